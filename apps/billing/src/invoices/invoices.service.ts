@@ -1,0 +1,51 @@
+import { Injectable } from '@nestjs/common';
+import { Cron, CronExpression } from '@nestjs/schedule';
+import { InjectRepository } from '@nestjs/typeorm';
+import { ForEachTenant, ReadOnly, TenantSettings, UseDataSource } from 'nestjs-typeorm-tenancy';
+import { LessThan, Repository } from 'typeorm';
+import { optionalEnv } from '../../../common/src/env';
+import type { OrderPlaced } from '../../../common/src/events';
+import { servedBy } from '../../../common/src/served-by';
+import type { ShopSettings } from '../../../common/src/shop-settings';
+import { Invoice } from './invoice.entity';
+
+const DAY_MS = 86_400_000;
+
+@Injectable()
+@UseDataSource('billing')
+export class InvoicesService {
+  constructor(
+    @InjectRepository(Invoice, 'billing') private readonly invoices: Repository<Invoice>,
+    private readonly settings: TenantSettings<ShopSettings>,
+  ) {}
+
+  /** An event may come twice. The order is the invoice's key, so the second changes nothing. */
+  async createFor({ orderId, totalCents }: OrderPlaced): Promise<void> {
+    const dueAt = new Date(Date.now() + this.settings.get().paymentDays * DAY_MS);
+    await this.invoices
+      .createQueryBuilder()
+      .insert()
+      .values({ orderId, totalCents, dueAt })
+      .orIgnore()
+      .execute();
+  }
+
+  async availableCreditCents(): Promise<number> {
+    const owed = (await this.invoices.sum('totalCents')) ?? 0;
+    return this.settings.get().creditLimitCents - owed;
+  }
+
+  @ReadOnly()
+  async listNewest() {
+    const invoices = await this.invoices.find({ order: { createdAt: 'DESC' }, take: 100 });
+    return { invoices, servedBy: await servedBy(this.invoices.manager) };
+  }
+
+  /** Every instance runs it, which does no harm. */
+  @Cron(optionalEnv('JOBS_CRON') ?? CronExpression.EVERY_MINUTE, { waitForCompletion: true })
+  @ForEachTenant()
+  async markOverdue(): Promise<void> {
+    const late = { status: 'open' as const, dueAt: LessThan(new Date()) };
+    await this.invoices.update(late, { status: 'overdue' });
+  }
+}

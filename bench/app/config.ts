@@ -1,0 +1,17 @@
+import type { ModuleMetadata } from '@nestjs/common';
+import type { TenancyDataSourceOptions } from 'nestjs-typeorm-tenancy';
+
+export interface AppConfig {
+  /** A file in `recipes/`. Each is loaded alone, since merely loading nestjs-cls slows every promise. */
+  recipe: 'plain' | 'empty-context' | 'request-scope' | 'durable' | 'cls-proxy' | 'library';
+  url: string;
+  tenants: string[];
+  /** For the library. */
+  source?: TenancyDataSourceOptions;
+  connectionBudget?: number;
+}
+
+export type Recipe = (config: AppConfig) => ModuleMetadata;
+
+/** Longer than a run, so that no pool closes between its rounds. */
+export const IDLE_MS = 600_000;

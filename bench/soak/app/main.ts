@@ -1,0 +1,71 @@
+import 'reflect-metadata';
+import type { Server } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { inspect } from 'node:util';
+import type { INestApplication } from '@nestjs/common';
+import { TenantDataSources, TenantManager } from '../../../libs/tenancy/src';
+import { LOOPBACK } from '../../../scripts/servers/free-port';
+import { isolationOf, type Plan, tenantId } from '../plan';
+import type { Call, Commands, Reply } from '../protocol';
+import { createApp } from './boot';
+import { Client } from './client';
+import { Saboteur } from './saboteur';
+import { runBatch } from './workload';
+
+const MAX_LINES = 1_000;
+
+let app: INestApplication<Server>;
+let client: Client;
+let plan: Plan;
+const logs: string[] = [];
+const uncaught: string[] = [];
+
+const keep = (lines: string[], line: string) => void (lines.length < MAX_LINES && lines.push(line));
+const log = (message: unknown) => keep(logs, String(message));
+const manager = () => app.get(TenantManager);
+
+const commands: Commands = {
+  async boot(settings) {
+    ({ plan } = settings);
+    app = (await createApp(settings, { log, warn: log, error: log })) as typeof app;
+    await app.listen(0, LOOPBACK);
+    // A socket that the server closes as a client reuses it would be an error of the soak's own.
+    app.getHttpServer().keepAliveTimeout = 0;
+    const { port } = app.getHttpServer().address() as AddressInfo;
+    client = new (plan.sabotage ? Saboteur : Client)(app, port);
+    return port;
+  },
+  run: (batch, peerPort) => runBatch(client, plan, batch, peerPort),
+  create: (tenant) =>
+    manager().create({
+      id: tenantId(tenant),
+      dataSources: { default: { isolation: isolationOf(tenant, plan) } },
+    }),
+  suspend: (tenant) => manager().suspend(tenantId(tenant)),
+  resume: (tenant) => manager().resume(tenantId(tenant)),
+  async statusOf(tenant) {
+    const details = manager().get(tenantId(tenant));
+    return (await details.catch(() => undefined))?.status;
+  },
+  vitals() {
+    if (!global.gc) throw new Error('The app needs --expose-gc.');
+    global.gc();
+    const heapBytes = process.memoryUsage().heapUsed;
+    return { heapBytes, logs: logs.splice(0), uncaught: uncaught.splice(0) };
+  },
+  stats: () => app.get(TenantDataSources).stats(),
+  close: () => app.close(),
+};
+
+async function answer({ id, command, args }: Call): Promise<Reply> {
+  try {
+    return { id, result: await (commands[command] as (...args: unknown[]) => unknown)(...args) };
+  } catch (error) {
+    return { id, error: inspect(error) };
+  }
+}
+
+// Each would have ended a real app. Going on lets the other checks have their say.
+process.on('uncaughtException', (error) => keep(uncaught, inspect(error)));
+process.on('message', (call: Call) => void answer(call).then((reply) => process.send?.(reply)));
+process.on('disconnect', () => process.exit());

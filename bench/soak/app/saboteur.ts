@@ -1,0 +1,46 @@
+import { DataSource } from 'typeorm';
+import { Client, type Headers, type Operation } from './client';
+import type { Seen } from './ledger';
+
+const STARVED_TENANT = 5;
+
+/** Does to the real databases and the real process what a faulty library would. */
+export class Saboteur extends Client {
+  readonly #hoard: unknown[] = [];
+  #struck = false;
+
+  override async perform(operation: Operation): Promise<Seen[] | undefined> {
+    const { kind, tenant, number, acknowledge } = operation;
+    this.#hoard.push(Array<number>(2_000).fill(number));
+    if (tenant === STARVED_TENANT && kind === 'read') throw new Error('Sabotage');
+    if (!this.#struck) await this.#strikeOnce();
+
+    const other = tenant === 0 ? 1 : 0;
+    const turn = number % 20;
+    if (kind === 'read' && turn === 0) return this.as(other, () => this.ledger.read());
+    if (kind === 'read' && turn === 1) return [];
+    if (kind === 'readOnly') return this.as(tenant, () => this.ledger.read());
+    if (kind === 'rollback') await this.as(tenant, () => this.ledger.transact(tenant, number));
+    if (kind === 'writeThenRead') {
+      // Two units of work, so the read knows nothing of the write.
+      await super.perform({ ...operation, kind: 'write' });
+      return this.as(tenant, () => this.ledger.find(number));
+    }
+    if (kind !== 'write' || turn > 2) return super.perform(operation);
+    // Misplaced, doubled or lost.
+    if (turn === 0) await this.as(other, () => this.ledger.write(tenant, number));
+    if (turn === 1) await Promise.all([super.perform(operation), super.perform(operation)]);
+    acknowledge();
+    return undefined;
+  }
+
+  protected override send(method: string, port: number, path: string, headers: Headers) {
+    return super.send(method, port, path, { ...headers, 'x-consistency-token': '' });
+  }
+
+  async #strikeOnce(): Promise<void> {
+    this.#struck = true;
+    void Promise.reject(new Error('Sabotage'));
+    await this.as(1, () => this.app.get(DataSource).createQueryRunner().connect());
+  }
+}

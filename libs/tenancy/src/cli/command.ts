@@ -1,0 +1,21 @@
+import type { Runtime } from '../module/runtime';
+import type { Terminal } from './terminal';
+
+export const EXIT = Object.freeze({ ok: 0, failed: 1, usage: 2, pending: 3 });
+
+export interface Outcome {
+  /** What `--json` prints. */
+  data: unknown;
+  text: string;
+  exitCode?: number;
+}
+
+export interface CommandContext<Options> {
+  runtime: Runtime;
+  terminal: Terminal;
+  options: Options;
+  /** The tenant, for the commands that take one. */
+  id: string;
+}
+
+export type Action<Options = object> = (context: CommandContext<Options>) => Promise<Outcome>;

@@ -1,0 +1,88 @@
+import { describeError } from '../errors';
+import type { Runtime } from '../module/runtime';
+import { inParallel } from '../provisioning/in-parallel';
+import { homeOf } from '../provisioning/places';
+import type { PinnedDataSource } from '../routing/routed-data-source';
+import { type Action, EXIT } from './command';
+import { CHECKS, Examination, type Finding } from './examination';
+import { table } from './terminal';
+
+/** One view of each place. Tenants that have none are noted. */
+async function placesOf(runtime: Runtime, examination: Examination): Promise<PinnedDataSource[]> {
+  const views = new Map<string, PinnedDataSource>();
+  const add = (view: PinnedDataSource) => {
+    const key = `${view.place.id} ${view.place.primary.key}`;
+    if (!views.has(key)) views.set(key, view);
+  };
+  const sources = runtime.sources.all();
+  for (const entry of await runtime.registry.list()) {
+    const { id: tenantId, status } = entry.tenant;
+    if (status === 'provisioning') {
+      const advice =
+        'It is being created, or that was cut short. If so, create it again or remove it.';
+      examination.note('tenants', { dataSource: null, tenantId }, 'warning', advice);
+      continue;
+    }
+    for (const source of sources.filter(({ isolated }) => isolated)) {
+      const subject = { dataSource: source.name, tenantId };
+      try {
+        add(source.viewOf(entry));
+        examination.note('tenants', subject, 'ok');
+      } catch (error) {
+        examination.note('tenants', subject, 'failed', describeError(error));
+      }
+    }
+  }
+  for (const source of sources) {
+    const unseen = ![...views.values()].some((view) => view.source === source);
+    const { isolation } = source.options;
+    if (isolation === undefined || isolation === 'row') add(homeOf(source));
+    else if (unseen) await examination.reach(homeOf(source));
+  }
+  return [...views.values()];
+}
+
+function describe(findings: Finding[]): string {
+  const summary = CHECKS.map((check) => {
+    const counts = (['ok', 'warning', 'failed'] as const)
+      .map((status) => ({
+        status,
+        count: findings.filter((each) => each.check === check && each.status === status).length,
+      }))
+      .filter(({ count }) => count > 0)
+      .map(({ status, count }) => `${count} ${status}`);
+    return [check, counts.join(', ') || 'nothing to check'];
+  });
+  const rows = findings
+    .filter(({ status }) => status !== 'ok')
+    .map(({ status, check, dataSource, tenantId, message = '' }) => [
+      status,
+      check,
+      dataSource ?? '-',
+      tenantId ?? '-',
+      message,
+    ]);
+  const details = table(['STATUS', 'CHECK', 'SOURCE', 'TENANT', 'DETAIL'], rows);
+  return table(['CHECK', 'RESULT'], summary) + (rows.length > 0 ? `\n\n${details}` : '');
+}
+
+export const doctor: Action = async ({ runtime, terminal }) => {
+  const examination = new Examination();
+  const views = await placesOf(runtime, examination);
+  const progress = terminal.progress('Examining');
+  let done = 0;
+  await inParallel(views, runtime.provisioner.options.concurrency, async (view) => {
+    await examination.examine(view);
+    progress(++done, views.length);
+  });
+  const states = await runtime.migrator.status({ onProgress: terminal.progress('Migrations') });
+  for (const { tenantId, dataSource, status, migrations, error } of states) {
+    const subject = { dataSource, tenantId };
+    const pending = `Pending: ${migrations.join(', ')}. Run "tenancy migrate".`;
+    if (status === 'current') examination.note('migrations', subject, 'ok');
+    else examination.note('migrations', subject, 'failed', error ?? pending);
+  }
+  const { findings } = examination;
+  const ok = findings.every(({ status }) => status !== 'failed');
+  return { data: { ok, findings }, text: describe(findings), exitCode: ok ? EXIT.ok : EXIT.failed };
+};

@@ -1,0 +1,163 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Endpoint } from '../engines/engine';
+import { describeError } from '../errors';
+import { withoutPasswords } from '../integrations/admin/disclosure';
+import { ping } from '../integrations/terminus/ping';
+import { rowProblems, uniqueKeyWarnings } from '../provisioning/row-check';
+import { connected, visit } from '../provisioning/site';
+import type { PinnedDataSource } from '../routing/routed-data-source';
+
+export const CHECKS = [
+  'tenants',
+  'connections',
+  'roles',
+  'policies',
+  'replicas',
+  'migrations',
+] as const;
+
+export interface Subject {
+  dataSource: string | null;
+  tenantId: string | null;
+}
+
+export interface Finding extends Subject {
+  check: (typeof CHECKS)[number];
+  status: 'ok' | 'warning' | 'failed';
+  message?: string;
+}
+
+const TIMEOUT_MS = 10_000;
+
+/** Looks at places and notes what it finds. It changes nothing. */
+export class Examination {
+  readonly findings: Finding[] = [];
+  readonly #asked = new Map<string, Promise<boolean>>();
+
+  note(
+    check: Finding['check'],
+    subject: Subject,
+    status: Finding['status'],
+    message?: string,
+  ): void {
+    this.findings.push({
+      check,
+      ...subject,
+      status,
+      message: message && withoutPasswords(message),
+    });
+  }
+
+  /** Checks a place's servers. Resolves to whether its primary answers. */
+  async reach(view: PinnedDataSource): Promise<boolean> {
+    const { source, place } = view;
+    if (source.engine.embedded) return true;
+    for (const { endpoint } of place.replicas)
+      await this.#once('replicas', view, endpoint, () => replicaProblems(view, endpoint));
+    return this.#once('connections', view, place.primary, () =>
+      ping(source, place.primary, TIMEOUT_MS),
+    );
+  }
+
+  async examine(view: PinnedDataSource): Promise<void> {
+    const { source, place } = view;
+    if (!(await this.reach(view))) return;
+    const subject = { dataSource: source.name, tenantId: ownerOf(view) };
+    const asAdmin = () =>
+      visit(view, {}, ({ sql }) => sql('SELECT 1')).then(
+        () => [],
+        (error: unknown) => [`As the admin role: ${describeError(error)}`],
+      );
+    await this.#check('connections', subject, asAdmin);
+    const isRows = place.isolation === 'row';
+    const fitRole = await this.#check('roles', subject, async () => {
+      const problems = isRows ? await rowProblems(view, { tables: false }) : [];
+      return problems.length > 0 ? problems : accessProblems(view);
+    });
+    if (!isRows) return;
+    if (!fitRole)
+      return this.note('policies', subject, 'warning', 'Not checked until the role is.');
+    await this.#check('policies', subject, () => rowProblems(view));
+    for (const warning of await uniqueKeyWarnings(view).catch(() => []))
+      this.note('policies', subject, 'warning', warning);
+  }
+
+  /** A server that many tenants share is asked, and reported, once. */
+  #once(
+    check: Finding['check'],
+    view: PinnedDataSource,
+    endpoint: Endpoint,
+    problems: () => Promise<string[] | void>,
+  ): Promise<boolean> {
+    const tenantId = endpoint.tenant === undefined ? null : ownerOf(view);
+    const subject = { dataSource: view.source.name, tenantId };
+    const asked =
+      this.#asked.get(endpoint.key) ??
+      this.#check(check, subject, problems, `${endpoint.server}: `);
+    this.#asked.set(endpoint.key, asked);
+    return asked;
+  }
+
+  async #check(
+    check: Finding['check'],
+    subject: Subject,
+    find: () => Promise<string[] | void>,
+    prefix = '',
+  ): Promise<boolean> {
+    const problems = (await find().catch((error: unknown) => [describeError(error)])) ?? [];
+    for (const problem of problems) this.note(check, subject, 'failed', prefix + problem);
+    if (problems.length === 0) this.note(check, subject, 'ok');
+    return problems.length === 0;
+  }
+}
+
+function ownerOf({ place, entry }: PinnedDataSource): string | null {
+  const shared = place.isolation === 'row' && place.primary.tenant === undefined;
+  return shared ? null : (entry?.tenant.id ?? null);
+}
+
+async function replicaProblems(
+  { source, place }: PinnedDataSource,
+  replica: Endpoint,
+): Promise<string[]> {
+  await ping(source, replica, TIMEOUT_MS);
+  const monitor = source.replicas.monitorOf(place.primary, replica);
+  await monitor.checked;
+  await waitWhile(() => monitor.state === 'checking' && !monitor.stopped);
+  if (monitor.state === 'healthy') return [];
+  return [
+    monitor.state === 'lagging'
+      ? `It is ${monitor.lagMs} ms behind, which is over maxLag.`
+      : 'Its position could not be read.',
+  ];
+}
+
+async function waitWhile(waiting: () => boolean): Promise<void> {
+  const deadline = Date.now() + TIMEOUT_MS;
+  while (waiting() && Date.now() < deadline) await sleep(50);
+}
+
+/** Reading one table shows that the place is set up, and that the runtime role has its grants. */
+async function accessProblems(view: PinnedDataSource): Promise<string[]> {
+  const { source, place, entry } = view;
+  const entity = source.dataSource.entityMetadatas.find(
+    (each) => each.tableType === 'regular' && !(source.isolated && source.layout.shared.has(each)),
+  );
+  if (!entity || (source.isolated && !entry)) return [];
+  try {
+    const as = { endpoint: place.primary, role: 'primary' as const, binding: place.binding };
+    await connected(view, as, (_sql, _runner, pinned) =>
+      pinned
+        .createQueryBuilder(entity.target, 'probe')
+        .select('1')
+        .withDeleted()
+        .limit(1)
+        .getRawMany(),
+    );
+    return [];
+  } catch (error) {
+    return [
+      `The runtime role cannot read "${entity.tableName}": ${describeError(error)}. "tenancy migrate" sets up places and grants.`,
+    ];
+  }
+}

@@ -1,0 +1,151 @@
+import type { LoggerService } from '@nestjs/common';
+import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
+import { describeError, TenancyError } from '../errors';
+import { type Action, EXIT, type Outcome } from './command';
+import { doctor } from './doctor';
+import { loadModule } from './load-module';
+import { migrate, revert, status } from './migration-commands';
+import { openApp } from './open-app';
+import { create, list, remove, resume, suspend, update } from './tenant-commands';
+import { printable, type Terminal, UsageError } from './terminal';
+
+interface GlobalOptions {
+  module: string;
+  export?: string;
+  hooks?: boolean;
+  json?: boolean;
+}
+
+type Perform = (action: Action<never>) => (this: Command) => Promise<void>;
+
+const EXIT_CODES = `
+Exit codes:
+  0  done
+  1  failed, wholly or for some tenant
+  2  called wrongly; nothing was changed
+  3  status --check found pending migrations`;
+
+function names(value: string, earlier: string[] = []): string[] {
+  const given = value.split(',').map((name) => name.trim());
+  if (given.includes('')) throw new InvalidArgumentError('A name is empty.');
+  return [...earlier, ...given];
+}
+
+function count(value: string): number {
+  if (/^[1-9]\d{0,3}$/.test(value)) return Number(value);
+  throw new InvalidArgumentError('Give a whole number from 1 to 9999.');
+}
+
+function defineCommands(program: Command, perform: Perform): void {
+  const add = (usage: string, description: string, action: Action<never>) =>
+    program.command(usage).description(description).action(perform(action));
+  const withRecord = (command: Command) =>
+    command
+      .option('--name <name>', 'the display name')
+      .option('--description <text>', 'a note for operators')
+      .option('--file <path>', 'JSON with dataSources, settings and any passwords; - is stdin');
+  const withSelection = (command: Command) =>
+    command
+      .option('-t, --tenant <ids>', 'only these tenants, separated by commas', names)
+      .option('-s, --source <names>', 'only these data sources', names)
+      .option('-c, --concurrency <count>', 'how many places at a time', count);
+  const dryRun = ['--dry-run', 'show what would be done'] as const;
+  const yes = ['-y, --yes', 'do not ask'] as const;
+
+  add('list', 'list tenants', list).option('--search <text>', 'a part of an id or a name');
+  withRecord(add('create <id>', 'place, migrate and seed a new tenant', create)).option(
+    '--adopt',
+    'take over data that is already in its place',
+  );
+  withRecord(add('update <id>', 'change a tenant', update));
+  add('suspend <id>', 'stop serving a tenant', suspend);
+  add('resume <id>', 'serve a tenant again', resume);
+  add('remove <id>', 'remove a tenant, and keep its data', remove)
+    .option('--drop', 'delete its data too')
+    .option(...yes);
+  withSelection(add('migrate', 'run pending migrations', migrate)).option(...dryRun);
+  withSelection(add('revert', 'undo a migration where it is the last', revert))
+    .requiredOption('--migration <name>', 'its class name')
+    .option(...dryRun)
+    .option(...yes);
+  withSelection(add('status', 'list pending migrations', status)).option(
+    '--check',
+    'exit with 3 if there are any',
+  );
+  add('doctor', 'check connections, roles, policies, replicas and migrations', doctor);
+}
+
+/** Warnings and errors only. Nest logs a failure to boot besides throwing it; once is enough. */
+function loggerOn(terminal: Terminal): LoggerService {
+  const note = (message: unknown, ...rest: unknown[]) => {
+    if (rest.at(-1) !== 'ExceptionHandler') terminal.note(describeError(message));
+  };
+  return { log: () => undefined, warn: note, error: note, fatal: note };
+}
+
+async function execute(
+  command: Command,
+  action: Action<never>,
+  terminal: Terminal,
+): Promise<Outcome> {
+  const options = command.optsWithGlobals<GlobalOptions>();
+  const module = await loadModule(options.module, options.export);
+  const app = await openApp(module, options.hooks === true, loggerOn(terminal));
+  try {
+    const { runtime } = app;
+    return await action({
+      runtime,
+      terminal,
+      options: options as never,
+      id: command.args[0] ?? '',
+    });
+  } finally {
+    // The work is done, whatever becomes of this.
+    await app.close().catch((error: unknown) => terminal.note(describeError(error)));
+  }
+}
+
+/** Resolves to the exit code. */
+export async function run(argv: string[], terminal: Terminal): Promise<number> {
+  const json = argv.includes('--json');
+  let exitCode: number = EXIT.ok;
+  const program = new Command('tenancy')
+    .description('Manages the tenants of a NestJS app.')
+    .addOption(
+      new Option('-m, --module <path>', "the app's compiled root module")
+        .env('TENANCY_MODULE')
+        .default('dist/app.module.js'),
+    )
+    .option('--export <name>', 'which export it is (default: AppModule)')
+    .option('--hooks', "run the app's lifecycle hooks, which start its jobs and consumers")
+    .option('--json', 'print one JSON value on stdout')
+    .addHelpText('after', EXIT_CODES)
+    .configureHelp({ showGlobalOptions: true })
+    .configureOutput({
+      writeOut: (text) => terminal.result(text),
+      outputError: (text) => terminal.note(text.trimEnd()),
+    })
+    .exitOverride();
+  defineCommands(
+    program,
+    (action) =>
+      async function () {
+        const outcome = await execute(this, action, terminal);
+        terminal.result(json ? JSON.stringify(outcome.data, null, 2) : printable(outcome.text));
+        exitCode = outcome.exitCode ?? EXIT.ok;
+      },
+  );
+  try {
+    await program.parseAsync(argv);
+    return exitCode;
+  } catch (error) {
+    const byParser = error instanceof CommanderError;
+    if (byParser && error.exitCode === 0) return EXIT.ok;
+    const misused = byParser || error instanceof UsageError;
+    const code = error instanceof TenancyError ? error.code : misused ? 'USAGE' : 'FAILED';
+    const message = printable(describeError(error));
+    if (json) terminal.result(JSON.stringify({ error: { code, message } }, null, 2));
+    if (!byParser) terminal.note(message);
+    return misused ? EXIT.usage : EXIT.failed;
+  }
+}

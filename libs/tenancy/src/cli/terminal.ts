@@ -1,0 +1,74 @@
+import { createInterface } from 'node:readline/promises';
+import { withoutPasswords } from '../integrations/admin/disclosure';
+
+const BAR_WIDTH = 30;
+const CLEAR_LINE = '\r\x1b[2K';
+
+/** The command was called wrongly, and has changed nothing. */
+export class UsageError extends Error {}
+
+/** An error may quote stored text, which must not steer the terminal. */
+export function printable(text: string): string {
+  return withoutPasswords(text).replace(/(?!\n)\p{Cc}/gu, ' ');
+}
+
+export function table(head: string[], rows: string[][]): string {
+  const cells = [head, ...rows].map((row) => row.map((cell) => cell.replace(/\s*\n\s*/g, ' ')));
+  const widths = head.map((_, column) =>
+    cells.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), 0),
+  );
+  const line = (row: string[]) => row.map((cell, column) => cell.padEnd(widths[column] ?? 0));
+  return cells.map((row) => line(row).join('  ').trimEnd()).join('\n');
+}
+
+/** Results go to stdout; all else, and whatever the app prints, to stderr. */
+export class Terminal {
+  readonly #write = process.stdout.write.bind(process.stdout);
+
+  constructor() {
+    process.stdout.write = process.stderr.write.bind(process.stderr);
+    // `tenancy list | head` is no failure.
+    process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+      if (error.code !== 'EPIPE') throw error;
+    });
+  }
+
+  result(text: string): void {
+    this.#write(`${text.trimEnd()}\n`);
+  }
+
+  note(text: string): void {
+    process.stderr.write(`${process.stderr.isTTY ? CLEAR_LINE : ''}${printable(text)}\n`);
+  }
+
+  /** Draws nothing unless stderr is a terminal. */
+  progress(label: string): (done: number, total: number) => void {
+    return (done, total) => {
+      if (!process.stderr.isTTY) return;
+      const count = ` ${done}/${total}`;
+      const room = (process.stderr.columns || 80) - label.length - count.length - 4;
+      const width = Math.max(0, Math.min(BAR_WIDTH, room));
+      const bar = '#'.repeat(Math.floor((width * done) / total)).padEnd(width, '-');
+      process.stderr.write(`${CLEAR_LINE}${label} [${bar}]${count}${done === total ? '\n' : ''}`);
+    };
+  }
+
+  /** Throws unless a person types `word`. */
+  async confirm(warning: string, word: string): Promise<void> {
+    if (!process.stdin.isTTY || !process.stderr.isTTY)
+      throw new UsageError(`${warning} There is no terminal to ask on, so confirm with --yes.`);
+    const lines = createInterface({ input: process.stdin, output: process.stderr });
+    const closed = new Promise<string>((resolve) => lines.once('close', () => resolve('')));
+    this.note(warning);
+    const typed = lines.question(`Type "${word}" to go on: `).catch(() => '');
+    const answer = await Promise.race([typed, closed]);
+    lines.close();
+    if (answer.trim() !== word) throw new Error('Not confirmed. Nothing was changed.');
+  }
+
+  /** A pipe takes its writes in the background, and exiting would cut them short. */
+  async flush(): Promise<void> {
+    await new Promise((resolve) => this.#write('', resolve));
+    await new Promise((resolve) => process.stderr.write('', resolve));
+  }
+}

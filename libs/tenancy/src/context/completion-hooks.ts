@@ -1,0 +1,60 @@
+import { Logger } from '@nestjs/common';
+import { describeError } from '../errors';
+import { bindToRoute, currentRoute } from './route';
+
+type Hook = () => unknown;
+type Outcome = 'commit' | 'rollback';
+
+const logger = new Logger('Tenancy');
+
+/** The outcome is settled by now, so a hook's failure is logged and changes nothing. */
+async function runHook(hook: Hook, outcome: Outcome): Promise<void> {
+  try {
+    await hook();
+  } catch (error) {
+    logger.error(
+      `A hook after ${outcome} failed: ${describeError(error)}`,
+      (error as Error)?.stack,
+    );
+  }
+}
+
+/** What waits for the end of one transaction or savepoint. */
+export class CompletionHooks {
+  #hooks: { on: Outcome; hook: Hook }[] = [];
+  #outcome: Outcome | undefined;
+
+  constructor(private readonly parent?: CompletionHooks) {}
+
+  add(on: Outcome, hook: Hook): void {
+    if (this.#outcome === undefined) this.#hooks.push({ on, hook });
+    else if (this.#outcome === 'commit' && this.parent) this.parent.add(on, hook);
+    else if (this.#outcome === on) void runHook(hook, on);
+  }
+
+  async settle(outcome: Outcome): Promise<void> {
+    this.#outcome = outcome;
+    for (const { on, hook } of this.#hooks.splice(0)) {
+      // A released savepoint is not a commit yet.
+      if (outcome === 'commit' && this.parent) this.parent.add(on, hook);
+      else if (on === outcome) await runHook(hook, on);
+    }
+  }
+}
+
+function register(on: Outcome, hook: Hook): void {
+  const route = currentRoute();
+  if (route?.hooks) {
+    route.hooks.add(on, bindToRoute({ ...route, transaction: undefined, hooks: undefined }, hook));
+  } else if (on === 'commit') void runHook(hook, on);
+}
+
+/** Runs `hook` as the current tenant once the transaction has committed; with none open, now. */
+export function afterCommit(hook: () => unknown): void {
+  register('commit', hook);
+}
+
+/** Runs `hook` as the current tenant if the transaction rolls back; with none open, never. */
+export function afterRollback(hook: () => unknown): void {
+  register('rollback', hook);
+}

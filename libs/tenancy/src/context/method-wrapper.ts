@@ -1,0 +1,146 @@
+import { types } from 'node:util';
+import { TenancyError } from '../errors';
+import { callInRoute } from './lazy-results';
+import {
+  declaredPolicy,
+  declarePolicy,
+  deriveRoute,
+  describeMethod,
+  lineageOf,
+  type MethodKey,
+  type Policy,
+  resolvePolicy,
+} from './policy';
+import { currentRoute, newRoute } from './route';
+import type { TenantContext } from './tenant-context';
+
+type Method = (this: unknown, ...args: unknown[]) => unknown;
+
+/** Fits a class or a method, and neither a property nor an accessor's value. */
+export type RouteDecorator = ClassDecorator &
+  (<T extends (...args: never[]) => unknown>(
+    target: object,
+    key: string | symbol,
+    descriptor: TypedPropertyDescriptor<T>,
+  ) => void);
+
+export interface ResolvedMethod {
+  policy: Policy;
+  caller: string;
+}
+
+const WRAPPED = Symbol('tenancy.wrapped');
+const CONTEXT = Symbol('tenancy.context');
+
+/** Lets `@ForEachTenant()` find its app's tenants with nothing injected. */
+export function attachContext(instance: object, context: TenantContext): void {
+  Reflect.defineMetadata(CONTEXT, context, instance);
+}
+
+function contextOf(instance: unknown, caller: string): TenantContext {
+  const context = Reflect.getMetadata(CONTEXT, instance ?? {}) as TenantContext | undefined;
+  if (context) return context;
+  throw new TenancyError(
+    'OPTIONS_INVALID',
+    `${caller} is @ForEachTenant(), but its object is not a singleton provider of a started app with TenancyModule. Register it as one.`,
+  );
+}
+
+/** The prototype whose wrapper a call to `key` reaches, if it reaches one. */
+function wrapperOwner(prototype: object, key: MethodKey): object | undefined {
+  const owner = lineageOf(prototype).find((ancestor) => Object.hasOwn(ancestor, key));
+  return owner && Reflect.hasOwnMetadata(WRAPPED, owner, key) ? owner : undefined;
+}
+
+export function resolveMethod(
+  prototype: object,
+  key: MethodKey,
+  owner = wrapperOwner(prototype, key),
+): ResolvedMethod {
+  const policy = resolvePolicy(prototype, key, owner && declaredPolicy(owner, key));
+  return { policy, caller: describeMethod(prototype, key) };
+}
+
+function invoke({ policy, caller }: ResolvedMethod, args: unknown[], work: () => unknown): unknown {
+  const route = deriveRoute(currentRoute() ?? newRoute(), policy, caller, args);
+  return policy.transaction ? policy.transaction.around(route, work) : callInRoute(route, work);
+}
+
+function wrap(owner: object, key: MethodKey, method: Method): Method {
+  const byPrototype = new WeakMap<object, ResolvedMethod>();
+  // A caller that expects a promise gets a rejection, not a throw.
+  const rejects =
+    (types.isAsyncFunction(method) && !types.isGeneratorFunction(method)) ||
+    Reflect.getMetadata('design:returntype', owner, key) === Promise;
+
+  function wrapper(this: unknown, ...args: unknown[]): unknown {
+    const inherits = Object.prototype.isPrototypeOf.call(owner, this as object);
+    const prototype = inherits ? (Object.getPrototypeOf(this) as object) : owner;
+    const resolved = byPrototype.get(prototype) ?? resolveMethod(prototype, key, owner);
+    byPrototype.set(prototype, resolved);
+    const { policy, caller } = resolved;
+    const call = () => invoke(resolved, args, () => method.apply(this, args));
+    try {
+      if (!policy.forEachTenant) return call();
+      return contextOf(this, caller).forEach(caller, policy.forEachTenant.concurrency, call);
+    } catch (error) {
+      // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- passed on as is
+      if (rejects) return Promise.reject(error);
+      throw error;
+    }
+  }
+
+  Object.defineProperties(wrapper, {
+    name: { value: method.name },
+    length: { value: method.length },
+  });
+  for (const name of Reflect.getOwnMetadataKeys(method)) {
+    Reflect.defineMetadata(name, Reflect.getOwnMetadata(name, method), wrapper);
+  }
+  Reflect.defineMetadata(WRAPPED, true, owner, key);
+  return wrapper;
+}
+
+/** Every method that a call can reach, inherited ones too. Accessors are never read. */
+export function methodsOf(prototype: object): Map<MethodKey, Method> {
+  const methods = new Map<MethodKey, Method>();
+  for (const ancestor of lineageOf(prototype).reverse()) {
+    for (const key of Reflect.ownKeys(ancestor)) {
+      const value: unknown = Object.getOwnPropertyDescriptor(ancestor, key)?.value;
+      if (typeof value === 'function' && key !== 'constructor') methods.set(key, value as Method);
+      else methods.delete(key);
+    }
+  }
+  return methods;
+}
+
+/** Gives a wrapper to each method that a decorator on the class, or on a parent, applies to. */
+export function wrapClass(prototype: object): void {
+  if (!lineageOf(prototype).some((ancestor) => declaredPolicy(ancestor))) return;
+  for (const [key, method] of methodsOf(prototype)) {
+    if (wrapperOwner(prototype, key)) continue;
+    // An inherited method is wrapped on the subclass, which leaves the parent class as it was.
+    const value = wrap(prototype, key, method);
+    Object.defineProperty(prototype, key, { value, writable: true, configurable: true });
+  }
+}
+
+export function routeDecorator(policy: Policy): RouteDecorator {
+  return (target: object, key?: MethodKey, descriptor?: PropertyDescriptor): void => {
+    if (key === undefined) {
+      const { prototype } = target as { prototype: object };
+      declarePolicy(prototype, undefined, policy);
+      wrapClass(prototype);
+      return;
+    }
+    if (typeof descriptor?.value !== 'function') {
+      throw new TenancyError(
+        'OPTIONS_INVALID',
+        `${target.constructor.name}.${String(key)} is not a method, so a tenancy decorator cannot wrap it. Make it a method.`,
+      );
+    }
+    declarePolicy(target, key, policy);
+    if (Reflect.hasOwnMetadata(WRAPPED, target, key)) return;
+    descriptor.value = wrap(target, key, descriptor.value as Method);
+  };
+}

@@ -1,0 +1,116 @@
+import { isDeepStrictEqual } from 'node:util';
+import { type FactoryProvider, type InjectionToken, Logger } from '@nestjs/common';
+import { LRUCache } from 'lru-cache';
+import { describeError } from '../errors';
+import type { Tenant } from '../tenants/tenant';
+import { type TenantEntry, TenantRegistry } from '../tenants/tenant-registry';
+import { currentRoute, newRoute, outsideRoute, runInRoute } from './route';
+import { liveEntry } from './tenant-settings';
+
+export interface PerTenantOptions<T> {
+  provide: InjectionToken;
+  inject?: InjectionToken[];
+  /** Runs as the tenant, at its first `get()`. */
+  useFactory(tenant: Tenant, ...injected: never[]): T | Promise<T>;
+  /** Runs when the tenant changes or goes, when its instance is evicted, and at shutdown. */
+  dispose?(instance: T): unknown;
+  /** How many instances are kept; the least recently used goes first. Default: 1,000. */
+  max?: number;
+}
+
+/** What a `perTenant()` provider injects. */
+export interface PerTenant<T> {
+  /** The current tenant's instance. Call it at each use, since a change replaces the instance. */
+  get(): Promise<T>;
+}
+
+interface Built<T> {
+  entry: TenantEntry;
+  /** Built for the seed hook, whose route passes every check of the tenant's state. */
+  seeding: boolean;
+  instance: Promise<T>;
+}
+
+class Instances<T> implements PerTenant<T> {
+  readonly #built: LRUCache<string, Built<T>>;
+  readonly #disposing = new Set<Promise<unknown>>();
+
+  constructor(
+    private readonly options: PerTenantOptions<T>,
+    private readonly registry: TenantRegistry,
+    private readonly injected: never[],
+  ) {
+    this.#built = new LRUCache({
+      max: options.max ?? 1_000,
+      dispose: (built) => this.#dispose(built),
+    });
+    registry.changes.subscribe((key) => {
+      for (const changed of key === undefined ? [...this.#built.keys()] : [key]) {
+        if (this.#built.has(changed)) this.#dropIfChanged(changed).catch(() => undefined);
+      }
+    });
+  }
+
+  async get(): Promise<T> {
+    const { key } = liveEntry(this.registry, 'used a per-tenant provider');
+    const { seeding, entry: own } = currentRoute() ?? newRoute();
+    const entry = seeding && own ? own : await this.registry.active(key);
+    const known = this.#built.get(key);
+    if (known?.seeding === seeding && isSame(known.entry, entry)) return known.instance;
+    // It outlives this request, so it must not keep the request's transaction or role.
+    const route = { ...newRoute(), entry, trusted: true, seeding };
+    const build = async () => await this.options.useFactory(entry.tenant, ...this.injected);
+    const built = { entry, seeding, instance: outsideRoute(() => runInRoute(route, build)) };
+    this.#built.set(key, built);
+    built.instance.catch(() => this.#built.peek(key) === built && this.#built.delete(key));
+    return built.instance;
+  }
+
+  async onApplicationShutdown(): Promise<void> {
+    this.#built.clear();
+    await Promise.all(this.#disposing);
+  }
+
+  async #dropIfChanged(key: string): Promise<void> {
+    const entry = await this.registry.find(key);
+    const built = this.#built.peek(key);
+    if (built && !(entry && isSame(built.entry, entry))) this.#built.delete(key);
+  }
+
+  #dispose({ instance, entry }: Built<T>): void {
+    const done = outsideRoute(() =>
+      instance
+        .then(
+          (value) => this.options.dispose?.(value),
+          () => undefined,
+        )
+        .catch((error: unknown) => {
+          new Logger('Tenancy').error(
+            `Could not dispose of a provider of "${entry.tenant.id}": ${describeError(error)}`,
+          );
+        })
+        .finally(() => this.#disposing.delete(done)),
+    );
+    this.#disposing.add(done);
+  }
+}
+
+/** That another service has set the tenant up is no reason to build an instance anew. */
+function isSame(a: TenantEntry, b: TenantEntry): boolean {
+  const essence = ({ record }: TenantEntry) => ({
+    ...record,
+    provisioning: record.provisioning?.key,
+    updatedAt: undefined,
+  });
+  return a === b || isDeepStrictEqual(essence(a), essence(b));
+}
+
+/** A provider with one instance per tenant, for singletons to inject as `PerTenant<T>`. */
+export function perTenant<T>(options: PerTenantOptions<T>): FactoryProvider<PerTenant<T>> {
+  return {
+    provide: options.provide,
+    inject: [TenantRegistry, ...(options.inject ?? [])],
+    useFactory: (registry: TenantRegistry, ...injected: unknown[]) =>
+      new Instances(options, registry, injected as never[]),
+  };
+}

@@ -1,0 +1,67 @@
+import { TenancyError } from '../errors';
+import type { TenantEntry, TenantRegistry } from '../tenants/tenant-registry';
+import { isObject, problemsOf } from '../tenants/validation';
+import { currentRoute, missingTenant } from './route';
+
+export type SettingsClass<T extends object = object> = new () => T;
+
+/** Files and placeholders give text, so text is read as the type that the property has. */
+function typed(instance: object, key: string, value: unknown): unknown {
+  if (typeof value !== 'string') return value;
+  const declared: unknown = Reflect.getMetadata('design:type', instance, key);
+  const fallback = typeof (instance as Record<string, unknown>)[key];
+  if (declared === Number || fallback === 'number')
+    return value.trim() === '' ? value : Number(value);
+  const isBoolean =
+    (declared === Boolean || fallback === 'boolean') && /^(true|false)$/i.test(value);
+  return isBoolean ? value.toLowerCase() === 'true' : value;
+}
+
+function withDefaults<T extends object>(Settings: SettingsClass<T>, given: unknown): T {
+  const instance = new Settings();
+  const entries = Object.entries(isObject(given) ? structuredClone(given) : {});
+  return Object.assign(
+    instance,
+    Object.fromEntries(entries.map(([key, value]) => [key, typed(instance, key, value)])),
+  );
+}
+
+/** Keys that the class does not know pass, since another service may own them. */
+export function settingsProblems(Settings: SettingsClass, given: unknown, path: string): string[] {
+  return problemsOf(Settings, withDefaults(Settings, given), path, { strict: false });
+}
+
+/** The current tenant as the registry has it now, so that a long job sees a change too. */
+export function liveEntry(registry: TenantRegistry, need: string): TenantEntry {
+  const route = currentRoute();
+  if (!route?.entry) throw missingTenant(route, need);
+  return (!route.seeding && registry.cached(route.entry.key)) || route.entry;
+}
+
+/** The current tenant's settings, as an instance of the module's `settings` class. */
+export class TenantSettings<T extends object = Record<string, unknown>> {
+  readonly #byEntry = new WeakMap<TenantEntry, Readonly<T>>();
+
+  /** @internal */
+  constructor(
+    private readonly registry: TenantRegistry,
+    private readonly Settings = Object as unknown as SettingsClass<T>,
+  ) {}
+
+  /** Call it at each use: the result is frozen, and a change gives a new one. */
+  get(): Readonly<T> {
+    const entry = liveEntry(this.registry, 'read tenant settings');
+    let settings = this.#byEntry.get(entry);
+    if (settings) return settings;
+    const [problem] = settingsProblems(this.Settings, entry.record.settings, 'settings');
+    if (problem) {
+      throw new TenancyError(
+        'TENANT_INVALID',
+        `The tenant "${entry.tenant.id}" has wrong settings: ${problem}. Update them.`,
+      );
+    }
+    settings = Object.freeze(withDefaults(this.Settings, entry.record.settings));
+    this.#byEntry.set(entry, settings);
+    return settings;
+  }
+}

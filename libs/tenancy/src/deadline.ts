@@ -1,0 +1,14 @@
+export const MAX_TIMER_MS = 2 ** 31 - 1;
+
+/** Settles as `work` does, or after `ms` as `late` does. The work itself goes on. */
+export function withDeadline<T>(work: Promise<T>, ms: number, late: () => T): Promise<T> {
+  let timer: NodeJS.Timeout;
+  const deadline = new Promise<void>((resolve) => (timer = setTimeout(resolve, ms)));
+  return Promise.race([work, deadline.then(late)]).finally(() => clearTimeout(timer));
+}
+
+export function answerWithin<T>(work: Promise<T>, ms: number): Promise<T> {
+  return withDeadline(work, ms, () => {
+    throw new Error(`No answer in ${ms} ms`);
+  });
+}

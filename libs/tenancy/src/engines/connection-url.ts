@@ -1,0 +1,90 @@
+import { defined } from '../defined';
+import { TenancyError } from '../errors';
+import { mssqlOptions } from './url/mssql-url';
+import { mysqlOptions } from './url/mysql-url';
+import { postgresOptions } from './url/postgres-url';
+import { type ServerUrl, splitServerUrl } from './url/server-url';
+import { SQLITE_TYPES, sqliteOptions } from './url/sqlite-url';
+import { type UrlOptions, UrlProblem } from './url/url-options';
+
+export type { UrlOptions };
+
+interface Dialect {
+  types: string[];
+  schemes: string[];
+  jdbcSchemes: string[];
+  options: (url: ServerUrl) => UrlOptions;
+}
+
+const DIALECTS: readonly Dialect[] = [
+  {
+    types: ['postgres', 'cockroachdb'],
+    schemes: ['postgres', 'postgresql', 'cockroachdb'],
+    jdbcSchemes: ['postgresql'],
+    options: postgresOptions,
+  },
+  {
+    types: ['mysql', 'mariadb'],
+    schemes: ['mysql', 'mariadb', 'mysql2'],
+    jdbcSchemes: ['mysql', 'mariadb'],
+    options: mysqlOptions,
+  },
+  {
+    types: ['mssql'],
+    schemes: ['mssql', 'sqlserver'],
+    jdbcSchemes: ['sqlserver'],
+    options: mssqlOptions,
+  },
+  {
+    types: ['oracle'],
+    schemes: ['oracle'],
+    jdbcSchemes: [],
+    // The driver connects by service name and would pass over `database`.
+    options: ({ address }) => ({ ...address, serviceName: address.database }),
+  },
+  {
+    types: ['sap'],
+    schemes: ['sap', 'hana', 'hdb'],
+    jdbcSchemes: [],
+    options: ({ address }) => address,
+  },
+];
+
+/**
+ * Turns a native or JDBC URL into the TypeORM options that it states, for the driver `type`.
+ * `path` names the option in errors, which never repeat the URL.
+ */
+export function parseUrl(type: string, url: string, path: string): UrlOptions {
+  try {
+    const text = url.trim();
+    if (/\p{Cc}/u.test(text)) throw new UrlProblem('holds a control character. Remove it.');
+    return defined(SQLITE_TYPES.includes(type) ? sqliteOptions(text) : serverOptions(type, text));
+  } catch (error) {
+    if (!(error instanceof UrlProblem)) throw error;
+    throw new TenancyError('OPTIONS_INVALID', `${path} ${error.message}`);
+  }
+}
+
+function serverOptions(type: string, text: string): UrlOptions {
+  const dialect = DIALECTS.find(({ types }) => types.includes(type)) ?? genericDialect(type);
+  const prefixes = [
+    ...dialect.schemes.map((scheme) => `${scheme}://`),
+    ...dialect.jdbcSchemes.map((scheme) => `jdbc:${scheme}://`),
+  ];
+  if (/^jdbc:\w+:(loadbalance|replication|sequential|failover|aurora):/i.test(text)) {
+    throw new UrlProblem('is a multi-host URL. Name one server, and list the others in replicas.');
+  }
+  if (!prefixes.some((prefix) => text.toLowerCase().startsWith(prefix))) {
+    throw new UrlProblem(
+      `is not a URL for the type "${type}". Start it with ${prefixes.join(' or ')}, or change the type.`,
+    );
+  }
+  const url = splitServerUrl(text);
+  const options = dialect.options(url);
+  url.parameters.refuseUnread();
+  return options;
+}
+
+function genericDialect(type: string): Dialect {
+  return { types: [type], schemes: [type], jdbcSchemes: [], options: ({ address }) => address };
+}

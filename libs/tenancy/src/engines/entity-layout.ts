@@ -1,0 +1,179 @@
+import type { DataSource, EntityMetadata } from 'typeorm';
+import { isMarkedShared, tenantPropertyOf } from './entity-marks';
+
+type ColumnMetadata = EntityMetadata['columns'][number];
+
+export type TenantColumnKind = 'text' | 'uuid' | 'integer';
+
+export interface TenantColumn {
+  readonly metadata: ColumnMetadata;
+  readonly name: string;
+  /** Absent for a type that cannot hold a tenant id. */
+  readonly kind: TenantColumnKind | undefined;
+  readonly type: string;
+}
+
+/** Columns that point at a table with a tenant column. */
+export interface Reference {
+  readonly columns: readonly { own: string; theirs: string }[];
+  readonly table: string;
+  readonly tenantColumn: string;
+  readonly deferrable: string | undefined;
+}
+
+/** A table that holds tenants' rows. A junction has no column: its references say whose a row is. */
+export interface TenantTable {
+  readonly metadata: EntityMetadata;
+  readonly name: string;
+  readonly column: TenantColumn | undefined;
+  readonly references: readonly Reference[];
+}
+
+const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/;
+const INTEGER_BITS: Record<string, number> = {
+  tinyint: 8,
+  smallint: 16,
+  mediumint: 24,
+  bigint: 64,
+};
+
+function kindOf(column: ColumnMetadata, type: string): TenantColumnKind | undefined {
+  if (column.type === 'uuid') return 'uuid';
+  if (/^(tiny|small|medium|big)?int(eger)?$/.test(type)) return 'integer';
+  return /char|text/.test(type) ? 'text' : undefined;
+}
+
+/** Whether `id` is the one way to write a value of the column, so that no two ids meet in it. */
+export function fitsColumn(id: string, { kind, type, metadata }: TenantColumn): boolean {
+  if (kind === 'uuid') return UUID.test(id);
+  if (kind === 'text') return id.length <= (Number(metadata.length) || Infinity);
+  const limit = 2n ** BigInt((INTEGER_BITS[type] ?? 32) - 1);
+  return /^(0|-?[1-9]\d*)$/.test(id) && BigInt(id) < limit && BigInt(id) >= -limit;
+}
+
+/** What the column holds for a tenant. One with a place of its own may have an id of any form. */
+export function columnValue(id: string | undefined, column: TenantColumn): string {
+  if (id !== undefined && fitsColumn(id, column)) return id;
+  if (column.kind === 'uuid') return '00000000-0000-0000-0000-000000000000';
+  return column.kind === 'integer' ? '0' : '';
+}
+
+/** Which of a source's tables are tenants' and which are shared. */
+export class EntityLayout {
+  readonly shared: ReadonlySet<EntityMetadata>;
+  readonly tenantTables: readonly TenantTable[];
+  /** The table of TypeORM's query cache, when that is kept in the database. */
+  readonly cacheTable: string | undefined;
+  readonly #columns = new Map<EntityMetadata, TenantColumn>();
+
+  constructor(readonly dataSource: DataSource) {
+    const all = dataSource.entityMetadatas;
+    for (const entity of all) {
+      const metadata = entity.findColumnWithPropertyName(tenantPropertyOf(entity.target) ?? '');
+      if (!metadata || entity.tableType === 'view') continue;
+      const type = dataSource.driver.normalizeType(metadata);
+      const name = metadata.databaseName;
+      this.#columns.set(entity, { metadata, name, type, kind: kindOf(metadata, type) });
+    }
+    const isShared = (entity: EntityMetadata): boolean =>
+      entity.isJunction
+        ? parentsOf(entity).every(({ parent }) => isShared(parent))
+        : isMarkedShared(entity.target);
+    this.shared = new Set(all.filter(isShared));
+    this.tenantTables = all
+      .filter((entity) => !this.shared.has(entity))
+      .filter(({ tableType }) => tableType !== 'view' && tableType !== 'entity-child')
+      .map((metadata) => ({
+        metadata,
+        name: metadata.tableName,
+        column: this.columnOf(metadata),
+        references: this.#referencesOf(metadata),
+      }));
+
+    const { cache } = dataSource.options;
+    const { type = 'database', provider, tableName } = typeof cache === 'object' ? cache : {};
+    const inDatabase = cache && type === 'database' && !provider;
+    this.cacheTable = inDatabase ? tableName || 'query-result-cache' : undefined;
+  }
+
+  columnOf(entity: EntityMetadata): TenantColumn | undefined {
+    return this.#columns.get(entity);
+  }
+
+  /** Entities may be ahead of the migrations: the tables and references that exist already. */
+  tablesPresentIn(columnsByTable: ReadonlyMap<string, readonly string[]>): TenantTable[] {
+    const has = (table: string, column: string) => columnsByTable.get(table)?.includes(column);
+    return this.tenantTables.flatMap((table) => {
+      const references = table.references.filter(
+        ({ table: parent, columns, tenantColumn }) =>
+          has(parent, tenantColumn) &&
+          columns.every(({ own, theirs }) => has(table.name, own) && has(parent, theirs)),
+      );
+      const isPresent = table.column
+        ? has(table.name, table.column.name)
+        : columnsByTable.has(table.name) && references.length === table.references.length;
+      return isPresent ? [{ ...table, references }] : [];
+    });
+  }
+
+  /** Shared entities that point at tenants' tables, which no one table can do. */
+  sharedPointingAtTenants(): EntityMetadata[] {
+    return [...this.shared].filter((entity) =>
+      parentsOf(entity).some(({ parent }) => !this.shared.has(parent)),
+    );
+  }
+
+  /** A shared table is off a tenant's path, so statements must name it in full. */
+  qualifyShared(home: { schema?: string; database?: string }): void {
+    for (const entity of this.shared) {
+      if (home.schema) entity.schema ??= home.schema;
+      else entity.database ??= home.database;
+      const { tableName, schema, database } = entity;
+      entity.tablePath = this.dataSource.driver.buildTableName(tableName, schema, database);
+    }
+    for (const key of this.dataSource.entityMetadatas.flatMap((entity) => entity.foreignKeys)) {
+      key.referencedTablePath = key.referencedEntityMetadata.tablePath;
+    }
+  }
+
+  #referencesOf(entity: EntityMetadata): Reference[] {
+    const references = new Map<string, Reference>();
+    for (const { parent, columns, deferrable } of parentsOf(entity)) {
+      const tenantColumn = this.columnOf(parent)?.name;
+      if (tenantColumn === undefined || this.shared.has(parent)) continue;
+      const table = parent.tableName;
+      references.set(JSON.stringify([table, columns]), {
+        table,
+        columns,
+        tenantColumn,
+        deferrable,
+      });
+    }
+    return [...references.values()];
+  }
+}
+
+/** From join columns as well as foreign keys, since a relation may go without a constraint. */
+function parentsOf(entity: EntityMetadata) {
+  const family = [entity, ...entity.childEntityMetadatas];
+  const joins = entity.isJunction
+    ? [entity.ownerColumns, entity.inverseColumns].map((columns) => ({ columns, deferrable: '' }))
+    : family
+        .flatMap(({ relations }) => relations.filter((relation) => relation.isWithJoinColumn))
+        .map(({ joinColumns, deferrable }) => ({ columns: joinColumns, deferrable }));
+  const keys = [
+    ...joins.map((join) => ({
+      ...join,
+      referencedColumns: join.columns.flatMap((column) => column.referencedColumn ?? []),
+    })),
+    ...family.flatMap(({ foreignKeys }) => foreignKeys),
+  ];
+  return keys.flatMap(({ columns, referencedColumns, deferrable }) => {
+    const parent = referencedColumns[0]?.entityMetadata;
+    const pairs = columns.map((column, index) => ({
+      own: column.databaseName,
+      theirs: referencedColumns[index]?.databaseName ?? '',
+    }));
+    return parent ? [{ parent, columns: pairs, deferrable: deferrable || undefined }] : [];
+  });
+}

@@ -1,0 +1,92 @@
+import type { Readable } from 'node:stream';
+import type { DataSource, QueryRunner } from 'typeorm';
+import type { Access, Connection } from '../engine';
+import { SerialConnection } from '../serial-connection';
+import { fromFirstWord, isWrite } from '../statements';
+
+const CONTROLS_TRANSACTION =
+  /^(?:begin|start|commit|rollback|save|savepoint|release|set\s+transaction|pragma\s+read_uncommitted)\b/i;
+
+export const READ_ONLY_CODE = 'SQLITE_READONLY';
+
+/** A connection through TypeORM's own driver: a DataSource with no entities and one runner. */
+export class GenericConnection extends SerialConnection implements Connection {
+  readonly #runner: QueryRunner;
+  #queryOnly = false;
+
+  constructor(
+    private readonly physical: DataSource,
+    private readonly sqlite: boolean,
+    onLost: () => void,
+  ) {
+    super(onLost);
+    this.#runner = physical.createQueryRunner();
+  }
+
+  bind(access: Access): Promise<void> | undefined {
+    if (!this.sqlite || access.readOnly === this.#queryOnly) return undefined;
+    this.#queryOnly = access.readOnly;
+    return this.#runner.query(`PRAGMA query_only = ${Number(access.readOnly)}`) as Promise<void>;
+  }
+
+  /** A view of the one runner, which keeps the transaction's state whichever view changes it. */
+  runner(_dataSource: DataSource, access: Access): QueryRunner {
+    const runner = this.#runner;
+    const query = async (
+      sql: string,
+      parameters?: unknown[],
+      structured?: true,
+    ): Promise<unknown> => {
+      refuseWrite(sql, access);
+      return (await runner.query(sql, parameters, structured as true)) as unknown;
+    };
+    return new Proxy(runner, {
+      get: (target, key): unknown => (key === 'query' ? query : Reflect.get(target, key)),
+    });
+  }
+
+  async stream(sql: string, parameters: unknown[] | undefined, access: Access): Promise<Readable> {
+    refuseWrite(sql, access);
+    return await this.#runner.stream(sql, parameters);
+  }
+
+  expose(): Promise<unknown> {
+    return this.#runner.connect();
+  }
+
+  position(): Promise<string> {
+    return this.ping().then(() => '');
+  }
+
+  replayAge(): Promise<undefined> {
+    return Promise.resolve(undefined);
+  }
+
+  async ping(): Promise<unknown> {
+    const { dummyTableName } = this.physical.driver;
+    return (await this.#runner.query(
+      `SELECT 1${dummyTableName ? ` FROM ${dummyTableName}` : ''}`,
+    )) as unknown;
+  }
+
+  async close(): Promise<void> {
+    this.usable = false;
+    await this.#runner.release();
+    await this.physical.destroy();
+  }
+
+  protected get inTransaction(): boolean {
+    return this.#runner.isTransactionActive;
+  }
+
+  /** No statement resets a session on every driver, so the connection goes; SQLite's may be its data. */
+  protected async reset(): Promise<void> {
+    if (!this.sqlite) return this.lost();
+    while (this.inTransaction) await this.#runner.rollbackTransaction();
+  }
+}
+
+function refuseWrite(sql: string, { readOnly }: Access): void {
+  if (!readOnly || !isWrite(sql) || CONTROLS_TRANSACTION.test(fromFirstWord(sql))) return;
+  throw Object.assign(new Error('The statement writes'), { code: READ_ONLY_CODE });
+}

@@ -1,0 +1,127 @@
+import { digest } from '../digest';
+import { type Administration, driverErrorOf, type Location, type Site, type Sql } from '../engine';
+import { columnValue, type TenantTable } from '../entity-layout';
+import { hideTenantDefaults } from '../tenant-defaults';
+import { readColumns } from './catalog';
+import { identifier, literal } from './quoting';
+
+const LOCK_TIMEOUT_SECONDS = 600;
+// A procedure's comment, since MySQL has none for a database and a table would show in the app's.
+const MARKER = 'tenancy_marker';
+
+export const DML = 'SELECT, INSERT, UPDATE, DELETE';
+
+/** A GRANT on a database reads `_` and `%` in its name as wildcards, unless `partial_revokes` is on. */
+export async function wholeDatabase(sql: Sql, name: string | undefined): Promise<string> {
+  const [setting] = await sql<{ Value: string }>("SHOW GLOBAL VARIABLES LIKE 'partial_revokes'");
+  return `${identifier(setting?.Value === 'ON' ? name : name?.replace(/[\\_%]/g, '\\$&'))}.*`;
+}
+
+export async function tablesIn(sql: Sql, database: string | undefined): Promise<Set<string>> {
+  const rows = await sql<{ name: string }>(
+    'SELECT TABLE_NAME AS name FROM information_schema.TABLES WHERE TABLE_SCHEMA = ?',
+    [database],
+  );
+  return new Set(rows.map(({ name }) => name));
+}
+
+/** Under row isolation the default only stands in until a trigger has filled the column. */
+export function tenantColumnDefaults(
+  { database, tenantId }: Location,
+  tables: readonly TenantTable[],
+): string[] {
+  return tables.flatMap(({ name, column }) =>
+    column
+      ? `ALTER TABLE ${identifier(database, name)} ALTER ${identifier(column.name)} SET DEFAULT ${literal(columnValue(tenantId, column))}`
+      : [],
+  );
+}
+
+async function defaultTenantColumns({ sql, location, layout }: Site): Promise<void> {
+  if (!layout.tenantTables.some(({ column }) => column)) return;
+  const tables = layout.tablesPresentIn(await readColumns(sql, location));
+  for (const statement of tenantColumnDefaults(location, tables)) await sql(statement);
+}
+
+export async function grantSharedTables({ sql, layout }: Site, role: string): Promise<void> {
+  for (const { database, tableName } of layout.shared) {
+    if (!(await tablesIn(sql, database)).has(tableName)) continue;
+    await sql(`GRANT ${DML} ON ${identifier(database, tableName)} TO ${role}`);
+  }
+}
+
+export const mysqlAdministration: Administration = {
+  transactionalDdl: false,
+
+  maintenanceDatabases: () => [undefined],
+
+  async createDatabase(runner, name) {
+    try {
+      await runner.query(`CREATE DATABASE ${identifier(name)}`);
+      return true;
+    } catch (error) {
+      if (driverErrorOf(error).errno === 1007) return false;
+      throw error;
+    }
+  },
+
+  async dropDatabase(runner, name) {
+    await runner.query(`DROP DATABASE IF EXISTS ${identifier(name)}`);
+  },
+
+  async lock({ sql, location }) {
+    const [row] = await sql('SELECT GET_LOCK(?, ?) AS held', [
+      `tenancy_${digest(location.database)}`,
+      LOCK_TIMEOUT_SECONDS,
+    ]);
+    if (Number(row?.held) !== 1)
+      throw new Error(
+        `Another process held the lock on "${location.database}" for ${LOCK_TIMEOUT_SECONDS} s`,
+      );
+  },
+
+  // An account is a user and a host pattern, and only the server knows which one matched.
+  async roleOf(_endpoint, ask) {
+    const [{ account } = { account: '' }] = await ask<{ account: string }>(
+      'SELECT CURRENT_USER() AS account',
+    );
+    const at = account.lastIndexOf('@');
+    return `${identifier(account.slice(0, at))}@${identifier(account.slice(at + 1))}`;
+  },
+
+  prepare(site) {
+    hideTenantDefaults(site);
+    return Promise.resolve(false);
+  },
+
+  async finish(site, changed) {
+    const { sql, location, runtimeRole } = site;
+    if (runtimeRole && location.isolation !== 'row') {
+      // DROP is what TRUNCATE, and so Repository.clear(), asks for.
+      const privileges = `${DML}, DROP, EXECUTE, CREATE TEMPORARY TABLES`;
+      const target = await wholeDatabase(sql, location.database);
+      await sql(`GRANT ${privileges} ON ${target} TO ${runtimeRole}`);
+      if (location.isolation) await grantSharedTables(site, runtimeRole);
+    }
+    if (changed && location.tenantId !== undefined) await defaultTenantColumns(site);
+  },
+
+  hasTables: async ({ sql, location }) => (await tablesIn(sql, location.database)).size > 0,
+
+  async readMarker({ sql, location }) {
+    const [row] = await sql<{ marker: string }>(
+      'SELECT ROUTINE_COMMENT AS marker FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ? AND ROUTINE_NAME = ?',
+      [location.database, MARKER],
+    );
+    return row?.marker;
+  },
+
+  async writeMarker(site, marker) {
+    const procedure = `PROCEDURE ${identifier(site.location.database, MARKER)}`;
+    await site.sql(
+      (await this.readMarker(site)) === undefined
+        ? `CREATE ${procedure}() COMMENT ${literal(marker)} BEGIN END`
+        : `ALTER ${procedure} COMMENT ${literal(marker)}`,
+    );
+  },
+};

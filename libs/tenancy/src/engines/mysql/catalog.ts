@@ -1,0 +1,90 @@
+import { driverErrorOf, type Location, type Sql } from '../engine';
+import { viewDatabase } from './names';
+import { identifier, literal } from './quoting';
+
+const MISSING_OR_DENIED = [1044, 1049, 1305, 1370];
+
+export interface View {
+  database: string;
+  name: string;
+  definition: string;
+  /** It refuses to write a row that it would not show. */
+  checked: boolean;
+}
+
+/** What a database and its view database hold. */
+export interface Catalog {
+  columns: Map<string, string[]>;
+  triggers: { table: string; name: string; body: string }[];
+  views: View[];
+}
+
+// The stored procedure returns these columns, so they can never change.
+interface Entry {
+  kind: 'column' | 'trigger' | 'view';
+  parent: string;
+  name: string;
+  body: string;
+  detail: string;
+}
+
+function columnsQuery({ database = '' }: Location): string {
+  return `SELECT 'column' AS kind, TABLE_NAME AS parent, COLUMN_NAME AS name, '' AS body, '' AS detail FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = ${literal(database)}`;
+}
+
+function catalogQuery(location: Location): string {
+  const { database = '' } = location;
+  return [
+    columnsQuery(location),
+    `SELECT 'trigger', EVENT_OBJECT_TABLE, TRIGGER_NAME, ACTION_STATEMENT, '' FROM information_schema.TRIGGERS WHERE EVENT_OBJECT_SCHEMA = ${literal(database)}`,
+    ...[database, viewDatabase(database)].map(
+      (name) =>
+        `SELECT 'view', TABLE_SCHEMA, TABLE_NAME, VIEW_DEFINITION, CHECK_OPTION FROM information_schema.VIEWS WHERE TABLE_SCHEMA = ${literal(name)}`,
+    ),
+  ].join(' UNION ALL ');
+}
+
+function catalogOf(entries: Entry[]): Catalog {
+  const catalog: Catalog = { columns: new Map(), triggers: [], views: [] };
+  for (const { kind, parent, name, body, detail } of entries) {
+    if (kind === 'column')
+      catalog.columns.set(parent, [...(catalog.columns.get(parent) ?? []), name]);
+    else if (kind === 'trigger') catalog.triggers.push({ table: parent, name, body });
+    else
+      catalog.views.push({
+        database: parent,
+        name,
+        definition: body,
+        checked: detail === 'CASCADED',
+      });
+  }
+  return catalog;
+}
+
+function procedureName({ database }: Location): string {
+  return identifier(viewDatabase(database), 'tenancy_catalog');
+}
+
+/** The server hides tables and triggers from the runtime account, which has to check them at boot. */
+export function catalogProcedure(location: Location): string {
+  return `CREATE PROCEDURE IF NOT EXISTS ${procedureName(location)}() READS SQL DATA SQL SECURITY DEFINER ${catalogQuery(location)}`;
+}
+
+/** Through the procedure. Resolves to nothing where that is not installed, or not granted. */
+export async function callCatalog(sql: Sql, location: Location): Promise<Catalog | undefined> {
+  try {
+    const [entries = []] = await sql<Entry[]>(`CALL ${procedureName(location)}()`);
+    return catalogOf(entries);
+  } catch (error) {
+    if (MISSING_OR_DENIED.includes(driverErrorOf(error).errno ?? 0)) return undefined;
+    throw error;
+  }
+}
+
+export async function readCatalog(sql: Sql, location: Location): Promise<Catalog> {
+  return catalogOf(await sql<Entry>(catalogQuery(location)));
+}
+
+export async function readColumns(sql: Sql, location: Location): Promise<Catalog['columns']> {
+  return catalogOf(await sql<Entry>(columnsQuery(location))).columns;
+}

@@ -1,0 +1,214 @@
+import { once } from 'node:events';
+import type { Readable } from 'node:stream';
+import type * as mysql from 'mysql2';
+import type { DataSource, QueryRunner } from 'typeorm';
+import { TenancyError } from '../../errors';
+import type { Access, Connection, Role } from '../engine';
+import { SerialConnection } from '../serial-connection';
+import { fromFirstWord, isWrite } from '../statements';
+import { TENANT_VARIABLE } from './names';
+import { identifier, literal } from './quoting';
+
+const IN_TRANSACTION_FLAG = 1;
+const CONTROLS_TRANSACTION = /^(?:commit|rollback|savepoint|release)\b/i;
+const FULL_ROLLBACK = /^rollback\s*$/i;
+
+const POSITION = {
+  mariadb: {
+    primary: '@@global.gtid_binlog_pos',
+    replica: "COALESCE(NULLIF(@@global.gtid_slave_pos, ''), @@global.gtid_binlog_pos)",
+  },
+  mysql: { primary: '@@global.gtid_executed', replica: '@@global.gtid_executed' },
+};
+
+type Payload = string | { sql: string };
+type Answer = [rows: unknown, fields: unknown];
+type Callback = (error: Error | null, rows?: unknown, fields?: unknown) => void;
+
+/** The server has no setting that ends with a statement, so the session is bound at checkout. */
+export class MysqlConnection extends SerialConnection implements Connection {
+  #flavour: keyof typeof POSITION = 'mysql';
+  #session = { database: '', variables: '', readOnly: false };
+  #transaction: 'none' | 'open' | 'aborted' = 'none';
+
+  constructor(
+    private readonly client: mysql.Connection,
+    onLost: () => void,
+  ) {
+    super(onLost);
+    client.on('error', () => this.lost()).on('end', () => this.lost());
+  }
+
+  async open(): Promise<void> {
+    const [handshake] = (await once(this.client, 'connect')) as [{ serverVersion: string }];
+    if (/mariadb/i.test(handshake.serverVersion)) this.#flavour = 'mariadb';
+    this.#forgetSession();
+  }
+
+  bind(access: Access): Promise<void> | undefined {
+    const mustReset = this.changeOwner(access);
+    const { database = '', tenant, timeoutMs } = access.binding;
+    const variables = this.#variables(access.readOnly, tenant, timeoutMs);
+    const unchanged = variables === this.#session.variables && database === this.#session.database;
+    if (unchanged && !mustReset && !access.binding.shared) return undefined;
+    return this.inTurn(async () => {
+      // If any of this fails, what the session holds is not known.
+      this.dirty = true;
+      if (mustReset) await this.reset();
+      const isSchemaTenant = access.binding.shared && tenant === undefined;
+      if (database && (isSchemaTenant || database !== this.#session.database)) {
+        await this.#send(`USE ${identifier(database)}`);
+      }
+      if (tenant !== undefined || variables !== this.#session.variables)
+        await this.#send(variables);
+      this.#session = { database, variables, readOnly: access.readOnly };
+      this.dirty = false;
+    });
+  }
+
+  runner(dataSource: DataSource, access: Access): QueryRunner {
+    // A runner that has a connection never asks its driver for one.
+    const databaseConnection = this.#facade(access);
+    return Object.assign(dataSource.driver.createQueryRunner('master'), { databaseConnection });
+  }
+
+  stream(sql: string, parameters: unknown[] | undefined, access: Access): Promise<Readable> {
+    return this.streamInTurn<Readable>((handOver) =>
+      this.#guarded(sql, access, async () => {
+        const query = this.client.query(sql, parameters);
+        const stream = query.stream();
+        // With no callback, mysql2 tells only the connection that the socket is gone.
+        const broke = (error: Error): void => void stream.destroy(error);
+        this.client.once('error', broke);
+        handOver(stream);
+        await new Promise((resolve) => {
+          query.on('end', resolve).on('error', () => undefined);
+          stream.on('close', () => this.usable || resolve(undefined));
+        });
+        this.client.off('error', broke);
+      }),
+    );
+  }
+
+  expose(access: Access): Promise<unknown> {
+    this.dirty = true;
+    const narrowed = access.readOnly && !this.#session.readOnly;
+    return Promise.resolve(narrowed ? this.#facade(access) : this.client);
+  }
+
+  async position(role: Role): Promise<string> {
+    const sql = `SELECT ${POSITION[this.#flavour][role]} AS position`;
+    const [rows] = await this.inTurn(() => this.#send(sql));
+    return String((rows as { position: string }[])[0]?.position ?? '').replace(/\s/g, '');
+  }
+
+  /** The server tells only those with a replication privilege. */
+  replayAge(): Promise<undefined> {
+    return Promise.resolve(undefined);
+  }
+
+  ping(): Promise<unknown> {
+    return this.inTurn(() => this.#send('DO 0'));
+  }
+
+  async close(): Promise<void> {
+    const wasUsable = this.usable;
+    this.usable = false;
+    const { stream } = this.client as unknown as { stream: Readable };
+    // Waiting for the server to hang up keeps its count of connections within the budget.
+    const closed = stream.destroyed || new Promise((resolve) => stream.once('close', resolve));
+    if (wasUsable && this.idle) this.client.end(() => undefined);
+    else stream.destroy();
+    await closed;
+  }
+
+  protected get inTransaction(): boolean {
+    return this.#transaction !== 'none';
+  }
+
+  /** Logging in again rolls back, and drops variables, locks and temporary tables. */
+  protected async reset(): Promise<void> {
+    await new Promise<void>((resolve, reject) =>
+      this.client.changeUser({}, (error) => (error ? reject(error) : resolve())),
+    );
+    this.#transaction = 'none';
+    this.#forgetSession();
+  }
+
+  #forgetSession(): void {
+    this.#session = { database: '', variables: this.#variables(false), readOnly: false };
+  }
+
+  #variables(readOnly: boolean, tenant?: string, timeoutMs?: string): string {
+    const [mode, timeout] =
+      this.#flavour === 'mariadb'
+        ? [
+            'tx_read_only',
+            `max_statement_time = ${timeoutMs ? Number(timeoutMs) / 1000 : 'DEFAULT'}`,
+          ]
+        : ['transaction_read_only', `max_execution_time = ${timeoutMs ?? 'DEFAULT'}`];
+    const owner = `${TENANT_VARIABLE} = ${tenant ? literal(tenant) : 'NULL'}`;
+    return `SET ${owner}, SESSION ${mode} = ${readOnly ? 1 : 'DEFAULT'}, SESSION ${timeout}`;
+  }
+
+  /** TypeORM 1 uses the promise API, and 0.3 the callback. */
+  #facade(access: Access): object {
+    const query = this.untilReleased((payload: Payload, values?: unknown): Promise<Answer> => {
+      const sql = typeof payload === 'string' ? payload : payload.sql;
+      return this.inTurn(() => this.#guarded(sql, access, () => this.#send(payload, values)));
+    });
+    return {
+      promise: () => ({ query }),
+      query(payload: Payload, values: unknown, callback: Callback): void {
+        query(payload, values).then((answer) => callback(null, ...answer), callback);
+      },
+    };
+  }
+
+  async #guarded<T>(sql: string, access: Access, work: () => Promise<T>): Promise<T> {
+    if (this.#transaction === 'aborted' && !FULL_ROLLBACK.test(fromFirstWord(sql))) {
+      throw new TenancyError(
+        'TRANSACTION_ABORTED',
+        'The database rolled the transaction back, after a deadlock for one. Let that error through, and run the transaction again.',
+      );
+    }
+    if (!access.readOnly || this.#session.readOnly || CONTROLS_TRANSACTION.test(fromFirstWord(sql)))
+      return work();
+    // An open transaction cannot turn read-only. So writes are refused by their words, and what a
+    // function writes is undone.
+    if (isWrite(sql)) throw Object.assign(new Error('The statement writes'), { errno: 1792 });
+    await this.#send('SAVEPOINT tenancy');
+    try {
+      return await work();
+    } finally {
+      if (this.#transaction === 'open' && this.usable) await this.#send('ROLLBACK TO tenancy');
+    }
+  }
+
+  async #send(payload: Payload, values?: unknown): Promise<Answer> {
+    try {
+      const answer = await new Promise<Answer>((resolve, reject) => {
+        const done: Callback = (error, rows, fields) =>
+          error ? reject(error) : resolve([rows, fields]);
+        this.client.query(payload as string, values as mysql.QueryValues, done);
+      });
+      const last: unknown = Array.isArray(answer[0]) ? answer[0].at(-1) : answer[0];
+      if (last?.constructor?.name === 'ResultSetHeader') {
+        const { serverStatus } = last as mysql.ResultSetHeader;
+        this.#transaction = serverStatus & IN_TRANSACTION_FLAG ? 'open' : 'none';
+      }
+      return answer;
+    } catch (error) {
+      await this.#afterFailure(error as mysql.QueryError, payload);
+      throw error;
+    }
+  }
+
+  /** After a deadlock the transaction is gone, and later statements would each commit alone. */
+  async #afterFailure({ fatal, code }: mysql.QueryError, payload: Payload): Promise<void> {
+    if (fatal || code === 'PROTOCOL_SEQUENCE_TIMEOUT' || payload === 'DO 0') return this.lost();
+    if (this.#transaction !== 'open') return;
+    await this.#send('DO 0').catch(() => undefined);
+    if (!this.inTransaction) this.#transaction = 'aborted';
+  }
+}

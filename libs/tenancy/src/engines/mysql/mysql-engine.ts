@@ -1,0 +1,95 @@
+import type * as mysql from 'mysql2';
+import { driverErrorOf, type Endpoint, type Engine, type Failure } from '../engine';
+import { fromFirstWord } from '../statements';
+import { mysqlAdministration } from './administration';
+import { reached } from './gtid';
+import { MysqlConnection } from './mysql-connection';
+import { viewDatabase } from './names';
+import { mysqlRowSecurity } from './row-security';
+
+const CONNECT_TIMEOUT_MS = 5_000;
+
+const FAILURES: Record<number, Failure> = {
+  1290: 'readOnly',
+  1792: 'readOnly',
+  1836: 'readOnly',
+  1049: 'noDatabase',
+  1044: 'notReplayed',
+  1054: 'notReplayed',
+  1142: 'notReplayed',
+  1146: 'notReplayed',
+  1053: 'lost',
+  1927: 'lost',
+};
+const COMMITS =
+  /^(?:truncate|alter|rename|grant|revoke|lock\s+tables?|optimize|repair|(?:create|drop)(?!\s+(?:or\s+replace\s+)?temporary))\b/i;
+const DRIVER_OPTIONS = [
+  ...['host', 'port', 'socketPath', 'password', 'database', 'ssl', 'charset', 'timezone', 'flags'],
+  ...['connectTimeout', 'insecureAuth', 'supportBigNumbers', 'bigNumberStrings', 'dateStrings'],
+  ...['debug', 'trace', 'multipleStatements'],
+];
+const POOL_OPTIONS = [
+  'connectionLimit',
+  'maxIdle',
+  'idleTimeout',
+  'queueLimit',
+  'waitForConnections',
+];
+
+/** What TypeORM's own driver would pass to mysql2. */
+function clientConfig({ options }: Endpoint): mysql.ConnectionOptions {
+  const given = DRIVER_OPTIONS.filter((name) => options[name] !== undefined);
+  const extra = Object.entries(options.extra ?? {}).filter(
+    ([name]) => !POOL_OPTIONS.includes(name),
+  );
+  return {
+    supportBigNumbers: true,
+    bigNumberStrings: true,
+    stringifyObjects: true,
+    connectTimeout: CONNECT_TIMEOUT_MS,
+    user: options.username,
+    ...Object.fromEntries([...given.map((name) => [name, options[name]] as const), ...extra]),
+  };
+}
+
+export function mysqlEngine(): Engine {
+  return {
+    isolations: ['database', 'schema', 'row'],
+    maxNameLength: 64,
+    defaultPort: 3306,
+    learnsFromServer: true,
+    administration: mysqlAdministration,
+    rowSecurity: mysqlRowSecurity,
+    reached,
+
+    async connect(endpoint, onLost) {
+      const driver =
+        (endpoint.options.driver as typeof mysql | undefined) ?? (await import('mysql2'));
+      const connection = new MysqlConnection(
+        driver.createConnection(clientConfig(endpoint)),
+        onLost,
+      );
+      try {
+        await connection.open();
+      } catch (error) {
+        await connection.close();
+        throw error;
+      }
+      return connection;
+    },
+
+    binding({ isolation, database, tenantId }, { admin, timeoutMs }) {
+      const binding: Record<string, string> = timeoutMs ? { timeoutMs: String(timeoutMs) } : {};
+      if (isolation !== 'schema' && isolation !== 'row') return binding;
+      const throughViews = isolation === 'row' && !admin;
+      binding.shared = 'yes';
+      binding.database = throughViews ? viewDatabase(database) : String(database);
+      if (throughViews) binding.tenant = tenantId ?? '';
+      return binding;
+    },
+
+    classify: (error) => FAILURES[driverErrorOf(error).errno ?? 0],
+    refusedByServer: (error) => [1044, 1045, 1049].includes(driverErrorOf(error).errno ?? 0),
+    commitsImplicitly: (sql) => COMMITS.test(fromFirstWord(sql)),
+  };
+}

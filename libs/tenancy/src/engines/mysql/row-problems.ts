@@ -1,0 +1,115 @@
+import { driverErrorOf, type Location, REINSTALL, type Sql } from '../engine';
+import type { EntityLayout, TenantTable } from '../entity-layout';
+import { tablesIn } from './administration';
+import { type Catalog, callCatalog, readCatalog, type View } from './catalog';
+import { viewDatabase } from './names';
+import { identifier } from './quoting';
+import { rowObjects, TRIGGER_PREFIX } from './row-views';
+
+const DENIED = [1044, 1142, 1143];
+
+export async function roleProblems(
+  sql: Sql,
+  location: Location,
+  layout: EntityLayout,
+): Promise<string[]> {
+  const [{ account } = { account: '' }] = await sql<{ account: string }>(
+    'SELECT CURRENT_USER() AS account',
+  );
+  const fix = `Put an account with no rights on ${identifier(location.database)} in url, and one with them in adminUrl`;
+  // The catalog shows an account just the tables on which it has some right.
+  const visible = await tablesIn(sql, location.database);
+  const shared = new Set([...layout.shared].map(({ tableName }) => tableName));
+  const guarded = rowObjects(location, layout).filter(({ table }) => !shared.has(table));
+  const table = guarded.find((object) => visible.has(object.table))?.table;
+  if (table) return [`the account ${account} can reach the table "${table}" past its view. ${fix}`];
+  // A right on the whole database shows before any table is there: "no such table", not "denied".
+  const errno = await sql(`SELECT 1 FROM ${identifier(location.database, 'tenancy_probe')}`).then(
+    () => 0,
+    (error: unknown) => driverErrorOf(error).errno ?? 0,
+  );
+  return DENIED.includes(errno)
+    ? []
+    : [`the account ${account} can read all of the database, past the views. ${fix}`];
+}
+
+/** The server rewrites a definition, so only its shape can be compared: one condition, on the tenant. */
+function isScoped({ definition, checked }: View): boolean {
+  const code = definition.replace(/`[^`]*`/g, (name) => (name === '`tenancy_tenant`' ? name : '_'));
+  return checked && / where .*tenancy_tenant/i.test(code) && !/ (?:or|union) /i.test(code);
+}
+
+/** Views that show the tables' rows whoever the tenant is, directly or through one another. */
+function bypassingViews(views: View[], tables: string[]): View[] {
+  const found = new Set<View>();
+  const exposed = [...tables];
+  for (const source of exposed) {
+    for (const view of views) {
+      if (found.has(view) || !view.definition.includes(source) || isScoped(view)) continue;
+      found.add(view);
+      exposed.push(identifier(view.database, view.name));
+    }
+  }
+  return [...found];
+}
+
+/** By event and by what it checks, not by name: a newer release of the app may have put it there. */
+function missingTrigger(
+  { triggers }: Catalog,
+  { database }: Location,
+  name: string,
+  table: TenantTable | undefined,
+): string | undefined {
+  const parents = table?.references.map((reference) => identifier(database, reference.table)) ?? [];
+  return ['insert', 'update', 'delete'].find(
+    (event) =>
+      !triggers.some(
+        (trigger) =>
+          trigger.table === name &&
+          trigger.name.startsWith(`${TRIGGER_PREFIX}${event}_`) &&
+          (event === 'delete' || parents.every((parent) => trigger.body.includes(parent))),
+      ),
+  );
+}
+
+export async function tableProblems(
+  sql: Sql,
+  location: Location,
+  layout: EntityLayout,
+  asAdmin: Sql,
+): Promise<string[]> {
+  const { database } = location;
+  const viewsAt = viewDatabase(database);
+  // Until something is installed, only the admin can tell whether there are tables.
+  const catalog = (await callCatalog(sql, location)) ?? (await readCatalog(asAdmin, location));
+  const views = catalog.views.filter((view) => view.database === viewsAt);
+  if (views.length > 0 && catalog.columns.size === 0) {
+    return [
+      `the views in ${identifier(viewsAt)} cannot be checked. Grant the runtime account EXECUTE on that database, after applying TenantMigrator.policySql()`,
+    ];
+  }
+  const present = new Map(layout.tablesPresentIn(catalog.columns).map((t) => [t.name, t]));
+  const guarded = rowObjects(location, layout)
+    .filter(({ table, triggers }) => triggers.size > 0 && catalog.columns.has(table))
+    .map(({ table }) => table);
+  const ofTables = guarded.flatMap((name) => {
+    if (!present.has(name) && name !== layout.cacheTable) {
+      return `the table "${name}" lacks a column that says whose its rows are. Add it in a migration`;
+    }
+    if (!views.some((view) => view.name === name)) {
+      return `the table "${name}" has no tenant view in ${identifier(viewsAt)}. ${REINSTALL}`;
+    }
+    const event = missingTrigger(catalog, location, name, present.get(name));
+    return event ? `the table "${name}" has no current ${event} trigger. ${REINSTALL}` : [];
+  });
+  const ofViews = bypassingViews(
+    catalog.views,
+    guarded.map((name) => identifier(database, name)),
+  )
+    .filter((view) => view.database === viewsAt)
+    .map(
+      ({ name }) =>
+        `the view ${identifier(viewsAt, name)} is not limited to one tenant. ${guarded.includes(name) ? REINSTALL : 'Have it read the other views of that database, or drop it'}`,
+    );
+  return [...ofTables, ...ofViews];
+}

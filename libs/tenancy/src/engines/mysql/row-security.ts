@@ -1,0 +1,116 @@
+import type { RowSecurity } from '../engine';
+import { DML, grantSharedTables, tenantColumnDefaults, wholeDatabase } from './administration';
+import { catalogProcedure, readCatalog, readColumns } from './catalog';
+import { viewDatabase } from './names';
+import { identifier } from './quoting';
+import { roleProblems, tableProblems } from './row-problems';
+import { rowObjects, tenantFunction, TRIGGER_PREFIX } from './row-views';
+
+export const mysqlRowSecurity: RowSecurity = {
+  statements(location, layout) {
+    const views = identifier(viewDatabase(location.database));
+    return [
+      `CREATE DATABASE IF NOT EXISTS ${views}`,
+      tenantFunction(location),
+      catalogProcedure(location),
+      ...tenantColumnDefaults(location, layout.tenantTables),
+      `USE ${views}`,
+      ...rowObjects(location, layout).flatMap(({ triggers, view }) => [...triggers.values(), view]),
+    ];
+  },
+
+  // The admin role works on the tables themselves, and the triggers let it through.
+  open: () => Promise.resolve(),
+
+  async install(site) {
+    const { sql, location, layout, runtimeRole, reportingRole } = site;
+    const views = viewDatabase(location.database);
+    await sql(`CREATE DATABASE IF NOT EXISTS ${identifier(views)}`);
+    await sql(tenantFunction(location));
+    await sql(catalogProcedure(location));
+    const catalog = await readCatalog(sql, location);
+    const tables = layout.tablesPresentIn(catalog.columns);
+    for (const statement of tenantColumnDefaults(location, tables)) await sql(statement);
+    const objects = rowObjects(location, layout, tables).filter(({ table }) =>
+      catalog.columns.has(table),
+    );
+    await sql(`USE ${identifier(views)}`);
+    try {
+      for (const { table, triggers, view } of objects) {
+        const installed = catalog.triggers
+          .filter((trigger) => trigger.table === table && trigger.name.startsWith(TRIGGER_PREFIX))
+          .map(({ name }) => name);
+        // The new go in before the old go out, so that no table is ever without its triggers.
+        for (const [name, statement] of triggers)
+          if (!installed.includes(name)) await sql(statement);
+        await sql(view);
+        for (const name of installed.filter((name) => !triggers.has(name)))
+          await sql(`DROP TRIGGER ${identifier(location.database, name)}`);
+      }
+    } finally {
+      await sql(`USE ${identifier(location.database)}`);
+    }
+    // A table that is no entity's here may be another service's, and keeps its view.
+    for (const { database, name } of catalog.views) {
+      if (database === views && !catalog.columns.has(name))
+        await sql(`DROP VIEW ${identifier(views, name)}`);
+    }
+    if (runtimeRole) {
+      const target = await wholeDatabase(sql, views);
+      await sql(`GRANT ${DML}, EXECUTE, CREATE TEMPORARY TABLES ON ${target} TO ${runtimeRole}`);
+      await grantSharedTables(site, runtimeRole);
+    }
+    if (reportingRole) {
+      const target = await wholeDatabase(sql, location.database);
+      await sql(`GRANT SELECT ON ${target} TO ${reportingRole}`);
+    }
+  },
+
+  // Installing changes nothing that is current, and a view's columns cannot be compared cheaply.
+  isCurrent: () => Promise.resolve(false),
+
+  roleProblems,
+  tableProblems,
+
+  async uniqueKeys(sql, { database }) {
+    const rows = await sql<{ table: string; name: string; columns: string }>(
+      `SELECT TABLE_NAME AS \`table\`, INDEX_NAME AS name, GROUP_CONCAT(COLUMN_NAME ORDER BY SEQ_IN_INDEX SEPARATOR '\\n') AS \`columns\`
+       FROM information_schema.STATISTICS WHERE TABLE_SCHEMA = ? AND NON_UNIQUE = 0 GROUP BY 1, 2`,
+      [database],
+    );
+    return rows.map((row) => ({ ...row, columns: row.columns.split('\n') }));
+  },
+
+  async deleteRows({ sql, location, layout, runner }, tenantId) {
+    const present = await readColumns(sql, location);
+    const tables = layout.tablesPresentIn(present);
+    await sql('SET foreign_key_checks = 0');
+    await runner.manager.transaction(async () => {
+      // Junctions first: only the rows that they join say whose they are.
+      for (const { name, references } of tables.filter(({ column }) => !column)) {
+        for (const { table, columns, tenantColumn } of references.slice(0, 1)) {
+          const list = (side: 'own' | 'theirs') =>
+            columns.map((c) => identifier(c[side])).join(', ');
+          await sql(
+            `DELETE FROM ${identifier(name)} WHERE (${list('own')}) IN (SELECT ${list('theirs')} FROM ${identifier(table)} WHERE CAST(${identifier(tenantColumn)} AS CHAR) = ?)`,
+            [tenantId],
+          );
+        }
+      }
+      for (const { name, column } of tables) {
+        if (!column) continue;
+        const value = column.kind === 'integer' ? 'CAST(? AS SIGNED)' : '?';
+        await sql(`DELETE FROM ${identifier(name)} WHERE ${identifier(column.name)} = ${value}`, [
+          tenantId,
+        ]);
+      }
+      if (layout.cacheTable && present.has(layout.cacheTable)) {
+        await sql(
+          `DELETE FROM ${identifier(layout.cacheTable)} WHERE SUBSTRING_INDEX(query, ':', 1) = LOWER(?)`,
+          [tenantId],
+        );
+      }
+    });
+    await sql('SET foreign_key_checks = 1');
+  },
+};

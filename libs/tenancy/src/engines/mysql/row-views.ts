@@ -1,0 +1,146 @@
+import type { EntityMetadata } from 'typeorm';
+import { digest } from '../digest';
+import type { Location } from '../engine';
+import { columnValue, type EntityLayout, type Reference, type TenantTable } from '../entity-layout';
+import { TENANT_VARIABLE, viewDatabase } from './names';
+import { identifier, literal } from './quoting';
+
+export const TRIGGER_PREFIX = 'tenancy_';
+
+export interface RowObject {
+  /** The table or view in the source's own database that this protects or shows. */
+  table: string;
+  /** By name, which holds a digest of the body: a changed trigger is a new one. */
+  triggers: Map<string, string>;
+  view: string;
+}
+
+/** A view cannot name a variable. Declared deterministic, a call to this can use an index. */
+export function tenantFunction({ database }: Location): string {
+  return `CREATE FUNCTION IF NOT EXISTS ${identifier(viewDatabase(database), 'tenancy_tenant')}() RETURNS varchar(64) CHARSET ascii DETERMINISTIC NO SQL RETURN ${TENANT_VARIABLE}`;
+}
+
+class RowViews {
+  readonly #database: string | undefined;
+  readonly #views: string;
+  readonly #tenant: string;
+
+  constructor(
+    { database }: Location,
+    private readonly layout: EntityLayout,
+  ) {
+    this.#database = database;
+    this.#views = viewDatabase(database);
+    this.#tenant = `${identifier(this.#views, 'tenancy_tenant')}()`;
+  }
+
+  objects(tenantTables: readonly TenantTable[]): RowObject[] {
+    const { shared, cacheTable, dataSource } = this.layout;
+    const viewEntities = dataSource.entityMetadatas.filter(
+      (entity) => entity.tableType === 'view' && !shared.has(entity),
+    );
+    const sharedTables = new Set([...shared].map(({ tableName }) => tableName));
+    const ownEntry = (row: string) => `SUBSTRING_INDEX(${row}.query, ':', 1) = ${this.#tenant}`;
+    return [
+      ...tenantTables.map((table) => this.#tenantTable(table)),
+      ...(cacheTable ? [this.#protect(cacheTable, ownEntry)] : []),
+      ...[...sharedTables].map((table) =>
+        this.#unprotected(table, `SELECT * FROM ${identifier(this.#database, table)}`),
+      ),
+      ...inDependencyOrder(viewEntities).map((entity) => this.#viewEntity(entity)),
+    ];
+  }
+
+  #tenantTable(table: TenantTable): RowObject {
+    const { name, column, references } = table;
+    const parent = (reference: Reference, row: string, tenant: string) => {
+      const keys = reference.columns.map(
+        ({ own, theirs }) => `tenancy_parent.${identifier(theirs)} = ${row}.${identifier(own)}`,
+      );
+      return `EXISTS (SELECT 1 FROM ${identifier(this.#database, reference.table)} tenancy_parent WHERE ${keys.join(' AND ')} AND tenancy_parent.${identifier(reference.tenantColumn)} = ${tenant})`;
+    };
+    if (!column) {
+      // A junction row is visible, and may be written, when the rows that it joins are.
+      const joinsOwnRows = (row: string) =>
+        references.map((r) => parent(r, row, this.#tenantFor(r.table))).join(' AND ') || 'FALSE';
+      return this.#protect(name, joinsOwnRows);
+    }
+
+    const owner = identifier(column.name);
+    const fill = `IF ${TENANT_VARIABLE} IS NOT NULL AND (NEW.${owner} IS NULL OR NEW.${owner} = ${literal(columnValue(undefined, column))}) THEN SET NEW.${owner} = ${TENANT_VARIABLE}; END IF;`;
+    // A foreign key sees the whole table, so alone it would accept another tenant's row.
+    const checks = references.map((reference) => {
+      const isSet = reference.columns.map(({ own }) => `NEW.${identifier(own)} IS NOT NULL`);
+      // The trigger runs before the row is there, so it would not find one that is its own parent.
+      const isItself = reference.columns.map(
+        ({ own, theirs }) => `NEW.${identifier(own)} <=> NEW.${identifier(theirs)}`,
+      );
+      if (reference.table === name) isSet.push(`NOT (${isItself.join(' AND ')})`);
+      const message = `A row refers to no row of its own tenant in ${reference.table}`;
+      return `IF ${isSet.join(' AND ')} AND NOT ${parent(reference, 'NEW', `NEW.${owner}`)} THEN SIGNAL SQLSTATE '23000' SET MYSQL_ERRNO = 1452, MESSAGE_TEXT = ${literal(message)}; END IF;`;
+    });
+    const isOwn = (row: string) => `${row}.${owner} = ${this.#tenantFor(name)}`;
+    // Not for the admin: a migration may be halfway through renaming these columns, or filling them.
+    const check =
+      checks.length > 0 ? `IF ${TENANT_VARIABLE} IS NOT NULL THEN ${checks.join(' ')} END IF;` : '';
+    return this.#protect(name, isOwn, `${fill} ${check}`, check);
+  }
+
+  /** Compared as text, a large integer would be rounded. */
+  #tenantFor(table: string): string {
+    const { column } = this.layout.tenantTables.find(({ name }) => name === table) ?? {};
+    return column?.kind === 'integer' ? `CAST(${this.#tenant} AS SIGNED)` : this.#tenant;
+  }
+
+  #protect(table: string, isOwn: (row: string) => string, onInsert = '', onUpdate = ''): RowObject {
+    // REPLACE and ON DUPLICATE KEY UPDATE can reach a row that the view hides.
+    const guard = (row: string) =>
+      `IF ${TENANT_VARIABLE} IS NOT NULL AND (${isOwn(row)}) IS NOT TRUE THEN SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'The row belongs to another tenant'; END IF;`;
+    const bodies = {
+      INSERT: `${onInsert} ${guard('NEW')}`,
+      UPDATE: `${guard('OLD')} ${guard('NEW')} ${onUpdate}`,
+      DELETE: guard('OLD'),
+    };
+    const base = identifier(this.#database, table);
+    const triggers = Object.entries(bodies).map(([event, body]): [string, string] => {
+      const name = `${TRIGGER_PREFIX}${event.toLowerCase()}_${digest(table, body)}`;
+      return [
+        name,
+        `CREATE TRIGGER IF NOT EXISTS ${identifier(this.#database, name)} BEFORE ${event} ON ${base} FOR EACH ROW BEGIN ${body} END`,
+      ];
+    });
+    return {
+      table,
+      triggers: new Map(triggers),
+      view: `CREATE OR REPLACE ALGORITHM = MERGE VIEW ${identifier(this.#views, table)} AS SELECT * FROM ${base} WHERE ${isOwn(identifier(table))} WITH CASCADED CHECK OPTION`,
+    };
+  }
+
+  /** Made in the view database, its table names mean the tenant's views. */
+  #viewEntity({ tableName, expression }: EntityMetadata): RowObject {
+    const { dataSource } = this.layout;
+    const query = typeof expression === 'function' ? expression(dataSource).getQuery() : expression;
+    return this.#unprotected(tableName, String(query));
+  }
+
+  #unprotected(table: string, query: string): RowObject {
+    const view = `CREATE OR REPLACE VIEW ${identifier(this.#views, table)} AS ${query}`;
+    return { table, view, triggers: new Map() };
+  }
+}
+
+function inDependencyOrder(views: EntityMetadata[]): EntityMetadata[] {
+  const needs = (view: EntityMetadata): EntityMetadata[] =>
+    views
+      .filter((other) => view.dependsOn?.has(other.target) || view.dependsOn?.has(other.name))
+      .flatMap((other) => [...needs(other), other]);
+  return [...new Set(views.flatMap((view) => [...needs(view), view]))];
+}
+
+export function rowObjects(
+  location: Location,
+  layout: EntityLayout,
+  tenantTables = layout.tenantTables,
+): RowObject[] {
+  return new RowViews(location, layout).objects(tenantTables);
+}

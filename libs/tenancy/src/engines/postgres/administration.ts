@@ -1,0 +1,162 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Administration, driverErrorOf, type Site } from '../engine';
+import { columnValue } from '../entity-layout';
+import { hideTenantDefaults } from '../tenant-defaults';
+import { installExtensions, shareExtensions } from './extensions';
+import { identifier, literal } from './quoting';
+
+const LOCK_TIMEOUT_MS = 600_000;
+const LOCK_POLL_MS = 50;
+const DML = 'SELECT, INSERT, UPDATE, DELETE';
+
+async function schemaExists({ sql, location }: Site): Promise<boolean> {
+  return (await sql('SELECT 1 FROM pg_namespace WHERE nspname = $1', [location.schema])).length > 0;
+}
+
+export function grantsOnSchema(schema: string, role: string, privileges = DML): string {
+  return `GRANT USAGE ON SCHEMA ${schema} TO ${role};
+    GRANT ${privileges} ON ALL TABLES IN SCHEMA ${schema} TO ${role};
+    GRANT USAGE, SELECT ON ALL SEQUENCES IN SCHEMA ${schema} TO ${role}`;
+}
+
+/** By default privileges, because ON ALL TABLES reads the whole catalog: too slow per tenant. */
+async function grantOwnSchema(site: Site, role: string, isNew: boolean): Promise<void> {
+  const { sql, location } = site;
+  const schema = identifier(location.schema);
+  const [granted] = await sql(
+    `SELECT 1 FROM pg_default_acl, aclexplode(defaclacl) acl
+     WHERE defaclrole = (SELECT oid FROM pg_roles WHERE rolname = current_user)
+       AND defaclnamespace = $1::regnamespace AND acl.grantee = $2::regrole`,
+    [schema, role],
+  );
+  if (granted) return;
+  const privileges = `${DML}, TRUNCATE`;
+  await sql(`${isNew ? `GRANT USAGE ON SCHEMA ${schema} TO ${role}` : grantsOnSchema(schema, role, privileges)};
+    ALTER DEFAULT PRIVILEGES IN SCHEMA ${schema} GRANT ${privileges} ON TABLES TO ${role};
+    ALTER DEFAULT PRIVILEGES IN SCHEMA ${schema} GRANT USAGE, SELECT ON SEQUENCES TO ${role}`);
+}
+
+async function grantSharedTables({ sql, layout }: Site, role: string): Promise<void> {
+  for (const { schema, tableName } of layout.shared) {
+    const table = identifier(schema, tableName);
+    const [lacking] = await sql<{ sequences: string[] }>(
+      `SELECT ARRAY(SELECT objid::regclass::text FROM pg_depend JOIN pg_class s ON s.oid = objid
+         WHERE refobjid = to_regclass($1) AND s.relkind = 'S') AS sequences
+       WHERE NOT has_table_privilege($2::regrole, to_regclass($1), 'SELECT')`,
+      [table, role],
+    );
+    if (!lacking) continue;
+    await sql(
+      `GRANT USAGE ON SCHEMA ${identifier(schema)} TO ${role}; GRANT ${DML} ON ${table} TO ${role}`,
+    );
+    for (const name of lacking.sequences) await sql(`GRANT USAGE, SELECT ON ${name} TO ${role}`);
+  }
+}
+
+/** So that raw SQL may leave the column out, as it may under row isolation. */
+async function defaultTenantColumns(site: Site): Promise<void> {
+  const { sql, location, layout } = site;
+  for (const { name, column } of layout.tenantTables) {
+    const table = identifier(location.schema, name);
+    if (!column) continue;
+    // Entities may be ahead of the migrations.
+    const [present] = await sql(
+      'SELECT 1 FROM pg_attribute WHERE attrelid = to_regclass($1) AND attname = $2',
+      [table, column.name],
+    );
+    if (!present) continue;
+    const value = literal(columnValue(location.tenantId, column));
+    await sql(`ALTER TABLE ${table} ALTER ${identifier(column.name)} SET DEFAULT ${value}`);
+  }
+}
+
+export const postgresAdministration: Administration = {
+  transactionalDdl: true,
+
+  maintenanceDatabases: (known) => [...new Set([known ?? 'postgres', 'postgres'])],
+
+  async createDatabase(runner, name) {
+    try {
+      await runner.query(`CREATE DATABASE ${identifier(name)}`);
+      return true;
+    } catch (error) {
+      if (['42P04', '23505'].includes(driverErrorOf(error).code ?? '')) return false;
+      throw error;
+    }
+  },
+
+  async dropDatabase(runner, name) {
+    await runner.query(`DROP DATABASE IF EXISTS ${identifier(name)} WITH (FORCE)`);
+  },
+
+  // Polled: a statement that waited would deadlock with the holder's CREATE INDEX CONCURRENTLY.
+  async lock({ sql, location, atomic }) {
+    const take = `SELECT pg_try_advisory_${atomic ? 'xact_' : ''}lock(hashtextextended($1, 0)) AS held`;
+    for (const end = Date.now() + LOCK_TIMEOUT_MS; Date.now() < end; await sleep(LOCK_POLL_MS)) {
+      const [row] = await sql(take, [`tenancy:${location.schema}`]);
+      if (row?.held) return;
+    }
+    throw new Error(
+      `Another process held the lock on "${location.schema}" for ${LOCK_TIMEOUT_MS} ms`,
+    );
+  },
+
+  async roleOf({ options }, ask) {
+    const name = options.username ?? (await ask<{ name: string }>('SELECT user AS name'))[0]?.name;
+    return identifier(name);
+  },
+
+  async prepare(site) {
+    const { sql, location, runtimeRole } = site;
+    hideTenantDefaults(site);
+    const isNew = !(await schemaExists(site));
+    if (isNew) await sql(`CREATE SCHEMA ${identifier(location.schema)}`);
+    await installExtensions(site);
+    // A row tenants' table is granted only once it has its policy.
+    if (runtimeRole && location.isolation !== 'row') await grantOwnSchema(site, runtimeRole, isNew);
+    return isNew;
+  },
+
+  async finish(site, changed) {
+    const { isolation, tenantId } = site.location;
+    if (site.runtimeRole && isolation) await grantSharedTables(site, site.runtimeRole);
+    if (changed && isolation === 'schema') await shareExtensions(site);
+    if (changed && tenantId !== undefined) await defaultTenantColumns(site);
+  },
+
+  async hasTables({ sql, location }) {
+    const rows =
+      location.isolation === 'schema'
+        ? await sql(
+            `SELECT 1 FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass
+             AND refobjid = to_regnamespace($1) AND classid = 'pg_class'::regclass LIMIT 1`,
+            [identifier(location.schema)],
+          )
+        : await sql(
+            `SELECT 1 FROM pg_tables WHERE schemaname !~ '^(pg_|information_schema$)' LIMIT 1`,
+          );
+    return rows.length > 0;
+  },
+
+  async readMarker({ sql, location }) {
+    const [row] = await (location.isolation === 'schema'
+      ? sql<{ marker: string | null }>(
+          "SELECT obj_description(to_regnamespace($1), 'pg_namespace') AS marker",
+          [identifier(location.schema)],
+        )
+      : sql<{ marker: string | null }>(
+          "SELECT shobj_description(oid, 'pg_database') AS marker FROM pg_database WHERE datname = current_database()",
+        ));
+    return row?.marker ?? undefined;
+  },
+
+  async writeMarker({ sql, location: { isolation, schema, database } }, marker) {
+    const subject =
+      isolation === 'schema' ? `SCHEMA ${identifier(schema)}` : `DATABASE ${identifier(database)}`;
+    await sql(`COMMENT ON ${subject} IS ${literal(marker)}`);
+  },
+
+  async dropSchema({ sql, location }) {
+    await sql(`DROP SCHEMA IF EXISTS ${identifier(location.schema)} CASCADE`);
+  },
+};

@@ -1,0 +1,179 @@
+import type * as pg from 'pg';
+import type { PreparedStatements } from './prepared-statements';
+
+export interface Statement {
+  text: string;
+  values?: string[];
+}
+
+/** Statements that travel with the caller's own, in its round trip. */
+export interface Escort {
+  before: readonly Statement[];
+  after: readonly Statement[];
+  /** Join all into one text. That takes several statements in the caller's, but no parameters. */
+  asText: boolean;
+  /** The last statement only asks for the log position: all is done and committed without it. */
+  endsWithPosition?: boolean;
+}
+
+interface Wire {
+  parse(message: { text: string; name?: string }): void;
+  bind(message: { values?: string[]; statement?: string }): void;
+  describe(message: object): void;
+  close(message: { type: 'S'; name: string }): void;
+  execute(message: object): void;
+  sync(): void;
+}
+
+/** The part of pg's Query that its client drives; pg's types leave it out. */
+interface QueryInternals extends pg.Submittable {
+  _results: pg.QueryResult;
+  queryMode: string | undefined;
+  prepare(wire: Wire): void;
+  handleRowDescription(message: unknown): void;
+  handleDataRow(message: { fields: (string | null)[] }): void;
+  handleCommandComplete(message: unknown, wire: Wire): void;
+  handleEmptyQuery(wire: Wire): void;
+}
+
+type Callback = (error: Error | null, result: pg.QueryResult) => void;
+type QueryClass = new (
+  config: string | object,
+  values: unknown,
+  callback: Callback,
+) => QueryInternals;
+
+/** The connection's prepared statements, and the search path of the caller's. */
+export interface Preparing {
+  statements: PreparedStatements;
+  path: string | undefined;
+}
+
+interface BatchQuery extends pg.Submittable {
+  /** The first value of the last row that the statements after the caller's returned. */
+  readonly trailer: string | undefined;
+  readonly preparedNew: boolean;
+  /** After an error: whether it came from a statement that was prepared earlier. */
+  failedOnReuse(): boolean;
+  /** After an error: the caller's result, if the error cannot have touched its statement. */
+  resultIfDone(): pg.QueryResult | undefined;
+}
+
+export type BatchQueryClass = new (
+  config: pg.QueryConfig,
+  escort: Escort,
+  preparing: Preparing | undefined,
+  callback: Callback,
+) => BatchQuery;
+
+/**
+ * All that precedes one Sync is one implicit transaction. A local setting sent ahead of a statement
+ * therefore applies to it, costs no round trip, and is gone afterwards.
+ */
+export function batchQueryClass(Query: unknown): BatchQueryClass {
+  return class extends (Query as QueryClass) implements BatchQuery {
+    trailer: string | undefined;
+    preparedNew = false;
+    /** For each statement, in the order sent. */
+    readonly #reused: boolean[] = [];
+    #wire!: Wire;
+    #finished = 0;
+
+    constructor(
+      config: pg.QueryConfig,
+      private readonly escort: Escort,
+      private readonly preparing: Preparing | undefined,
+      callback: Callback,
+    ) {
+      const { before, after, asText } = escort;
+      // The line break ends a comment that the caller's text may end in.
+      const text = asText
+        ? [...before, config, ...after].map((s) => s.text).join('\n;')
+        : config.text;
+
+      const { values, types, rowMode } = config as pg.QueryConfig & { rowMode?: string };
+      // pg is slow to copy a config object, and would take the escort's answers for a named one's.
+      super(types || rowMode ? { text, types, rowMode } : text, values, callback);
+      if (!asText) this.queryMode = 'extended';
+    }
+
+    failedOnReuse(): boolean {
+      return this.#reused[this.#finished] === true;
+    }
+
+    resultIfDone(): pg.QueryResult | undefined {
+      const { before, after, endsWithPosition } = this.escort;
+      return endsWithPosition && this.#finished >= before.length + after.length
+        ? this._results
+        : undefined;
+    }
+
+    override prepare(wire: Wire): void {
+      this.#wire = wire;
+      const { preparing } = this;
+      this.#send(this.escort.before);
+      if (!preparing?.statements.takesCallers) {
+        this.#reused.push(false);
+        return super.prepare(wire);
+      }
+      // pg still turns the values into parameters, but its own cache of names has no bound.
+      let statement: string | undefined;
+      super.prepare({
+        parse: ({ text }) => (statement = this.#parse(text, preparing.path)),
+        bind: (message) => wire.bind({ ...message, statement }),
+        describe: (message) => wire.describe(message),
+        close: () => undefined,
+        execute: (message) => wire.execute(message),
+        sync: () => wire.sync(),
+      });
+    }
+
+    /** Where pg executes the statement and sends Sync. */
+    _getRows(wire: Wire): void {
+      wire.execute({});
+      this.#send(this.escort.after);
+      wire.sync();
+    }
+
+    override handleRowDescription(message: unknown): void {
+      if (this.#isCallers()) super.handleRowDescription(message);
+    }
+
+    override handleDataRow(message: { fields: (string | null)[] }): void {
+      if (this.#isCallers()) super.handleDataRow(message);
+      else if (this.#finished > this.escort.before.length) this.trailer = message.fields[0] ?? '';
+    }
+
+    override handleCommandComplete(message: unknown, wire: Wire): void {
+      if (this.#isCallers()) super.handleCommandComplete(message, wire);
+      this.#finished++;
+    }
+
+    override handleEmptyQuery(): void {
+      this.#finished++;
+    }
+
+    #send(statements: readonly Statement[]): void {
+      for (const { text, values } of statements) {
+        this.#wire.bind({ values, statement: this.#parse(text) });
+        this.#wire.execute({});
+      }
+    }
+
+    /** Returns the statement's name, if it is a prepared one. */
+    #parse(text: string, path?: string): string | undefined {
+      const { name, closeFirst } = this.preparing?.statements.prepare(text, path) ?? {};
+      const isReused = name !== undefined && !closeFirst;
+      this.#reused.push(isReused);
+      if (closeFirst) this.preparedNew = true;
+      for (const old of closeFirst ?? []) this.#wire.close({ type: 'S', name: old });
+      if (!isReused) this.#wire.parse({ text, name });
+      return name;
+    }
+
+    #isCallers(): boolean {
+      const { before, after } = this.escort;
+      return after.length > 0 ? this.#finished === before.length : this.#finished >= before.length;
+    }
+  };
+}

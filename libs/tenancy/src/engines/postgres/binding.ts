@@ -1,0 +1,79 @@
+import { TenancyError } from '../../errors';
+import type { Access, Binding, Engine } from '../engine';
+import { firstWord } from '../statements';
+import type { Statement } from './batch-query';
+import { ADMIN_SETTING, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
+import { identifier, literal } from './quoting';
+
+export const bindingOf: Engine['binding'] = ({ isolation, schema, tenantId }, use) => {
+  const binding: Record<string, string> = {};
+  const sharesDatabase = isolation === 'schema' || isolation === 'row';
+  if (sharesDatabase || use.admin || (isolation && schema !== 'public')) {
+    const path = new Set([schema, isolation === 'schema' ? schema : 'public', SUPPORT_SCHEMA]);
+    // Named last, so that a temporary table cannot stand in for a tenant's.
+    binding.search_path = `${[...path].map((name) => identifier(name)).join(', ')}, pg_temp`;
+  }
+  if (isolation === 'row') binding[TENANT_SETTING] = tenantId ?? '';
+  if (use.admin) binding[ADMIN_SETTING] = 'on';
+  if (use.timeoutMs) binding.statement_timeout = String(use.timeoutMs);
+  return binding;
+};
+
+/** The settings for one access, as statements. Both forms last until the transaction ends. */
+export interface Settings {
+  /** One statement, for the extended protocol. */
+  readonly call: Statement;
+  /** For texts and transactions: unlike a SELECT, these leave the isolation level open. */
+  readonly commands: Statement[];
+}
+
+/** Builds only the form that is asked for. Kept per tenant, both would outweigh its view. */
+class LocalSettings implements Settings {
+  readonly names: string[];
+
+  constructor(private readonly binding: Binding) {
+    this.names = Object.keys(binding);
+  }
+
+  get call(): Statement {
+    let text = '';
+    for (const [index, name] of this.names.entries()) {
+      text += `${text ? ',' : 'SELECT'} pg_catalog.set_config('${name}', $${index + 1}, true)`;
+    }
+    return { text, values: Object.values(this.binding) };
+  }
+
+  get commands(): Statement[] {
+    return Object.entries(this.binding).map(([name, value]) => ({
+      // A path is a list of identifiers, which are quoted already.
+      text: `SET LOCAL ${name} = ${name === 'search_path' ? value : literal(value)}`,
+    }));
+  }
+}
+
+export function settingsOf({ binding, readOnly }: Access): Settings | undefined {
+  const settings = new LocalSettings(
+    readOnly ? { ...binding, transaction_read_only: 'on' } : binding,
+  );
+  return settings.names.length > 0 ? settings : undefined;
+}
+
+const QUOTED_OR_COMMENT =
+  /--[^\n]*|\/\*[\s\S]*?\*\/|(?<![\w$])[eE]'(?:[^'\\]|\\[\s\S]|'')*'|'[^']*'|"[^"]*"|(?<![\w$])(\$(?:[^\W\d]\w*)?\$)[\s\S]*?\1/g;
+const ENDS_TRANSACTION =
+  /(?:^|;)\s*(?:commit|end|abort|prepare\s+transaction|rollback(?!\s+(?:(?:work|transaction)\s+)?to\b))\b[^;]*?(?:;[\s;]*[^\s;]|\band\s+chain)/i;
+
+const MAY_CHAIN = ['commit', 'end', 'abort', 'rollback'];
+
+/** What follows the end of a transaction in one text would run with no binding. */
+export function escapeFromBinding(text: string): TenancyError | undefined {
+  if (!text.includes(';') && !MAY_CHAIN.includes(firstWord(text))) return undefined;
+  const code = text
+    .replace(QUOTED_OR_COMMENT, ' ')
+    .replace(/\bbegin\s+atomic\b[^]*?;\s*end\b/gi, ' ');
+  if (!ENDS_TRANSACTION.test(code)) return undefined;
+  return new TenancyError(
+    'ISOLATION_UNSAFE',
+    'An SQL text ends its transaction and then goes on, which would leave the rest without its tenant. Send what follows the COMMIT or ROLLBACK as a query of its own.',
+  );
+}

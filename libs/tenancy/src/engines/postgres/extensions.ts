@@ -1,0 +1,113 @@
+import { TenancyError } from '../../errors';
+import type { Site } from '../engine';
+import { SUPPORT_SCHEMA } from './names';
+import { identifier } from './quoting';
+
+const EXTENSION_OF_TYPE: Record<string, string> = {
+  citext: 'citext',
+  hstore: 'hstore',
+  cube: 'cube',
+  ltree: 'ltree',
+  vector: 'vector',
+  halfvec: 'vector',
+  geometry: 'postgis',
+  geography: 'postgis',
+};
+
+/** Those that TypeORM would install for these entities. */
+function extensionsFor({ layout }: Site): Set<string> {
+  const { entityMetadatas, options } = layout.dataSource;
+  const { extensions = [], uuidExtension = 'uuid-ossp' } = options as {
+    extensions?: string[];
+    uuidExtension?: string;
+  };
+  const ofColumns = entityMetadatas
+    .flatMap(({ columns }) => columns)
+    .map((column) =>
+      column.generationStrategy === 'uuid' ? uuidExtension : EXTENSION_OF_TYPE[String(column.type)],
+    );
+  const ofExclusions = entityMetadatas.some(({ exclusions }) => exclusions.length) && 'btree_gist';
+  return new Set(
+    [...extensions, ...ofColumns, ofExclusions].filter((name) => typeof name === 'string'),
+  );
+}
+
+/** Resolves to false if the role may not do it. Inside a transaction, that must not abort it. */
+async function attempt({ sql, atomic }: Site, statement: string): Promise<boolean> {
+  if (atomic) await sql('SAVEPOINT tenancy_extension');
+  try {
+    await sql(statement);
+    return true;
+  } catch {
+    if (atomic) await sql('ROLLBACK TO tenancy_extension');
+    return false;
+  }
+}
+
+async function installedExtensions({ sql }: Site): Promise<Map<string, string>> {
+  const rows = await sql<{ name: string; schema: string }>(
+    'SELECT extname AS name, nspname AS schema FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace',
+  );
+  return new Map(rows.map(({ name, schema }) => [name, schema]));
+}
+
+/** Makes a schema that several tenants may be about to make. */
+async function ensureSupportSchema({ sql }: Site): Promise<void> {
+  const [found] = await sql('SELECT 1 FROM pg_namespace WHERE nspname = $1', [SUPPORT_SCHEMA]);
+  if (found) return;
+  await sql(`DO $$ BEGIN
+    PERFORM pg_advisory_xact_lock(hashtext('${SUPPORT_SCHEMA}'));
+    CREATE SCHEMA IF NOT EXISTS ${SUPPORT_SCHEMA};
+    GRANT USAGE ON SCHEMA ${SUPPORT_SCHEMA} TO PUBLIC;
+  EXCEPTION WHEN unique_violation THEN NULL; END $$`);
+}
+
+/** uuid keys need only this one function of uuid-ossp, and PostgreSQL has its twin built in. */
+async function provideUuidFunction(site: Site): Promise<void> {
+  const [row] = await site.sql("SELECT to_regproc('uuid_generate_v4') AS found");
+  if (row?.found) return;
+  await ensureSupportSchema(site);
+  await attempt(
+    site,
+    `CREATE FUNCTION ${SUPPORT_SCHEMA}.uuid_generate_v4() RETURNS uuid LANGUAGE sql AS 'SELECT gen_random_uuid()'`,
+  );
+}
+
+export async function installExtensions(site: Site): Promise<void> {
+  const { isolation } = site.location;
+  const sharesDatabase = isolation === 'schema' || isolation === 'row';
+  const needed = extensionsFor(site);
+  if (needed.size === 0) return;
+  const { installExtensions = true } = site.layout.dataSource.options as {
+    installExtensions?: boolean;
+  };
+  const installed = await installedExtensions(site);
+  for (const name of needed) {
+    const schema = installed.get(name);
+    if (schema === undefined && installExtensions) {
+      if (sharesDatabase) await ensureSupportSchema(site);
+      const where = sharesDatabase ? ` SCHEMA ${SUPPORT_SCHEMA}` : '';
+      // As in TypeORM, a failure shows in the DDL that needs the extension.
+      await attempt(site, `CREATE EXTENSION IF NOT EXISTS ${identifier(name)}${where}`);
+    }
+    if (name === 'uuid-ossp') await provideUuidFunction(site);
+    const offPath =
+      isolation === 'schema' && schema && ![SUPPORT_SCHEMA, 'pg_catalog'].includes(schema);
+    // Off the path, citext would quietly compare as text.
+    if (offPath && !['uuid-ossp', 'pgcrypto', 'btree_gist'].includes(name)) {
+      throw new TenancyError(
+        'OPTIONS_INVALID',
+        `The extension ${name} is in the schema "${schema}", which is not on a tenant's path. Run: CREATE SCHEMA IF NOT EXISTS ${SUPPORT_SCHEMA}; GRANT USAGE ON SCHEMA ${SUPPORT_SCHEMA} TO PUBLIC; ALTER EXTENSION ${identifier(name)} SET SCHEMA ${SUPPORT_SCHEMA};`,
+      );
+    }
+  }
+}
+
+/** A migration's CREATE EXTENSION lands in the first tenant's schema, out of the others' reach. */
+export async function shareExtensions(site: Site): Promise<void> {
+  for (const [name, schema] of await installedExtensions(site)) {
+    if (schema !== site.location.schema) continue;
+    await ensureSupportSchema(site);
+    await site.sql(`ALTER EXTENSION ${identifier(name)} SET SCHEMA ${SUPPORT_SCHEMA}`);
+  }
+}

@@ -1,0 +1,282 @@
+import type { Readable } from 'node:stream';
+import type * as pg from 'pg';
+import type { DataSource, QueryRunner } from 'typeorm';
+import { TenancyError } from '../../errors';
+import type { Access, Connection, Role } from '../engine';
+import { SerialConnection } from '../serial-connection';
+import { firstWord, fromFirstWord, hasSeveralStatements } from '../statements';
+import type { BatchQueryClass, Statement } from './batch-query';
+import { escapeFromBinding, type Settings, settingsOf } from './binding';
+import { ADMIN_SETTING, TENANT_SETTING } from './names';
+import { PostgresWire, type QueryConfig } from './postgres-wire';
+import { PreparedStatements } from './prepared-statements';
+
+const OPENS_TRANSACTION = /^(?:begin|start\s+transaction)\b/i;
+const CONTROLS_TRANSACTION =
+  /^(?:commit|end|abort|rollback|savepoint|release|set\s+transaction)\b/i;
+const MAY_COMMIT_INSIDE = ['call', 'do'];
+const SHUNS_TRANSACTIONS =
+  /^vacuum\b|^(?:create|drop|reindex)\b[^;]*?\b(?:concurrently|database)\b/i;
+const MODIFIES_ROWS = /^(?:insert|update|delete)\b/i;
+
+// The insert position can be past all that a replica will be sent for a while, so it is used only
+// where a commit does not wait for the flush.
+const WRITTEN = `CASE current_setting('synchronous_commit') WHEN 'off' THEN pg_current_wal_insert_lsn() ELSE pg_current_wal_flush_lsn() END`;
+const WRITTEN_POSITION = `SELECT (${WRITTEN})::text AS value`;
+const REPLAYED_POSITION = 'SELECT pg_last_wal_replay_lsn()::text AS value';
+
+/** Binds each statement, or each transaction, and leaves nothing of a tenant behind. */
+export class PostgresConnection extends SerialConnection implements Connection {
+  readonly #wire: PostgresWire;
+  #transactionIsReadOnly = false;
+  #mustDiscard = false;
+  #roleChecked = false;
+  #poolerChecked = false;
+
+  constructor(
+    private readonly client: pg.Client,
+    BatchQuery: BatchQueryClass,
+    private readonly maxPrepared: number,
+    onLost: () => void,
+  ) {
+    super(onLost);
+    this.#wire = new PostgresWire(client, BatchQuery, () => this.lost());
+  }
+
+  bind(access: Access): Promise<void> | undefined {
+    if (this.changeOwner(access)) this.#discardNext();
+    if (access.binding[TENANT_SETTING] && !this.#roleChecked)
+      return this.#checkRole().then(() => this.#startPreparing(access));
+    return this.#startPreparing(access);
+  }
+
+  runner(dataSource: DataSource, access: Access): QueryRunner {
+    // A runner that has a connection never asks its driver for one.
+    const databaseConnection = {
+      query: this.untilReleased((text: string, values?: unknown[]) =>
+        this.#query({ text, values }, access),
+      ),
+    };
+    return Object.assign(dataSource.driver.createQueryRunner('master'), { databaseConnection });
+  }
+
+  async stream(sql: string, parameters: unknown[] | undefined, access: Access): Promise<Readable> {
+    const { default: QueryStream } = await import('pg-query-stream');
+    return this.streamInTurn<Readable>((handOver) =>
+      this.#inBlock(access, async () => {
+        await this.#wire.beginNow();
+        handOver(this.#wire.submit(new QueryStream(sql, parameters)));
+        await this.#wire.ready();
+      }),
+    );
+  }
+
+  async expose(access: Access): Promise<unknown> {
+    this.dirty = true;
+    await this.inTurn(() => this.#discardIfDue().then(() => this.#wire.beginNow()));
+    if (!settingsOf(access)) return this.client;
+    // The client itself would run statements with no binding.
+    const query = (config: string | QueryConfig, values?: unknown[]) => {
+      if (typeof config === 'string') return this.#query({ text: config, values }, access);
+      if (!('submit' in config)) return this.#query({ values, ...config }, access);
+      if (this.inTransaction) return this.client.query(config as unknown as pg.Submittable);
+      throw new TenancyError(
+        'ISOLATION_UNSAFE',
+        'A cursor or COPY stream can be bound to a tenant only inside a transaction. Start one first, or use QueryRunner.stream().',
+      );
+    };
+    return { query: this.untilReleased(query) };
+  }
+
+  async position(role: Role): Promise<string> {
+    const known = this.#wire.position;
+    this.#wire.position = undefined;
+    try {
+      // A server that replays nothing is asked for what it has written.
+      const replayed = role === 'replica' ? await this.#value(REPLAYED_POSITION) : known;
+      return replayed ?? (await this.#value(WRITTEN_POSITION)) ?? '';
+    } catch (error) {
+      // Some hosted servers do not tell.
+      if (this.usable) return '';
+      throw error;
+    }
+  }
+
+  async replayAge(): Promise<number | undefined> {
+    const age = await this.#value(
+      'SELECT extract(epoch FROM now() - pg_last_xact_replay_timestamp())::text AS value',
+    );
+    return age ? Number(age) * 1000 : undefined;
+  }
+
+  ping(): Promise<unknown> {
+    return this.#value('SELECT 1');
+  }
+
+  override clean(): Promise<void> | undefined {
+    this.#wire.position = undefined;
+    return super.clean();
+  }
+
+  close(): Promise<void> {
+    this.usable = false;
+    return this.client.end();
+  }
+
+  protected get inTransaction(): boolean {
+    return this.#wire.inTransaction;
+  }
+
+  protected async reset(): Promise<void> {
+    if (this.inTransaction) await this.#wire.send({ text: 'ROLLBACK' });
+    this.#discardNext();
+    await this.#discardIfDue();
+  }
+
+  #discardNext(): void {
+    this.#mustDiscard = true;
+    this.#wire.prepared?.forget();
+  }
+
+  #query(config: QueryConfig, access: Access): Promise<pg.QueryResult> {
+    const settings = settingsOf(access);
+    const refusal = settings && escapeFromBinding(config.text);
+    if (refusal) return Promise.reject(refusal);
+    return this.inTurn(() =>
+      this.inTransaction
+        ? this.#inOpenTransaction(config, access)
+        : this.#alone(config, access, settings),
+    );
+  }
+
+  async #inOpenTransaction(config: QueryConfig, access: Access): Promise<pg.QueryResult> {
+    if (!CONTROLS_TRANSACTION.test(fromFirstWord(config.text))) {
+      const narrows = access.readOnly && !this.#transactionIsReadOnly;
+      const send = () => this.#wire.send(config, undefined, pathOf(access));
+      return narrows ? this.#inBlock(access, send) : send();
+    }
+    if (!/^commit\s*$/i.test(fromFirstWord(config.text))) return this.#wire.send(config);
+    const after = access.wantsPosition ? [{ text: WRITTEN_POSITION }] : [];
+    const result = await this.#wire.send(config, {
+      before: [],
+      after,
+      asText: true,
+      endsWithPosition: access.wantsPosition,
+    });
+    if (result.command === 'COMMIT') return result;
+    throw new TenancyError(
+      'TRANSACTION_ABORTED',
+      "The database rolled the transaction back, because a statement in it had failed. Let that error through, or run the statement under propagation 'nested'.",
+    );
+  }
+
+  async #alone(config: QueryConfig, access: Access, settings?: Settings): Promise<pg.QueryResult> {
+    const { text, values } = config;
+    this.#transactionIsReadOnly = access.readOnly;
+    // Not where the app may hold the client itself, nor where a lost BEGIN moves to another replica.
+    if (text === 'START TRANSACTION' && !this.dirty && !access.readOnly) {
+      await this.#discardIfDue();
+      this.#wire.beginLater(settings);
+      return { command: 'START', rows: [], fields: [], rowCount: null, oid: 0 };
+    }
+    const several = !values?.length && hasSeveralStatements(text);
+    if (several || OPENS_TRANSACTION.test(fromFirstWord(text))) {
+      await this.#discardIfDue();
+      const commands = settings?.commands ?? [];
+      const [before, after] = several ? [commands, []] : [[], commands];
+      return this.#wire.send(config, { before, after, asText: true });
+    }
+    // A procedure may commit, which would end the binding; inside a block the database refuses to.
+    if (settings && MAY_COMMIT_INSIDE.includes(firstWord(text))) {
+      return this.#inBlock(access, () => this.#wire.send(config));
+    }
+    if (access.binding[ADMIN_SETTING] && SHUNS_TRANSACTIONS.test(fromFirstWord(text))) {
+      return this.#inSession(config, settings?.commands ?? []);
+    }
+
+    // What is prepared while a DISCARD is still due would go with it.
+    const path = this.#mustDiscard ? undefined : pathOf(access);
+    const before: Statement[] = this.#mustDiscard ? [{ text: 'DISCARD ALL' }] : [];
+    const tracked = access.wantsPosition && MODIFIES_ROWS.test(fromFirstWord(text));
+    if (tracked) before.push({ text: 'BEGIN' });
+    if (settings) before.push(settings.call);
+    if (before.length === 0) return this.#wire.send(config, undefined, path);
+    const after = tracked ? [{ text: 'COMMIT' }, { text: WRITTEN_POSITION }] : [];
+    try {
+      const escort = { before, after, asText: false, endsWithPosition: tracked };
+      const result = await this.#wire.send(config, escort, path);
+      this.#mustDiscard = false;
+      return result;
+    } catch (error) {
+      if (tracked && this.inTransaction && this.usable) await this.#wire.send({ text: 'ROLLBACK' });
+      throw error;
+    }
+  }
+
+  /** Binds by a transaction of its own or, inside one, makes `work` read-only by a savepoint. */
+  async #inBlock<T>(access: Access, work: () => Promise<T>): Promise<T> {
+    const nested = this.inTransaction;
+    if (!nested) await this.#discardIfDue();
+    const commands = settingsOf(access)?.commands;
+    if (!commands || (nested && (!access.readOnly || this.#transactionIsReadOnly))) return work();
+    const [open, close, undo] = nested
+      ? ['SAVEPOINT tenancy', 'RELEASE tenancy', 'ROLLBACK TO tenancy; RELEASE tenancy']
+      : ['BEGIN', 'COMMIT', 'ROLLBACK'];
+    await this.#wire.send({ text: open }, { before: [], after: commands, asText: true });
+    try {
+      return await work();
+    } finally {
+      if (this.usable) await this.#wire.send({ text: this.#wire.status === 'E' ? undo : close });
+    }
+  }
+
+  /** For migrations only: a session setting is not safe behind a transaction-mode pooler. */
+  async #inSession(config: QueryConfig, commands: Statement[]): Promise<pg.QueryResult> {
+    this.dirty = true;
+    await this.#wire.send({
+      text: commands.map(({ text }) => text.replace(' LOCAL', '')).join(';'),
+    });
+    return this.#wire.send(config);
+  }
+
+  async #discardIfDue(): Promise<void> {
+    if (!this.#mustDiscard) return;
+    await this.#wire.send({ text: 'DISCARD ALL' });
+    this.#mustDiscard = false;
+  }
+
+  /** Not behind a pooler, where the next statement may reach a session that has not seen this one. */
+  #startPreparing(access: Access): Promise<void> | undefined {
+    if (this.#poolerChecked || pathOf(access) === undefined) return undefined;
+    if (this.maxPrepared === 0 && !settingsOf(access)) return undefined;
+    this.#poolerChecked = true;
+    return this.#value('SELECT pg_backend_pid()::text AS value').then((backend) => {
+      const { processID } = this.client as pg.Client & { processID: number };
+      if (backend === String(processID))
+        this.#wire.prepared = new PreparedStatements(this.maxPrepared);
+    });
+  }
+
+  /** Per connection, since a replica may have a role of its own, and a role can change. */
+  async #checkRole(): Promise<void> {
+    const bypasses = await this.#value(
+      'SELECT (rolsuper OR rolbypassrls)::text AS value FROM pg_catalog.pg_roles WHERE rolname = current_user',
+    );
+    this.#roleChecked = bypasses === 'false';
+    if (this.#roleChecked) return;
+    throw new TenancyError(
+      'ISOLATION_UNSAFE',
+      'The database role bypasses row-level security. Connect as a role with neither SUPERUSER nor BYPASSRLS.',
+    );
+  }
+
+  async #value(text: string): Promise<string | undefined> {
+    const { rows } = await this.inTurn(() => this.#wire.send({ text }));
+    return (rows[0] as { value?: string } | undefined)?.value;
+  }
+}
+
+/** Absent for DDL, which is never worth preparing. */
+function pathOf({ binding }: Access): string | undefined {
+  return binding[ADMIN_SETTING] ? undefined : (binding.search_path ?? '');
+}

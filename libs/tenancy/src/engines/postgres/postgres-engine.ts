@@ -1,0 +1,94 @@
+import type * as pg from 'pg';
+import { driverErrorOf, type Endpoint, type Engine, type Failure } from '../engine';
+import { postgresAdministration } from './administration';
+import { batchQueryClass, type BatchQueryClass } from './batch-query';
+import { bindingOf } from './binding';
+import { PostgresConnection } from './postgres-connection';
+import { postgresRowSecurity } from './row-security';
+
+const CONNECT_TIMEOUT_MS = 5_000;
+
+const FAILURES: Record<string, Failure> = {
+  '25006': 'readOnly',
+  '25P02': 'aborted',
+  '3D000': 'noDatabase',
+  '42P01': 'notReplayed',
+  '42703': 'notReplayed',
+  '57P01': 'lost',
+  '57P02': 'lost',
+  '57P03': 'lost',
+};
+
+function clientConfig({ options }: Endpoint): pg.ClientConfig {
+  return {
+    host: options.socketPath ?? options.host,
+    port: options.port,
+    user: options.username,
+    password: options.password as pg.ClientConfig['password'],
+    database: options.database,
+    ssl: options.ssl as pg.ClientConfig['ssl'],
+    application_name: options.applicationName as string | undefined,
+    connectionTimeoutMillis: (options.connectTimeoutMS as number) || CONNECT_TIMEOUT_MS,
+    keepAlive: true,
+    keepAliveInitialDelayMillis: 10_000,
+    ...options.extra,
+  };
+}
+
+function logSequenceNumber(position: string): bigint | undefined {
+  const [, high, low] = /^([0-9A-F]{1,8})\/([0-9A-F]{1,8})$/.exec(position) ?? [];
+  return high && low ? (BigInt(`0x${high}`) << 32n) + BigInt(`0x${low}`) : undefined;
+}
+
+export function postgresEngine(): Engine {
+  let BatchQuery: BatchQueryClass | undefined;
+  return {
+    isolations: ['database', 'schema', 'row'],
+    maxNameLength: 63,
+    defaultPort: 5432,
+    defaultSchema: 'public',
+    learnsFromServer: false,
+    administration: postgresAdministration,
+    rowSecurity: postgresRowSecurity,
+    binding: bindingOf,
+
+    async connect(endpoint, onLost) {
+      const { driver, parseInt8, preparedStatements = 0 } = endpoint.options;
+      // Older versions of pg have no named exports for import().
+      const { Client, Query, defaults } =
+        (driver as typeof pg | undefined) ?? (await import('pg')).default;
+      // pg has this as a global switch only, and TypeORM sets it the same way.
+      if (typeof parseInt8 === 'boolean') defaults.parseInt8 = parseInt8;
+      const client = new Client(clientConfig(endpoint));
+      BatchQuery ??= batchQueryClass(Query);
+      const connection = new PostgresConnection(
+        client,
+        BatchQuery,
+        preparedStatements as number,
+        onLost,
+      );
+      try {
+        await client.connect();
+      } catch (error) {
+        client.connection.stream.destroy();
+        throw error;
+      }
+      return connection;
+    },
+
+    classify(error) {
+      const { code = '', message = '' } = driverErrorOf(error);
+      if (code === '40001' && message.includes('recovery')) return 'notReplayed';
+      // PgBouncer reports a missing database as a protocol violation.
+      if (code === '08P01' && /database .* does not exist/.test(message)) return 'noDatabase';
+      return FAILURES[code];
+    },
+
+    refusedByServer: (error) => /^(28|3D|42)/.test(driverErrorOf(error).code ?? ''),
+
+    reached(replayed, written) {
+      const [has, needs] = [logSequenceNumber(replayed), logSequenceNumber(written)];
+      return has !== undefined && needs !== undefined && has >= needs;
+    },
+  };
+}

@@ -1,0 +1,131 @@
+import { EventEmitter, once } from 'node:events';
+import type * as pg from 'pg';
+import { firstWord, hasSeveralStatements } from '../statements';
+import type { BatchQueryClass, Escort } from './batch-query';
+import type { Settings } from './binding';
+import type { PreparedStatements } from './prepared-statements';
+
+export type QueryConfig = pg.QueryConfig & { values?: unknown[] };
+
+const AS_TEXT: Escort = { before: [], after: [], asText: true };
+const WITH_VALUES: Escort = { ...AS_TEXT, asText: false };
+
+const BEGIN = { text: 'START TRANSACTION' };
+const CARRIES_BEGIN = ['select', 'insert', 'update', 'delete', 'with'];
+
+/** What a migration can make of a prepared statement: another result or parameter type. */
+const OUTDATED = ['0A000', '42883', '42804', '26000'];
+
+/** A pg client, and what the server last said about its transaction. */
+export class PostgresWire {
+  /** `I` idle, `T` in a transaction, `E` in a failed one. */
+  status = 'I';
+  /** The log position that came with the last answer. */
+  position: string | undefined;
+  prepared: PreparedStatements | undefined;
+
+  readonly #events = new EventEmitter();
+  /** A transaction that the server has not been told of yet. */
+  #opening: { settings: Settings | undefined } | undefined;
+  #awaitingReady = false;
+  #ended = false;
+
+  constructor(
+    readonly client: pg.Client,
+    private readonly BatchQuery: BatchQueryClass,
+    onEnd: () => void,
+  ) {
+    const ended = (): void => {
+      this.#ended = true;
+      onEnd();
+      this.#events.emit('ready');
+    };
+    client.on('error', ended).on('end', ended);
+    client.connection.prependListener('readyForQuery', ({ status }: { status: string }) => {
+      this.status = status;
+      this.#awaitingReady = false;
+      this.#events.emit('ready');
+    });
+  }
+
+  get inTransaction(): boolean {
+    return this.status !== 'I' || this.#opening !== undefined;
+  }
+
+  /** Opens a transaction in its first statement's round trip, which saves one. */
+  beginLater(settings: Settings | undefined): void {
+    this.#opening = { settings };
+  }
+
+  async beginNow(): Promise<void> {
+    if (!this.#opening) return;
+    const after = this.#opening.settings?.commands ?? [];
+    await this.#opened(this.#exchange(BEGIN, { ...AS_TEXT, after }));
+  }
+
+  /** @param path The search path that the statement runs under, for a statement that may be prepared. */
+  send(config: QueryConfig, escort?: Escort, path?: string): Promise<pg.QueryResult> {
+    if (!this.#opening) return this.#exchange(config, escort, path);
+    if (
+      escort ||
+      hasSeveralStatements(config.text) ||
+      !CARRIES_BEGIN.includes(firstWord(config.text))
+    ) {
+      return this.beginNow().then(() => this.#exchange(config, escort, path));
+    }
+    const { settings } = this.#opening;
+    const before = settings ? [BEGIN, settings.call] : [BEGIN];
+    return this.#opened(this.#exchange(config, { ...WITH_VALUES, before }, path));
+  }
+
+  #opened(answer: Promise<pg.QueryResult>): Promise<pg.QueryResult> {
+    this.#opening = undefined;
+    return answer.catch((error: unknown) => {
+      // Had BEGIN itself failed, the statements to come would each commit alone.
+      if (this.status === 'I') this.client.connection.stream.destroy();
+      throw error;
+    });
+  }
+
+  #exchange(config: QueryConfig, escort?: Escort, path?: string): Promise<pg.QueryResult> {
+    const parts = escort ?? (config.values?.length ? WITH_VALUES : AS_TEXT);
+    const statements = path === undefined ? undefined : this.prepared;
+    const wasIdle = this.status === 'I';
+    return new Promise((resolve, reject) => {
+      const query = new this.BatchQuery(
+        config,
+        parts,
+        statements && { statements, path },
+        (error, result) => {
+          this.position = query.trailer;
+          if (!error) return resolve(result);
+          const { severity, code = '' } = error as pg.DatabaseError;
+          // Anything but the server's answer (a client-side timeout, say) leaves the session in doubt.
+          if (!severity) this.client.connection.stream.destroy();
+          const outdated = query.failedOnReuse() && OUTDATED.includes(code);
+          if (query.preparedNew || outdated) statements?.forget();
+          const done = query.resultIfDone();
+          // pg reports an error before the server has said what became of the transaction.
+          void this.ready().then(async () => {
+            if (done) return resolve(done);
+            if (!outdated || !wasIdle) return reject(error);
+            // The server refused the plan and rolled back, so nothing is done twice.
+            if (this.status !== 'I')
+              await this.#exchange({ text: 'ROLLBACK' }).catch(() => undefined);
+            resolve(this.#exchange(config, escort));
+          });
+        },
+      );
+      this.submit(query);
+    });
+  }
+
+  submit<T extends pg.Submittable>(query: T): T {
+    this.#awaitingReady = true;
+    return this.client.query(query);
+  }
+
+  async ready(): Promise<void> {
+    if (this.#awaitingReady && !this.#ended) await once(this.#events, 'ready');
+  }
+}

@@ -1,0 +1,117 @@
+import { digest } from '../digest';
+import type { Location } from '../engine';
+import type { EntityLayout, Reference, TenantColumn, TenantTable } from '../entity-layout';
+import { ADMIN_SETTING, TENANT_SETTING } from './names';
+import { identifier, literal } from './quoting';
+
+export const POLICY = 'tenancy_tenant';
+export const ADMIN_POLICY = 'tenancy_admin';
+export const REPORTING_POLICY = 'tenancy_reporting';
+export const IS_ADMIN = `current_setting('${ADMIN_SETTING}', true) = 'on'`;
+
+// Unset reads as NULL on a new connection but as '' on a used one, and '' would fail a cast.
+const TENANT = `NULLIF(current_setting('${TENANT_SETTING}', true), '')`;
+
+export interface ProtectedTable {
+  name: string;
+  /** Stored as the policy's comment, to tell whether what is installed is current. */
+  version: string;
+  statements: string[];
+  triggers: string[];
+}
+
+function tenantAs({ kind, type }: TenantColumn): string {
+  if (kind === 'integer') return `${TENANT}::bigint`;
+  return kind === 'uuid' || type === 'citext' ? `${TENANT}::${type}` : TENANT;
+}
+
+function parentRow(schema: string | undefined, reference: Reference, row: string): string {
+  const keys = reference.columns.map(
+    ({ own, theirs }) => `tenancy_parent.${identifier(theirs)} = ${row}.${identifier(own)}`,
+  );
+  return `SELECT FROM ${identifier(schema, reference.table)} tenancy_parent WHERE ${keys.join(' AND ')}`;
+}
+
+function trigger(schema: string | undefined, name: string, body: string): string {
+  const source = literal(`BEGIN ${body} RETURN NULL; END`);
+  return `CREATE OR REPLACE FUNCTION ${identifier(schema, name)}() RETURNS trigger LANGUAGE plpgsql AS ${source}`;
+}
+
+function referenceTrigger(table: TenantTable, reference: Reference): string {
+  return `tenancy_reference_${digest(table.name, reference.table, reference.columns)}`;
+}
+
+/** A foreign key is checked without row security, so alone it would accept another tenant's row. */
+function referenceCheck(
+  schema: string | undefined,
+  table: TenantTable,
+  reference: Reference,
+): string[] {
+  const name = referenceTrigger(table, reference);
+  const owner = identifier(table.column?.name);
+  const columns = reference.columns.map(({ own }) => identifier(own));
+  const of = (row: string) => `ROW(${[...columns, owner].map((c) => `${row}.${c}`).join(', ')})`;
+  const message = `A row of "${table.name}" refers to no row of its own tenant in "${reference.table}"`;
+  // A migration may be halfway through renaming these columns, or filling them.
+  const body = `IF ${IS_ADMIN} THEN RETURN NULL; END IF;
+    IF ${columns.map((column) => `NEW.${column} IS NOT NULL`).join(' AND ')}
+    AND (TG_OP = 'INSERT' OR ${of('NEW')} IS DISTINCT FROM ${of('OLD')})
+    AND NOT EXISTS (${parentRow(schema, reference, 'NEW')}
+      AND tenancy_parent.${identifier(reference.tenantColumn)}::text = NEW.${owner}::text)
+    THEN RAISE foreign_key_violation USING MESSAGE = ${literal(message)}; END IF;`;
+  const target = identifier(schema, table.name);
+  const timing = reference.deferrable ? ` DEFERRABLE ${reference.deferrable}` : '';
+  return [
+    trigger(schema, name, body),
+    `DROP TRIGGER IF EXISTS ${name} ON ${target}`,
+    `CREATE CONSTRAINT TRIGGER ${name} AFTER INSERT OR UPDATE ON ${target}${timing} FOR EACH ROW EXECUTE FUNCTION ${identifier(schema, name)}()`,
+  ];
+}
+
+function protect(
+  schema: string | undefined,
+  name: string,
+  condition: string,
+  more: string[] = [],
+): ProtectedTable {
+  const table = identifier(schema, name);
+  const truncate = `IF (${IS_ADMIN}) IS NOT TRUE THEN RAISE insufficient_privilege USING MESSAGE = 'TRUNCATE would remove the rows of every tenant; use DELETE'; END IF;`;
+  const statements = [
+    `ALTER TABLE ${table} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY`,
+    `DROP POLICY IF EXISTS ${POLICY} ON ${table}`,
+    `CREATE POLICY ${POLICY} ON ${table} USING (${condition})`,
+    trigger(schema, 'tenancy_refuse_truncate', truncate),
+    `CREATE OR REPLACE TRIGGER tenancy_truncate BEFORE TRUNCATE ON ${table} EXECUTE FUNCTION ${identifier(schema, 'tenancy_refuse_truncate')}()`,
+    ...more,
+  ];
+  const version = digest(statements);
+  statements.push(`COMMENT ON POLICY ${POLICY} ON ${table} IS '${version}'`);
+  return { name, version, statements, triggers: ['tenancy_truncate'] };
+}
+
+function protectTable(schema: string | undefined, table: TenantTable): ProtectedTable {
+  const { name, column, references } = table;
+  if (!column) {
+    // A junction row is visible, and may be written, when the rows that it joins are.
+    const visible = references.map((r) => `EXISTS (${parentRow(schema, r, identifier(name))})`);
+    return protect(schema, name, visible.join(' AND ') || 'false');
+  }
+  const own = protect(schema, name, `${identifier(column.name)} = ${tenantAs(column)}`, [
+    `ALTER TABLE ${identifier(schema, name)} ALTER ${identifier(column.name)} SET DEFAULT ${tenantAs(column)}`,
+    ...references.flatMap((reference) => referenceCheck(schema, table, reference)),
+  ]);
+  own.triggers.push(...references.map((reference) => referenceTrigger(table, reference)));
+  return own;
+}
+
+export function protectedTables(
+  { schema }: Location,
+  layout: EntityLayout,
+  tenantTables = layout.tenantTables,
+): ProtectedTable[] {
+  const tables = tenantTables.map((table) => protectTable(schema, table));
+  if (!layout.cacheTable) return tables;
+  // A cached result holds a tenant's rows, and its key starts with the tenant.
+  const ownEntry = `split_part(query, ':', 1) = lower(${TENANT})`;
+  return [...tables, protect(schema, layout.cacheTable, ownEntry)];
+}

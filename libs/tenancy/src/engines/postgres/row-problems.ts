@@ -1,0 +1,76 @@
+import { type Location, REINSTALL, type Sql } from '../engine';
+import type { EntityLayout } from '../entity-layout';
+import { bypassingViews, presentTables, tablesIn, type TableState } from './row-catalog';
+import { ADMIN_POLICY, POLICY, type ProtectedTable, REPORTING_POLICY } from './row-policies';
+
+function protectionProblem(
+  { name, triggers }: ProtectedTable,
+  state: TableState,
+): string | undefined {
+  if (!state.forced || !state.policies.includes(POLICY)) {
+    return `the table "${name}" has no forced row-level-security policy. ${REINSTALL}`;
+  }
+  if (!state.intact) return `the policy "${POLICY}" on "${name}" was altered. ${REINSTALL}`;
+  const foreign = state.policies.find((p) => ![POLICY, ADMIN_POLICY, REPORTING_POLICY].includes(p));
+  if (foreign) {
+    return `the policy "${foreign}" on "${name}" is permissive, so it can admit other tenants' rows. Create it AS RESTRICTIVE`;
+  }
+  const missing = triggers.find((trigger) => !state.triggers.includes(trigger));
+  return missing && `the trigger "${missing}" on "${name}" is missing or disabled. ${REINSTALL}`;
+}
+
+export async function roleProblems(sql: Sql): Promise<string[]> {
+  const roles = await sql<{ name: string; superuser: boolean }>(
+    'SELECT rolname AS name, rolsuper AS superuser FROM pg_roles WHERE rolname = current_user AND (rolsuper OR rolbypassrls)',
+  );
+  return roles.map(
+    ({ name, superuser }) =>
+      `the role "${name}" ${superuser ? 'is a superuser' : 'has BYPASSRLS'}, so row policies do not bind it. Put a role with neither SUPERUSER nor BYPASSRLS in url, and this one in adminUrl`,
+  );
+}
+
+export async function tableProblems(
+  sql: Sql,
+  location: Location,
+  layout: EntityLayout,
+): Promise<string[]> {
+  const states = await tablesIn(sql, location);
+  const present = new Map(presentTables(states, location, layout).map((t) => [t.name, t]));
+  const shared = new Set([...layout.shared].map(({ tableName }) => tableName));
+  const tenantColumns = new Set(layout.tenantTables.map(({ column }) => column?.name));
+  const reportsOnAll = await sql<{ name: string }>(
+    `SELECT relname AS name FROM pg_policy JOIN pg_class c ON c.oid = polrelid, unnest(polroles) r
+       WHERE polname = '${REPORTING_POLICY}' AND (r = 0 OR pg_has_role(r, 'USAGE'))`,
+  );
+  const problems = reportsOnAll.map(
+    ({ name }) =>
+      `the runtime role has the reporting role's rights on "${name}". Use unrelated roles`,
+  );
+  for (const state of states) {
+    const { name, forced, columns, readable } = state;
+    const table = present.get(name);
+    const holdsTenants = !shared.has(name) && columns.some((column) => tenantColumns.has(column));
+    if (table) {
+      // A partition that was made since is harmless until it is granted.
+      const problem = (readable || !state.partitionOf) && protectionProblem(table, state);
+      if (problem) problems.push(problem);
+    } else if (layout.tenantTables.some((candidate) => candidate.name === name)) {
+      problems.push(
+        `the table "${name}" lacks a column that says whose its rows are. Add it in a migration`,
+      );
+    } else if (holdsTenants && readable && !forced) {
+      problems.push(
+        `the table "${name}" has a tenant column, but is no entity's and has no policy. Map it to an entity, or give it forced row-level security of its own`,
+      );
+    }
+  }
+  for (const { name, materialized, readable } of await bypassingViews(sql)) {
+    if (!readable) continue;
+    problems.push(
+      materialized
+        ? `the materialized view ${name} holds every tenant's rows. Revoke it from the runtime role, or make it a plain view`
+        : `the view ${name} bypasses the policies. Run: ALTER VIEW ${name} SET (security_invoker = true)`,
+    );
+  }
+  return problems;
+}

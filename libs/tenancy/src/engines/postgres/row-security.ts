@@ -1,0 +1,152 @@
+import type { RowSecurity, Site, UniqueKey } from '../engine';
+import { grantsOnSchema } from './administration';
+import { TENANT_SETTING } from './names';
+import { identifier, literal } from './quoting';
+import { bypassingViews, columnsByTable, presentTables, tablesIn } from './row-catalog';
+import { ADMIN_POLICY, IS_ADMIN, POLICY, protectedTables, REPORTING_POLICY } from './row-policies';
+import { roleProblems, tableProblems } from './row-problems';
+
+async function tablesOf({ sql, location, layout }: Site) {
+  return presentTables(await tablesIn(sql, location), location, layout);
+}
+
+export const postgresRowSecurity: RowSecurity = {
+  statements: (location, layout) => [
+    ...new Set(protectedTables(location, layout).flatMap(({ statements }) => statements)),
+    ...layout.dataSource.entityMetadatas
+      .filter((entity) => entity.tableType === 'view' && !layout.shared.has(entity))
+      .filter(({ tableMetadataArgs }) => !tableMetadataArgs.materialized)
+      .map(
+        ({ tableName }) =>
+          `ALTER VIEW ${identifier(location.schema, tableName)} SET (security_invoker = true)`,
+      ),
+  ],
+
+  async open({ sql, location, layout, atomic }) {
+    const states = await tablesIn(sql, location);
+    // The schema may hold another service's tables, whose policies `install` would not restore.
+    const own = new Set(presentTables(states, location, layout).map(({ name }) => name));
+    const statements = states
+      .filter(({ policies }) => policies.includes(POLICY))
+      .flatMap(({ name }) => {
+        const table = identifier(location.schema, name);
+        return [
+          `DROP POLICY IF EXISTS ${ADMIN_POLICY} ON ${table}`,
+          `CREATE POLICY ${ADMIN_POLICY} ON ${table} TO CURRENT_USER USING (${IS_ADMIN})`,
+          // A policy pins the columns that it names. Inside a transaction no one sees it gone.
+          ...(atomic && own.has(name) ? [`ALTER POLICY ${POLICY} ON ${table} USING (false)`] : []),
+        ];
+      });
+    await sql(statements.join(';'));
+  },
+
+  async install(site) {
+    const { sql, location, runtimeRole, reportingRole } = site;
+    const schema = identifier(location.schema);
+    const tables = await tablesOf(site);
+    const stale = await sql<{ name: string }>(
+      `SELECT oid::regprocedure::text AS name FROM pg_proc p
+       WHERE pronamespace = to_regnamespace($1) AND proname LIKE 'tenancy\\_reference\\_%'
+         AND NOT EXISTS (SELECT FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid
+           WHERE tgfoid = p.oid AND tgparentid = 0 AND relname <> ALL($2))`,
+      [schema, tables.map(({ name }) => name)],
+    );
+    const opened = (await tablesIn(sql, location)).filter((t) => t.policies.includes(ADMIN_POLICY));
+    const reporting = (name: string) => [
+      `DROP POLICY IF EXISTS ${REPORTING_POLICY} ON ${identifier(location.schema, name)}`,
+      ...(reportingRole
+        ? [
+            `CREATE POLICY ${REPORTING_POLICY} ON ${identifier(location.schema, name)} FOR SELECT TO ${reportingRole} USING (true)`,
+          ]
+        : []),
+    ];
+    // One text is one transaction, so no table is ever seen half protected.
+    await sql(
+      [
+        // A table with deferred checks pending cannot be altered.
+        'SET CONSTRAINTS ALL IMMEDIATE',
+        ...stale.map(({ name }) => `DROP FUNCTION ${name} CASCADE`),
+        ...opened.map(
+          ({ name }) => `DROP POLICY ${ADMIN_POLICY} ON ${identifier(location.schema, name)}`,
+        ),
+        ...tables.flatMap((table) => [...table.statements, ...reporting(table.name)]),
+      ].join(';'),
+    );
+    const views = await bypassingViews(sql);
+    await sql(
+      [
+        ...(runtimeRole ? [grantsOnSchema(schema, runtimeRole)] : []),
+        ...(reportingRole ? [grantsOnSchema(schema, reportingRole, 'SELECT')] : []),
+        ...views.flatMap(({ name, materialized }) =>
+          materialized
+            ? runtimeRole
+              ? [`REVOKE ALL ON ${name} FROM ${runtimeRole}`]
+              : []
+            : [`ALTER VIEW ${name} SET (security_invoker = true)`],
+        ),
+      ].join(';'),
+    );
+  },
+
+  async isCurrent(site) {
+    const { sql, location, runtimeRole, reportingRole } = site;
+    const tables = await tablesOf(site);
+    const installed = tables.every(
+      ({ version, triggers, state }) =>
+        state.forced &&
+        state.intact &&
+        triggers.every((name) => state.triggers.includes(name)) &&
+        state.version === version &&
+        !state.policies.includes(ADMIN_POLICY) &&
+        state.policies.includes(REPORTING_POLICY) === (reportingRole !== undefined),
+    );
+    const ungranted = await sql(
+      `SELECT 1 FROM unnest($1::text[]) t, unnest($2::regrole[]) r WHERE NOT has_table_privilege(r, t, 'SELECT')`,
+      [
+        tables.map(({ name }) => identifier(location.schema, name)),
+        [runtimeRole, reportingRole].filter(Boolean),
+      ],
+    );
+    const views = await bypassingViews(sql);
+    return installed && ungranted.length === 0 && views.every((view) => view.materialized);
+  },
+
+  roleProblems,
+  tableProblems,
+
+  uniqueKeys: (sql, { schema }) =>
+    sql<UniqueKey>(
+      `SELECT t.relname AS table, i.relname AS name,
+         ARRAY(SELECT btrim(pg_get_indexdef(indexrelid, n, true), '"') FROM generate_series(1, indnkeyatts) n) AS columns
+       FROM pg_index JOIN pg_class t ON t.oid = indrelid JOIN pg_class i ON i.oid = indexrelid
+       WHERE indisunique AND t.relnamespace = to_regnamespace($1)`,
+      [identifier(schema)],
+    ),
+
+  async deleteRows(site, tenantId) {
+    const present = columnsByTable(await tablesIn(site.sql, site.location));
+    const tables = site.layout.tablesPresentIn(present);
+    // Spelled out, because the admin role may be one that bypasses the policies.
+    const deletes = tables.flatMap(({ name, column, references }) => {
+      const table = identifier(site.location.schema, name);
+      const own = (tenantColumn: string) => `${identifier(tenantColumn)} = ${literal(tenantId)}`;
+      if (column) return [`DELETE FROM ${table} WHERE ${own(column.name)}`];
+      return references.slice(0, 1).map(({ table: parent, columns, tenantColumn }) => {
+        const list = (side: 'own' | 'theirs') => columns.map((c) => identifier(c[side])).join(', ');
+        return `DELETE FROM ${table} WHERE (${list('own')}) IN (SELECT ${list('theirs')} FROM ${identifier(site.location.schema, parent)} WHERE ${own(tenantColumn)})`;
+      });
+    });
+    const { cacheTable } = site.layout;
+    if (cacheTable && present.has(cacheTable)) {
+      deletes.push(
+        `DELETE FROM ${identifier(site.location.schema, cacheTable)} WHERE split_part(query, ':', 1) = lower(${literal(tenantId)})`,
+      );
+    }
+    if (deletes.length === 0) return;
+    // One statement, so that foreign keys are checked after all of it, whatever their order.
+    const steps = deletes.map((statement, index) => `step${index} AS (${statement})`);
+    await site.sql(
+      `SET LOCAL ${TENANT_SETTING} = ${literal(tenantId)}; WITH ${steps.join(', ')} SELECT`,
+    );
+  },
+};

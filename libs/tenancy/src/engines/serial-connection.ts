@@ -1,0 +1,102 @@
+import { QueryRunnerAlreadyReleasedError } from 'typeorm';
+import { withDeadline } from '../deadline';
+import { TenancyError } from '../errors';
+import type { Access } from './engine';
+import { leavesState } from './statements';
+
+const STREAM_WAIT_MS = 10_000;
+
+/**
+ * What the engines' connections share: one statement at a time, and a record of the session
+ * state that may be on them.
+ */
+export abstract class SerialConnection {
+  usable = true;
+  /** State is evidently there, and may block others: reset at release. */
+  protected dirty = false;
+  /** Raw SQL ran, and a function may have left state: reset before another tenant's turn. */
+  #rawSqlRan = false;
+  #owner = '';
+  #releases = 0;
+  #pending = 0;
+  #streams = 0;
+  #tail: Promise<unknown> = Promise.resolve();
+
+  constructor(private readonly onLost: () => void) {}
+
+  note(sql: string, raw: boolean): void {
+    this.#rawSqlRan ||= raw;
+    this.dirty ||= leavesState(sql);
+  }
+
+  clean(): Promise<void> | undefined {
+    this.#releases++;
+    if (this.idle && !this.dirty && !this.inTransaction) return undefined;
+    return this.inTurn(async () => {
+      await this.reset();
+      this.dirty = this.#rawSqlRan = false;
+    });
+  }
+
+  protected get idle(): boolean {
+    return this.#pending === 0;
+  }
+
+  protected abstract get inTransaction(): boolean;
+
+  /** Rolls back, and drops all session state. */
+  protected abstract reset(): Promise<void>;
+
+  /** For a function that is handed out: once the connection is released, it may be another's. */
+  protected untilReleased<A extends unknown[], R>(
+    send: (...args: A) => R,
+  ): (...args: A) => R | Promise<never> {
+    const releases = this.#releases;
+    return (...args) =>
+      releases === this.#releases
+        ? send(...args)
+        : Promise.reject(new QueryRunnerAlreadyReleasedError());
+  }
+
+  protected lost(): void {
+    if (!this.usable) return;
+    this.usable = false;
+    this.onLost();
+  }
+
+  /** Takes the connection over for an owner, and tells whether it must be reset first. */
+  protected changeOwner({ owner }: Access): boolean {
+    const mustReset = this.#rawSqlRan && owner !== this.#owner;
+    if (mustReset) this.#rawSqlRan = false;
+    this.#owner = owner;
+    return mustReset;
+  }
+
+  protected inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const previous = this.#tail;
+    const behindStream = this.#streams > 0;
+    const first = this.#pending++ === 0;
+    const turn = behindStream ? withDeadline(previous, STREAM_WAIT_MS, streamIsOpen) : previous;
+    const result = first ? work() : turn.then(work);
+    const done = (): void => void this.#pending--;
+    const settled = result.then(done, done);
+    this.#tail = behindStream ? Promise.all([previous, settled]) : settled;
+    return result;
+  }
+
+  /** Holds the turn from the moment `work` hands over a stream until it resolves. */
+  protected streamInTurn<S>(work: (handOver: (stream: S) => void) => Promise<void>): Promise<S> {
+    return new Promise((resolve, reject) => {
+      const turn = this.inTurn(() => work(resolve));
+      this.#streams++;
+      turn.catch(reject).finally(() => this.#streams--);
+    });
+  }
+}
+
+function streamIsOpen(): never {
+  throw new TenancyError(
+    'TRANSACTION_CONFLICT',
+    `A statement waited ${STREAM_WAIT_MS} ms behind an open stream on the same connection. Read the stream to its end first, or open it outside the transaction.`,
+  );
+}

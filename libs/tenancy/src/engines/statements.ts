@@ -1,0 +1,55 @@
+// These read SQL text only to choose the cautious path. Isolation never rests on them.
+
+const READ = new Set(['select', 'with', 'values', 'table', 'show', 'describe', 'explain']);
+const PLAIN = new Set([...READ, 'insert', 'update', 'delete', 'replace', 'merge']);
+// MySQL runs what is in a comment that starts with "!".
+const NOISE = /[\s(]+|\/\*(?!M?!)[^]*?\*\/|(?:--|#)[^\n]*/y;
+const WORD = /^\w*/;
+const WRITE_WORD =
+  /(?<!["`]|\bfor\s+(?:no\s+key\s+)?)\b(?:insert|update|delete|merge|into)\b(?!["`(])/i;
+const SESSION_STATE =
+  /set_config|advisory_lock|get_lock|:=|\binto\s+(?:@|(?:local\s+)?temp|pg_temp)|\bdblink_connect/i;
+const LOCKING = /\bfor\s+(?:update|share|no\s+key|key\s+share)\b|share\s+mode|advisory_|get_lock/i;
+const MORE_STATEMENTS = /;\s*\S/;
+const CALLS = /(?<![\w$])([\w$]+)["`]?\s*\(/g;
+const HARMLESS_CALL =
+  /^(?:select|from|where|and|or|not|on|in|as|any|all|exists|join|using|over|filter|values|when|then|else|by|cast|count|sum|avg|min|max|coalesce|nullif|now|lower|upper|length|concat|database|version|sleep|(?:current|inet|json|jsonb|array|string|date|to)_\w+|pg_(?:is_|backend_|sleep|last_)\w*)$/i;
+
+/** Past leading comments and brackets. A loop, since one pattern for it would backtrack. */
+export function fromFirstWord(sql: string): string {
+  let start = (NOISE.lastIndex = 0);
+  while (NOISE.test(sql)) start = NOISE.lastIndex;
+  return sql.slice(start);
+}
+
+/** In lower case. */
+export function firstWord(sql: string): string {
+  return WORD.exec(fromFirstWord(sql))?.[0].toLowerCase() ?? '';
+}
+
+export function hasSeveralStatements(sql: string): boolean {
+  return MORE_STATEMENTS.test(sql);
+}
+
+/** By its words alone, leaving out what the functions that it calls may do. */
+export function isWrite(sql: string): boolean {
+  const word = firstWord(sql);
+  if (!READ.has(word)) return true;
+  if (word === 'select' && !hasSeveralStatements(sql)) return false;
+  return WRITE_WORD.test(sql.replace(/'[^']*'/g, ''));
+}
+
+/** A raw SELECT may write through a function of the app's own. */
+export function mayWrite(sql: string, raw: boolean): boolean {
+  if (isWrite(sql)) return true;
+  return raw && [...sql.matchAll(CALLS)].some(([, name = '']) => !HARMLESS_CALL.test(name));
+}
+
+export function takesLocks(sql: string): boolean {
+  return LOCKING.test(sql);
+}
+
+/** Whether a statement evidently leaves something in its session. */
+export function leavesState(sql: string): boolean {
+  return !PLAIN.has(firstWord(sql)) || hasSeveralStatements(sql) || SESSION_STATE.test(sql);
+}

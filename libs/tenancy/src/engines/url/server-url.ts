@@ -1,0 +1,82 @@
+import { isIPv6 } from 'node:net';
+import { unescape } from 'node:querystring';
+import { splitAt } from './split-at';
+import { type UrlAddress, UrlProblem } from './url-options';
+import { queryParameters, semicolonParameters, type UrlParameters } from './url-parameters';
+
+export interface ServerUrl {
+  jdbc: boolean;
+  scheme: string;
+  address: UrlAddress;
+  parameters: UrlParameters;
+}
+
+const ENCODE_HINT = 'If a user name or password holds / ? # or @, percent-encode it.';
+
+/** `new URL` will not do: it refuses `user@/db` and `host\instance`, and its errors hold the input. */
+export function splitServerUrl(text: string): ServerUrl {
+  const start = text.indexOf('://');
+  const prefix = text.slice(0, start).toLowerCase();
+  const jdbc = prefix.startsWith('jdbc:');
+  const scheme = prefix.replace('jdbc:', '');
+  const rest = text.slice(start + 3);
+
+  const usesSemicolons = scheme === 'sqlserver' && /^[^/?@]*(;|$)/.test(rest);
+  const [location, query = ''] = splitAt(rest, usesSemicolons ? ';' : '?');
+  const [authority, database = ''] = splitAt(location, '/');
+  if (/[@#]/.test(database)) throw new UrlProblem(`has @ or # in its path. ${ENCODE_HINT}`);
+
+  // In `user:1?x=y@host`, what looks like a parameter is a piece of the password.
+  if (
+    location === authority &&
+    /^[^@]*:\d*\?[^&]*@/.test(rest) &&
+    !/^(user|password)=/i.test(query)
+  ) {
+    throw new UrlProblem(`has ? before its @. ${ENCODE_HINT}`);
+  }
+
+  const at = authority.lastIndexOf('@');
+  const [username, password = ''] = splitAt(authority.slice(0, Math.max(at, 0)), ':');
+  const address = {
+    ...hostAndPort(authority.slice(at + 1)),
+    username: unescape(username) || undefined,
+    password: unescape(password) || undefined,
+    database: unescape(database) || undefined,
+  };
+  if (Object.values(address).some((part) => String(part).includes('\0'))) {
+    throw new UrlProblem('holds an encoded NUL character. Remove it.');
+  }
+  const parameters = usesSemicolons
+    ? semicolonParameters(query)
+    : // MariaDB's JDBC driver is the only one that leaves a plus sign as it is.
+      queryParameters(query, { plusIsSpace: prefix !== 'jdbc:mariadb' });
+  return { jdbc, scheme, address, parameters };
+}
+
+export function singleHost(host: string | undefined): string | undefined {
+  if (host?.includes(',')) {
+    throw new UrlProblem('is a multi-host URL. Name one server, and list the others in replicas.');
+  }
+  return host;
+}
+
+export function portNumber(text: string | undefined): number | undefined {
+  if (!text) return undefined;
+  const port = /^\d{1,5}$/.test(text) ? Number(text) : 0;
+  if (port < 1 || port > 65535) {
+    throw new UrlProblem(`has a port that is not a number from 1 to 65535. ${ENCODE_HINT}`);
+  }
+  return port;
+}
+
+function hostAndPort(text: string): UrlAddress {
+  singleHost(text);
+  const [, ipv6, name = '', port] =
+    /^(?:\[(.+)\]|([\p{L}\p{N}_.%\\$~-]*))(?::([^:]*))?$/u.exec(text) ?? malformedHost();
+  if (ipv6 !== undefined && !isIPv6(unescape(ipv6))) malformedHost();
+  return { host: unescape(ipv6 ?? name) || undefined, port: portNumber(port) };
+}
+
+function malformedHost(): never {
+  throw new UrlProblem(`has a malformed host. Put an IPv6 address in brackets. ${ENCODE_HINT}`);
+}

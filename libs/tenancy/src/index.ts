@@ -1,0 +1,81 @@
+export { TenancyModule } from './tenancy.module';
+export type {
+  TenancyAsyncOptions,
+  TenancyOptions,
+  TenancyOptionsFactory,
+  TenancyUser,
+} from './module/tenancy-options';
+export { TenancyError, type TenancyErrorCode } from './errors';
+
+export type {
+  Isolation,
+  ReplicaOptions,
+  Tenant,
+  TenantPlacement,
+  TenantProvisioning,
+  TenantRecord,
+  TenantStatus,
+} from './tenants/tenant';
+export type { TenantCacheOptions } from './tenants/tenant-registry';
+export type { TenantStore, TenantStoreContext } from './tenants/tenant-store';
+export { tenantFiles, type TenantFilesOptions } from './tenants/files/tenant-files';
+export { tenantTable, type TenantTable } from './tenants/table/tenant-table';
+export type { SecretResolver, TenantTableOptions } from './tenants/table/tenant-table.options';
+export { migrateTenantTable } from './tenants/table/table-migrations';
+
+export { type Destination, type SigningOptions, TenantCarrier } from './context/carrier';
+export { afterCommit, afterRollback } from './context/completion-hooks';
+export {
+  CurrentTenant,
+  ForEachTenant,
+  ReadOnly,
+  TenantScoped,
+  UseDataSource,
+} from './context/decorators';
+export type { RouteDecorator } from './context/method-wrapper';
+export { perTenant, type PerTenant, type PerTenantOptions } from './context/per-tenant';
+export type { DataSourceName, DataSourceSelection } from './context/policy';
+export { TenantContext } from './context/tenant-context';
+export { TenantSettings } from './context/tenant-settings';
+
+export { SharedEntity, TenantColumn } from './engines/entity-marks';
+
+export type { PoolOptions } from './pools/pool';
+export type { PoolStats, ServerStats } from './pools/pools';
+export type { ReplicaCandidate, ReplicaStats, ReplicaStrategy } from './pools/replica-set';
+
+export type { RoutingOptions, TenancyDataSourceOptions } from './routing/source-options';
+export { type TenancyStats, TenantDataSources } from './routing/tenant-data-sources';
+export {
+  type Propagation,
+  Transactional,
+  type TransactionalOptions,
+} from './routing/transactional.decorator';
+
+export type { TenantDetails } from './provisioning/tenant-details';
+export {
+  type NewTenant,
+  type TenantChanges,
+  type TenantEvent,
+  TenantManager,
+} from './provisioning/tenant-manager';
+export {
+  type MigrationResult,
+  type MigrationSelection,
+  TenantMigrator,
+} from './provisioning/tenant-migrator';
+
+export type { Authorize, AuthorizeContext } from './inbound/admission';
+export {
+  fromCookie,
+  fromDomain,
+  fromHeader,
+  fromParam,
+  fromQuery,
+  fromSubdomain,
+  fromUser,
+  type TenantClaim,
+  type TenantRequest,
+  type TenantResolver,
+} from './inbound/resolvers';
+export { TenancyInterceptor } from './inbound/tenancy.interceptor';

@@ -1,0 +1,156 @@
+import { Delete, Get, HttpCode, Inject, Injectable, Patch, Post, Req } from '@nestjs/common';
+import { hasCode, TenancyError } from '../../errors';
+import { Runtime } from '../../module/runtime';
+import type { TenantDetails } from '../../provisioning/tenant-details';
+import type { NewTenant } from '../../provisioning/tenant-manager';
+import type { TenancyStats } from '../../routing/tenant-data-sources';
+import { tenantKey } from '../../tenants/tenant-id';
+import { unknownTenant } from '../../tenants/tenant-registry';
+import { matches, type ShownTenant, shownTenant } from './disclosure';
+import { type MigrationReport, reportOf } from './failures';
+import {
+  type AdminRequest,
+  asLists,
+  checked,
+  CreateQuery,
+  jsonBody,
+  LIMITS,
+  ListQuery,
+  MigrateBody,
+  refuseInput,
+  RemoveQuery,
+  RevertBody,
+  Selection,
+} from './inputs';
+import { openApiDocument } from './openapi';
+
+export const VISIBLE_SETTINGS = Symbol('TenancyAdminVisibleSettings');
+
+type TenantRequest = AdminRequest & { params: { id: string } };
+
+interface TenantPage {
+  items: ShownTenant[];
+  total: number;
+  limit: number;
+  offset: number;
+}
+
+/** The routes. Each mounting makes a subclass, which has the path and the guards. */
+@Injectable()
+export class AdminRoutes {
+  constructor(
+    @Inject(Runtime) private readonly runtime: Runtime,
+    @Inject(VISIBLE_SETTINGS) private readonly visibleSettings: readonly string[],
+  ) {}
+
+  @Get('tenants')
+  async listTenants(@Req() request: AdminRequest): Promise<TenantPage> {
+    const query = checked(ListQuery, request.query, 'query');
+    const [limit, offset] = [Number(query.limit ?? LIMITS.defaultPage), Number(query.offset ?? 0)];
+    const found = (await this.runtime.manager.list()).filter(
+      (tenant) =>
+        matches(tenant, query.search) && (query.status ?? tenant.status) === tenant.status,
+    );
+    const items = found.slice(offset, offset + limit).map((tenant) => this.#show(tenant));
+    return { items, total: found.length, limit, offset };
+  }
+
+  @Post('tenants')
+  async createTenant(@Req() request: AdminRequest): Promise<ShownTenant> {
+    const adopt = checked(CreateQuery, request.query, 'query').adopt === 'true';
+    const tenant = jsonBody(request) as unknown as NewTenant;
+    return this.#show(await this.#blameInput(this.runtime.manager.create(tenant, { adopt })));
+  }
+
+  @Get('tenants/:id')
+  async getTenant(@Req() { params: { id } }: TenantRequest): Promise<ShownTenant> {
+    const tenant = await this.runtime.manager.get(id);
+    if (!tenant) throw unknownTenant(tenantKey(id));
+    return this.#show(tenant);
+  }
+
+  @Patch('tenants/:id')
+  async updateTenant(@Req() request: TenantRequest): Promise<ShownTenant> {
+    const updating = this.runtime.manager.update(request.params.id, jsonBody(request));
+    return this.#show(await this.#blameInput(updating));
+  }
+
+  @Delete('tenants/:id')
+  @HttpCode(204)
+  async removeTenant(@Req() { params, query }: TenantRequest): Promise<void> {
+    const drop = checked(RemoveQuery, query, 'query').drop === 'true';
+    await this.runtime.manager.remove(params.id, { drop });
+  }
+
+  @Post('tenants/:id/suspend')
+  @HttpCode(200)
+  async suspendTenant(@Req() { params }: TenantRequest): Promise<ShownTenant> {
+    return this.#show(await this.runtime.manager.suspend(params.id));
+  }
+
+  @Post('tenants/:id/resume')
+  @HttpCode(200)
+  async resumeTenant(@Req() { params }: TenantRequest): Promise<ShownTenant> {
+    return this.#show(await this.runtime.manager.resume(params.id));
+  }
+
+  @Get('migrations')
+  async migrationStatus(@Req() { query }: AdminRequest): Promise<MigrationReport> {
+    const selection = this.#selection(Selection, asLists(query), 'query');
+    return reportOf(await this.runtime.migrator.status(selection));
+  }
+
+  @Post('migrations/run')
+  @HttpCode(200)
+  async runMigrations(@Req() request: AdminRequest): Promise<MigrationReport> {
+    return reportOf(await this.runtime.migrator.run(this.#planIn(MigrateBody, request)));
+  }
+
+  @Post('migrations/revert')
+  @HttpCode(200)
+  async revertMigration(@Req() request: AdminRequest): Promise<MigrationReport> {
+    const reverting = this.runtime.migrator.revert(this.#planIn(RevertBody, request));
+    return reportOf(await this.#blameInput(reverting, 'body.migration: '));
+  }
+
+  @Get('stats')
+  stats(): TenancyStats {
+    return this.runtime.dataSources.stats();
+  }
+
+  @Get('openapi.json')
+  openApi(@Req() { url }: AdminRequest): object {
+    // From the request, which alone knows of a global prefix and a version.
+    return openApiDocument(url.replace(/\/openapi\.json.*$/is, ''));
+  }
+
+  #show(tenant: TenantDetails): ShownTenant {
+    return shownTenant(tenant, this.visibleSettings);
+  }
+
+  #planIn<T extends Selection>(Schema: new () => T, request: AdminRequest): T {
+    // `?dryRun=true` must not pass for a real run.
+    if (Object.keys(request.query ?? {}).length > 0)
+      refuseInput(['query must be empty; give the options in the body']);
+    return this.#selection(Schema, jsonBody(request), 'body');
+  }
+
+  #selection<T extends Selection>(Schema: new () => T, input: unknown, path: string): T {
+    const selection = checked(Schema, input, path);
+    const known = this.runtime.sources.all().map(({ name }) => name);
+    if (selection.dataSources?.some((name) => !known.includes(name)))
+      refuseInput([`${path}.dataSources must be among: ${known.join(', ')}`]);
+    return selection;
+  }
+
+  /** A malformed URL is a mistake in the options at boot, but here it is the client's. */
+  async #blameInput<T>(work: Promise<T>, field = ''): Promise<T> {
+    try {
+      return await work;
+    } catch (error) {
+      const readOnlyStore = !field && !this.runtime.registry.store.create;
+      if (!hasCode(error, 'OPTIONS_INVALID') || readOnlyStore) throw error;
+      throw new TenancyError('TENANT_INVALID', error.message.replace('OPTIONS_INVALID: ', field));
+    }
+  }
+}

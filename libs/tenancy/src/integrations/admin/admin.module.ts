@@ -1,0 +1,80 @@
+import {
+  type CanActivate,
+  Controller,
+  type DynamicModule,
+  Module,
+  type ModuleMetadata,
+  type Type,
+  UseGuards,
+  UseInterceptors,
+} from '@nestjs/common';
+import { refuseProblems } from '../../routing/source-options';
+import { problemsOf, Rule } from '../../tenants/validation';
+import { AdminRoutes, VISIBLE_SETTINGS } from './admin.controller';
+import { FailureInterceptor } from './failures';
+import { NoTenantGuard } from './no-tenant.guard';
+
+export interface TenancyAdminOptions extends Pick<ModuleMetadata, 'imports'> {
+  /** Who is an operator. At least one; `imports` gives them what they inject. */
+  guards: readonly (Type<CanActivate> | CanActivate)[];
+  /** Default: `admin/tenancy`. */
+  path?: string;
+  /** The settings whose values may be returned. Default: none, since any may be a secret. */
+  visibleSettings?: readonly string[];
+}
+
+/** Nest would pass over what has no `canActivate`, and so leave the routes open. */
+function isGuard(guard: unknown): boolean {
+  const holder: unknown = typeof guard === 'function' ? guard.prototype : guard;
+  return typeof (holder as Partial<CanActivate> | undefined)?.canActivate === 'function';
+}
+
+class OptionsSchema {
+  @Rule((guards) =>
+    Array.isArray(guards) && guards.length > 0 && [...(guards as unknown[])].every(isGuard)
+      ? undefined
+      : "must list at least one guard, each with a canActivate() method, since these routes can drop any tenant's data",
+  )
+  guards?: unknown;
+
+  @Rule((path = 'default') =>
+    typeof path === 'string' && /^[\w./~-]*$/.test(path)
+      ? undefined
+      : 'must be a plain path, such as admin/tenancy',
+  )
+  path?: unknown;
+
+  @Rule((names = []) =>
+    Array.isArray(names) && names.every((name) => typeof name === 'string')
+      ? undefined
+      : 'must be an array of names',
+  )
+  visibleSettings?: unknown;
+
+  @Rule((imports = []) => (Array.isArray(imports) ? undefined : 'must be an array of modules'))
+  imports?: unknown;
+}
+
+/** REST routes for operators: tenants, migrations and pool statistics. */
+@Module({})
+export class TenancyAdminModule {
+  static forRoot(options: TenancyAdminOptions): DynamicModule {
+    refuseProblems(
+      'The options of TenancyAdminModule are wrong',
+      problemsOf(OptionsSchema, options ?? {}, ''),
+    );
+    const { guards, imports, path = 'admin/tenancy', visibleSettings = [] } = options;
+
+    @Controller(path)
+    @UseGuards(...guards, NoTenantGuard)
+    @UseInterceptors(new FailureInterceptor())
+    class TenancyAdminController extends AdminRoutes {}
+
+    return {
+      module: TenancyAdminModule,
+      imports,
+      controllers: [TenancyAdminController],
+      providers: [{ provide: VISIBLE_SETTINGS, useValue: [...visibleSettings] }],
+    };
+  }
+}

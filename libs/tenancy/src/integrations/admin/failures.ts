@@ -1,0 +1,51 @@
+import {
+  type CallHandler,
+  type ExecutionContext,
+  InternalServerErrorException,
+  Logger,
+  type NestInterceptor,
+} from '@nestjs/common';
+import { catchError, type Observable } from 'rxjs';
+import { describeError, TenancyError } from '../../errors';
+import type { MigrationResult } from '../../provisioning/tenant-migrator';
+import { withoutPasswords } from './disclosure';
+
+const SEE_LOG = "The server's log has the cause.";
+
+const logger = new Logger('TenancyAdmin');
+
+/** What a driver, a migration or a seed hook says may hold anything, so only the log gets it. */
+export class FailureInterceptor implements NestInterceptor {
+  intercept(context: ExecutionContext, next: CallHandler<unknown>): Observable<unknown> {
+    return next.handle().pipe(
+      catchError((error: unknown) => {
+        const isOurs = error instanceof TenancyError;
+        if (!isOurs || error.getStatus() >= 500) {
+          const cause = withoutPasswords(describeError(error));
+          logger.error(`${context.getHandler().name}() failed: ${cause}`);
+        }
+        throw isOurs ? error : new InternalServerErrorException(`The operation failed. ${SEE_LOG}`);
+      }),
+    );
+  }
+}
+
+export interface MigrationReport {
+  /** False if any place failed. */
+  ok: boolean;
+  results: MigrationResult[];
+}
+
+export function reportOf(results: MigrationResult[]): MigrationReport {
+  const failed = results.filter(({ status }) => status === 'failed');
+  for (const { tenantId, dataSource, error = '' } of failed) {
+    const whose = tenantId === null ? '' : ` for the tenant "${tenantId}"`;
+    logger.error(`Migrations of "${dataSource}" failed${whose}: ${withoutPasswords(error)}`);
+  }
+  return {
+    ok: failed.length === 0,
+    results: results.map((result) =>
+      result.error === undefined ? result : { ...result, error: `It failed. ${SEE_LOG}` },
+    ),
+  };
+}

@@ -1,0 +1,1 @@
+export { TenancyAdminModule, type TenancyAdminOptions } from './admin.module';

@@ -1,0 +1,105 @@
+import { refuseProblems } from '../../routing/source-options';
+import { TENANT_ID, TENANT_ID_RULE } from '../../tenants/tenant-id';
+import { STATUSES } from '../../tenants/tenant-record.schema';
+import { Fits, isObject, problemsOf, Rule } from '../../tenants/validation';
+
+export const LIMITS = Object.freeze({
+  search: 200,
+  defaultPage: 50,
+  page: 500,
+  offset: 1_000_000_000,
+  selection: 1_000,
+  concurrency: 64,
+  name: 255,
+});
+
+const isText = (value: unknown, max: number) => typeof value === 'string' && value.length <= max;
+const isName = (value: unknown) => value !== '' && isText(value, LIMITS.name);
+const isId = (value: unknown) => typeof value === 'string' && TENANT_ID.test(value);
+
+const Flag = () => Fits((value) => value === 'true' || value === 'false', 'must be true or false');
+
+function Whole(min: number, max: number, type: 'string' | 'number'): PropertyDecorator {
+  const fits = (value: unknown) =>
+    typeof value === type &&
+    /^\d+$/.test(String(value)) &&
+    +String(value) >= min &&
+    +String(value) <= max;
+  return Fits(fits, `must be a whole number from ${min} to ${max}`);
+}
+
+function List(fits: (item: unknown) => boolean, what: string): PropertyDecorator {
+  return Fits(
+    (list) =>
+      Array.isArray(list) && list.length > 0 && list.length <= LIMITS.selection && list.every(fits),
+    `must be a list of 1 to ${LIMITS.selection} ${what}`,
+  );
+}
+
+export class ListQuery {
+  @Fits(
+    (value) => isText(value, LIMITS.search),
+    `must be at most ${LIMITS.search} characters, given once`,
+  )
+  search?: string;
+  @Fits((value) => STATUSES.includes(value as string), `must be one of: ${STATUSES.join(', ')}`)
+  status?: string;
+  @Whole(1, LIMITS.page, 'string') limit?: string;
+  @Whole(0, LIMITS.offset, 'string') offset?: string;
+}
+
+export class CreateQuery {
+  @Flag() adopt?: string;
+}
+
+export class RemoveQuery {
+  @Flag() drop?: string;
+}
+
+export class Selection {
+  @List(isId, `ids, each ${TENANT_ID_RULE}`) tenants?: string[];
+  @List(isName, 'names') dataSources?: string[];
+}
+
+export class MigrateBody extends Selection {
+  @Whole(1, LIMITS.concurrency, 'number') concurrency?: number;
+  @Fits((value) => typeof value === 'boolean', 'must be true or false') dryRun?: boolean;
+}
+
+export class RevertBody extends MigrateBody {
+  // Required, so that a request that is sent twice does not undo two migrations.
+  @Rule((value) => (isName(value) ? undefined : 'must be the name of the migration to undo'))
+  migration!: string;
+}
+
+export function refuseInput(problems: string[]): void {
+  refuseProblems('The request is not valid', problems, 'TENANT_INVALID');
+}
+
+/** Unknown keys are refused: a mistyped `dryRun` must not run anything. */
+export function checked<T extends object>(Schema: new () => T, value: unknown, path: string): T {
+  refuseInput(problemsOf(Schema, value, path));
+  return value as T;
+}
+
+/** A query's `a=1,2` and `a=1&a=2`, as lists. */
+export function asLists(query: unknown): unknown {
+  const split = (value: unknown) => (typeof value === 'string' ? value.split(',') : [value]);
+  const entries = Object.entries(isObject(query) ? query : {});
+  return Object.fromEntries(entries.map(([key, value]) => [key, [value].flat().flatMap(split)]));
+}
+
+export interface AdminRequest {
+  url: string;
+  headers: Record<string, string | string[] | undefined>;
+  body?: unknown;
+  query: unknown;
+}
+
+/** Read from the request itself, so that none of the app's global pipes changes it. */
+export function jsonBody({ headers, body }: AdminRequest): Record<string, unknown> {
+  const isJson = /^application\/json\b/i.test(String(headers['content-type']));
+  if (!isJson || !isObject(body))
+    refuseInput(['body must be a JSON object, sent as application/json']);
+  return body as Record<string, unknown>;
+}

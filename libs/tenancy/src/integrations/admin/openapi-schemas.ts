@@ -1,0 +1,126 @@
+import { TENANT_ID } from '../../tenants/tenant-id';
+import { STATUSES, TENANT_LIMITS } from '../../tenants/tenant-record.schema';
+import { LIMITS } from './inputs';
+
+type Schemas = Record<string, object>;
+
+export const ref = (name: string) => ({ $ref: `#/components/schemas/${name}` });
+export const text = (maxLength?: number) => ({ type: 'string', maxLength });
+export const whole = (minimum?: number, maximum?: number) => ({
+  type: 'integer',
+  minimum,
+  maximum,
+});
+export const oneOf = (...choices: string[]) => ({ type: 'string', enum: choices });
+export const flag = { type: 'boolean', default: false };
+export const id = { type: 'string', pattern: TENANT_ID.source };
+
+const list = (items: object, maxItems?: number) => ({ type: 'array', items, maxItems });
+const map = (values: object) => ({ type: 'object', additionalProperties: values });
+const output = (properties: Schemas, required = Object.keys(properties)) => ({
+  type: 'object',
+  properties,
+  required,
+});
+const input = (properties: Schemas, required: string[] = []) => ({
+  ...output(properties, required),
+  additionalProperties: false,
+});
+const orNull = (schema: object) => ({ anyOf: [schema, { type: 'null' }] });
+const removable = (schemas: Schemas): Schemas =>
+  Object.fromEntries(Object.entries(schemas).map(([key, schema]) => [key, orNull(schema)]));
+const secret = (max: number) => ({ ...text(max), writeOnly: true });
+const time = { type: 'string', format: 'date-time' };
+const isolation = oneOf('database', 'schema', 'row');
+
+export const selection = {
+  tenants: { ...list(id, LIMITS.selection), minItems: 1 },
+  dataSources: { ...list(text(LIMITS.name), LIMITS.selection), minItems: 1 },
+};
+const plan = { ...selection, concurrency: whole(1, LIMITS.concurrency), dryRun: flag };
+
+const described = {
+  name: text(TENANT_LIMITS.name),
+  description: text(TENANT_LIMITS.description),
+  settings: {
+    type: 'object',
+    description: `At most ${TENANT_LIMITS.settingsBytes / 1024} KB as JSON. Only visible ones are returned.`,
+  },
+};
+const placement = {
+  isolation,
+  database: text(TENANT_LIMITS.database),
+  schema: text(TENANT_LIMITS.identifier),
+  url: secret(TENANT_LIMITS.url),
+  username: secret(TENANT_LIMITS.identifier),
+  password: secret(TENANT_LIMITS.password),
+  adminUrl: secret(TENANT_LIMITS.url),
+  replicas: list(
+    input({ url: secret(TENANT_LIMITS.url), weight: { type: 'number', exclusiveMinimum: 0 } }, [
+      'url',
+    ]),
+    TENANT_LIMITS.replicas,
+  ),
+};
+
+export const SCHEMAS: Schemas = {
+  NewTenant: input({ id, ...described, dataSources: map(input(placement)) }, ['id']),
+  TenantChanges: input({
+    ...removable(described),
+    dataSources: map(orNull(input(removable(placement)))),
+  }),
+  Tenant: output(
+    {
+      id,
+      ...described,
+      status: oneOf(...STATUSES),
+      hiddenSettings: list(text()),
+      ready: list(text()),
+      dataSources: map(output({ isolation, database: text(), schema: text() }, [])),
+      createdAt: time,
+      updatedAt: time,
+    },
+    ['id', 'name', 'status', 'settings', 'hiddenSettings', 'dataSources'],
+  ),
+  TenantPage: output({
+    items: list(ref('Tenant')),
+    total: whole(),
+    limit: whole(),
+    offset: whole(),
+  }),
+  Migrate: input(plan),
+  Revert: input({ ...plan, migration: text(LIMITS.name) }, ['migration']),
+  MigrationResult: output(
+    {
+      tenantId: orNull(id),
+      dataSource: text(),
+      status: oneOf('migrated', 'current', 'failed', 'pending', 'reverted'),
+      migrations: list(text()),
+      error: text(),
+    },
+    ['tenantId', 'dataSource', 'status', 'migrations'],
+  ),
+  MigrationReport: output({ ok: { type: 'boolean' }, results: list(ref('MigrationResult')) }),
+  Pool: output(
+    {
+      source: text(),
+      role: text(),
+      server: text(),
+      database: text(),
+      max: whole(),
+      open: whole(),
+      idle: whole(),
+      waiting: whole(),
+    },
+    ['source', 'role', 'server', 'max', 'open', 'idle', 'waiting'],
+  ),
+  Stats: output({
+    servers: list(output({ server: text(), budget: whole(), open: whole() })),
+    pools: list(ref('Pool')),
+    replicas: list(output({ source: text(), server: text(), state: text(), lagMs: whole() })),
+  }),
+  Error: output({ statusCode: whole(), message: text(), error: text(), code: text() }, [
+    'statusCode',
+    'message',
+  ]),
+};

@@ -1,0 +1,99 @@
+import { STATUSES } from '../../tenants/tenant-record.schema';
+import { LIMITS } from './inputs';
+import { flag, id, oneOf, ref, SCHEMAS, selection, text, whole } from './openapi-schemas';
+
+interface Operation {
+  query?: Record<string, object>;
+  body?: string;
+  status?: number;
+  returns?: string;
+}
+
+const json = (schema: string) => ({ 'application/json': { schema: ref(schema) } });
+
+function operation(operationId: string, summary: string, parts: Operation): object {
+  const { query = {}, body, status = 200, returns } = parts;
+  return {
+    operationId,
+    summary,
+    parameters: Object.entries(query).map(([name, schema]) => ({ name, in: 'query', schema })),
+    requestBody: body && { required: true, content: json(body) },
+    responses: {
+      [status]: { description: 'Done', content: returns && json(returns) },
+      default: { description: 'Refused or failed. A 400 names the field.', content: json('Error') },
+    },
+  };
+}
+
+const parameters = [{ name: 'id', in: 'path', required: true, schema: id }];
+
+const PATHS = {
+  '/tenants': {
+    get: operation('listTenants', 'Search tenants by id or name, ordered by id', {
+      query: {
+        search: text(LIMITS.search),
+        status: oneOf(...STATUSES),
+        limit: { ...whole(1, LIMITS.page), default: LIMITS.defaultPage },
+        offset: { ...whole(0, LIMITS.offset), default: 0 },
+      },
+      returns: 'TenantPage',
+    }),
+    post: operation('createTenant', 'Place, migrate and seed a new tenant', {
+      query: { adopt: flag },
+      body: 'NewTenant',
+      status: 201,
+      returns: 'Tenant',
+    }),
+  },
+  '/tenants/{id}': {
+    parameters,
+    get: operation('getTenant', 'Read a tenant', { returns: 'Tenant' }),
+    patch: operation('updateTenant', 'Change a tenant; null removes a key', {
+      body: 'TenantChanges',
+      returns: 'Tenant',
+    }),
+    delete: operation('removeTenant', 'Remove a tenant, and with drop its data', {
+      query: { drop: flag },
+      status: 204,
+    }),
+  },
+  '/tenants/{id}/suspend': {
+    parameters,
+    post: operation('suspendTenant', 'Stop serving a tenant', { returns: 'Tenant' }),
+  },
+  '/tenants/{id}/resume': {
+    parameters,
+    post: operation('resumeTenant', 'Serve a tenant again', { returns: 'Tenant' }),
+  },
+  '/migrations': {
+    get: operation('migrationStatus', 'List pending migrations', {
+      query: selection,
+      returns: 'MigrationReport',
+    }),
+  },
+  '/migrations/run': {
+    post: operation('runMigrations', 'Run pending migrations', {
+      body: 'Migrate',
+      returns: 'MigrationReport',
+    }),
+  },
+  '/migrations/revert': {
+    post: operation('revertMigration', 'Undo a migration where it is the last', {
+      body: 'Revert',
+      returns: 'MigrationReport',
+    }),
+  },
+  '/stats': {
+    get: operation('stats', "This instance's pools, budgets and replicas", { returns: 'Stats' }),
+  },
+};
+
+export function openApiDocument(basePath: string): object {
+  return {
+    openapi: '3.1.0',
+    info: { title: 'Tenancy admin', version: '1' },
+    servers: [{ url: basePath || '/' }],
+    paths: PATHS,
+    components: { schemas: SCHEMAS },
+  };
+}

@@ -1,0 +1,3 @@
+export type { DeliveryOptions as TenancyBullOptions } from '../delivery-rules';
+export { TenancyBullModule } from './tenancy-bull.module';
+export { TenantJobs } from './tenant-jobs';

@@ -1,0 +1,2 @@
+export { TenantCache } from './tenant-cache';
+export { TenantCacheInterceptor } from './tenant-cache.interceptor';

@@ -1,0 +1,36 @@
+import { ConfigurableModuleBuilder, Global, Module } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
+import { TenantCarrier } from '../../context/carrier';
+import { ServiceDiscovery } from '../discovery/service-discovery';
+import { Destinations, type TenantHttpOptions } from './destinations';
+import { TenantHttp } from './tenant-http';
+
+const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } =
+  new ConfigurableModuleBuilder<TenantHttpOptions>().setClassMethodName('forRoot').build();
+
+/**
+ * Provides `TenantHttp`, and has every `HttpService` of @nestjs/axios carry the tenant. Import it
+ * with `forRoot` or `forRootAsync`. It is global.
+ */
+@Global()
+@Module({
+  providers: [
+    {
+      provide: TenantHttp,
+      inject: [
+        MODULE_OPTIONS_TOKEN,
+        TenantCarrier,
+        ModulesContainer,
+        { token: ServiceDiscovery, optional: true },
+      ],
+      useFactory: (
+        options: TenantHttpOptions,
+        carrier: TenantCarrier,
+        modules: ModulesContainer,
+        discovery?: ServiceDiscovery,
+      ) => new TenantHttp(new Destinations(options, carrier, discovery), modules),
+    },
+  ],
+  exports: [TenantHttp],
+})
+export class TenantHttpModule extends ConfigurableModuleClass {}

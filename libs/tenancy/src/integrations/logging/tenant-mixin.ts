@@ -1,0 +1,7 @@
+import { currentRoute } from '../../context/route';
+
+/** The current tenant as fields of a log line. It fits pino's `mixin` option. */
+export function tenantMixin(): { tenantId?: string } {
+  const tenantId = currentRoute()?.entry?.tenant.id;
+  return tenantId === undefined ? {} : { tenantId };
+}

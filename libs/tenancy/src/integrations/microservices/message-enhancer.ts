@@ -1,0 +1,103 @@
+import {
+  type ArgumentsHost,
+  type CallHandler,
+  type CanActivate,
+  Catch,
+  type ExceptionFilter,
+  type ExecutionContext,
+  Logger,
+  type NestInterceptor,
+  type Type,
+} from '@nestjs/common';
+import {
+  EXCEPTION_FILTERS_METADATA,
+  GUARDS_METADATA,
+  INTERCEPTORS_METADATA,
+} from '@nestjs/common/constants';
+import { PATTERN_HANDLER_METADATA } from '@nestjs/microservices/constants';
+import { firstValueFrom, type Observable, of, throwError } from 'rxjs';
+import { methodsOf } from '../../context/method-wrapper';
+import { currentRoute } from '../../context/route';
+import { describeError, TenancyError } from '../../errors';
+import { isPassing, isPermanent } from '../delivery-rules';
+import { Delivery } from './delivery';
+
+const GRPC_INTERNAL = 13;
+const GRPC_STATUS: Record<number, number> = { 400: 3, 403: 7, 404: 5, 409: 6, 503: 14 };
+
+interface HttpResponse {
+  status(code: number): { send(body: unknown): unknown };
+}
+
+/**
+ * A hybrid app's microservices get no global enhancers, so this one is bound to the handlers
+ * themselves. It holds nothing of an app: all that it needs comes with the message.
+ */
+@Catch(TenancyError)
+class MessageEnhancer implements CanActivate, NestInterceptor, ExceptionFilter {
+  /** As the last guard, it authorizes before any interceptor, whoever bound that. */
+  async canActivate(context: ExecutionContext): Promise<boolean> {
+    const admitted = Delivery.of(context)?.interceptor.intercept(context, {
+      handle: () => of(true),
+    });
+    if (admitted) await firstValueFrom(await admitted);
+    return true;
+  }
+
+  intercept(
+    context: ExecutionContext,
+    next: CallHandler<unknown>,
+  ): Observable<unknown> | Promise<Observable<unknown>> {
+    const delivery = Delivery.of(context);
+    if (!delivery) return next.handle();
+    return delivery.interceptor.intercept(context, {
+      handle() {
+        delivery.route = currentRoute() ?? delivery.route;
+        return next.handle();
+      },
+    });
+  }
+
+  /** Nest's own filter would answer "Internal server error" and log nothing. */
+  catch(error: TenancyError, host: ArgumentsHost): unknown {
+    const { code, message } = error;
+    const status = error.getStatus();
+    if (host.getType() === 'http') {
+      // The method is an HTTP route as well.
+      const response = host.switchToHttp().getResponse<HttpResponse>();
+      return void response.status(status).send(error.getResponse());
+    }
+    const delivery = Delivery.of(host);
+    if (delivery && (isPassing(error) || isPermanent(error))) {
+      // Of several handlers' failures, the one that asks for a retry counts.
+      if (!isPassing(delivery.failure)) delivery.failure = error;
+      if (delivery.kind === 'event') return of(undefined);
+    }
+    if (status >= 500) new Logger('Tenancy').error(describeError(error));
+    return throwError(() =>
+      delivery?.kind === 'grpc'
+        ? { code: GRPC_STATUS[status] ?? GRPC_INTERNAL, message }
+        : { status: 'error', code, message },
+    );
+  }
+}
+
+const enhancer = new MessageEnhancer();
+
+function bind(key: string, target: object, position: 'first' | 'last'): void {
+  const bound = (Reflect.getMetadata(key, target) ?? []) as unknown[];
+  const others = bound.filter((other) => other !== enhancer);
+  const all = position === 'first' ? [enhancer, ...others] : [...others, enhancer];
+  Reflect.defineMetadata(key, all, target);
+}
+
+/** Does what `@UseGuards`, `@UseInterceptors` and `@UseFilters` would on each message handler. */
+export function enhanceHandlers(controller: Type): void {
+  for (const method of methodsOf(controller.prototype as object).values()) {
+    if (!Reflect.hasMetadata(PATTERN_HANDLER_METADATA, method)) continue;
+    bind(GUARDS_METADATA, method, 'last');
+    bind(INTERCEPTORS_METADATA, controller, 'first');
+    // Nest tries the last filter first. An app's catch-all must not swallow a message to retry.
+    bind(EXCEPTION_FILTERS_METADATA, method, 'last');
+  }
+}

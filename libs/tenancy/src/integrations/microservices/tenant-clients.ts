@@ -1,0 +1,137 @@
+import {
+  ClientGrpcProxy,
+  ClientKafka,
+  ClientMqtt,
+  type ClientProxy,
+  ClientRMQ,
+  type ReadPacket,
+} from '@nestjs/microservices';
+import { CARRIED_HEADERS, isCarried, type TenantCarrier } from '../../context/carrier';
+import { callInRoute } from '../../context/lazy-results';
+import { currentRoute, newRoute, outsideRoute, type Route } from '../../context/route';
+import { TenancyError } from '../../errors';
+import { STORED_SIGNATURE_TTL_MS } from '../delivery-rules';
+import { audienceOf, ENVELOPE_FIELD } from './wire';
+
+const OWNER = Symbol('tenancy.clients');
+
+type Method = (...args: unknown[]) => unknown;
+type DispatchHook = (packet: ReadPacket) => void;
+
+/** The members of a client that are replaced or read, some of them protected. */
+interface Client {
+  [OWNER]?: TenantClients;
+  send: Method;
+  emit: Method;
+  emitBatch?: Method;
+  connect: Method;
+  createServiceMethod: (...args: unknown[]) => Method;
+  onDispatchHook?: DispatchHook;
+  setOnDispatchHook?: (hook: DispatchHook) => void;
+  serializer: { serialize: Method };
+  options?: { protocolVersion?: number };
+}
+
+/** Makes clients send the current tenant. Those that the app's providers hold are found at boot. */
+export class TenantClients {
+  /** The routes of calls in progress, as opposed to that of whoever subscribes to one. */
+  readonly #calls = new WeakSet<Route>();
+
+  /** @internal */
+  constructor(
+    private readonly carrier: TenantCarrier,
+    private readonly signatureTtlMs: number | undefined,
+  ) {}
+
+  /** For a client that is made after boot. Returns the same client. */
+  attach<T extends Pick<ClientProxy, 'send' | 'emit'>>(proxy: T): T {
+    const client = proxy as unknown as Client;
+    if (!client.setOnDispatchHook) {
+      throw new TenancyError(
+        'OPTIONS_INVALID',
+        `${proxy.constructor.name} has no setOnDispatchHook(), so it cannot carry a tenant. Use a ClientProxy of @nestjs/microservices 12.6 or later.`,
+      );
+    }
+    // A client from ClientsModule.register() outlives its app, and may serve the next one.
+    const known = client[OWNER] !== undefined;
+    client[OWNER] = this;
+    if (known) return proxy;
+    const owner = () => client[OWNER] ?? this;
+
+    // Nest keeps one hook, and the app may want it too.
+    let appHook = client.onDispatchHook;
+    client.setOnDispatchHook((packet) => {
+      appHook?.(packet);
+      owner().#stamp(client, packet);
+    });
+    client.setOnDispatchHook = (hook) => void (appHook = hook);
+
+    if (proxy instanceof ClientGrpcProxy) {
+      const create = client.createServiceMethod.bind(client);
+      client.createServiceMethod = (...definition) => {
+        const method = create(...definition);
+        return (...args) => owner().#call(() => method(...withoutCarriedMetadata(args)));
+      };
+      return proxy;
+    }
+    for (const name of ['send', 'emit', 'emitBatch'] as const) {
+      const method = client[name]?.bind(client);
+      if (method) client[name] = (...args) => owner().#call(() => method(...args));
+    }
+    // The connection outlives the call that opens it.
+    const connect = client.connect.bind(client);
+    client.connect = (...args) => outsideRoute(() => connect(...args));
+    if (proxy instanceof ClientKafka) dropCarriedRecordHeaders(client);
+    return proxy;
+  }
+
+  /** Nest builds the packet on subscription, which may be under another tenant. */
+  #call(work: () => unknown): unknown {
+    const route = { ...(currentRoute() ?? newRoute()) };
+    this.#calls.add(route);
+    return callInRoute(route, work);
+  }
+
+  #stamp(client: Client, packet: ReadPacket): void {
+    const route = currentRoute();
+    if (route?.entry && !this.#calls.has(route)) {
+      throw new TenancyError(
+        'OPTIONS_INVALID',
+        'A client method was taken before the app had started, so it cannot tell whose call this is. Call getService() in onModuleInit(), not in a constructor.',
+      );
+    }
+    const stored = [ClientKafka, ClientRMQ, ClientMqtt].some((type) => client instanceof type);
+    const headers = this.carrier.headers({
+      audience: audienceOf(packet.pattern, client),
+      ttlMs: this.signatureTtlMs ?? (stored ? STORED_SIGNATURE_TTL_MS : undefined),
+    });
+    if (Object.keys(headers).length === 0) return;
+    const hasHeaders = client.options?.protocolVersion === 5 || !(client instanceof ClientMqtt);
+    if (hasHeaders) packet.metadata = { ...packet.metadata, ...headers };
+    else Object.assign(packet, { [ENVELOPE_FIELD]: headers });
+  }
+}
+
+/**
+ * Nest takes any `{ value, headers }` for a Kafka record and lets its headers win, so a request's
+ * body that is passed on could otherwise name the tenant.
+ */
+function dropCarriedRecordHeaders(client: Client): void {
+  const { serializer } = client;
+  client.serializer = {
+    async serialize(...args) {
+      const record = (await serializer.serialize(...args)) as { headers?: object };
+      const kept = Object.entries(record.headers ?? {}).filter(([name]) => !isCarried(name));
+      return { ...record, headers: Object.fromEntries(kept) };
+    },
+  };
+}
+
+/** A handler often passes on the metadata that it got, whose signature was for another method. */
+function withoutCarriedMetadata(args: unknown[]): unknown[] {
+  const given = args[1] as { clone?(): { remove(name: string): void } } | undefined;
+  const metadata = given?.clone?.();
+  if (!metadata) return args;
+  for (const name of CARRIED_HEADERS) metadata.remove(name);
+  return [args[0], metadata, ...args.slice(2)];
+}

@@ -1,0 +1,76 @@
+import { MqttContext } from '@nestjs/microservices';
+import { type CarriedHeaders, isCarried } from '../../context/carrier';
+
+/** MQTT 3 has no headers, so they travel in this field of Nest's packet, beside `data`. */
+export const ENVELOPE_FIELD = 'tenancy';
+
+/** What Nest's contexts have between them. Each is made for one message. */
+export interface MessageContext {
+  getMetadata(): unknown;
+  getPattern?(): string;
+  getTopic?(): string;
+  getSubject?(): string;
+  getChannel?(): string;
+}
+
+export interface GrpcCall {
+  metadata: { toJSON(): Record<string, unknown[]> };
+  getPath(): string;
+  emit(...args: unknown[]): boolean;
+}
+
+/** Protected on both `ClientProxy` and `Server`. */
+interface PatternNormalizer {
+  normalizePattern(pattern: unknown): string;
+}
+
+/** One text for a pattern on both sides, whatever the order of an object's keys. */
+export function audienceOf(pattern: unknown, side: object): string {
+  const isJson = typeof pattern === 'string' && pattern.startsWith('{');
+  return (side as PatternNormalizer).normalizePattern((isJson && parseJson(pattern)) || pattern);
+}
+
+/** Where a message was sent, which under a wildcard is not its handler's pattern. */
+export function destinationOf(context: MessageContext): string {
+  return (
+    context.getPattern?.() ??
+    context.getTopic?.() ??
+    context.getSubject?.() ??
+    context.getChannel?.() ??
+    ''
+  );
+}
+
+export function headersOfMessage(context: MessageContext): CarriedHeaders {
+  const headers = pickCarried(context.getMetadata());
+  if (!(context instanceof MqttContext) || Object.keys(headers).length > 0) return headers;
+  const { payload } = context.getPacket() as { payload: Buffer };
+  const packet = payload.includes(`"${ENVELOPE_FIELD}"`) && parseJson(payload.toString());
+  // Without a pattern it is no packet of Nest's, and all of it is the handler's data.
+  return packet && packet.pattern !== undefined ? pickCarried(packet[ENVELOPE_FIELD]) : headers;
+}
+
+export function headersOfCall(call: GrpcCall): CarriedHeaders {
+  return pickCarried(call.metadata.toJSON());
+}
+
+/** Other languages send `X-Tenant-ID`. A name that comes with two values keeps both. */
+function pickCarried(metadata: unknown): CarriedHeaders {
+  const headers: Record<string, unknown> = {};
+  if (typeof metadata !== 'object' || metadata === null) return headers;
+  for (const [given, value] of Object.entries(metadata) as [string, unknown][]) {
+    if (!isCarried(given)) continue;
+    const name = given.toLowerCase();
+    const values = [...new Set([headers[name] ?? [], value].flat())];
+    headers[name] = values.length > 1 ? values : values[0];
+  }
+  return headers;
+}
+
+function parseJson(text: string): Record<string, unknown> | undefined {
+  try {
+    return JSON.parse(text) as Record<string, unknown>;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,1 @@
+export { TenancyTelemetryModule, type TenancyTelemetryOptions } from './telemetry.module';

@@ -1,0 +1,83 @@
+import { type DynamicModule, Inject, Module, type NestInterceptor } from '@nestjs/common';
+import { APP_INTERCEPTOR } from '@nestjs/core';
+import { type MeterProvider, metrics, trace } from '@opentelemetry/api';
+import { currentRoute } from '../../context/route';
+import { Runtime } from '../../module/runtime';
+import { listenToRouting } from '../../routing/routing-info';
+import type { TenancyStats } from '../../routing/tenant-data-sources';
+import { ROLE, SOURCE, TENANT } from './attributes';
+import { observeGauges } from './gauges';
+
+export interface TenancyTelemetryOptions {
+  /** Counts statements per tenant, which makes a series for each. Default: false. */
+  tenantLabel?: boolean;
+  /** Default: the global one, as it is when the app starts. */
+  meterProvider?: MeterProvider;
+}
+
+const OPTIONS = Symbol('TenancyTelemetryOptions');
+
+/** A handler that runs no statement has a tenant too. */
+const tenantOnSpan: NestInterceptor = {
+  intercept(_context, next) {
+    const tenantId = currentRoute()?.entry?.tenant.id;
+    if (tenantId) trace.getActiveSpan()?.setAttribute(TENANT, tenantId);
+    return next.handle();
+  },
+};
+
+/** Puts tenant, source and role on the active span, and reports pool, lag and routing metrics. */
+@Module({})
+export class TenancyTelemetryModule {
+  static forRoot(options: TenancyTelemetryOptions = {}): DynamicModule {
+    return {
+      module: TenancyTelemetryModule,
+      providers: [
+        { provide: OPTIONS, useFactory: () => options },
+        { provide: APP_INTERCEPTOR, useValue: tenantOnSpan },
+      ],
+    };
+  }
+
+  #stopGauges: (() => void) | undefined;
+
+  /** @internal */
+  constructor(
+    @Inject(Runtime) private readonly runtime: Runtime,
+    @Inject(OPTIONS) private readonly options: TenancyTelemetryOptions,
+  ) {}
+
+  /** @internal */
+  onModuleInit(): void {
+    const { tenantLabel = false, meterProvider = metrics } = this.options;
+    const meter = meterProvider.getMeter('nestjs-typeorm-tenancy');
+    const statements = meter.createCounter('tenancy.statements', {
+      unit: '{statement}',
+      description: 'Statements and transaction starts, by where they were sent',
+    });
+    listenToRouting(this.runtime.sources, ({ tenantId, source, role }) => {
+      const where = { [SOURCE]: source, [ROLE]: role };
+      const whose = tenantId === undefined ? where : { ...where, [TENANT]: tenantId };
+      statements.add(1, tenantLabel ? whose : where);
+      trace.getActiveSpan()?.setAttributes(whose);
+    });
+    this.#stopGauges = observeGauges(meter, () => this.#stats());
+  }
+
+  /** @internal */
+  onApplicationShutdown(): void {
+    listenToRouting(this.runtime.sources, undefined);
+    this.#stopGauges?.();
+  }
+
+  /** An embedded database counts as a server, and its path would name a tenant. */
+  #stats(): TenancyStats {
+    const { sources, dataSources } = this.runtime;
+    const stats = dataSources.stats();
+    const embedded = sources.all().flatMap(({ name, engine }) => (engine.embedded ? [name] : []));
+    const served = new Set(
+      stats.pools.filter(({ source }) => !embedded.includes(source)).map(({ server }) => server),
+    );
+    return { ...stats, servers: stats.servers.filter(({ server }) => served.has(server)) };
+  }
+}

@@ -1,0 +1,1 @@
+export { TenancyHealthIndicator, type TenancyHealthOptions } from './tenancy.health';

@@ -1,0 +1,25 @@
+import { answerWithin } from '../../deadline';
+import type { Endpoint } from '../../engines/engine';
+import type { Source } from '../../routing/source';
+
+/** Asks apart from the app's pool, which may be busy though the server is well. */
+export function ping(source: Source, endpoint: Endpoint, timeoutMs: number): Promise<void> {
+  const ask = async (): Promise<void> => {
+    const apart = source.placements.endpoints.variant(
+      endpoint,
+      'monitor',
+      endpoint.options.database,
+    );
+    const pool = source.pool(apart, 'monitor');
+    const lease = await pool.acquire('');
+    let discard = true;
+    try {
+      await answerWithin(lease.connection.ping(), timeoutMs);
+      // An idle connection to each tenant's database would only crowd the server.
+      discard = endpoint.tenant !== undefined;
+    } finally {
+      pool.release(lease, { discard });
+    }
+  };
+  return answerWithin(ask(), timeoutMs);
+}

@@ -1,0 +1,46 @@
+import { attachContext } from '../../context/method-wrapper';
+import { outsideRoute } from '../../context/route';
+import { TenantContext } from '../../context/tenant-context';
+import { TenantSettings } from '../../context/tenant-settings';
+import { refuseProblems } from '../../routing/source-options';
+import { MemoryStore } from '../../tenants/memory-store';
+import type { TenantRecord } from '../../tenants/tenant';
+import { tenantProblems } from '../../tenants/tenant-record.schema';
+import { TenantRegistry } from '../../tenants/tenant-registry';
+
+/** The real context and its rules over a list of tenants, with no module and no database. */
+export class FakeTenantContext extends TenantContext {
+  readonly #registry: TenantRegistry;
+
+  constructor(tenants: readonly (string | TenantRecord)[]) {
+    const registry = registryOf(tenants);
+    super(registry);
+    this.#registry = registry;
+  }
+
+  /** What to inject as `TenantSettings`. */
+  settings<T extends object = Record<string, unknown>>(Settings?: new () => T): TenantSettings<T> {
+    return new TenantSettings(this.#registry, Settings);
+  }
+
+  /** Lets the `@ForEachTenant()` methods of `service` run over these tenants. */
+  attach<T extends object>(service: T): T {
+    attachContext(service, this);
+    return service;
+  }
+}
+
+function registryOf(tenants: readonly (string | TenantRecord)[]): TenantRegistry {
+  const records = Array.isArray(tenants)
+    ? tenants.map((tenant: string | TenantRecord) =>
+        typeof tenant === 'string' ? { id: tenant } : tenant,
+      )
+    : undefined;
+  refuseProblems(
+    'FakeTenantContext was given wrong tenants',
+    records?.flatMap((record, index) => tenantProblems(record, `tenants[${index}]`)) ?? [
+      "tenants must be an array, such as ['acme', 'globex']",
+    ],
+  );
+  return new TenantRegistry(new MemoryStore(records ?? []), outsideRoute);
+}

@@ -1,0 +1,3 @@
+export { assertTenantsIsolated, type IsolationProbe } from './assert-isolated';
+export { FakeTenantContext } from './fake-tenant-context';
+export { runAsTenant, type TestedApp } from './run-as-tenant';

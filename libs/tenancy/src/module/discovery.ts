@@ -1,0 +1,56 @@
+import type { ModulesContainer } from '@nestjs/core';
+import { getDataSourceToken, TypeOrmModule } from '@nestjs/typeorm';
+import { methodsOf, wrapClass } from '../context/method-wrapper';
+import { declaredPolicy, describeMethod, lineageOf } from '../context/policy';
+
+function wrappersOf(modules: ModulesContainer) {
+  return [...modules.values()].flatMap(({ providers, controllers, injectables }) => [
+    ...providers.values(),
+    ...controllers.values(),
+    ...injectables.values(),
+  ]);
+}
+
+/** The prototypes of the app's classes, known before any is instantiated. */
+export function classesOf(modules: ModulesContainer): object[] {
+  return wrappersOf(modules).flatMap(({ metatype, inject }) =>
+    !inject && metatype?.prototype ? [metatype.prototype as object] : [],
+  );
+}
+
+export function instancesOf(modules: ModulesContainer): object[] {
+  return wrappersOf(modules).flatMap(({ instance }): object[] =>
+    typeof instance === 'object' && instance !== null ? [instance] : [],
+  );
+}
+
+/**
+ * Wraps the methods that a subclass adds to a decorated parent, and has each source that a decorator
+ * names checked.
+ */
+export function adoptClass(
+  prototype: object,
+  checkSource: (name: string, asker: string) => void,
+): void {
+  wrapClass(prototype);
+  for (const ancestor of lineageOf(prototype)) {
+    for (const key of [undefined, ...methodsOf(ancestor).keys()]) {
+      const source = declaredPolicy(ancestor, key)?.source;
+      if (typeof source === 'string') checkSource(source, describeMethod(ancestor, key));
+    }
+  }
+}
+
+/**
+ * The entities of this app's `TypeOrmModule.forFeature()` calls. @nestjs/typeorm keeps its own list
+ * private and process-wide, so each repository's factory is asked which entity it wants.
+ */
+export function featureEntities(modules: ModulesContainer, source: string): unknown[] {
+  const token = getDataSourceToken(source);
+  const probe = { options: {}, entityMetadatas: [], getRepository: (entity: unknown) => entity };
+  return [...modules.values()]
+    .filter(({ metatype }) => metatype === TypeOrmModule)
+    .flatMap(({ providers }) => [...providers.values()])
+    .filter(({ inject }) => inject?.[0] === token)
+    .map(({ metatype }) => (metatype as (dataSource: unknown) => unknown)(probe));
+}

@@ -1,0 +1,84 @@
+import type { InjectionToken, Provider } from '@nestjs/common';
+import { ModuleRef, ModulesContainer } from '@nestjs/core';
+import { getDataSourceToken, getEntityManagerToken } from '@nestjs/typeorm';
+import { TenantCarrier } from '../context/carrier';
+import { DEFAULT_SOURCE } from '../context/route';
+import { TenantContext } from '../context/tenant-context';
+import { TenantSettings } from '../context/tenant-settings';
+import { TenancyError } from '../errors';
+import { Admission } from '../inbound/admission';
+import { HttpBoundary } from '../inbound/http-boundary';
+import { TenancyInterceptor } from '../inbound/tenancy.interceptor';
+import { TenantManager } from '../provisioning/tenant-manager';
+import { TenantMigrator } from '../provisioning/tenant-migrator';
+import { TenantDataSources } from '../routing/tenant-data-sources';
+import { TenantRegistry } from '../tenants/tenant-registry';
+import { Runtime } from './runtime';
+import {
+  MANUAL_BOOT,
+  TENANCY_OPTIONS,
+  type TenancyAsyncOptions,
+  type TenancyOptions,
+  type TenancyOptionsFactory,
+} from './tenancy-options';
+
+function part(provide: InjectionToken, pick: (runtime: Runtime) => unknown): Provider {
+  return { provide, useFactory: pick, inject: [Runtime] };
+}
+
+/** Under the tokens of @nestjs/typeorm, so that its `forFeature` and `@Inject...` work unchanged. */
+function sourceProviders(name: string): Provider[] {
+  const injected = ({ sources }: Runtime) =>
+    name === DEFAULT_SOURCE && !sources.has(name) ? null : sources.injected(name);
+  return [
+    part(getDataSourceToken(name), injected),
+    part(getEntityManagerToken(name), (runtime) => injected(runtime)?.manager ?? null),
+  ];
+}
+
+export function runtimeProviders(sourceNames: readonly string[]): Provider[] {
+  return [
+    {
+      provide: Runtime,
+      inject: [
+        TENANCY_OPTIONS,
+        ModulesContainer,
+        ModuleRef,
+        { token: MANUAL_BOOT, optional: true },
+      ],
+      useFactory: (
+        options: TenancyOptions<never>,
+        modules: ModulesContainer,
+        app: ModuleRef,
+        manual?: boolean,
+      ) => new Runtime(options, modules, app, manual === true).open(),
+    },
+    part(TenantRegistry, ({ registry }) => registry),
+    part(TenantContext, ({ context }) => context),
+    part(TenantSettings, ({ settings }) => settings),
+    part(TenantDataSources, ({ dataSources }) => dataSources),
+    part(TenantManager, ({ manager }) => manager),
+    part(TenantMigrator, ({ migrator }) => migrator),
+    part(TenantCarrier, ({ carrier }) => carrier),
+    part(Admission, ({ admission }) => admission),
+    part(HttpBoundary, ({ http }) => http),
+    TenancyInterceptor,
+    ...[...new Set([DEFAULT_SOURCE, ...sourceNames])].flatMap(sourceProviders),
+  ];
+}
+
+export function asyncOptionsProviders<User>(options: TenancyAsyncOptions<User>): Provider[] {
+  const { useFactory, inject, useClass, useExisting = useClass } = options;
+  if (useFactory) return [{ provide: TENANCY_OPTIONS, useFactory, inject }];
+  if (!useExisting) {
+    throw new TenancyError(
+      'OPTIONS_INVALID',
+      'TenancyModule.forRootAsync() needs useFactory, useClass or useExisting.',
+    );
+  }
+  const create = (factory: TenancyOptionsFactory) => factory.createTenancyOptions();
+  return [
+    ...(useClass ? [useClass] : []),
+    { provide: TENANCY_OPTIONS, useFactory: create, inject: [useExisting] },
+  ];
+}

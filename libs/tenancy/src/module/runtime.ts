@@ -1,0 +1,156 @@
+import { Logger } from '@nestjs/common';
+import type { ModuleRef, ModulesContainer } from '@nestjs/core';
+import { TenantCarrier } from '../context/carrier';
+import { attachContext } from '../context/method-wrapper';
+import { DEFAULT_SOURCE, outsideRoute } from '../context/route';
+import { TenantContext } from '../context/tenant-context';
+import { TenantSettings } from '../context/tenant-settings';
+import { TenancyError } from '../errors';
+import { Admission, type Authorize } from '../inbound/admission';
+import { HttpBoundary } from '../inbound/http-boundary';
+import { Pools } from '../pools/pools';
+import { Provisioner } from '../provisioning/provisioner';
+import { TenantManager } from '../provisioning/tenant-manager';
+import { TenantMigrator } from '../provisioning/tenant-migrator';
+import type { TenancyDataSourceOptions } from '../routing/source-options';
+import { Sources } from '../routing/sources';
+import { TenantDataSources } from '../routing/tenant-data-sources';
+import { MemoryStore } from '../tenants/memory-store';
+import type { TenantRecord } from '../tenants/tenant';
+import { TenantRegistry } from '../tenants/tenant-registry';
+import type { TenantStore } from '../tenants/tenant-store';
+import { checkOptions, recordProblems } from './check-options';
+import { adoptClass, classesOf, featureEntities, instancesOf } from './discovery';
+import type { TenancyOptions } from './tenancy-options';
+
+/** All that one app's module owns, wired together. */
+export class Runtime {
+  readonly registry: TenantRegistry;
+  readonly sources: Sources;
+  readonly provisioner: Provisioner;
+  readonly context: TenantContext;
+  readonly settings: TenantSettings<object>;
+  readonly dataSources: TenantDataSources;
+  readonly manager: TenantManager;
+  readonly migrator: TenantMigrator;
+  readonly carrier: TenantCarrier;
+  readonly admission: Admission;
+  readonly http: HttpBoundary;
+
+  readonly #adopted = new WeakSet<object>();
+  #closing: Promise<void> | undefined;
+
+  constructor(
+    readonly options: TenancyOptions<never>,
+    private readonly modules: ModulesContainer,
+    app: ModuleRef,
+    manual: boolean,
+  ) {
+    checkOptions(options);
+    const { tenants = [], resolvers = [], service = 'default', seed, place } = options;
+    const store = Array.isArray(tenants)
+      ? new MemoryStore(tenants as TenantRecord[])
+      : (tenants as TenantStore);
+    this.registry = new TenantRegistry(store, outsideRoute, options.tenantCache);
+    this.sources = new Sources(
+      this.registry,
+      new Pools(options.connectionBudget),
+      options.lenient ?? false,
+    );
+    this.provisioner = this.sources.preparer = new Provisioner(this.sources, {
+      service,
+      concurrency: options.provisioningConcurrency ?? 4,
+      seed: (tenant) => seed?.(tenant, app),
+      manual,
+    });
+    const optionsOf = (name: string) =>
+      this.sources.has(name) ? this.sources.get(name).options : undefined;
+    const problemsOf = (record: unknown, path: string) =>
+      recordProblems(options, optionsOf, record, path);
+    this.context = new TenantContext(this.registry);
+    this.settings = new TenantSettings(this.registry, options.settings);
+    this.dataSources = new TenantDataSources(this.sources, options.tenants !== undefined);
+    this.manager = new TenantManager(this.sources, this.provisioner, { place, problemsOf });
+    this.migrator = new TenantMigrator(this.sources, this.provisioner);
+    this.carrier = new TenantCarrier(options.signing);
+    this.admission = new Admission(
+      this.registry,
+      resolvers,
+      options.authorize as Authorize | 'none',
+      this.carrier,
+    );
+    this.http = new HttpBoundary(this.admission, options.consistencyCookie, service);
+  }
+
+  async open(): Promise<this> {
+    try {
+      await outsideRoute(() => this.#boot());
+      return this;
+    } catch (error) {
+      await this.close();
+      throw error;
+    }
+  }
+
+  /** Once every provider exists. */
+  start(): void {
+    for (const instance of instancesOf(this.modules)) {
+      attachContext(instance, this.context);
+      this.#adopt(Object.getPrototypeOf(instance) as object | null);
+    }
+    this.provisioner.watch();
+  }
+
+  close(): Promise<void> {
+    return (this.#closing ??= outsideRoute(async () => {
+      this.provisioner.stop();
+      for (const source of this.sources.all()) source.replicas.stop();
+      await this.registry.store.close?.();
+      await this.sources.pools.close(this.options.shutdownTimeoutMs ?? 10_000);
+      await Promise.all(this.sources.all().map((source) => source.close()));
+    }));
+  }
+
+  async #boot(): Promise<void> {
+    const { sources, provisioner, registry } = this;
+    // The default first, since the others may take its entities.
+    const given = Object.entries(this.options.dataSources ?? {}).sort(
+      ([a], [b]) => Number(b === DEFAULT_SOURCE) - Number(a === DEFAULT_SOURCE),
+    );
+    for (const [name, options] of given)
+      sources.add(await sources.build(name, this.#withEntities(name, options)));
+    for (const prototype of classesOf(this.modules)) this.#adopt(prototype);
+
+    const isolated = sources.all().filter((source) => source.isolated);
+    if (this.options.resolvers && sources.has(DEFAULT_SOURCE) && isolated.length === 0) {
+      new Logger('Tenancy').warn('No data source has an isolation, so all tenants share all data.');
+    }
+    // The store may live in a shared source, and the others need its tenants.
+    for (const source of sources.all()) if (!source.isolated) await provisioner.boot(source);
+    await registry.store.open?.({
+      changed: (id) => registry.changed(id),
+      dataSource: (name) => {
+        const source = sources.get(name, 'The tenant store');
+        if (!source.isolated) return source.viewIn(undefined);
+        throw new TenancyError(
+          'OPTIONS_INVALID',
+          `The tenant store cannot live in "${name}", which is isolated by tenant. Use a source with no isolation.`,
+        );
+      },
+    });
+    for (const source of isolated) await provisioner.boot(source);
+  }
+
+  #withEntities(name: string, options: TenancyDataSourceOptions): TenancyDataSourceOptions {
+    const found = options.autoLoadEntities ? featureEntities(this.modules, name) : [];
+    if (found.length === 0) return options;
+    const entities = [...new Set([...Object.values(options.entities ?? []), ...found])];
+    return { ...options, entities } as TenancyDataSourceOptions;
+  }
+
+  #adopt(prototype: object | null): void {
+    if (!prototype || this.#adopted.has(prototype)) return;
+    this.#adopted.add(prototype);
+    adoptClass(prototype, (name, asker) => this.sources.choose(name, asker));
+  }
+}

@@ -1,0 +1,292 @@
+import { Logger } from '@nestjs/common';
+import { outsideRoute } from '../context/route';
+import { withDeadline } from '../deadline';
+import type { Connection, Endpoint, Engine } from '../engines/engine';
+import { describeError, TenancyError } from '../errors';
+import { PATIENCE_MS, type ServerConnections } from './server-connections';
+
+export interface PoolOptions {
+  /** Connections that the idle time-out leaves open. The budget may still take them. Default: 0. */
+  min?: number;
+  /** How many of one pool's connections a single tenant may hold. Default: four fifths of a shared pool. */
+  maxPerTenant?: number;
+  /** PostgreSQL caches each schema that a connection has used, so it is replaced after this many. Default: 1,000. */
+  maxSchemas?: number;
+  /** How long a statement waits for a connection before `POOL_EXHAUSTED`. Default: 10,000. */
+  waitTimeoutMs?: number;
+  /** How long an unused connection stays open. Default: 30,000. */
+  idleTimeoutMs?: number;
+  /** The age at which a connection is replaced, once it is free. Default: 1,800,000. */
+  maxLifetimeMs?: number;
+  /** A connection that was idle for longer is pinged before it is used. Default: 5,000. */
+  validateAfterMs?: number;
+}
+
+export type PoolRole = 'primary' | 'replica' | 'monitor' | 'admin' | 'reporting';
+
+export interface PoolSettings extends Required<Omit<PoolOptions, 'maxPerTenant'>> {
+  maxPerTenant?: number;
+  max: number;
+  source: string;
+  role: PoolRole;
+  engine: Engine;
+}
+
+export interface PooledConnection {
+  readonly connection: Connection;
+  readonly pool: Pool;
+  readonly openedAt: number;
+  readonly schemas: Set<string>;
+  idleSince: number;
+  /** The tenant that holds it. */
+  holder: string;
+}
+
+interface Waiter {
+  since: number;
+  timer: NodeJS.Timeout;
+  resolve(lease: PooledConnection | Promise<PooledConnection>): void;
+  reject(error: Error): void;
+}
+
+/** The rest stays free for others while one tenant's slow statements pile up. */
+const TENANT_SHARE = 4 / 5;
+const MAX_WAITERS_PER_TENANT = 50_000;
+const HOUSEKEEPING_TIMEOUT_MS = 5_000;
+
+const logger = new Logger('Tenancy');
+
+function succeeds(work: Promise<unknown>): Promise<boolean> {
+  const outcome = work.then(
+    () => true,
+    () => false,
+  );
+  return withDeadline(outcome, HOUSEKEEPING_TIMEOUT_MS, () => false);
+}
+
+/** The connections to one database as one role. Tenants that wait for one take turns. */
+export class Pool {
+  /** Connections that are open or opening. */
+  size = 0;
+  waiting = 0;
+  /** A retired pool keeps no idle connection. */
+  retired = false;
+  lastUsed = Date.now();
+
+  /** Most recently used last, so that a surplus ages out. */
+  readonly #idle: PooledConnection[] = [];
+  readonly #all = new Set<PooledConnection>();
+  readonly #held = new Map<string, number>();
+  /** By tenant, in the order of their turns. */
+  readonly #queues = new Map<string, Set<Waiter>>();
+  readonly #maxPerTenant: number;
+  #failing = false;
+
+  constructor(
+    readonly endpoint: Endpoint,
+    readonly settings: PoolSettings,
+    readonly server: ServerConnections,
+  ) {
+    const { max, maxPerTenant, role } = settings;
+    const isShared = endpoint.tenant === undefined && role !== 'admin';
+    this.#maxPerTenant = maxPerTenant ?? (isShared ? Math.ceil(max * TENANT_SHARE) : max);
+  }
+
+  get idle(): number {
+    return this.#idle.length;
+  }
+
+  acquire(holder: string): PooledConnection | Promise<PooledConnection> {
+    const lease = this.server.waiting.size === 0 ? this.#grant(holder, this.size === 0) : undefined;
+    return lease ?? this.#wait(holder);
+  }
+
+  release(lease: PooledConnection, { discard = false } = {}): void {
+    const { connection, holder } = lease;
+    const cleaning = discard || !connection.usable ? undefined : connection.clean();
+    if (cleaning) {
+      void succeeds(cleaning).then((clean) => this.#putBack(lease, holder, clean));
+    } else this.#putBack(lease, holder, !discard);
+  }
+
+  /** Gives one waiter a connection, if that can be done now. */
+  serveNext(): boolean {
+    if (this.#idle.length === 0 && this.size >= this.settings.max) return false;
+    for (const [holder, queue] of this.#queues) {
+      const [waiter] = queue;
+      if (!waiter || this.#atCap(holder)) continue;
+      const lease = this.#grant(
+        holder,
+        this.size === 0 || Date.now() - waiter.since >= PATIENCE_MS,
+      );
+      if (!lease) return false;
+      this.#leave(holder, waiter);
+      if (this.#queues.delete(holder)) this.#queues.set(holder, queue);
+      waiter.resolve(lease);
+      return true;
+    }
+    return false;
+  }
+
+  /** Closes a connection and leaves its slot in the budget to the caller. */
+  async surrender(pooled: PooledConnection): Promise<void> {
+    this.#all.delete(pooled);
+    if (this.server.idle.delete(pooled)) this.#idle.splice(this.#idle.indexOf(pooled), 1);
+    this.size--;
+    await succeeds(pooled.connection.close());
+  }
+
+  /** Closes connections that have been idle, or open, for too long. */
+  sweep(now: number): void {
+    const { min, idleTimeoutMs, maxLifetimeMs } = this.settings;
+    for (const pooled of [...this.#idle]) {
+      const unused = now - pooled.idleSince >= idleTimeoutMs && this.size > min;
+      if (unused || now - pooled.openedAt >= maxLifetimeMs) void this.#close(pooled);
+    }
+  }
+
+  async closeIdle(): Promise<void> {
+    await Promise.all([...this.#idle].map((pooled) => this.#close(pooled)));
+  }
+
+  /** Cuts off running work too. */
+  async closeAll(reason: Error): Promise<void> {
+    for (const [holder, queue] of this.#queues) {
+      for (const waiter of queue) {
+        this.#leave(holder, waiter);
+        waiter.reject(reason);
+      }
+    }
+    await Promise.all([...this.#all].map((pooled) => this.#close(pooled)));
+  }
+
+  #atCap(holder: string): boolean {
+    return holder !== '' && (this.#held.get(holder) ?? 0) >= this.#maxPerTenant;
+  }
+
+  #count(holder: string, change: number): void {
+    const held = (this.#held.get(holder) ?? 0) + change;
+    if (held > 0) this.#held.set(holder, held);
+    else this.#held.delete(holder);
+  }
+
+  #grant(holder: string, mayEvict: boolean): ReturnType<Pool['acquire']> | undefined {
+    if (this.#atCap(holder)) return undefined;
+    const now = (this.lastUsed = Date.now());
+    const pooled = this.#idle.pop();
+    if (pooled) {
+      this.server.idle.delete(pooled);
+      this.#count((pooled.holder = holder), 1);
+      return now - pooled.idleSince < this.settings.validateAfterMs
+        ? pooled
+        : this.#validate(pooled);
+    }
+    const slot = this.size < this.settings.max ? this.server.takeSlot(mayEvict) : undefined;
+    if (!slot) return undefined;
+    this.#count(holder, 1);
+    return this.#open(holder, slot);
+  }
+
+  async #validate(pooled: PooledConnection): Promise<PooledConnection> {
+    if (await succeeds(pooled.connection.ping())) return pooled;
+    if (!this.#all.has(pooled)) throw this.#unavailable(new Error('The pool was closed'));
+    return this.#open(pooled.holder, this.surrender(pooled));
+  }
+
+  async #open(holder: string, slot: Promise<void>): Promise<PooledConnection> {
+    this.size++;
+    try {
+      await slot;
+      let pooled: PooledConnection | undefined = undefined;
+      const onLost = (): void => {
+        if (pooled && this.server.idle.has(pooled)) void this.#close(pooled);
+      };
+      // A socket keeps the context that opened it, and would run listeners as that tenant.
+      const connection = await outsideRoute(() =>
+        this.settings.engine.connect(this.endpoint, onLost),
+      );
+      pooled = {
+        connection,
+        pool: this,
+        holder,
+        openedAt: Date.now(),
+        idleSince: 0,
+        schemas: new Set(),
+      };
+      this.#all.add(pooled);
+      this.#failing = false;
+      return pooled;
+    } catch (cause) {
+      this.size--;
+      this.#count(holder, -1);
+      this.server.freeSlot();
+      throw this.#unavailable(cause);
+    }
+  }
+
+  #unavailable(cause: unknown): TenancyError {
+    const { source, role } = this.settings;
+    // An admin or a monitor reports its own failures.
+    if (!this.#failing && role !== 'admin' && role !== 'monitor') {
+      const where = `${this.endpoint.server}/${this.endpoint.options.database ?? ''}`;
+      logger.warn(`Cannot connect to ${where} for "${source}": ${describeError(cause)}`);
+    }
+    this.#failing = true;
+    return new TenancyError(
+      'DATA_SOURCE_UNAVAILABLE',
+      `The data source "${source}" could not connect to its database. Try again shortly; the log has the cause.`,
+      { cause },
+    );
+  }
+
+  #wait(holder: string): Promise<PooledConnection> {
+    const { source, max, waitTimeoutMs } = this.settings;
+    const exhausted = (how: string) =>
+      new TenancyError(
+        'POOL_EXHAUSTED',
+        `The data source "${source}" had no free connection ${how} (poolSize ${max}, pool.maxPerTenant ${this.#maxPerTenant}, connectionBudget ${this.server.budget}). Raise the limit, or hold connections for less time.`,
+      );
+    const queue = this.#queues.get(holder) ?? new Set();
+    if (queue.size >= MAX_WAITERS_PER_TENANT)
+      throw exhausted(`for ${queue.size} waiting statements`);
+    return new Promise((resolve, reject) => {
+      const timer = setTimeout(() => {
+        this.#leave(holder, waiter);
+        reject(exhausted(`within ${waitTimeoutMs} ms`));
+      }, waitTimeoutMs);
+      const waiter: Waiter = { since: Date.now(), timer, resolve, reject };
+      this.#queues.set(holder, queue.add(waiter));
+      this.waiting++;
+      this.server.waiting.add(this);
+      this.server.dispatch();
+    });
+  }
+
+  #leave(holder: string, waiter: Waiter): void {
+    clearTimeout(waiter.timer);
+    const queue = this.#queues.get(holder);
+    queue?.delete(waiter);
+    if (queue?.size === 0) this.#queues.delete(holder);
+    if (--this.waiting === 0) this.server.waiting.delete(this);
+  }
+
+  #putBack(pooled: PooledConnection, holder: string, fit: boolean): void {
+    this.#count(holder, -1);
+    pooled.idleSince = Date.now();
+    const { maxLifetimeMs, maxSchemas } = this.settings;
+    const expired =
+      pooled.idleSince - pooled.openedAt >= maxLifetimeMs || pooled.schemas.size > maxSchemas;
+    const wanted = !this.retired || this.waiting > 0;
+    if (fit && wanted && !expired && pooled.connection.usable) {
+      this.#idle.push(pooled);
+      this.server.idle.add(pooled);
+      if (this.server.waiting.size > 0) this.server.dispatch();
+    } else void this.#close(pooled);
+  }
+
+  async #close(pooled: PooledConnection): Promise<void> {
+    if (!this.#all.has(pooled)) return;
+    await this.surrender(pooled);
+    this.server.freeSlot();
+  }
+}

@@ -1,0 +1,127 @@
+import type { Endpoint } from '../engines/engine';
+import { TenancyError } from '../errors';
+import { type MonitorSettings, ReplicaMonitor, type ReplicaState } from './replica-monitor';
+
+/** A replica that is in the rotation, as a strategy sees it. */
+export interface ReplicaCandidate {
+  /** `host:port` */
+  readonly server: string;
+  readonly weight: number;
+  /** Statements that hold or wait for a connection to it. */
+  readonly busy: number;
+  readonly lagMs: number;
+}
+
+export type ReplicaStrategy =
+  | 'round-robin'
+  | 'weighted'
+  | 'least-busy'
+  | ((candidates: readonly ReplicaCandidate[]) => ReplicaCandidate);
+
+export interface ReplicaStats {
+  source: string;
+  server: string;
+  state: ReplicaState;
+  lagMs: number;
+}
+
+export interface Replica {
+  readonly endpoint: Endpoint;
+  readonly weight: number;
+}
+
+export interface Choice extends ReplicaCandidate {
+  readonly endpoint: Endpoint;
+  readonly monitor: ReplicaMonitor;
+}
+
+/** The replica servers of one source: which are fit, and whose turn it is. */
+export class ReplicaSet {
+  readonly #monitors = new Map<string, ReplicaMonitor>();
+  /** Smooth weighted round-robin: each turn, all gain their weight and the richest pays the sum. */
+  readonly #credit = new WeakMap<ReplicaMonitor, number>();
+
+  constructor(
+    private readonly settings: MonitorSettings,
+    private readonly strategy: ReplicaStrategy,
+    private readonly busy: (endpoint: Endpoint) => number,
+  ) {}
+
+  monitorOf(primary: Endpoint, replica: Endpoint): ReplicaMonitor {
+    const key = `${primary.server} ${replica.server}`;
+    let monitor = this.#monitors.get(key);
+    if (!monitor || monitor.stopped) {
+      for (const [name, { stopped }] of this.#monitors) if (stopped) this.#monitors.delete(name);
+      monitor = new ReplicaMonitor(primary, replica, this.settings);
+      this.#monitors.set(key, monitor);
+    }
+    monitor.keepRunning();
+    return monitor;
+  }
+
+  /** The replicas in the rotation, the one whose turn it is first. */
+  async ranked(primary: Endpoint, replicas: readonly Replica[]): Promise<Choice[]> {
+    const fit: Choice[] = [];
+    const monitors = replicas.map(({ endpoint }) => this.monitorOf(primary, endpoint));
+    for (const [index, { endpoint, weight }] of replicas.entries()) {
+      const monitor = monitors[index] as ReplicaMonitor;
+      if (monitor.state === 'checking') await monitor.checked;
+      if (monitor.state !== 'healthy') continue;
+      const { server, lagMs } = monitor;
+      fit.push({ endpoint, monitor, server, weight, lagMs, busy: this.busy(endpoint) });
+    }
+    if (fit.length === 0) return fit;
+    const first = this.#choose(fit);
+    return [first, ...fit.filter((choice) => choice !== first)];
+  }
+
+  stats(source: string): ReplicaStats[] {
+    return [...this.#monitors.values()]
+      .filter(({ stopped }) => !stopped)
+      .map(({ server, state, lagMs }) => ({ source, server, state, lagMs }));
+  }
+
+  stop(): void {
+    for (const monitor of this.#monitors.values()) monitor.stop();
+  }
+
+  #choose(fit: Choice[]): Choice {
+    const { strategy } = this;
+    if (strategy === 'weighted') return this.#nextInTurn(fit, ({ weight }) => weight);
+    if (strategy === 'round-robin') return this.#nextInTurn(fit, () => 1);
+    if (strategy === 'least-busy') {
+      const least = Math.min(...fit.map(({ busy }) => busy));
+      return this.#nextInTurn(
+        fit.filter(({ busy }) => busy === least),
+        () => 1,
+      );
+    }
+    // Copies, so that the app's function sees no connection details.
+    const candidates = fit.map(({ server, weight, busy, lagMs }) => ({
+      server,
+      weight,
+      busy,
+      lagMs,
+    }));
+    const chosen = fit[candidates.indexOf(strategy(candidates))];
+    if (chosen) return chosen;
+    throw new TenancyError(
+      'OPTIONS_INVALID',
+      'replicaStrategy returned none of the candidates that it was given. Return one of them.',
+    );
+  }
+
+  #nextInTurn(choices: Choice[], weightOf: (choice: Choice) => number): Choice {
+    const creditOf = ({ monitor }: Choice) => this.#credit.get(monitor) ?? 0;
+    let total = 0;
+    for (const choice of choices) {
+      total += weightOf(choice);
+      this.#credit.set(choice.monitor, creditOf(choice) + weightOf(choice));
+    }
+    const richest = choices.reduce((best, choice) =>
+      creditOf(choice) > creditOf(best) ? choice : best,
+    );
+    this.#credit.set(richest.monitor, creditOf(richest) - total);
+    return richest;
+  }
+}

@@ -1,0 +1,44 @@
+import { outsideRoute } from '../context/route';
+
+const FIRST_RETRY_MS = 250;
+const LAST_RETRY_MS = 5_000;
+
+interface Attempt {
+  outcome: Promise<void>;
+  failures: number;
+  retryAt: number;
+}
+
+const SUCCEEDED: Attempt = { outcome: Promise.resolve(), failures: 0, retryAt: Infinity };
+
+/** Work that must succeed once: callers share a running attempt, and a failed one is retried later. */
+export class Attempts {
+  readonly #byKey = new Map<string, Attempt>();
+
+  run(key: string, work: () => Promise<unknown>): Promise<void> {
+    const last = this.#byKey.get(key);
+    if (last && Date.now() < last.retryAt) return last.outcome;
+    const failures = last?.failures ?? 0;
+    const outcome = outsideRoute(work).then(
+      () => {
+        if (this.#byKey.get(key) === attempt) this.succeeded(key);
+      },
+      (error: unknown) => {
+        attempt.failures++;
+        attempt.retryAt = Date.now() + Math.min(FIRST_RETRY_MS * 2 ** failures, LAST_RETRY_MS);
+        throw error;
+      },
+    );
+    const attempt: Attempt = { outcome, failures, retryAt: Infinity };
+    this.#byKey.set(key, attempt);
+    return outcome;
+  }
+
+  succeeded(key: string): void {
+    this.#byKey.set(key, SUCCEEDED);
+  }
+
+  forget(key: string): void {
+    this.#byKey.delete(key);
+  }
+}

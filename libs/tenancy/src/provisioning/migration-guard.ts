@@ -1,0 +1,74 @@
+import { Logger } from '@nestjs/common';
+import { TenancyError } from '../errors';
+import type { AdminSite } from './site';
+
+const COMMENT = String.raw`--[^\n]*|/\*[^]*?\*/`;
+const QUOTED_NAME = '"[^"]*"|`[^`]*`';
+const STANDARD_STRING = String.raw`(?<!\w)e'(?:[^'\\]|\\[^])*'|'[^']*'`;
+const MYSQL_STRING = String.raw`'(?:[^'\\]|\\[^])*'`;
+
+/**
+ * TypeORM generates migrations against one schema, and writes its name into them:
+ * `CREATE TYPE "public"."status_enum"`. In a tenant's schema that quoted name is taken to mean the
+ * tenant's own. Written bare, it may be meant, so it is refused rather than guessed at.
+ */
+export function keepMigrationsInPlace({ runner, view, layout }: AdminSite): () => void {
+  const { source, place, driver } = view;
+  const { home } = source.placements;
+  const ownName = place.schema ?? place.database;
+  const foreign = new Set([home.schema ?? home.database]);
+  if (place.isolation === 'schema') foreign.add(source.engine.defaultSchema);
+  const names = [...foreign].filter((name) => name && name !== ownName) as string[];
+  if (!ownName || !place.isolation || source.engine.embedded || names.length === 0)
+    return () => undefined;
+
+  // A database may have the name of a table, and then `orders.id` is a column.
+  const columnNames = new Set(
+    layout.dataSource.entityMetadatas
+      .filter(({ tableName }) => names.includes(tableName))
+      .flatMap(({ columns }) => columns.map(({ databaseName }) => databaseName)),
+  );
+  const sharedNames = new Set(
+    [...layout.shared].flatMap(({ tableName, columns }) => [
+      tableName,
+      ...columns.map(
+        ({ enumName, databaseName }) =>
+          enumName ?? `${tableName}_${databaseName.toLowerCase()}_enum`,
+      ),
+    ]),
+  );
+  const name = `(?:${names.map((each) => each.replace(/\W/g, '\\$&')).join('|')})`;
+  const text = home.schema ? STANDARD_STRING : MYSQL_STRING;
+  const qualified = new RegExp(
+    `${text}|${COMMENT}|(?<![\\w$."\`])(["\`]${name}["\`]|${name})\\s*\\.\\s*(${QUOTED_NAME}|[\\w$]+)|${QUOTED_NAME}`,
+    'gi',
+  );
+  let redirected: string | undefined;
+  const redirect = (match: string, qualifier?: string, object = ''): string => {
+    const bare = object.replace(/["`]/g, '');
+    if (!qualifier || sharedNames.has(bare) || columnNames.has(bare)) return match;
+    if (!/^["`]/.test(qualifier)) {
+      throw new TenancyError(
+        'ISOLATION_UNSAFE',
+        `A tenant's migration names ${match}, which is outside the tenant's schema. Leave "${qualifier}." out, or move the statement to sharedMigrations.`,
+      );
+    }
+    redirected = qualifier;
+    return `${driver.escape(ownName)}.${object}`;
+  };
+  const query = runner.query.bind(runner);
+  Object.assign(runner, {
+    query: async (sql: string, parameters?: unknown[], structured?: true): Promise<unknown> =>
+      await query(sql.replace(qualified, redirect), parameters, structured as true),
+  });
+  return () => {
+    Object.assign(runner, { query });
+    if (!redirected || warned.has(source)) return;
+    warned.add(source);
+    new Logger('Tenancy').warn(
+      `Migrations of "${source.name}" name ${redirected}; each tenant's own schema is used in its place.`,
+    );
+  };
+}
+
+const warned = new WeakSet<object>();

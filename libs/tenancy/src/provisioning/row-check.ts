@@ -1,0 +1,64 @@
+import type { Endpoint, Sql, UniqueKey } from '../engines/engine';
+import type { EntityLayout } from '../engines/entity-layout';
+import { hasCode } from '../errors';
+import type { PinnedDataSource } from '../routing/routed-data-source';
+import { connected, unowned, visit } from './site';
+
+/** How a row tenant could get at another's rows, asked as the roles that serve them. */
+export async function rowProblems(
+  target: PinnedDataSource,
+  { tables = true } = {},
+): Promise<string[]> {
+  const view = unowned(target);
+  const { source, place } = view;
+  const { rowSecurity } = source.engine;
+  if (!rowSecurity) return [];
+  const asAdmin: Sql = (text) =>
+    connected(view, { endpoint: place.admin, role: 'admin' }, (sql) => sql(text));
+  const as = (endpoint: Endpoint, checkTables: boolean) => {
+    const apart = source.placements.endpoints.variant(endpoint, 'admin', endpoint.options.database);
+    return connected(view, { endpoint: apart, role: 'admin' }, async (sql) => {
+      const ofRole = await rowSecurity.roleProblems(sql, place, source.layout);
+      return ofRole.length > 0 || !checkTables
+        ? ofRole
+        : rowSecurity.tableProblems(sql, place, source.layout, asAdmin);
+    });
+  };
+  const problems = await as(place.primary, tables);
+  for (const { endpoint } of place.replicas) {
+    if (endpoint.options.username === place.primary.options.username) continue;
+    const ofReplica = await as(endpoint, false).catch((error: unknown) => {
+      if (hasCode(error, 'DATA_SOURCE_UNAVAILABLE')) return [];
+      throw error;
+    });
+    problems.push(...ofReplica.map((problem) => `on the replica ${endpoint.server}, ${problem}`));
+  }
+  return problems;
+}
+
+function spansTenants(layout: EntityLayout, { table: name, columns }: UniqueKey): boolean {
+  const table = layout.tenantTables.find((candidate) => candidate.name === name);
+  if (!table?.column || columns.includes(table.column.name)) return false;
+  // A generated key, or a reference to one tenant's row, cannot collide between tenants.
+  const generated = table.metadata.generatedColumns.some((column) =>
+    columns.includes(column.databaseName),
+  );
+  const refers = table.references.some((reference) =>
+    reference.columns.every(({ own }) => columns.includes(own)),
+  );
+  return !generated && !refers;
+}
+
+/** With such a key, one tenant's value blocks another's, and so shows that it exists. */
+export async function uniqueKeyWarnings(view: PinnedDataSource): Promise<string[]> {
+  const { layout, engine } = view.source;
+  const keys = await visit(view, {}, async ({ sql, location }) =>
+    engine.rowSecurity?.uniqueKeys(sql, location),
+  );
+  return (keys ?? [])
+    .filter((key) => spansTenants(layout, key))
+    .map(
+      ({ table, name, columns }) =>
+        `The unique key "${name}" on "${table}" (${columns.join(', ')}) lacks the tenant column, so one tenant's value blocks another's. Add the tenant column to it.`,
+    );
+}

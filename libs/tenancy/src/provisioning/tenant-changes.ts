@@ -1,0 +1,50 @@
+import { refuseProblems } from '../routing/source-options';
+import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
+import { isObject } from '../tenants/validation';
+
+type Removable<T> = { [Key in keyof T]?: T[Key] | null };
+
+/** Settings and placements are merged key by key, and `null` removes a key. */
+export interface TenantChanges extends Removable<
+  Pick<TenantRecord, 'name' | 'description' | 'settings'>
+> {
+  dataSources?: Record<string, Removable<TenantPlacement> | null>;
+}
+
+export const CHANGEABLE = ['name', 'description', 'dataSources', 'settings'];
+
+type Merge = (base: unknown, patch: unknown, key: string) => unknown;
+
+/** Merges one level, and leaves each value to `inner`. */
+function byKey(inner: Merge = (_base, patch) => patch): Merge {
+  return (base, patch) => {
+    if (!isObject(patch)) return patch;
+    const entries = new Map<string, unknown>(isObject(base) ? Object.entries(base) : []);
+    for (const [key, value] of Object.entries(patch)) {
+      if (value === null) entries.delete(key);
+      else if (value !== undefined) entries.set(key, inner(entries.get(key), value, key));
+    }
+    return Object.fromEntries(entries);
+  };
+}
+
+const mergeRecord = byKey((base, patch, key) =>
+  (key === 'dataSources' ? byKey(byKey()) : byKey())(base, patch, key),
+);
+
+/** The result is unchecked. */
+export function withChanges(record: TenantRecord, changes: TenantChanges): TenantRecord {
+  return mergeRecord(record, changes, '') as TenantRecord;
+}
+
+export function refuseOtherKeys(input: unknown, allowed: string[], path: string): void {
+  const problems = isObject(input)
+    ? Object.keys(input)
+        .filter((key) => !allowed.includes(key))
+        .map(
+          (key) =>
+            `${path}.${/^\w{0,64}/.exec(key)?.[0]} cannot be set; use one of: ${allowed.join(', ')}`,
+        )
+    : [`${path} must be an object`];
+  refuseProblems('The tenant is not valid', problems, 'TENANT_INVALID');
+}

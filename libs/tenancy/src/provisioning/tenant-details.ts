@@ -1,0 +1,41 @@
+import { defined } from '../defined';
+import type { Sources } from '../routing/sources';
+import type { Isolation, Tenant } from '../tenants/tenant';
+import type { TenantEntry } from '../tenants/tenant-registry';
+
+/** A tenant as an operator sees it: with no URL, user or password. */
+export interface TenantDetails extends Tenant {
+  readonly description?: string;
+  readonly settings?: Record<string, unknown>;
+  /** The services that have set up their part. Absent unless `create` made the tenant. */
+  readonly ready?: string[];
+  /** Where the tenant lives in this service's sources. */
+  readonly dataSources: Record<
+    string,
+    { isolation?: Isolation; database?: string; schema?: string }
+  >;
+  readonly createdAt?: Date;
+  readonly updatedAt?: Date;
+}
+
+export function detailsOf(entry: TenantEntry, sources: Sources): TenantDetails {
+  const { description, settings, provisioning, createdAt, updatedAt } = entry.record;
+  const dataSources: TenantDetails['dataSources'] = {};
+  for (const { name, placements } of sources.all().filter((source) => source.isolated)) {
+    try {
+      const { isolation, database, schema } = placements.of(entry);
+      dataSources[name] = { isolation, database, schema };
+    } catch {
+      // An operator must be able to see a tenant whose placement is wrong, so as to mend it.
+      dataSources[name] = {};
+    }
+  }
+  const copies = structuredClone({
+    description,
+    settings,
+    ready: provisioning?.ready,
+    createdAt,
+    updatedAt,
+  });
+  return Object.freeze({ ...entry.tenant, ...defined(copies), dataSources });
+}

@@ -1,0 +1,257 @@
+import { randomBytes } from 'node:crypto';
+import { type Observable, Subject } from 'rxjs';
+import { outsideRoute } from '../context/route';
+import { hasCode, TenancyError } from '../errors';
+import { refuseProblems } from '../routing/source-options';
+import type { Sources } from '../routing/sources';
+import type { Tenant, TenantRecord, TenantStatus } from '../tenants/tenant';
+import { tenantKey } from '../tenants/tenant-id';
+import { entryOf, type TenantEntry, unknownTenant } from '../tenants/tenant-registry';
+import type { TenantStore } from '../tenants/tenant-store';
+import type { Provisioner } from './provisioner';
+import { CHANGEABLE, refuseOtherKeys, type TenantChanges, withChanges } from './tenant-changes';
+import { detailsOf, type TenantDetails } from './tenant-details';
+import { isNewTo } from './tenant-setup';
+
+export type { TenantChanges };
+
+export type NewTenant = Pick<
+  TenantRecord,
+  'id' | 'name' | 'description' | 'dataSources' | 'settings'
+>;
+
+export interface TenantEvent {
+  readonly type: 'created' | 'updated' | 'suspended' | 'resumed' | 'removed';
+  readonly tenant: Tenant;
+}
+
+export interface ManagerOptions {
+  place?: (tenant: NewTenant) => TenantRecord['dataSources'] | Promise<TenantRecord['dataSources']>;
+  problemsOf: (record: unknown, path: string) => string[];
+}
+
+type WritableStore = TenantStore & Required<Pick<TenantStore, 'create' | 'update' | 'remove'>>;
+
+/** Only the store can tell where a `secret:` URL leads. Its place is checked at first use. */
+function hasUnknownUrl({ dataSources = {} }: TenantRecord): boolean {
+  return Object.values(dataSources)
+    .flatMap(({ url, adminUrl, replicas = [] }) => [url, adminUrl, ...replicas.map((r) => r.url)])
+    .some((url) => url?.startsWith('secret:'));
+}
+
+/** Adds, changes and removes tenants while the app keeps serving. */
+export class TenantManager {
+  readonly #events = new Subject<TenantEvent>();
+  /** The changes that this process has made, once they are done. */
+  readonly events: Observable<TenantEvent> = this.#events.asObservable();
+
+  /** @internal */
+  constructor(
+    private readonly sources: Sources,
+    private readonly provisioner: Provisioner,
+    private readonly options: ManagerOptions,
+  ) {}
+
+  async get(id: string): Promise<TenantDetails | undefined> {
+    const entry = await this.sources.registry.find(tenantKey(id));
+    return entry && detailsOf(entry, this.sources);
+  }
+
+  /** Ordered by id. */
+  async list(): Promise<TenantDetails[]> {
+    const entries = (await this.sources.registry.list()).sort((a, b) => (a.key < b.key ? -1 : 1));
+    return entries.map((entry) => detailsOf(entry, this.sources));
+  }
+
+  /**
+   * Places the tenant, makes and migrates its database or schema, seeds it, and then lets traffic
+   * in. It refuses data that is already there, unless told to `adopt` it.
+   */
+  async create(
+    tenant: NewTenant,
+    { adopt = false }: { adopt?: boolean } = {},
+  ): Promise<TenantDetails> {
+    refuseOtherKeys(tenant, ['id', ...CHANGEABLE], 'tenant');
+    this.#check(tenant);
+    const key = tenantKey(tenant.id);
+    const store = this.#store();
+    return this.provisioner.locked(key, async () => {
+      const earlier = await this.#load(key);
+      if (earlier && earlier.tenant.status !== 'provisioning') {
+        throw new TenancyError(
+          'TENANT_EXISTS',
+          `The tenant "${earlier.tenant.id}" exists already; ids are matched ignoring case. Choose another id.`,
+        );
+      }
+      // With the lock ours, whoever was creating it has crashed.
+      if (earlier) await this.#abandon(earlier);
+      const dataSources = { ...(await this.options.place?.(tenant)), ...tenant.dataSources };
+      const provisioning = {
+        key: randomBytes(8).toString('hex'),
+        adopt: adopt === true,
+        ready: [],
+      };
+      const now = new Date();
+      const record: TenantRecord = {
+        ...tenant,
+        dataSources,
+        status: 'provisioning',
+        provisioning,
+        createdAt: now,
+        updatedAt: now,
+      };
+      this.#check(record);
+      await store.create(structuredClone(record));
+      try {
+        // From the store, which resolves references to secrets.
+        const entry = await this.#require(key);
+        if (isNewTo(this.provisioner.options.service, entry))
+          await this.provisioner.setup.provision(entry);
+      } catch (error) {
+        // If this fails too, the record stays, and tells the next attempt what is this one's.
+        await this.#giveUp(key, provisioning.key).catch(() => undefined);
+        throw error;
+      }
+      return this.#change(key, 'created', (stored) => ({ ...stored, status: 'active' }));
+    });
+  }
+
+  /** New credentials take effect at once, and old connections close as their work ends. It moves no data. */
+  async update(id: string, changes: TenantChanges): Promise<TenantDetails> {
+    refuseOtherKeys(changes, CHANGEABLE, 'changes');
+    const key = tenantKey(id);
+    return this.provisioner.locked(key, async () => {
+      const before = await this.#stored(key);
+      const after = withChanges(before.record, changes);
+      this.#check(after);
+      if (changes.dataSources !== undefined && !hasUnknownUrl(after))
+        for (const source of this.#isolated()) source.placeOf(entryOf(after));
+      return this.#change(key, 'updated', (record) =>
+        structuredClone(withChanges(record, changes)),
+      );
+    });
+  }
+
+  /** Refuses the tenant's requests and statements from now on. Open transactions may finish. */
+  async suspend(id: string): Promise<TenantDetails> {
+    const key = tenantKey(id);
+    // With no lock: it must not wait for anything.
+    return outsideRoute(() => this.#setStatus(key, 'suspended', 'suspended'));
+  }
+
+  async resume(id: string): Promise<TenantDetails> {
+    const key = tenantKey(id);
+    return this.provisioner.locked(key, () => this.#setStatus(key, 'active', 'resumed'));
+  }
+
+  /** Keeps the tenant's data, unless told to `drop` this service's part of it. */
+  async remove(id: string, { drop = false }: { drop?: boolean } = {}): Promise<void> {
+    const key = tenantKey(id);
+    const store = this.#store();
+    await this.provisioner.locked(key, async () => {
+      const entry = await (drop === true ? this.#require(key) : this.#stored(key));
+      if (entry.tenant.status === 'provisioning') return this.#abandon(entry);
+      // Traffic stops first, and the record goes last, so that a crash can be followed by a retry.
+      const stopTraffic = async () => {
+        await store.update(key, (record) => ({ ...record, status: 'suspended' }));
+        this.sources.registry.changed(key);
+      };
+      const { setup } = this.provisioner;
+      await (drop === true ? setup.drop(entry, stopTraffic) : setup.keep(entry));
+      await this.#forget(key);
+      this.#events.next({ type: 'removed', tenant: entry.tenant });
+    });
+  }
+
+  #setStatus(key: string, status: TenantStatus, type: TenantEvent['type']): Promise<TenantDetails> {
+    return this.#change(key, type, (record) => {
+      if (record.status !== 'provisioning') return { ...record, status };
+      throw new TenancyError(
+        'TENANT_INVALID',
+        `The tenant "${record.id}" is not fully created. Create it again, or remove it.`,
+      );
+    });
+  }
+
+  async #change(
+    key: string,
+    type: TenantEvent['type'],
+    change: (record: TenantRecord) => TenantRecord,
+  ): Promise<TenantDetails> {
+    const stored = await this.#store().update(key, (record) => ({
+      ...change(record),
+      updatedAt: new Date(),
+    }));
+    if (!stored) throw unknownTenant(key);
+    this.sources.registry.changed(key);
+    // Through the cache, so that settings are up to date once this resolves.
+    const found = (async () => this.sources.registry.find(key))();
+    const entry = (await found.catch(() => undefined)) ?? entryOf(stored);
+    // A placement that is wrong must not keep an operator from suspending the tenant.
+    await this.provisioner.letGo(key, entry).catch(() => undefined);
+    this.#events.next({ type, tenant: entry.tenant });
+    return detailsOf(entry, this.sources);
+  }
+
+  async #abandon(entry: TenantEntry): Promise<void> {
+    await this.provisioner.setup.undo(entry);
+    await this.#forget(entry.key);
+  }
+
+  async #giveUp(key: string, attempt: string): Promise<void> {
+    const { record } = await this.#stored(key);
+    if (record.provisioning?.key !== attempt) return;
+    // Seeded rows that could not be undone are known as this attempt's only by its record.
+    await (record.provisioning.started ? this.#abandon(entryOf(record)) : this.#forget(key));
+  }
+
+  async #forget(key: string): Promise<void> {
+    await this.#store().remove(key);
+    this.sources.registry.changed(key);
+    await this.provisioner.letGo(key, undefined);
+  }
+
+  async #load(key: string): Promise<TenantEntry | undefined> {
+    const record = await this.sources.registry.store.get(key);
+    return record && entryOf(record);
+  }
+
+  async #require(key: string): Promise<TenantEntry> {
+    const entry = await this.#load(key);
+    if (entry) return entry;
+    throw unknownTenant(key);
+  }
+
+  /** `get` fails for a secret that cannot be resolved; such a tenant must still be mended or removed. */
+  #stored(key: string): Promise<TenantEntry> {
+    return this.#require(key).catch(async (error: unknown) => {
+      if (hasCode(error, 'TENANT_UNKNOWN')) throw error;
+      const record = await this.#store()
+        .update(key, (same) => same)
+        .catch(() => undefined);
+      if (record) return entryOf(record);
+      throw error;
+    });
+  }
+
+  #isolated() {
+    return this.sources.all().filter((source) => source.isolated);
+  }
+
+  #check(record: unknown): void {
+    refuseProblems(
+      'The tenant is not valid',
+      this.options.problemsOf(record, 'tenant'),
+      'TENANT_INVALID',
+    );
+  }
+
+  #store(): WritableStore {
+    const { store } = this.sources.registry;
+    if (store.create && store.update && store.remove) return store as WritableStore;
+    throw new TenancyError(
+      'OPTIONS_INVALID',
+      'The tenant store is read-only. Change tenants where it reads them, or use tenantTable().',
+    );
+  }
+}

@@ -1,0 +1,222 @@
+import { IsArray, IsBoolean, IsOptional, IsString } from 'class-validator';
+import { DEFAULT_SOURCE, outsideRoute } from '../context/route';
+import { describeError, TenancyError } from '../errors';
+import type { PinnedDataSource } from '../routing/routed-data-source';
+import type { Source } from '../routing/source';
+import { Count, refuseProblems } from '../routing/source-options';
+import type { Sources } from '../routing/sources';
+import { tenantKey } from '../tenants/tenant-id';
+import { type TenantEntry, unknownTenant } from '../tenants/tenant-registry';
+import { Fits, isFunction, problemsOf } from '../tenants/validation';
+import { inParallel } from './in-parallel';
+import { homeOf } from './places';
+import type { Provisioner } from './provisioner';
+import { migrationNames, migrationState, type Plan } from './schema-changes';
+
+export interface MigrationSelection {
+  /** Default: all tenants, suspended ones too. */
+  tenants?: readonly string[];
+  /** Default: all sources. */
+  dataSources?: readonly string[];
+  /** How many places at a time. Default: the module's `provisioningConcurrency`. */
+  concurrency?: number;
+  onProgress?: (done: number, total: number) => void;
+}
+
+export interface MigrationResult {
+  /** `null` for tables that all tenants share. */
+  tenantId: string | null;
+  dataSource: string;
+  /** `pending` is what a dry run says for `migrated` or `reverted`. */
+  status: 'migrated' | 'current' | 'failed' | 'pending' | 'reverted';
+  /** Those that ran, would run, or were undone. */
+  migrations: string[];
+  error?: string;
+}
+
+/** A mistyped `tenants` or `dryRun` must not mean all tenants, for real. */
+class SelectionSchema {
+  @IsOptional() @IsString({ each: true }) @IsArray() tenants?: unknown;
+  @IsOptional() @IsString({ each: true }) @IsArray() dataSources?: unknown;
+  @Count(1) concurrency?: unknown;
+  @IsOptional() @IsBoolean() dryRun?: unknown;
+  @IsOptional() @IsString() migration?: unknown;
+  @IsOptional()
+  @Fits(isFunction, 'must be a function')
+  onProgress?: unknown;
+}
+
+type Outcome = Omit<MigrationResult, 'tenantId' | 'dataSource'>;
+
+/** One place, and the tenants that live in it. */
+interface Job {
+  source: Source;
+  entries: TenantEntry[];
+  view: () => PinnedDataSource;
+  sharedOnly?: boolean;
+}
+
+function outcome(migrations: string[], status: Outcome['status']): Outcome {
+  return { status: migrations.length > 0 ? status : 'current', migrations };
+}
+
+/** Runs a source's ordinary TypeORM migrations in every tenant's place. */
+export class TenantMigrator {
+  /** @internal */
+  constructor(
+    private readonly sources: Sources,
+    private readonly provisioner: Provisioner,
+  ) {}
+
+  /** One failure does not stop the rest, and running it again does only what is left. */
+  async run(options: MigrationSelection & { dryRun?: boolean } = {}): Promise<MigrationResult[]> {
+    if (options.dryRun) return this.status(options);
+    return this.#each(await this.#jobs(options), options, async ({ view, entries, sharedOnly }) => {
+      for (const entry of entries) await this.provisioner.join(entry);
+      return outcome(
+        await this.provisioner.places.apply(view(), { migrate: true, sharedOnly }),
+        'migrated',
+      );
+    });
+  }
+
+  /** What `run` would do. It changes nothing. */
+  async status(options: MigrationSelection = {}): Promise<MigrationResult[]> {
+    return this.#each(await this.#jobs(options), options, async ({ view, sharedOnly }) =>
+      outcome((await migrationState(view(), { sharedOnly })).pending, 'pending'),
+    );
+  }
+
+  /**
+   * Undoes one migration in each isolated source, in the places where it is the last: the named one,
+   * or else the newest that any selected tenant has. Tenants that are behind are left alone.
+   */
+  async revert(
+    options: MigrationSelection & { migration?: string; dryRun?: boolean } = {},
+  ): Promise<MigrationResult[]> {
+    const { migration, dryRun, tenants, dataSources } = options;
+    // Tables that all share are reverted only when asked for by name.
+    const jobs = (await this.#jobs(options)).filter(({ entries, source, sharedOnly }) =>
+      sharedOnly ? migration : entries.length > 0 || migration || (!source.isolated && dataSources),
+    );
+    const namesIn = ({ source: { dataSource }, sharedOnly }: Job) =>
+      migrationNames(sharedOnly ? dataSource.sharedMigrations : dataSource.migrations);
+    if (migration !== undefined && !jobs.some((job) => namesIn(job).includes(migration))) {
+      throw new TenancyError(
+        'OPTIONS_INVALID',
+        `No migration is named ${JSON.stringify(migration.slice(0, 200))}. Use its class name.`,
+      );
+    }
+    const lastOf = new Map<Job, string | undefined>();
+    await this.#each(jobs, { ...options, onProgress: undefined }, async (job) => {
+      lastOf.set(job, (await migrationState(job.view(), { sharedOnly: job.sharedOnly })).last);
+      return outcome([], 'current');
+    });
+    const applied = new Set([...lastOf].map(([{ source }, last]) => `${source.name} ${last}`));
+    return this.#each(jobs, options, async (job) => {
+      const view = job.view();
+      const revert =
+        migration ?? namesIn(job).findLast((name) => applied.has(`${job.source.name} ${name}`));
+      if (tenants && view.place.isolation === 'row') {
+        throw new Error(
+          'Row tenants share their tables, so they can only be reverted all together. Name no tenants.',
+        );
+      }
+      const plan: Plan = { revert, sharedOnly: job.sharedOnly };
+      const last = lastOf.has(job) ? lastOf.get(job) : (await migrationState(view, plan)).last;
+      if (revert === undefined || last !== revert) return outcome([], 'current');
+      return dryRun
+        ? outcome([revert], 'pending')
+        : outcome(await this.provisioner.places.apply(view, plan), 'reverted');
+    });
+  }
+
+  /** The SQL that installs row isolation in a source, for teams that review their DDL. */
+  policySql(dataSource: string = DEFAULT_SOURCE): string[] {
+    const { engine, placements, layout, isolated } = this.sources.get(
+      dataSource,
+      'TenantMigrator.policySql()',
+    );
+    if (isolated && engine.rowSecurity)
+      return engine.rowSecurity.statements(placements.home, layout);
+    throw new TenancyError(
+      'OPTIONS_INVALID',
+      `The data source "${dataSource}" cannot have row tenants, so it has no policies.`,
+    );
+  }
+
+  async #jobs(options: MigrationSelection): Promise<Job[]> {
+    refuseProblems(
+      'TenantMigrator was given wrong options',
+      problemsOf(SelectionSchema, options, 'options'),
+    );
+    const { tenants, dataSources } = options;
+    const all = (await this.sources.registry.list()).filter(
+      ({ tenant }) => tenant.status !== 'provisioning',
+    );
+    const byKey = new Map(all.map((entry) => [entry.key, entry]));
+    const entries = [...new Set(tenants?.map(tenantKey) ?? byKey.keys())].map((key) => {
+      const entry = byKey.get(key);
+      if (entry) return entry;
+      throw unknownTenant(key);
+    });
+    const sources =
+      dataSources?.map((name) => this.sources.get(name, 'TenantMigrator')) ?? this.sources.all();
+    return sources.flatMap((source) => jobsOf(source, entries, tenants === undefined));
+  }
+
+  async #each(
+    jobs: Job[],
+    options: MigrationSelection,
+    work: (job: Job) => Promise<Outcome>,
+  ): Promise<MigrationResult[]> {
+    const { concurrency = this.provisioner.options.concurrency, onProgress } = options;
+    let done = 0;
+    const resultsOf = async (job: Job): Promise<MigrationResult[]> => {
+      const result = await outsideRoute(() => work(job)).catch((error: unknown): Outcome => ({
+        status: 'failed',
+        migrations: [],
+        error: describeError(error),
+      }));
+      onProgress?.(++done, jobs.length);
+      const ids = job.entries.length > 0 ? job.entries.map(({ tenant }) => tenant.id) : [null];
+      return ids.map((tenantId) => ({ tenantId, dataSource: job.source.name, ...result }));
+    };
+    // Tenants' tables may refer to the shared ones.
+    const results: MigrationResult[][] = [];
+    for (const job of jobs) if (job.entries.length === 0) results.push(await resultsOf(job));
+    results.push(
+      ...(await inParallel(
+        jobs.filter((job) => job.entries.length > 0),
+        concurrency,
+        resultsOf,
+      )),
+    );
+    return results.flat();
+  }
+}
+
+function jobsOf(source: Source, entries: TenantEntry[], wholeSource: boolean): Job[] {
+  const { migrations, sharedMigrations } = source.dataSource;
+  const home: Job = { source, entries: [], view: () => homeOf(source) };
+  if (!source.isolated) return migrations.length > 0 && wholeSource ? [home] : [];
+  const byPlace = new Map<string, Job>();
+  for (const entry of entries) {
+    let id = entry.key;
+    try {
+      id = source.viewOf(entry).place.id;
+    } catch {
+      // The job fails the same way, and reports it.
+    }
+    const job = byPlace.get(id) ?? { source, entries: [], view: () => source.viewOf(entry) };
+    job.entries.push(entry);
+    byPlace.set(id, job);
+  }
+  const rowsWithNoTenant =
+    source.options.isolation === 'row' && wholeSource && !byPlace.has(source.placements.home.id);
+  return [
+    ...(sharedMigrations.length > 0 ? [{ ...home, sharedOnly: true }] : []),
+    ...(rowsWithNoTenant ? [home] : []),
+    ...byPlace.values(),
+  ];
+}

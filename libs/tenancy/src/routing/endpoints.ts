@@ -1,0 +1,94 @@
+import { randomUUID } from 'node:crypto';
+import { defined } from '../defined';
+import { parseUrl } from '../engines/connection-url';
+import type { ConnectionOptions, Endpoint, Engine } from '../engines/engine';
+import type { PoolRole } from '../pools/pool';
+import { ROUTING_OPTIONS, type TenancyDataSourceOptions } from './source-options';
+
+const ADDRESS = ['host', 'port', 'socketPath', 'username', 'password', 'database'];
+const ORM_OPTIONS = [
+  'entities',
+  'subscribers',
+  'migrations',
+  'cache',
+  'synchronize',
+  'migrationsRun',
+  'dropSchema',
+  'name',
+  'poolSize',
+];
+
+export function omit<T extends object>(source: T, keys: readonly string[]): T {
+  return Object.fromEntries(Object.entries(source).filter(([key]) => !keys.includes(key))) as T;
+}
+
+function pick(source: object, keys: readonly string[]): ConnectionOptions {
+  return defined(Object.fromEntries(Object.entries(source).filter(([key]) => keys.includes(key))));
+}
+
+/** Turns one source's URLs into endpoints. */
+export class Endpoints {
+  /** Keeps this source's pools apart from another's, and from those of a removed namesake. */
+  readonly prefix = randomUUID().slice(0, 8);
+  /** How the source itself connects. */
+  readonly own: ConnectionOptions;
+  readonly #driverOptions: ConnectionOptions;
+
+  constructor(
+    private readonly options: TenancyDataSourceOptions,
+    private readonly engine: Engine,
+    path: string,
+  ) {
+    // The drivers let `extra` override the address, which would send every tenant to one database.
+    const { user, ...extra } = (options.extra ?? {}) as ConnectionOptions;
+    this.#driverOptions = {
+      ...omit(options as object, [...ROUTING_OPTIONS, ...ORM_OPTIONS, ...ADDRESS]),
+      extra: omit(extra, ADDRESS),
+    };
+    this.own = {
+      ...pick(options, ADDRESS),
+      ...(options.url ? this.parse(options.url, `${path}.url`) : {}),
+      ...pick({ ...extra, username: user }, ADDRESS),
+    };
+  }
+
+  parse(url: string, path: string): ConnectionOptions {
+    return parseUrl(String(this.options.type), url, path);
+  }
+
+  /** A replica's or an admin's URL: what it leaves unsaid is as on the primary, but the address. */
+  beside(primary: ConnectionOptions, url: string, path: string): ConnectionOptions {
+    const stated = this.parse(url, path);
+    const notInherited = ['host', 'port', 'socketPath', ...(stated.username ? ['password'] : [])];
+    return { ...omit(primary, notInherited), ...stated };
+  }
+
+  /** @param identity Tells apart embedded databases, which have no server. */
+  create(role: PoolRole, connection: ConnectionOptions, identity?: string): Endpoint {
+    const extra = { ...this.#driverOptions.extra, ...connection.extra };
+    // SQL Server's driver keeps its security settings one level down.
+    const nested = connection.options
+      ? { options: { ...(this.#driverOptions.options as object), ...connection.options } }
+      : {};
+    return {
+      key: `${this.prefix} ${role} ${identity ?? JSON.stringify(connection)}`,
+      server: identity ?? this.serverOf(connection),
+      options: { ...this.#driverOptions, ...connection, ...nested, extra },
+    };
+  }
+
+  /** The same server and role, in another pool or another database. */
+  variant(endpoint: Endpoint, role: PoolRole, database: string | undefined): Endpoint {
+    const key = `${this.prefix} ${role} ${database} ${endpoint.key}`;
+    return { ...endpoint, key, options: { ...endpoint.options, database } };
+  }
+
+  serverOf({
+    host = 'localhost',
+    port = this.engine.defaultPort,
+    socketPath,
+  }: ConnectionOptions): string {
+    const name = socketPath ?? host.toLowerCase().replace(/^(localhost|::1)$/, '127.0.0.1');
+    return port ? `${name}:${port}` : name;
+  }
+}

@@ -1,0 +1,89 @@
+import type { Engine } from '../engines/engine';
+import { type EntityLayout, fitsColumn } from '../engines/entity-layout';
+import type { Place } from './placements';
+
+/** What keeps a source's entities from working under any isolation. */
+export function entityProblems(layout: EntityLayout, engine: Engine): string[] {
+  const { entityMetadatas } = layout.dataSource;
+  const pinned = engine.defaultSchema
+    ? []
+    : entityMetadatas.filter((entity) => entity.database && !layout.shared.has(entity));
+  return [
+    ...pinned.map(
+      ({ name }) =>
+        `${name} names a database, so all tenants would share its table. Remove that, or use a shared named source`,
+    ),
+    ...[...layout.shared].flatMap((entity) => {
+      const twin = layout.tenantTables.find(({ name }) => name === entity.tableName)?.metadata;
+      if (twin && twin.schema === entity.schema) {
+        return `${entity.name} is a @SharedEntity() but has the table of ${twin.name}, which is not. Mark both or neither`;
+      }
+      return layout.columnOf(entity)
+        ? `${entity.name} has both @SharedEntity() and @TenantColumn(), its own or inherited. Keep one of them`
+        : [];
+    }),
+    ...layout
+      .sharedPointingAtTenants()
+      .map(
+        ({ name }) =>
+          `${name} is a @SharedEntity() but refers to a tenant's table. Put the join column on the tenant's side`,
+      ),
+    ...layout.tenantTables.flatMap(({ metadata, column }) =>
+      column && !column.kind
+        ? [
+            `${metadata.name}.${column.metadata.propertyName} is a @TenantColumn() of type ${column.type}. Use text, uuid or integer`,
+          ]
+        : [],
+    ),
+  ];
+}
+
+/** What keeps them from working in one place. */
+export function placeProblems(layout: EntityLayout, place: Place, home: Place): string[] {
+  const problems: string[] = [];
+  const [shared] = layout.shared;
+  const reachesHome =
+    place.isolation !== 'database' &&
+    place.primary.server === home.primary.server &&
+    (place.database === home.database || (place.isolation === 'schema' && !place.schema));
+  if (shared && !reachesHome) {
+    problems.push(
+      `it has a database of its own, which cannot reach the @SharedEntity() ${shared.name}. Move that entity to a named source with no isolation`,
+    );
+  }
+  if (place.isolation === 'database') return problems;
+
+  for (const entity of layout.dataSource.entityMetadatas) {
+    const { name, schema } = entity;
+    if (!schema || layout.shared.has(entity)) continue;
+    if (place.isolation === 'schema') {
+      problems.push(
+        `${name} names the schema "${schema}", so all tenants would share its table. Remove that, or mark it @SharedEntity()`,
+      );
+    } else if (place.schema && schema !== place.schema) {
+      problems.push(
+        `${name} names the schema "${schema}", but row tenants' tables are protected in "${place.schema}". Remove that, or set the source's schema option`,
+      );
+    }
+  }
+  if (place.isolation !== 'row') return problems;
+
+  const { tenantId } = place;
+  for (const { metadata, column } of layout.tenantTables) {
+    if (!column && !metadata.isJunction) {
+      problems.push(
+        `${metadata.name} has neither @TenantColumn() nor @SharedEntity(). Add one of them`,
+      );
+    } else if (column && tenantId !== undefined && !fitsColumn(tenantId, column)) {
+      const form = {
+        uuid: 'a uuid in lower case',
+        integer: 'an integer with no leading zero',
+        text: 'short enough',
+      };
+      return [
+        `its id must be ${form[column.kind ?? 'text']} to fit ${metadata.name}.${column.metadata.propertyName} (${column.type}). Change the id, or give the tenant a schema`,
+      ];
+    }
+  }
+  return problems;
+}

@@ -1,0 +1,208 @@
+import {
+  ArrayMaxSize,
+  IsArray,
+  IsBoolean,
+  IsIn,
+  IsInt,
+  IsOptional,
+  IsString,
+  Max,
+  Min,
+} from 'class-validator';
+import { distance } from 'fastest-levenshtein';
+import type { DataSourceOptions } from 'typeorm';
+import { MAX_TIMER_MS } from '../deadline';
+import { engineFor } from '../engines/engine-for';
+import { TenancyError } from '../errors';
+import type { PoolOptions } from '../pools/pool';
+import type { ReplicaStrategy } from '../pools/replica-set';
+import type { Isolation, ReplicaOptions } from '../tenants/tenant';
+import { ReplicaSchema, TENANT_LIMITS } from '../tenants/tenant-record.schema';
+import { isObject, Nested, NestedList, pathTo, problemsOf, Rule } from '../tenants/validation';
+
+export interface RoutingOptions {
+  /** A native or JDBC URL. */
+  url?: string;
+  /** How tenants are kept apart. Absent: all share the source, and it needs no tenant. */
+  isolation?: Isolation;
+  /** The role that runs DDL. Default: that of `url`. */
+  adminUrl?: string;
+  /** A role that may read all row tenants, for `TenantDataSources.acrossTenants`. Default: off. */
+  reportingUrl?: string;
+  /** Migrations of `@SharedEntity()` tables: run once, before the tenants' own. */
+  sharedMigrations?: DataSourceOptions['migrations'];
+  /** Adds the entities of `TypeOrmModule.forFeature()`. Default: false. */
+  autoLoadEntities?: boolean;
+  replicas?: ReplicaOptions[];
+  /** Default: `weighted`, which is round-robin while all weights are equal. */
+  replicaStrategy?: ReplicaStrategy;
+  /** How far behind, in ms, a replica may be and still serve. Default: 30,000. */
+  maxLag?: number;
+  /** How often replicas are checked. Default: 1,000. */
+  replicaCheckIntervalMs?: number;
+  /** Where reads go when no replica is fit. Default: `primary`. */
+  whenNoReplica?: 'primary' | 'fail';
+  /** Sends plain ORM reads outside a transaction to replicas, with no decorator. Default: false. */
+  splitReads?: boolean;
+  /** Has the database cancel a statement that runs for longer. Default: none. */
+  statementTimeoutMs?: number;
+  /** PostgreSQL: how many SELECTs each connection keeps prepared. Default: 0. */
+  preparedStatements?: number;
+  pool?: PoolOptions;
+}
+
+/** TypeORM's own options, and this library's. */
+export type TenancyDataSourceOptions = Partial<DataSourceOptions> & RoutingOptions;
+
+const SQL_DRIVERS = [
+  'postgres',
+  'mysql',
+  'mariadb',
+  'better-sqlite3',
+  'sqlite',
+  'mssql',
+  'cockroachdb',
+  'oracle',
+  'sap',
+  'spanner',
+  'aurora-mysql',
+  'aurora-postgres',
+];
+const SOURCE_NAME = /^[A-Za-z0-9_-]{1,40}$/;
+
+/** An optional whole number from `min`, small enough for a timer. */
+export function Count(min: number): PropertyDecorator {
+  return (target, key) => {
+    for (const rule of [IsOptional(), IsInt(), Min(min), Max(MAX_TIMER_MS)]) rule(target, key);
+  };
+}
+
+class PoolSchema {
+  @Count(0) min?: unknown;
+  @Count(1) maxPerTenant?: unknown;
+  @Count(1) maxSchemas?: unknown;
+  @Count(1) waitTimeoutMs?: unknown;
+  @Count(0) idleTimeoutMs?: unknown;
+  @Count(1) maxLifetimeMs?: unknown;
+  @Count(0) validateAfterMs?: unknown;
+}
+
+function strategyProblem(value: unknown): string | undefined {
+  const known = [undefined, 'round-robin', 'weighted', 'least-busy'].includes(value as string);
+  return known || typeof value === 'function'
+    ? undefined
+    : 'must be round-robin, weighted, least-busy or a function';
+}
+
+function extraProblem(value: unknown): string | undefined {
+  const key = ['connectionString', 'uri'].find((name) => isObject(value) && name in value);
+  return key && `must not hold ${key}, which would override the routing. Put it in url`;
+}
+
+class SourceSchema {
+  @IsIn(SQL_DRIVERS) type?: unknown;
+  @IsOptional() @IsString() url?: unknown;
+  @IsOptional() @IsString() adminUrl?: unknown;
+  @IsOptional() @IsString() reportingUrl?: unknown;
+  @Rule((value) =>
+    [undefined, 'database', 'schema', 'row'].includes(value as string)
+      ? undefined
+      : 'must be database, schema or row; leave it out for a source that all tenants share',
+  )
+  isolation?: unknown;
+  @IsOptional()
+  @ArrayMaxSize(TENANT_LIMITS.replicas)
+  @IsArray()
+  @NestedList(ReplicaSchema)
+  replicas?: unknown;
+  @Rule(strategyProblem) replicaStrategy?: unknown;
+  @IsOptional() @IsIn(['primary', 'fail']) whenNoReplica?: unknown;
+  @IsOptional() @IsBoolean() splitReads?: unknown;
+  @IsOptional() @IsBoolean() autoLoadEntities?: unknown;
+  @IsOptional() @IsBoolean() synchronize?: unknown;
+  @IsOptional() @IsBoolean() migrationsRun?: unknown;
+  @Count(0) maxLag?: unknown;
+  @Count(10) replicaCheckIntervalMs?: unknown;
+  @Count(1) statementTimeoutMs?: unknown;
+  @Count(0) preparedStatements?: unknown;
+  @Count(1) poolSize?: unknown;
+  @Nested(PoolSchema) pool?: unknown;
+  @Rule(extraProblem) extra?: unknown;
+  @Rule((value) =>
+    value ? 'is not used here. Put the primary in url, and list the others in replicas' : undefined,
+  )
+  replication?: unknown;
+}
+
+export const ROUTING_OPTIONS: readonly (keyof RoutingOptions)[] = [
+  'url',
+  'isolation',
+  'adminUrl',
+  'reportingUrl',
+  'sharedMigrations',
+  'autoLoadEntities',
+  'replicas',
+  'replicaStrategy',
+  'maxLag',
+  'replicaCheckIntervalMs',
+  'whenNoReplica',
+  'splitReads',
+  'statementTimeoutMs',
+  'pool',
+];
+
+/** TypeORM's options pass unchecked, but a mistyped `isolation` would make the source a shared one. */
+function nearMisses(options: object, path: string): string[] {
+  return Object.keys(options).flatMap((key) => {
+    const isNear = (name: string) =>
+      name !== key &&
+      distance(name.toLowerCase(), key.toLowerCase()) <= Math.floor(name.length / 4.5);
+    const meant = ROUTING_OPTIONS.find(isNear);
+    return meant ? [`${pathTo(path, key)} is not a known key; did you mean "${meant}"?`] : [];
+  });
+}
+
+export function sourceProblems(name: string, given: unknown, hasTenants: boolean): string[] {
+  const path = pathTo('dataSources', name);
+  if (name === 'primary' || name === 'replica')
+    return [`${path} has a reserved name; choose another`];
+  if (!SOURCE_NAME.test(name)) return [`${path} must be named with 1-40 of A-Z a-z 0-9 _ -`];
+  const problems = problemsOf(SourceSchema, given, path, { strict: false });
+  if (isObject(given)) problems.push(...nearMisses(given, path));
+  if (problems.length > 0) return problems;
+
+  const {
+    type = '',
+    isolation,
+    statementTimeoutMs,
+    preparedStatements,
+  } = given as TenancyDataSourceOptions;
+  const { isolations, generic } = engineFor(type);
+  if (isolation && !isolations.includes(isolation)) {
+    problems.push(
+      `${path}.isolation is "${isolation}", which ${type} cannot enforce. Use "database"`,
+    );
+  }
+  if (isolation && !hasTenants)
+    problems.push(`${path}.isolation needs tenants. Add the tenants option`);
+  if (preparedStatements && type !== 'postgres')
+    problems.push(`${path}.preparedStatements works on PostgreSQL only. Leave it out`);
+  if (statementTimeoutMs && generic) {
+    problems.push(
+      `${path}.statementTimeoutMs works on PostgreSQL and MySQL only. Use the driver's own option`,
+    );
+  }
+  return problems;
+}
+
+export function refuseProblems(
+  subject: string,
+  problems: string[],
+  code: 'OPTIONS_INVALID' | 'TENANT_INVALID' | 'ISOLATION_UNSAFE' = 'OPTIONS_INVALID',
+): void {
+  if (problems.length === 0) return;
+  const shown = problems.slice(0, 20).map((problem) => `\n  - ${problem}`);
+  const more =
+    problems.length > shown.length ? `\n  and ${problems.length - shown.length} more` : '';
+  throw new TenancyError(code, `${subject}:${shown.join('')}${more}`);
+}

@@ -1,0 +1,86 @@
+import { type DynamicModule, Module, type Provider } from '@nestjs/common';
+import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
+import { GraphqlBoundary } from './inbound/graphql-boundary';
+import { Handshakes } from './inbound/handshakes';
+import { SocketBoundary } from './inbound/socket-boundary';
+import { TenancyInterceptor } from './inbound/tenancy.interceptor';
+import { classesOf, instancesOf } from './module/discovery';
+import { asyncOptionsProviders, runtimeProviders } from './module/providers';
+import { Runtime } from './module/runtime';
+import {
+  TENANCY_OPTIONS,
+  type TenancyAsyncOptions,
+  type TenancyOptions,
+  type TenancyUser,
+} from './module/tenancy-options';
+
+/** Takes the place of `TypeOrmModule.forRoot()`. It is global. */
+@Module({})
+export class TenancyModule {
+  readonly #graphql: GraphqlBoundary;
+
+  static forRoot<User = TenancyUser>(options: TenancyOptions<User>): DynamicModule {
+    // A factory, so that nothing serializes the options, passwords and all, to name the module.
+    const provider = { provide: TENANCY_OPTIONS, useFactory: () => options };
+    return define([provider], Object.keys(options?.dataSources ?? {}));
+  }
+
+  static forRootAsync<User = TenancyUser>(options: TenancyAsyncOptions<User>): DynamicModule {
+    const module = define(asyncOptionsProviders(options), options.dataSourceNames ?? []);
+    return { ...module, imports: options.imports };
+  }
+
+  /** @internal */
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly adapterHost: HttpAdapterHost,
+    private readonly modules: ModulesContainer,
+    config: ApplicationConfig,
+    interceptor: TenancyInterceptor,
+  ) {
+    // As an APP_INTERCEPTOR it would run after the app's own, and a cache would answer first.
+    config.addGlobalInterceptor(interceptor);
+    const { admission, options } = runtime;
+    const handshakes = new Handshakes(admission, options.service ?? 'default');
+    this.#graphql = new GraphqlBoundary(admission, handshakes);
+    if (!options.tenants) return;
+    const sockets = new SocketBoundary(admission, handshakes, interceptor);
+    sockets.mount(config, classesOf(modules), () => instancesOf(modules));
+  }
+
+  /** @internal */
+  configure(): void {
+    this.runtime.http.mount(this.adapterHost.httpAdapter);
+  }
+
+  /** @internal */
+  async onModuleInit(): Promise<void> {
+    try {
+      this.runtime.start();
+    } catch (error) {
+      await this.runtime.close();
+      throw error;
+    }
+  }
+
+  /** @internal */
+  onApplicationBootstrap(): void {
+    // GraphQLModule has built its schema by now.
+    if (this.runtime.options.tenants) this.#graphql.mount(instancesOf(this.modules));
+  }
+
+  /** @internal */
+  onApplicationShutdown(): Promise<void> {
+    return this.runtime.close();
+  }
+}
+
+function define(optionsProviders: Provider[], sourceNames: readonly string[]): DynamicModule {
+  const shared = runtimeProviders(sourceNames);
+  return {
+    module: TenancyModule,
+    global: true,
+    providers: [...optionsProviders, ...shared],
+    exports: shared,
+  };
+}

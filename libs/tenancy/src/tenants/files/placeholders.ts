@@ -1,0 +1,24 @@
+import { FileProblem } from './file-entry';
+
+export type Environment = Readonly<Record<string, string | undefined>>;
+
+const PLACEHOLDER = /\$\$\{|\$\{(?:([A-Za-z_][\w.-]{0,127})(?::([^{}]*))?\})?/g;
+
+/** Runs on parsed values, so that nothing in a variable can change the file's structure. */
+export function fillPlaceholders(text: string, env: Environment, line: number): string {
+  return text.replace(PLACEHOLDER, (match, name?: string, fallback?: string) => {
+    if (match === '$${') return '${';
+    if (name === undefined) {
+      throw new FileProblem(
+        'a placeholder is malformed. Write ${NAME} or ${NAME:default}, or $${ for a literal ${',
+        line,
+      );
+    }
+    const value = (Object.hasOwn(env, name) ? env[name] : undefined) ?? fallback;
+    if (value !== undefined) return value;
+    throw new FileProblem(
+      `the environment variable ${name} is not set. Set it, or write \${${name}:default}`,
+      line,
+    );
+  });
+}

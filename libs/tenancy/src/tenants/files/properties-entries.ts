@@ -1,0 +1,24 @@
+import { Pair, parseLines } from 'dot-properties';
+import { type FileEntry, lineFinder, splitKey } from './file-entry';
+
+export function propertiesEntries(content: string): FileEntry[] {
+  const text = content.split('\n').map(trimUnescapedEnd).join('\n');
+  const lineAt = lineFinder(text);
+  return parseLines(text, true).flatMap((node) =>
+    node instanceof Pair
+      ? [{ path: splitKey(node.key), value: node.value, line: lineAt(node.range[0]) }]
+      : [],
+  );
+}
+
+/** Java keeps blanks at the end of a line, where nobody sees or means them. `\ ` still gives one. */
+function trimUnescapedEnd(line: string): string {
+  const trimmed = line.trimEnd();
+  return isEscaping(trimmed) ? line.slice(0, trimmed.length + 1) : trimmed;
+}
+
+function isEscaping(line: string): boolean {
+  let backslashes = 0;
+  while (line.at(-1 - backslashes) === '\\') backslashes++;
+  return backslashes % 2 === 1;
+}

@@ -1,0 +1,71 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { LoggerService } from '@nestjs/common';
+import { describeError } from '../../errors';
+import { ChangeListener } from './change-listener';
+import { changesSince, latestRevision } from './change-log';
+import type { RegistryDatabase } from './registry-database';
+
+interface ChangeFeedOptions {
+  listen: boolean;
+  pollIntervalMs: number;
+  logger: LoggerService;
+  changed: (id?: string) => void;
+}
+
+/**
+ * Follows the change log. A notification only ends the pause early, so nothing is lost where LISTEN
+ * fails without a sign, as it does behind PgBouncer in transaction mode.
+ */
+export class ChangeFeed {
+  readonly #database: RegistryDatabase;
+  readonly #options: ChangeFeedOptions;
+  readonly #listener?: ChangeListener;
+  #revision = 0;
+  #pause = new AbortController();
+  #stopped = false;
+  #following?: Promise<void>;
+
+  constructor(database: RegistryDatabase, options: ChangeFeedOptions) {
+    this.#database = database;
+    this.#options = options;
+    // A smaller pool needs its connections for a lock and the work inside it.
+    if (options.listen && database.dialect.isPostgres && database.poolSize >= 3) {
+      this.#listener = new ChangeListener(database, () => this.#pause.abort());
+    }
+  }
+
+  async start(): Promise<void> {
+    this.#revision = await latestRevision(this.#database.query);
+    await this.#listener?.ensure();
+    this.#following = this.#follow();
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    this.#pause.abort();
+    await this.#following;
+    await this.#listener?.close();
+  }
+
+  async #follow(): Promise<void> {
+    const { changed, logger, pollIntervalMs } = this.#options;
+    let failing = false;
+    while (!this.#stopped) {
+      // Made before the read, so that a notification during it is not missed.
+      this.#pause = new AbortController();
+      const { signal } = this.#pause;
+      try {
+        await this.#listener?.ensure();
+        const { revision, keys } = await changesSince(this.#database.query, this.#revision);
+        for (const key of keys) changed(key);
+        this.#revision = revision;
+        failing = false;
+      } catch (error) {
+        // Nothing is reported as changed: cached tenants are what keeps the app serving now.
+        if (!failing) logger.warn(`Changes of tenants are delayed. ${describeError(error)}`);
+        failing = true;
+      }
+      await sleep(pollIntervalMs, undefined, { signal, ref: false }).catch(() => undefined);
+    }
+  }
+}

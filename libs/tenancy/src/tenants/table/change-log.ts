@@ -1,0 +1,50 @@
+import type { Query, RegistryDatabase } from './registry-database';
+
+export const CHANNEL = 'tenancy_changes';
+const KEPT_CHANGES = 1_000;
+
+/**
+ * Runs `work` in a transaction that logs a change of one tenant. The counter's row lock comes first
+ * and lasts until the commit, so revisions become visible in order and a reader skips none.
+ */
+export function writeLogged<T>(
+  database: RegistryDatabase,
+  key: string,
+  work: (query: Query) => Promise<T>,
+): Promise<T> {
+  return database.transaction(async (query) => {
+    await query('UPDATE tenancy_registry SET revision = revision + 1');
+    const result = await work(query);
+    const [counter] = await query<{ revision: string }>('SELECT revision FROM tenancy_registry');
+    const revision = Number(counter?.revision);
+    await query('INSERT INTO tenancy_changes (revision, id_key) VALUES (?, ?)', [revision, key]);
+    await query('DELETE FROM tenancy_changes WHERE revision <= ?', [revision - KEPT_CHANGES]);
+    if (database.dialect.isPostgres) await query(`NOTIFY ${CHANNEL}`);
+    return result;
+  });
+}
+
+export async function latestRevision(query: Query): Promise<number> {
+  const [row] = await query<{ latest: string | null }>(
+    'SELECT MAX(revision) AS latest FROM tenancy_changes',
+  );
+  return Number(row?.latest ?? 0);
+}
+
+/** The tenants changed after the revision `seen`. `undefined` among them stands for any tenant. */
+export async function changesSince(
+  query: Query,
+  seen: number,
+): Promise<{ revision: number; keys: (string | undefined)[] }> {
+  const [first, ...newer] = await query<{ revision: string; id_key: string | null }>(
+    'SELECT revision, id_key FROM tenancy_changes WHERE revision >= ? ORDER BY revision',
+    [seen],
+  );
+  if (Number(first?.revision) !== seen) {
+    // The log has moved on without us, or the database was restored to an earlier state.
+    const revision = await latestRevision(query);
+    return { revision, keys: revision === seen ? [] : [undefined] };
+  }
+  const keys = new Set(newer.map((row) => row.id_key ?? undefined));
+  return { revision: Number(newer.at(-1)?.revision ?? seen), keys: [...keys] };
+}

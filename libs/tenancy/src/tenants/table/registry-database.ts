@@ -1,0 +1,111 @@
+import pLimit from 'p-limit';
+import type { DataSource, QueryRunner } from 'typeorm';
+import { describeError, TenancyError } from '../../errors';
+import { withTimeLimit } from './time-limit';
+import { dialectOf, type TableDialect } from './table-dialect';
+
+export type Query = <Row = unknown>(sql: string, parameters?: unknown[]) => Promise<Row[]>;
+
+const SUBJECT = "The tenant table's database";
+
+/** The data source of the tenant table, with every wait bounded and every failure typed. */
+export class RegistryDatabase {
+  readonly dialect: TableDialect;
+  readonly #dataSource: DataSource;
+  readonly #timeoutMs: number;
+  /** Writes queue on one row anyway; queueing here keeps them from filling the pool. */
+  readonly #oneWrite = pLimit(1);
+
+  constructor(dataSource: DataSource, timeoutMs: number) {
+    this.dialect = dialectOf(dataSource.options.type);
+    this.#dataSource = dataSource;
+    this.#timeoutMs = timeoutMs;
+  }
+
+  /** Both drivers default to 10. */
+  get poolSize(): number {
+    const { poolSize, extra } = this.#dataSource.options as {
+      poolSize?: number;
+      extra?: { max?: number; connectionLimit?: number };
+    };
+    return extra?.max ?? extra?.connectionLimit ?? poolSize ?? 10;
+  }
+
+  readonly query: Query = (sql, parameters) => this.queryOn(this.#dataSource)(sql, parameters);
+
+  queryOn(target: { query(sql: string, parameters?: unknown[]): Promise<unknown> }): Query {
+    return <Row>(sql: string, parameters?: unknown[]) =>
+      this.bounded(() => target.query(this.dialect.placeholders(sql), parameters)) as Promise<
+        Row[]
+      >;
+  }
+
+  /** A runner that holds a connection. The caller releases it. */
+  async connect(): Promise<QueryRunner> {
+    const runner = this.#dataSource.createQueryRunner();
+    await this.bounded(async (signal) => {
+      try {
+        await runner.connect();
+        signal.throwIfAborted();
+      } catch (error) {
+        await runner.release();
+        throw error;
+      }
+    });
+    return runner;
+  }
+
+  /** What `work` throws comes out unchanged. Work that outlives the deadline is rolled back. */
+  transaction<T>(work: (query: Query) => Promise<T>): Promise<T> {
+    return withTimeLimit(this.#timeoutMs, SUBJECT, (signal) =>
+      this.#oneWrite(async () => {
+        signal.throwIfAborted();
+        const runner = await this.connect();
+        try {
+          await this.begin(runner);
+          const result = await work(this.queryOn(runner));
+          signal.throwIfAborted();
+          await this.bounded(() => runner.commitTransaction());
+          return result;
+        } finally {
+          await this.release(runner);
+        }
+      }),
+    );
+  }
+
+  begin(runner: QueryRunner): Promise<void> {
+    // Under a stricter default, PostgreSQL would fail a writer that had to wait for another.
+    const level = this.dialect.isPostgres ? 'READ COMMITTED' : undefined;
+    return this.bounded(() => runner.startTransaction(level));
+  }
+
+  /** Never fails. A busy connection goes back to the pool only once it has been cleaned. */
+  async release(runner: QueryRunner, cleanup?: string): Promise<void> {
+    await this.bounded(async () => {
+      try {
+        if (runner.isTransactionActive) await runner.rollbackTransaction();
+        if (cleanup) await runner.query(cleanup);
+      } finally {
+        await runner.release();
+      }
+    }).catch(() => undefined);
+  }
+
+  bounded<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    return withTimeLimit(this.#timeoutMs, SUBJECT, async (signal) => {
+      try {
+        return await work(signal);
+      } catch (error) {
+        // The original carries the statement's parameters, which include a tenant's settings.
+        const { code } = error as NodeJS.ErrnoException;
+        const cause = Object.assign(new Error(describeError(error)), { code });
+        throw new TenancyError(
+          'DATA_SOURCE_UNAVAILABLE',
+          `${SUBJECT} failed. Check that it is up, and that its user may use the tenancy_ tables.`,
+          { cause },
+        );
+      }
+    });
+  }
+}

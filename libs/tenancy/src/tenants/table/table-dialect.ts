@@ -1,0 +1,61 @@
+import { createHash } from 'node:crypto';
+import { TenancyError } from '../../errors';
+
+/** What differs between the engines. Statements are written with `?` for each parameter. */
+export interface TableDialect {
+  readonly isPostgres: boolean;
+  placeholders(sql: string): string;
+  /** Columns are read as text, so that no setting of the driver or the session changes them. */
+  jsonAsText(column: string): string;
+  timeAsText(column: string): string;
+  timeParameter(time: Date): string;
+  /** Selects `held`, which is 1 if the lock was free. */
+  tryLock(name: string): string;
+  /** Selects `held`, which is 1 if the lock had been kept. Absent where COMMIT frees it. */
+  unlock?(name: string): string;
+  /** Selects a row if `tenancy_registry` exists. */
+  readonly findRegistry: string;
+}
+
+const digest = (name: string) => createHash('sha256').update(`tenancy_tenants:${name}`).digest();
+
+const postgres: TableDialect = {
+  isPostgres: true,
+  placeholders(sql) {
+    let count = 0;
+    return sql.replaceAll('?', () => `$${++count}`);
+  },
+  jsonAsText: (column) => `${column}::text`,
+  timeAsText: (column) => `to_char(${column} AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.MS"Z"')`,
+  timeParameter: (time) => time.toISOString(),
+  // A transaction's lock, because PgBouncer would leave a session's on some other client's server.
+  tryLock: (name) =>
+    `SELECT pg_try_advisory_xact_lock('${digest(name).readBigInt64BE()}'::bigint)::int AS held,
+       set_config('idle_in_transaction_session_timeout', '0', true)`,
+  findRegistry: `SELECT 1 WHERE to_regclass('tenancy_registry') IS NOT NULL`,
+};
+
+// Lock names are server-wide here, so the database is part of them.
+const mysqlLockName = (name: string) =>
+  `CONCAT('tenancy:', LEFT(SHA2(CONCAT(DATABASE(), ':${digest(name).toString('hex')}'), 256), 56))`;
+
+const mysql: TableDialect = {
+  isPostgres: false,
+  placeholders: (sql) => sql,
+  jsonAsText: (column) => column,
+  timeAsText: (column) => `CONCAT(LEFT(DATE_FORMAT(${column}, '%Y-%m-%dT%H:%i:%s.%f'), 23), 'Z')`,
+  timeParameter: (time) => time.toISOString().replace('T', ' ').replace('Z', ''),
+  tryLock: (name) => `SELECT GET_LOCK(${mysqlLockName(name)}, 0) AS held`,
+  unlock: (name) => `SELECT RELEASE_LOCK(${mysqlLockName(name)}) AS held`,
+  findRegistry: `SELECT 1 FROM information_schema.tables
+    WHERE table_schema = DATABASE() AND table_name = 'tenancy_registry'`,
+};
+
+export function dialectOf(type: string): TableDialect {
+  if (type === 'postgres') return postgres;
+  if (type === 'mysql' || type === 'mariadb') return mysql;
+  throw new TenancyError(
+    'OPTIONS_INVALID',
+    `The tenant table cannot live in a "${type}" data source. Name a postgres, mysql or mariadb one.`,
+  );
+}

@@ -1,0 +1,102 @@
+import type { DataSource } from 'typeorm';
+import { TenancyError } from '../../errors';
+import { DatabaseLocks } from './database-locks';
+import { type Query, RegistryDatabase } from './registry-database';
+import { DEFAULT_TIMEOUTS } from './tenant-table.options';
+
+const MYSQL_TABLE = 'ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin';
+
+/**
+ * Entry n leads to version n + 1. Released entries never change. Each statement can run twice,
+ * because MySQL commits DDL at once and a crash may come before the version is noted.
+ */
+const MIGRATIONS: readonly { postgres: string[]; mysql: string[] }[] = [
+  {
+    postgres: [
+      `CREATE TABLE IF NOT EXISTS tenancy_tenants (
+        id_key varchar(64) COLLATE "C" PRIMARY KEY,
+        id varchar(64) NOT NULL,
+        name varchar(200),
+        name_key varchar(400) COLLATE "C" NOT NULL UNIQUE,
+        description text,
+        status varchar(32),
+        data_sources json,
+        settings json,
+        provisioning json,
+        created_at timestamptz(3) NOT NULL,
+        updated_at timestamptz(3) NOT NULL,
+        CHECK (id_key = lower(id COLLATE "C")))`,
+      `CREATE TABLE IF NOT EXISTS tenancy_changes (
+        revision bigint PRIMARY KEY, id_key varchar(64))`,
+      `CREATE TABLE IF NOT EXISTS tenancy_registry (
+        id integer PRIMARY KEY CHECK (id = 1), version integer NOT NULL, revision bigint NOT NULL)`,
+      'INSERT INTO tenancy_changes VALUES (0, NULL) ON CONFLICT DO NOTHING',
+      'INSERT INTO tenancy_registry VALUES (1, 0, 0) ON CONFLICT DO NOTHING',
+    ],
+    mysql: [
+      `CREATE TABLE IF NOT EXISTS tenancy_tenants (
+        id_key varchar(64) PRIMARY KEY,
+        id varchar(64) NOT NULL,
+        name varchar(200),
+        name_key varchar(400) NOT NULL UNIQUE,
+        description text,
+        status varchar(32),
+        data_sources mediumtext,
+        settings mediumtext,
+        provisioning mediumtext,
+        created_at datetime(3) NOT NULL,
+        updated_at datetime(3) NOT NULL,
+        CHECK (id_key = lower(id))) ${MYSQL_TABLE}`,
+      `CREATE TABLE IF NOT EXISTS tenancy_changes (
+        revision bigint PRIMARY KEY, id_key varchar(64)) ${MYSQL_TABLE}`,
+      `CREATE TABLE IF NOT EXISTS tenancy_registry (
+        id integer PRIMARY KEY CHECK (id = 1), version integer NOT NULL, revision bigint NOT NULL)
+        ${MYSQL_TABLE}`,
+      'INSERT IGNORE INTO tenancy_changes VALUES (0, NULL)',
+      'INSERT IGNORE INTO tenancy_registry VALUES (1, 0, 0)',
+    ],
+  },
+];
+
+/**
+ * Creates or upgrades the tenant table. The store does this by itself at boot; call it with an
+ * owner's connection when the app's own database user may not run DDL.
+ */
+export async function migrateTenantTable(dataSource: DataSource): Promise<void> {
+  const database = new RegistryDatabase(dataSource, DEFAULT_TIMEOUTS.timeoutMs);
+  await migrate(database, new DatabaseLocks(database, DEFAULT_TIMEOUTS.lockTimeoutMs));
+}
+
+export async function migrate(database: RegistryDatabase, locks: DatabaseLocks): Promise<void> {
+  const { dialect } = database;
+  async function versionOf(query: Query): Promise<number> {
+    if ((await query(dialect.findRegistry)).length === 0) return 0;
+    const [row] = await query<{ version: number }>('SELECT version FROM tenancy_registry');
+    const version = Number(row?.version ?? 0);
+    if (version <= MIGRATIONS.length) return version;
+    throw new TenancyError(
+      'OPTIONS_INVALID',
+      `The tenant table has version ${version}, and this release knows only ${MIGRATIONS.length}. ` +
+        'Upgrade nestjs-typeorm-tenancy.',
+    );
+  }
+
+  if ((await versionOf(database.query)) === MIGRATIONS.length) return;
+  await locks.run("the tenant table's migration", async (query) => {
+    let version = await versionOf(query);
+    try {
+      for (const migration of MIGRATIONS.slice(version)) {
+        for (const sql of dialect.isPostgres ? migration.postgres : migration.mysql)
+          await query(sql);
+        await query('UPDATE tenancy_registry SET version = ?', [++version]);
+      }
+    } catch (error) {
+      throw new TenancyError(
+        'DATA_SOURCE_UNAVAILABLE',
+        'The tenant table could not be created or upgraded. Let its user create tables, or run ' +
+          'migrateTenantTable() as one who may.',
+        { cause: (error as Error).cause ?? error },
+      );
+    }
+  });
+}

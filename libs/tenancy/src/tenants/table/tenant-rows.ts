@@ -1,0 +1,148 @@
+import { TenancyError } from '../../errors';
+import type { Query } from './registry-database';
+import type { TableDialect } from './table-dialect';
+import type { StoredRecord } from './tenant-secrets';
+
+export interface TenantRow {
+  id_key: string;
+  id: string;
+  name: string | null;
+  description: string | null;
+  status: string | null;
+  data_sources: string | null;
+  settings: string | null;
+  provisioning: string | null;
+  created_at: string;
+  updated_at: string;
+}
+
+const PAGE_SIZE = 1_000;
+
+/** The statements on `tenancy_tenants`. The writing ones rely on the lock of `writeLogged`. */
+export class TenantRows {
+  readonly #query: Query;
+  readonly #dialect: TableDialect;
+
+  constructor(query: Query, dialect: TableDialect) {
+    this.#query = query;
+    this.#dialect = dialect;
+  }
+
+  async find(key: string, { forUpdate = false } = {}): Promise<TenantRow | undefined> {
+    const [row] = await this.#select(`id_key = ?${forUpdate ? ' FOR UPDATE' : ''}`, key);
+    return row;
+  }
+
+  async *pages(): AsyncGenerator<TenantRow[]> {
+    for (let after: string | undefined = ''; after !== undefined;) {
+      const rows = await this.#select(`id_key > ? ORDER BY id_key LIMIT ${PAGE_SIZE}`, after);
+      yield rows;
+      after = rows[PAGE_SIZE - 1]?.id_key;
+    }
+  }
+
+  async insert(record: StoredRecord): Promise<void> {
+    const columns = this.#columns(record);
+    if (await this.find(columns.id_key)) {
+      throw new TenancyError(
+        'TENANT_EXISTS',
+        `A tenant with the id "${record.id}" exists; ids ignore case. Choose another id.`,
+      );
+    }
+    await this.#requireFreeName(columns);
+    const names = Object.keys(columns);
+    await this.#query(
+      `INSERT INTO tenancy_tenants (${names.join(', ')}) VALUES (${names.map(() => '?').join(', ')})`,
+      Object.values(columns),
+    );
+  }
+
+  async replace(record: StoredRecord): Promise<void> {
+    const columns = this.#columns(record);
+    await this.#requireFreeName(columns);
+    const assignments = Object.keys(columns).map((name) => `${name} = ?`);
+    await this.#query(`UPDATE tenancy_tenants SET ${assignments.join(', ')} WHERE id_key = ?`, [
+      ...Object.values(columns),
+      columns.id_key,
+    ]);
+  }
+
+  async delete(key: string): Promise<void> {
+    await this.#query('DELETE FROM tenancy_tenants WHERE id_key = ?', [key]);
+  }
+
+  async #requireFreeName(columns: { id_key: string; id: string; name_key: string }): Promise<void> {
+    const others = await this.#query(
+      'SELECT 1 FROM tenancy_tenants WHERE name_key = ? AND id_key <> ?',
+      [columns.name_key, columns.id_key],
+    );
+    if (others.length === 0) return;
+    throw new TenancyError(
+      'TENANT_EXISTS',
+      `The name of the tenant "${columns.id}" is another tenant's; names ignore case and default ` +
+        'to the id. Choose another name.',
+    );
+  }
+
+  #select(condition: string, parameter: string): Promise<TenantRow[]> {
+    const columns = [
+      'id_key, id, name, description, status',
+      ...['data_sources', 'settings', 'provisioning'].map(
+        (name) => `${this.#dialect.jsonAsText(name)} AS ${name}`,
+      ),
+      ...['created_at', 'updated_at'].map((name) => `${this.#dialect.timeAsText(name)} AS ${name}`),
+    ];
+    return this.#query(`SELECT ${columns.join(', ')} FROM tenancy_tenants WHERE ${condition}`, [
+      parameter,
+    ]);
+  }
+
+  #columns(record: StoredRecord) {
+    const json = (value: unknown) => (value === undefined ? null : JSON.stringify(value));
+    const now = new Date();
+    return {
+      id_key: record.id.toLowerCase(),
+      id: record.id,
+      name: record.name ?? null,
+      name_key: (record.name ?? record.id).trim().toLowerCase(),
+      description: record.description ?? null,
+      status: record.status ?? null,
+      data_sources: json(record.dataSources),
+      settings: json(record.settings),
+      provisioning: json(record.provisioning),
+      created_at: this.#dialect.timeParameter(record.createdAt ?? now),
+      updated_at: this.#dialect.timeParameter(record.updatedAt ?? now),
+    };
+  }
+}
+
+export function storedRecordOf(row: TenantRow): StoredRecord {
+  function json(column: 'data_sources' | 'settings' | 'provisioning'): unknown {
+    try {
+      return JSON.parse(row[column] ?? 'null');
+    } catch {
+      // The parser's message would quote the column.
+      throw damagedRow(row.id, `${column} is not JSON`);
+    }
+  }
+  const fields = {
+    id: row.id,
+    name: row.name,
+    description: row.description,
+    status: row.status,
+    dataSources: json('data_sources'),
+    settings: json('settings'),
+    provisioning: json('provisioning'),
+    createdAt: new Date(row.created_at),
+    updatedAt: new Date(row.updated_at),
+  };
+  const present = Object.entries(fields).filter(([, value]) => value !== null);
+  return Object.fromEntries(present) as unknown as StoredRecord;
+}
+
+export function damagedRow(id: string, problem: string): TenancyError {
+  return new TenancyError(
+    'DATA_SOURCE_UNAVAILABLE',
+    `The row of the tenant "${id}" in tenancy_tenants is damaged (${problem}). Repair or remove it.`,
+  );
+}

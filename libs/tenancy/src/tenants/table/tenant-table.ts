@@ -1,0 +1,198 @@
+import { Logger } from '@nestjs/common';
+import pLimit from 'p-limit';
+import { describeError, TenancyError } from '../../errors';
+import type { TenantRecord } from '../tenant';
+import { tenantKey } from '../tenant-id';
+import { tenantProblems } from '../tenant-record.schema';
+import type { TenantStore, TenantStoreContext } from '../tenant-store';
+import { ChangeFeed } from './change-feed';
+import { writeLogged } from './change-log';
+import { DatabaseLocks } from './database-locks';
+import { TimeLimitError } from './time-limit';
+import { RegistryDatabase } from './registry-database';
+import { migrate } from './table-migrations';
+import { damagedRow, storedRecordOf, type TenantRow, TenantRows } from './tenant-rows';
+import { TenantSecrets } from './tenant-secrets';
+import { checkedOptions, type TenantTableOptions } from './tenant-table.options';
+
+export interface TenantTable extends Required<TenantStore> {
+  /** Encrypts every stored password with the first key. Older keys can go once none `failed`. */
+  reencrypt(): Promise<{ reencrypted: string[]; failed: string[] }>;
+}
+
+interface OpenTable {
+  database: RegistryDatabase;
+  rows: TenantRows;
+  locks: DatabaseLocks;
+  feed: ChangeFeed;
+  changed: (id?: string) => void;
+}
+
+const PARALLEL_RESOLVES = 8;
+
+/** A store in the table `tenancy_tenants` of a shared data source, which it creates at boot. */
+export function tenantTable(options: TenantTableOptions): TenantTable {
+  return new TableStore(checkedOptions(options));
+}
+
+class TableStore implements TenantTable {
+  readonly #logger = new Logger('TenantTable');
+  readonly #options: ReturnType<typeof checkedOptions>;
+  readonly #secrets: TenantSecrets;
+  #opened?: OpenTable;
+
+  constructor(options: ReturnType<typeof checkedOptions>) {
+    this.#options = options;
+    this.#secrets = new TenantSecrets(options);
+  }
+
+  async open(context: TenantStoreContext): Promise<void> {
+    await this.close();
+    const { dataSource, timeoutMs, lockTimeoutMs, listen, pollIntervalMs } = this.#options;
+    const { changed } = context;
+    const database = new RegistryDatabase(context.dataSource(dataSource), timeoutMs);
+    const locks = new DatabaseLocks(database, lockTimeoutMs);
+    await migrate(database, locks);
+    const feed = new ChangeFeed(database, {
+      listen,
+      pollIntervalMs,
+      changed,
+      logger: this.#logger,
+    });
+    await feed.start();
+    const rows = new TenantRows(database.query, database.dialect);
+    this.#opened = { database, rows, locks, feed, changed };
+  }
+
+  async close(): Promise<void> {
+    const feed = this.#opened?.feed;
+    this.#opened = undefined;
+    await feed?.stop();
+  }
+
+  async get(id: string): Promise<TenantRecord | undefined> {
+    const row = await this.#table.rows.find(tenantKey(id));
+    return row && this.#recordOf(row);
+  }
+
+  async list(): Promise<TenantRecord[]> {
+    const limit = pLimit(PARALLEL_RESOLVES);
+    const readable = (row: TenantRow) =>
+      this.#recordOf(row).catch((error: unknown) => {
+        // A resolver that hangs is an outage, not one bad row.
+        if (error instanceof TimeLimitError) {
+          limit.clearQueue();
+          throw error;
+        }
+        this.#logger.error(`${describeError(error)} The tenant is left out of the list.`);
+        return undefined;
+      });
+    const records: TenantRecord[] = [];
+    for await (const page of this.#table.rows.pages()) {
+      const read = await Promise.all(page.map((row) => limit(readable, row)));
+      records.push(...read.filter((record) => record !== undefined));
+    }
+    return records;
+  }
+
+  async create(record: TenantRecord): Promise<void> {
+    const stored = this.#secrets.seal(valid(record));
+    await this.#write(tenantKey(record.id), (rows) => rows.insert(stored));
+  }
+
+  async update(
+    id: string,
+    change: (record: TenantRecord) => TenantRecord,
+  ): Promise<TenantRecord | undefined> {
+    const key = tenantKey(id);
+    const seen = await this.#table.rows.find(key);
+    if (!seen) return undefined;
+    // Before the transaction, which must not wait for the app. A broken reference can be replaced.
+    const resolved = await this.#secrets.resolve(storedRecordOf(seen), { skipFailures: true });
+
+    const written = await this.#write(key, async (rows) => {
+      const row = await rows.find(key, { forUpdate: true });
+      if (!row) return undefined;
+      const stored = storedRecordOf(row);
+      const next = valid(change(this.#secrets.open(storedRecordOf(row), resolved)));
+      if (tenantKey(next.id) !== key) {
+        throw new TenancyError(
+          'TENANT_INVALID',
+          `The id of the tenant "${row.id}" cannot change. Create another tenant instead.`,
+        );
+      }
+      const times = { createdAt: stored.createdAt, updatedAt: new Date() };
+      const sealed = this.#secrets.seal({ ...next, ...times }, { stored, resolved });
+      await rows.replace(sealed);
+      return sealed;
+    });
+    if (!written) return undefined;
+    const current = await this.#secrets.resolve(written, { known: resolved, skipFailures: true });
+    return this.#secrets.open(written, current);
+  }
+
+  async remove(id: string): Promise<void> {
+    const key = tenantKey(id);
+    await this.#write(key, (rows) => rows.delete(key));
+  }
+
+  async lock<T>(id: string, work: () => Promise<T>): Promise<T> {
+    const { database, locks } = this.#table;
+    if (database.poolSize < 2) {
+      throw new TenancyError(
+        'OPTIONS_INVALID',
+        `Locking a tenant takes two connections of the data source "${this.#options.dataSource}". ` +
+          'Raise its poolSize.',
+      );
+    }
+    return locks.run(`the tenant "${tenantKey(id)}"`, () => work());
+  }
+
+  async reencrypt(): Promise<{ reencrypted: string[]; failed: string[] }> {
+    const outcome = { reencrypted: [] as string[], failed: [] as string[] };
+    for await (const page of this.#table.rows.pages()) {
+      for (const row of page) {
+        try {
+          if (!this.#secrets.isOutdated(storedRecordOf(row))) continue;
+          if (await this.update(row.id, (record) => record)) outcome.reencrypted.push(row.id);
+        } catch (error) {
+          if (error instanceof TimeLimitError) throw error;
+          this.#logger.error(describeError(error));
+          outcome.failed.push(row.id);
+        }
+      }
+    }
+    return outcome;
+  }
+
+  get #table(): OpenTable {
+    if (this.#opened) return this.#opened;
+    throw new TenancyError(
+      'DATA_SOURCE_UNAVAILABLE',
+      'The tenant table is not open. Use it after the app has started and before it closes.',
+    );
+  }
+
+  async #recordOf(row: TenantRow): Promise<TenantRecord> {
+    const stored = storedRecordOf(row);
+    const record = this.#secrets.open(stored, await this.#secrets.resolve(stored));
+    const [problem] = tenantProblems(record, '');
+    if (problem) throw damagedRow(row.id, problem);
+    return record;
+  }
+
+  async #write<T>(key: string, work: (rows: TenantRows) => Promise<T>): Promise<T> {
+    const { database, changed } = this.#table;
+    const result = await writeLogged(database, key, (query) =>
+      work(new TenantRows(query, database.dialect)),
+    );
+    changed(key);
+    return result;
+  }
+}
+
+function valid(record: TenantRecord): TenantRecord {
+  const problems = tenantProblems(record, 'tenant');
+  if (problems.length > 0) throw new TenancyError('TENANT_INVALID', problems.join('; '));
+  return record;
+}

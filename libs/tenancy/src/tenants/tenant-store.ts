@@ -1,0 +1,31 @@
+import type { DataSource } from 'typeorm';
+import type { TenantRecord } from './tenant';
+
+export interface TenantStoreContext {
+  /** A data source that has no `isolation`, by name. */
+  dataSource(name: string): DataSource;
+  /** Tells the registry that one tenant has changed or, with no id, that any may have. */
+  changed: (id?: string) => void;
+}
+
+/**
+ * Where tenants are kept. `get` and `list` are enough to serve them; `TenantManager` needs the
+ * three write methods. Ids arrive in lower case and must be matched ignoring case.
+ */
+export interface TenantStore {
+  get(id: string): Promise<TenantRecord | undefined>;
+  list(): Promise<TenantRecord[]>;
+  /** Throws `TENANT_EXISTS` if the id is taken. A store may refuse a name that is taken, too. */
+  create?(record: TenantRecord): Promise<void>;
+  /** Replaces a record with `change(record)`, atomically. Resolves to nothing for an unknown id. */
+  update?(
+    id: string,
+    change: (record: TenantRecord) => TenantRecord,
+  ): Promise<TenantRecord | undefined>;
+  remove?(id: string): Promise<void>;
+  /** Runs `work` while no other process runs any for this id. A crash must free the lock. */
+  lock?<T>(id: string, work: () => Promise<T>): Promise<T>;
+  /** Called once at boot, before any other method. A rejection stops the boot. */
+  open?(context: TenantStoreContext): Promise<void>;
+  close?(): Promise<void>;
+}

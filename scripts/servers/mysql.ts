@@ -1,0 +1,111 @@
+import { rmSync } from 'node:fs';
+import path from 'node:path';
+import { type OwnedCluster, randomPassword } from './cluster';
+import { installationIn } from './find-program';
+import { LOOPBACK } from './free-port';
+import { mysqlDialect } from './mysql-dialects';
+import type { Replica } from './replica';
+import { Sandbox } from './sandbox';
+import type { Server } from './server';
+import type { ServerCommand } from './server-process';
+import { startServers } from './start-servers';
+import { type Tls, writeTls } from './tls';
+
+const STORAGE_OPTIONS = [
+  '--innodb-redo-log-capacity=32M',
+  '--innodb-flush-log-at-trx-commit=0',
+  '--innodb-flush-method=nosync',
+  '--innodb-doublewrite=OFF',
+  '--innodb-use-native-aio=0',
+  '--sync-binlog=0',
+  // Oracle's defaults, which conda-forge's build changes.
+  '--character-set-server=utf8mb4',
+  '--collation-server=utf8mb4_0900_ai_ci',
+];
+
+const SERVER_OPTIONS = [
+  `--bind-address=${LOOPBACK}`,
+  '--loose-mysqlx=OFF',
+  '--skip-name-resolve',
+  '--max-connections=400',
+  '--relay-log=relay',
+  '--gtid-mode=ON',
+  '--enforce-gtid-consistency=ON',
+];
+
+/** Not looked for on the PATH, where `mysqld` is often MariaDB. */
+export function findMysql(): string | undefined {
+  const folder = installationIn('MYSQL_DIR', 'mysqld');
+  return folder && path.join(folder, 'bin', 'mysqld');
+}
+
+export function startMysql(replicaCount: number, tls?: Tls): Promise<OwnedCluster> {
+  return Sandbox.create('mysql', async (sandbox) => {
+    const program = findMysql();
+    if (!program) throw new Error('Set MYSQL_DIR to the folder that holds bin/mysqld.');
+    const password = randomPassword();
+    const [cert, key] = tls ? writeTls(sandbox, tls) : [];
+    const command = (name: string, port: number, ...options: string[]): ServerCommand => ({
+      name,
+      program,
+      args: [
+        '--no-defaults',
+        `--datadir=${sandbox.path(name)}`,
+        `--socket=${name}.sock`,
+        `--port=${port}`,
+        `--server-id=${port}`,
+        ...STORAGE_OPTIONS,
+        ...SERVER_OPTIONS,
+        ...(tls ? [`--ssl-cert=${cert}`, `--ssl-key=${key}`] : []),
+        ...options,
+      ],
+      stopSignal: 'SIGTERM',
+      killSignal: 'SIGKILL',
+    });
+
+    await createDataFolder(sandbox, program, 'primary', password);
+    const cluster = await startServers(sandbox, {
+      engine: 'mysql',
+      password,
+      replicaCount,
+      command,
+      replicaCommand: (name, port) => command(name, port, '--super-read-only'),
+    });
+    await Promise.all(cluster.replicas.map((replica) => follow(replica, cluster.primary)));
+    return cluster;
+  });
+}
+
+/** Leaves one account that can log in: the superuser, with a password. */
+async function createDataFolder(
+  sandbox: Sandbox,
+  program: string,
+  name: string,
+  password: string,
+): Promise<void> {
+  const { superuser, defaultDatabase } = mysqlDialect;
+  const setUp = sandbox.write('set-up.sql', [
+    `RENAME USER root@localhost TO ${superuser};`,
+    `ALTER USER ${superuser} IDENTIFIED BY '${password}';`,
+    `CREATE DATABASE ${defaultDatabase};`,
+  ]);
+  await sandbox.run(program, [
+    '--no-defaults',
+    '--initialize-insecure',
+    `--datadir=${sandbox.path(name)}`,
+    `--init-file=${setUp}`,
+    ...STORAGE_OPTIONS,
+  ]);
+  // It holds the server's UUID, which a copy must not share.
+  rmSync(sandbox.path(name, 'auto.cnf'));
+}
+
+async function follow(replica: Replica, primary: Server): Promise<void> {
+  await replica.query(
+    `CHANGE REPLICATION SOURCE TO SOURCE_HOST = ?, SOURCE_PORT = ?, SOURCE_USER = ?,
+       SOURCE_PASSWORD = ?, GET_SOURCE_PUBLIC_KEY = 1, SOURCE_AUTO_POSITION = 1,
+       SOURCE_CONNECT_RETRY = 1;
+     START REPLICA`,
+    [primary.host, primary.port, mysqlDialect.superuser, primary.address.password],
+  );
+}

@@ -1,0 +1,72 @@
+import { Injectable, Module } from '@nestjs/common';
+import { ScheduleModule, Timeout } from '@nestjs/schedule';
+import { TenancyModule, TenantColumn, tenantTable } from 'nestjs-typeorm-tenancy';
+import { Column, DataSource, Entity, PrimaryColumn, type QueryRunner } from 'typeorm';
+
+// The app that the command loads. It runs in the child process, and is told what to be.
+const { source, registry, tenants, migrations = 1, failFor } = JSON.parse(process.env.APP ?? '{}');
+
+@Entity()
+class Note {
+  @PrimaryColumn({ length: 64 }) id!: string;
+  @TenantColumn({ length: 64 }) tenantId!: string;
+  @Column() text!: string;
+}
+
+class Notes1700000000000 {
+  up = (runner: QueryRunner) => {
+    const tenant = runner.dataSource.driver.escape('tenantId');
+    return runner.query(
+      `CREATE TABLE note (id varchar(64) PRIMARY KEY, ${tenant} varchar(64) NOT NULL, text varchar(255) NOT NULL)`,
+    );
+  };
+  down = (runner: QueryRunner) => runner.query('DROP TABLE note');
+}
+
+class Stars1700000000001 {
+  async up(runner: QueryRunner) {
+    const failing = await runner.query(`SELECT 1 FROM note WHERE text = '${failFor}'`);
+    if (failing.length > 0) throw new Error('no luck at mysql://me:s3cret@db/x');
+    await runner.query('ALTER TABLE note ADD stars int');
+  }
+  down = (runner: QueryRunner) => runner.query('ALTER TABLE note DROP COLUMN stars');
+}
+
+@Injectable()
+class Jobs {
+  constructor() {
+    console.log('the app prints this');
+    setInterval(() => undefined, 1_000);
+  }
+
+  onModuleInit() {
+    console.log('a consumer has started');
+  }
+
+  @Timeout(0) tick() {
+    console.log('a job has started');
+  }
+}
+
+@Module({
+  imports: [
+    ScheduleModule.forRoot(),
+    TenancyModule.forRoot({
+      tenants: tenants ?? tenantTable({ dataSource: 'registry', keys: ['k'.repeat(32)] }),
+      seed: ({ id }, app) =>
+        app.get(DataSource, { strict: false }).manager.insert(Note, { id, text: id }),
+      dataSources: {
+        default: {
+          ...source,
+          entities: [Note],
+          migrations: [Notes1700000000000, Stars1700000000001].slice(0, migrations),
+          migrationsRun: true,
+          synchronize: false,
+        },
+        ...(registry && { registry: { ...registry, entities: [] } }),
+      },
+    }),
+  ],
+  providers: [Jobs],
+})
+export class AppModule {}

@@ -1,0 +1,200 @@
+import type { Isolation } from 'nestjs-typeorm-tenancy';
+import { sandbox } from '../support/app';
+import {
+  describeEachEngine,
+  describeWith,
+  type Engine,
+  freePort,
+  sharedCluster,
+} from '../support/servers';
+import { installCli, type RunOptions } from './installed-cli';
+
+let cli: Awaited<ReturnType<typeof installCli>>;
+
+beforeAll(async () => void (cli = await installCli()), 300_000);
+afterAll(() => cli?.remove());
+jest.setTimeout(300_000);
+
+async function appOn(engine: Engine, isolation: Isolation) {
+  const cluster = sharedCluster(engine);
+  const box = await sandbox(cluster);
+  const database = await cluster.createDatabase('registry');
+  const config: Record<string, unknown> = {
+    source: box.source({ isolation, replicas: box.replicas }),
+    registry: { type: engine, url: cluster.primary.url({ database }) },
+  };
+  const run = (line: string, options?: RunOptions) => cli.run(config, line, options);
+  const json = async (line: string, options?: RunOptions) => {
+    const { code, stdout } = await run(`${line} --json`, options);
+    return { code, data: JSON.parse(stdout) };
+  };
+  const troubles = async () => {
+    await cluster.waitUntilCaughtUp();
+    const { code, data } = await json('doctor');
+    const found = data.findings.filter(({ status }: { status: string }) => status === 'failed');
+    expect([code, data.ok]).toEqual(found.length > 0 ? [1, false] : [0, true]);
+    return found as object[];
+  };
+  return { cluster, box, config, run, json, troubles };
+}
+
+describeEachEngine('the tenancy command', (engine) => {
+  it('creates, lists, suspends, resumes and removes tenants', async () => {
+    const { box, run, json } = await appOn(engine, 'database');
+    const id = box.id('acme');
+    const input = JSON.stringify({ settings: { apiKey: 's3cret' } });
+    expect(await json(`create ${id} --name Acme --file -`, { input })).toMatchObject({
+      code: 0,
+      data: { id, name: 'Acme', status: 'active', settings: {}, hiddenSettings: ['apiKey'] },
+    });
+    expect((await run(`suspend ${id}`)).stdout).toBe(`Suspended ${id}.\n`);
+    expect((await run('list')).stdout).toMatch(
+      new RegExp(`${id} +Acme +suspended +default: database`),
+    );
+    expect((await json(`resume ${id}`)).data.status).toBe('active');
+    expect((await json(`update ${id} --name Other`)).data.name).toBe('Other');
+
+    expect(await run(`remove ${id} --drop`)).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('--yes'),
+    });
+    expect((await json(`remove ${id}`)).data).toEqual({ id, removed: true, dropped: false });
+    expect(await json(`create ${id}`)).toMatchObject({
+      code: 1,
+      data: { error: { code: 'TENANT_EXISTS' } },
+    });
+  });
+
+  it('migrates only when asked, and exits with 1 if any tenant fails', async () => {
+    const { box, config, run, json, troubles } = await appOn(engine, 'schema');
+    const [a, b] = [box.id('a'), box.id('b')];
+    for (const id of [a, b]) expect((await run(`create ${id}`)).code).toBe(0);
+    Object.assign(config, { migrations: 2, failFor: a });
+    expect(await json('status --check')).toMatchObject({
+      code: 3,
+      data: [{ status: 'pending', migrations: ['Stars1700000000001'] }, { status: 'pending' }],
+    });
+    const failed = await run('migrate');
+    expect(failed).toMatchObject({
+      code: 1,
+      stdout: expect.stringContaining('1 failed, 1 migrated.'),
+    });
+    expect(failed.stdout).toContain('mysql://me:***@db/x');
+    expect(failed.stderr).not.toContain('Migrating');
+    expect(await troubles()).toMatchObject([{ check: 'migrations', tenantId: a }]);
+    config.failFor = undefined;
+    expect(await json('migrate')).toMatchObject({
+      code: 0,
+      data: [{ status: 'migrated' }, { status: 'current' }],
+    });
+    expect(await json(`revert --migration Stars1700000000001 -t ${b} --yes`)).toMatchObject({
+      code: 0,
+      data: [{ tenantId: b, status: 'reverted' }],
+    });
+  });
+
+  it('has doctor pass a sound app, and name a role that row policies do not bind', async () => {
+    const { cluster, box, config, run, troubles } = await appOn(engine, 'row');
+    expect((await run('migrate')).code).toBe(0);
+    expect((await run('create acme')).code).toBe(0);
+    expect(await troubles()).toEqual([]);
+    config.source = box.source({
+      isolation: 'row',
+      url: cluster.primary.url({ database: box.database }),
+    });
+    expect(await troubles()).toContainEqual(expect.objectContaining({ check: 'roles' }));
+  });
+});
+
+describeWith('postgres', 'the tenancy command', () => {
+  const listed = async () => {
+    const app = await appOn('postgres', 'schema');
+    Object.assign(app.config, { registry: undefined, tenants: [{ id: 'acme' }, { id: 'globex' }] });
+    return app;
+  };
+
+  it.each(['dist/app.module.js', 'app.mjs'])(
+    'loads %s, keeps stdout clean, and starts no job or consumer',
+    async (module) => {
+      const { code, stdout, stderr } = await (
+        await listed()
+      ).run(`status --json --module ${module}`);
+      expect([code, JSON.parse(stdout).length]).toEqual([0, 2]);
+      expect(stderr).toBe('the app prints this\n');
+    },
+  );
+
+  it("runs the app's hooks when told to", async () => {
+    const { code, stderr } = await (await listed()).run('status --hooks');
+    expect(code).toBe(0);
+    expect(stderr).toMatch(/a consumer has started[^]*a job has started/);
+  });
+
+  it('refuses a change that would end with the command', async () => {
+    expect(await (await listed()).run('suspend acme')).toMatchObject({
+      code: 1,
+      stdout: '',
+      stderr: expect.stringContaining('tenantTable()'),
+    });
+  });
+
+  it('exits with 2 when it is called wrongly, and repeats no password', async () => {
+    const { run, json } = await appOn('postgres', 'schema');
+    for (const line of [
+      '',
+      'migrat',
+      'create',
+      'migrate -c 0',
+      'list -m none.js',
+      'list --export Nope',
+    ])
+      expect([line, await run(line)]).toMatchObject([line, { code: 2, stdout: '' }]);
+    expect(await json('list --nope')).toMatchObject({
+      code: 2,
+      data: { error: { code: 'USAGE' } },
+    });
+    const broken = await run('create a --file -', { input: '{"password": s3cret}' });
+    expect([broken.code, broken.stderr.includes('s3cret')]).toEqual([2, false]);
+    expect(await run('--help')).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining('doctor'),
+    });
+  });
+
+  it('has doctor name an unprotected table, a dead replica and a wrong password', async () => {
+    const { cluster, box, config, run, troubles } = await appOn('postgres', 'row');
+    const { database, role } = box;
+    Object.assign(config, { registry: undefined, tenants: [{ id: 'acme' }] });
+    await run('migrate');
+    await cluster.primary.query('ALTER TABLE note DISABLE ROW LEVEL SECURITY', [], { database });
+    const dead = new URL(cluster.primary.url({ database, ...role }));
+    dead.port = String(await freePort());
+    config.source = box.source({ isolation: 'row', replicas: [{ url: dead.href }] });
+    expect(await troubles()).toMatchObject([
+      { check: 'replicas', message: expect.stringContaining(dead.port) },
+      { check: 'policies', message: expect.stringContaining('note') },
+    ]);
+    const url = cluster.primary.url({ database, user: role.user, password: 'wrong-s3cret' });
+    config.source = box.source({ isolation: 'row', url });
+    const { code, stdout, stderr } = await run('doctor');
+    expect([code, stdout]).toEqual([1, expect.stringMatching(/failed +connections .*password/)]);
+    expect(stdout + stderr).not.toContain('s3cret');
+  });
+});
+
+describeWith(['postgres', 'script'], 'the tenancy command on a terminal', () => {
+  it('draws a progress bar, and drops data only once the id is typed', async () => {
+    const { cluster, box, run } = await appOn('postgres', 'schema');
+    const schemas = () =>
+      cluster.primary.query("SELECT 1 FROM pg_namespace WHERE nspname = 'tenant_acme'", [], {
+        database: box.database,
+      });
+    await run('create acme');
+    expect((await run('migrate', { terminal: {} })).stdout).toMatch(/Migrating \[#+\] 1\/1/);
+    for (const answer of ['y\r', '\x03', '\x04'])
+      expect((await run('remove acme --drop', { terminal: { answer } })).code).toBe(1);
+    expect(await schemas()).toHaveLength(1);
+    expect((await run('remove acme --drop', { terminal: { answer: 'acme\r' } })).code).toBe(0);
+    expect(await schemas()).toHaveLength(0);
+  });
+});
