@@ -18,10 +18,17 @@ export { waitFor } from './wait-for';
 
 const STARTERS = { postgres: startPostgres, mariadb: startMariadb, mysql: startMysql };
 
+interface ClusterOptions {
+  replicas?: number;
+  tls?: Tls;
+  /** The folder of another PostgreSQL or MySQL than the usual one. */
+  installation?: string;
+}
+
 /** Starts a primary and its replicas on free loopback ports, with their data in a temporary folder. */
 export function startCluster(
   engine: Engine,
-  { replicas = 1, tls }: { replicas?: number; tls?: Tls } = {},
+  { replicas = 1, tls, installation }: ClusterOptions = {},
 ): Promise<OwnedCluster> {
-  return STARTERS[engine](replicas, tls);
+  return STARTERS[engine](replicas, tls, installation);
 }

@@ -12,7 +12,8 @@ import { startServers } from './start-servers';
 import { type Tls, writeTls } from './tls';
 
 const STORAGE_OPTIONS = [
-  '--innodb-redo-log-capacity=32M',
+  // Unknown before 8.0.30.
+  '--loose-innodb-redo-log-capacity=32M',
   '--innodb-flush-log-at-trx-commit=0',
   '--innodb-flush-method=nosync',
   '--innodb-doublewrite=OFF',
@@ -35,14 +36,17 @@ const SERVER_OPTIONS = [
 
 /** Not looked for on the PATH, where `mysqld` is often MariaDB. */
 export function findMysql(): string | undefined {
-  const folder = installationIn('MYSQL_DIR', 'mysqld');
-  return folder && path.join(folder, 'bin', 'mysqld');
+  return installationIn('MYSQL_DIR', 'mysqld');
 }
 
-export function startMysql(replicaCount: number, tls?: Tls): Promise<OwnedCluster> {
+export function startMysql(
+  replicaCount: number,
+  tls?: Tls,
+  installation = findMysql(),
+): Promise<OwnedCluster> {
   return Sandbox.create('mysql', async (sandbox) => {
-    const program = findMysql();
-    if (!program) throw new Error('Set MYSQL_DIR to the folder that holds bin/mysqld.');
+    if (!installation) throw new Error('Set MYSQL_DIR to the folder that holds bin/mysqld.');
+    const program = path.join(installation, 'bin', 'mysqld');
     const password = randomPassword();
     const [cert, key] = tls ? writeTls(sandbox, tls) : [];
     const command = (name: string, port: number, ...options: string[]): ServerCommand => ({

@@ -1,5 +1,5 @@
 import { BROKER_PORTS, brokerIsRunning } from '../../scripts/servers/brokers';
-import { findProgram } from '../../scripts/servers/find-program';
+import { findProgram, installationIn } from '../../scripts/servers/find-program';
 import { findMysql } from '../../scripts/servers/mysql';
 import { findPostgres } from '../../scripts/servers/postgres';
 import { sqliteDriverLoads } from '../../scripts/sqlite-driver';
@@ -23,6 +23,12 @@ const broker = (name: keyof typeof BROKER_PORTS, debianName: string): Requiremen
   howToGet: `apt-get install ${debianName}, and start it on 127.0.0.1:${BROKER_PORTS[name]}`,
 });
 
+/** The last versions that cannot isolate rows. */
+export const OLD_SERVERS = {
+  postgres: installationIn('OLD_POSTGRES_DIR', 'postgres'),
+  mysql: installationIn('OLD_MYSQL_DIR', 'mysqld'),
+};
+
 /** What some suites need and a machine may lack. List a new Debian package in .ci/run too. */
 export const REQUIREMENTS = {
   postgres: {
@@ -40,6 +46,11 @@ export const REQUIREMENTS = {
     isMet: () => findMysql() !== undefined,
     suites: 'every suite on MySQL',
     howToGet: "install MySQL, such as conda-forge's mysql-server, and set MYSQL_DIR to its folder",
+  },
+  oldServers: {
+    isMet: () => Object.values(OLD_SERVERS).every(Boolean),
+    suites: 'the refusal of old servers',
+    howToGet: 'set OLD_POSTGRES_DIR to a PostgreSQL 14, and OLD_MYSQL_DIR to a MySQL 8.0.28',
   },
   pgbouncer: debian('pgbouncer', ['pgbouncer'], 'the suites behind PgBouncer'),
   kafka: debian('kcat', ['kcat'], 'the suites on Kafka'),

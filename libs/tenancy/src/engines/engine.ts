@@ -105,6 +105,10 @@ export const REINSTALL =
 
 /** Row isolation, as the database enforces it. */
 export interface RowSecurity {
+  /** The first release that can enforce it. */
+  readonly needs: string;
+  /** The server's version, if it is older than that. */
+  tooOld(sql: Sql): Promise<string | undefined>;
   /** Statements that install it, or bring it up to date. */
   statements(location: Location, layout: EntityLayout): string[];
   /** Lets DDL and backfills through, until `install`. */

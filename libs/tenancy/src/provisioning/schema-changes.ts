@@ -1,4 +1,6 @@
 import { type DataSource, MigrationExecutor } from 'typeorm';
+import type { RowSecurity } from '../engines/engine';
+import { TenancyError } from '../errors';
 import type { PinnedDataSource } from '../routing/routed-data-source';
 import type { Source } from '../routing/source';
 import { keepMigrationsInPlace } from './migration-guard';
@@ -60,12 +62,22 @@ export async function migrationState(view: PinnedDataSource, plan: Plan): Promis
   return state ?? { pending: all, last: undefined };
 }
 
+async function refuseOldServer(rows: RowSecurity, { sql, view }: AdminSite): Promise<void> {
+  const version = await rows.tooOld(sql);
+  if (version === undefined) return;
+  throw new TenancyError(
+    'ISOLATION_UNSAFE',
+    `Row isolation of the data source "${view.source.name}" needs ${rows.needs} or later, but its server is ${version}. Upgrade the server, or use the isolation "schema".`,
+  );
+}
+
 /** Brings one place up to date. Resolves to the migrations that ran, or were undone. */
 export async function applyPlan(site: AdminSite, plan: Plan): Promise<string[]> {
   const { view, runner, location } = site;
   const { engine, dataSource } = view.source;
   const rows = location.isolation === 'row' && !plan.sharedOnly ? engine.rowSecurity : undefined;
   const executor = executorFor(site, plan);
+  if (rows) await refuseOldServer(rows, site);
   await engine.administration.prepare(site);
 
   const state = plan.migrate || plan.revert ? await stateOf(site, executor) : undefined;

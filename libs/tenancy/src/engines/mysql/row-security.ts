@@ -7,6 +7,17 @@ import { roleProblems, tableProblems } from './row-problems';
 import { rowObjects, tenantFunction, TRIGGER_PREFIX } from './row-views';
 
 export const mysqlRowSecurity: RowSecurity = {
+  // For IF NOT EXISTS on routines and triggers.
+  needs: 'MySQL 8.0.29',
+
+  async tooOld(sql) {
+    // Only MySQL from that release on runs the first comment, and only MariaDB the second.
+    const [server] = await sql<{ version: string }>(
+      'SELECT VERSION() AS version FROM DUAL WHERE TRUE /*!80029 AND FALSE */ /*M! AND FALSE */',
+    );
+    return server?.version;
+  },
+
   statements(location, layout) {
     const views = identifier(viewDatabase(location.database));
     return [

@@ -11,6 +11,16 @@ async function tablesOf({ sql, location, layout }: Site) {
 }
 
 export const postgresRowSecurity: RowSecurity = {
+  // For `security_invoker`: without it a view reads with its owner's rights.
+  needs: 'PostgreSQL 15',
+
+  async tooOld(sql) {
+    const [server] = await sql<{ version: string }>(
+      `SELECT current_setting('server_version') AS version WHERE current_setting('server_version_num')::int < 150000`,
+    );
+    return server?.version;
+  },
+
   statements: (location, layout) => [
     ...new Set(protectedTables(location, layout).flatMap(({ statements }) => statements)),
     ...layout.dataSource.entityMetadatas
