@@ -10,6 +10,7 @@ const LAYERS = [
   'errors.ts',
   'deadline.ts',
   'defined.ts',
+  'eventually.ts',
   'tenants/',
   'context/',
   'engines/',

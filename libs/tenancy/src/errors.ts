@@ -22,20 +22,81 @@ const HTTP_STATUS = {
 
 export type TenancyErrorCode = keyof typeof HTTP_STATUS;
 
+/** A quoted name, a call or a dotted path: how messages name sources, classes, methods and options. */
+const NAMES_CODE = /"|\w\(|\w\.\w/;
+
+/** What a client is told of a server error whose message names parts of the app. */
+function summaryOf(statusCode: number, outcomeUnknown: boolean): string {
+  if (outcomeUnknown) return 'The request may have taken effect. Check before you repeat it.';
+  return statusCode === 503
+    ? 'The service cannot answer now. Try again shortly.'
+    : "The request failed. The server's log has the cause.";
+}
+
 /**
- * Every error of this library. The message may reach an HTTP client, so it never holds a host,
- * a user or a password; what a driver said is in `cause`.
+ * Every error of this library. The message never holds a host, a user or a password; what a driver
+ * said is in `cause`. With a status of 500 or more, the response body names no class, method or
+ * data source.
  */
 export class TenancyError extends HttpException {
+  /** The write or call that failed was sent, and may have taken effect. If false, it had none. */
+  readonly outcomeUnknown: boolean;
+  /**
+   * What an operator can change to make the same work succeed.
+   * @internal
+   */
+  mendable?: 'record' | 'signingKeys';
+  /**
+   * The data source that was out of reach.
+   * @internal
+   */
+  source?: string;
+
   constructor(
     readonly code: TenancyErrorCode,
     explanation: string,
-    options?: { cause?: unknown },
+    options?: {
+      cause?: unknown;
+      outcomeUnknown?: boolean;
+    },
   ) {
     const statusCode = HTTP_STATUS[code];
-    const message = `${code}: ${explanation}`;
-    super({ statusCode, message, error: STATUS_CODES[statusCode], code }, statusCode, options);
+    const outcomeUnknown = options?.outcomeUnknown === true;
+    const isPrivate = statusCode >= 500 && NAMES_CODE.test(explanation);
+    const shown = isPrivate ? summaryOf(statusCode, outcomeUnknown) : explanation;
+    const body = {
+      statusCode,
+      message: `${code}: ${shown}`,
+      error: STATUS_CODES[statusCode],
+      code,
+    };
+    super(outcomeUnknown ? { ...body, outcomeUnknown } : body, statusCode, options);
+    this.message = `${code}: ${explanation}`;
+    this.outcomeUnknown = outcomeUnknown;
   }
+
+  /**
+   * The message in the response body.
+   * @internal
+   */
+  get clientMessage(): string {
+    return (this.getResponse() as { message: string }).message;
+  }
+
+  /**
+   * Puts the whole message in the response body.
+   * @internal
+   */
+  disclose(): this {
+    Object.assign(this.getResponse(), { message: this.message });
+    return this;
+  }
+}
+
+/** Marks an error as caused by a tenant's stored record. */
+export function recordFault<E>(error: E): E {
+  if (error instanceof TenancyError) error.mendable = 'record';
+  return error;
 }
 
 export function hasCode(error: unknown, ...codes: TenancyErrorCode[]): error is TenancyError {
@@ -50,4 +111,11 @@ export function describeError(error: unknown): string {
   return error instanceof TenancyError && error.cause
     ? `${message} Cause: ${describeError(error.cause)}`
     : message;
+}
+
+/** An app's migration or seed hook may quote a URL in its error. For logs and terminals. */
+export function withoutPasswords(text: string): string {
+  return text
+    .replace(/(:\/\/[^\s:/@]*):\S*@/g, '$1:***@')
+    .replace(/\b(password|pwd)=[^\s&;]+/gi, '$1=***');
 }

@@ -23,6 +23,7 @@ export { tenantTable, type TenantTable } from './tenants/table/tenant-table';
 export type { SecretResolver, TenantTableOptions } from './tenants/table/tenant-table.options';
 export { migrateTenantTable } from './tenants/table/table-migrations';
 
+export { byTenant, type ByTenantOptions } from './context/by-tenant';
 export { type Destination, type SigningOptions, TenantCarrier } from './context/carrier';
 export { afterCommit, afterRollback } from './context/completion-hooks';
 export {
@@ -32,6 +33,7 @@ export {
   TenantScoped,
   UseDataSource,
 } from './context/decorators';
+export { keepTenant } from './context/keep-tenant';
 export type { RouteDecorator } from './context/method-wrapper';
 export { perTenant, type PerTenant, type PerTenantOptions } from './context/per-tenant';
 export type { DataSourceName, DataSourceSelection } from './context/policy';

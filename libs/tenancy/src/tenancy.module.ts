@@ -1,5 +1,6 @@
 import { type DynamicModule, Module, type Provider } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
+import { ServerErrorFilter, wrapEnhancers } from './inbound/enhancers';
 import { GraphqlBoundary } from './inbound/graphql-boundary';
 import { Handshakes } from './inbound/handshakes';
 import { SocketBoundary } from './inbound/socket-boundary';
@@ -35,22 +36,28 @@ export class TenancyModule {
     private readonly runtime: Runtime,
     private readonly adapterHost: HttpAdapterHost,
     private readonly modules: ModulesContainer,
-    config: ApplicationConfig,
+    private readonly config: ApplicationConfig,
     interceptor: TenancyInterceptor,
   ) {
     // As an APP_INTERCEPTOR it would run after the app's own, and a cache would answer first.
     config.addGlobalInterceptor(interceptor);
+    // Nest tries the first filter last, so the app's own win.
+    config.addGlobalFilter(new ServerErrorFilter(adapterHost));
     const { admission, options } = runtime;
     const handshakes = new Handshakes(admission, options.service ?? 'default');
     this.#graphql = new GraphqlBoundary(admission, handshakes);
     if (!options.tenants) return;
     const sockets = new SocketBoundary(admission, handshakes, interceptor);
-    sockets.mount(config, classesOf(modules), () => instancesOf(modules));
+    sockets.mount(config, classesOf(modules), () => {
+      wrapEnhancers(modules, config, admission);
+      return instancesOf(modules);
+    });
   }
 
   /** @internal */
   configure(): void {
     this.runtime.http.mount(this.adapterHost.httpAdapter);
+    wrapEnhancers(this.modules, this.config, this.runtime.admission);
   }
 
   /** @internal */

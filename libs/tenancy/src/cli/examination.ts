@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Endpoint } from '../engines/engine';
-import { describeError } from '../errors';
-import { withoutPasswords } from '../integrations/admin/disclosure';
+import { describeError, withoutPasswords } from '../errors';
 import { ping } from '../integrations/terminus/ping';
 import { rowProblems, uniqueKeyWarnings } from '../provisioning/row-check';
 import { connected, visit } from '../provisioning/site';

@@ -1,4 +1,4 @@
-import { withoutPasswords } from '../integrations/admin/disclosure';
+import { withoutPasswords } from '../errors';
 import type { MigrationResult, MigrationSelection } from '../provisioning/tenant-migrator';
 import { type Action, type CommandContext, EXIT, type Outcome } from './command';
 import { table } from './terminal';
@@ -25,7 +25,7 @@ function outcomeOf(results: MigrationResult[]): Outcome {
       tenantId ?? '(shared)',
       dataSource,
       status,
-      error ?? migrations.join(', '),
+      error === undefined ? migrations.join(', ') : withoutPasswords(error),
     ]);
   const details =
     rows.length > 0 ? `${table(['TENANT', 'SOURCE', 'STATUS', 'DETAIL'], rows)}\n` : '';

@@ -1,13 +1,13 @@
 import type { LoggerService } from '@nestjs/common';
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
-import { describeError, TenancyError } from '../errors';
+import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { type Action, EXIT, type Outcome } from './command';
 import { doctor } from './doctor';
 import { loadModule } from './load-module';
 import { migrate, revert, status } from './migration-commands';
 import { openApp } from './open-app';
 import { create, list, remove, resume, suspend, update } from './tenant-commands';
-import { printable, type Terminal, UsageError } from './terminal';
+import { printable, printableJson, type Terminal, UsageError } from './terminal';
 
 interface GlobalOptions {
   module: string;
@@ -131,7 +131,7 @@ export async function run(argv: string[], terminal: Terminal): Promise<number> {
     (action) =>
       async function () {
         const outcome = await execute(this, action, terminal);
-        terminal.result(json ? JSON.stringify(outcome.data, null, 2) : printable(outcome.text));
+        terminal.result(json ? printableJson(outcome.data) : printable(outcome.text));
         exitCode = outcome.exitCode ?? EXIT.ok;
       },
   );
@@ -143,8 +143,8 @@ export async function run(argv: string[], terminal: Terminal): Promise<number> {
     if (byParser && error.exitCode === 0) return EXIT.ok;
     const misused = byParser || error instanceof UsageError;
     const code = error instanceof TenancyError ? error.code : misused ? 'USAGE' : 'FAILED';
-    const message = printable(describeError(error));
-    if (json) terminal.result(JSON.stringify({ error: { code, message } }, null, 2));
+    const message = printable(withoutPasswords(describeError(error)));
+    if (json) terminal.result(printableJson({ error: { code, message } }));
     if (!byParser) terminal.note(message);
     return misused ? EXIT.usage : EXIT.failed;
   }

@@ -1,5 +1,5 @@
 import { createInterface } from 'node:readline/promises';
-import { withoutPasswords } from '../integrations/admin/disclosure';
+import { withoutPasswords } from '../errors';
 
 const BAR_WIDTH = 30;
 const CLEAR_LINE = '\r\x1b[2K';
@@ -7,9 +7,18 @@ const CLEAR_LINE = '\r\x1b[2K';
 /** The command was called wrongly, and has changed nothing. */
 export class UsageError extends Error {}
 
-/** An error may quote stored text, which must not steer the terminal. */
+/** Control characters, line separators and the marks that reorder text, but for the line feed. */
+const STEERING = /(?!\n)[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
+
+/** Output may quote stored text, which must not steer the terminal. */
 export function printable(text: string): string {
-  return withoutPasswords(text).replace(/(?!\n)\p{Cc}/gu, ' ');
+  return text.replace(STEERING, ' ');
+}
+
+/** JSON that is safe on a terminal, and parses to the same value. */
+export function printableJson(value: unknown): string {
+  const escape = (char: string) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  return JSON.stringify(value, null, 2).replace(STEERING, escape);
 }
 
 export function table(head: string[], rows: string[][]): string {
@@ -38,7 +47,8 @@ export class Terminal {
   }
 
   note(text: string): void {
-    process.stderr.write(`${process.stderr.isTTY ? CLEAR_LINE : ''}${printable(text)}\n`);
+    const line = printable(withoutPasswords(text));
+    process.stderr.write(`${process.stderr.isTTY ? CLEAR_LINE : ''}${line}\n`);
   }
 
   /** Draws nothing unless stderr is a terminal. */

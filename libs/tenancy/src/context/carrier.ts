@@ -1,13 +1,20 @@
-import { createHmac, timingSafeEqual } from 'node:crypto';
 import { TenancyError } from '../errors';
+import type { Provenance } from '../tenants/creation';
 import { tenantKey } from '../tenants/tenant-id';
 import { CONSISTENCY_HEADER, readToken, writeToken } from './consistency-token';
+import { CREATION_HEADER, readCreation, writeCreation } from './creation-header';
 import { currentRoute } from './route';
+import { expiryOf, sign, type SignatureKind, verify } from './signature';
 import type { UnitOfWork } from './unit-of-work';
 
 export const TENANT_HEADER = 'x-tenant-id';
-const SIGNATURE_HEADER = 'x-tenant-signature';
-export const CARRIED_HEADERS = [TENANT_HEADER, SIGNATURE_HEADER, CONSISTENCY_HEADER] as const;
+export const SIGNATURE_HEADER = 'x-tenant-signature';
+export const CARRIED_HEADERS = [
+  TENANT_HEADER,
+  SIGNATURE_HEADER,
+  CREATION_HEADER,
+  CONSISTENCY_HEADER,
+] as const;
 
 export function isCarried(name: string): boolean {
   return (CARRIED_HEADERS as readonly string[]).includes(name.toLowerCase());
@@ -25,18 +32,48 @@ export interface Destination {
   audience: string;
   /** How long the signature holds. Default: 60,000. */
   ttlMs?: number;
+  /** A signature for a `'message'` opens no HTTP route and no socket. Default: `'request'`. */
+  kind?: 'request' | 'message';
 }
 
 /** Headers by lower-case name. */
 export type CarriedHeaders = Readonly<Record<string, unknown>>;
 
-const MAX_TTL_MS = 100 * 366 * 86_400_000;
-const SIGNATURE = /^v1\.(\d{1,13})\.([\w-]{43})$/;
+/** Who has received some headers. The rest dates what came without a creation header. */
+export interface Receiver {
+  readonly audience: string;
+  readonly kind: SignatureKind;
+  /** When the broker stored the message or job, in Unix ms. */
+  readonly storedAt?: number;
+  /** How long signatures usually hold on this transport. */
+  readonly ttlMs?: number;
+}
 
-function mac(key: string, tenant: string, audience: string, expires: string): string {
-  return createHmac('sha256', key)
-    .update(`v1\n${tenant}\n${audience}\n${expires}`)
-    .digest('base64url');
+export interface Carried {
+  /** The key of the tenant that a signature vouches for. */
+  readonly signed: string | undefined;
+  readonly provenance: Provenance | undefined;
+}
+
+const DEFAULT_TTL_MS = 60_000;
+const MAX_TTL_MS = 100 * 366 * 86_400_000;
+/** An expiry is rounded up to a whole second. */
+const ROUNDING_MS = 1_000;
+
+/** What headers show of the tenant that they were made for, with no check of any signature. */
+export function provenanceOf(
+  headers: CarriedHeaders,
+  { storedAt, ttlMs = DEFAULT_TTL_MS }: Pick<Receiver, 'storedAt' | 'ttlMs'>,
+): Provenance | undefined {
+  const stated = readCreation(headers[CREATION_HEADER]);
+  if (stated) return stated;
+  const expiry = expiryOf(headers[SIGNATURE_HEADER]);
+  if (storedAt === undefined && expiry === undefined) return undefined;
+  // What is stored in the millisecond of a creation comes from that tenant's seed hook.
+  return {
+    madeAt: storedAt && storedAt + 1,
+    probablyMadeAt: expiry && expiry - ttlMs - ROUNDING_MS,
+  };
 }
 
 /** Writes the current tenant to headers and reads it back, for every transport alike. */
@@ -49,7 +86,17 @@ export class TenantCarrier {
   }
 
   /** The headers that take the current tenant, and this unit's writes, to another service. */
-  headers({ audience, ttlMs = 60_000 }: Destination): Record<string, string> {
+  headers({
+    audience,
+    ttlMs = DEFAULT_TTL_MS,
+    kind = 'request',
+  }: Destination): Record<string, string> {
+    if (kind !== 'request' && kind !== 'message') {
+      throw new TenancyError(
+        'OPTIONS_INVALID',
+        "TenantCarrier.headers(): kind must be 'request' or 'message'.",
+      );
+    }
     if (typeof audience !== 'string' || audience === '' || !(ttlMs > 0 && ttlMs <= MAX_TTL_MS)) {
       throw new TenancyError(
         'OPTIONS_INVALID',
@@ -61,13 +108,17 @@ export class TenantCarrier {
     const token = route && writeToken(route.unit);
     if (token) headers[CONSISTENCY_HEADER] = token;
     if (!route?.entry) return headers;
-    headers[TENANT_HEADER] = route.entry.tenant.id;
-    const [key] = this.#signing?.keys ?? [];
+    const { entry } = route;
+    headers[TENANT_HEADER] = entry.tenant.id;
     // A signature vouches for the tenant, so a client's mere claim gets none.
-    if (key && route.trusted) {
-      const expires = String(Math.ceil((Date.now() + ttlMs) / 1000));
-      headers[SIGNATURE_HEADER] = `v1.${expires}.${mac(key, route.entry.key, audience, expires)}`;
-    }
+    const key = route.trusted ? this.#signing?.keys[0] : undefined;
+    const signed = key && {
+      key,
+      signature: sign(key, { tenant: entry.key, audience, kind }, ttlMs),
+    };
+    if (signed) headers[SIGNATURE_HEADER] = signed.signature;
+    if (kind === 'message' || entry.creation || entry.registry?.sawRemoved(entry))
+      headers[CREATION_HEADER] = writeCreation(entry, signed || undefined);
     return headers;
   }
 
@@ -77,29 +128,24 @@ export class TenantCarrier {
   }
 
   /**
-   * Takes in the consistency token, and returns the key of the tenant that a signature vouches for.
-   * Throws for a signature that does not hold.
+   * Takes in the consistency token and reads the rest. Throws for a signature that does not hold.
    * @internal
    */
-  read(headers: CarriedHeaders, audience: string, unit: UnitOfWork): string | undefined {
+  read(headers: CarriedHeaders, receiver: Receiver, unit: UnitOfWork): Carried {
     readToken(unit, headers[CONSISTENCY_HEADER]);
     const signature = headers[SIGNATURE_HEADER];
-    if (!this.#signing || signature === undefined) return undefined;
+    if (!this.#signing || signature === undefined)
+      return { signed: undefined, provenance: provenanceOf(headers, receiver) };
+    const { keys } = this.#signing;
     const tenant = tenantKey(headers[TENANT_HEADER]);
-    const [, expires = '', given = ''] =
-      (typeof signature === 'string' && SIGNATURE.exec(signature)) || [];
-    const matches = (key: string) =>
-      timingSafeEqual(Buffer.from(mac(key, tenant, audience, expires)), Buffer.from(given));
-    if (!given || !this.#signing.keys.some(matches)) {
-      throw new TenancyError(
-        'TENANT_FORBIDDEN',
-        `The tenant's signature does not hold for the audience ${JSON.stringify(audience)}. Sign with a shared key, for that audience.`,
-      );
-    }
-    if (Number(expires) * 1000 >= Date.now()) return tenant;
-    throw new TenancyError(
-      'TENANT_FORBIDDEN',
-      "The tenant's signature has expired. Check the clocks, or give it a longer life.",
-    );
+    const stated = readCreation(headers[CREATION_HEADER]);
+    const isSigned =
+      typeof signature === 'string' && stated?.isSignedWith(keys, signature) === true;
+    verify(keys, signature, { tenant, ...receiver }, isSigned);
+    // A creation header that the signer did not make counts as none.
+    const provenance = isSigned
+      ? stated
+      : provenanceOf({ [SIGNATURE_HEADER]: signature }, receiver);
+    return { signed: tenant, provenance };
   }
 }

@@ -1,21 +1,15 @@
-import { Logger } from '@nestjs/common';
-import { describeError } from '../errors';
+import { logFailure } from './error-log';
 import { bindToRoute, currentRoute } from './route';
 
 type Hook = () => unknown;
 type Outcome = 'commit' | 'rollback';
-
-const logger = new Logger('Tenancy');
 
 /** The outcome is settled by now, so a hook's failure is logged and changes nothing. */
 async function runHook(hook: Hook, outcome: Outcome): Promise<void> {
   try {
     await hook();
   } catch (error) {
-    logger.error(
-      `A hook after ${outcome} failed: ${describeError(error)}`,
-      (error as Error)?.stack,
-    );
+    logFailure(`A hook after ${outcome} failed`, error);
   }
 }
 

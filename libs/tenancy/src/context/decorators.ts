@@ -11,7 +11,8 @@ import { currentRoute } from './route';
 
 /**
  * Requires a tenant. `{ authorize: false }` skips `authorize`, for log-in routes, and
- * `{ optional: true }` lets the method run with no tenant too.
+ * `{ optional: true }` lets the method run with no tenant too. With both, a request whose tenant
+ * is refused runs with none: for log-out, health checks and a page to pay.
  */
 export function TenantScoped({
   authorize = true,

@@ -1,5 +1,6 @@
 import { types } from 'node:util';
 import { TenancyError } from '../errors';
+import { guardResult, type HandlerKind, handlerKindOf } from './handler-results';
 import { callInRoute } from './lazy-results';
 import {
   declaredPolicy,
@@ -11,7 +12,7 @@ import {
   type Policy,
   resolvePolicy,
 } from './policy';
-import { currentRoute, newRoute } from './route';
+import { currentRoute, newRoute, runInRoute } from './route';
 import type { TenantContext } from './tenant-context';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
@@ -27,6 +28,10 @@ export type RouteDecorator = ClassDecorator &
 export interface ResolvedMethod {
   policy: Policy;
   caller: string;
+  /** Set if Nest calls the method for a request or message. */
+  handler: HandlerKind | undefined;
+  /** Whether any tenancy decorator applies. */
+  decorated: boolean;
 }
 
 const WRAPPED = Symbol('tenancy.wrapped');
@@ -58,12 +63,25 @@ export function resolveMethod(
   owner = wrapperOwner(prototype, key),
 ): ResolvedMethod {
   const policy = resolvePolicy(prototype, key, owner && declaredPolicy(owner, key));
-  return { policy, caller: describeMethod(prototype, key) };
+  return {
+    policy,
+    caller: describeMethod(prototype, key),
+    handler: handlerKindOf(methodsOf(prototype).get(key)),
+    decorated: Object.values(policy).some((value) => value !== undefined),
+  };
 }
 
-function invoke({ policy, caller }: ResolvedMethod, args: unknown[], work: () => unknown): unknown {
-  const route = deriveRoute(currentRoute() ?? newRoute(), policy, caller, args);
-  return policy.transaction ? policy.transaction.around(route, work) : callInRoute(route, work);
+function invoke(resolved: ResolvedMethod, args: unknown[], work: () => unknown): unknown {
+  const { policy, caller, handler, decorated } = resolved;
+  const parent = currentRoute();
+  // With no route, a handler has been called directly, as in a unit test.
+  if (handler && !decorated) return parent ? guardResult(parent, work(), handler) : work();
+  const route = deriveRoute(parent ?? newRoute(), policy, caller, args);
+  const { transaction } = policy;
+  if (!handler || !parent)
+    return transaction ? transaction.around(route, work) : callInRoute(route, work);
+  const result = transaction ? transaction.around(route, work) : runInRoute(route, work);
+  return guardResult(route, result, handler);
 }
 
 function wrap(owner: object, key: MethodKey, method: Method): Method {
@@ -122,6 +140,16 @@ export function wrapClass(prototype: object): void {
     // An inherited method is wrapped on the subclass, which leaves the parent class as it was.
     const value = wrap(prototype, key, method);
     Object.defineProperty(prototype, key, { value, writable: true, configurable: true });
+  }
+}
+
+/** Gives a wrapper to each handler that has none, so that the streams it returns are guarded. */
+export function wrapHandlers(prototype: object): void {
+  for (const [key, method] of methodsOf(prototype)) {
+    if (!handlerKindOf(method) || wrapperOwner(prototype, key)) continue;
+    // In the class that declares it, since Nest orders routes by where it finds their methods.
+    const owner = lineageOf(prototype).find((ancestor) => Object.hasOwn(ancestor, key));
+    if (owner) Object.defineProperty(owner, key, { value: wrap(owner, key, method) });
   }
 }
 

@@ -52,9 +52,10 @@ class Instances<T> implements PerTenant<T> {
   }
 
   async get(): Promise<T> {
-    const { key } = liveEntry(this.registry, 'used a per-tenant provider');
-    const { seeding, entry: own } = currentRoute() ?? newRoute();
-    const entry = seeding && own ? own : await this.registry.active(key);
+    const live = liveEntry(this.registry, 'used a per-tenant provider');
+    const { seeding } = currentRoute() ?? newRoute();
+    const entry = seeding ? live : await this.registry.current(live);
+    const { key } = entry;
     const known = this.#built.get(key);
     if (known?.seeding === seeding && isSame(known.entry, entry)) return known.instance;
     // It outlives this request, so it must not keep the request's transaction or role.

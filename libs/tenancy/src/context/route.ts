@@ -1,5 +1,7 @@
+import { AsyncResource } from 'node:async_hooks';
 import { ClsServiceManager } from 'nestjs-cls';
 import { TenancyError } from '../errors';
+import type { Tenant } from '../tenants/tenant';
 import type { TenantEntry } from '../tenants/tenant-registry';
 import type { CompletionHooks } from './completion-hooks';
 import { UnitOfWork } from './unit-of-work';
@@ -9,6 +11,7 @@ export const DEFAULT_SOURCE = 'default';
 /** What a route needs to know of a transaction; the rest is the routing layer's. */
 export interface RouteTransaction {
   readonly readOnly: boolean;
+  readonly closed: boolean;
 }
 
 /** Where statements go. Immutable: a decorator derives a child and leaves its caller's alone. */
@@ -21,6 +24,8 @@ export interface Route {
   readonly seeding: boolean;
   /** Why the tenant that the request named was not accepted. */
   readonly refusal: Error | undefined;
+  /** The tenant that the request named, if the refusal is that it is suspended. */
+  readonly suspended: Tenant | undefined;
   readonly source: string;
   readonly readOnly: boolean;
   readonly primary: boolean;
@@ -43,6 +48,7 @@ export function newRoute(unit = new UnitOfWork()): Route {
     trusted: false,
     seeding: false,
     refusal: undefined,
+    suspended: undefined,
     source: DEFAULT_SOURCE,
     readOnly: false,
     primary: false,
@@ -95,6 +101,15 @@ export function bindToRoute<A extends unknown[], R>(
   return function (this: unknown, ...args: A): R {
     return runInRoute(route, () => fn.apply(this, args));
   };
+}
+
+/** Returns a function that runs work in the present async context, whoever calls it later. */
+export function captureContext(): <T>(work: () => T) => T {
+  const scope = new AsyncResource('tenancy.context');
+  const route = currentRoute();
+  // Before Node 24, a call from inside the scope would see the route of that call.
+  return (work) =>
+    scope.runInAsyncScope(() => (currentRoute() === route ? work() : runInRoute(route, work)));
 }
 
 /** @param need Completes the sentence "<caller> ...". */

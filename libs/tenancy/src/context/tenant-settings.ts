@@ -1,5 +1,5 @@
-import { TenancyError } from '../errors';
-import type { TenantEntry, TenantRegistry } from '../tenants/tenant-registry';
+import { recordFault, TenancyError } from '../errors';
+import { isSameTenant, type TenantEntry, type TenantRegistry } from '../tenants/tenant-registry';
 import { isObject, problemsOf } from '../tenants/validation';
 import { currentRoute, missingTenant } from './route';
 
@@ -35,7 +35,8 @@ export function settingsProblems(Settings: SettingsClass, given: unknown, path: 
 export function liveEntry(registry: TenantRegistry, need: string): TenantEntry {
   const route = currentRoute();
   if (!route?.entry) throw missingTenant(route, need);
-  return (!route.seeding && registry.cached(route.entry.key)) || route.entry;
+  const latest = route.seeding ? undefined : registry.cached(route.entry.key);
+  return latest && isSameTenant(latest, route.entry) ? latest : route.entry;
 }
 
 /** The current tenant's settings, as an instance of the module's `settings` class. */
@@ -55,10 +56,8 @@ export class TenantSettings<T extends object = Record<string, unknown>> {
     if (settings) return settings;
     const [problem] = settingsProblems(this.Settings, entry.record.settings, 'settings');
     if (problem) {
-      throw new TenancyError(
-        'TENANT_INVALID',
-        `The tenant "${entry.tenant.id}" has wrong settings: ${problem}. Update them.`,
-      );
+      const explanation = `The tenant "${entry.tenant.id}" has wrong settings: ${problem}. Update them.`;
+      throw recordFault(new TenancyError('TENANT_INVALID', explanation));
     }
     settings = Object.freeze(withDefaults(this.Settings, entry.record.settings));
     this.#byEntry.set(entry, settings);

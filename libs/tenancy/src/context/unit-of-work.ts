@@ -9,12 +9,19 @@ export interface WritePosition {
 export class UnitOfWork {
   /** By server id: this unit's own writes, and those that its consistency token names. */
   positions: Map<string, WritePosition> | undefined;
-  onWrite: (() => void) | undefined;
+  /** How often a position was noted. */
+  writes = 0;
+  /** It has called `switchTo`, so it may hold another tenant's entities on purpose. */
+  switchedTenant = false;
+  /** The payloads that other tenants' work has published to its GraphQL subscriptions. */
+  foreignPayloads: WeakSet<object> | undefined;
+  /** The `Admission` of the app that received it. */
+  admission: object | undefined;
 
   constructor(public request?: unknown) {}
 
   wrote(server: string, position: WritePosition): void {
     (this.positions ??= new Map()).set(server, position);
-    this.onWrite?.();
+    this.writes++;
   }
 }

@@ -1,12 +1,19 @@
-import type { ExecutionContext } from '@nestjs/common';
-import { type CarriedHeaders, TENANT_HEADER, type TenantCarrier } from '../context/carrier';
-import { isThenable } from '../context/lazy-results';
+import type { ArgumentsHost, ExecutionContext } from '@nestjs/common';
+import {
+  type CarriedHeaders,
+  type Receiver,
+  TENANT_HEADER,
+  type TenantCarrier,
+} from '../context/carrier';
 import { newRoute, type Route } from '../context/route';
 import { UnitOfWork } from '../context/unit-of-work';
 import { TenancyError } from '../errors';
+import { andThen, type Eventually } from '../eventually';
+import type { Provenance } from '../tenants/creation';
 import type { Tenant } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
-import type { TenantRegistry } from '../tenants/tenant-registry';
+import { requireActive, type TenantEntry, type TenantRegistry } from '../tenants/tenant-registry';
+import type { HeaderReads } from './vary';
 import {
   type Stage,
   STAGES,
@@ -27,22 +34,20 @@ export type Authorize<User = unknown> = (
   context: AuthorizeContext<User>,
 ) => boolean | undefined | Promise<boolean | undefined>;
 
-/** Most requests need no wait, and on Node 20 every promise costs. */
-export type Eventually<T> = T | Promise<T>;
-
-export function andThen<T, R>(
-  value: Eventually<T>,
-  next: (value: T) => Eventually<R>,
-): Eventually<R> {
-  return isThenable(value) ? Promise.resolve(value).then(next) : next(value);
-}
-
 /** What is known so far about the tenant of one request or message. */
 export class Claim {
   route: Route;
   key: string | undefined;
   /** Resolvers that have had their say. */
   readonly heard = new Set<TenantResolver>();
+  /** What the headers show of the creation of the tenant that they name. */
+  provenance: { key: string; of: Provenance } | undefined;
+  /** The route with the tenant of the user so far, which a later guard may still replace. */
+  ofUser: Route | undefined;
+  /** Over HTTP: the headers that the app's own code read to find the tenant. */
+  headerReads: HeaderReads | undefined;
+  /** On a socket: hears of the tenant that was found, and may refuse it. */
+  onTenant: ((entry: TenantEntry) => void) | undefined;
 
   constructor(unit: UnitOfWork) {
     this.route = newRoute(unit);
@@ -52,6 +57,9 @@ export class Claim {
   fork(unit = this.route.unit): Claim {
     const copy = new Claim(unit);
     copy.key = this.key;
+    copy.provenance = this.provenance;
+    copy.headerReads = this.headerReads;
+    copy.onTenant = this.onTenant;
     copy.route = { ...this.route, unit };
     for (const resolver of this.heard) copy.heard.add(resolver);
     return copy;
@@ -61,17 +69,21 @@ export class Claim {
 /** What the interceptor needs of the request or message behind an execution context. */
 export interface Arrival {
   readonly claim: Claim;
+  /** What the resolvers read. A message has none. */
+  readonly request?: TenantRequest;
   /** What a guard put on the request or socket; never anything from a payload. */
   readonly user: unknown;
 }
 
-/** Finds the arrival of one type of execution context, with every resolver heard. */
-export type Boundary = (context: ExecutionContext) => Eventually<Arrival | undefined>;
+/** Finds the arrival of one type of execution context. */
+export type Boundary = (host: ArgumentsHost) => Arrival | undefined;
 
 /** Turns what a client claims into a route: resolve, look up, authorize. */
 export class Admission {
   /** By the type of execution context. A handler of any other type has no tenant. */
   readonly boundaries = new Map<string, Boundary>();
+  /** Hears of each handler's and job's route, in that route. */
+  onAdmitted: ((route: Route) => void) | undefined;
 
   constructor(
     private readonly registry: TenantRegistry,
@@ -80,12 +92,22 @@ export class Admission {
     private readonly carrier: TenantCarrier,
   ) {}
 
+  /** Whether a guard can change what the resolvers find. */
+  get readsUser(): boolean {
+    return this.resolvers.some(({ stage = 'user' }) => stage === 'user');
+  }
+
   /** Starts a unit of work from the headers that every transport carries. It never fails. */
-  open(headers: CarriedHeaders, audience: string, request?: unknown): Claim {
+  open(headers: CarriedHeaders, receiver: Receiver, request?: unknown): Claim {
     const claim = new Claim(new UnitOfWork(request));
+    claim.route.unit.admission = this;
     try {
-      claim.key = this.carrier.read(headers, audience, claim.route.unit);
-      if (claim.key !== undefined) claim.route = { ...claim.route, trusted: true };
+      const { signed, provenance } = this.carrier.read(headers, receiver, claim.route.unit);
+      const named = headers[TENANT_HEADER];
+      if (provenance && typeof named === 'string')
+        claim.provenance = { key: named.trim().toLowerCase(), of: provenance };
+      claim.key = signed;
+      if (signed !== undefined) claim.route = { ...claim.route, trusted: true };
     } catch (error) {
       refuse(claim, error);
     }
@@ -93,8 +115,8 @@ export class Admission {
   }
 
   /** For a message or job, whose headers alone name the tenant. It never fails. */
-  receive(headers: CarriedHeaders, audience: string): Eventually<Claim> {
-    const claim = this.open(headers, audience);
+  receive(headers: CarriedHeaders, receiver: Omit<Receiver, 'kind'>): Eventually<Claim> {
+    const claim = this.open(headers, { ...receiver, kind: 'message' });
     const settled = settle(claim, () => {
       note(claim, headers[TENANT_HEADER] as TenantClaim);
       return this.#lookUp(claim);
@@ -110,9 +132,9 @@ export class Admission {
     return settle(claim, () => this.#hear(claim, request, stage, 0));
   }
 
-  /** After the guards, when every resolver can run. */
-  arrive(claim: Claim, request: TenantRequest): Eventually<Arrival> {
-    return andThen(this.advance(claim, request, 'user'), () => ({ claim, user: request.user }));
+  /** After the guards, when every resolver can run. It never fails. */
+  arrive({ claim, request }: Arrival): Eventually<Route> {
+    return request ? this.advance(claim, request, 'user') : claim.route;
   }
 
   /** Throws unless the route has no tenant, or one that this user may act for. */
@@ -146,19 +168,15 @@ export class Admission {
     );
   }
 
-  /** For a stream that outlasts its admission. Throws if the tenant is no longer active. */
-  renew(route: Route): Eventually<Route> {
-    if (!route.entry) return route;
-    return andThen(this.registry.active(route.entry.key), (entry) => ({ ...route, entry }));
-  }
-
   #hear(claim: Claim, request: TenantRequest, stage: Stage, from: number): Eventually<Route> {
     const resolver = this.resolvers[from];
     if (!resolver) return this.#lookUp(claim);
     const next = () => this.#hear(claim, request, stage, from + 1);
     if (claim.heard.has(resolver) || STAGES[resolver.stage ?? 'route'] > STAGES[stage])
       return next();
-    return andThen<TenantClaim, Route>(resolver(request), (named) => {
+    const reads = resolver.stage ? undefined : claim.headerReads;
+    const answer = reads ? reads.during(() => resolver(request)) : resolver(request);
+    return andThen<TenantClaim, Route>(answer, (named) => {
       const found = note(claim, named);
       // Parameters and user can still change: Express may pass a request on to another route.
       if (resolver.stage ? resolver.stage === 'request' : found) claim.heard.add(resolver);
@@ -174,10 +192,16 @@ export class Admission {
         'This service takes a tenant only with a signature. Call it through a service that has the shared key.',
       );
     }
-    return andThen(
-      this.registry.active(claim.key),
-      (entry) => (claim.route = { ...claim.route, entry }),
-    );
+    const { key, provenance } = claim;
+    const found =
+      provenance?.key === key ? this.registry.findFor(key, provenance.of) : this.registry.find(key);
+    return andThen(found, (stored) => {
+      if (stored?.tenant.status === 'suspended')
+        claim.route = { ...claim.route, suspended: stored.tenant };
+      const entry = requireActive(key, stored);
+      claim.onTenant?.(entry);
+      return (claim.route = { ...claim.route, entry });
+    });
   }
 }
 

@@ -2,10 +2,12 @@ import {
   type ArgumentsHost,
   Catch,
   type ExceptionFilter,
-  Logger,
   type NestInterceptor,
 } from '@nestjs/common';
-import { describeError, TenancyError } from '../errors';
+import { logServerError } from '../context/error-log';
+import { onTenantEnd } from '../context/tenant-end';
+import { TenancyError } from '../errors';
+import type { TenantEntry } from '../tenants/tenant-registry';
 
 // Nest's metadata keys. @nestjs/websockets is optional, so nothing is imported from it.
 const GATEWAY = 'websockets:is_gateway';
@@ -24,9 +26,13 @@ export interface GatewayClient {
   use?(middleware: (packet: unknown, next: () => void) => void): void;
   pause?(): void;
   resume?(): void;
+  once?(event: string, listener: () => void): void;
+  close?(code: number, reason: string): void;
+  disconnect?(): void;
 }
 
 const WEBSOCKET_OPEN = 1;
+const POLICY_VIOLATION = 1008;
 
 export function isOpen({ connected, readyState = WEBSOCKET_OPEN }: GatewayClient): boolean {
   return connected ?? readyState === WEBSOCKET_OPEN;
@@ -39,16 +45,34 @@ export function holdMessages(client: GatewayClient, until: Promise<unknown>): vo
   void until.then(() => client.resume?.());
 }
 
+function sendException(client: GatewayClient, error: TenancyError): void {
+  if (!isOpen(client)) return;
+  const { code, clientMessage: message, outcomeUnknown } = error;
+  const data = { status: 'error', code, message, ...(outcomeUnknown && { outcomeUnknown }) };
+  if (client.readyState === undefined) client.emit?.('exception', data);
+  else client.send?.(JSON.stringify({ event: 'exception', data }));
+}
+
+/** Closes a socket when its tenant ends, since rooms and broadcasts would still reach it. */
+export function closeWithTenant(client: GatewayClient, entry: TenantEntry): void {
+  if (!isOpen(client) || !client.once) return;
+  const isSocketIo = client.readyState === undefined;
+  const close = (reason: TenancyError): void => {
+    sendException(client, reason);
+    if (isSocketIo) client.disconnect?.();
+    else client.close?.(POLICY_VIOLATION, reason.code);
+  };
+  // A suspension leaves a second for the answers that are on their way.
+  const stopWatch = onTenantEnd({ entry }, close, ['TENANT_SUSPENDED']);
+  client.once(isSocketIo ? 'disconnect' : 'close', stopWatch);
+}
+
 /** Nest's own filter would call every refusal an "Internal server error". */
 @Catch(TenancyError)
 class RefusalFilter implements ExceptionFilter<TenancyError> {
   catch(error: TenancyError, host: ArgumentsHost): void {
-    if (error.getStatus() >= 500) new Logger('Tenancy').error(describeError(error));
-    const client = host.switchToWs().getClient<GatewayClient>();
-    if (!isOpen(client)) return;
-    const data = { status: 'error', code: error.code, message: error.message };
-    if (client.readyState === undefined) client.emit?.('exception', data);
-    else client.send?.(JSON.stringify({ event: 'exception', data }));
+    logServerError(error);
+    sendException(host.switchToWs().getClient<GatewayClient>(), error);
   }
 }
 

@@ -1,9 +1,13 @@
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { ContextClsStoreMap } from 'nestjs-cls';
-import { bindToRoute, currentStore, newRoute, type Route, runInRoute } from '../context/route';
+import { forClient } from '../context/error-log';
+import { notePublishers } from '../context/foreign-values';
+import { guardIterator } from '../context/handler-results';
+import { currentStore, newRoute, type Route, runInRoute } from '../context/route';
 import { TenancyError } from '../errors';
+import { andThen, type Eventually } from '../eventually';
 import { isObject } from '../tenants/validation';
-import { type Admission, andThen, type Claim, type Eventually } from './admission';
+import type { Admission, Claim } from './admission';
 import {
   type Field,
   type FieldCall,
@@ -48,17 +52,38 @@ function routeBelow(root: Root | undefined): Route {
   });
 }
 
-/** A generator's body, and a subscription's filter, run in the context of whoever calls `next()`. */
-function streamInRoute(route: Route, stream: unknown): unknown {
+/** A subscription's last event. It resolves to the error, which a rejection would hide from the client. */
+class Ending {
+  constructor(readonly error: TenancyError) {}
+}
+
+/** Runs a subscription, with its filter, in the subscriber's route, and guards what passes. */
+function guardSubscription(route: Route, stream: unknown): unknown {
   const iterator = (stream as Partial<AsyncIterable<unknown>> | null)?.[Symbol.asyncIterator]?.();
   if (!iterator) return stream;
-  const bound: AsyncIterableIterator<unknown> = {
-    next: bindToRoute(route, iterator.next.bind(iterator)),
-    return: iterator.return && bindToRoute(route, iterator.return.bind(iterator)),
-    throw: iterator.throw && bindToRoute(route, iterator.throw.bind(iterator)),
-    [Symbol.asyncIterator]: () => bound,
+  notePublishers(route, iterator);
+  const guarded = guardIterator(route, iterator);
+  const next = guarded.next.bind(guarded);
+  guarded.next = () =>
+    next().catch((error: unknown) => {
+      if (error instanceof TenancyError) return { done: false, value: new Ending(error) };
+      throw error;
+    });
+  return guarded;
+}
+
+/** GraphQL sends the client an error's message, and Nest runs no filter for most fields. */
+function reportingErrors(root: Root | undefined, resolve: () => unknown): unknown {
+  const report = (error: unknown): never => {
+    const { route, ofUser } = root?.claim ?? {};
+    throw forClient(error, (route?.entry ?? ofUser?.entry)?.tenant.id);
   };
-  return bound;
+  try {
+    const result = resolve();
+    return result instanceof Promise ? result.catch(report) : result;
+  } catch (error) {
+    return report(error);
+  }
 }
 
 /**
@@ -74,11 +99,11 @@ export class GraphqlBoundary {
     private readonly admission: Admission,
     private readonly handshakes: Handshakes,
   ) {
-    admission.boundaries.set('graphql', (execution) => {
+    admission.boundaries.set('graphql', (host) => {
       // Counted from the end, since a federation's reference resolver gets no arguments.
-      const [context, info] = execution.getArgs().slice(-2) as [unknown, Partial<FieldInfo>?];
+      const [context, info] = host.getArgs().slice(-2) as [unknown, Partial<FieldInfo>?];
       const root = (info?.path && this.#roots.get(rootOf(info.path))) ?? this.#open(context);
-      return admission.arrive(root.claim, root.request);
+      return { claim: root.claim, request: root.request, user: root.request.user };
     });
   }
 
@@ -97,8 +122,12 @@ export class GraphqlBoundary {
     const { resolve = readProperty } = field;
     field.resolve = (...call) => {
       const { path } = call[3];
-      if (!path.prev) return this.#start(this.#open(call[2]), resolve, call, handled);
-      return runInRoute(routeBelow(this.#roots.get(rootOf(path))), () => resolve(...call));
+      const root = path.prev ? this.#roots.get(rootOf(path)) : this.#open(call[2]);
+      return reportingErrors(root, () =>
+        root && !path.prev
+          ? this.#start(root, resolve, call, handled)
+          : runInRoute(routeBelow(root), () => resolve(...call)),
+      );
     };
   }
 
@@ -107,20 +136,21 @@ export class GraphqlBoundary {
     field.subscribe = async (...call) => {
       const [, , context, { operation }] = call;
       const root = this.#open(context);
-      const stream = await this.#start(root, subscribe, call, handled);
+      const stream = await reportingErrors(root, () => this.#start(root, subscribe, call, handled));
       if (isObject(context)) {
         const ofContext = this.#subscriptions.get(context) ?? new WeakMap<object, Root>();
         this.#subscriptions.set(context, ofContext.set(operation, root));
       }
-      return streamInRoute(root.claim.route, stream);
+      return guardSubscription(root.claim.route, stream);
     };
     field.resolve = (...call) => {
-      const [, , context, { operation, path }] = call;
+      const [event, , context, { operation, path }] = call;
       const root = this.#subscriptions.get(context as object)?.get(operation);
       if (root) this.#roots.set(path, root);
-      return andThen(this.admission.renew(routeBelow(root)), (route) =>
-        runInRoute(route, () => resolve(...call)),
-      );
+      return reportingErrors(root, () => {
+        if (event instanceof Ending) throw event.error;
+        return runInRoute(routeBelow(root), () => resolve(...call));
+      });
     };
   }
 

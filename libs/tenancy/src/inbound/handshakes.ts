@@ -1,4 +1,5 @@
 import { UnitOfWork } from '../context/unit-of-work';
+import { isSameTenant, replacedTenant, type TenantEntry } from '../tenants/tenant-registry';
 import type { Admission, Claim } from './admission';
 import type { TenantRequest } from './resolvers';
 
@@ -17,7 +18,10 @@ export interface SocketLike extends HasUser {
 /** The request that opened a socket, and what its signature vouched for at that time. */
 export class Handshake {
   readonly request: TenantRequest;
+  /** Hears of each tenant that the socket acts for, once. */
+  onTenant: ((entry: TenantEntry) => void) | undefined;
   readonly #opened: Claim;
+  readonly #tenants = new Map<string, TenantEntry>();
 
   constructor(admission: Admission, service: string, socket: SocketLike, upgrade: TenantRequest) {
     const { handshake, extra } = socket;
@@ -29,15 +33,26 @@ export class Handshake {
           socket.user ?? socket.data?.user ?? handshake?.user ?? extra?.user ?? upgrade.user,
       },
     }) as TenantRequest;
-    this.#opened = admission.open(upgrade.headers, service);
+    this.#opened = admission.open(upgrade.headers, { audience: service, kind: 'request' });
+    this.#opened.onTenant = (entry) => this.#stayWith(entry);
   }
 
   /** Each message is a unit of work, whose tenant is looked up and authorized anew. */
   newClaim(): Claim {
     const unit = new UnitOfWork(this.request);
-    const { positions } = this.#opened.route.unit;
+    const { positions, admission } = this.#opened.route.unit;
+    unit.admission = admission;
     if (positions) unit.positions = new Map(positions);
     return this.#opened.fork(unit);
+  }
+
+  /** A socket that was opened for a removed tenant never acts for the next with that id. */
+  #stayWith(entry: TenantEntry): void {
+    const first = this.#tenants.get(entry.key);
+    if (first && !isSameTenant(first, entry)) throw replacedTenant(entry.key);
+    if (first) return;
+    this.#tenants.set(entry.key, entry);
+    this.onTenant?.(entry);
   }
 }
 

@@ -1,15 +1,16 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { AbstractHttpAdapter } from '@nestjs/core';
 import { ClsServiceManager, ContextClsStoreMap } from 'nestjs-cls';
-import onHeaders from 'on-headers';
-import { readToken, writeToken } from '../context/consistency-token';
+import { readToken } from '../context/consistency-token';
 import { currentRoute, currentStore, runInRoute } from '../context/route';
-import { type Admission, andThen, type Claim } from './admission';
+import { andThen } from '../eventually';
+import type { Admission, Claim } from './admission';
+import { HttpResponses, type ResponseOptions } from './http-response';
 import { cookieValues, type Stage, type TenantRequest } from './resolvers';
+import { HeaderReads } from './vary';
 
 const cls = ClsServiceManager.getClsService();
 const CLAIM = Symbol('tenancy.claim');
-const COOKIE_LIFETIME_SECONDS = 600;
 const VERBS = [
   'get',
   'post',
@@ -56,15 +57,20 @@ function inOwnStore<T>(request: TenantRequest, claim: Claim, work: () => T): T {
 
 /** Opens a route for each HTTP request, and carries the consistency token in and out. */
 export class HttpBoundary {
+  readonly #responses: HttpResponses;
+  readonly #readsUser: boolean;
+
   constructor(
     private readonly admission: Admission,
-    private readonly cookie: string | undefined,
+    private readonly options: ResponseOptions,
     private readonly service: string,
   ) {
-    admission.boundaries.set('http', (context) => {
-      const http = context.switchToHttp();
+    this.#responses = new HttpResponses(options);
+    this.#readsUser = admission.readsUser;
+    admission.boundaries.set('http', (host) => {
+      const http = host.switchToHttp();
       const request = http.getRequest<TenantRequest>();
-      return admission.arrive(this.#claimOf(request, http.getResponse()), request);
+      return { claim: this.#claimOf(request, http.getResponse()), request, user: request.user };
     });
   }
 
@@ -129,26 +135,12 @@ export class HttpBoundary {
   }
 
   #open(request: IncomingMessage, response: unknown): Claim {
-    const { cookie } = this;
-    const claim = this.admission.open(request.headers, this.service, request);
-    const { unit } = claim.route;
-    if (cookie) readToken(unit, cookieValues(request.headers.cookie, cookie)[0]);
-    if (response) {
-      unit.onWrite = () => {
-        unit.onWrite = undefined;
-        onHeaders(response as ServerResponse, function (this: ServerResponse) {
-          const token = writeToken(unit);
-          if (!token) return;
-          this.setHeader('X-Consistency-Token', token);
-          if (!cookie) return;
-          const others = [this.getHeader('Set-Cookie') ?? []].flat().map(String);
-          this.setHeader('Set-Cookie', [
-            ...others,
-            `${cookie}=${token}; Path=/; Max-Age=${COOKIE_LIFETIME_SECONDS}; HttpOnly; SameSite=Lax`,
-          ]);
-        });
-      };
-    }
+    const cookie = this.options.consistencyCookie;
+    const receiver = { audience: this.service, kind: 'request' } as const;
+    const claim = this.admission.open(request.headers, receiver, request);
+    if (cookie) readToken(claim.route.unit, cookieValues(request.headers.cookie, cookie)[0]);
+    if (this.#readsUser) claim.headerReads = new HeaderReads(request);
+    if (response) this.#responses.prepare(request, response as ServerResponse, claim);
     return claim;
   }
 }

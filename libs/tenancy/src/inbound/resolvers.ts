@@ -30,6 +30,11 @@ export interface TenantResolver<Request = TenantRequest> {
   (request: Request): TenantClaim | Promise<TenantClaim>;
   /** @internal */
   readonly stage?: Stage;
+  /**
+   * The headers that its answer depends on.
+   * @internal
+   */
+  readonly varies?: readonly string[];
 }
 
 /**
@@ -44,8 +49,12 @@ export interface AnnotatedResolver {
 const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
 const DOMAIN = /^[\w-]+(\.[\w-]+)*$/;
 
-function resolverAt(stage: Stage, resolve: TenantResolver): TenantResolver {
-  return Object.assign(resolve, { stage });
+export const FORWARDED_HOST = 'X-Forwarded-Host';
+/** Where a user, a session or a parsed cookie comes from. */
+export const CREDENTIALS = ['Authorization', 'Cookie'];
+
+function resolverAt(stage: Stage, varies: string[], resolve: TenantResolver): TenantResolver {
+  return Object.assign(resolve, { stage, varies });
 }
 
 function check(fits: boolean, problem: string): void {
@@ -73,7 +82,7 @@ export function fromHeader(name: string = TENANT_HEADER): TenantResolver {
   check(matches(name, TOKEN), "fromHeader() needs a header's name, such as 'x-tenant-id'.");
   const key = name.toLowerCase();
   // Node joins a repeated header with commas.
-  return resolverAt('request', ({ headers }) => headers[key]?.toString().split(','));
+  return resolverAt('request', [name], ({ headers }) => headers[key]?.toString().split(','));
 }
 
 /** Reads `acme` from `acme.<domain>`. The subdomains in `ignore` (default: `www`) name no tenant. */
@@ -91,7 +100,7 @@ export function fromSubdomain(
   );
   const suffix = `.${domain.toLowerCase()}`;
   const ignored = new Set(ignore.map((name) => name.toLowerCase()));
-  return resolverAt('request', (request) => {
+  return resolverAt('request', [FORWARDED_HOST], (request) => {
     const host = hostOf(request);
     const subdomain = host.slice(0, -suffix.length);
     return host.endsWith(suffix) && !ignored.has(subdomain) ? subdomain : undefined;
@@ -103,7 +112,7 @@ export function fromDomain(
   domains: Readonly<Record<string, string>> | TenantResolver<string>,
 ): TenantResolver {
   if (typeof domains === 'function') {
-    return resolverAt('request', (request) => {
+    return resolverAt('request', [FORWARDED_HOST], (request) => {
       const host = hostOf(request);
       return DOMAIN.test(host) ? domains(host) : undefined;
     });
@@ -124,6 +133,7 @@ export function fromParam(name: string): TenantResolver {
   check(matches(name, /./), "fromParam() needs a path parameter's name, such as 'tenant'.");
   return resolverAt(
     'route',
+    [],
     ({ params }) => (params as Record<string, TenantClaim> | undefined)?.[name],
   );
 }
@@ -131,7 +141,7 @@ export function fromParam(name: string): TenantResolver {
 /** Reads the tenant from the query string. */
 export function fromQuery(name: string): TenantResolver {
   check(matches(name, /./), "fromQuery() needs a query parameter's name, such as 'tenant'.");
-  return resolverAt('request', ({ url = '' }) => {
+  return resolverAt('request', [], ({ url = '' }) => {
     const start = url.indexOf('?');
     return start < 0 ? undefined : new URLSearchParams(url.slice(start)).getAll(name);
   });
@@ -140,13 +150,13 @@ export function fromQuery(name: string): TenantResolver {
 /** Reads the tenant from a cookie. It needs no cookie parser. */
 export function fromCookie(name: string): TenantResolver {
   check(matches(name, TOKEN), "fromCookie() needs a cookie's name, such as 'tenant'.");
-  return resolverAt('request', ({ headers }) => cookieValues(headers.cookie, name));
+  return resolverAt('request', ['Cookie'], ({ headers }) => cookieValues(headers.cookie, name));
 }
 
 /** Reads the tenant from a property of the user that the guards have put on the request. */
 export function fromUser(claim: string): TenantResolver {
   check(matches(claim, /./), "fromUser() needs the name of a user's property, such as 'tenantId'.");
-  return resolverAt('user', ({ user }) => {
+  return resolverAt('user', CREDENTIALS, ({ user }) => {
     const id = (user as Record<string, TenantClaim | number> | null | undefined)?.[claim];
     return typeof id === 'number' ? String(id) : id;
   });

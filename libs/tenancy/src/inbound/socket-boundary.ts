@@ -1,13 +1,15 @@
-import { Logger, type NestInterceptor, type Type, type WebSocketAdapter } from '@nestjs/common';
+import type { NestInterceptor, Type, WebSocketAdapter } from '@nestjs/common';
 import type { ApplicationConfig } from '@nestjs/core';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
+import { logFailure } from '../context/error-log';
 import { callInRoute } from '../context/lazy-results';
 import { resolveMethod } from '../context/method-wrapper';
 import { currentRoute, outsideRoute, type Route, runInRoute } from '../context/route';
 import type { UnitOfWork } from '../context/unit-of-work';
-import { describeError } from '../errors';
-import { type Admission, andThen, type Claim, type Eventually } from './admission';
+import { andThen, type Eventually } from '../eventually';
+import type { Admission, Claim } from './admission';
 import {
+  closeWithTenant,
   enhanceGateway,
   type GatewayClient,
   holdMessages,
@@ -23,9 +25,9 @@ type Callback = (...args: unknown[]) => unknown;
 
 const CONNECTION_HOOKS = ['handleConnection', 'handleDisconnect'];
 
-function logFailure(outcome: unknown): void {
+function logRejection(outcome: unknown): void {
   if (!(outcome instanceof Promise)) return;
-  outcome.catch((error) => new Logger('Tenancy').error(describeError(error)));
+  outcome.catch((error) => logFailure('A connection hook failed', error));
 }
 
 /** Opens a route for each message and connection hook of a WebSocket gateway. */
@@ -42,21 +44,25 @@ export class SocketBoundary {
     private readonly handshakes: Handshakes,
     private readonly interceptor: NestInterceptor,
   ) {
-    admission.boundaries.set('ws', (context) => {
-      const handshake = handshakes.of(context.switchToWs().getClient<Client>());
+    admission.boundaries.set('ws', (host) => {
+      const handshake = handshakes.of(host.switchToWs().getClient<Client>());
       const unit = currentRoute()?.unit;
       // A guard may have lost the context, or swapped it for another socket's.
       const own = unit?.request === handshake.request ? this.#claims.get(unit) : undefined;
-      return admission.arrive(own ?? handshake.newClaim(), handshake.request);
+      const { request } = handshake;
+      return { claim: own ?? handshake.newClaim(), request, user: request.user };
     });
   }
 
-  /** The app sets its adapter later, or Nest does when it finds a gateway. */
-  mount(config: ApplicationConfig, classes: object[], instances: () => object[]): void {
+  /**
+   * The app sets its adapter later, or Nest does when it finds a gateway.
+   * @param beforeGateways Runs then, before Nest binds any gateway, and gives the app's instances.
+   */
+  mount(config: ApplicationConfig, classes: object[], beforeGateways: () => object[]): void {
     classes.filter(isGateway).forEach(enhanceGateway);
     const setAdapter = config.setIoAdapter.bind(config);
     config.setIoAdapter = (adapter: WebSocketAdapter<unknown, Client>) => {
-      for (const gateway of instances().filter(isGateway)) this.#hookGateway(gateway);
+      for (const gateway of beforeGateways().filter(isGateway)) this.#hookGateway(gateway);
       this.#hookAdapter(adapter);
       setAdapter(adapter);
     };
@@ -71,7 +77,7 @@ export class SocketBoundary {
 
     adapter.bindClientConnect = (server, connect: Callback): unknown =>
       bindConnect(server, (client: Client, ...rest: unknown[]) =>
-        logFailure(outsideRoute(() => this.#connect(client, rest, connect))),
+        logRejection(outsideRoute(() => this.#connect(client, rest, connect))),
       );
     adapter.bindMessageHandlers = (client, handlers, transform): unknown => {
       const routed = handlers.map((handler) => ({
@@ -86,7 +92,7 @@ export class SocketBoundary {
       bindDisconnect(client, (...args: unknown[]) =>
         outsideRoute(() => {
           const admitted = this.#admitHook(client, disconnect);
-          logFailure(andThen(admitted, (route) => runInRoute(route, () => disconnect(...args))));
+          logRejection(andThen(admitted, (route) => runInRoute(route, () => disconnect(...args))));
         }),
       );
   }
@@ -95,7 +101,8 @@ export class SocketBoundary {
     let admitted = this.#connecting.get(client);
     if (!admitted) {
       client[INTERCEPTOR] = this.interceptor;
-      this.handshakes.of(client, client.request ?? (rest[0] as TenantRequest | undefined));
+      const upgrade = client.request ?? (rest[0] as TenantRequest | undefined);
+      this.handshakes.of(client, upgrade).onTenant = (entry) => closeWithTenant(client, entry);
       this.#connecting.set(client, (admitted = this.#admitHook(client, connect)));
       // A turn later, when every gateway has bound its handlers.
       if (admitted instanceof Promise) holdMessages(client, admitted.then());

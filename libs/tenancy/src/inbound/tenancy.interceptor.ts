@@ -7,11 +7,13 @@ import {
 import { ContextClsStoreMap } from 'nestjs-cls';
 import { defer, type Observable } from 'rxjs';
 import { methodsOf, type ResolvedMethod, resolveMethod } from '../context/method-wrapper';
-import { deriveRoute } from '../context/policy';
+import { deriveRoute, type Policy } from '../context/policy';
 import { currentRoute, currentStore, newRoute, type Route, runInRoute } from '../context/route';
 import type { UnitOfWork } from '../context/unit-of-work';
+import { TenancyError } from '../errors';
+import { andThen, type Eventually } from '../eventually';
 import { isObject } from '../tenants/validation';
-import { Admission, andThen, type Eventually } from './admission';
+import { Admission } from './admission';
 
 const ADMITTED = Symbol('tenancy.admitted');
 
@@ -52,23 +54,28 @@ export class TenancyInterceptor implements NestInterceptor {
     // The app has bound this interceptor a second time.
     if (call[ADMITTED] && call[ADMITTED] === currentRoute()?.unit) return next.handle();
     const { policy, caller } = this.#resolve(context);
-    return andThen(this.#admit(context, policy.tenant?.authorize !== false), (admitted) =>
+    return andThen(this.#admit(context, policy), (admitted) =>
       runInRoute(deriveRoute(admitted, policy, caller), () => {
         call[ADMITTED] = admitted.unit;
+        this.admission.onAdmitted?.(admitted);
         return shareStore(context, next.handle());
       }),
     );
   }
 
-  #admit(context: ExecutionContext, authorize: boolean): Eventually<Route> {
-    return andThen(this.admission.boundaries.get(context.getType())?.(context), (arrival) => {
-      // The context that a socket or consumer happens to carry is never the message's.
-      if (!arrival) return newRoute();
-      const { claim, user } = arrival;
-      if (claim.route.refusal) throw claim.route.refusal;
-      if (!authorize) return claim.route;
+  #admit(context: ExecutionContext, { tenant }: Policy): Eventually<Route> {
+    const arrival = this.admission.boundaries.get(context.getType())?.(context);
+    // The context that a socket or consumer happens to carry is never the message's.
+    if (!arrival) return newRoute();
+    const { claim, user } = arrival;
+    const authorize = tenant?.authorize !== false;
+    return andThen(this.admission.arrive(arrival), (route) => {
+      // The refusal stays in the route, for when the handler touches tenant data after all.
+      const optsOut = !authorize && tenant?.optional && route.refusal instanceof TenancyError;
+      if (route.refusal && !optsOut) throw route.refusal;
+      if (!authorize) return route;
       return andThen(
-        this.admission.admit(claim.route, user, context),
+        this.admission.admit(route, user, context),
         (admitted) => (claim.route = admitted),
       );
     });

@@ -3,7 +3,7 @@ import { getDataSourceToken, TypeOrmModule } from '@nestjs/typeorm';
 import { methodsOf, wrapClass } from '../context/method-wrapper';
 import { declaredPolicy, describeMethod, lineageOf } from '../context/policy';
 
-function wrappersOf(modules: ModulesContainer) {
+export function wrappersOf(modules: ModulesContainer) {
   return [...modules.values()].flatMap(({ providers, controllers, injectables }) => [
     ...providers.values(),
     ...controllers.values(),

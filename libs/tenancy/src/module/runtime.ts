@@ -1,7 +1,7 @@
 import { Logger } from '@nestjs/common';
 import type { ModuleRef, ModulesContainer } from '@nestjs/core';
 import { TenantCarrier } from '../context/carrier';
-import { attachContext } from '../context/method-wrapper';
+import { attachContext, wrapClass, wrapHandlers } from '../context/method-wrapper';
 import { DEFAULT_SOURCE, outsideRoute } from '../context/route';
 import { TenantContext } from '../context/tenant-context';
 import { TenantSettings } from '../context/tenant-settings';
@@ -20,7 +20,9 @@ import type { TenantRecord } from '../tenants/tenant';
 import { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantStore } from '../tenants/tenant-store';
 import { checkOptions, recordProblems } from './check-options';
+import { bindReplies } from './client-replies';
 import { adoptClass, classesOf, featureEntities, instancesOf } from './discovery';
+import { Instances } from './instances';
 import type { TenancyOptions } from './tenancy-options';
 
 /** All that one app's module owns, wired together. */
@@ -36,6 +38,7 @@ export class Runtime {
   readonly carrier: TenantCarrier;
   readonly admission: Admission;
   readonly http: HttpBoundary;
+  readonly instances: Instances;
 
   readonly #adopted = new WeakSet<object>();
   #closing: Promise<void> | undefined;
@@ -47,6 +50,7 @@ export class Runtime {
     manual: boolean,
   ) {
     checkOptions(options);
+    this.instances = new Instances(modules);
     const { tenants = [], resolvers = [], service = 'default', seed, place } = options;
     const store = Array.isArray(tenants)
       ? new MemoryStore(tenants as TenantRecord[])
@@ -79,12 +83,18 @@ export class Runtime {
       options.authorize as Authorize | 'none',
       this.carrier,
     );
-    this.http = new HttpBoundary(this.admission, options.consistencyCookie, service);
+    this.http = new HttpBoundary(this.admission, { ...options, resolvers }, service);
   }
 
   async open(): Promise<this> {
     try {
       await outsideRoute(() => this.#boot());
+      // Work can start before any lifecycle hook: in a factory, or in a hybrid app's consumer.
+      this.instances.forEach((instance) => {
+        attachContext(instance, this.context);
+        wrapClass((Object.getPrototypeOf(instance) ?? Object.prototype) as object);
+      });
+      if (this.options.tenants) this.instances.forEachHeld(bindReplies);
       return this;
     } catch (error) {
       await this.close();
@@ -94,10 +104,9 @@ export class Runtime {
 
   /** Once every provider exists. */
   start(): void {
-    for (const instance of instancesOf(this.modules)) {
-      attachContext(instance, this.context);
+    this.instances.rescan();
+    for (const instance of instancesOf(this.modules))
       this.#adopt(Object.getPrototypeOf(instance) as object | null);
-    }
     this.provisioner.watch();
   }
 
@@ -105,7 +114,7 @@ export class Runtime {
     return (this.#closing ??= outsideRoute(async () => {
       this.provisioner.stop();
       for (const source of this.sources.all()) source.replicas.stop();
-      await this.registry.store.close?.();
+      await this.registry.close();
       await this.sources.pools.close(this.options.shutdownTimeoutMs ?? 10_000);
       await Promise.all(this.sources.all().map((source) => source.close()));
     }));
@@ -152,5 +161,6 @@ export class Runtime {
     if (!prototype || this.#adopted.has(prototype)) return;
     this.#adopted.add(prototype);
     adoptClass(prototype, (name, asker) => this.sources.choose(name, asker));
+    if (this.options.tenants) wrapHandlers(prototype);
   }
 }

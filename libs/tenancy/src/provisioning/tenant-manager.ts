@@ -45,6 +45,12 @@ export class TenantManager {
   /** The changes that this process has made, once they are done. */
   readonly events: Observable<TenantEvent> = this.#events.asObservable();
 
+  /**
+   * What integrations clear away after a removal, while the tenant's lock is still held. None rejects.
+   * @internal
+   */
+  readonly afterRemoval: ((tenant: Tenant) => Promise<void>)[] = [];
+
   /** @internal */
   constructor(
     private readonly sources: Sources,
@@ -74,6 +80,13 @@ export class TenantManager {
     refuseOtherKeys(tenant, ['id', ...CHANGEABLE], 'tenant');
     this.#check(tenant);
     const key = tenantKey(tenant.id);
+    // Only here: a stored tenant with such an id must still open.
+    if (key === '.' || key === '..') {
+      throw new TenancyError(
+        'TENANT_INVALID',
+        `No URL's path can hold the id "${key}". Choose another id.`,
+      );
+    }
     const store = this.#store();
     return this.provisioner.locked(key, async () => {
       const earlier = await this.#load(key);
@@ -159,6 +172,7 @@ export class TenantManager {
       const { setup } = this.provisioner;
       await (drop === true ? setup.drop(entry, stopTraffic) : setup.keep(entry));
       await this.#forget(key);
+      await Promise.all(this.afterRemoval.map((clear) => clear(entry.tenant)));
       this.#events.next({ type: 'removed', tenant: entry.tenant });
     });
   }

@@ -5,6 +5,7 @@ import { hasCode, TenancyError } from '../errors';
 import type { PooledConnection, PoolRole } from '../pools/pool';
 import type { Choice } from '../pools/replica-set';
 import type { TenantEntry } from '../tenants/tenant-registry';
+import { withSource } from './failures';
 import type { Place } from './placements';
 import type { PinnedDataSource } from './routed-data-source';
 import type { Source } from './source';
@@ -47,7 +48,7 @@ export function activeEntry(
   { route, direct }: Intent,
 ): TenantEntry | Promise<TenantEntry> | undefined {
   const isExempt = !entry || direct || (route?.seeding && route.entry?.key === entry.key);
-  return isExempt ? undefined : source.host.registry.active(entry.key);
+  return isExempt ? undefined : source.host.registry.current(entry);
 }
 
 /** @param avoid A replica that has just failed this statement. */
@@ -72,20 +73,19 @@ export async function checkOut(
   const current = found instanceof Promise ? await found : found;
   const view = current && current !== entry ? source.viewOf(current) : pinned;
   const { place } = view;
-  if (!place.ready) await source.host.preparer.prepare(view);
-
   const owner = (entry ?? route?.entry)?.key ?? '';
   const wantsPosition = place.replicas.length > 0 && route !== undefined && !intent.readOnly;
   const access = { binding: place.binding, readOnly: intent.readOnly, owner, wantsPosition };
-  const onReplica =
-    intent.replica && place.replicas.length > 0 && (await fromReplica(view, access, route, avoid));
-  if (onReplica) return onReplica;
-  return {
-    lease: await leaseFrom(source, place.primary, 'primary', access),
-    place,
-    access,
-    replica: undefined,
-  };
+  const mayUseReplica = intent.replica && place.replicas.length > 0;
+  try {
+    if (!place.ready) await source.host.preparer.prepare(view);
+    const onReplica = mayUseReplica && (await fromReplica(view, access, route, avoid));
+    if (onReplica) return onReplica;
+    const lease = await leaseFrom(source, place.primary, 'primary', access);
+    return { lease, place, access, replica: undefined };
+  } catch (error) {
+    throw withSource(error, source.name);
+  }
 }
 
 async function leaseFrom(

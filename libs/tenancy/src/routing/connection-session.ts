@@ -1,7 +1,7 @@
 import type { Readable } from 'node:stream';
 import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
 import type { Failure } from '../engines/engine';
-import { fromFirstWord, mayWrite, takesLocks } from '../engines/statements';
+import { fromFirstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
 import { activeEntry, type Checkout, checkOut, type Intent, serverId } from './checkout';
 import { translateFailure } from './failures';
 import { Loan } from './loan';
@@ -10,6 +10,7 @@ import { noteRouting } from './routing-info';
 import type { IsolationLevel, Session, Statement } from './session';
 
 const OPENS_OR_SETS = /^(?:begin|start|set|savepoint)\b/i;
+const COMMITS = /^(?:commit|end)\b/i;
 
 /** Borrows one connection at its first statement, and keeps it until it is released. */
 export class ConnectionSession implements Session {
@@ -68,7 +69,8 @@ export class ConnectionSession implements Session {
     } catch (error) {
       const failure = this.#classify(held, error);
       if (isRetry || !this.#moveAfter(held, failure)) {
-        throw translateFailure(error, failure, this.view, this.#intent);
+        const inDoubt = failure === 'lost' && this.#mayCommit(held, statement);
+        throw translateFailure(error, failure, this.view, this.#intent, inDoubt);
       }
     } finally {
       this.loan.leave(held);
@@ -86,7 +88,8 @@ export class ConnectionSession implements Session {
       const access = this.#narrows(statement) ? { ...held.access, readOnly: true } : held.access;
       connection.note(sql, true);
       this.view.logger.logQuery(sql, parameters, this.#physical(held, runner, false));
-      return this.#translated(held, connection.stream(sql, parameters, access));
+      const opened = connection.stream(sql, parameters, access);
+      return this.#translated(held, opened, this.#mayCommit(held, statement));
     });
   }
 
@@ -126,8 +129,10 @@ export class ConnectionSession implements Session {
 
   commit(): Promise<void> {
     return this.#end(async (control, held) => {
+      // Releasing a savepoint commits nothing, and a dead connection sends nothing.
+      const mayCommit = this.depth <= 1 && !held.access.readOnly && !this.lost;
       try {
-        await control.commitTransaction();
+        await this.#translated(held, control.commitTransaction(), mayCommit);
       } finally {
         // Also when a subscriber threw after the commit.
         if (this.#wroteInTransaction && !control.isTransactionActive) {
@@ -197,9 +202,18 @@ export class ConnectionSession implements Session {
     );
   }
 
-  #translated<T>(held: Checkout, work: Promise<T>): Promise<T> {
+  /** Whether the statement, had it reached the server, could have made a write permanent. */
+  #mayCommit({ access }: Checkout, { sql, structured, readOnly }: Statement): boolean {
+    if (access.readOnly || readOnly) return false;
+    if (!this.inTransaction) return mayWrite(sql, !structured);
+    const commitsImplicitly = this.view.source.engine.commitsImplicitly?.(sql) === true;
+    return commitsImplicitly || hasSeveralStatements(sql) || COMMITS.test(fromFirstWord(sql));
+  }
+
+  #translated<T>(held: Checkout, work: Promise<T>, mayCommit = false): Promise<T> {
     return work.catch((error: unknown) => {
-      throw translateFailure(error, this.#classify(held, error), this.view, this.#intent);
+      const failure = this.#classify(held, error);
+      throw translateFailure(error, failure, this.view, this.#intent, mayCommit);
     });
   }
 

@@ -1,28 +1,13 @@
 import { EntitySchema, type EntityMetadata, type EntityTarget, type ObjectLiteral } from 'typeorm';
+import { Origin } from '../context/entity-origin';
 import { currentRoute } from '../context/route';
 import { columnValue } from '../engines/entity-layout';
 import { TenancyError } from '../errors';
-import type { PinnedDataSource, RoutedDataSource } from './routed-data-source';
+import { isSameTenant, type TenantEntry } from '../tenants/tenant-registry';
+import type { PinnedDataSource } from './routed-data-source';
 import type { Broadcaster, TenantBroadcasterClass } from './tenant-broadcaster';
 
-class ReturnsItsArgument {
-  constructor(target: object) {
-    return target;
-  }
-}
-
-/** Puts a private field on an entity: no copy, JSON or comparison shows it, and it costs no map. */
-class Origin extends ReturnsItsArgument {
-  #view: PinnedDataSource | undefined;
-
-  static of(entity: object): PinnedDataSource | undefined {
-    return #view in entity ? entity.#view : undefined;
-  }
-
-  static set(entity: object, view: PinnedDataSource): void {
-    (#view in entity ? entity : new Origin(entity)).#view = view;
-  }
-}
+const GUARDED = Symbol('tenancy.guarded');
 
 function isEntity(value: unknown): value is ObjectLiteral {
   return typeof value === 'object' && value !== null && !(value instanceof Promise);
@@ -32,14 +17,14 @@ function holdsTenantRows(view: PinnedDataSource, metadata: EntityMetadata): bool
   return view.entry !== undefined && !view.source.layout.shared.has(metadata);
 }
 
-function refuseForeign(
+export function refuseForeign(
   entity: object,
   name: string,
   action: string,
-  tenant: { key: string; tenant: { id: string } },
+  tenant: TenantEntry,
 ): void {
   const origin = Origin.of(entity)?.entry;
-  if (!origin || origin.key === tenant.key) return;
+  if (!origin || isSameTenant(origin, tenant)) return;
   throw new TenancyError(
     'TENANT_LOCKED',
     `${action} as the tenant "${tenant.tenant.id}" was given a ${name} that came from another tenant. Load it as this tenant; to copy it, pass a new object without its id and tenant column.`,
@@ -162,27 +147,15 @@ export function ownershipBroadcaster(Base: TenantBroadcasterClass): TenantBroadc
   };
 }
 
-/** A lazy relation loads from the tenant that its entity came from, and never under another. */
-export function guardLazyRelations(dataSource: RoutedDataSource): void {
-  const { relationLoader } = dataSource;
-  const RelationLoader = relationLoader.constructor as new (
-    dataSource: RoutedDataSource,
-  ) => typeof relationLoader;
-  // Not async: TypeORM would keep a rejection on the entity, and leave it unhandled too.
-  relationLoader.load = (relation, entities, runner, ...rest) => {
-    const [entity] = [entities].flat();
-    const origin = entity && Origin.of(entity);
-    const current = currentRoute()?.entry;
-    // With a builder, this is part of a find, which stays with its own tenant.
-    if (entity && current && !rest[0]) {
-      refuseForeign(
-        entity,
-        relation.entityMetadata.name,
-        `Following ${relation.propertyName}`,
-        current,
-      );
-    }
-    const view = origin ?? (runner as { view?: RoutedDataSource } | undefined)?.view ?? dataSource;
-    return new RelationLoader(view).load(relation, entities, runner, ...rest);
-  };
+/** `reload()` would fill an active record with the current tenant's row of the same id. */
+export function guardReload({ name, prototype }: { name: string; prototype: object }): void {
+  const { reload } = prototype as { reload?: () => Promise<void> };
+  if (!reload || GUARDED in reload) return;
+  async function guarded(this: object): Promise<void> {
+    const entry = currentRoute()?.entry;
+    if (entry) refuseForeign(this, name, 'reload()', entry);
+    await reload?.call(this);
+  }
+  const value = Object.assign(guarded, { [GUARDED]: true });
+  Object.defineProperty(prototype, 'reload', { value, writable: true, configurable: true });
 }

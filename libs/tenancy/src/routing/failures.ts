@@ -1,15 +1,25 @@
 import type { Failure } from '../engines/engine';
-import { TenancyError } from '../errors';
+import { hasCode, TenancyError } from '../errors';
 import { currentRoute } from '../context/route';
 import type { Intent } from './checkout';
 import type { PinnedDataSource } from './routed-data-source';
 
-/** Failures of routing get this library's codes; all others stay TypeORM's own errors. */
+/** Notes on an error which source could not be reached, for those who wait for it to come back. */
+export function withSource<E>(error: E, source: string): E {
+  if (hasCode(error, 'DATA_SOURCE_UNAVAILABLE', 'POOL_EXHAUSTED')) error.source ??= source;
+  return error;
+}
+
+/**
+ * Failures of routing get this library's codes; all others stay TypeORM's own errors.
+ * @param mayHaveCommitted The failed statement could make a write permanent.
+ */
 export function translateFailure(
   cause: unknown,
   failure: Failure | undefined,
   { source }: PinnedDataSource,
   intent: Intent,
+  mayHaveCommitted = false,
 ): unknown {
   const { driverError } = (cause ?? {}) as { driverError?: unknown };
   if (driverError instanceof TenancyError) return driverError;
@@ -38,12 +48,17 @@ export function translateFailure(
         `${caller} went on after a statement in its transaction had failed. Let that error through, or run the statement under propagation 'nested'.`,
         { cause },
       );
-    case 'lost':
-      return new TenancyError(
+    case 'lost': {
+      const advice = mayHaveCommitted
+        ? 'A write is never sent twice, so check whether it was made before trying again'
+        : 'The statement changed nothing, and an open transaction was rolled back. Try again';
+      const error = new TenancyError(
         'DATA_SOURCE_UNAVAILABLE',
-        `The data source "${source.name}" lost its connection. A write is never sent twice, so check whether it was made before trying again.`,
-        { cause },
+        `The data source "${source.name}" lost its connection. ${advice}.`,
+        { cause, outcomeUnknown: mayHaveCommitted },
       );
+      return withSource(error, source.name);
+    }
     default:
       return cause;
   }

@@ -1,5 +1,5 @@
 import type { ReplicationMode } from 'typeorm';
-import { currentRoute } from '../context/route';
+import { currentRoute, type Route } from '../context/route';
 import { ConnectionSession } from './connection-session';
 import { JoinedSession } from './joined-session';
 import type { PinnedDataSource } from './routed-data-source';
@@ -9,14 +9,30 @@ import { Transaction } from './transaction';
 /** The mode that select builders ask for under `splitReads`. */
 export const BY_STATEMENT = 'by-statement' as ReplicationMode;
 
+/** What `@ReadOnly()` and `@UseDataSource('primary')` have asked for. */
+export type RouteRole = Pick<Route, 'readOnly' | 'primary'>;
+
+/** What was made under a decorator keeps it, and also takes on those that it is used under. */
+export function combineRoles(
+  a: RouteRole | undefined,
+  b: RouteRole | undefined,
+): RouteRole | undefined {
+  if (!a || !b) return a ?? b;
+  return { readOnly: a.readOnly || b.readOnly, primary: a.primary || b.primary };
+}
+
 /** The one place where the route decides a statement's transaction, role and right to write. */
-export function openSession(view: PinnedDataSource, mode: ReplicationMode): Session {
+export function openSession(
+  view: PinnedDataSource,
+  mode: ReplicationMode,
+  role: RouteRole | undefined,
+): Session {
   const route = currentRoute();
-  const readOnly = mode === 'slave' || route?.readOnly === true;
+  const readOnly = mode === 'slave' || role?.readOnly === true;
   const transaction = route?.transaction instanceof Transaction ? route.transaction : undefined;
   if (transaction?.covers(view)) return new JoinedSession(transaction, view, readOnly);
 
-  const mayUseReplica = !route?.primary;
+  const mayUseReplica = !role?.primary;
   if (readOnly) return new ConnectionSession(view, { route, readOnly, replica: mayUseReplica });
   if (transaction) {
     return new ConnectionSession(view, {

@@ -11,10 +11,29 @@ function prefixOf({ entry, source }: PinnedDataSource): string {
   return `${entry?.key ?? ''}:${source.name}:`;
 }
 
+/** The creation is in `query` alone, so that instances of every release share the identifiers. */
+function queryPrefixOf(view: PinnedDataSource): string {
+  return prefixOf(view) + (view.entry?.creation ? `@${view.entry.creation}:` : '');
+}
+
 function keyed(entry: Entry, view: PinnedDataSource): Entry {
-  const prefix = prefixOf(view);
-  const { identifier, query } = entry;
-  return { ...entry, identifier: identifier && prefix + identifier, query: prefix + (query ?? '') };
+  const { identifier, query = '' } = entry;
+  return {
+    ...entry,
+    identifier: identifier && prefixOf(view) + identifier,
+    query: queryPrefixOf(view) + query,
+  };
+}
+
+/** A removed tenant's entry loses its result. It is still returned, so that it is overwritten. */
+function ownOrExpired(saved: Entry | undefined, view: PinnedDataSource): Entry | undefined {
+  const { entry } = view;
+  if (!saved || !entry?.creation) return saved;
+  // An app's own provider may not keep the query.
+  const isOwn =
+    saved.query?.startsWith(queryPrefixOf(view)) ??
+    !entry.registry?.predates({ madeAt: Number(saved.time ?? 0) }, entry);
+  return isOwn ? saved : { ...saved, result: undefined };
 }
 
 /** Keys TypeORM's query cache, of whatever kind, by tenant and source. */
@@ -37,7 +56,7 @@ export class TenantQueryCache implements Cache {
   }
 
   isExpired(entry: Entry): boolean {
-    return this.cache.isExpired(entry);
+    return entry.result === undefined || this.cache.isExpired(entry);
   }
 
   synchronize(runner?: QueryRunner): Promise<void> {
@@ -45,7 +64,9 @@ export class TenantQueryCache implements Cache {
   }
 
   getFromCache(entry: Entry, runner?: QueryRunner): Promise<Entry | undefined> {
-    return this.#using(runner, (used) => this.cache.getFromCache(keyed(entry, used.view), used));
+    return this.#using(runner, async (used) =>
+      ownOrExpired(await this.cache.getFromCache(keyed(entry, used.view), used), used.view),
+    );
   }
 
   storeInCache(entry: Entry, saved: Entry | undefined, runner?: QueryRunner): Promise<void> {

@@ -11,10 +11,10 @@ import { currentRoute } from '../context/route';
 import type { Endpoint } from '../engines/engine';
 import { TenancyError } from '../errors';
 import type { TenantEntry } from '../tenants/tenant-registry';
-import { guardLazyRelations } from './entity-ownership';
-import { BY_STATEMENT, openSession } from './open-session';
+import { BY_STATEMENT, combineRoles, openSession, type RouteRole } from './open-session';
 import type { Place } from './placements';
 import { TenantQueryCache } from './query-cache';
+import { giveViewsOwnLoaders } from './relation-loaders';
 import { RoutedEntityManager } from './routed-entity-manager';
 import { type RunnerFactory, runnerFactory } from './routed-query-runner';
 import type { Source } from './source';
@@ -30,6 +30,9 @@ function derive<T extends object>(prototype: T, properties: object): T {
   return view;
 }
 
+/** By view, its three views with a role. */
+const roleViews = new WeakMap<RoutedDataSource, RoutedDataSource[]>();
+
 /**
  * A DataSource that never connects: its runners borrow a connection where the route says. A view
  * of it (`Object.create`) is pinned to one place and shares all metadata, so it has no `#` fields.
@@ -38,6 +41,9 @@ export class RoutedDataSource extends DataSource {
   declare readonly source: Source;
   declare readonly place: Place | undefined;
   declare readonly entry: TenantEntry | undefined;
+  /** Set on the view that a builder gets under a decorator, beside the view that it is made from. */
+  declare readonly role: RouteRole | undefined;
+  declare readonly withoutRole: RoutedDataSource | undefined;
   declare readonly newRunner: RunnerFactory;
   declare readonly sharedMigrations: DataSource['migrations'];
 
@@ -49,7 +55,7 @@ export class RoutedDataSource extends DataSource {
     if (this.queryResultCache) {
       Object.assign(this, { queryResultCache: new TenantQueryCache(this.queryResultCache, this) });
     }
-    guardLazyRelations(this);
+    giveViewsOwnLoaders(this);
   }
 
   /** What `initialize()` does, but for connecting. */
@@ -119,32 +125,55 @@ export class RoutedDataSource extends DataSource {
 
   /** The view that a statement made now would go through. Throws if it needs a tenant and has none. */
   pinned(): PinnedDataSource {
-    return this.place ? (this as PinnedDataSource) : this.source.viewIn(currentRoute());
+    if (!this.place) return this.source.viewIn(currentRoute());
+    return (this.withoutRole ?? this) as PinnedDataSource;
   }
 
   /** Like `pinned`, for what also works with no tenant. */
   pinnedIfPossible(): PinnedDataSource | undefined {
-    if (this.place) return this as PinnedDataSource;
+    if (this.place) return this.pinned();
     const route = currentRoute();
     const { source } = this;
     return route?.entry || !source.isolated ? source.viewIn(route) : undefined;
   }
 
-  override createQueryRunner(mode: ReplicationMode = 'master'): QueryRunner {
-    const view = this.pinned();
-    return view.newRunner(view, openSession(view, mode), mode === BY_STATEMENT ? 'slave' : mode);
+  /** This view, for builders and loaders that keep a role wherever they are used. */
+  inRole(role: RouteRole | undefined): RoutedDataSource {
+    if (!role?.readOnly && !role?.primary) return this;
+    const { readOnly, primary } = role;
+    const withoutRole = this.withoutRole ?? this;
+    const views = roleViews.get(withoutRole) ?? [];
+    roleViews.set(withoutRole, views);
+    const index = Number(readOnly) + 2 * Number(primary);
+    return (views[index] ??= derive(withoutRole, { role: { readOnly, primary }, withoutRole }));
   }
 
-  /** A builder stays with the tenant that it was made under; made under none, it waits for one. */
+  override createQueryRunner(mode: ReplicationMode = 'master'): QueryRunner {
+    const view = this.pinned();
+    const role = combineRoles(this.role, currentRoute());
+    const session = openSession(view, mode, role);
+    return view.newRunner(view, session, mode === BY_STATEMENT ? 'slave' : mode, role);
+  }
+
+  /**
+   * A builder stays with the tenant, the source and the role that it was made under. Made under no
+   * tenant, it waits for one.
+   */
   override createQueryBuilder(...args: unknown[]): SelectQueryBuilder<never> {
     const runner = (args[1] ? args[2] : args[0]) as { view?: RoutedDataSource } | undefined;
-    const view = runner?.view ?? this.pinnedIfPossible() ?? this.source.dataSource;
+    const view =
+      runner?.view ??
+      (this.pinnedIfPossible() ?? this.source.dataSource).inRole(
+        combineRoles(this.role, currentRoute()),
+      );
     // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to the view
     return Reflect.apply(super.createQueryBuilder, view, args) as SelectQueryBuilder<never>;
   }
 
   override createEntityManager(queryRunner?: QueryRunner): EntityManager {
-    return new RoutedEntityManager(this, queryRunner);
+    // A manager that has a runner belongs to that runner's tenant.
+    const { view = this } = (queryRunner ?? {}) as { view?: RoutedDataSource };
+    return new RoutedEntityManager(view, queryRunner);
   }
 
   override defaultReplicationModeForReads(): ReplicationMode {
@@ -195,9 +224,7 @@ export class RoutedDataSource extends DataSource {
       );
     }
     const { host } = view.source;
-    const current = view.entry
-      ? view.source.viewOf(await host.registry.active(view.entry.key))
-      : view;
+    const current = view.entry ? view.source.viewOf(await host.registry.current(view.entry)) : view;
     return host.preparer.administer(current, work);
   }
 }

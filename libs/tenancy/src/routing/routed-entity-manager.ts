@@ -65,6 +65,18 @@ export class RoutedEntityManager extends EntityManager {
     return this.#persist('recover', args) as never;
   }
 
+  /** The lazy relations of an entity that a pinned manager makes load from that manager's tenant. */
+  override create(...args: unknown[]): never {
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
+    const created: unknown = Reflect.apply(super.create, this, args);
+    const view = this.#routed;
+    if (view.entry && !Array.isArray(created)) {
+      for (const relation of view.getMetadata(args[0] as string).lazyRelations)
+        view.relationLoader.enableLazyLoad(relation, created as object, this.queryRunner);
+    }
+    return created as never;
+  }
+
   get #routed(): RoutedDataSource {
     return this.connection as RoutedDataSource;
   }

@@ -8,7 +8,9 @@ import {
   type ReplicationMode,
 } from 'typeorm';
 import { bindToRoute, currentRoute } from '../context/route';
+import { onTenantEnd } from '../context/tenant-end';
 import { ownershipBroadcaster } from './entity-ownership';
+import type { RouteRole } from './open-session';
 import type { PinnedDataSource } from './routed-data-source';
 import type { IsolationLevel, Session } from './session';
 import { tenantBroadcaster } from './tenant-broadcaster';
@@ -16,12 +18,15 @@ import { tenantBroadcaster } from './tenant-broadcaster';
 export interface RoutedQueryRunner extends QueryRunner {
   readonly view: PinnedDataSource;
   readonly session: Session;
+  /** The role that it was made under, which the lazy relations of its entities keep. */
+  readonly role: RouteRole | undefined;
 }
 
 export type RunnerFactory = (
   view: PinnedDataSource,
   session: Session,
   mode?: ReplicationMode,
+  role?: RouteRole,
 ) => RoutedQueryRunner;
 
 type RunnerClass = new (driver: Driver, mode: ReplicationMode) => QueryRunner;
@@ -36,13 +41,15 @@ export function runnerFactory(driver: Driver): RunnerFactory {
   class Runner extends (sample.constructor as RunnerClass) implements RoutedQueryRunner {
     readonly #view: PinnedDataSource;
     readonly #session: Session;
+    readonly #role: RouteRole | undefined;
     #manager: EntityManager | undefined;
     #unwatch: (() => void) | undefined;
 
-    constructor(view: PinnedDataSource, session: Session, mode: ReplicationMode) {
+    constructor(view: PinnedDataSource, session: Session, mode: ReplicationMode, role?: RouteRole) {
       super(view.driver, mode);
       this.#view = view;
       this.#session = session;
+      this.#role = role;
       Object.assign(this, { broadcaster: new Broadcaster(this, view) });
     }
 
@@ -52,6 +59,10 @@ export function runnerFactory(driver: Driver): RunnerFactory {
 
     get session(): Session {
       return this.#session;
+    }
+
+    get role(): RouteRole | undefined {
+      return this.#role;
     }
 
     /** Made on first use: a plain read needs none. */
@@ -110,6 +121,11 @@ export function runnerFactory(driver: Driver): RunnerFactory {
       if (onError) stream.once('error', onError);
       // "close", not "end", so that a stream that is left half read frees its connection too.
       stream.once('close', () => (stream.errored && onError ? undefined : onEnd?.()));
+      // An open transaction may finish, and a seed hook's tenant is not active yet.
+      if (!this.#session.inTransaction && !route?.seeding) {
+        const end = (reason: Error) => stream.once('error', () => undefined).destroy(reason);
+        stream.once('close', onTenantEnd(this.#view, end));
+      }
       return stream as ReadStream;
     }
 
@@ -141,7 +157,7 @@ export function runnerFactory(driver: Driver): RunnerFactory {
     }
   }
 
-  return (view, session, mode = 'master') => new Runner(view, session, mode);
+  return (view, session, mode = 'master', role) => new Runner(view, session, mode, role);
 }
 
 function released(): Promise<never> {

@@ -4,6 +4,7 @@ import { defined } from '../defined';
 import type { Endpoint, Engine } from '../engines/engine';
 import { engineFor } from '../engines/engine-for';
 import { EntityLayout } from '../engines/entity-layout';
+import { recordFault } from '../errors';
 import type { Pool, PoolRole, PoolSettings } from '../pools/pool';
 import type { Pools } from '../pools/pools';
 import { ReplicaSet } from '../pools/replica-set';
@@ -138,7 +139,11 @@ export class Source {
   viewOf(entry: TenantEntry): PinnedDataSource {
     let view = this.#views.get(entry);
     if (!view) {
-      view = this.dataSource.pinTo(this.claim(entry), entry);
+      try {
+        view = this.dataSource.pinTo(this.claim(entry), entry);
+      } catch (error) {
+        throw recordFault(error);
+      }
       this.#views.set(entry, view);
     }
     return view;

@@ -1,14 +1,14 @@
 import { Logger } from '@nestjs/common';
 import { LRUCache } from 'lru-cache';
-import type { DataSource } from 'typeorm';
+import type { BaseEntity, DataSource } from 'typeorm';
 import { currentRoute, DEFAULT_SOURCE, type Route } from '../context/route';
 import type { UnitOfWork } from '../context/unit-of-work';
 import { TenancyError } from '../errors';
 import type { Pools } from '../pools/pools';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { Claims } from './claims';
+import { guardReload } from './entity-ownership';
 import { followSource } from './injected-data-source';
-
 import { type Preparer, Source, type SourceHost } from './source';
 import type { TenancyDataSourceOptions } from './source-options';
 
@@ -121,9 +121,10 @@ export class Sources implements SourceHost {
   #bindActiveRecords(): void {
     for (const { name, dataSource } of this.all().reverse()) {
       for (const { target } of dataSource.entityMetadatas) {
-        (target as { useDataSource?(dataSource: DataSource): void }).useDataSource?.(
-          this.injected(name),
-        );
+        const record = target as typeof BaseEntity;
+        if (typeof record.useDataSource !== 'function') continue;
+        record.useDataSource(this.injected(name));
+        guardReload(record);
       }
     }
   }

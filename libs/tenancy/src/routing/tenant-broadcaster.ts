@@ -1,5 +1,6 @@
 import type { QueryRunner } from 'typeorm';
 import { currentRoute, newRoute, runInRoute } from '../context/route';
+import { isSameTenant } from '../tenants/tenant-registry';
 import type { PinnedDataSource } from './routed-data-source';
 
 export type Broadcaster = QueryRunner['broadcaster'];
@@ -30,7 +31,7 @@ export function tenantBroadcaster(
     function asOwnTenant(this: TenantBroadcaster, ...args: unknown[]): void {
       const { entry } = this.view;
       const route = entry && currentRoute();
-      if (!entry || route?.entry?.key === entry.key) return broadcast.apply(this, args);
+      if (!entry || isSameTenant(entry, route?.entry)) return broadcast.apply(this, args);
       const own = {
         ...(route ?? newRoute()),
         entry,

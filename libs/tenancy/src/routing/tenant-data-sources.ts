@@ -3,7 +3,7 @@ import type { DataSource, EntityManager } from 'typeorm';
 import { callInRoute } from '../context/lazy-results';
 import { type DataSourceName, deriveRoute, policyForName } from '../context/policy';
 import { currentRoute, DEFAULT_SOURCE, newRoute } from '../context/route';
-import { refuseOtherTenant } from '../context/tenant-context';
+import { sameOrFirstTenant } from '../context/tenant-context';
 import { TenancyError } from '../errors';
 import type { PoolStats, ServerStats } from '../pools/pools';
 import type { ReplicaStats } from '../pools/replica-set';
@@ -31,9 +31,7 @@ export class TenantDataSources {
   /** A real DataSource that stays with one tenant, wherever it is used. */
   async get(tenantId: string, source: DataSourceName = DEFAULT_SOURCE): Promise<DataSource> {
     const key = tenantKey(tenantId);
-    refuseOtherTenant(key, 'TenantDataSources.get()');
-    const route = currentRoute();
-    const entry = route?.seeding ? route.entry : await this.sources.registry.active(key);
+    const entry = await sameOrFirstTenant(this.sources.registry, key, 'TenantDataSources.get()');
     return this.sources
       .get(String(source), 'TenantDataSources.get()')
       .viewIn({ ...newRoute(), entry });

@@ -1,10 +1,12 @@
 import { from, isObservable, lastValueFrom, mergeAll, toArray } from 'rxjs';
 import type { QueryRunner } from 'typeorm';
 import { CompletionHooks } from '../context/completion-hooks';
-import { callInRoute, isGenerator, isThenable } from '../context/lazy-results';
+import { callInRoute, isGenerator } from '../context/lazy-results';
 import { type Route, type RouteTransaction, runInRoute } from '../context/route';
 import { withDeadline } from '../deadline';
-import { hasCode, TenancyError } from '../errors';
+import { TenancyError } from '../errors';
+import { isThenable } from '../eventually';
+import { isSameTenant, type TenantEntry } from '../tenants/tenant-registry';
 import { ConnectionSession } from './connection-session';
 import type { PinnedDataSource } from './routed-data-source';
 import type { IsolationLevel } from './session';
@@ -18,7 +20,7 @@ const SAVEPOINT_WAIT_MS = 60_000;
 interface Shared {
   readonly route: Route;
   readonly level: IsolationLevel | undefined;
-  tenantKey: string | undefined;
+  entry: TenantEntry | undefined;
   /** What the route's name first stood for. Another app in this process may have a namesake. */
   source?: Source;
   session?: ConnectionSession;
@@ -51,7 +53,7 @@ export class Transaction implements RouteTransaction {
   }
 
   static start(route: Route, level: IsolationLevel | undefined): Transaction {
-    return new Transaction({ route, level, tenantKey: route.entry?.key });
+    return new Transaction({ route, level, entry: route.entry });
   }
 
   get readOnly(): boolean {
@@ -73,14 +75,14 @@ export class Transaction implements RouteTransaction {
   /** Whether statements through `view` belong in this transaction. Throws for another tenant's. */
   covers({ source, entry }: PinnedDataSource): boolean {
     this.requireOpen();
-    if (entry) this.requireTenant(entry.key);
+    if (entry) this.requireTenant(entry);
     return source === (this.shared.source ??= source.host.resolve(this.source, this.shared.route));
   }
 
-  requireTenant(key: string): void {
-    const own = (this.shared.tenantKey ??= key);
-    if (own === key) return;
-    throw conflict(`Work for the tenant "${key}" ran inside a transaction of "${own}"`);
+  requireTenant(entry: TenantEntry): void {
+    const own = (this.shared.entry ??= entry);
+    if (isSameTenant(own, entry)) return;
+    throw conflict(`Work for the tenant "${entry.key}" ran inside a transaction of "${own.key}"`);
   }
 
   requireLevel(level: IsolationLevel | undefined, caller = 'This call'): void {
@@ -207,8 +209,7 @@ export class Transaction implements RouteTransaction {
       }
     } catch (error) {
       // With the connection lost during COMMIT, no one knows which hooks are due.
-      const inDoubt = hasCode(error, 'DATA_SOURCE_UNAVAILABLE') && !this.doomedBy;
-      if (inDoubt && !this.parent) outcome = undefined;
+      if (error instanceof TenancyError && error.outcomeUnknown) outcome = undefined;
       else if (this.#depth > (this.shared.session?.depth ?? 0)) outcome = 'commit';
       throw error;
     } finally {

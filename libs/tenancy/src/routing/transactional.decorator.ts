@@ -1,7 +1,8 @@
-import { callInRoute, isThenable } from '../context/lazy-results';
+import { callInRoute } from '../context/lazy-results';
 import { routeDecorator, type RouteDecorator } from '../context/method-wrapper';
 import type { Route } from '../context/route';
 import { TenancyError } from '../errors';
+import { isThenable } from '../eventually';
 import { type IsolationLevel, Transaction } from './transaction';
 
 const PROPAGATIONS = ['required', 'requiresNew', 'nested', 'mandatory', 'none'] as const;

@@ -3,10 +3,13 @@ import { Logger } from '@nestjs/common';
 import { LRUCache } from 'lru-cache';
 import { Subject } from 'rxjs';
 import { withDeadline } from '../deadline';
-import { describeError, TenancyError } from '../errors';
+import { describeError, TenancyError, type TenancyErrorCode } from '../errors';
+import { andThen, type Eventually } from '../eventually';
+import { creationOf, isForEarlierTenant, type Provenance } from './creation';
 import type { Tenant, TenantRecord } from './tenant';
 import { tenantKey } from './tenant-id';
 import type { TenantStore } from './tenant-store';
+import { TenantWatch } from './tenant-watch';
 
 export interface TenantCacheOptions {
   /** How many tenants are kept. Default: 20,000. */
@@ -20,8 +23,12 @@ export interface TenantCacheOptions {
 /** One version of a tenant. It is replaced, never changed, so it can key a WeakMap. */
 export interface TenantEntry {
   readonly key: string;
+  /** With the key, it names one tenant for all time. */
+  readonly creation: string;
   readonly tenant: Tenant;
   readonly record: TenantRecord;
+  /** Where it was looked up. A tenant that is being set up has none. */
+  readonly registry?: TenantRegistry;
 }
 
 interface Cached {
@@ -30,6 +37,8 @@ interface Cached {
   usableUntil: number;
   /** The last look-up failed. */
   failing?: boolean;
+  /** When a sender's other creation may next cause a look-up. */
+  doubtAfter?: number;
 }
 
 const LOOKUP_TIMEOUT_MS = 5_000;
@@ -37,10 +46,21 @@ const RETRY_AFTER_MS = 2_000;
 const MAX_UNKNOWN_IDS = 1_000;
 const MAX_LOOKUPS = 20_000;
 
-export function entryOf(record: TenantRecord): TenantEntry {
+export function entryOf(record: TenantRecord, registry?: TenantRegistry): TenantEntry {
   const id = record.id.trim();
   const tenant = Object.freeze({ id, name: record.name ?? id, status: record.status ?? 'active' });
-  return { key: tenantKey(id), tenant, record };
+  return { key: tenantKey(id), creation: creationOf(record), tenant, record, registry };
+}
+
+export function isSameTenant(a: TenantEntry, b: TenantEntry | undefined): boolean {
+  return a.key === b?.key && a.creation === b.creation;
+}
+
+export function replacedTenant(key: string): TenancyError {
+  return new TenancyError(
+    'TENANT_UNKNOWN',
+    `This work belongs to a tenant "${key}" that was removed. The tenant that has the id now is another, and gets none of it.`,
+  );
 }
 
 export function unknownTenant(key: string): TenancyError {
@@ -50,7 +70,7 @@ export function unknownTenant(key: string): TenancyError {
   );
 }
 
-function requireActive(key: string, entry: TenantEntry | undefined): TenantEntry {
+export function requireActive(key: string, entry: TenantEntry | undefined): TenantEntry {
   if (!entry) throw unknownTenant(key);
   const { id, status } = entry.tenant;
   if (status === 'active') return entry;
@@ -71,6 +91,9 @@ export class TenantRegistry {
   readonly #known: LRUCache<string, Cached>;
   // Apart from the known ones, so that made-up ids cannot push real tenants out.
   readonly #unknown: LRUCache<string, true>;
+  /** By key, the creation of the last tenant that this process has seen go. */
+  readonly #removed: LRUCache<string, string>;
+  readonly #watch: TenantWatch;
   readonly #lookups = new Map<string, Promise<TenantEntry | undefined>>();
   readonly #ttlMs: number;
   readonly #staleMs: number;
@@ -83,6 +106,9 @@ export class TenantRegistry {
   ) {
     this.#known = new LRUCache({ max });
     this.#unknown = new LRUCache({ max: MAX_UNKNOWN_IDS, ttl: Math.min(ttlMs, RETRY_AFTER_MS) });
+    this.#removed = new LRUCache({ max: MAX_UNKNOWN_IDS });
+    this.#watch = new TenantWatch(detach);
+    this.changes.subscribe((key) => this.#watch.check(key));
     this.#ttlMs = ttlMs;
     this.#staleMs = staleMs;
   }
@@ -93,6 +119,52 @@ export class TenantRegistry {
     return found instanceof Promise
       ? found.then((entry) => requireActive(key, entry))
       : requireActive(key, found);
+  }
+
+  /** The latest version of the same tenant. Throws if it is not active, or another has its id. */
+  current(entry: TenantEntry): Eventually<TenantEntry> {
+    const found = this.find(entry.key);
+    if (found === entry) return requireActive(entry.key, entry);
+    return andThen(found, (latest) => {
+      if (latest && !isSameTenant(entry, latest)) throw replacedTenant(entry.key);
+      return requireActive(entry.key, latest);
+    });
+  }
+
+  /** Like `find`, for work from elsewhere. Throws if that was made for an earlier tenant. */
+  findFor(key: string, provenance: Provenance): Eventually<TenantEntry | undefined> {
+    return andThen(this.#findCreation(key, provenance.creation), (entry) => {
+      if (entry && this.predates(provenance, entry)) throw replacedTenant(key);
+      return entry;
+    });
+  }
+
+  /** Whether work was made for an earlier tenant with this one's id. */
+  predates(provenance: Provenance, entry: TenantEntry): boolean {
+    return isForEarlierTenant(provenance, entry, this.#removed.get(entry.key));
+  }
+
+  /** Whether this process has seen the tenant go. It does not ask the store. */
+  sawRemoved(entry: TenantEntry): boolean {
+    const { key, creation } = entry;
+    return this.#removed.get(key) === creation && !isSameTenant(entry, this.cached(key));
+  }
+
+  /**
+   * Calls `end` once, when the tenant is suspended or removed. Returns a function that stops the watch.
+   * @param patientWith The reasons that count only once they have lasted for a second.
+   */
+  watch(
+    entry: TenantEntry,
+    end: (reason: TenancyError) => void,
+    patientWith: readonly TenancyErrorCode[] = [],
+  ): () => void {
+    return this.#watch.add(entry.key, { check: () => this.current(entry), end, patientWith });
+  }
+
+  async close(): Promise<void> {
+    this.#watch.close();
+    await this.store.close?.();
   }
 
   find(key: string): TenantEntry | undefined | Promise<TenantEntry | undefined> {
@@ -132,6 +204,18 @@ export class TenantRegistry {
     this.detach(() => this.changes.next(key));
   }
 
+  /** A sender may have heard of a new tenant before this process has. */
+  #findCreation(key: string, creation: string | undefined): Eventually<TenantEntry | undefined> {
+    const cached = this.#known.peek(key);
+    if (!creation || creation === cached?.entry.creation) return this.find(key);
+    this.#unknown.delete(key);
+    const pending = this.#lookups.get(key);
+    if (!cached || cached.failing) return this.find(key);
+    if (Date.now() < (cached.doubtAfter ?? 0)) return pending ?? this.find(key);
+    cached.doubtAfter = Date.now() + RETRY_AFTER_MS;
+    return pending ?? this.#lookUp(key, cached);
+  }
+
   #lookUp(key: string, cached: Cached | undefined): Promise<TenantEntry | undefined> {
     if (this.#lookups.size >= MAX_LOOKUPS) throw storeDown(key, new Error('Too many look-ups'));
     const answer = this.detach(async () => {
@@ -154,7 +238,11 @@ export class TenantRegistry {
   #remember(key: string, entry: TenantEntry | undefined): TenantEntry | undefined {
     const before = this.#known.peek(key);
     const freshUntil = Date.now() + this.#ttlMs;
-    if (entry) this.#known.set(key, { entry, freshUntil, usableUntil: freshUntil + this.#staleMs });
+    const isSame = before && isSameTenant(before.entry, entry);
+    if (before && !isSame) this.#removed.set(key, before.entry.creation);
+    const doubtAfter = isSame ? before.doubtAfter : undefined;
+    const usableUntil = freshUntil + this.#staleMs;
+    if (entry) this.#known.set(key, { entry, freshUntil, usableUntil, doubtAfter });
     else {
       this.#known.delete(key);
       this.#unknown.set(key, true);
@@ -175,7 +263,7 @@ export class TenantRegistry {
   /** An unchanged record keeps its entry, and with it all that was derived from it. */
   #entryFor(record: TenantRecord): TenantEntry {
     const known = this.#known.peek(tenantKey(record.id))?.entry;
-    return known && isDeepStrictEqual(known.record, record) ? known : entryOf(record);
+    return known && isDeepStrictEqual(known.record, record) ? known : entryOf(record, this);
   }
 }
 

@@ -19,10 +19,3 @@ export function matches({ id, name }: TenantDetails, search = ''): boolean {
   const wanted = search.trim().toLowerCase();
   return id.toLowerCase().includes(wanted) || name.toLowerCase().includes(wanted);
 }
-
-/** An app's migration or seed hook may quote a URL in its error. For logs and terminals. */
-export function withoutPasswords(text: string): string {
-  return text
-    .replace(/(:\/\/[^\s:/@]*):\S*@/g, '$1:***@')
-    .replace(/\b(password|pwd)=[^\s&;]+/gi, '$1=***');
-}

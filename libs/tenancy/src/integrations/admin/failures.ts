@@ -6,9 +6,9 @@ import {
   type NestInterceptor,
 } from '@nestjs/common';
 import { catchError, type Observable } from 'rxjs';
-import { describeError, TenancyError } from '../../errors';
+import { logFailure, logServerError } from '../../context/error-log';
+import { TenancyError, withoutPasswords } from '../../errors';
 import type { MigrationResult } from '../../provisioning/tenant-migrator';
-import { withoutPasswords } from './disclosure';
 
 const SEE_LOG = "The server's log has the cause.";
 
@@ -19,12 +19,13 @@ export class FailureInterceptor implements NestInterceptor {
   intercept(context: ExecutionContext, next: CallHandler<unknown>): Observable<unknown> {
     return next.handle().pipe(
       catchError((error: unknown) => {
-        const isOurs = error instanceof TenancyError;
-        if (!isOurs || error.getStatus() >= 500) {
-          const cause = withoutPasswords(describeError(error));
-          logger.error(`${context.getHandler().name}() failed: ${cause}`);
+        const what = `${context.getHandler().name}() failed`;
+        if (error instanceof TenancyError) {
+          logServerError(error, what);
+          throw error.disclose();
         }
-        throw isOurs ? error : new InternalServerErrorException(`The operation failed. ${SEE_LOG}`);
+        logFailure(what, error);
+        throw new InternalServerErrorException(`The operation failed. ${SEE_LOG}`);
       }),
     );
   }

@@ -1,9 +1,26 @@
-import type { JobsOptions } from 'bullmq';
-import { type CarriedHeaders, TENANT_HEADER, type TenantCarrier } from '../../context/carrier';
+import type { Job, JobsOptions } from 'bullmq';
+import {
+  type CarriedHeaders,
+  provenanceOf,
+  SIGNATURE_HEADER,
+  TENANT_HEADER,
+  type TenantCarrier,
+} from '../../context/carrier';
 import { currentRoute } from '../../context/route';
+import { expiryOf } from '../../context/signature';
+import { LONGEST_SIGNATURE_TTL_MS } from '../delivery-rules';
 
-/** BullMQ stores a job's options as given, and copies them to retries and to a scheduler's jobs. */
-type MarkedOptions = JobsOptions & { tenancy?: unknown };
+/**
+ * BullMQ stores a job's options as given, and copies them to retries and to a scheduler's jobs.
+ * `debounce` is BullMQ 5's.
+ */
+type MarkedOptions = JobsOptions & { tenancy?: unknown; debounce?: { id: string } };
+
+/** A job, or a scheduler's template, which has no time. */
+export interface Stored {
+  readonly opts?: object;
+  readonly timestamp?: number;
+}
 
 /** BullMQ's own ids are integers, and it refuses one from the caller. */
 const INTEGER = /^\d+$/;
@@ -13,17 +30,44 @@ export function headersOf(options: object | undefined): CarriedHeaders {
   return typeof tenancy === 'object' && tenancy !== null ? (tenancy as CarriedHeaders) : {};
 }
 
-/** With no current tenant, every job is in view. */
-export function isOwn(options: object | undefined): boolean {
-  const key = currentRoute()?.entry?.key;
-  const owner = headersOf(options)[TENANT_HEADER];
-  return key === undefined || (typeof owner === 'string' && owner.toLowerCase() === key);
+/** The time by which a job existed. A scheduler's jobs are as old as its signature. */
+export function storedAtOf({ opts, timestamp }: Stored): number | undefined {
+  const signedAt = (expiryOf(headersOf(opts)[SIGNATURE_HEADER]) ?? 0) - LONGEST_SIGNATURE_TTL_MS;
+  return signedAt > 0 ? Math.min(signedAt, timestamp ?? Infinity) : timestamp;
+}
+
+/** Whose a job is, seen from the current tenant. With no current tenant, every job is its own. */
+export function ownerOf(job: Stored | undefined): 'own' | 'earlier' | 'other' {
+  const entry = currentRoute()?.entry;
+  if (!entry) return 'own';
+  const headers = headersOf(job?.opts);
+  const owner = headers[TENANT_HEADER];
+  if (!job || typeof owner !== 'string' || owner.toLowerCase() !== entry.key) return 'other';
+  const provenance = provenanceOf(headers, { storedAt: storedAtOf(job), ttlMs: 0 });
+  return provenance && entry.registry?.predates(provenance, entry) ? 'earlier' : 'own';
+}
+
+export function isOwn(job: Stored | undefined): boolean {
+  return ownerOf(job) === 'own';
+}
+
+/** A route may return a job, and a client must not get its signature. */
+export function hideSignature<J extends Job | undefined>(job: J): J {
+  const { [SIGNATURE_HEADER]: signature, ...tenancy } = headersOf(job?.opts);
+  if (!job || signature === undefined) return job;
+  const toJSON = job.toJSON.bind(job);
+  const value = () => ({ ...toJSON(), opts: { ...job.opts, tenancy } });
+  return Object.defineProperty(job, 'toJSON', { value, configurable: true, writable: true });
 }
 
 /** No tenant's id has a `~`, so no two tenants' names meet. One that is scoped stays as it is. */
 export function scopeName(name: string): string {
   const key = currentRoute()?.entry?.key;
   return key === undefined || String(name).startsWith(`${key}~`) ? name : `${key}~${name}`;
+}
+
+export function scopeJobId(id: string): string {
+  return INTEGER.test(id) ? id : scopeName(id);
 }
 
 export interface Marking {
@@ -39,12 +83,18 @@ export function mark(options: JobsOptions | undefined, marking: Marking): JobsOp
   const marked: MarkedOptions = { ...options };
   // Options that were copied from another job must not bring its tenant along.
   delete marked.tenancy;
-  const headers = carrier.headers({ audience: queueName, ttlMs });
+  const headers = carrier.headers({ audience: queueName, ttlMs, kind: 'message' });
   if (Object.keys(headers).length > 0) marked.tenancy = headers;
 
-  if (marked.jobId && !INTEGER.test(marked.jobId)) marked.jobId = scopeName(marked.jobId);
-  const { deduplication } = { ...defaults, ...options };
+  if (marked.jobId) marked.jobId = scopeJobId(marked.jobId);
+  const { deduplication, debounce }: MarkedOptions = { ...defaults, ...options };
   if (deduplication?.id)
     marked.deduplication = { ...deduplication, id: scopeName(deduplication.id) };
+  if (debounce?.id) marked.debounce = { ...debounce, id: scopeName(debounce.id) };
   return marked;
+}
+
+/** The deduplication of marked options, under either of BullMQ's names for it. */
+export function deduplicationOf(options: JobsOptions): JobsOptions['deduplication'] {
+  return options.deduplication ?? (options as MarkedOptions).debounce;
 }

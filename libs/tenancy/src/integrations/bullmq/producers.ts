@@ -1,6 +1,9 @@
-import type { FlowJob, FlowOpts, FlowProducer, JobsOptions, Queue } from 'bullmq';
+import { randomUUID } from 'node:crypto';
+import type { FlowJob, FlowOpts, FlowProducer, JobNode, JobsOptions, Queue } from 'bullmq';
 import { currentRoute, outsideRoute } from '../../context/route';
-import { isOwn, scopeName } from './job-marks';
+import { hideSignature, isOwn, scopeName, type Stored } from './job-marks';
+import { freeReusedIds, type QueueAccess } from './reused-ids';
+import type { Schedules } from './schedules';
 
 export type Mark = (
   options: JobsOptions | undefined,
@@ -11,46 +14,56 @@ type ById = Record<string, ((id: string, ...rest: unknown[]) => unknown) | undef
 
 const TAKE_JOB_ID = ['getJobState', 'getJobLogs', 'addJobLog', 'updateJobProgress', 'remove'];
 const TAKE_NAME = [
-  'getJobScheduler',
-  'removeJobScheduler',
   'getDeduplicationJobId',
   'removeDeduplicationKey',
   'getDebounceJobId',
   'removeDebounceKey',
 ];
 
-export function scopeQueue(queue: Queue, mark: Mark): void {
-  const marked = (options: JobsOptions | undefined, repeats = false) =>
-    mark(options, { queueName: queue.name, defaults: queue.jobsOpts, repeats });
+export function scopeQueue(queue: Queue, schedules: Schedules, mark: Mark): void {
+  const marked = (
+    options: JobsOptions | undefined,
+    repeats = Boolean((options as { repeat?: unknown } | undefined)?.repeat),
+  ) => mark(options, { queueName: queue.name, defaults: queue.jobsOpts, repeats });
+  const { qualifiedName } = queue;
+  const access = { producer: queue, qualifiedName, getJob: queue.getJob.bind(queue) };
 
   const add = queue.add.bind(queue);
-  queue.add = async (name, data, options) => add(name, data, marked(options));
+  queue.add = async (name, data, given) => {
+    const options = await schedules.scopeRepeat(name, marked(given));
+    await Promise.all(freeReusedIds(access, options));
+    return hideSignature(await add(name, data, options));
+  };
   const addBulk = queue.addBulk.bind(queue);
-  queue.addBulk = async (jobs) => addBulk(jobs.map((job) => ({ ...job, opts: marked(job.opts) })));
+  queue.addBulk = async (given) => {
+    const jobs = given.map((job) => ({ ...job, opts: marked(job.opts) }));
+    await Promise.all(jobs.flatMap(({ opts }) => freeReusedIds(access, opts)));
+    return (await addBulk(jobs)).map(hideSignature);
+  };
   const upsert = queue.upsertJobScheduler.bind(queue);
-  queue.upsertJobScheduler = async (id, repeat, template) =>
-    upsert(scopeName(id), repeat, {
-      ...template,
-      name: template?.name ?? id,
-      opts: marked(template?.opts, true),
-    });
+  queue.upsertJobScheduler = async (id, repeat, given) => {
+    const template = { ...given, name: given?.name ?? id, opts: marked(given?.opts, true) };
+    await schedules.free(scopeName(id));
+    return hideSignature(await upsert(scopeName(id), repeat, template));
+  };
 
   scopeLookUps(queue);
+  schedules.scope();
 }
 
 /** Under a tenant, an id finds that tenant's job: by the id it was given, or by `job.id`. */
 function scopeLookUps(queue: Queue): void {
   const getJob = queue.getJob.bind(queue);
-  queue.getJob = (id) => findOwn(id, getJob, (job) => job.opts);
+  queue.getJob = async (id) => hideSignature(await findOwn(id, getJob, (job) => job));
   const getJobs = queue.getJobs.bind(queue);
   queue.getJobs = async (...range) =>
-    (await outsideRoute(() => getJobs(...range))).filter((job) => isOwn(job?.opts));
-  const getSchedulers = queue.getJobSchedulers.bind(queue);
-  queue.getJobSchedulers = async (...range) =>
-    (await getSchedulers(...range)).filter(({ key }) => key === scopeName(key));
+    (await outsideRoute(() => getJobs(...range))).filter(isOwn).map(hideSignature);
 
   const storedId = async (id: string) =>
-    currentRoute()?.entry ? ((await queue.getJob(id))?.id ?? scopeName(id)) : id;
+    currentRoute()?.entry ? ((await queue.getJob(id))?.id ?? (await unusedId(id))) : id;
+  // A removed tenant's job may have the scoped id, and its state and logs are not this tenant's.
+  const unusedId = async (id: string) =>
+    (await getJob(scopeName(id))) ? scopeName(randomUUID()) : scopeName(id);
   const methods = queue as unknown as ById;
   for (const name of [...TAKE_JOB_ID, ...TAKE_NAME]) {
     const method = methods[name]?.bind(queue);
@@ -70,27 +83,53 @@ export function scopeFlows(producer: FlowProducer, mark: Mark): void {
     };
   };
 
-  const add = producer.add.bind(producer);
-  producer.add = async (flow: FlowJob, options?: FlowOpts) => add(marked(flow, options), options);
-  const addBulk = producer.addBulk.bind(producer);
-  producer.addBulk = async (flows: FlowJob[]) => addBulk(flows.map((flow) => marked(flow)));
   const getFlow = producer.getFlow.bind(producer);
-  producer.getFlow = ((options) =>
-    findOwn(
-      options.id,
-      (id) => getFlow({ ...options, id }),
-      ({ job }) => job.opts,
-    )) as FlowProducer['getFlow'];
+  const freeIds = ({
+    queueName,
+    prefix = producer.opts.prefix ?? 'bull',
+    opts = {},
+    children = [],
+  }: FlowJob): Promise<unknown>[] => {
+    const access: QueueAccess = {
+      producer,
+      qualifiedName: `${prefix}:${queueName}`,
+      getJob: async (id) => (await getFlow({ id, queueName, prefix, depth: 1 }))?.job,
+    };
+    return [...freeReusedIds(access, opts), ...children.flatMap(freeIds)];
+  };
+
+  const add = producer.add.bind(producer);
+  producer.add = async (given: FlowJob, options?: FlowOpts) => {
+    const flow = marked(given, options);
+    await Promise.all(freeIds(flow));
+    return hideSignatures(await add(flow, options));
+  };
+  const addBulk = producer.addBulk.bind(producer);
+  producer.addBulk = async (given: FlowJob[]) => {
+    const flows = given.map((flow) => marked(flow));
+    await Promise.all(flows.flatMap(freeIds));
+    return (await addBulk(flows))?.map(hideSignatures);
+  };
+  producer.getFlow = (async (options) => {
+    const find = (id: string) => getFlow({ ...options, id });
+    return hideSignatures(await findOwn(options.id, find, ({ job }) => job));
+  }) as FlowProducer['getFlow'];
+}
+
+function hideSignatures<Node extends JobNode | undefined>(node: Node): Node {
+  hideSignature(node?.job);
+  node?.children?.forEach(hideSignatures);
+  return node;
 }
 
 async function findOwn<T>(
   id: string,
   find: (id: string) => Promise<T | undefined>,
-  optionsOf: (found: T) => object,
+  jobOf: (found: T) => Stored,
 ): Promise<T | undefined> {
   for (const candidate of new Set([scopeName(id), id])) {
     const found = await find(candidate);
-    if (found && isOwn(optionsOf(found))) return found;
+    if (found && isOwn(jobOf(found))) return found;
   }
   return undefined;
 }

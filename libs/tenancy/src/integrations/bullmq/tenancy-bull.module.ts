@@ -1,10 +1,9 @@
 import { BullRegistrar, ProcessorDecoratorService } from '@nestjs/bullmq';
 import { type DynamicModule, Module, Optional } from '@nestjs/common';
-import { ModuleRef, ModulesContainer } from '@nestjs/core';
+import { ModuleRef } from '@nestjs/core';
 import { FlowProducer, Queue } from 'bullmq';
 import { Runtime } from '../../module/runtime';
 import { checkDeliveryOptions, type DeliveryOptions } from '../delivery-rules';
-import { heldByProviders } from '../held-by-providers';
 import { TenantJobs } from './tenant-jobs';
 
 /** Adds each job as the current tenant, and runs it as that tenant. */
@@ -12,8 +11,13 @@ import { TenantJobs } from './tenant-jobs';
 export class TenancyBullModule {
   static forRoot(options: DeliveryOptions = {}): DynamicModule {
     checkDeliveryOptions('TenancyBullModule.forRoot()', options);
-    const useFactory = ({ carrier, admission, options: { signing } }: Runtime) =>
-      new TenantJobs(carrier, admission, signing !== undefined, options);
+    const useFactory = (runtime: Runtime) => {
+      const jobs = new TenantJobs(runtime, options);
+      runtime.instances.forEachHeld((held) => {
+        if (held instanceof Queue || held instanceof FlowProducer) jobs.attach(held as Queue);
+      });
+      return jobs;
+    };
     return {
       module: TenancyBullModule,
       global: true,
@@ -24,8 +28,7 @@ export class TenancyBullModule {
 
   /** @internal */
   constructor(
-    private readonly modules: ModulesContainer,
-    private readonly jobs: TenantJobs,
+    jobs: TenantJobs,
     app: ModuleRef,
     // Once the registrar exists so does the decorator service, and no worker has started yet.
     @Optional() registrar?: BullRegistrar,
@@ -34,12 +37,5 @@ export class TenancyBullModule {
     const service = app.get(ProcessorDecoratorService, { strict: false });
     const decorate = service.decorate.bind(service);
     service.decorate = (processor) => jobs.processor(decorate(processor));
-  }
-
-  /** @internal */
-  onModuleInit(): void {
-    for (const held of heldByProviders(this.modules)) {
-      if (held instanceof Queue || held instanceof FlowProducer) this.jobs.attach(held as Queue);
-    }
   }
 }

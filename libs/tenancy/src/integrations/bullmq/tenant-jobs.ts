@@ -1,40 +1,73 @@
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host';
 import { DelayedError, type FlowProducer, type Job, type Queue, UnrecoverableError } from 'bullmq';
-import type { TenantCarrier } from '../../context/carrier';
+import { TENANT_HEADER } from '../../context/carrier';
+import { logFailure } from '../../context/error-log';
 import { outsideRoute, type Route, runInRoute } from '../../context/route';
-import { hasCode } from '../../errors';
-import type { Admission } from '../../inbound/admission';
+import { answerWithin } from '../../deadline';
+import { TenancyError } from '../../errors';
+import type { Runtime } from '../../module/runtime';
+import { tenantKey } from '../../tenants/tenant-id';
 import {
+  backoff,
   type DeliveryOptions,
+  describeWork,
   isPassing,
   isPermanent,
+  logFate,
   LONGEST_SIGNATURE_TTL_MS,
   RETRY_DELAY_MS,
   STORED_SIGNATURE_TTL_MS,
 } from '../delivery-rules';
-import { headersOf, mark } from './job-marks';
+import { Readiness } from '../readiness';
+import { headersOf, mark, storedAtOf } from './job-marks';
 import { type Mark, scopeFlows, scopeQueue } from './producers';
+import { refundRateLimit } from './redis-scripts';
+import { hasLaterRun, stopScheduleOf, workerOf } from './scheduled-runs';
+import { Schedules } from './schedules';
 
 type Processor<J, Rest extends unknown[], R> = (job: J, ...rest: Rest) => R;
+
+const STOP_TIMEOUT_MS = 5_000;
+
+function describeJob(job: Job): string {
+  return describeWork('A job of the queue', job.queueName, headersOf(job.opts)[TENANT_HEADER]);
+}
+
+/** BullMQ gives such a job no further attempt. */
+function unrecoverable(error: TenancyError): Error {
+  return Object.assign(new UnrecoverableError(error.message), { code: error.code, cause: error });
+}
 
 /** Carries the tenant in BullMQ's jobs. The app's queues and `@Processor`s are found at boot. */
 export class TenantJobs {
   readonly #attached = new WeakSet<object>();
+  readonly #schedules = new Set<WeakRef<Schedules>>();
+  readonly #readiness: Readiness;
+  readonly #retryDelayMs: number;
 
   /** @internal */
   constructor(
-    private readonly carrier: TenantCarrier,
-    private readonly admission: Admission,
-    private readonly signed: boolean,
+    private readonly runtime: Runtime,
     private readonly options: DeliveryOptions,
-  ) {}
+  ) {
+    this.#retryDelayMs = options.retryDelayMs ?? RETRY_DELAY_MS;
+    this.#readiness = new Readiness(runtime, this.#retryDelayMs);
+    runtime.manager.afterRemoval.push(({ id }) => this.#stopSchedulesOf(id));
+  }
 
   /** For a queue or flow producer that is made after boot. Returns the same one. */
   attach<T extends Pick<Queue, 'upsertJobScheduler'> | FlowProducer>(producer: T): T {
     if (this.#attached.has(producer)) return producer;
     this.#attached.add(producer);
-    if ('getFlow' in producer) scopeFlows(producer, this.#mark);
-    else scopeQueue(producer as unknown as Queue, this.#mark);
+    if ('getFlow' in producer) {
+      scopeFlows(producer, this.#mark);
+      return producer;
+    }
+    const queue = producer as unknown as Queue;
+    const schedules = new Schedules(queue);
+    scopeQueue(queue, schedules, this.#mark);
+    for (const known of this.#schedules) if (!known.deref()) this.#schedules.delete(known);
+    this.#schedules.add(new WeakRef(schedules));
     return producer;
   }
 
@@ -45,10 +78,17 @@ export class TenantJobs {
     // A worker fetches a job in the context of the one before it.
     const processor = (job: J, ...rest: Rest) =>
       outsideRoute(async (): Promise<Awaited<R>> => {
+        const route = await this.#admit(job, work).catch((error) => this.#refuse(job, error));
         try {
-          return await runInRoute(await this.#admit(job, work), () => work(job, ...rest));
+          return await runInRoute(route, () => {
+            this.runtime.admission.onAdmitted?.(route);
+            return work(job, ...rest);
+          });
         } catch (error) {
-          throw await this.#failure(job, error);
+          // The processor may have had effects, so only the job's own attempts run it again.
+          this.#readiness.failed(route, error);
+          if (error instanceof TenancyError) logFate(`${describeJob(job)} failed`, error);
+          throw isPermanent(error) ? unrecoverable(error) : error;
         }
       });
     // BullMQ passes an abort signal only to a processor that declares it.
@@ -60,29 +100,61 @@ export class TenantJobs {
     // A scheduler's one signature serves all of its runs.
     const waitMs = repeats ? Infinity : Math.max(options?.delay ?? defaults?.delay ?? 0, 0);
     const ttlMs = Math.min(waitMs + signatureTtlMs, LONGEST_SIGNATURE_TTL_MS);
-    return mark(options, { carrier: this.carrier, queueName, ttlMs, defaults });
+    return mark(options, { carrier: this.runtime.carrier, queueName, ttlMs, defaults });
   };
 
+  /** Throws why the job cannot start. */
   async #admit(job: Job, handler: (...args: never[]) => unknown): Promise<Route> {
-    const { route } = await this.admission.receive(headersOf(job.opts), job.queueName);
+    const { admission, options } = this.runtime;
+    const receiver = { audience: job.queueName, storedAt: storedAtOf(job) };
+    const { route } = await admission.receive(headersOf(job.opts), receiver);
     if (route.refusal) throw route.refusal;
-    // A job has no user, and with no keys there is only the queue's word: the app wrote it.
-    if (!this.signed) return { ...route, trusted: true };
     const context = new ExecutionContextHost([job], TenantJobs as never, handler);
     context.setType('bullmq');
-    return this.admission.admit(route, undefined, context);
+    // A job has no user, and with no keys there is only the queue's word: the app wrote it.
+    const admitted = options.signing
+      ? await admission.admit(route, undefined, context)
+      : { ...route, trusted: true };
+    const obstacle = await this.#readiness.obstacle(admitted);
+    if (obstacle) throw obstacle;
+    return admitted;
   }
 
-  async #failure(job: Job, error: unknown): Promise<unknown> {
-    // Held, the runs of a suspended tenant's schedule would pile up without end.
-    const missedRun = job.repeatJobKey && hasCode(error, 'TENANT_SUSPENDED');
-    if (isPermanent(error) || missedRun) {
-      const { message, code } = error as Error & { code: string };
-      return Object.assign(new UnrecoverableError(message), { code, cause: error });
+  /** Holds or fails a job whose processor has not started. */
+  async #refuse(job: Job, error: unknown): Promise<never> {
+    if (!isPassing(error) && !isPermanent(error)) throw error;
+    // The job waits no matter what becomes of this.
+    await refundRateLimit(workerOf(job)).catch(() => undefined);
+    const schedule = job.repeatJobKey;
+    if (schedule && error.code === 'TENANT_UNKNOWN' && (await stopScheduleOf(job, schedule))) {
+      logFate(`${describeJob(job)} failed, and its schedule was removed`, error);
+      throw unrecoverable(error);
     }
-    if (!isPassing(error)) return error;
+    // Held, the runs of a schedule would pile up for as long as no operator acts.
+    const isMissed =
+      schedule &&
+      (error.code === 'TENANT_SUSPENDED' || (error.mendable && (await hasLaterRun(job, schedule))));
+    if (isMissed || !isPassing(error)) {
+      logFate(`${describeJob(job)} failed`, error);
+      throw unrecoverable(error);
+    }
+    logFate(`${describeJob(job)} will be tried again`, error);
     // A delay uses up none of the job's attempts.
-    await job.moveToDelayed(Date.now() + (this.options.retryDelayMs ?? RETRY_DELAY_MS), job.token);
-    return new DelayedError();
+    const pauses = Math.max(job.attemptsStarted - job.attemptsMade - 1, 0);
+    await job.moveToDelayed(Date.now() + backoff(this.#retryDelayMs, pauses), job.token);
+    throw new DelayedError();
+  }
+
+  /** A worker stops those that this misses, at their next run. */
+  async #stopSchedulesOf(id: string): Promise<void> {
+    const signal = AbortSignal.timeout(STOP_TIMEOUT_MS);
+    const stops = [...this.#schedules].map(async (each) =>
+      each.deref()?.stopAllOf(tenantKey(id), signal),
+    );
+    try {
+      await answerWithin(Promise.all(stops), STOP_TIMEOUT_MS);
+    } catch (error) {
+      logFailure('Could not remove the schedules', error, id);
+    }
   }
 }

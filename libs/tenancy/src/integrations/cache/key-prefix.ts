@@ -1,6 +1,6 @@
 import type { TenantEntry } from '../../tenants/tenant-registry';
 
-/** No id holds ":" or "@". The provisioning key keeps a removed namesake's entries apart. */
-export function keyPrefix({ key, record }: TenantEntry): string {
-  return `tenant:${key}${record.provisioning ? `@${record.provisioning.key}` : ''}:`;
+/** No id holds ":" or "@". What follows "@" keeps a removed tenant's entries from the next one. */
+export function keyPrefix({ key, creation, record }: TenantEntry): string {
+  return `tenant:${key}${creation && `@${record.provisioning?.key ?? creation}`}:`;
 }

@@ -111,10 +111,13 @@ export class ServiceDiscovery {
         }
         const isSafe = failure === 'unreached' || SAFE_METHODS.includes(call.method.toUpperCase());
         if (isSafe && call.canResend()) continue;
+        const advice = isSafe
+          ? 'Send it again'
+          : 'Check whether it took effect before you repeat it';
         throw new TenancyError(
           'DATA_SOURCE_UNAVAILABLE',
-          `An instance of the service "${service}" failed, and the request cannot safely be sent twice. Check whether it took effect before you repeat it.`,
-          { cause },
+          `An instance of the service "${service}" failed, and the request cannot safely be sent twice. ${advice}.`,
+          { cause, outcomeUnknown: !isSafe },
         );
       }
     }

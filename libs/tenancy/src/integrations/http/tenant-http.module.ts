@@ -1,6 +1,5 @@
 import { ConfigurableModuleBuilder, Global, Module } from '@nestjs/common';
-import { ModulesContainer } from '@nestjs/core';
-import { TenantCarrier } from '../../context/carrier';
+import { Runtime } from '../../module/runtime';
 import { ServiceDiscovery } from '../discovery/service-discovery';
 import { Destinations, type TenantHttpOptions } from './destinations';
 import { TenantHttp } from './tenant-http';
@@ -17,18 +16,12 @@ const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } =
   providers: [
     {
       provide: TenantHttp,
-      inject: [
-        MODULE_OPTIONS_TOKEN,
-        TenantCarrier,
-        ModulesContainer,
-        { token: ServiceDiscovery, optional: true },
-      ],
+      inject: [MODULE_OPTIONS_TOKEN, Runtime, { token: ServiceDiscovery, optional: true }],
       useFactory: (
         options: TenantHttpOptions,
-        carrier: TenantCarrier,
-        modules: ModulesContainer,
+        { carrier, instances }: Runtime,
         discovery?: ServiceDiscovery,
-      ) => new TenantHttp(new Destinations(options, carrier, discovery), modules),
+      ) => new TenantHttp(new Destinations(options, carrier, discovery), instances),
     },
   ],
   exports: [TenantHttp],

@@ -1,17 +1,31 @@
 import { AsyncResource } from 'node:async_hooks';
-import { type MessageHandler, type Server, ServerGrpc } from '@nestjs/microservices';
+import type { ExecutionContext } from '@nestjs/common';
+import {
+  KafkaContext,
+  type MessageHandler,
+  MqttContext,
+  RmqContext,
+  type Server,
+  ServerGrpc,
+  ServerKafka,
+} from '@nestjs/microservices';
 import { finalize, isObservable, lastValueFrom, Observable, of, throwError } from 'rxjs';
+import type { Receiver } from '../../context/carrier';
 import { outsideRoute, runInRoute } from '../../context/route';
-import { TenancyError } from '../../errors';
-import type { Admission } from '../../inbound/admission';
+import { onTenantEnd } from '../../context/tenant-end';
+import type { TenancyError } from '../../errors';
+import type { Admission, Claim } from '../../inbound/admission';
 import type { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
+import { STORED_SIGNATURE_TTL_MS } from '../delivery-rules';
 import { Delivery } from './delivery';
+import { consumeByTenant } from './kafka-consumer';
 import type { Parking } from './parking';
 import { Receipts } from './receipts';
 import {
   audienceOf,
   destinationOf,
   type GrpcCall,
+  grpcStatusOf,
   headersOfCall,
   headersOfMessage,
   type MessageContext,
@@ -37,12 +51,15 @@ export class MessageBoundary {
     private readonly interceptor: TenancyInterceptor,
     private readonly parking: Parking,
   ) {
-    admission.boundaries.set('rpc', (context) =>
-      Delivery.of(context)?.arrivalAt(context.getHandler(), context.getArgByIndex(1)),
-    );
+    admission.boundaries.set('rpc', (host) => {
+      // An exception filter's host has no handler.
+      const handler = (host as Partial<ExecutionContext>).getHandler?.();
+      return handler && Delivery.of(host)?.arrivalAt(handler, host.getArgByIndex(1));
+    });
   }
 
   mount(server: Server): void {
+    if (server instanceof ServerKafka) consumeByTenant(server);
     // By then every handler is registered, and those of one event are chained behind the first.
     const listen = server.listen.bind(server);
     server.listen = (callback): unknown => {
@@ -91,16 +108,21 @@ export class MessageBoundary {
     server: Server,
   ): Promise<unknown> {
     const headers = headersOfMessage(context);
-    const pattern = audienceOf(destinationOf(context), server);
-    const receipt = this.#receipts.open(context, server);
-    const claim = await this.admission.receive(headers, pattern);
-    const delivery = new Delivery(context, claim, 'event', this.interceptor);
+    const receiver = receiverOf(context, server);
     let outcome: unknown;
-    // Not left to the guards: one that finds no tenant would refuse, and the reason would be lost.
-    if (claim.route.refusal instanceof TenancyError) delivery.failure = claim.route.refusal;
-    else outcome = await delivery.enter(context, async () => toEnd(await handle()));
-    const error = delivery.failure;
-    if (error) await this.parking.settle({ error, pattern, data, headers, context }, receipt());
+    await this.parking.deliver({
+      pattern: receiver.audience,
+      data,
+      headers,
+      context,
+      receipt: this.#receipts.open(context, server),
+      admit: () => this.admission.receive(headers, receiver),
+      handle: async (claim: Claim) => {
+        const delivery = new Delivery(context, claim, 'event', this.interceptor);
+        outcome = await delivery.enter(context, async () => toEnd(await handle()));
+        return delivery.failure;
+      },
+    });
     return outcome;
   }
 
@@ -109,9 +131,11 @@ export class MessageBoundary {
     context: MessageContext,
     server: Server,
   ): Promise<unknown> {
-    const pattern = audienceOf(destinationOf(context), server);
     const receipt = this.#receipts.open(context, server);
-    const claim = await this.admission.receive(headersOfMessage(context), pattern);
+    const claim = await this.admission.receive(
+      headersOfMessage(context),
+      receiverOf(context, server),
+    );
     const delivery = new Delivery(context, claim, 'request', this.interceptor);
     // The caller has its answer, and the handler that would have acknowledged did not finish.
     return (await answer(delivery, context, handle)).pipe(
@@ -122,15 +146,36 @@ export class MessageBoundary {
   async #call(handler: Handler, args: unknown[]): Promise<unknown> {
     // A @GrpcStreamCall() handler gets the call first; the others, after data and metadata.
     const call = (args[2] ?? args[0]) as GrpcCall;
-    const claim = await this.admission.receive(headersOfCall(call), call.getPath());
+    const claim = await this.admission.receive(headersOfCall(call), { audience: call.getPath() });
     const delivery = new Delivery(call, claim, 'grpc', this.interceptor);
     // A stream's later messages come from the socket, which many calls share.
     const scope = new AsyncResource('tenancy.call');
     const emit = call.emit.bind(call);
     call.emit = (...event) =>
       scope.runInAsyncScope(() => runInRoute(delivery.route, () => emit(...event)));
+    if (call === args[0]) endWithTenant(call, claim, args[1]);
     return answer(delivery, args[1], () => handler(...args));
   }
+}
+
+function receiverOf(context: MessageContext, server: Server): Omit<Receiver, 'kind'> {
+  const isStored = [KafkaContext, RmqContext, MqttContext].some((type) => context instanceof type);
+  const storedAt = context instanceof KafkaContext ? Number(context.getMessage().timestamp) : 0;
+  return {
+    audience: audienceOf(destinationOf(context), server),
+    ttlMs: isStored ? STORED_SIGNATURE_TTL_MS : undefined,
+    storedAt: storedAt > 0 ? storedAt : undefined,
+  };
+}
+
+/** A `@GrpcStreamCall()` handler works on the call itself, and returns no stream that could end. */
+function endWithTenant(call: GrpcCall, { route }: Claim, callback: unknown): void {
+  const end = (reason: TenancyError): void => {
+    if (typeof callback === 'function') Reflect.apply(callback, undefined, [grpcStatusOf(reason)]);
+    else call.emit('error', grpcStatusOf(reason));
+  };
+  // grpc-js emits this however a call ends.
+  call.once('cancelled', onTenantEnd(route, end));
 }
 
 function isMessageContext(context: unknown): context is MessageContext {

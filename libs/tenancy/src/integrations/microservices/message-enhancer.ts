@@ -5,7 +5,6 @@ import {
   Catch,
   type ExceptionFilter,
   type ExecutionContext,
-  Logger,
   type NestInterceptor,
   type Type,
 } from '@nestjs/common';
@@ -16,14 +15,13 @@ import {
 } from '@nestjs/common/constants';
 import { PATTERN_HANDLER_METADATA } from '@nestjs/microservices/constants';
 import { firstValueFrom, type Observable, of, throwError } from 'rxjs';
+import { logServerError } from '../../context/error-log';
 import { methodsOf } from '../../context/method-wrapper';
 import { currentRoute } from '../../context/route';
-import { describeError, TenancyError } from '../../errors';
+import { TenancyError } from '../../errors';
 import { isPassing, isPermanent } from '../delivery-rules';
 import { Delivery } from './delivery';
-
-const GRPC_INTERNAL = 13;
-const GRPC_STATUS: Record<number, number> = { 400: 3, 403: 7, 404: 5, 409: 6, 503: 14 };
+import { grpcStatusOf } from './wire';
 
 interface HttpResponse {
   status(code: number): { send(body: unknown): unknown };
@@ -60,10 +58,11 @@ class MessageEnhancer implements CanActivate, NestInterceptor, ExceptionFilter {
 
   /** Nest's own filter would answer "Internal server error" and log nothing. */
   catch(error: TenancyError, host: ArgumentsHost): unknown {
-    const { code, message } = error;
+    const { code, message, outcomeUnknown } = error;
     const status = error.getStatus();
     if (host.getType() === 'http') {
       // The method is an HTTP route as well.
+      logServerError(error);
       const response = host.switchToHttp().getResponse<HttpResponse>();
       return void response.status(status).send(error.getResponse());
     }
@@ -71,13 +70,14 @@ class MessageEnhancer implements CanActivate, NestInterceptor, ExceptionFilter {
     if (delivery && (isPassing(error) || isPermanent(error))) {
       // Of several handlers' failures, the one that asks for a retry counts.
       if (!isPassing(delivery.failure)) delivery.failure = error;
+      else logServerError(error, 'A message failed');
       if (delivery.kind === 'event') return of(undefined);
     }
-    if (status >= 500) new Logger('Tenancy').error(describeError(error));
+    logServerError(error, 'A message failed', delivery?.route.entry?.tenant.id);
     return throwError(() =>
       delivery?.kind === 'grpc'
-        ? { code: GRPC_STATUS[status] ?? GRPC_INTERNAL, message }
-        : { status: 'error', code, message },
+        ? grpcStatusOf(error)
+        : { status: 'error', code, message, ...(outcomeUnknown && { outcomeUnknown }) },
     );
   }
 }

@@ -18,7 +18,7 @@ export interface ParkedMessage {
 export interface TenancyMicroservicesOptions extends DeliveryOptions {
   /**
    * The dead-letter hook. It runs with no tenant and has 10 seconds. If it fails, a transport that
-   * acknowledges keeps the message. Default: the warning in the log is all.
+   * acknowledges keeps the message. Without it, a message is kept for as long as it may still succeed.
    */
   onParked?: (message: ParkedMessage, app: ModuleRef) => unknown;
 }

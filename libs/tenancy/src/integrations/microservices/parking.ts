@@ -1,68 +1,147 @@
-import { setMaxListeners } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
+// Decides what becomes of an event that was not handled: it is held for another try, or it goes to
+// the dead-letter hook. Invariant: with no hook, only what can never succeed is given up by choice.
+
 import { Logger } from '@nestjs/common';
 import type { ModuleRef } from '@nestjs/core';
+import { TENANT_HEADER } from '../../context/carrier';
+import { logFailure } from '../../context/error-log';
 import { withDeadline } from '../../deadline';
-import { describeError } from '../../errors';
-import type { Admission } from '../../inbound/admission';
-import { isPassing, RETRY_DELAY_MS } from '../delivery-rules';
+import { describeError, TenancyError } from '../../errors';
+import type { Eventually } from '../../eventually';
+import type { Claim } from '../../inbound/admission';
+import type { Runtime } from '../../module/runtime';
+import { describeWork, isPassing, logFate, RETRY_DELAY_MS } from '../delivery-rules';
+import { Readiness } from '../readiness';
+import { claimedKey, Holds } from './holds';
 import type { ParkedMessage, TenancyMicroservicesOptions } from './options';
-import type { Receipt } from './receipts';
+import type { Hold, Receipt } from './receipt';
 
 const HOOK_TIMEOUT_MS = 10_000;
-/** Well within the 30 minutes that RabbitMQ lets a consumer keep a message. */
-const MAX_HOLD_MS = 300_000;
+const MAX_IN_MEMORY = 10_000;
+const MAX_IN_MEMORY_PER_TENANT = 1_000;
 
-/** Decides what becomes of an event that was not handled: another try, or the dead-letter hook. */
+/** One event, as its transport offers it. */
+export interface IncomingEvent extends Omit<ParkedMessage, 'error'> {
+  /** Looks its tenant up. A refusal is in the claim's route. */
+  admit(): Eventually<Claim>;
+  /** Runs its handlers, and resolves to why they failed. */
+  handle(claim: Claim): Promise<TenancyError | undefined>;
+  receipt(): Receipt | undefined;
+}
+
 export class Parking {
-  readonly #logger = new Logger('Tenancy');
-  readonly #closing = new AbortController();
+  readonly #readiness: Readiness;
+  readonly #holds: Holds;
+  /** The events that wait here because their transport will not bring them again. */
+  readonly #inMemory = new Set<Promise<void>>();
+  readonly #inMemoryOf = new Map<string, number>();
 
   constructor(
-    private readonly admission: Admission,
+    private readonly runtime: Runtime,
     private readonly options: TenancyMicroservicesOptions,
     private readonly app: ModuleRef,
   ) {
-    // One listener for each message that is held, which the broker's prefetch bounds.
-    setMaxListeners(0, this.#closing.signal);
+    const { retryDelayMs = RETRY_DELAY_MS } = options;
+    this.#readiness = new Readiness(runtime, retryDelayMs);
+    this.#holds = new Holds(runtime.registry, retryDelayMs);
   }
 
-  async settle(message: ParkedMessage, receipt: Receipt | undefined): Promise<void> {
-    const subject = `A message to ${JSON.stringify(message.pattern)}`;
-    const reason = describeError(message.error);
-    const retry = () => receipt?.redeliver(message.error, () => this.#hold(message));
-    if (receipt && isPassing(message.error)) {
-      this.#logger.warn(`${subject} will be tried again: ${reason}`);
-      return retry();
-    }
+  /** Handles an event, or settles why it was not. */
+  async deliver(event: IncomingEvent, hasWaited = false): Promise<void> {
+    const claim = await event.admit();
+    // Not left to the guards: one that finds no tenant would refuse, and the reason would be lost.
+    const refusal = await this.#refusalOf(event, claim);
+    const error = refusal ?? (await event.handle(claim));
+    if (!error) return this.#holds.handled(event);
+    if (!refusal) this.#readiness.failed(claim.route, error);
+
+    const receipt = event.receipt();
+    if (receipt && this.#isWorthHolding(error)) return receipt.redeliver(this.#hold(event, error));
+    // Handlers that have started may have had effects, and this transport never repeats any.
+    if (refusal && !receipt && this.#mayWaitInMemory(event, refusal, hasWaited))
+      return this.#keepInMemory(event, refusal);
+    return this.#park(event, error);
+  }
+
+  /** What waits in memory goes to the hook, or else to the log. */
+  async close(): Promise<void> {
+    this.#holds.close();
+    await Promise.all(this.#inMemory);
+  }
+
+  async #refusalOf(event: IncomingEvent, { route }: Claim): Promise<TenancyError | undefined> {
+    if (route.refusal instanceof TenancyError) return route.refusal;
+    // An obstacle is a reason to wait. It is none to park an event that may not even need the source.
+    const canWait = event.receipt() !== undefined || !this.options.onParked;
+    return canWait ? this.#readiness.obstacle(route) : undefined;
+  }
+
+  /** A signature by an unknown key may be forged, and a write in doubt may be made twice: the hook decides. */
+  #isWorthHolding(error: TenancyError): boolean {
+    const isDoubtful = error.outcomeUnknown || error.mendable === 'signingKeys';
+    return isPassing(error) && !(isDoubtful && this.options.onParked);
+  }
+
+  #mayWaitInMemory(event: IncomingEvent, refusal: TenancyError, hasWaited: boolean): boolean {
+    // Keys change only with a restart, which memory does not outlast.
+    if (!isPassing(refusal) || refusal.mendable === 'signingKeys' || this.#holds.closed)
+      return false;
+    const isFull =
+      this.#inMemory.size >= MAX_IN_MEMORY ||
+      (this.#inMemoryOf.get(claimedKey(event)) ?? 0) >= MAX_IN_MEMORY_PER_TENANT;
+    // The hook is safer than memory, but an event from a seed hook is only a moment early.
+    return !isFull && (!this.options.onParked || (this.#isBeingCreated(event) && !hasWaited));
+  }
+
+  #isBeingCreated(event: IncomingEvent): boolean {
+    return this.runtime.registry.cached(claimedKey(event))?.tenant.status === 'provisioning';
+  }
+
+  #hold(event: IncomingEvent, error: TenancyError): Hold {
+    const fate = `${subjectOf(event)} will be tried again`;
+    if (this.#isBeingCreated(event)) new Logger('Tenancy').log(`${fate}: ${describeError(error)}`);
+    else logFate(fate, error);
+    const isStillRefused = async () => isPassing(await this.#refusalOf(event, await event.admit()));
+    return this.#holds.of(event, error, isStillRefused);
+  }
+
+  #keepInMemory(event: IncomingEvent, refusal: TenancyError): void {
+    const key = claimedKey(event);
+    const count = (change: number): void => {
+      const total = (this.#inMemoryOf.get(key) ?? 0) + change;
+      if (total > 0) this.#inMemoryOf.set(key, total);
+      else this.#inMemoryOf.delete(key);
+    };
+    count(1);
+    const done = this.#hold(event, refusal)
+      .ready()
+      .then((due) => {
+        count(-1);
+        return due ? this.deliver(event, true) : this.#park(event, refusal);
+      })
+      .catch((error: unknown) => logFailure(`${subjectOf(event)} failed`, error))
+      .finally(() => this.#inMemory.delete(done));
+    this.#inMemory.add(done);
+  }
+
+  async #park(event: IncomingEvent, error: TenancyError): Promise<void> {
+    const { pattern, data, headers, context } = event;
+    const receipt = event.receipt();
     try {
-      const parked = Promise.resolve(this.options.onParked?.(message, this.app));
-      await withDeadline(parked, HOOK_TIMEOUT_MS, () => {
+      const parked = this.options.onParked?.({ error, pattern, data, headers, context }, this.app);
+      await withDeadline(Promise.resolve(parked), HOOK_TIMEOUT_MS, () => {
         throw new Error(`onParked gave no answer in ${HOOK_TIMEOUT_MS} ms`);
       });
-    } catch (error) {
+    } catch (failure) {
       const fate = receipt ? 'will be tried again' : 'is lost';
-      this.#logger.error(`${subject} could not be parked and ${fate}: ${describeError(error)}`);
-      return retry();
+      logFailure(`${subjectOf(event)} could not be parked and ${fate}`, failure);
+      return receipt?.redeliver(this.#holds.of(event, error, () => Promise.resolve(false)));
     }
-    this.#logger.warn(`${subject} was ${this.options.onParked ? 'parked' : 'dropped'}: ${reason}`);
+    logFate(`${subjectOf(event)} was ${this.options.onParked ? 'parked' : 'dropped'}`, error);
     receipt?.discard();
   }
+}
 
-  close(): void {
-    this.#closing.abort();
-  }
-
-  /** Asks the registry, not the broker: a redelivery counts against limits in both brokers. */
-  async #hold({ headers, pattern }: ParkedMessage): Promise<void> {
-    const { signal } = this.#closing;
-    const deadline = Date.now() + MAX_HOLD_MS;
-    const delay = Math.min(this.options.retryDelayMs ?? RETRY_DELAY_MS, MAX_HOLD_MS);
-    do await sleep(delay, undefined, { signal, ref: false }).catch(() => undefined);
-    while (
-      !signal.aborted &&
-      Date.now() < deadline &&
-      isPassing((await this.admission.receive(headers, pattern)).route.refusal)
-    );
-  }
+function subjectOf({ pattern, headers }: IncomingEvent): string {
+  return describeWork('A message to', pattern, headers[TENANT_HEADER]);
 }

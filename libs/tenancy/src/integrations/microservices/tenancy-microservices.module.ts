@@ -1,17 +1,23 @@
 import { type DynamicModule, Module, type Type } from '@nestjs/common';
 import { ModuleRef, ModulesContainer } from '@nestjs/core';
 import { ClientProxy, Server } from '@nestjs/microservices';
-import { TenantCarrier } from '../../context/carrier';
 import { TenancyError } from '../../errors';
-import { Admission } from '../../inbound/admission';
 import { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
+import { Runtime } from '../../module/runtime';
 import { checkDeliveryOptions } from '../delivery-rules';
-import { heldByProviders } from '../held-by-providers';
 import { MessageBoundary } from './message-boundary';
 import { enhanceHandlers } from './message-enhancer';
 import type { TenancyMicroservicesOptions } from './options';
 import { Parking } from './parking';
 import { TenantClients } from './tenant-clients';
+
+function requireDispatchHook(): void {
+  if ('setOnDispatchHook' in ClientProxy.prototype) return;
+  throw new TenancyError(
+    'OPTIONS_INVALID',
+    'This version of @nestjs/microservices gives messages no metadata, so TenancyMicroservicesModule cannot carry a tenant. Use 12.6 or later.',
+  );
+}
 
 /** Carries the tenant out through every client of the app, and in through every server. */
 @Module({})
@@ -24,15 +30,18 @@ export class TenancyMicroservicesModule {
       providers: [
         {
           provide: TenantClients,
-          inject: [TenantCarrier],
-          useFactory: (carrier: TenantCarrier) =>
-            new TenantClients(carrier, options.signatureTtlMs),
+          inject: [Runtime],
+          useFactory: ({ carrier, instances }: Runtime) => {
+            requireDispatchHook();
+            const clients = new TenantClients(carrier, options.signatureTtlMs);
+            instances.forEachHeld((held) => held instanceof ClientProxy && clients.attach(held));
+            return clients;
+          },
         },
         {
           provide: Parking,
-          inject: [Admission, ModuleRef],
-          useFactory: (admission: Admission, app: ModuleRef) =>
-            new Parking(admission, options, app),
+          inject: [Runtime, ModuleRef],
+          useFactory: (runtime: Runtime, app: ModuleRef) => new Parking(runtime, options, app),
         },
       ],
       exports: [TenantClients],
@@ -41,18 +50,11 @@ export class TenancyMicroservicesModule {
 
   /** @internal */
   constructor(
-    private readonly modules: ModulesContainer,
-    private readonly clients: TenantClients,
+    modules: ModulesContainer,
     private readonly parking: Parking,
-    admission: Admission,
+    { admission, instances }: Runtime,
     interceptor: TenancyInterceptor,
   ) {
-    if (!('setOnDispatchHook' in ClientProxy.prototype)) {
-      throw new TenancyError(
-        'OPTIONS_INVALID',
-        'This version of @nestjs/microservices gives messages no metadata, so TenancyMicroservicesModule cannot carry a tenant. Use 12.6 or later.',
-      );
-    }
     const boundary = new MessageBoundary(admission, interceptor, parking);
     // Nest announces a server just before it binds the handlers; in a hybrid app, before init.
     modules.getRpcTargetRegistry().subscribe((server) => {
@@ -61,23 +63,12 @@ export class TenancyMicroservicesModule {
         for (const { metatype } of controllers.values()) enhanceHandlers(metatype as Type);
       }
       boundary.mount(server as Server);
-      this.#attachClients();
+      instances.rescan();
     });
   }
 
   /** @internal */
-  onModuleInit(): void {
-    this.#attachClients();
-  }
-
-  /** @internal */
-  onModuleDestroy(): void {
-    this.parking.close();
-  }
-
-  #attachClients(): void {
-    for (const held of heldByProviders(this.modules)) {
-      if (held instanceof ClientProxy) this.clients.attach(held);
-    }
+  onModuleDestroy(): Promise<void> {
+    return this.parking.close();
   }
 }

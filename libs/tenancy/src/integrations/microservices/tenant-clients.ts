@@ -10,6 +10,7 @@ import { CARRIED_HEADERS, isCarried, type TenantCarrier } from '../../context/ca
 import { callInRoute } from '../../context/lazy-results';
 import { currentRoute, newRoute, outsideRoute, type Route } from '../../context/route';
 import { TenancyError } from '../../errors';
+import { bindReplies } from '../../module/client-replies';
 import { STORED_SIGNATURE_TTL_MS } from '../delivery-rules';
 import { audienceOf, ENVELOPE_FIELD } from './wire';
 
@@ -56,6 +57,7 @@ export class TenantClients {
     const known = client[OWNER] !== undefined;
     client[OWNER] = this;
     if (known) return proxy;
+    bindReplies(proxy);
     const owner = () => client[OWNER] ?? this;
 
     // Nest keeps one hook, and the app may want it too.
@@ -103,6 +105,7 @@ export class TenantClients {
     const stored = [ClientKafka, ClientRMQ, ClientMqtt].some((type) => client instanceof type);
     const headers = this.carrier.headers({
       audience: audienceOf(packet.pattern, client),
+      kind: 'message',
       ttlMs: this.signatureTtlMs ?? (stored ? STORED_SIGNATURE_TTL_MS : undefined),
     });
     if (Object.keys(headers).length === 0) return;

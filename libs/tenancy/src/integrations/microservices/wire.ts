@@ -1,5 +1,10 @@
 import { MqttContext } from '@nestjs/microservices';
 import { type CarriedHeaders, isCarried } from '../../context/carrier';
+import type { TenancyError } from '../../errors';
+
+const GRPC_UNKNOWN = 2;
+const GRPC_INTERNAL = 13;
+const GRPC_STATUS: Record<number, number> = { 400: 3, 403: 7, 404: 5, 409: 6, 503: 14 };
 
 /** MQTT 3 has no headers, so they travel in this field of Nest's packet, beside `data`. */
 export const ENVELOPE_FIELD = 'tenancy';
@@ -17,6 +22,7 @@ export interface GrpcCall {
   metadata: { toJSON(): Record<string, unknown[]> };
   getPath(): string;
   emit(...args: unknown[]): boolean;
+  once(event: string, listener: () => void): unknown;
 }
 
 /** Protected on both `ClientProxy` and `Server`. */
@@ -54,8 +60,14 @@ export function headersOfCall(call: GrpcCall): CarriedHeaders {
   return pickCarried(call.metadata.toJSON());
 }
 
+/** Clients retry on `UNAVAILABLE`, so a call that may have taken effect gets `UNKNOWN`. */
+export function grpcStatusOf(error: TenancyError): { code: number; message: string } {
+  const code = error.outcomeUnknown ? GRPC_UNKNOWN : GRPC_STATUS[error.getStatus()];
+  return { code: code ?? GRPC_INTERNAL, message: error.message };
+}
+
 /** Other languages send `X-Tenant-ID`. A name that comes with two values keeps both. */
-function pickCarried(metadata: unknown): CarriedHeaders {
+export function pickCarried(metadata: unknown): CarriedHeaders {
   const headers: Record<string, unknown> = {};
   if (typeof metadata !== 'object' || metadata === null) return headers;
   for (const [given, value] of Object.entries(metadata) as [string, unknown][]) {

@@ -1,7 +1,5 @@
-import { type DynamicModule, Inject, Module, type NestInterceptor } from '@nestjs/common';
-import { APP_INTERCEPTOR } from '@nestjs/core';
+import { type DynamicModule, Inject, Module } from '@nestjs/common';
 import { type MeterProvider, metrics, trace } from '@opentelemetry/api';
-import { currentRoute } from '../../context/route';
 import { Runtime } from '../../module/runtime';
 import { listenToRouting } from '../../routing/routing-info';
 import type { TenancyStats } from '../../routing/tenant-data-sources';
@@ -17,25 +15,13 @@ export interface TenancyTelemetryOptions {
 
 const OPTIONS = Symbol('TenancyTelemetryOptions');
 
-/** A handler that runs no statement has a tenant too. */
-const tenantOnSpan: NestInterceptor = {
-  intercept(_context, next) {
-    const tenantId = currentRoute()?.entry?.tenant.id;
-    if (tenantId) trace.getActiveSpan()?.setAttribute(TENANT, tenantId);
-    return next.handle();
-  },
-};
-
 /** Puts tenant, source and role on the active span, and reports pool, lag and routing metrics. */
 @Module({})
 export class TenancyTelemetryModule {
   static forRoot(options: TenancyTelemetryOptions = {}): DynamicModule {
     return {
       module: TenancyTelemetryModule,
-      providers: [
-        { provide: OPTIONS, useFactory: () => options },
-        { provide: APP_INTERCEPTOR, useValue: tenantOnSpan },
-      ],
+      providers: [{ provide: OPTIONS, useFactory: () => options }],
     };
   }
 
@@ -45,7 +31,12 @@ export class TenancyTelemetryModule {
   constructor(
     @Inject(Runtime) private readonly runtime: Runtime,
     @Inject(OPTIONS) private readonly options: TenancyTelemetryOptions,
-  ) {}
+  ) {
+    // A handler that runs no statement has a tenant too. A hybrid app's skip global interceptors.
+    runtime.admission.onAdmitted = ({ entry }) => {
+      if (entry) trace.getActiveSpan()?.setAttribute(TENANT, entry.tenant.id);
+    };
+  }
 
   /** @internal */
   onModuleInit(): void {

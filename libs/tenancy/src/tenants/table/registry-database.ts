@@ -57,7 +57,8 @@ export class RegistryDatabase {
 
   /** What `work` throws comes out unchanged. Work that outlives the deadline is rolled back. */
   transaction<T>(work: (query: Query) => Promise<T>): Promise<T> {
-    return withTimeLimit(this.#timeoutMs, SUBJECT, (signal) =>
+    let committing = false;
+    const done = withTimeLimit(this.#timeoutMs, SUBJECT, (signal) =>
       this.#oneWrite(async () => {
         signal.throwIfAborted();
         const runner = await this.connect();
@@ -65,6 +66,7 @@ export class RegistryDatabase {
           await this.begin(runner);
           const result = await work(this.queryOn(runner));
           signal.throwIfAborted();
+          committing = true;
           await this.bounded(() => runner.commitTransaction());
           return result;
         } finally {
@@ -72,6 +74,14 @@ export class RegistryDatabase {
         }
       }),
     );
+    return done.catch((cause: unknown) => {
+      if (!committing) throw cause;
+      throw new TenancyError(
+        'DATA_SOURCE_UNAVAILABLE',
+        `${SUBJECT} did not confirm a change. Check whether it was made before trying again.`,
+        { cause, outcomeUnknown: true },
+      );
+    });
   }
 
   begin(runner: QueryRunner): Promise<void> {

@@ -156,7 +156,8 @@ class TableStore implements TenantTable {
           if (!this.#secrets.isOutdated(storedRecordOf(row))) continue;
           if (await this.update(row.id, (record) => record)) outcome.reencrypted.push(row.id);
         } catch (error) {
-          if (error instanceof TimeLimitError) throw error;
+          const inDoubt = error instanceof TenancyError && error.outcomeUnknown;
+          if (inDoubt || error instanceof TimeLimitError) throw error;
           this.#logger.error(describeError(error));
           outcome.failed.push(row.id);
         }

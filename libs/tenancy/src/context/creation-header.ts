@@ -1,0 +1,36 @@
+import type { TenantEntry } from '../tenants/tenant-registry';
+import { hasMac, mac } from './signature';
+
+export const CREATION_HEADER = 'x-tenant-creation';
+
+// v1.<creation>.<time in Unix ms>, and beside a signature also .<MAC>
+const FORMAT = /^(v1\.([\w-]{11}|)\.(\d{1,15}))(?:\.([\w-]{43}))?$/;
+
+export interface CreationHeader {
+  readonly creation: string;
+  readonly madeAt: number;
+  /** Whether one of the keys made it, for this signature. */
+  isSignedWith(keys: readonly string[], signature: string): boolean;
+}
+
+/** The work of a tenant that is known to be gone is dated before any later tenant. */
+export function writeCreation(
+  entry: TenantEntry,
+  signed?: { key: string; signature: string },
+): string {
+  const text = `v1.${entry.creation}.${entry.registry?.sawRemoved(entry) ? 0 : Date.now()}`;
+  return signed ? `${text}.${mac(signed.key, 'creation', text, signed.signature)}` : text;
+}
+
+/** The header only ever leads to a refusal, so what is malformed is ignored. */
+export function readCreation(header: unknown): CreationHeader | undefined {
+  const [, text, creation = '', madeAt, given] =
+    (typeof header === 'string' && FORMAT.exec(header)) || [];
+  if (text === undefined) return undefined;
+  return {
+    creation,
+    madeAt: Number(madeAt),
+    isSignedWith: (keys, signature) =>
+      given !== undefined && hasMac(keys, given, 'creation', text, signature),
+  };
+}

@@ -1,0 +1,134 @@
+// Guards what a handler returns to Nest. A stream delivers nothing of another tenant, and ends when
+// its own tenant is suspended or removed.
+
+import { PassThrough, Readable } from 'node:stream';
+import { types } from 'node:util';
+import { StreamableFile } from '@nestjs/common';
+import { catchError, isObservable, Observable, takeUntil, tap, throwError } from 'rxjs';
+import { forClient, isServerError, logServerError } from './error-log';
+import {
+  foreignValue,
+  holdsForeignEntity,
+  isUnderOtherTenant,
+  notePublishers,
+} from './foreign-values';
+import { keepTenant } from './keep-tenant';
+import { keepInRoute, nodeStreamOf, observeInRoute } from './lazy-results';
+import { type Route, runInRoute } from './route';
+import { AFTER_A_SECOND, onTenantEnd } from './tenant-end';
+
+/** `request` has one answer: an HTTP route, or a GraphQL field. */
+export type HandlerKind = 'request' | 'sse' | 'message' | 'subscription';
+
+/** By Nest's metadata. Its optional packages are not imported. */
+export function handlerKindOf(method: unknown): HandlerKind | undefined {
+  if (typeof method !== 'function') return undefined;
+  const has = (key: string) => Reflect.hasMetadata(key, method);
+  if (has('__sse__')) return 'sse';
+  if (has('websockets:message_mapping') || has('microservices:handler_type')) return 'message';
+  if (Reflect.getMetadata('graphql:resolver_type', method) === 'Subscription')
+    return 'subscription';
+  return has('graphql:resolver_name') || (has('path') && has('method')) ? 'request' : undefined;
+}
+
+function guardObservable<T>(route: Route, source: Observable<T>, kind: HandlerKind): Observable<T> {
+  const refuseOtherTenant = (): void => {
+    if (isUnderOtherTenant(route.entry)) throw foreignValue('observable');
+  };
+  const check = (value: T): void => {
+    refuseOtherTenant();
+    if (holdsForeignEntity(route, value)) throw foreignValue('entity');
+  };
+  const tenantEnd = new Observable<never>((end) =>
+    onTenantEnd(route, (reason) => end.error(reason), kind === 'request' ? AFTER_A_SECOND : []),
+  );
+  // Another tenant's error may quote its data too.
+  const checked = source.pipe(tap({ next: check, error: refuseOtherTenant }), takeUntil(tenantEnd));
+  const guarded = observeInRoute(route, checked.pipe(keepTenant()));
+  if (kind !== 'sse') return guarded;
+  // Once the headers are out, Nest sends an error's message and runs no filter.
+  return guarded.pipe(catchError((error: unknown) => throwError(() => forClient(error))));
+}
+
+/** Watches the tenant only while a value is awaited, so an abandoned iterator leaves nothing. */
+export function guardIterator(
+  route: Route,
+  iterator: AsyncIterator<unknown>,
+): AsyncIterableIterator<unknown> {
+  const done = { done: true, value: undefined } as const;
+  let ended = false;
+  const close = async (value?: unknown) =>
+    (await runInRoute(route, () => iterator.return?.(value))) ?? done;
+  const take = async (step: () => Promise<IteratorResult<unknown>>) => {
+    if (ended) return done;
+    let stopWatch = (): void => undefined;
+    try {
+      const result = await new Promise<IteratorResult<unknown>>((resolve, reject) => {
+        stopWatch = onTenantEnd(route, reject);
+        Promise.resolve(runInRoute(route, step)).then(resolve, reject);
+      });
+      if (route.unit.foreignPayloads?.has(result.value as object))
+        throw foreignValue('subscription');
+      if (holdsForeignEntity(route, result.value)) throw foreignValue('entity');
+      return result;
+    } catch (error) {
+      ended = true;
+      logServerError(error, undefined, route.entry?.tenant.id);
+      // Not awaited: a generator closes only once its pending step has ended.
+      close().catch(() => undefined);
+      throw error;
+    } finally {
+      stopWatch();
+    }
+  };
+  const guarded: AsyncIterableIterator<unknown> = {
+    next: (...args) => take(() => iterator.next(...args)),
+    return: close,
+    throw: iterator.throw && ((error) => take(() => iterator.throw?.(error) ?? close())),
+    [Symbol.asyncIterator]: () => guarded,
+  };
+  return guarded;
+}
+
+/**
+ * Guards a stream that the app feeds by hand. One that is piped, or is a library's own class, is
+ * left out: it is fed from sockets, whose context says nothing of whose the bytes are.
+ */
+function guardWrites(route: Route, fed: Readable): void {
+  if (![PassThrough, Readable].some((type) => type === fed.constructor)) return;
+  const name = fed instanceof PassThrough ? 'write' : 'push';
+  const feed = Reflect.get(fed, name) as (...args: unknown[]) => boolean;
+  Reflect.set(fed, name, (...args: unknown[]) => {
+    const isPiped = fed.listenerCount('unpipe') > 0;
+    if (args[0] === null || isPiped || !isUnderOtherTenant(route.entry))
+      return feed.apply(fed, args);
+    fed.destroy(foreignValue('nodeStream'));
+    return false;
+  });
+}
+
+/** The HTTP boundary ends a download with its tenant. */
+function guardDownload(route: Route, result: object, stream: Readable): void {
+  guardWrites(route, stream);
+  stream.on('error', (error) => logServerError(error, undefined, route.entry?.tenant.id));
+  if (!(result instanceof StreamableFile)) return;
+  const log = result.errorLogger;
+  result.setErrorLogger((error) => (isServerError(error) ? undefined : log(error)));
+}
+
+function isAsyncIterator(value: object): value is AsyncIterator<unknown> {
+  return Symbol.asyncIterator in value && 'next' in value;
+}
+
+/** Does what `keepInRoute` does, and guards a stream. */
+export function guardResult(route: Route, result: unknown, kind: HandlerKind): unknown {
+  if (typeof result !== 'object' || result === null) return result;
+  if (types.isPromise(result)) return result.then((value) => guardResult(route, value, kind));
+  if (isObservable(result)) return guardObservable(route, result, kind);
+  // The GraphQL boundary guards a subscription, behind its filter.
+  if (kind === 'subscription') notePublishers(route, result);
+  else if (isAsyncIterator(result)) return guardIterator(route, result);
+  const stream = nodeStreamOf(result);
+  if (stream instanceof Readable) guardDownload(route, result, stream);
+  return keepInRoute(route, result);
+}

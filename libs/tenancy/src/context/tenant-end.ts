@@ -1,0 +1,17 @@
+import type { TenancyError, TenancyErrorCode } from '../errors';
+import type { Route } from './route';
+
+/** For what would soon end by itself, such as the answer to a request that suspends its tenant. */
+export const AFTER_A_SECOND: readonly TenancyErrorCode[] = ['TENANT_SUSPENDED', 'TENANT_UNKNOWN'];
+
+/**
+ * Calls `end` when the tenant is suspended or removed. Returns a function that stops the watch.
+ * @param patientWith The reasons that count only once they have lasted for a second.
+ */
+export function onTenantEnd(
+  { entry }: Pick<Route, 'entry'>,
+  end: (reason: TenancyError) => void,
+  patientWith?: readonly TenancyErrorCode[],
+): () => void {
+  return entry?.registry?.watch(entry, end, patientWith) ?? (() => undefined);
+}

@@ -1,0 +1,87 @@
+// Finishes a response as its headers go out: the consistency token, what caches and browsers must
+// know, and the end of a long response with its tenant.
+
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import onHeaders from 'on-headers';
+import vary from 'vary';
+import { writeToken } from '../context/consistency-token';
+import { bindToRoute, currentRoute } from '../context/route';
+import { AFTER_A_SECOND, onTenantEnd } from '../context/tenant-end';
+import type { Claim } from './admission';
+import { CREDENTIALS, FORWARDED_HOST, type TenantResolver } from './resolvers';
+
+const TOKEN_HEADER = 'X-Consistency-Token';
+const EXPOSED_HEADERS = 'Access-Control-Expose-Headers';
+const COOKIE_LIFETIME_SECONDS = 600;
+/** A body of up to this many bytes is written at once. */
+const SHORT_BODY = 16_384;
+
+export interface ResponseOptions {
+  resolvers?: readonly TenantResolver[];
+  signing?: unknown;
+  consistencyCookie?: string;
+}
+
+function listed(response: ServerResponse, name: string): string[] {
+  return [response.getHeader(name) ?? []].flat().map(String);
+}
+
+/** Only where the app allows another origin, and beside the headers that it exposes itself. */
+function exposeToken(response: ServerResponse): void {
+  if (!response.hasHeader('Access-Control-Allow-Origin')) return;
+  const exposed = listed(response, EXPOSED_HEADERS);
+  if (exposed.some((names) => names.toLowerCase().includes(TOKEN_HEADER.toLowerCase()))) return;
+  response.setHeader(EXPOSED_HEADERS, [...exposed, TOKEN_HEADER].join(', '));
+}
+
+/** A response that goes on keeps its tenant after a wait for the client, and ends with it. */
+function followTenant(response: ServerResponse, claim: Claim): void {
+  const current = currentRoute();
+  const route = current?.unit === claim.route.unit && current.entry ? current : claim.route;
+  if (!route.entry || response.destroyed) return;
+  const emit = response.emit.bind(response) as (...args: unknown[]) => boolean;
+  response.emit = bindToRoute({ ...route, transaction: undefined, hooks: undefined }, emit);
+  const end = (): void => void (response.writableEnded || response.destroy());
+  response.once('close', onTenantEnd(route, end, AFTER_A_SECOND));
+}
+
+export class HttpResponses {
+  readonly #cookie: string | undefined;
+  readonly #varies: string[];
+  readonly #readsHost: boolean;
+
+  constructor({ resolvers = [], signing, consistencyCookie }: ResponseOptions) {
+    const names = new Set(resolvers.flatMap(({ varies = CREDENTIALS }) => varies));
+    // A signature names a tenant with no resolver.
+    if (signing) names.add('X-Tenant-ID').add('X-Tenant-Signature');
+    this.#readsHost = names.delete(FORWARDED_HOST);
+    this.#varies = [...names];
+    this.#cookie = consistencyCookie;
+  }
+
+  /** At the last moment, so that no header that the app sets replaces these. */
+  prepare(request: IncomingMessage, response: ServerResponse, claim: Claim): void {
+    const { unit } = claim.route;
+    // A token that the request brought is not sent back unless the request adds to it.
+    const writesBefore = unit.writes;
+    onHeaders(response, () => {
+      const names = [...this.#varies, ...(claim.headerReads?.names ?? [])];
+      if (this.#readsHost && request.headers['x-forwarded-host']) names.push(FORWARDED_HOST);
+      if (names.length > 0) vary(response, names);
+      if (unit.writes > writesBefore) this.#setToken(response, writeToken(unit));
+      exposeToken(response);
+      if (!(Number(response.getHeader('Content-Length')) <= SHORT_BODY))
+        followTenant(response, claim);
+    });
+  }
+
+  #setToken(response: ServerResponse, token: string | undefined): void {
+    if (!token) return;
+    response.setHeader(TOKEN_HEADER, token);
+    if (!this.#cookie) return;
+    response.setHeader('Set-Cookie', [
+      ...listed(response, 'Set-Cookie'),
+      `${this.#cookie}=${token}; Path=/; Max-Age=${COOKIE_LIFETIME_SECONDS}; HttpOnly; SameSite=Lax`,
+    ]);
+  }
+}

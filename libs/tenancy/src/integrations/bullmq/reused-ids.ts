@@ -1,0 +1,53 @@
+// A job id or deduplication id that a removed tenant left would make BullMQ ignore the same id from
+// the next tenant with its name. Such a leftover is removed before the job is added.
+
+import type { Job, JobsOptions } from 'bullmq';
+import { currentRoute } from '../../context/route';
+import { TenancyError } from '../../errors';
+import { deduplicationOf, ownerOf } from './job-marks';
+import { readDeduplication } from './redis-scripts';
+
+/** One queue, as a `Queue` or a `FlowProducer` reaches it. */
+export interface QueueAccess {
+  /** Has the connection. */
+  readonly producer: object;
+  /** `<prefix>:<name>`. */
+  readonly qualifiedName: string;
+  /** By its stored id, whoever owns it. */
+  getJob(id: string): Promise<Job | undefined>;
+}
+
+async function freeJobId(queue: QueueAccess, id: string): Promise<void> {
+  const job = await queue.getJob(id);
+  if (ownerOf(job) !== 'earlier') return;
+  await job?.remove().catch((cause: unknown) => {
+    throw new TenancyError(
+      'DATA_SOURCE_UNAVAILABLE',
+      "A removed tenant's job has this id, and a worker still holds it. Try again shortly.",
+      { cause },
+    );
+  });
+}
+
+async function freeDeduplicationId(queue: QueueAccess, id: string, ttl = 0): Promise<void> {
+  const key = await readDeduplication(queue.producer, `${queue.qualifiedName}:de:${id}`);
+  if (!key) return;
+  const job = await queue.getJob(key.jobId);
+  const entry = currentRoute()?.entry;
+  // A key with a ttl can outlive its job, and then only its age tells.
+  const madeAt = Date.now() - (ttl - key.remainingMs);
+  const isLeftOver = job
+    ? ownerOf(job) === 'earlier'
+    : entry && ttl > 0 && key.remainingMs >= 0 && entry.registry?.predates({ madeAt }, entry);
+  if (isLeftOver) await key.remove();
+}
+
+/** Asks Redis only for a job with an id of the app's own, from a tenant that has a creation. */
+export function freeReusedIds(queue: QueueAccess, marked: JobsOptions): Promise<unknown>[] {
+  if (!currentRoute()?.entry?.creation) return [];
+  const deduplication = deduplicationOf(marked);
+  return [
+    ...(marked.jobId ? [freeJobId(queue, marked.jobId)] : []),
+    ...(deduplication?.id ? [freeDeduplicationId(queue, deduplication.id, deduplication.ttl)] : []),
+  ];
+}

@@ -1,0 +1,42 @@
+// What a worker does with the schedule behind a job that it cannot run.
+
+import type { Job, JobSchedulerJson } from 'bullmq';
+import { TENANT_HEADER } from '../../context/carrier';
+import { CREATION_HEADER } from '../../context/creation-header';
+import { headersOf } from './job-marks';
+
+/** The worker that fetched a job. BullMQ keeps it in a protected field. */
+export function workerOf(job: Job): Fetcher {
+  return (job as unknown as { queue: Fetcher }).queue;
+}
+
+interface Fetcher {
+  keys: { limiter?: string };
+  jobScheduler: Promise<{
+    getScheduler(key: string): Promise<JobSchedulerJson | undefined>;
+    removeJobScheduler(key: string): Promise<unknown>;
+  }>;
+}
+
+/** Removes the schedule that a job is a run of, unless a later tenant has put its own under that key. */
+export async function stopScheduleOf(job: Job, key: string): Promise<boolean> {
+  const schedulers = await workerOf(job).jobScheduler;
+  const schedule = await schedulers.getScheduler(key);
+  const marked = schedule && (schedule.template ?? (await nextRunOf(job, schedule)));
+  const [ofJob, ofSchedule] = [headersOf(job.opts), headersOf(marked?.opts)];
+  const isSame = [TENANT_HEADER, CREATION_HEADER].every((name) => ofJob[name] === ofSchedule[name]);
+  if (isSame) await schedulers.removeJobScheduler(key);
+  return isSame;
+}
+
+function nextRunOf(job: Job, { key, next }: JobSchedulerJson): Promise<Job | undefined> {
+  const type = job.constructor as typeof Job;
+  return type.fromId(workerOf(job) as never, `repeat:${key}:${next}`);
+}
+
+/** Whether a later run of the job's schedule has come due. */
+export async function hasLaterRun(job: Job, key: string): Promise<boolean> {
+  const schedule = await (await workerOf(job).jobScheduler).getScheduler(key);
+  const run = (job.opts as { repeat?: { count?: number } }).repeat?.count ?? 0;
+  return (schedule?.iterationCount ?? 0) > run + 1;
+}

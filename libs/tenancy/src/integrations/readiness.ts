@@ -1,0 +1,74 @@
+import { LRUCache } from 'lru-cache';
+import { markLogged } from '../context/error-log';
+import { newRoute, outsideRoute, type Route, runInRoute } from '../context/route';
+import { withDeadline } from '../deadline';
+import { hasCode, TenancyError } from '../errors';
+import type { Runtime } from '../module/runtime';
+import type { TenantEntry } from '../tenants/tenant-registry';
+
+const MAX_OUTAGES = 20_000;
+/** A consumer waits this long for a probe, and then goes on to other tenants' work. */
+const PROBE_WAIT_MS = 250;
+
+interface Outage {
+  readonly error: TenancyError;
+  readonly source: string;
+  probeAt: number;
+}
+
+/**
+ * Tells whether a tenant's jobs and messages can start. Work that has not started can be held at
+ * no cost, while work that fails halfway uses up an attempt or repeats its effects.
+ */
+export class Readiness {
+  readonly #outages = new LRUCache<string, Outage>({ max: MAX_OUTAGES });
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly probeIntervalMs: number,
+  ) {}
+
+  /** Notes a failure of the tenant's work. If a source was out of reach, its other work waits. */
+  failed({ entry }: Route, error: unknown): void {
+    if (!entry || !(error instanceof TenancyError) || error.source === undefined) return;
+    const key = `${entry.key} ${entry.creation}`;
+    if (this.#outages.has(key)) return;
+    const { source } = error;
+    const waiting = new TenancyError(
+      'DATA_SOURCE_UNAVAILABLE',
+      `The data source "${source}" has failed for this tenant, whose work waits until it answers.`,
+    );
+    // The failure itself is logged, with its stack.
+    this.#outages.set(key, { error: markLogged(waiting), source, probeAt: 0 });
+  }
+
+  /** Why the tenant's work cannot start: a fault in its record, or a source that is still down. */
+  async obstacle(route: Route): Promise<TenancyError | undefined> {
+    const { entry } = route;
+    if (!entry) return undefined;
+    const { sources, settings, options } = this.runtime;
+    try {
+      for (const source of sources.all()) if (source.isolated) source.viewOf(entry);
+      if (options.settings) runInRoute(route, () => settings.get());
+    } catch (error) {
+      if (error instanceof TenancyError) return error;
+    }
+    const key = `${entry.key} ${entry.creation}`;
+    const outage = this.#outages.get(key);
+    if (outage && Date.now() >= outage.probeAt)
+      await withDeadline(this.#probe(key, entry, outage), PROBE_WAIT_MS, () => undefined);
+    return this.#outages.get(key)?.error;
+  }
+
+  async #probe(key: string, entry: TenantEntry, outage: Outage): Promise<void> {
+    outage.probeAt = Infinity;
+    try {
+      const view = this.runtime.sources.get(outage.source).viewIn({ ...newRoute(), entry });
+      await outsideRoute(() => view.query('SELECT 1'));
+    } catch (error) {
+      outage.probeAt = Date.now() + this.probeIntervalMs;
+      if (hasCode(error, 'DATA_SOURCE_UNAVAILABLE', 'POOL_EXHAUSTED')) return;
+    }
+    this.#outages.delete(key);
+  }
+}
