@@ -98,6 +98,25 @@ describe("a tenant's signature", () => {
     expect(await tenantAt(optional.url, headers())).toBe('TENANT_FORBIDDEN');
   });
 
+  it.each([5_000, 60_000, 30 * 86_400_000])(
+    'opens no route if it was made for a message, for %d ms',
+    async (ttlMs) => {
+      const sign = (kind: 'message' | 'request') =>
+        optional.as('acme', () =>
+          optional.app.get(TenantCarrier).headers({ audience: 'orders', ttlMs, kind }),
+        );
+      const { 'x-tenant-creation': _, ...stripped } = await sign('message');
+      const unpadded = stripped['x-tenant-signature']!.replace('v1.0', 'v1.');
+      for (const headers of [
+        await sign('message'),
+        stripped,
+        { ...stripped, 'x-tenant-signature': unpadded },
+      ])
+        expect(await tenantAt(optional.url, headers)).toBe('TENANT_FORBIDDEN');
+      expect(await tenantAt(optional.url, await sign('request'))).toBe('Acme');
+    },
+  );
+
   it('can be required', async () => {
     expect(await tenantAt(optional.url, { 'x-tenant-id': 'open' })).toBe('open');
     expect(await tenantAt(required.url, { 'x-tenant-id': 'open' })).toBe('TENANT_FORBIDDEN');

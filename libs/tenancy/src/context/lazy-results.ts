@@ -93,12 +93,18 @@ export function nodeStreamOf(result: object): Stream | undefined {
   return stream instanceof Stream ? stream : undefined;
 }
 
+/**
+ * A Subject is already running, and its caller may need more than the Observable in it. What its
+ * `pipe()` returns is a Subject too, but one with an operator, whose work is still to come.
+ */
+function isBareSubject(stream: Observable<unknown>): boolean {
+  return stream instanceof Subject && !Reflect.get(stream, 'operator');
+}
+
 export function keepInRoute(route: Route, result: unknown): unknown {
   if (typeof result !== 'object' || result === null) return result;
   if (types.isPromise(result)) return result.then((value) => keepInRoute(route, value));
-  // A Subject is already running, and its caller may need more than the Observable in it.
-  if (isObservable(result))
-    return result instanceof Subject ? result : observeInRoute(route, result);
+  if (isObservable(result)) return isBareSubject(result) ? result : observeInRoute(route, result);
   if (isGenerator(result)) return iterateInRoute(route, result);
   if (result instanceof ReadableStream) return webStreamInRoute(route, result);
   const stream = nodeStreamOf(result);
