@@ -32,6 +32,12 @@ export class Tenants implements TenantStore {
     return Promise.resolve([...this.records.values()]);
   }
 
+  /** Adds or replaces a record. */
+  put(record: TenantRecord): void {
+    this.records.set(record.id, record);
+    this.#changed?.(record.id);
+  }
+
   set(id: string, state: 'active' | 'suspended' | 'unreachable'): void {
     this.downFor = state === 'unreachable' ? id : undefined;
     this.records.set(id, { id, status: state === 'suspended' ? state : 'active' });
@@ -45,6 +51,28 @@ export async function notesOptions(tenants: Tenants): Promise<TenancyOptions> {
   return {
     tenants,
     dataSources: { default: box.source({ isolation: 'schema', entities: [Note] }) },
+  };
+}
+
+/** Like `notesOptions`, but with a database for each tenant, so that one can be down alone. */
+export async function notesByDatabase(tenants: Tenants) {
+  const cluster = sharedCluster('postgres');
+  const box = await sandbox(cluster);
+  const database = (id: string) => `${box.database}_${id}`;
+  for (const id of ['a', 'b'])
+    tenants.put({ id, dataSources: { default: { database: database(id) } } });
+  const source = box.source({ isolation: 'database', entities: [Note] });
+  return {
+    options: { tenants, dataSources: { default: source } } as TenancyOptions,
+    setDatabase: async (id: string, state: 'up' | 'down') => {
+      await cluster.primary.query(
+        `ALTER DATABASE ${database(id)} ALLOW_CONNECTIONS ${state === 'up'}`,
+      );
+      const end = 'SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = $1';
+      if (state === 'down') await cluster.primary.query(end, [database(id)]);
+    },
+    setStatus: (id: string, status: 'active' | 'suspended') =>
+      tenants.put({ ...tenants.records.get(id)!, status }),
   };
 }
 

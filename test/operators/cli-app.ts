@@ -1,10 +1,19 @@
+import { BullModule, getQueueToken } from '@nestjs/bullmq';
 import { Injectable, Module } from '@nestjs/common';
 import { ScheduleModule, Timeout } from '@nestjs/schedule';
 import { TenancyModule, TenantColumn, tenantTable } from 'nestjs-typeorm-tenancy';
+import { TenancyBullModule } from 'nestjs-typeorm-tenancy/bullmq';
 import { Column, DataSource, Entity, PrimaryColumn, type QueryRunner } from 'typeorm';
 
 // The app that the command loads. It runs in the child process, and is told what to be.
-const { source, registry, tenants, migrations = 1, failFor } = JSON.parse(process.env.APP ?? '{}');
+const {
+  source,
+  registry,
+  tenants,
+  migrations = 1,
+  failFor,
+  queue,
+} = JSON.parse(process.env.APP ?? '{}');
 
 @Entity()
 class Note {
@@ -51,10 +60,16 @@ class Jobs {
 @Module({
   imports: [
     ScheduleModule.forRoot(),
+    ...(queue ? [BullModule.registerQueue(queue), TenancyBullModule.forRoot()] : []),
     TenancyModule.forRoot({
       tenants: tenants ?? tenantTable({ dataSource: 'registry', keys: ['k'.repeat(32)] }),
-      seed: ({ id }, app) =>
-        app.get(DataSource, { strict: false }).manager.insert(Note, { id, text: id }),
+      async seed({ id }, app) {
+        await app.get(DataSource, { strict: false }).manager.insert(Note, { id, text: id });
+        if (queue)
+          await app
+            .get(getQueueToken(queue.name), { strict: false })
+            .upsertJobScheduler('yearly', { pattern: '0 0 1 1 *' });
+      },
       dataSources: {
         default: {
           ...source,

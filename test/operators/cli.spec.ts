@@ -1,6 +1,8 @@
+import { Queue } from 'bullmq';
 import type { Isolation } from 'nestjs-typeorm-tenancy';
 import { sandbox } from '../support/app';
 import {
+  BROKER_PORTS,
   describeEachEngine,
   describeWith,
   type Engine,
@@ -106,7 +108,37 @@ describeEachEngine('the tenancy command', (engine) => {
   });
 });
 
+describeWith(['postgres', 'redis'], 'the tenancy command', () => {
+  it("adds the seed hook's jobs as the tenant, and removes its schedules with it", async () => {
+    const { box, config, run } = await appOn('postgres', 'schema');
+    const [name, connection] = [box.id('queue'), { host: '127.0.0.1', port: BROKER_PORTS.redis }];
+    config.queue = { name, connection };
+    const queue = new Queue(name, { connection });
+    try {
+      expect((await run('create acme')).code).toBe(0);
+      expect(await queue.getJobSchedulers()).toMatchObject([
+        { key: 'acme~yearly', template: { opts: { tenancy: { 'x-tenant-id': 'acme' } } } },
+      ]);
+      expect((await run('remove acme')).code).toBe(0);
+      expect(await queue.getJobSchedulers()).toEqual([]);
+    } finally {
+      await queue.obliterate({ force: true });
+      await queue.close();
+    }
+  });
+});
+
 describeWith('postgres', 'the tenancy command', () => {
+  it('lists names as they are, but for what would steer the terminal', async () => {
+    const { config, run } = await appOn('postgres', 'schema');
+    const name = 'Password=Manager GmbH \u202egpj\u2028\u2066 👩‍💻';
+    config.tenants = [{ id: 'a', name }];
+    expect((await run('list')).stdout).toContain('Password=Manager GmbH  gpj   👩‍💻');
+    const { stdout } = await run('list --json');
+    expect(stdout).not.toMatch(/[\u202e\u2028\u2066]/);
+    expect(JSON.parse(stdout)[0].name).toBe(name);
+  });
+
   const listed = async () => {
     const app = await appOn('postgres', 'schema');
     Object.assign(app.config, { registry: undefined, tenants: [{ id: 'acme' }, { id: 'globex' }] });

@@ -3,6 +3,7 @@ import { findProgram, installationIn } from '../../scripts/servers/find-program'
 import { findMysql } from '../../scripts/servers/mysql';
 import { findPostgres } from '../../scripts/servers/postgres';
 import { sqliteDriverLoads } from '../../scripts/sqlite-driver';
+import { hasRelease } from '../released/released-build';
 
 interface Requirement {
   isMet(): boolean;
@@ -64,6 +65,11 @@ export const REQUIREMENTS = {
   nginx: debian('nginx', ['nginx'], "the sample's Compose set-up"),
   postgresTools: debian('postgresql', ['pg_createcluster'], "the sample's Compose set-up"),
   openssl: debian('openssl', ['openssl'], 'the suites over TLS'),
+  release: {
+    isMet: hasRelease,
+    suites: 'the suites beside the released version',
+    howToGet: 'clone the repository with its history, or run git fetch --unshallow',
+  },
   git: debian('git', ['git'], 'the install from a git URL'),
 } satisfies Record<string, Requirement>;
 

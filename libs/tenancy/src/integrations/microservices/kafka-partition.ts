@@ -20,19 +20,32 @@ function lowest(offsets: bigint[]): bigint | undefined {
   );
 }
 
+/** Without the metadata, messages are handled again from the committed offset, and none is lost. */
+function parse(metadata?: string | null): { next: bigint; held: [string, bigint][] } | undefined {
+  if (!metadata?.startsWith(PREFIX)) return undefined;
+  try {
+    const stored = JSON.parse(metadata.slice(PREFIX.length)) as {
+      next: string;
+      held: [string, string][];
+    };
+    return {
+      next: BigInt(stored.next),
+      held: stored.held.map(([tenant, from]) => [tenant, BigInt(from)]),
+    };
+  } catch {
+    return undefined;
+  }
+}
+
 export class PartitionProgress {
   #next = 0n;
   readonly #held = new Map<string, Held>();
 
   /** @param metadata What was committed with the partition's offset. */
   constructor(metadata?: string | null) {
-    if (!metadata?.startsWith(PREFIX)) return;
-    const { next, held } = JSON.parse(metadata.slice(PREFIX.length)) as {
-      next: string;
-      held: [string, string][];
-    };
-    this.#next = BigInt(next);
-    for (const [tenant, from] of held) this.#held.set(tenant, { from: BigInt(from), due: true });
+    const stored = parse(metadata);
+    this.#next = stored?.next ?? 0n;
+    for (const [tenant, from] of stored?.held ?? []) this.#held.set(tenant, { from, due: true });
   }
 
   /** What to commit while any tenant is held. A reader that ignores the metadata loses nothing. */

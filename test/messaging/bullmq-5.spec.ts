@@ -1,0 +1,5 @@
+// The suites on jobs, once more on BullMQ 5.
+import './job-delivery.spec';
+import './jobs.spec';
+
+jest.mock('bullmq', () => jest.requireActual('bullmq5'));
