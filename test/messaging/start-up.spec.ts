@@ -152,7 +152,7 @@ describe('a hybrid app', () => {
 
     @Injectable()
     class Holder {
-      @Client(clientOptions(link) as ClientOptions) client!: ClientProxy;
+      @Client(clientOptions(link)) client!: ClientProxy;
     }
 
     @Module({ providers: [Holder] })

@@ -93,7 +93,7 @@ describe('keepTenant()', () => {
     ]);
   });
 
-  it("keeps the rest of the subscriber's async context too", async () => {
+  it("keeps the rest of the subscriber's async context too", () => {
     const user = new AsyncLocalStorage<string>();
     user.run('subscriber', () =>
       record(

@@ -141,28 +141,6 @@ class Groups {
  * events.pipe(byTenant(concatMap((event) => audit.save(event))));
  * ```
  */
-export function byTenant<T, A>(
-  op1: OperatorFunction<T, A>,
-  options?: ByTenantOptions,
-): OperatorFunction<T, A>;
-export function byTenant<T, A, B>(
-  op1: OperatorFunction<T, A>,
-  op2: OperatorFunction<A, B>,
-  options?: ByTenantOptions,
-): OperatorFunction<T, B>;
-export function byTenant<T, A, B, C>(
-  op1: OperatorFunction<T, A>,
-  op2: OperatorFunction<A, B>,
-  op3: OperatorFunction<B, C>,
-  options?: ByTenantOptions,
-): OperatorFunction<T, C>;
-export function byTenant<T, A, B, C, D>(
-  op1: OperatorFunction<T, A>,
-  op2: OperatorFunction<A, B>,
-  op3: OperatorFunction<B, C>,
-  op4: OperatorFunction<C, D>,
-  options?: ByTenantOptions,
-): OperatorFunction<T, D>;
 export function byTenant<T, A, B, C, D, E>(
   op1: OperatorFunction<T, A>,
   op2: OperatorFunction<A, B>,
@@ -171,6 +149,29 @@ export function byTenant<T, A, B, C, D, E>(
   op5: OperatorFunction<D, E>,
   options?: ByTenantOptions,
 ): OperatorFunction<T, E>;
+export function byTenant<T, A, B, C, D>(
+  op1: OperatorFunction<T, A>,
+  op2: OperatorFunction<A, B>,
+  op3: OperatorFunction<B, C>,
+  op4: OperatorFunction<C, D>,
+  options?: ByTenantOptions,
+): OperatorFunction<T, D>;
+export function byTenant<T, A, B, C>(
+  op1: OperatorFunction<T, A>,
+  op2: OperatorFunction<A, B>,
+  op3: OperatorFunction<B, C>,
+  options?: ByTenantOptions,
+): OperatorFunction<T, C>;
+export function byTenant<T, A, B>(
+  op1: OperatorFunction<T, A>,
+  op2: OperatorFunction<A, B>,
+  options?: ByTenantOptions,
+): OperatorFunction<T, B>;
+export function byTenant<T, A>(
+  op1: OperatorFunction<T, A>,
+  options?: ByTenantOptions,
+): OperatorFunction<T, A>;
+// Longest first: a shorter overload would try an operator as its options, and fix its types wrongly.
 export function byTenant(...args: (Operator | ByTenantOptions | undefined)[]): Operator {
   const last = args.at(-1);
   const operators = typeof last === 'function' ? args : args.slice(0, -1);
