@@ -6,7 +6,6 @@ import { BullModule, getQueueToken } from '@nestjs/bullmq';
 import { Controller, Injectable, type MiddlewareConsumer, Module } from '@nestjs/common';
 import {
   Client,
-  type ClientOptions,
   type ClientProxy,
   ClientsModule,
   EventPattern,
