@@ -44,7 +44,8 @@ class SignIn implements CanActivate {
     const request = requestOf(call);
     const tenantId = (request.handshake ?? request).headers.authorization;
     request.user = tenantId && { tenantId };
-    return true;
+    if (request.url === '/thrown') throw new UnauthorizedException();
+    return request.url !== '/denied';
   }
 }
 
@@ -85,7 +86,7 @@ class Pages {
     throw new Error('Failed');
   }
 
-  @Get('refused') @UseGuards(refuse) @UseFilters(new Report()) refused() {}
+  @Get(['refused', 'thrown', 'denied']) @UseGuards(refuse) @UseFilters(new Report()) refused() {}
 
   @Get('other') @UseGuards(OfClass, impersonate, ofInstance) other() {
     see('handler');
@@ -170,10 +171,13 @@ describe.each(PLATFORMS)('on %s', (listen) => {
       expect(ofInstance.canActivate).toHaveBeenCalled();
     });
 
-    it('is there for the filter when a later guard refuses', async () => {
-      await get(`${test.url}/refused`, as('b'));
-      expect(seen).toEqual(['filter b']);
-    });
+    it.each(['refused', 'thrown', 'denied'])(
+      'is there for the filter when a later guard, or the sign-in guard itself, says no: %s',
+      async (path) => {
+        await get(`${test.url}/${path}`, as('b'));
+        expect(seen).toEqual(['filter b']);
+      },
+    );
 
     it('follows a guard that replaces the user', async () => {
       await get(`${test.url}/other`, as('a'));

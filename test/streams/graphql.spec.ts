@@ -1,7 +1,7 @@
 import { EventEmitter, on } from 'node:events';
 import { ApolloDriver, type ApolloDriverConfig } from '@nestjs/apollo';
 import { GraphQLModule, Query, Resolver, Subscription } from '@nestjs/graphql';
-import { PubSub } from 'graphql-subscriptions';
+import { PubSub, withFilter } from 'graphql-subscriptions';
 import { type Client, createClient } from 'graphql-ws';
 import { TenantContext, TenantManager } from 'nestjs-typeorm-tenancy';
 import { take } from 'rxjs';
@@ -14,6 +14,8 @@ import { feedOptions, Feeds } from './feeds';
 
 const emitter = new EventEmitter();
 const pubSub = new PubSub({ eventEmitter: emitter });
+/** Only one that a provider holds is known behind the app's own iterators. */
+const heldPubSub = new PubSub({ eventEmitter: emitter });
 
 interface Added {
   tenant?: string;
@@ -24,6 +26,8 @@ const textOf = ({ text }: Added) => text;
 
 @Resolver()
 class FeedsResolver {
+  private readonly held = heldPubSub;
+
   constructor(
     private readonly feeds: Feeds,
     private readonly db: DataSource,
@@ -54,6 +58,17 @@ class FeedsResolver {
   })
   filtered() {
     return this.unfiltered();
+  }
+
+  @Subscription(() => String, { resolve: textOf }) wrapped() {
+    return withFilter(
+      () => this.held.asyncIterableIterator('added'),
+      () => true,
+    )();
+  }
+
+  @Subscription(() => String, { resolve: textOf }) async *generated() {
+    yield* this.held.asyncIterableIterator('added');
   }
 
   @Subscription(() => String, { resolve: ([memo]: [Memo]) => memo.owner }) entities() {
@@ -128,6 +143,16 @@ describeWith('postgres', 'a stream over GraphQL', () => {
         'announcement',
         expect.stringMatching(/^TENANT_LOCKED: .*in the topic, or compare it in filter/),
       ]);
+    },
+  );
+
+  it.each(['wrapped', 'generated'])(
+    "ends at another's event behind an iterator: %s",
+    async (field) => {
+      const results = connect(a)(`subscription { ${field} }`);
+      await subscribed();
+      for (const id of [a, 'b']) await test.as(id, () => heldPubSub.publish('added', { text: id }));
+      expect(await results).toEqual([a, startingWith('TENANT_LOCKED')]);
     },
   );
 

@@ -8,6 +8,7 @@ import {
   fromUser,
   ReadOnly,
   TenantContext,
+  TenantDataSources,
   TenantManager,
   Transactional,
 } from 'nestjs-typeorm-tenancy';
@@ -29,6 +30,8 @@ const signIn = {
 @Controller()
 @UseGuards(signIn)
 class StreamsController {
+  static pinned: DataSource;
+
   constructor(
     private readonly feeds: Feeds,
     private readonly db: DataSource,
@@ -52,6 +55,10 @@ class StreamsController {
   @Sse('of/:other') ofOther(@Param('other') other: string) {
     const memos = this.context.switchTo(other, () => this.db.manager.find(Memo));
     return from(memos).pipe(map((data) => ({ data })));
+  }
+
+  @Sse('pinned') ofPinned() {
+    return from(StreamsController.pinned.manager.find(Memo)).pipe(map((data) => ({ data })));
   }
 
   @Get('poll') poll() {
@@ -220,6 +227,11 @@ describeWith('postgres', 'a stream over HTTP', () => {
 
     it('delivers what the handler itself fetched with switchTo()', async () => {
       expect(await (await listenTo('of/b', a)).ended()).toContain('rows of b');
+    });
+
+    it("delivers what it read itself from another tenant's pinned DataSource", async () => {
+      StreamsController.pinned = await test.app.get(TenantDataSources).get('b');
+      expect(await (await listenTo('pinned', a)).ended()).toContain('rows of b');
     });
 
     it('refuses a long poll that another tenant wakes', async () => {

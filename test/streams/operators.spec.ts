@@ -210,12 +210,27 @@ describe('byTenant()', () => {
     expect(test.logs).toContainEqual(expect.stringContaining('dropped the values of "a"'));
   });
 
-  it("never passes off as a tenant's what another emits inside the operators", async () => {
+  it("stops one tenant's operators, and logs why, when another emits inside them", async () => {
     const inner = new Subject<string>();
-    record(source.pipe(byTenant(mergeMap(() => inner))));
-    await emit('a', 'x');
+    const work = mergeMap((value: string) => (value === 'wait' ? inner : of(value)));
+    record(
+      source.pipe(
+        byTenant(
+          work,
+          map((value) => `${value} as ${who()}`),
+        ),
+      ),
+    );
+    await emit('a', 'wait');
+    inner.next('announcement');
     await test.as('b', () => inner.next('secret'));
-    expect(seen).toEqual([expect.stringContaining('TENANT_LOCKED')]);
+    await Promise.all([emit('a', 'x'), emit('b', 'y')]);
+    expect(seen).toEqual([
+      'announcement as a, heard as a',
+      'x as a, heard as a',
+      'y as b, heard as b',
+    ]);
+    expect(test.logs).toContainEqual(expect.stringMatching(/for "a": TENANT_LOCKED: .*keepTenant/));
   });
 
   it('releases every tenant when it is unsubscribed', async () => {

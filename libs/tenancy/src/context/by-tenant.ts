@@ -1,9 +1,17 @@
 import { Logger } from '@nestjs/common';
-import { Observable, type OperatorFunction, Subject, type Subscriber, Subscription } from 'rxjs';
+import {
+  filter,
+  Observable,
+  type OperatorFunction,
+  Subject,
+  type Subscriber,
+  Subscription,
+} from 'rxjs';
 import { MAX_TIMER_MS } from '../deadline';
 import { hasCode, TenancyError } from '../errors';
+import { logFailure } from './error-log';
 import { foreignValue, isUnderOtherTenant } from './foreign-values';
-import { relay } from './keep-tenant';
+import { keepTenant, relay } from './keep-tenant';
 import {
   captureContext,
   currentRoute,
@@ -106,22 +114,28 @@ class Groups {
     this.subscriber.add(kept);
     this.subscriber.add(working);
 
+    // An error would end the stream for every tenant.
+    const isOwn = (): boolean => {
+      if (!isUnderOtherTenant(entry)) return true;
+      run(() => logFailure('byTenant() dropped the waiting values', foreignValue('observable')));
+      drop();
+      return false;
+    };
     const output = this.operators.reduce(
-      (piped, operator) => operator(piped),
+      (piped, operator) => operator(piped).pipe(filter(isOwn), keepTenant()),
       input.asObservable(),
     );
     const fail = (error: unknown): void => {
       const tenantHasEnded = entry && hasCode(error, 'TENANT_SUSPENDED', 'TENANT_UNKNOWN');
-      if (!tenantHasEnded) return run(() => this.subscriber.error(error));
+      if (!tenantHasEnded) return this.subscriber.error(error);
       new Logger('Tenancy').warn(
         `byTenant() dropped the values of "${entry.tenant.id}": ${error.message}`,
       );
       drop();
     };
     const emit = (value: unknown): void => {
-      if (isUnderOtherTenant(entry)) return fail(foreignValue('observable'));
       if (!kept.closed) group.idle.refresh();
-      run(() => this.subscriber.next(value));
+      this.subscriber.next(value);
     };
     const complete = () => working.unsubscribe();
     run(() => working.add(output.subscribe({ next: emit, error: fail, complete })));

@@ -8,6 +8,7 @@ import { currentRoute, type Route } from './route';
 
 /** How many objects of one value are searched for entities. */
 const MAX_OBJECTS = 1_000;
+const NOTED = Symbol('tenancy.publishers');
 
 const FIXES = {
   observable:
@@ -48,22 +49,37 @@ export function holdsForeignEntity({ entry, unit }: Route, value: unknown): bool
   return false;
 }
 
-/** An iterator of graphql-subscriptions' PubSub. `ee` shows that it is the one in memory. */
-interface PubSubIterator {
+/** By payload, the tenant whose work last published it. A promise would lose that context. */
+const publishers = new WeakMap<object, TenantEntry | undefined>();
+
+/** The in-memory PubSub of graphql-subscriptions, which has `ee`, and its iterator. */
+interface PubSubPart {
+  [NOTED]?: true;
+  ee?: unknown;
   pubsub?: { ee?: unknown };
-  pushValue?: (payload: unknown) => unknown;
+  publish?: (...args: unknown[]) => unknown;
+  pushValue?: (...args: unknown[]) => unknown;
 }
 
-/** Notes what other tenants publish, while their context still shows. A promise would lose it. */
-export function notePublishers({ entry, unit }: Route, stream: unknown): void {
-  const iterator = (stream ?? {}) as PubSubIterator;
-  const push = iterator.pubsub?.ee ? iterator.pushValue?.bind(iterator) : undefined;
-  if (!push) return;
-  iterator.pushValue = (payload) => {
-    if (typeof payload === 'object' && payload !== null) {
-      if (isUnderOtherTenant(entry)) (unit.foreignPayloads ??= new WeakSet()).add(payload);
-      else unit.foreignPayloads?.delete(payload);
-    }
-    return push(payload);
-  };
+/** Has a PubSub, or one of its iterators, note who publishes. Anything else is left alone. */
+export function notePublishers(found: unknown): void {
+  const part = (found ?? {}) as PubSubPart;
+  const name = Object.hasOwn(part, 'ee') ? 'publish' : 'pushValue';
+  const isPubSub = name === 'publish' || (Object.hasOwn(part, 'pubsub') && part.pubsub?.ee);
+  const deliver = isPubSub && !part[NOTED] ? part[name] : undefined;
+  if (typeof deliver !== 'function') return;
+  part[NOTED] = true;
+  part[name] = new Proxy(deliver, {
+    apply(original, self, args: unknown[]): unknown {
+      const payload = args[name === 'publish' ? 1 : 0];
+      if (typeof payload === 'object' && payload !== null)
+        publishers.set(payload, currentRoute()?.entry);
+      return Reflect.apply(original, self, args);
+    },
+  });
+}
+
+export function isForeignPayload({ entry }: Route, value: unknown): boolean {
+  const publisher = publishers.get(value as object);
+  return publisher !== undefined && !isSameTenant(publisher, entry);
 }

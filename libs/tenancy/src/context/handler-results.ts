@@ -9,6 +9,7 @@ import { forClient, isServerError, logServerError } from './error-log';
 import {
   foreignValue,
   holdsForeignEntity,
+  isForeignPayload,
   isUnderOtherTenant,
   notePublishers,
 } from './foreign-values';
@@ -67,8 +68,7 @@ export function guardIterator(
         stopWatch = onTenantEnd(route, reject);
         Promise.resolve(runInRoute(route, step)).then(resolve, reject);
       });
-      if (route.unit.foreignPayloads?.has(result.value as object))
-        throw foreignValue('subscription');
+      if (isForeignPayload(route, result.value)) throw foreignValue('subscription');
       if (holdsForeignEntity(route, result.value)) throw foreignValue('entity');
       return result;
     } catch (error) {
@@ -126,7 +126,7 @@ export function guardResult(route: Route, result: unknown, kind: HandlerKind): u
   if (types.isPromise(result)) return result.then((value) => guardResult(route, value, kind));
   if (isObservable(result)) return guardObservable(route, result, kind);
   // The GraphQL boundary guards a subscription, behind its filter.
-  if (kind === 'subscription') notePublishers(route, result);
+  if (kind === 'subscription') notePublishers(result);
   else if (isAsyncIterator(result)) return guardIterator(route, result);
   const stream = nodeStreamOf(result);
   if (stream instanceof Readable) guardDownload(route, result, stream);

@@ -11,10 +11,8 @@ export class UnitOfWork {
   positions: Map<string, WritePosition> | undefined;
   /** How often a position was noted. */
   writes = 0;
-  /** It has called `switchTo`, so it may hold another tenant's entities on purpose. */
+  /** It has used `switchTo` or a pinned DataSource, so it may hold another tenant's entities on purpose. */
   switchedTenant = false;
-  /** The payloads that other tenants' work has published to its GraphQL subscriptions. */
-  foreignPayloads: WeakSet<object> | undefined;
   /** The `Admission` of the app that received it. */
   admission: object | undefined;
 

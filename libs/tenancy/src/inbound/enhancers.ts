@@ -15,9 +15,9 @@ import {
 } from '@nestjs/core';
 import { logServerError } from '../context/error-log';
 import { methodsOf } from '../context/method-wrapper';
-import { currentRoute, runInRoute } from '../context/route';
+import { currentRoute, type Route, runInRoute } from '../context/route';
 import { TenancyError } from '../errors';
-import { andThen } from '../eventually';
+import { andThen, type Eventually } from '../eventually';
 import { Admission, type Arrival } from './admission';
 
 const WRAPPED = Symbol('tenancy.enhancer');
@@ -36,16 +36,35 @@ function undecided(host: ArgumentsHost | undefined): [Admission, Arrival] | [] {
   return arrival?.request ? [admission, arrival] : [];
 }
 
+/** On a copy of the claim, since a later guard may replace the user. */
+function findTenantOfUser(admission: Admission, arrival: Arrival): Eventually<Route> {
+  const { claim } = arrival;
+  const found = admission.arrive({ ...arrival, claim: claim.fork() });
+  return andThen(found, (route) => (claim.ofUser = route));
+}
+
 const aroundGuard: Around = (proceed, [context]) => {
   const [admission, arrival] = undecided(context as ExecutionContext);
   if (!admission || !arrival) return proceed();
-  const { claim, user } = arrival;
-  // A guard that signs the user in chooses the tenant, by the headers that it reads.
-  if (!user) return claim.headerReads ? claim.headerReads.during(proceed) : proceed();
-  // On a copy of the claim, since a later guard may replace the user.
-  return andThen(admission.arrive({ ...arrival, claim: claim.fork() }), (route) =>
-    runInRoute((claim.ofUser = route), proceed),
-  );
+  if (arrival.user)
+    return andThen(findTenantOfUser(admission, arrival), (route) => runInRoute(route, proceed));
+  // A guard may sign the user in and then refuse. The exception filter needs that tenant too.
+  const beforeFilters = (end: () => unknown): unknown =>
+    arrival.request?.user ? andThen(findTenantOfUser(admission, arrival), end) : end();
+  const answered = (verdict: unknown) => (verdict ? verdict : beforeFilters(() => verdict));
+  const failed = (error: unknown) =>
+    beforeFilters(() => {
+      throw error;
+    });
+  let verdict: unknown;
+  try {
+    // The guard that signs the user in chooses the tenant, by the headers that it reads.
+    const reads = arrival.claim.headerReads;
+    verdict = reads ? reads.during(proceed) : proceed();
+  } catch (error) {
+    return failed(error);
+  }
+  return verdict instanceof Promise ? verdict.then(answered, failed) : answered(verdict);
 };
 
 const aroundFilter: Around = (proceed, [error, host]) => {

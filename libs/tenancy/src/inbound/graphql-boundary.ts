@@ -61,7 +61,7 @@ class Ending {
 function guardSubscription(route: Route, stream: unknown): unknown {
   const iterator = (stream as Partial<AsyncIterable<unknown>> | null)?.[Symbol.asyncIterator]?.();
   if (!iterator) return stream;
-  notePublishers(route, iterator);
+  notePublishers(iterator);
   const guarded = guardIterator(route, iterator);
   const next = guarded.next.bind(guarded);
   guarded.next = () =>

@@ -1,6 +1,7 @@
 import { Logger } from '@nestjs/common';
 import type { ModuleRef, ModulesContainer } from '@nestjs/core';
 import { TenantCarrier } from '../context/carrier';
+import { notePublishers } from '../context/foreign-values';
 import { attachContext, wrapClass, wrapHandlers } from '../context/method-wrapper';
 import { DEFAULT_SOURCE, outsideRoute } from '../context/route';
 import { TenantContext } from '../context/tenant-context';
@@ -94,7 +95,8 @@ export class Runtime {
         attachContext(instance, this.context);
         wrapClass((Object.getPrototypeOf(instance) ?? Object.prototype) as object);
       });
-      if (this.options.tenants) this.instances.forEachHeld(bindReplies);
+      if (this.options.tenants)
+        for (const adapt of [bindReplies, notePublishers]) this.instances.forEachHeld(adapt);
       return this;
     } catch (error) {
       await this.close();

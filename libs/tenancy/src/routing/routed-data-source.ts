@@ -150,7 +150,10 @@ export class RoutedDataSource extends DataSource {
 
   override createQueryRunner(mode: ReplicationMode = 'master'): QueryRunner {
     const view = this.pinned();
-    const role = combineRoles(this.role, currentRoute());
+    const route = currentRoute();
+    if (route?.entry && view.entry && view.entry.key !== route.entry.key)
+      route.unit.switchedTenant = true;
+    const role = combineRoles(this.role, route);
     const session = openSession(view, mode, role);
     return view.newRunner(view, session, mode === BY_STATEMENT ? 'slave' : mode, role);
   }
