@@ -122,7 +122,7 @@ function isAsyncIterator(value: object): value is AsyncIterator<unknown> {
 
 /** Does what `keepInRoute` does, and guards a stream. */
 export function guardResult(route: Route, result: unknown, kind: HandlerKind): unknown {
-  if (typeof result !== 'object' || result === null) return result;
+  if (typeof result !== 'object' || result === null || Array.isArray(result)) return result;
   if (types.isPromise(result)) return result.then((value) => guardResult(route, value, kind));
   if (isObservable(result)) return guardObservable(route, result, kind);
   // The GraphQL boundary guards a subscription, behind its filter.

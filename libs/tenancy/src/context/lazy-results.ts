@@ -102,7 +102,7 @@ function isBareSubject(stream: Observable<unknown>): boolean {
 }
 
 export function keepInRoute(route: Route, result: unknown): unknown {
-  if (typeof result !== 'object' || result === null) return result;
+  if (typeof result !== 'object' || result === null || Array.isArray(result)) return result;
   if (types.isPromise(result)) return result.then((value) => keepInRoute(route, value));
   if (isObservable(result)) return isBareSubject(result) ? result : observeInRoute(route, result);
   if (isGenerator(result)) return iterateInRoute(route, result);

@@ -48,6 +48,7 @@ function followTenant(response: ServerResponse, claim: Claim): void {
 export class HttpResponses {
   readonly #cookie: string | undefined;
   readonly #varies: string[];
+  readonly #varyText: string;
   readonly #readsHost: boolean;
 
   constructor({ resolvers = [], signing, consistencyCookie }: ResponseOptions) {
@@ -56,6 +57,7 @@ export class HttpResponses {
     if (signing) names.add('X-Tenant-ID').add('X-Tenant-Signature');
     this.#readsHost = names.delete(FORWARDED_HOST);
     this.#varies = [...names];
+    this.#varyText = vary.append('', this.#varies);
     this.#cookie = consistencyCookie;
   }
 
@@ -65,14 +67,23 @@ export class HttpResponses {
     // A token that the request brought is not sent back unless the request adds to it.
     const writesBefore = unit.writes;
     onHeaders(response, () => {
-      const names = [...this.#varies, ...(claim.headerReads?.names ?? [])];
-      if (this.#readsHost && request.headers['x-forwarded-host']) names.push(FORWARDED_HOST);
-      if (names.length > 0) vary(response, names);
+      this.#setVary(request, response, claim);
       if (unit.writes > writesBefore) this.#setToken(response, writeToken(unit));
       exposeToken(response);
       if (!(Number(response.getHeader('Content-Length')) <= SHORT_BODY))
         followTenant(response, claim);
     });
+  }
+
+  #setVary(request: IncomingMessage, response: ServerResponse, { headerReads }: Claim): void {
+    const isForwarded = this.#readsHost && request.headers['x-forwarded-host'] !== undefined;
+    // Most responses have nothing to merge.
+    if (!isForwarded && !headerReads && !response.hasHeader('Vary')) {
+      if (this.#varyText) response.setHeader('Vary', this.#varyText);
+      return;
+    }
+    const names = [...this.#varies, ...(headerReads?.names ?? [])];
+    vary(response, isForwarded ? [...names, FORWARDED_HOST] : names);
   }
 
   #setToken(response: ServerResponse, token: string | undefined): void {
