@@ -84,17 +84,16 @@ export class Admission {
   readonly boundaries = new Map<string, Boundary>();
   /** Hears of each handler's and job's route, in that route. */
   onAdmitted: ((route: Route) => void) | undefined;
+  /** Whether a guard can change what the resolvers find. */
+  readonly readsUser: boolean;
 
   constructor(
     private readonly registry: TenantRegistry,
     private readonly resolvers: readonly TenantResolver[],
     private readonly authorize: Authorize | 'none' | undefined,
     private readonly carrier: TenantCarrier,
-  ) {}
-
-  /** Whether a guard can change what the resolvers find. */
-  get readsUser(): boolean {
-    return this.resolvers.some(({ stage = 'user' }) => stage === 'user');
+  ) {
+    this.readsUser = resolvers.some(({ stage = 'user' }) => stage === 'user');
   }
 
   /** Starts a unit of work from the headers that every transport carries. It never fails. */

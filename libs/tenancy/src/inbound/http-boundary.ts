@@ -58,7 +58,6 @@ function inOwnStore<T>(request: TenantRequest, claim: Claim, work: () => T): T {
 /** Opens a route for each HTTP request, and carries the consistency token in and out. */
 export class HttpBoundary {
   readonly #responses: HttpResponses;
-  readonly #readsUser: boolean;
 
   constructor(
     private readonly admission: Admission,
@@ -66,7 +65,6 @@ export class HttpBoundary {
     private readonly service: string,
   ) {
     this.#responses = new HttpResponses(options);
-    this.#readsUser = admission.readsUser;
     admission.boundaries.set('http', (host) => {
       const http = host.switchToHttp();
       const request = http.getRequest<TenantRequest>();
@@ -139,7 +137,7 @@ export class HttpBoundary {
     const receiver = { audience: this.service, kind: 'request' } as const;
     const claim = this.admission.open(request.headers, receiver, request);
     if (cookie) readToken(claim.route.unit, cookieValues(request.headers.cookie, cookie)[0]);
-    if (this.#readsUser) claim.headerReads = new HeaderReads(request);
+    if (this.admission.readsUser) claim.headerReads = new HeaderReads(request);
     if (response) this.#responses.prepare(request, response as ServerResponse, claim);
     return claim;
   }

@@ -16,6 +16,10 @@ interface Outage {
   probeAt: number;
 }
 
+function outageKey({ key, creation }: TenantEntry): string {
+  return `${key} ${creation}`;
+}
+
 /**
  * Tells whether a tenant's jobs and messages can start. Work that has not started can be held at
  * no cost, while work that fails halfway uses up an attempt or repeats its effects.
@@ -31,7 +35,7 @@ export class Readiness {
   /** Notes a failure of the tenant's work. If a source was out of reach, its other work waits. */
   failed({ entry }: Route, error: unknown): void {
     if (!entry || !(error instanceof TenancyError) || error.source === undefined) return;
-    const key = `${entry.key} ${entry.creation}`;
+    const key = outageKey(entry);
     if (this.#outages.has(key)) return;
     const { source } = error;
     const waiting = new TenancyError(
@@ -53,7 +57,7 @@ export class Readiness {
     } catch (error) {
       if (error instanceof TenancyError) return error;
     }
-    const key = `${entry.key} ${entry.creation}`;
+    const key = outageKey(entry);
     const outage = this.#outages.get(key);
     if (outage && Date.now() >= outage.probeAt)
       await withDeadline(this.#probe(key, entry, outage), PROBE_WAIT_MS, () => undefined);

@@ -1,4 +1,4 @@
-import type { Job, JobsOptions } from 'bullmq';
+import type { Job, JobSchedulerJson, JobsOptions } from 'bullmq';
 import {
   type CarriedHeaders,
   provenanceOf,
@@ -8,6 +8,7 @@ import {
 } from '../../context/carrier';
 import { currentRoute } from '../../context/route';
 import { expiryOf } from '../../context/signature';
+import type { Eventually } from '../../eventually';
 import { LONGEST_SIGNATURE_TTL_MS } from '../delivery-rules';
 
 /**
@@ -49,6 +50,24 @@ export function ownerOf(job: Stored | undefined): 'own' | 'earlier' | 'other' {
 
 export function isOwn(job: Stored | undefined): boolean {
   return ownerOf(job) === 'own';
+}
+
+/** Finds the current tenant's job, flow or schedule: by the id it was given, or by its stored id. */
+export async function findOwn<T>(
+  id: string,
+  find: (id: string) => Promise<T | undefined>,
+  marksOf: (found: T) => Eventually<Stored>,
+): Promise<T | undefined> {
+  for (const candidate of new Set([scopeName(id), id])) {
+    const found = await find(candidate);
+    if (found && isOwn(await marksOf(found))) return found;
+  }
+  return undefined;
+}
+
+/** The id that BullMQ gives a schedule's next run. */
+export function nextRunId({ key, next }: Pick<JobSchedulerJson, 'key' | 'next'>): string {
+  return `repeat:${key}:${next}`;
 }
 
 /** A route may return a job, and a client must not get its signature. */

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { FlowJob, FlowOpts, FlowProducer, JobNode, JobsOptions, Queue } from 'bullmq';
 import { currentRoute, outsideRoute } from '../../context/route';
-import { hideSignature, isOwn, scopeName, type Stored } from './job-marks';
+import { findOwn, hideSignature, isOwn, scopeName } from './job-marks';
 import { freeReusedIds, type QueueAccess } from './reused-ids';
 import type { Schedules } from './schedules';
 
@@ -120,16 +120,4 @@ function hideSignatures<Node extends JobNode | undefined>(node: Node): Node {
   hideSignature(node?.job);
   node?.children?.forEach(hideSignatures);
   return node;
-}
-
-async function findOwn<T>(
-  id: string,
-  find: (id: string) => Promise<T | undefined>,
-  jobOf: (found: T) => Stored,
-): Promise<T | undefined> {
-  for (const candidate of new Set([scopeName(id), id])) {
-    const found = await find(candidate);
-    if (found && isOwn(jobOf(found))) return found;
-  }
-  return undefined;
 }

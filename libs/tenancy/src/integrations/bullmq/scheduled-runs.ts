@@ -3,7 +3,7 @@
 import type { Job, JobSchedulerJson } from 'bullmq';
 import { TENANT_HEADER } from '../../context/carrier';
 import { CREATION_HEADER } from '../../context/creation-header';
-import { headersOf } from './job-marks';
+import { headersOf, nextRunId } from './job-marks';
 
 /** The worker that fetched a job. BullMQ keeps it in a protected field. */
 export function workerOf(job: Job): Fetcher {
@@ -29,9 +29,9 @@ export async function stopScheduleOf(job: Job, key: string): Promise<boolean> {
   return isSame;
 }
 
-function nextRunOf(job: Job, { key, next }: JobSchedulerJson): Promise<Job | undefined> {
+function nextRunOf(job: Job, schedule: JobSchedulerJson): Promise<Job | undefined> {
   const type = job.constructor as typeof Job;
-  return type.fromId(workerOf(job) as never, `repeat:${key}:${next}`);
+  return type.fromId(workerOf(job) as never, nextRunId(schedule));
 }
 
 /** Whether a later run of the job's schedule has come due. */

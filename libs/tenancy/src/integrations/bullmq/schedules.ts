@@ -4,7 +4,16 @@ import { createHash } from 'node:crypto';
 import type { JobSchedulerJson, JobsOptions, Queue } from 'bullmq';
 import { CREATION_HEADER } from '../../context/creation-header';
 import { currentRoute, outsideRoute } from '../../context/route';
-import { headersOf, isOwn, ownerOf, scopeJobId, scopeName, type Stored } from './job-marks';
+import {
+  findOwn,
+  headersOf,
+  isOwn,
+  nextRunId,
+  ownerOf,
+  scopeJobId,
+  scopeName,
+  type Stored,
+} from './job-marks';
 
 /** BullMQ 5's `repeat` option. */
 interface Repeat {
@@ -111,11 +120,7 @@ export class Schedules {
 
   async #findOwn(id: string): Promise<Schedule | undefined> {
     if (!currentRoute()?.entry) return this.#get(id);
-    for (const key of new Set([scopeName(id), id])) {
-      const schedule = await this.#get(key);
-      if (schedule && isOwn(await this.#marksOf(schedule))) return schedule;
-    }
-    return undefined;
+    return findOwn(id, this.#get, (schedule) => this.#marksOf(schedule));
   }
 
   async #storedKey(id: string): Promise<string> {
@@ -123,9 +128,10 @@ export class Schedules {
   }
 
   /** A repeatable job has no template, and a template has no time: the next run has both. */
-  async #marksOf({ key, next, template }: Schedule): Promise<Stored> {
+  async #marksOf(schedule: Schedule): Promise<Stored> {
+    const { template } = schedule;
     if (CREATION_HEADER in headersOf(template?.opts)) return template ?? {};
-    const run = await outsideRoute(() => this.queue.getJob(`repeat:${key}:${next}`));
+    const run = await outsideRoute(() => this.queue.getJob(nextRunId(schedule)));
     return run ?? template ?? {};
   }
 }

@@ -19,6 +19,10 @@ export function claimedKey({ headers }: Message): string {
   return typeof id === 'string' ? id.trim().slice(0, 64).toLowerCase() : '';
 }
 
+function streakKey(message: Message): string {
+  return `${claimedKey(message)} ${message.pattern}`;
+}
+
 export class Holds {
   /** By tenant and pattern: the pauses since a message was last handled. */
   readonly #streaks = new LRUCache<string, { pauses: number; until: number }>({ max: MAX_STREAKS });
@@ -52,7 +56,7 @@ export class Holds {
   }
 
   handled(message: Message): void {
-    if (this.#streaks.size > 0) this.#streaks.delete(`${claimedKey(message)} ${message.pattern}`);
+    if (this.#streaks.size > 0) this.#streaks.delete(streakKey(message));
   }
 
   close(): void {
@@ -66,7 +70,7 @@ export class Holds {
 
   /** Messages that fail during one pause share it. */
   #nextPauseMs(message: Message): number {
-    const key = `${claimedKey(message)} ${message.pattern}`;
+    const key = streakKey(message);
     const last = this.#streaks.get(key);
     if (last && Date.now() < last.until) return this.#delayMs(last.pauses);
     const pauses = last ? last.pauses + 1 : 0;

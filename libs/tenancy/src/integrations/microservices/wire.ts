@@ -67,7 +67,7 @@ export function grpcStatusOf(error: TenancyError): { code: number; message: stri
 }
 
 /** Other languages send `X-Tenant-ID`. A name that comes with two values keeps both. */
-export function pickCarried(metadata: unknown): CarriedHeaders {
+function pickCarried(metadata: unknown): CarriedHeaders {
   const headers: Record<string, unknown> = {};
   if (typeof metadata !== 'object' || metadata === null) return headers;
   for (const [given, value] of Object.entries(metadata) as [string, unknown][]) {
