@@ -10,7 +10,7 @@ const LAYERS = [
   'errors.ts',
   'deadline.ts',
   'defined.ts',
-  'eventually.ts',
+  'maybe-promise.ts',
   'tenants/',
   'context/',
   'engines/',

@@ -36,7 +36,7 @@ export {
 export { keepTenant } from './context/keep-tenant';
 export type { RouteDecorator } from './context/method-wrapper';
 export { perTenant, type PerTenant, type PerTenantOptions } from './context/per-tenant';
-export type { DataSourceName, DataSourceSelection } from './context/policy';
+export type { DataSourceName, DataSourceSelection } from './context/decorator-options';
 export { TenantContext } from './context/tenant-context';
 export { TenantSettings } from './context/tenant-settings';
 
@@ -46,13 +46,13 @@ export type { PoolOptions } from './pools/pool';
 export type { PoolStats, ServerStats } from './pools/pools';
 export type { ReplicaCandidate, ReplicaStats, ReplicaStrategy } from './pools/replica-set';
 
-export type { RoutingOptions, TenancyDataSourceOptions } from './routing/source-options';
-export { type TenancyStats, TenantDataSources } from './routing/tenant-data-sources';
+export type { RoutingOptions, TenancyDataSourceOptions } from './placement/source-options';
+export { type TenancyStats, TenantDataSources } from './sources/tenant-data-sources';
 export {
   type Propagation,
   Transactional,
   type TransactionalOptions,
-} from './routing/transactional.decorator';
+} from './sessions/transactional.decorator';
 
 export type { TenantDetails } from './provisioning/tenant-details';
 export {
@@ -67,7 +67,7 @@ export {
   TenantMigrator,
 } from './provisioning/tenant-migrator';
 
-export type { Authorize, AuthorizeContext } from './inbound/admission';
+export type { Authorize, AuthorizeContext } from './inbound/tenant-authorizer';
 export {
   fromCookie,
   fromDomain,

@@ -1,9 +1,9 @@
 import { type DynamicModule, Module, type Provider } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import { ServerErrorFilter, wrapEnhancers } from './inbound/enhancers';
-import { GraphqlBoundary } from './inbound/graphql-boundary';
+import { GraphqlBoundary } from './inbound/graphql-transport-adapter';
 import { Handshakes } from './inbound/handshakes';
-import { SocketBoundary } from './inbound/socket-boundary';
+import { SocketBoundary } from './inbound/socket-transport-adapter';
 import { TenancyInterceptor } from './inbound/tenancy.interceptor';
 import { classesOf, instancesOf } from './module/discovery';
 import { asyncOptionsProviders, runtimeProviders } from './module/providers';

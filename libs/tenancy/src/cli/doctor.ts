@@ -1,8 +1,8 @@
 import { describeError } from '../errors';
 import type { Runtime } from '../module/runtime';
 import { inParallel } from '../provisioning/in-parallel';
-import { homeOf } from '../provisioning/places';
-import type { PinnedDataSource } from '../routing/routed-data-source';
+import { homeOf } from '../provisioning/placement-setup';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { type Action, EXIT } from './command';
 import { CHECKS, Examination, type Finding } from './examination';
 import { table } from './terminal';

@@ -3,8 +3,8 @@ import type { Endpoint } from '../engines/engine';
 import { describeError, withoutPasswords } from '../errors';
 import { ping } from '../integrations/terminus/ping';
 import { rowProblems, uniqueKeyWarnings } from '../provisioning/row-check';
-import { connected, visit } from '../provisioning/site';
-import type { PinnedDataSource } from '../routing/routed-data-source';
+import { connected, visit } from '../provisioning/admin-session';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
 
 export const CHECKS = [
   'tenants',

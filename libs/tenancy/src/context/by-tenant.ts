@@ -19,7 +19,7 @@ import {
   outsideRoute,
   type Route,
   runInRoute,
-} from './route';
+} from './context';
 import { onTenantEnd } from './tenant-end';
 
 export interface ByTenantOptions {

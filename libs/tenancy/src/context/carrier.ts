@@ -3,9 +3,9 @@ import type { Provenance } from '../tenants/creation';
 import { tenantKey } from '../tenants/tenant-id';
 import { CONSISTENCY_HEADER, readToken, writeToken } from './consistency-token';
 import { CREATION_HEADER, readCreation, writeCreation } from './creation-header';
-import { currentRoute } from './route';
+import { currentRoute } from './context';
 import { expiryOf, sign, type SignatureKind, verify } from './signature';
-import type { UnitOfWork } from './unit-of-work';
+import type { UnitOfWork } from './request-state';
 
 export const TENANT_HEADER = 'x-tenant-id';
 export const SIGNATURE_HEADER = 'x-tenant-signature';

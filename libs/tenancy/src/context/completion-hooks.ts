@@ -1,5 +1,5 @@
 import { logFailure } from './error-log';
-import { bindToRoute, currentRoute } from './route';
+import { bindToRoute, currentRoute } from './context';
 
 type Hook = () => unknown;
 type Outcome = 'commit' | 'rollback';

@@ -1,5 +1,5 @@
 import { readToken, writeToken } from './consistency-token';
-import { UnitOfWork } from './unit-of-work';
+import { UnitOfWork } from './request-state';
 
 const SERVER = 'AAAAAAAAAAA';
 const inAMinute = Date.now() + 60_000;

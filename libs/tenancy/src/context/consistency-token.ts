@@ -1,4 +1,4 @@
-import type { UnitOfWork } from './unit-of-work';
+import type { UnitOfWork } from './request-state';
 
 export const CONSISTENCY_HEADER = 'x-consistency-token';
 

@@ -1,5 +1,5 @@
 import { ReadOnly, TenantScoped, UseDataSource } from './decorators';
-import { currentRoute } from './route';
+import { currentRoute } from './context';
 
 /** What the current context says of the next statement. */
 function seen() {

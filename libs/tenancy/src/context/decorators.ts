@@ -6,8 +6,8 @@ import {
   type DataSourceSelection,
   type Policy,
   policyForName,
-} from './policy';
-import { currentRoute } from './route';
+} from './decorator-options';
+import { currentRoute } from './context';
 
 /**
  * Requires a tenant. `{ authorize: false }` skips `authorize`, for log-in routes, and

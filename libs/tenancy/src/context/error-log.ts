@@ -1,6 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
-import { currentRoute } from './route';
+import { currentRoute } from './context';
 
 const LOGGED = Symbol('tenancy.logged');
 

@@ -4,7 +4,7 @@
 import { TenancyError } from '../errors';
 import { isSameTenant, type TenantEntry } from '../tenants/tenant-registry';
 import { Origin } from './entity-origin';
-import { currentRoute, type Route } from './route';
+import { currentRoute, type Route } from './context';
 
 /** How many objects of one value are searched for entities. */
 const MAX_OBJECTS = 1_000;

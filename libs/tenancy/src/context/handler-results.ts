@@ -15,7 +15,7 @@ import {
 } from './foreign-values';
 import { keepTenant } from './keep-tenant';
 import { keepInRoute, nodeStreamOf, observeInRoute } from './lazy-results';
-import { type Route, runInRoute } from './route';
+import { type Route, runInRoute } from './context';
 import { AFTER_A_SECOND, onTenantEnd } from './tenant-end';
 
 /** `request` has one answer: an HTTP route, or a GraphQL field. */

@@ -5,7 +5,7 @@ import {
   type Subscriber,
   takeUntil,
 } from 'rxjs';
-import { captureContext } from './route';
+import { captureContext } from './context';
 
 /** Subscribes `observer` for as long as `subscriber` is open, also to a source that emits at once. */
 export function relay<T>(

@@ -5,7 +5,7 @@ import { types } from 'node:util';
 import { StreamableFile } from '@nestjs/common';
 import { isObservable, Observable, Subject } from 'rxjs';
 import { foreignValue, isUnderOtherTenant } from './foreign-values';
-import { bindToRoute, captureContext, currentRoute, type Route, runInRoute } from './route';
+import { bindToRoute, captureContext, currentRoute, type Route, runInRoute } from './context';
 
 const BOUND = Symbol('tenancy.bound');
 /** The methods in which a Node stream does its work. */

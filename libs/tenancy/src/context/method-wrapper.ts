@@ -11,8 +11,8 @@ import {
   type MethodKey,
   type Policy,
   resolvePolicy,
-} from './policy';
-import { currentRoute, newRoute, runInRoute } from './route';
+} from './decorator-options';
+import { currentRoute, newRoute, runInRoute } from './context';
 import type { TenantContext } from './tenant-context';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;

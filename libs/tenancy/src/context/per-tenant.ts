@@ -4,7 +4,7 @@ import { LRUCache } from 'lru-cache';
 import { describeError } from '../errors';
 import type { Tenant } from '../tenants/tenant';
 import { type TenantEntry, TenantRegistry } from '../tenants/tenant-registry';
-import { currentRoute, newRoute, outsideRoute, runInRoute } from './route';
+import { currentRoute, newRoute, outsideRoute, runInRoute } from './context';
 import { liveEntry } from './tenant-settings';
 
 export interface PerTenantOptions<T> {

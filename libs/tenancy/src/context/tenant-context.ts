@@ -1,12 +1,12 @@
 import pLimit from 'p-limit';
 import { hasCode, TenancyError } from '../errors';
-import type { Eventually } from '../eventually';
+import type { Eventually } from '../maybe-promise';
 import type { Tenant } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
 import type { TenantEntry, TenantRegistry } from '../tenants/tenant-registry';
 import { logFailure } from './error-log';
 import { callInRoute } from './lazy-results';
-import { currentRoute, missingTenant, newRoute, runInRoute } from './route';
+import { currentRoute, missingTenant, newRoute, runInRoute } from './context';
 
 /** Looks a tenant up for work that may have one already, and then must stay with it. */
 export function sameOrFirstTenant(

@@ -1,5 +1,5 @@
 import type { TenancyError, TenancyErrorCode } from '../errors';
-import type { Route } from './route';
+import type { Route } from './context';
 
 /** For what would soon end by itself, such as the answer to a request that suspends its tenant. */
 export const AFTER_A_SECOND: readonly TenancyErrorCode[] = ['TENANT_SUSPENDED', 'TENANT_UNKNOWN'];

@@ -1,7 +1,7 @@
 import { recordFault, TenancyError } from '../errors';
 import { isSameTenant, type TenantEntry, type TenantRegistry } from '../tenants/tenant-registry';
 import { isObject, problemsOf } from '../tenants/validation';
-import { currentRoute, missingTenant } from './route';
+import { currentRoute, missingTenant } from './context';
 
 export type SettingsClass<T extends object = object> = new () => T;
 

@@ -15,10 +15,10 @@ import {
 } from '@nestjs/core';
 import { logServerError } from '../context/error-log';
 import { methodsOf } from '../context/method-wrapper';
-import { currentRoute, type Route, runInRoute } from '../context/route';
+import { currentRoute, type Route, runInRoute } from '../context/context';
 import { TenancyError } from '../errors';
-import { andThen, type Eventually } from '../eventually';
-import { Admission, type Arrival } from './admission';
+import { andThen, type Eventually } from '../maybe-promise';
+import { Admission, type Arrival } from './tenant-authorizer';
 
 const WRAPPED = Symbol('tenancy.enhancer');
 const GUARDS = '__guards__';

@@ -1,6 +1,6 @@
-import { UnitOfWork } from '../context/unit-of-work';
+import { UnitOfWork } from '../context/request-state';
 import { isSameTenant, replacedTenant, type TenantEntry } from '../tenants/tenant-registry';
-import type { Admission, Claim } from './admission';
+import type { Admission, Claim } from './tenant-authorizer';
 import type { TenantRequest } from './resolvers';
 
 interface HasUser {

@@ -5,9 +5,9 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import onHeaders from 'on-headers';
 import vary from 'vary';
 import { writeToken } from '../context/consistency-token';
-import { bindToRoute, currentRoute } from '../context/route';
+import { bindToRoute, currentRoute } from '../context/context';
 import { AFTER_A_SECOND, onTenantEnd } from '../context/tenant-end';
-import type { Claim } from './admission';
+import type { Claim } from './tenant-authorizer';
 import { CREDENTIALS, FORWARDED_HOST, type TenantResolver } from './resolvers';
 
 const TOKEN_HEADER = 'X-Consistency-Token';

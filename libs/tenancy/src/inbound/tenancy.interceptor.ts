@@ -7,13 +7,13 @@ import {
 import { ContextClsStoreMap } from 'nestjs-cls';
 import { defer, type Observable } from 'rxjs';
 import { methodsOf, type ResolvedMethod, resolveMethod } from '../context/method-wrapper';
-import { deriveRoute, type Policy } from '../context/policy';
-import { currentRoute, currentStore, newRoute, type Route, runInRoute } from '../context/route';
-import type { UnitOfWork } from '../context/unit-of-work';
+import { deriveRoute, type Policy } from '../context/decorator-options';
+import { currentRoute, currentStore, newRoute, type Route, runInRoute } from '../context/context';
+import type { UnitOfWork } from '../context/request-state';
 import { TenancyError } from '../errors';
-import { andThen, type Eventually } from '../eventually';
+import { andThen, type Eventually } from '../maybe-promise';
 import { isObject } from '../tenants/validation';
-import { Admission } from './admission';
+import { Admission } from './tenant-authorizer';
 
 const ADMITTED = Symbol('tenancy.admitted');
 

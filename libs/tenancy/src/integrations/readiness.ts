@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { markLogged } from '../context/error-log';
-import { newRoute, outsideRoute, type Route, runInRoute } from '../context/route';
+import { newRoute, outsideRoute, type Route, runInRoute } from '../context/context';
 import { withDeadline } from '../deadline';
 import { hasCode, TenancyError } from '../errors';
 import type { Runtime } from '../module/runtime';

@@ -1,6 +1,6 @@
 import type { Observable } from 'rxjs';
 import { keepTenant } from '../context/keep-tenant';
-import { lineageOf } from '../context/policy';
+import { lineageOf } from '../context/decorator-options';
 
 const BOUND = Symbol('tenancy.replies');
 

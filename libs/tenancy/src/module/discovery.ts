@@ -1,7 +1,7 @@
 import type { ModulesContainer } from '@nestjs/core';
 import { getDataSourceToken, TypeOrmModule } from '@nestjs/typeorm';
 import { methodsOf, wrapClass } from '../context/method-wrapper';
-import { declaredPolicy, describeMethod, lineageOf } from '../context/policy';
+import { declaredPolicy, describeMethod, lineageOf } from '../context/decorator-options';
 
 export function wrappersOf(modules: ModulesContainer) {
   return [...modules.values()].flatMap(({ providers, controllers, injectables }) => [

@@ -1,5 +1,5 @@
 import { Logger } from '@nestjs/common';
-import { outsideRoute } from '../context/route';
+import { outsideRoute } from '../context/context';
 import { withDeadline } from '../deadline';
 import type { Connection, Endpoint, Engine } from '../engines/engine';
 import { describeError, TenancyError } from '../errors';

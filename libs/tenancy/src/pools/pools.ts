@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { outsideRoute } from '../context/route';
+import { outsideRoute } from '../context/context';
 import type { Endpoint } from '../engines/engine';
 import { TenancyError } from '../errors';
 import { Pool, type PoolRole, type PoolSettings } from './pool';

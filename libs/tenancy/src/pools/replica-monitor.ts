@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger } from '@nestjs/common';
-import { outsideRoute } from '../context/route';
+import { outsideRoute } from '../context/context';
 import { answerWithin, withDeadline } from '../deadline';
 import type { Connection, Endpoint, Engine, Role } from '../engines/engine';
 import { describeError, hasCode } from '../errors';

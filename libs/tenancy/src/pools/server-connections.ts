@@ -1,4 +1,4 @@
-import { outsideRoute } from '../context/route';
+import { outsideRoute } from '../context/context';
 import type { Pool, PooledConnection } from './pool';
 
 /** A pool that has connections waits this long for one of its own before it takes another's slot. */

@@ -1,4 +1,4 @@
-import { outsideRoute } from '../context/route';
+import { outsideRoute } from '../context/context';
 
 const FIRST_RETRY_MS = 250;
 const LAST_RETRY_MS = 5_000;

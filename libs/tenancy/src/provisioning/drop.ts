@@ -1,8 +1,8 @@
 import { DataSource } from 'typeorm';
 import { TenancyError } from '../errors';
-import type { PinnedDataSource } from '../routing/routed-data-source';
-import type { Source } from '../routing/source';
-import { fromOutside, narrowed, unlessMissing, visit } from './site';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { Source } from '../sources/named-data-source';
+import { fromOutside, narrowed, unlessMissing, visit } from './admin-session';
 
 const DRAIN_TIMEOUT_MS = 10_000;
 

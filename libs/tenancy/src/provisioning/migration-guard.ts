@@ -1,6 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { TenancyError } from '../errors';
-import type { AdminSite } from './site';
+import type { AdminSite } from './admin-session';
 
 const COMMENT = String.raw`--[^\n]*|/\*[^]*?\*/`;
 const QUOTED_NAME = '"[^"]*"|`[^`]*`';

@@ -1,20 +1,20 @@
 import { Logger } from '@nestjs/common';
 import pLimit from 'p-limit';
 import { startWith } from 'rxjs';
-import { currentRoute, outsideRoute } from '../context/route';
+import { currentRoute, outsideRoute } from '../context/context';
 import { withDeadline } from '../deadline';
 import { describeError, hasCode, TenancyError } from '../errors';
-import type { PinnedDataSource } from '../routing/routed-data-source';
-import type { Preparer, Source } from '../routing/source';
-import type { Sources } from '../routing/sources';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { Preparer, Source } from '../sources/named-data-source';
+import type { Sources } from '../sources/data-source-registry';
 import { MemoryStore } from '../tenants/memory-store';
 import { entryOf, type TenantEntry } from '../tenants/tenant-registry';
 import { Attempts } from './attempts';
 import { emptyPlace } from './drop';
 import { inParallel } from './in-parallel';
-import { endpointsOf, homeOf, Places, planOf } from './places';
+import { endpointsOf, homeOf, Places, planOf } from './placement-setup';
 import { hasSharedTables } from './schema-changes';
-import { visit } from './site';
+import { visit } from './admin-session';
 import { isNewTo, type SetupOptions, TenantSetup } from './tenant-setup';
 
 export interface ProvisionerOptions extends SetupOptions {

@@ -1,8 +1,8 @@
 import type { Endpoint, Sql, UniqueKey } from '../engines/engine';
 import type { EntityLayout } from '../engines/entity-layout';
 import { hasCode } from '../errors';
-import type { PinnedDataSource } from '../routing/routed-data-source';
-import { connected, unowned, visit } from './site';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import { connected, unowned, visit } from './admin-session';
 
 /** How a row tenant could get at another's rows, asked as the roles that serve them. */
 export async function rowProblems(

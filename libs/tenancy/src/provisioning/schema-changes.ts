@@ -1,10 +1,10 @@
 import { type DataSource, MigrationExecutor } from 'typeorm';
 import type { RowSecurity } from '../engines/engine';
 import { TenancyError } from '../errors';
-import type { PinnedDataSource } from '../routing/routed-data-source';
-import type { Source } from '../routing/source';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { Source } from '../sources/named-data-source';
 import { keepMigrationsInPlace } from './migration-guard';
-import { type AdminSite, narrowed, unlessMissing, visit } from './site';
+import { type AdminSite, narrowed, unlessMissing, visit } from './admin-session';
 
 export interface Plan {
   migrate?: boolean;

@@ -1,4 +1,4 @@
-import { refuseProblems } from '../routing/source-options';
+import { refuseProblems } from '../placement/source-options';
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
 import { isObject } from '../tenants/validation';
 

@@ -1,5 +1,5 @@
 import { defined } from '../defined';
-import type { Sources } from '../routing/sources';
+import type { Sources } from '../sources/data-source-registry';
 import type { Isolation, Tenant } from '../tenants/tenant';
 import type { TenantEntry } from '../tenants/tenant-registry';
 

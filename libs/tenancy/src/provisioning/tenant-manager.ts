@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { type Observable, Subject } from 'rxjs';
-import { outsideRoute } from '../context/route';
+import { outsideRoute } from '../context/context';
 import { hasCode, TenancyError } from '../errors';
-import { refuseProblems } from '../routing/source-options';
-import type { Sources } from '../routing/sources';
+import { refuseProblems } from '../placement/source-options';
+import type { Sources } from '../sources/data-source-registry';
 import type { Tenant, TenantRecord, TenantStatus } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
 import { entryOf, type TenantEntry, unknownTenant } from '../tenants/tenant-registry';

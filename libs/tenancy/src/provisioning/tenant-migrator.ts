@@ -1,15 +1,15 @@
 import { IsArray, IsBoolean, IsOptional, IsString } from 'class-validator';
-import { DEFAULT_SOURCE, outsideRoute } from '../context/route';
+import { DEFAULT_SOURCE, outsideRoute } from '../context/context';
 import { describeError, TenancyError } from '../errors';
-import type { PinnedDataSource } from '../routing/routed-data-source';
-import type { Source } from '../routing/source';
-import { Count, refuseProblems } from '../routing/source-options';
-import type { Sources } from '../routing/sources';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { Source } from '../sources/named-data-source';
+import { Count, refuseProblems } from '../placement/source-options';
+import type { Sources } from '../sources/data-source-registry';
 import { tenantKey } from '../tenants/tenant-id';
 import { type TenantEntry, unknownTenant } from '../tenants/tenant-registry';
 import { Fits, isFunction, problemsOf } from '../tenants/validation';
 import { inParallel } from './in-parallel';
-import { homeOf } from './places';
+import { homeOf } from './placement-setup';
 import type { Provisioner } from './provisioner';
 import { migrationNames, migrationState, type Plan } from './schema-changes';
 

@@ -1,14 +1,14 @@
-import { newRoute, runInRoute } from '../context/route';
+import { newRoute, runInRoute } from '../context/context';
 import { TenancyError } from '../errors';
-import type { PinnedDataSource } from '../routing/routed-data-source';
-import type { Sources } from '../routing/sources';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { Sources } from '../sources/data-source-registry';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
 import type { TenantEntry } from '../tenants/tenant-registry';
 import { dropPlace, emptyPlace, requireDroppable } from './drop';
-import { markDone, readMarker, writeMarker } from './place-marker';
-import { homeOf, type Places, planOf } from './places';
+import { markDone, readMarker, writeMarker } from './placement-marker';
+import { homeOf, type Places, planOf } from './placement-setup';
 import { hasSharedTables, migrationState, type Plan } from './schema-changes';
-import { connected, unlessMissing, visit } from './site';
+import { connected, unlessMissing, visit } from './admin-session';
 
 export interface SetupOptions {
   service: string;

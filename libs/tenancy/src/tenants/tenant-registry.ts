@@ -4,7 +4,7 @@ import { LRUCache } from 'lru-cache';
 import { Subject } from 'rxjs';
 import { withDeadline } from '../deadline';
 import { describeError, TenancyError, type TenancyErrorCode } from '../errors';
-import { andThen, type Eventually } from '../eventually';
+import { andThen, type Eventually } from '../maybe-promise';
 import { creationOf, isForEarlierTenant, type Provenance } from './creation';
 import type { Tenant, TenantRecord } from './tenant';
 import { tenantKey } from './tenant-id';

@@ -3,7 +3,7 @@ import { hasCode, TenancyError } from '../../errors';
 import { Runtime } from '../../module/runtime';
 import type { TenantDetails } from '../../provisioning/tenant-details';
 import type { NewTenant } from '../../provisioning/tenant-manager';
-import type { TenancyStats } from '../../routing/tenant-data-sources';
+import type { TenancyStats } from '../../sources/tenant-data-sources';
 import { tenantKey } from '../../tenants/tenant-id';
 import { unknownTenant } from '../../tenants/tenant-registry';
 import { matches, type ShownTenant, shownTenant } from './disclosure';

@@ -8,7 +8,7 @@ import {
   UseGuards,
   UseInterceptors,
 } from '@nestjs/common';
-import { refuseProblems } from '../../routing/source-options';
+import { refuseProblems } from '../../placement/source-options';
 import { problemsOf, Rule } from '../../tenants/validation';
 import { AdminRoutes, VISIBLE_SETTINGS } from './admin.controller';
 import { FailureInterceptor } from './failures';

@@ -1,4 +1,4 @@
-import { refuseProblems } from '../../routing/source-options';
+import { refuseProblems } from '../../placement/source-options';
 import { TENANT_ID, TENANT_ID_RULE } from '../../tenants/tenant-id';
 import { STATUSES } from '../../tenants/tenant-record.schema';
 import { Fits, isObject, problemsOf, Rule } from '../../tenants/validation';

@@ -1,6 +1,6 @@
 import { type CanActivate, type ExecutionContext, Inject, Injectable } from '@nestjs/common';
-import { newRoute } from '../../context/route';
-import { httpClaimOf } from '../../inbound/http-boundary';
+import { newRoute } from '../../context/context';
+import { httpClaimOf } from '../../inbound/http-transport-adapter';
 import { Runtime } from '../../module/runtime';
 
 /**

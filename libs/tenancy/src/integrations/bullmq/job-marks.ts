@@ -6,9 +6,9 @@ import {
   TENANT_HEADER,
   type TenantCarrier,
 } from '../../context/carrier';
-import { currentRoute } from '../../context/route';
+import { currentRoute } from '../../context/context';
 import { expiryOf } from '../../context/signature';
-import type { Eventually } from '../../eventually';
+import type { Eventually } from '../../maybe-promise';
 import { LONGEST_SIGNATURE_TTL_MS } from '../delivery-rules';
 
 /**

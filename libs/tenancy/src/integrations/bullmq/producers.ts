@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { FlowJob, FlowOpts, FlowProducer, JobNode, JobsOptions, Queue } from 'bullmq';
-import { currentRoute, outsideRoute } from '../../context/route';
+import { currentRoute, outsideRoute } from '../../context/context';
 import { findOwn, hideSignature, isOwn, scopeName } from './job-marks';
 import { freeReusedIds, type QueueAccess } from './reused-ids';
 import type { Schedules } from './schedules';

@@ -2,7 +2,7 @@
 // the next tenant with its name. Such a leftover is removed before the job is added.
 
 import type { Job, JobsOptions } from 'bullmq';
-import { currentRoute } from '../../context/route';
+import { currentRoute } from '../../context/context';
 import { TenancyError } from '../../errors';
 import { deduplicationOf, ownerOf } from './job-marks';
 import { readDeduplication } from './redis-scripts';

@@ -3,7 +3,7 @@
 import { createHash } from 'node:crypto';
 import type { JobSchedulerJson, JobsOptions, Queue } from 'bullmq';
 import { CREATION_HEADER } from '../../context/creation-header';
-import { currentRoute, outsideRoute } from '../../context/route';
+import { currentRoute, outsideRoute } from '../../context/context';
 import {
   findOwn,
   headersOf,

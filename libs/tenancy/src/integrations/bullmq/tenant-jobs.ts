@@ -2,7 +2,7 @@ import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-hos
 import { DelayedError, type FlowProducer, type Job, type Queue, UnrecoverableError } from 'bullmq';
 import { TENANT_HEADER } from '../../context/carrier';
 import { logFailure } from '../../context/error-log';
-import { outsideRoute, type Route, runInRoute } from '../../context/route';
+import { outsideRoute, type Route, runInRoute } from '../../context/context';
 import { answerWithin } from '../../deadline';
 import { TenancyError } from '../../errors';
 import type { Runtime } from '../../module/runtime';

@@ -1,6 +1,6 @@
 import { CacheInterceptor } from '@nestjs/cache-manager';
 import { type ExecutionContext, Injectable } from '@nestjs/common';
-import { currentRoute } from '../../context/route';
+import { currentRoute } from '../../context/context';
 import { keyPrefix } from './key-prefix';
 
 /** Nest's `CacheInterceptor`, with entries per tenant. A call with no tenant is not cached. */

@@ -1,7 +1,7 @@
 import { CACHE_MANAGER } from '@nestjs/cache-manager';
 import { Inject, Injectable } from '@nestjs/common';
 import type { Cache } from 'cache-manager';
-import { currentRoute, missingTenant } from '../../context/route';
+import { currentRoute, missingTenant } from '../../context/context';
 import { keyPrefix } from './key-prefix';
 
 function currentPrefix(): string {

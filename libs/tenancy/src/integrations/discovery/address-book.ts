@@ -2,7 +2,7 @@ import { lookup, Resolver } from 'node:dns/promises';
 import { isIPv6 } from 'node:net';
 import { Logger } from '@nestjs/common';
 import { LRUCache } from 'lru-cache';
-import { outsideRoute } from '../../context/route';
+import { outsideRoute } from '../../context/context';
 import { answerWithin, withDeadline } from '../../deadline';
 import { describeError } from '../../errors';
 

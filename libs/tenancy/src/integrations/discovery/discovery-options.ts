@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 import { IsArray, IsObject, IsOptional, IsString } from 'class-validator';
-import { Count, refuseProblems } from '../../routing/source-options';
+import { Count, refuseProblems } from '../../placement/source-options';
 import { problemsOf } from '../../tenants/validation';
 
 export interface DiscoveryOptions {

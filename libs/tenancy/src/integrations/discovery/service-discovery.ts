@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Logger } from '@nestjs/common';
 import { CARRIED_HEADERS, type TenantCarrier } from '../../context/carrier';
-import { currentRoute } from '../../context/route';
+import { currentRoute } from '../../context/context';
 import { liveEntry } from '../../context/tenant-settings';
 import { describeError, TenancyError } from '../../errors';
 import type { TenantRegistry } from '../../tenants/tenant-registry';

@@ -1,6 +1,6 @@
 import { IsObject, IsOptional } from 'class-validator';
 import type { TenantCarrier } from '../../context/carrier';
-import { refuseProblems } from '../../routing/source-options';
+import { refuseProblems } from '../../placement/source-options';
 import { problemsOf } from '../../tenants/validation';
 import type { Call, ServiceDiscovery } from '../discovery/service-discovery';
 import { Exchange } from './exchange';

@@ -1,7 +1,7 @@
 import type { TenantCarrier } from '../../context/carrier';
 import { readToken } from '../../context/consistency-token';
-import { currentRoute, runInRoute } from '../../context/route';
-import { UnitOfWork, type WritePosition } from '../../context/unit-of-work';
+import { currentRoute, runInRoute } from '../../context/context';
+import { UnitOfWork, type WritePosition } from '../../context/request-state';
 
 /** One outbound call. It keeps its route, since a pooled socket calls back in another's context. */
 export class Exchange {

@@ -1,5 +1,5 @@
 import type { AxiosInstance } from 'axios';
-import type { Instances } from '../../module/instances';
+import type { Instances } from '../../module/provider-watcher';
 import type { Destinations } from './destinations';
 import { attachAxios } from './tenant-axios';
 import { tenantFetch } from './tenant-fetch';

@@ -1,4 +1,4 @@
-import { currentRoute } from '../../context/route';
+import { currentRoute } from '../../context/context';
 
 /** The current tenant as fields of a log line. It fits pino's `mixin` option. */
 export function tenantMixin(): { tenantId?: string } {

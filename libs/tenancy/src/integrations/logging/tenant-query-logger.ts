@@ -7,9 +7,9 @@ import {
   type LogMessage,
   type QueryRunner,
 } from 'typeorm';
-import { outsideRoute } from '../../context/route';
+import { outsideRoute } from '../../context/context';
 import { describeError } from '../../errors';
-import { routingOf } from '../../routing/routing-info';
+import { routingOf } from '../../sessions/routing-info';
 
 export interface QueryLogEntry {
   level: 'info' | 'warn' | 'error';

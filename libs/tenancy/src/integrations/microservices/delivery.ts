@@ -1,8 +1,8 @@
 import type { ArgumentsHost } from '@nestjs/common';
 import { ContextClsStoreMap } from 'nestjs-cls';
-import { currentStore, type Route, runInRoute } from '../../context/route';
+import { currentStore, type Route, runInRoute } from '../../context/context';
 import type { TenancyError } from '../../errors';
-import type { Arrival, Claim } from '../../inbound/admission';
+import type { Arrival, Claim } from '../../inbound/tenant-authorizer';
 import type { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
 
 const DELIVERY = Symbol('tenancy.delivery');

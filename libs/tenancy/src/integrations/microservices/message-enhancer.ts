@@ -17,7 +17,7 @@ import { PATTERN_HANDLER_METADATA } from '@nestjs/microservices/constants';
 import { firstValueFrom, type Observable, of, throwError } from 'rxjs';
 import { logServerError } from '../../context/error-log';
 import { methodsOf } from '../../context/method-wrapper';
-import { currentRoute } from '../../context/route';
+import { currentRoute } from '../../context/context';
 import { TenancyError } from '../../errors';
 import { isPassing, isPermanent } from '../delivery-rules';
 import { Delivery } from './delivery';

@@ -5,7 +5,7 @@ import { TenancyError } from '../../errors';
 import { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
 import { Runtime } from '../../module/runtime';
 import { checkDeliveryOptions } from '../delivery-rules';
-import { MessageBoundary } from './message-boundary';
+import { MessageBoundary } from './message-transport-adapter';
 import { enhanceHandlers } from './message-enhancer';
 import type { TenancyMicroservicesOptions } from './options';
 import { Parking } from './parking';

@@ -8,7 +8,7 @@ import {
 } from '@nestjs/microservices';
 import { CARRIED_HEADERS, isCarried, type TenantCarrier } from '../../context/carrier';
 import { callInRoute } from '../../context/lazy-results';
-import { currentRoute, newRoute, outsideRoute, type Route } from '../../context/route';
+import { currentRoute, newRoute, outsideRoute, type Route } from '../../context/context';
 import { TenancyError } from '../../errors';
 import { bindReplies } from '../../module/client-replies';
 import { STORED_SIGNATURE_TTL_MS } from '../delivery-rules';

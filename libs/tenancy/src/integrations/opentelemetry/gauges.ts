@@ -4,7 +4,7 @@ import type {
   Meter,
   ObservableGauge,
 } from '@opentelemetry/api';
-import type { TenancyStats } from '../../routing/tenant-data-sources';
+import type { TenancyStats } from '../../sources/tenant-data-sources';
 import { ROLE, SERVER, SOURCE, STATE } from './attributes';
 
 type Point = readonly [number, Attributes];

@@ -1,8 +1,8 @@
 import { type DynamicModule, Inject, Module } from '@nestjs/common';
 import { type MeterProvider, metrics, trace } from '@opentelemetry/api';
 import { Runtime } from '../../module/runtime';
-import { listenToRouting } from '../../routing/routing-info';
-import type { TenancyStats } from '../../routing/tenant-data-sources';
+import { listenToRouting } from '../../sessions/routing-info';
+import type { TenancyStats } from '../../sources/tenant-data-sources';
 import { ROLE, SOURCE, TENANT } from './attributes';
 import { observeGauges } from './gauges';
 

@@ -1,6 +1,6 @@
 import { answerWithin } from '../../deadline';
 import type { Endpoint } from '../../engines/engine';
-import type { Source } from '../../routing/source';
+import type { Source } from '../../sources/named-data-source';
 
 /** Asks apart from the app's pool, which may be busy though the server is well. */
 export function ping(source: Source, endpoint: Endpoint, timeoutMs: number): Promise<void> {

@@ -1,10 +1,10 @@
 import { Inject, Injectable, Logger } from '@nestjs/common';
 import { type HealthIndicatorResult, HealthIndicatorService } from '@nestjs/terminus';
-import { outsideRoute } from '../../context/route';
+import { outsideRoute } from '../../context/context';
 import { describeError } from '../../errors';
 import { Runtime } from '../../module/runtime';
-import { isMissingDatabase } from '../../provisioning/site';
-import type { Source } from '../../routing/source';
+import { isMissingDatabase } from '../../provisioning/admin-session';
+import type { Source } from '../../sources/named-data-source';
 import { ping } from './ping';
 
 export interface TenancyHealthOptions {

@@ -1,8 +1,8 @@
 import { attachContext } from '../../context/method-wrapper';
-import { outsideRoute } from '../../context/route';
+import { outsideRoute } from '../../context/context';
 import { TenantContext } from '../../context/tenant-context';
 import { TenantSettings } from '../../context/tenant-settings';
-import { refuseProblems } from '../../routing/source-options';
+import { refuseProblems } from '../../placement/source-options';
 import { MemoryStore } from '../../tenants/memory-store';
 import type { TenantRecord } from '../../tenants/tenant';
 import { tenantProblems } from '../../tenants/tenant-record.schema';

@@ -1,0 +1,191 @@
+import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
+import { ContextClsStoreMap } from 'nestjs-cls';
+import { forClient } from '../context/error-log';
+import { notePublishers } from '../context/foreign-values';
+import { guardIterator } from '../context/handler-results';
+import { currentStore, newRoute, type Route, runInRoute } from '../context/context';
+import { TenancyError } from '../errors';
+import { andThen, type Eventually } from '../maybe-promise';
+import { isObject } from '../tenants/validation';
+import type { Admission, Claim } from './tenant-authorizer';
+import {
+  type Field,
+  type FieldCall,
+  type FieldInfo,
+  type FieldPath,
+  type FieldResolver,
+  fieldsOf,
+  handledRootFields,
+  readProperty,
+  rootOf,
+} from './graphql-schema';
+import type { Handshakes, SocketLike } from './handshakes';
+import { httpClaimOf } from './http-transport-adapter';
+import type { TenantRequest } from './resolvers';
+
+/** One root field of an operation, which is authorized for all the fields below it. */
+interface Root {
+  readonly claim: Claim;
+  readonly request: TenantRequest;
+  /** The route of the fields below, if `authorize` was skipped. */
+  withheld?: Route;
+}
+
+interface OperationContext {
+  readonly req?: TenantRequest & SocketLike;
+  readonly request?: TenantRequest & SocketLike;
+  readonly reply?: { readonly request?: TenantRequest & SocketLike };
+}
+
+/** Only an authorized tenant reaches the fields below a root. */
+function routeBelow(root: Root | undefined): Route {
+  if (!root) return newRoute();
+  const { route } = root.claim;
+  if (!route.entry || route.trusted) return route;
+  return (root.withheld ??= {
+    ...route,
+    entry: undefined,
+    refusal: new TenancyError(
+      'TENANT_FORBIDDEN',
+      'A field below a query or mutation with { authorize: false } has no tenant. Ask for it in an authorized operation.',
+    ),
+  });
+}
+
+/** A subscription's last event. It resolves to the error, which a rejection would hide from the client. */
+class Ending {
+  constructor(readonly error: TenancyError) {}
+}
+
+/** Runs a subscription, with its filter, in the subscriber's route, and guards what passes. */
+function guardSubscription(route: Route, stream: unknown): unknown {
+  const iterator = (stream as Partial<AsyncIterable<unknown>> | null)?.[Symbol.asyncIterator]?.();
+  if (!iterator) return stream;
+  notePublishers(iterator);
+  const guarded = guardIterator(route, iterator);
+  const next = guarded.next.bind(guarded);
+  guarded.next = () =>
+    next().catch((error: unknown) => {
+      if (error instanceof TenancyError) return { done: false, value: new Ending(error) };
+      throw error;
+    });
+  return guarded;
+}
+
+/** GraphQL sends the client an error's message, and Nest runs no filter for most fields. */
+function reportingErrors(root: Root | undefined, resolve: () => unknown): unknown {
+  const report = (error: unknown): never => {
+    const { route, ofUser } = root?.claim ?? {};
+    throw forClient(error, (route?.entry ?? ofUser?.entry)?.tenant.id);
+  };
+  try {
+    const result = resolve();
+    return result instanceof Promise ? result.catch(report) : result;
+  } catch (error) {
+    return report(error);
+  }
+}
+
+/**
+ * Opens a route for each field of the app's GraphQL schemas. It wraps the schemas' resolvers,
+ * since Nest runs no interceptor for a field resolver and no middleware for a subscription.
+ */
+export class GraphqlBoundary {
+  readonly #roots = new WeakMap<FieldPath, Root>();
+  /** By context and operation, which is all that a subscription's events share with its start. */
+  readonly #subscriptions = new WeakMap<object, WeakMap<object, Root>>();
+
+  constructor(
+    private readonly admission: Admission,
+    private readonly handshakes: Handshakes,
+  ) {
+    admission.boundaries.set('graphql', (host) => {
+      // Counted from the end, since a federation's reference resolver gets no arguments.
+      const [context, info] = host.getArgs().slice(-2) as [unknown, Partial<FieldInfo>?];
+      const root = (info?.path && this.#roots.get(rootOf(info.path))) ?? this.#open(context);
+      return { claim: root.claim, request: root.request, user: root.request.user };
+    });
+  }
+
+  mount(instances: object[]): void {
+    const fields = fieldsOf(instances);
+    if (fields.size === 0) return;
+    const handled = handledRootFields(instances);
+    for (const [field, { name, rootType }] of fields) {
+      // A root field with no resolver calls a function of `rootValue`, which needs authorizing too.
+      if (rootType === 'Subscription') this.#wrapSubscription(field, handled.has(name));
+      else if (rootType ?? field.resolve) this.#wrap(field, handled.has(name));
+    }
+  }
+
+  #wrap(field: Field, handled: boolean): void {
+    const { resolve = readProperty } = field;
+    field.resolve = (...call) => {
+      const { path } = call[3];
+      const root = path.prev ? this.#roots.get(rootOf(path)) : this.#open(call[2]);
+      return reportingErrors(root, () =>
+        root && !path.prev
+          ? this.#start(root, resolve, call, handled)
+          : runInRoute(routeBelow(root), () => resolve(...call)),
+      );
+    };
+  }
+
+  #wrapSubscription(field: Field, handled: boolean): void {
+    const { resolve = readProperty, subscribe = readProperty } = field;
+    field.subscribe = async (...call) => {
+      const [, , context, { operation }] = call;
+      const root = this.#open(context);
+      const stream = await reportingErrors(root, () => this.#start(root, subscribe, call, handled));
+      if (isObject(context)) {
+        const ofContext = this.#subscriptions.get(context) ?? new WeakMap<object, Root>();
+        this.#subscriptions.set(context, ofContext.set(operation, root));
+      }
+      return guardSubscription(root.claim.route, stream);
+    };
+    field.resolve = (...call) => {
+      const [event, , context, { operation, path }] = call;
+      const root = this.#subscriptions.get(context as object)?.get(operation);
+      if (root) this.#roots.set(path, root);
+      return reportingErrors(root, () => {
+        if (event instanceof Ending) throw event.error;
+        return runInRoute(routeBelow(root), () => resolve(...call));
+      });
+    };
+  }
+
+  /** @param handled Guards and the interceptor follow. Any other root field is authorized here. */
+  #start(root: Root, resolve: FieldResolver, call: FieldCall, handled: boolean): unknown {
+    const [, , context, { path }] = call;
+    this.#roots.set(path, root);
+    const opened = handled
+      ? this.admission.advance(root.claim, root.request, 'route')
+      : this.#admit(root, resolve, call);
+    return andThen(opened, (route) =>
+      runInRoute(route, () => {
+        // The app's ClsGuard would otherwise start an empty store.
+        if (isObject(context)) ContextClsStoreMap.setByRaw(context, currentStore() ?? {});
+        return resolve(...call);
+      }),
+    );
+  }
+
+  #admit({ claim, request }: Root, resolve: FieldResolver, call: FieldCall): Eventually<Route> {
+    const execution = new ExecutionContextHost(call, Object, resolve);
+    execution.setType('graphql');
+    return andThen(this.admission.admitNow(claim, request, execution), (route) => {
+      if (route.refusal) throw route.refusal;
+      return route;
+    });
+  }
+
+  #open(context: unknown): Root {
+    const { req, request, reply } = (context ?? {}) as OperationContext;
+    const origin = req ?? request ?? reply?.request ?? { headers: {} };
+    const overHttp = httpClaimOf(origin);
+    if (overHttp) return { claim: overHttp.fork(), request: origin };
+    // The context of graphql-ws, or a request that the app's `context` function took from it.
+    const handshake = this.handshakes.of(origin, (origin as SocketLike).extra?.request ?? origin);
+    return { claim: handshake.newClaim(), request: handshake.request };
+  }
+}

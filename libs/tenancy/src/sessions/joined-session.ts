@@ -1,0 +1,92 @@
+import type { Readable } from 'node:stream';
+import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
+import { currentRoute } from '../context/context';
+import { fromFirstWord, isWrite } from '../engines/statements';
+import { TenancyError } from '../errors';
+import type { ConnectionSession } from './connection-session';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { IsolationLevel, Session, Statement } from './session';
+import { Transaction } from './transaction';
+
+const ENDS_TRANSACTION =
+  /^(?:commit|end|abort|rollback|begin|start\s+transaction)\b(?!.*\b(?:to|not\s+atomic)\b)/i;
+
+/** A runner's way into the transaction of `@Transactional`. Its own transactions are savepoints. */
+export class JoinedSession implements Session {
+  readonly inTransaction = true;
+  #savepoints = 0;
+
+  constructor(
+    private readonly transaction: Transaction,
+    private readonly view: PinnedDataSource,
+    readonly readOnly: boolean,
+  ) {}
+
+  get mustNotCommit(): boolean {
+    return this.view.source.engine.commitsImplicitly !== undefined;
+  }
+
+  async query(runner: QueryRunner, statement: Statement): Promise<unknown> {
+    const { sql } = statement;
+    if (
+      ENDS_TRANSACTION.test(fromFirstWord(sql)) ||
+      this.view.source.engine.commitsImplicitly?.(sql)
+    ) {
+      throw new TenancyError(
+        'TRANSACTION_CONFLICT',
+        "A statement would end the transaction of @Transactional() early. Run it under propagation 'none'.",
+      );
+    }
+    const result = await this.#perform((session) => session.query(runner, statement));
+    if (isWrite(sql)) this.#current().writes++;
+    return result;
+  }
+
+  stream(runner: QueryRunner, statement: Statement): Promise<Readable> {
+    return this.#perform((session) => session.stream(runner, statement));
+  }
+
+  connect(runner: QueryRunner): Promise<unknown> {
+    return this.#perform((session) => session.connect(runner, this.readOnly));
+  }
+
+  async begin(runner: QueryRunner, level?: IsolationLevel): Promise<void> {
+    this.transaction.requireLevel(level);
+    await this.#perform((session) => session.begin(runner));
+    this.#savepoints++;
+  }
+
+  commit(): Promise<void> {
+    return this.#endSavepoint((session) => session.commit());
+  }
+
+  rollback(): Promise<void> {
+    return this.#endSavepoint((session) => session.rollback());
+  }
+
+  pause(): boolean {
+    return false;
+  }
+
+  async release(): Promise<void> {
+    while (this.#savepoints > 0 && !this.transaction.closed) await this.rollback();
+  }
+
+  async #endSavepoint(end: (session: ConnectionSession) => Promise<void>): Promise<void> {
+    if (this.#savepoints === 0) throw new TransactionNotStartedError();
+    await this.#perform(end);
+    this.#savepoints--;
+  }
+
+  /** Used inside a savepoint of its transaction, a runner takes part in that, or it would wait for it. */
+  #current(): Transaction {
+    const ambient = currentRoute()?.transaction;
+    return ambient instanceof Transaction && ambient.isInside(this.transaction)
+      ? ambient
+      : this.transaction;
+  }
+
+  #perform<T>(work: (session: ConnectionSession) => Promise<T>): Promise<T> {
+    return this.#current().perform(this.view, work);
+  }
+}

@@ -1,0 +1,281 @@
+import { from, isObservable, lastValueFrom, mergeAll, toArray } from 'rxjs';
+import type { QueryRunner } from 'typeorm';
+import { CompletionHooks } from '../context/completion-hooks';
+import { callInRoute, isGenerator } from '../context/lazy-results';
+import { type Route, type RouteTransaction, runInRoute } from '../context/context';
+import { withDeadline } from '../deadline';
+import { TenancyError } from '../errors';
+import { isThenable } from '../maybe-promise';
+import { isSameTenant, type TenantEntry } from '../tenants/tenant-registry';
+import { ConnectionSession } from './connection-session';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { IsolationLevel } from './session';
+import type { Source } from '../sources/named-data-source';
+
+export type { IsolationLevel };
+
+const SAVEPOINT_WAIT_MS = 60_000;
+
+/** What a transaction shares with its savepoints. */
+interface Shared {
+  readonly route: Route;
+  readonly level: IsolationLevel | undefined;
+  entry: TenantEntry | undefined;
+  /** What the route's name first stood for. Another app in this process may have a namesake. */
+  source?: Source;
+  session?: ConnectionSession;
+  runner?: QueryRunner;
+  /** Whether the app has been told of a failed statement. */
+  sawFailure?: boolean;
+}
+
+/** A transaction, or a savepoint in one. It takes a connection at its first statement. */
+export class Transaction implements RouteTransaction {
+  /** Statements so far that may have written. */
+  writes = 0;
+  /** Why it can no longer commit. */
+  doomedBy: { cause: unknown } | undefined;
+
+  readonly #hooks: CompletionHooks;
+  readonly #running = new Set<Promise<unknown>>();
+  #begun: Promise<ConnectionSession> | undefined;
+  #depth = 0;
+  #ended = false;
+  /** Resolves when the open savepoint ends. Its rollback must not take others' work along. */
+  #savepoint: Promise<void> | undefined;
+  #freeParent: (() => void) | undefined;
+
+  private constructor(
+    private readonly shared: Shared,
+    private readonly parent?: Transaction,
+  ) {
+    this.#hooks = new CompletionHooks(parent && parent.#hooks);
+  }
+
+  static start(route: Route, level: IsolationLevel | undefined): Transaction {
+    return new Transaction({ route, level, entry: route.entry });
+  }
+
+  get readOnly(): boolean {
+    return this.shared.route.readOnly;
+  }
+
+  get source(): string {
+    return this.shared.route.source;
+  }
+
+  get closed(): boolean {
+    return this.#ended || this.parent?.closed === true;
+  }
+
+  isInside(other: Transaction): boolean {
+    return this === other || this.parent?.isInside(other) === true;
+  }
+
+  /** Whether statements through `view` belong in this transaction. Throws for another tenant's. */
+  covers({ source, entry }: PinnedDataSource): boolean {
+    this.requireOpen();
+    if (entry) this.requireTenant(entry);
+    return source === (this.shared.source ??= source.host.resolve(this.source, this.shared.route));
+  }
+
+  requireTenant(entry: TenantEntry): void {
+    const own = (this.shared.entry ??= entry);
+    if (isSameTenant(own, entry)) return;
+    throw conflict(`Work for the tenant "${entry.key}" ran inside a transaction of "${own.key}"`);
+  }
+
+  requireLevel(level: IsolationLevel | undefined, caller = 'This call'): void {
+    if (level === undefined || level === this.shared.level) return;
+    throw conflict(
+      `${caller} asked for ${level} inside a transaction that has another isolation level`,
+    );
+  }
+
+  requireOpen(): void {
+    if (!this.closed) return;
+    throw new TenancyError(
+      'TRANSACTION_CLOSED',
+      `Work that ${this.shared.route.caller ?? 'a transaction'} started went on after its transaction had ended. Await it there, move it to afterCommit(), or mark it @Transactional({ propagation: 'none' }).`,
+    );
+  }
+
+  nested(level: IsolationLevel | undefined, { caller }: Route): Transaction {
+    this.requireLevel(level, caller);
+    return new Transaction(this.shared, this);
+  }
+
+  /** Runs a statement in this transaction, beginning it if that is the first. */
+  async perform<T>(
+    view: PinnedDataSource,
+    work: (session: ConnectionSession) => Promise<T>,
+  ): Promise<T> {
+    this.requireOpen();
+    while (this.#savepoint) await this.#awaitSavepoint();
+    const running = this.#begin(view).then(work);
+    this.#running.add(running);
+    try {
+      return await running;
+    } catch (error) {
+      this.shared.sawFailure = true;
+      throw error;
+    } finally {
+      this.#running.delete(running);
+    }
+  }
+
+  /** Runs `work` inside, and ends the transaction when its result, of whatever kind, is complete. */
+  around(route: Route, work: () => unknown): unknown {
+    const inside = { ...route, transaction: this, hooks: this.#hooks };
+    const end = (outcome: 'commit' | 'rollback') => runInRoute(route, () => this.#end(outcome));
+    const fail = (error: unknown): Promise<never> =>
+      end('rollback').then(() => {
+        throw error;
+      });
+    const settle = (value: unknown): unknown => {
+      if (isGenerator(value))
+        return Symbol.asyncIterator in value
+          ? iterate(value, end)
+          : end('commit').then(() => value);
+      if (!isObservable(value)) return end('commit').then(() => value);
+      // Values are held back, since no one may hear of success before the commit.
+      const values = lastValueFrom(value.pipe(toArray())).then(settle, fail) as Promise<unknown[]>;
+      values.catch(() => undefined);
+      return from(values).pipe(mergeAll());
+    };
+    let result: unknown;
+    try {
+      result = callInRoute(inside, work);
+    } catch (error) {
+      void end('rollback');
+      throw error;
+    }
+    if (isThenable(result)) return Promise.resolve(result).then(settle, fail);
+    if (isObservable(result) || isGenerator(result) || this.#begun) return settle(result);
+    // A synchronous method that ran no statement stays synchronous.
+    void end('commit').catch(() => undefined);
+    return result;
+  }
+
+  async #awaitSavepoint(): Promise<void> {
+    await withDeadline(this.#savepoint ?? Promise.resolve(), SAVEPOINT_WAIT_MS, () => {
+      throw conflict(
+        `A statement waited ${SAVEPOINT_WAIT_MS} ms for a nested transaction beside it`,
+      );
+    });
+    this.requireOpen();
+  }
+
+  #begin(view: PinnedDataSource): Promise<ConnectionSession> {
+    return (this.#begun ??= (
+      this.parent ? this.#enter(this.parent, view) : this.#connect(view)
+    ).then(async (session) => {
+      await session.begin(
+        this.shared.runner as QueryRunner,
+        this.parent ? undefined : this.shared.level,
+      );
+      this.#depth = session.depth;
+      return session;
+    }));
+  }
+
+  #connect(view: PinnedDataSource): Promise<ConnectionSession> {
+    const { route } = this.shared;
+    const { readOnly, primary } = route;
+    const session = new ConnectionSession(view, { route, readOnly, replica: readOnly && !primary });
+    Object.assign(this.shared, { session, runner: view.newRunner(view, session) });
+    return Promise.resolve(session);
+  }
+
+  async #enter(parent: Transaction, view: PinnedDataSource): Promise<ConnectionSession> {
+    while (parent.#savepoint) await parent.#awaitSavepoint();
+    parent.#savepoint = new Promise((resolve) => {
+      this.#freeParent = () => resolve((parent.#savepoint = undefined));
+    });
+    await Promise.allSettled(parent.#running);
+    parent.requireOpen();
+    return parent.#begin(view);
+  }
+
+  async #end(wanted: 'commit' | 'rollback'): Promise<void> {
+    if (this.#ended) return;
+    this.#ended = true;
+    let outcome: 'commit' | 'rollback' | undefined = 'rollback';
+    try {
+      if (this.#running.size > 0) await Promise.allSettled(this.#running);
+      if (wanted === 'commit') {
+        await this.#commit();
+        outcome = 'commit';
+      }
+    } catch (error) {
+      // With the connection lost during COMMIT, no one knows which hooks are due.
+      if (error instanceof TenancyError && error.outcomeUnknown) outcome = undefined;
+      else if (this.#depth > (this.shared.session?.depth ?? 0)) outcome = 'commit';
+      throw error;
+    } finally {
+      if (!this.parent?.closed) await this.#rollBackTo(this.#depth - 1);
+      this.#freeParent?.();
+      if (!this.parent) await this.shared.session?.release();
+      if (outcome) await this.#hooks.settle(outcome);
+    }
+  }
+
+  async #commit(): Promise<void> {
+    this.parent?.requireOpen();
+    const session = await this.#begun?.catch(
+      (cause: unknown) => void (this.doomedBy ??= { cause }),
+    );
+    await this.#rollBackTo(this.#depth);
+    if (!this.doomedBy && session?.lost && !this.shared.sawFailure) {
+      const cause = new TenancyError(
+        'DATA_SOURCE_UNAVAILABLE',
+        `The transaction of ${this.shared.route.caller} lost its connection before COMMIT, and nothing was saved. Try again.`,
+      );
+      this.doomedBy = { cause };
+      throw cause;
+    }
+    if (this.doomedBy || session?.lost) {
+      throw new TenancyError(
+        'TRANSACTION_ABORTED',
+        `The transaction of ${this.shared.route.caller} was rolled back, because a part of it had failed. Let that error through, or run the part under propagation 'nested'.`,
+        this.doomedBy,
+      );
+    }
+    await session?.commit();
+    if (this.parent) this.parent.writes += this.writes;
+  }
+
+  /** Also undoes savepoints that un-awaited work has left open. */
+  async #rollBackTo(depth: number): Promise<void> {
+    const { session } = this.shared;
+    if (!session || this.#depth === 0) return;
+    try {
+      while (session.depth > depth) await session.rollback();
+    } catch (cause) {
+      // The caller gets the first error, not this one; the pool resets or drops the connection.
+      this.doomedBy ??= { cause };
+      if (this.parent) this.parent.doomedBy ??= { cause };
+    }
+  }
+}
+
+async function* iterate(
+  steps: AsyncGenerator,
+  end: (outcome: 'commit' | 'rollback') => Promise<void>,
+): AsyncGenerator {
+  try {
+    return (yield* steps) as unknown;
+  } catch (error) {
+    await end('rollback');
+    throw error;
+  } finally {
+    await end('commit');
+  }
+}
+
+function conflict(what: string): TenancyError {
+  return new TenancyError(
+    'TRANSACTION_CONFLICT',
+    `${what}. Give it a transaction of its own with @Transactional({ propagation: 'requiresNew' }).`,
+  );
+}

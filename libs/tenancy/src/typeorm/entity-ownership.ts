@@ -1,0 +1,161 @@
+import { EntitySchema, type EntityMetadata, type EntityTarget, type ObjectLiteral } from 'typeorm';
+import { Origin } from '../context/entity-origin';
+import { currentRoute } from '../context/context';
+import { columnValue } from '../engines/entity-layout';
+import { TenancyError } from '../errors';
+import { isSameTenant, type TenantEntry } from '../tenants/tenant-registry';
+import type { PinnedDataSource } from './routed-data-source';
+import type { Broadcaster, TenantBroadcasterClass } from './tenant-broadcaster';
+
+const GUARDED = Symbol('tenancy.guarded');
+
+function isEntity(value: unknown): value is ObjectLiteral {
+  return typeof value === 'object' && value !== null && !(value instanceof Promise);
+}
+
+function holdsTenantRows(view: PinnedDataSource, metadata: EntityMetadata): boolean {
+  return view.entry !== undefined && !view.source.layout.shared.has(metadata);
+}
+
+export function refuseForeign(
+  entity: object,
+  name: string,
+  action: string,
+  tenant: TenantEntry,
+): void {
+  const origin = Origin.of(entity)?.entry;
+  if (!origin || isSameTenant(origin, tenant)) return;
+  throw new TenancyError(
+    'TENANT_LOCKED',
+    `${action} as the tenant "${tenant.tenant.id}" was given a ${name} that came from another tenant. Load it as this tenant; to copy it, pass a new object without its id and tenant column.`,
+  );
+}
+
+/** For the query builders, which write one row and the keys of those that it points at. */
+function refuseForeignValues(
+  { entry }: PinnedDataSource,
+  metadata: EntityMetadata,
+  values: ObjectLiteral,
+  action: string,
+): void {
+  if (!entry) return;
+  refuseForeign(values, metadata.name, action, entry);
+  for (const relation of metadata.relationsWithJoinColumns) {
+    const other: unknown = relation.getEntityValue(values);
+    if (isEntity(other)) refuseForeign(other, relation.inverseEntityMetadata.name, action, entry);
+  }
+}
+
+/** Fills the tenant column, or checks what is in it. Returns whether it changed the entity. */
+function stampColumn(
+  view: PinnedDataSource,
+  metadata: EntityMetadata,
+  entity: ObjectLiteral,
+  fill: boolean,
+): boolean {
+  const column = view.source.layout.columnOf(metadata);
+  const id = column && (view.entry ?? currentRoute()?.entry)?.tenant.id;
+  if (!column || id === undefined) return false;
+  const own = columnValue(id, column);
+  const value: unknown = column.metadata.getEntityValue(entity);
+  if (value === undefined || (value === null && fill)) {
+    const isNumber = column.kind === 'integer' && column.type !== 'bigint';
+    if (fill) column.metadata.setEntityValue(entity, isNumber ? Number(own) : own);
+    return fill;
+  }
+  if (!view.entry || typeof value === 'function' || `${value as string}` === own) return false;
+  throw new TenancyError(
+    'TENANT_LOCKED',
+    `${metadata.name}.${column.metadata.propertyName} must stay that of the current tenant, "${id}". Leave it out, and it is filled in.`,
+  );
+}
+
+/**
+ * Checks what `save` or `remove` is given, and all that it refers to: another tenant's id would
+ * name a different row here. Returns what to do once the call has succeeded.
+ */
+export function beforePersist(
+  view: PinnedDataSource,
+  action: string,
+  args: unknown[],
+): (() => void) | undefined {
+  const { entry } = view;
+  if (!entry) return undefined;
+  const [first, second] = args;
+  const hasTarget = args.length > 1 && (typeof first !== 'object' || first instanceof EntitySchema);
+  const seen = new Set<object>();
+  const pending: [EntityMetadata, ObjectLiteral][] = [];
+  for (const entity of [hasTarget ? second : first].flat().filter(isEntity)) {
+    const target = (hasTarget ? first : entity.constructor) as EntityTarget<ObjectLiteral>;
+    if (view.hasMetadata(target)) pending.push([view.getMetadata(target), entity]);
+  }
+  const saved = pending.filter(
+    ([metadata]) => action === 'save' && holdsTenantRows(view, metadata),
+  );
+  for (const [metadata, entity] of pending) {
+    if (seen.has(entity)) continue;
+    seen.add(entity);
+    refuseForeign(entity, metadata.name, `${action}()`, entry);
+    // As part of the key, it decides between an insert and an update.
+    if (view.source.layout.columnOf(metadata)?.metadata.isPrimary)
+      stampColumn(view, metadata, entity, true);
+    for (const relation of metadata.relations) {
+      const related = [relation.getEntityValue(entity) as unknown].flat().filter(isEntity);
+      for (const other of related) pending.push([relation.inverseEntityMetadata, other]);
+    }
+  }
+  return () => {
+    // A plain object that got no generated value holds nothing of this tenant, and may seed another.
+    for (const [metadata, entity] of saved) {
+      if (metadata.generatedColumns.length > 0 || entity.constructor !== Object)
+        Origin.set(entity, view);
+    }
+  };
+}
+
+/** TypeORM tells its broadcaster of every load, insert and update, whichever API made it. */
+export function ownershipBroadcaster(Base: TenantBroadcasterClass): TenantBroadcasterClass {
+  return class OwnershipBroadcaster extends Base {
+    override broadcastLoadEvent(...args: Parameters<Broadcaster['broadcastLoadEvent']>): void {
+      const [, metadata, entities] = args;
+      if (holdsTenantRows(this.view, metadata)) {
+        for (const entity of entities) if (isEntity(entity)) Origin.set(entity, this.view);
+      }
+      super.broadcastLoadEvent(...args);
+    }
+
+    override broadcastBeforeInsertEvent(
+      ...args: Parameters<Broadcaster['broadcastBeforeInsertEvent']>
+    ): void {
+      const [result, metadata, entity] = args;
+      if (entity) refuseForeignValues(this.view, metadata, entity, 'An insert');
+      // A count makes save() look at the entity again.
+      if (entity && stampColumn(this.view, metadata, entity, true)) result.count++;
+      super.broadcastBeforeInsertEvent(...args);
+    }
+
+    override broadcastBeforeUpdateEvent(
+      ...args: Parameters<Broadcaster['broadcastBeforeUpdateEvent']>
+    ): void {
+      const [, metadata, entity, , changed] = args;
+      if (entity) refuseForeignValues(this.view, metadata, entity, 'An update');
+      const column = this.view.source.layout.columnOf(metadata)?.metadata;
+      if (entity && column && (changed?.includes(column) ?? true))
+        stampColumn(this.view, metadata, entity, false);
+      super.broadcastBeforeUpdateEvent(...args);
+    }
+  };
+}
+
+/** `reload()` would fill an active record with the current tenant's row of the same id. */
+export function guardReload({ name, prototype }: { name: string; prototype: object }): void {
+  const { reload } = prototype as { reload?: () => Promise<void> };
+  if (!reload || GUARDED in reload) return;
+  async function guarded(this: object): Promise<void> {
+    const entry = currentRoute()?.entry;
+    if (entry) refuseForeign(this, name, 'reload()', entry);
+    await reload?.call(this);
+  }
+  const value = Object.assign(guarded, { [GUARDED]: true });
+  Object.defineProperty(prototype, 'reload', { value, writable: true, configurable: true });
+}

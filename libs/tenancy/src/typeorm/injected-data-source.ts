@@ -1,0 +1,35 @@
+import type { DataSource } from 'typeorm';
+import type { RoutedDataSource } from './routed-data-source';
+import type { Source } from '../sources/named-data-source';
+
+/** All that differs between two sources' DataSources. */
+const OF_SOURCE = [
+  'source',
+  'options',
+  'driver',
+  'logger',
+  'namingStrategy',
+  'metadataTableName',
+  'migrations',
+  'subscribers',
+  'entityMetadatas',
+  'entityMetadatasMap',
+  'relationLoader',
+  'relationIdLoader',
+] as const;
+
+/** One singleton DataSource that is, at each moment, that of the current source. */
+export function followSource(first: RoutedDataSource, current: () => Source): DataSource {
+  const injected = Object.create(first) as RoutedDataSource;
+  for (const key of OF_SOURCE) {
+    Object.defineProperty(injected, key, {
+      get: () => current().dataSource[key],
+      set: (value: unknown) => void Reflect.set(current().dataSource, key, value),
+      configurable: true,
+    });
+  }
+  return Object.defineProperties(injected, {
+    queryResultCache: { get: () => current().dataSource.queryResultCache },
+    manager: { value: injected.createEntityManager() },
+  });
+}

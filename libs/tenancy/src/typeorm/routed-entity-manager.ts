@@ -1,0 +1,92 @@
+import { EntityManager } from 'typeorm';
+import { CompletionHooks } from '../context/completion-hooks';
+import { currentRoute, newRoute, runInRoute } from '../context/context';
+import { beforePersist } from './entity-ownership';
+import type { RoutedDataSource } from './routed-data-source';
+import { type IsolationLevel, Transaction } from '../sessions/transaction';
+
+type Work<T> = (manager: EntityManager) => Promise<T>;
+type Persist = 'save' | 'remove' | 'softRemove' | 'recover';
+
+export class RoutedEntityManager extends EntityManager {
+  /**
+   * As in TypeORM, only the manager that `work` is given is in this transaction. Inside
+   * `@Transactional` on the same source, it is a savepoint of that one.
+   */
+  override async transaction<T>(
+    levelOrWork: IsolationLevel | Work<T>,
+    maybeWork?: Work<T>,
+  ): Promise<T> {
+    const level = typeof levelOrWork === 'string' ? levelOrWork : undefined;
+    const work = typeof levelOrWork === 'function' ? levelOrWork : maybeWork;
+    if (!work) return super.transaction(levelOrWork as Work<T>);
+    const route = currentRoute() ?? newRoute();
+    const view = this.queryRunner ? undefined : this.#routed.pinned();
+    const outer = route.transaction instanceof Transaction ? route.transaction : undefined;
+    if (view && outer?.covers(view)) {
+      const joined = async () => work(view.createQueryRunner().manager);
+      return (await outer.nested(level, route).around(route, joined)) as T;
+    }
+    // A runner's own transaction may be open already, and no one would settle a savepoint's hooks.
+    const isSavepoint = this.queryRunner?.isTransactionActive === true;
+    if (isSavepoint && !route.hooks) return super.transaction(work);
+
+    const hooks = new CompletionHooks(isSavepoint ? route.hooks : undefined);
+    const runner =
+      this.queryRunner ??
+      runInRoute({ ...route, transaction: undefined }, () => this.#routed.createQueryRunner());
+    const inRoute: Work<T> = (manager) => runInRoute({ ...route, hooks }, () => work(manager));
+    let outcome: 'commit' | 'rollback' = 'rollback';
+    try {
+      const args = level ? [level, inRoute] : [inRoute];
+      // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to the runner's manager
+      const result = (await Reflect.apply(super.transaction, runner.manager, args)) as T;
+      outcome = 'commit';
+      return result;
+    } finally {
+      if (!this.queryRunner) await runner.release();
+      await hooks.settle(outcome);
+    }
+  }
+
+  override save(...args: unknown[]): never {
+    return this.#persist('save', args) as never;
+  }
+
+  override remove(...args: unknown[]): never {
+    return this.#persist('remove', args) as never;
+  }
+
+  override softRemove(...args: unknown[]): never {
+    return this.#persist('softRemove', args) as never;
+  }
+
+  override recover(...args: unknown[]): never {
+    return this.#persist('recover', args) as never;
+  }
+
+  /** The lazy relations of an entity that a pinned manager makes load from that manager's tenant. */
+  override create(...args: unknown[]): never {
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
+    const created: unknown = Reflect.apply(super.create, this, args);
+    const view = this.#routed;
+    if (view.entry && !Array.isArray(created)) {
+      for (const relation of view.getMetadata(args[0] as string).lazyRelations)
+        view.relationLoader.enableLazyLoad(relation, created as object, this.queryRunner);
+    }
+    return created as never;
+  }
+
+  get #routed(): RoutedDataSource {
+    return this.connection as RoutedDataSource;
+  }
+
+  async #persist(action: Persist, args: unknown[]): Promise<unknown> {
+    const view = this.#routed.pinnedIfPossible();
+    const afterwards = view && beforePersist(view, action, args);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
+    const result: unknown = await Reflect.apply(super[action], this, args);
+    afterwards?.();
+    return result;
+  }
+}

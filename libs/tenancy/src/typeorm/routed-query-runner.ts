@@ -1,0 +1,165 @@
+import { EventEmitter } from 'node:events';
+import type { ReadStream } from 'node:fs';
+import {
+  type Driver,
+  type EntityManager,
+  QueryRunnerAlreadyReleasedError,
+  type QueryRunner,
+  type ReplicationMode,
+} from 'typeorm';
+import { bindToRoute, currentRoute } from '../context/context';
+import { onTenantEnd } from '../context/tenant-end';
+import { ownershipBroadcaster } from './entity-ownership';
+import type { RouteRole } from '../sessions/open-session';
+import type { PinnedDataSource } from './routed-data-source';
+import type { IsolationLevel, Session } from '../sessions/session';
+import { tenantBroadcaster } from './tenant-broadcaster';
+
+export interface RoutedQueryRunner extends QueryRunner {
+  readonly view: PinnedDataSource;
+  readonly session: Session;
+  /** The role that it was made under, which the lazy relations of its entities keep. */
+  readonly role: RouteRole | undefined;
+}
+
+export type RunnerFactory = (
+  view: PinnedDataSource,
+  session: Session,
+  mode?: ReplicationMode,
+  role?: RouteRole,
+) => RoutedQueryRunner;
+
+type RunnerClass = new (driver: Driver, mode: ReplicationMode) => QueryRunner;
+
+/** The driver's own runner, with all its DDL, but sending its statements through a session. */
+export function runnerFactory(driver: Driver): RunnerFactory {
+  const sample = driver.createQueryRunner('master');
+  const Broadcaster = ownershipBroadcaster(
+    tenantBroadcaster(sample.broadcaster.constructor as never),
+  );
+
+  class Runner extends (sample.constructor as RunnerClass) implements RoutedQueryRunner {
+    readonly #view: PinnedDataSource;
+    readonly #session: Session;
+    readonly #role: RouteRole | undefined;
+    #manager: EntityManager | undefined;
+    #unwatch: (() => void) | undefined;
+
+    constructor(view: PinnedDataSource, session: Session, mode: ReplicationMode, role?: RouteRole) {
+      super(view.driver, mode);
+      this.#view = view;
+      this.#session = session;
+      this.#role = role;
+      Object.assign(this, { broadcaster: new Broadcaster(this, view) });
+    }
+
+    get view(): PinnedDataSource {
+      return this.#view;
+    }
+
+    get session(): Session {
+      return this.#session;
+    }
+
+    get role(): RouteRole | undefined {
+      return this.#role;
+    }
+
+    /** Made on first use: a plain read needs none. */
+    override get manager(): EntityManager {
+      return (this.#manager ??= this.#view.createEntityManager(this));
+    }
+
+    override set manager(_: EntityManager) {}
+
+    override get isTransactionActive(): boolean {
+      return this.#session.inTransaction;
+    }
+
+    override set isTransactionActive(_: boolean) {}
+
+    override async connect(): Promise<unknown> {
+      if (this.isReleased) return released();
+      const client = await this.#session.connect(this);
+      if (!this.isReleased) this.#releaseOnLossOf(client);
+      return client;
+    }
+
+    /** As TypeORM does. It is how a holder that only listens learns to connect again. */
+    #releaseOnLossOf(client: unknown): void {
+      if (!(client instanceof EventEmitter)) return;
+      const onError = (): void => {
+        if (this.#session.lost && !this.#session.inTransaction) void this.release();
+      };
+      this.#unwatch?.();
+      client.on('error', onError);
+      this.#unwatch = () => client.off('error', onError);
+    }
+
+    override query(sql: string, parameters?: unknown[], structured = false): Promise<never> {
+      if (this.isReleased) return released();
+      const { readOnly } = this.#session;
+      return this.#session.query(this, { sql, parameters, structured, readOnly }) as Promise<never>;
+    }
+
+    override async stream(
+      sql: string,
+      parameters?: unknown[],
+      onEnd?: () => void,
+      onError?: (error: unknown) => void,
+    ): Promise<ReadStream> {
+      if (this.isReleased) return released();
+      const route = currentRoute();
+      const statement = { sql, parameters, structured: false, readOnly: this.#session.readOnly };
+      const stream = await this.#session.stream(this, statement).catch((error: unknown) => {
+        // The builder releases its runner from these callbacks only.
+        onError?.(error);
+        throw error;
+      });
+      // Rows arrive from the socket, in no one's context.
+      stream.emit = bindToRoute(route, stream.emit.bind(stream) as (...args: unknown[]) => boolean);
+      if (onError) stream.once('error', onError);
+      // "close", not "end", so that a stream that is left half read frees its connection too.
+      stream.once('close', () => (stream.errored && onError ? undefined : onEnd?.()));
+      // An open transaction may finish, and a seed hook's tenant is not active yet.
+      if (!this.#session.inTransaction && !route?.seeding) {
+        const end = (reason: Error) => stream.once('error', () => undefined).destroy(reason);
+        stream.once('close', onTenantEnd(this.#view, end));
+      }
+      return stream as ReadStream;
+    }
+
+    override startTransaction(level?: IsolationLevel): Promise<void> {
+      return this.isReleased ? released() : this.#session.begin(this, level);
+    }
+
+    override commitTransaction(): Promise<void> {
+      return this.isReleased ? released() : this.#session.commit();
+    }
+
+    override rollbackTransaction(): Promise<void> {
+      return this.isReleased ? released() : this.#session.rollback();
+    }
+
+    override release(): Promise<void> {
+      if (this.isReleased) return Promise.resolve();
+      Object.assign(this, { isReleased: true });
+      this.#unwatch?.();
+      return this.#session.release();
+    }
+
+    /** TRUNCATE knows no row policy. */
+    override async clearTable(...args: Parameters<QueryRunner['clearTable']>): Promise<void> {
+      if (this.#view.place.isolation !== 'row' && !this.#session.mustNotCommit)
+        return super.clearTable(...args);
+      const table = args[0].split('.').map((part) => this.#view.driver.escape(part));
+      await this.query(`DELETE FROM ${table.join('.')}`);
+    }
+  }
+
+  return (view, session, mode = 'master', role) => new Runner(view, session, mode, role);
+}
+
+function released(): Promise<never> {
+  return Promise.reject(new QueryRunnerAlreadyReleasedError());
+}

@@ -1,0 +1,50 @@
+import type { QueryRunner } from 'typeorm';
+import { currentRoute, newRoute, runInRoute } from '../context/context';
+import { isSameTenant } from '../tenants/tenant-registry';
+import type { PinnedDataSource } from './routed-data-source';
+
+export type Broadcaster = QueryRunner['broadcaster'];
+export type TenantBroadcasterClass = new (
+  runner: QueryRunner,
+  view: PinnedDataSource,
+) => Broadcaster & { readonly view: PinnedDataSource };
+
+/**
+ * Runs subscribers and entity listeners as the tenant whose data they hear of. A pinned DataSource
+ * or a builder may be used under another tenant, whose repositories they would otherwise write to.
+ */
+export function tenantBroadcaster(
+  Base: new (runner: QueryRunner) => Broadcaster,
+): TenantBroadcasterClass {
+  class TenantBroadcaster extends Base {
+    constructor(
+      runner: QueryRunner,
+      readonly view: PinnedDataSource,
+    ) {
+      super(runner);
+    }
+  }
+
+  for (const name of Object.getOwnPropertyNames(Base.prototype)) {
+    if (!/^broadcast\w+Event$/.test(name)) continue;
+    const broadcast = Reflect.get(Base.prototype as object, name) as (...args: unknown[]) => void;
+    function asOwnTenant(this: TenantBroadcaster, ...args: unknown[]): void {
+      const { entry } = this.view;
+      const route = entry && currentRoute();
+      if (!entry || isSameTenant(entry, route?.entry)) return broadcast.apply(this, args);
+      const own = {
+        ...(route ?? newRoute()),
+        entry,
+        trusted: true,
+        seeding: false,
+        refusal: undefined,
+      };
+      runInRoute(own, () => broadcast.apply(this, args));
+    }
+    Object.defineProperty(TenantBroadcaster.prototype, name, {
+      value: asOwnTenant,
+      writable: true,
+    });
+  }
+  return TenantBroadcaster;
+}
