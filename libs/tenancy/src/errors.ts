@@ -45,7 +45,7 @@ export class TenancyError extends HttpException {
    * What an operator can change to make the same work succeed.
    * @internal
    */
-  mendable?: 'record' | 'signingKeys';
+  fixableBy?: 'record' | 'signingKeys';
   /**
    * The data source that was out of reach.
    * @internal
@@ -95,7 +95,7 @@ export class TenancyError extends HttpException {
 
 /** Marks an error as caused by a tenant's stored record. */
 export function recordFault<E>(error: E): E {
-  if (error instanceof TenancyError) error.mendable = 'record';
+  if (error instanceof TenancyError) error.fixableBy = 'record';
   return error;
 }
 

@@ -1,9 +1,9 @@
 import { type DynamicModule, Module, type Provider } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import { ServerErrorFilter, wrapEnhancers } from './inbound/enhancers';
-import { GraphqlBoundary } from './inbound/graphql-transport-adapter';
+import { GraphqlTransportAdapter } from './inbound/graphql-transport-adapter';
 import { Handshakes } from './inbound/handshakes';
-import { SocketBoundary } from './inbound/socket-transport-adapter';
+import { SocketTransportAdapter } from './inbound/socket-transport-adapter';
 import { TenancyInterceptor } from './inbound/tenancy.interceptor';
 import { classesOf, instancesOf } from './module/discovery';
 import { asyncOptionsProviders, runtimeProviders } from './module/providers';
@@ -18,7 +18,7 @@ import {
 /** Takes the place of `TypeOrmModule.forRoot()`. It is global. */
 @Module({})
 export class TenancyModule {
-  readonly #graphql: GraphqlBoundary;
+  readonly #graphql: GraphqlTransportAdapter;
 
   static forRoot<User = TenancyUser>(options: TenancyOptions<User>): DynamicModule {
     // A factory, so that nothing serializes the options, passwords and all, to name the module.
@@ -43,13 +43,13 @@ export class TenancyModule {
     config.addGlobalInterceptor(interceptor);
     // Nest tries the first filter last, so the app's own win.
     config.addGlobalFilter(new ServerErrorFilter(adapterHost));
-    const { admission, options } = runtime;
-    const handshakes = new Handshakes(admission, options.service ?? 'default');
-    this.#graphql = new GraphqlBoundary(admission, handshakes);
+    const { authorizer, options } = runtime;
+    const handshakes = new Handshakes(authorizer, options.service ?? 'default');
+    this.#graphql = new GraphqlTransportAdapter(authorizer, handshakes);
     if (!options.tenants) return;
-    const sockets = new SocketBoundary(admission, handshakes, interceptor);
+    const sockets = new SocketTransportAdapter(authorizer, handshakes, interceptor);
     sockets.mount(config, classesOf(modules), () => {
-      wrapEnhancers(modules, config, admission);
+      wrapEnhancers(modules, config, authorizer);
       return instancesOf(modules);
     });
   }
@@ -57,7 +57,7 @@ export class TenancyModule {
   /** @internal */
   configure(): void {
     this.runtime.http.mount(this.adapterHost.httpAdapter);
-    wrapEnhancers(this.modules, this.config, this.runtime.admission);
+    wrapEnhancers(this.modules, this.config, this.runtime.authorizer);
   }
 
   /** @internal */

@@ -1,22 +1,25 @@
 import { describeError } from '../errors';
 import type { Runtime } from '../module/runtime';
 import { inParallel } from '../provisioning/in-parallel';
-import { homeOf } from '../provisioning/placement-setup';
+import { pinnedToSource } from '../provisioning/placement-setup';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { type Action, EXIT } from './command';
 import { CHECKS, Examination, type Finding } from './examination';
 import { table } from './terminal';
 
 /** One view of each place. Tenants that have none are noted. */
-async function placesOf(runtime: Runtime, examination: Examination): Promise<PinnedDataSource[]> {
-  const views = new Map<string, PinnedDataSource>();
-  const add = (view: PinnedDataSource) => {
-    const key = `${view.place.id} ${view.place.primary.key}`;
-    if (!views.has(key)) views.set(key, view);
+async function placementsOf(
+  runtime: Runtime,
+  examination: Examination,
+): Promise<PinnedDataSource[]> {
+  const allPinned = new Map<string, PinnedDataSource>();
+  const add = (pinned: PinnedDataSource) => {
+    const key = `${pinned.placement.id} ${pinned.placement.primary.key}`;
+    if (!allPinned.has(key)) allPinned.set(key, pinned);
   };
   const sources = runtime.sources.all();
-  for (const entry of await runtime.registry.list()) {
-    const { id: tenantId, status } = entry.tenant;
+  for (const snapshot of await runtime.registry.list()) {
+    const { id: tenantId, status } = snapshot.tenant;
     if (status === 'provisioning') {
       const advice =
         'It is being created, or that was cut short. If so, create it again or remove it.';
@@ -26,7 +29,7 @@ async function placesOf(runtime: Runtime, examination: Examination): Promise<Pin
     for (const source of sources.filter(({ isolated }) => isolated)) {
       const subject = { dataSource: source.name, tenantId };
       try {
-        add(source.viewOf(entry));
+        add(source.pinnedFor(snapshot));
         examination.note('tenants', subject, 'ok');
       } catch (error) {
         examination.note('tenants', subject, 'failed', describeError(error));
@@ -34,12 +37,12 @@ async function placesOf(runtime: Runtime, examination: Examination): Promise<Pin
     }
   }
   for (const source of sources) {
-    const unseen = ![...views.values()].some((view) => view.source === source);
+    const unseen = ![...allPinned.values()].some((pinned) => pinned.source === source);
     const { isolation } = source.options;
-    if (isolation === undefined || isolation === 'row') add(homeOf(source));
-    else if (unseen) await examination.reach(homeOf(source));
+    if (isolation === undefined || isolation === 'row') add(pinnedToSource(source));
+    else if (unseen) await examination.reach(pinnedToSource(source));
   }
-  return [...views.values()];
+  return [...allPinned.values()];
 }
 
 function describe(findings: Finding[]): string {
@@ -68,12 +71,12 @@ function describe(findings: Finding[]): string {
 
 export const doctor: Action = async ({ runtime, terminal }) => {
   const examination = new Examination();
-  const views = await placesOf(runtime, examination);
+  const allPinned = await placementsOf(runtime, examination);
   const progress = terminal.progress('Examining');
   let done = 0;
-  await inParallel(views, runtime.provisioner.options.concurrency, async (view) => {
-    await examination.examine(view);
-    progress(++done, views.length);
+  await inParallel(allPinned, runtime.provisioner.options.concurrency, async (pinned) => {
+    await examination.examine(pinned);
+    progress(++done, allPinned.length);
   });
   const states = await runtime.migrator.status({ onProgress: terminal.progress('Migrations') });
   for (const { tenantId, dataSource, status, migrations, error } of states) {

@@ -3,7 +3,7 @@ import type { Endpoint } from '../engines/engine';
 import { describeError, withoutPasswords } from '../errors';
 import { ping } from '../integrations/terminus/ping';
 import { rowProblems, uniqueKeyWarnings } from '../provisioning/row-check';
-import { connected, visit } from '../provisioning/admin-session';
+import { withDirectSession, withAdminSession } from '../provisioning/admin-session';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 
 export const CHECKS = [
@@ -48,48 +48,48 @@ export class Examination {
   }
 
   /** Checks a place's servers. Resolves to whether its primary answers. */
-  async reach(view: PinnedDataSource): Promise<boolean> {
-    const { source, place } = view;
+  async reach(pinned: PinnedDataSource): Promise<boolean> {
+    const { source, placement } = pinned;
     if (source.engine.embedded) return true;
-    for (const { endpoint } of place.replicas)
-      await this.#once('replicas', view, endpoint, () => replicaProblems(view, endpoint));
-    return this.#once('connections', view, place.primary, () =>
-      ping(source, place.primary, TIMEOUT_MS),
+    for (const { endpoint } of placement.replicas)
+      await this.#once('replicas', pinned, endpoint, () => replicaProblems(pinned, endpoint));
+    return this.#once('connections', pinned, placement.primary, () =>
+      ping(source, placement.primary, TIMEOUT_MS),
     );
   }
 
-  async examine(view: PinnedDataSource): Promise<void> {
-    const { source, place } = view;
-    if (!(await this.reach(view))) return;
-    const subject = { dataSource: source.name, tenantId: ownerOf(view) };
+  async examine(pinned: PinnedDataSource): Promise<void> {
+    const { source, placement } = pinned;
+    if (!(await this.reach(pinned))) return;
+    const subject = { dataSource: source.name, tenantId: ownerOf(pinned) };
     const asAdmin = () =>
-      visit(view, {}, ({ sql }) => sql('SELECT 1')).then(
+      withAdminSession(pinned, {}, ({ sql }) => sql('SELECT 1')).then(
         () => [],
         (error: unknown) => [`As the admin role: ${describeError(error)}`],
       );
     await this.#check('connections', subject, asAdmin);
-    const isRows = place.isolation === 'row';
+    const isRows = placement.isolation === 'row';
     const fitRole = await this.#check('roles', subject, async () => {
-      const problems = isRows ? await rowProblems(view, { tables: false }) : [];
-      return problems.length > 0 ? problems : accessProblems(view);
+      const problems = isRows ? await rowProblems(pinned, { tables: false }) : [];
+      return problems.length > 0 ? problems : accessProblems(pinned);
     });
     if (!isRows) return;
     if (!fitRole)
       return this.note('policies', subject, 'warning', 'Not checked until the role is.');
-    await this.#check('policies', subject, () => rowProblems(view));
-    for (const warning of await uniqueKeyWarnings(view).catch(() => []))
+    await this.#check('policies', subject, () => rowProblems(pinned));
+    for (const warning of await uniqueKeyWarnings(pinned).catch(() => []))
       this.note('policies', subject, 'warning', warning);
   }
 
   /** A server that many tenants share is asked, and reported, once. */
   #once(
     check: Finding['check'],
-    view: PinnedDataSource,
+    pinned: PinnedDataSource,
     endpoint: Endpoint,
     problems: () => Promise<string[] | void>,
   ): Promise<boolean> {
-    const tenantId = endpoint.tenant === undefined ? null : ownerOf(view);
-    const subject = { dataSource: view.source.name, tenantId };
+    const tenantId = endpoint.tenant === undefined ? null : ownerOf(pinned);
+    const subject = { dataSource: pinned.source.name, tenantId };
     const asked =
       this.#asked.get(endpoint.key) ??
       this.#check(check, subject, problems, `${endpoint.server}: `);
@@ -110,17 +110,17 @@ export class Examination {
   }
 }
 
-function ownerOf({ place, entry }: PinnedDataSource): string | null {
-  const shared = place.isolation === 'row' && place.primary.tenant === undefined;
-  return shared ? null : (entry?.tenant.id ?? null);
+function ownerOf({ placement, snapshot }: PinnedDataSource): string | null {
+  const shared = placement.isolation === 'row' && placement.primary.tenant === undefined;
+  return shared ? null : (snapshot?.tenant.id ?? null);
 }
 
 async function replicaProblems(
-  { source, place }: PinnedDataSource,
+  { source, placement }: PinnedDataSource,
   replica: Endpoint,
 ): Promise<string[]> {
   await ping(source, replica, TIMEOUT_MS);
-  const monitor = source.replicas.monitorOf(place.primary, replica);
+  const monitor = source.replicas.monitorOf(placement.primary, replica);
   await monitor.checked;
   await waitWhile(() => monitor.state === 'checking' && !monitor.stopped);
   if (monitor.state === 'healthy') return [];
@@ -137,16 +137,20 @@ async function waitWhile(waiting: () => boolean): Promise<void> {
 }
 
 /** Reading one table shows that the place is set up, and that the runtime role has its grants. */
-async function accessProblems(view: PinnedDataSource): Promise<string[]> {
-  const { source, place, entry } = view;
+async function accessProblems(pinned: PinnedDataSource): Promise<string[]> {
+  const { source, placement, snapshot } = pinned;
   const entity = source.dataSource.entityMetadatas.find(
     (each) => each.tableType === 'regular' && !(source.isolated && source.layout.shared.has(each)),
   );
-  if (!entity || (source.isolated && !entry)) return [];
+  if (!entity || (source.isolated && !snapshot)) return [];
   try {
-    const as = { endpoint: place.primary, role: 'primary' as const, binding: place.binding };
-    await connected(view, as, (_sql, _runner, pinned) =>
-      pinned
+    const as = {
+      endpoint: placement.primary,
+      role: 'primary' as const,
+      bindingSettings: placement.bindingSettings,
+    };
+    await withDirectSession(pinned, as, (_sql, _runner, target) =>
+      target
         .createQueryBuilder(entity.target, 'probe')
         .select('1')
         .withDeleted()

@@ -56,7 +56,7 @@ async function fieldsOf({
   return { ...(file === undefined ? {} : await readJson(file)), ...defined({ name, description }) };
 }
 
-function placesOf({ dataSources }: TenantDetails): string {
+function placementsOf({ dataSources }: TenantDetails): string {
   return Object.entries(dataSources)
     .map(([source, { isolation, database, schema }]) =>
       isolation
@@ -72,7 +72,7 @@ function done(verb: string, tenant: TenantDetails): Outcome {
 
 export const list: Action<{ search?: string }> = async ({ runtime, options }) => {
   const tenants = (await runtime.manager.list()).filter((each) => matches(each, options.search));
-  const rows = tenants.map((each) => [each.id, each.name, each.status, placesOf(each)]);
+  const rows = tenants.map((each) => [each.id, each.name, each.status, placementsOf(each)]);
   return {
     data: tenants.map((tenant) => shownTenant(tenant)),
     text: rows.length > 0 ? table(['ID', 'NAME', 'STATUS', 'PLACE'], rows) : 'No tenants.',
@@ -110,7 +110,10 @@ export const remove: Action<{ drop?: boolean; yes?: boolean }> = async (context)
   if (!tenant) throw unknownTenant(tenantKey(context.id));
   const { id, status } = tenant;
   if (drop && !yes)
-    await terminal.confirm(`This deletes the data of ${id} for good (${placesOf(tenant)}).`, id);
+    await terminal.confirm(
+      `This deletes the data of ${id} for good (${placementsOf(tenant)}).`,
+      id,
+    );
   await manager.remove(id, { drop });
   const fate = drop ? 'dropped its data' : 'kept its data';
   return {

@@ -13,12 +13,12 @@ import { logFailure } from './error-log';
 import { foreignValue, isUnderOtherTenant } from './foreign-values';
 import { keepTenant, relay } from './keep-tenant';
 import {
-  captureContext,
-  currentRoute,
-  newRoute,
-  outsideRoute,
-  type Route,
-  runInRoute,
+  captureAsyncScope,
+  currentContext,
+  newContext,
+  outsideContext,
+  type Context,
+  runInContext,
 } from './context';
 import { onTenantEnd } from './tenant-end';
 
@@ -33,7 +33,7 @@ const DEFAULT_IDLE_MS = 300_000;
 
 /** One tenant's copy of the operators. */
 interface Group {
-  readonly route: Route;
+  readonly context: Context;
   readonly input: Subject<unknown>;
   readonly idle: NodeJS.Timeout;
   run(work: () => void): void;
@@ -43,8 +43,8 @@ interface Group {
 class Groups {
   /** The groups that take values. An idle one leaves this, and may still be finishing its work. */
   readonly #open = new Map<string, Group>();
-  readonly #subscribedIn = currentRoute() ?? newRoute();
-  readonly #asSubscriber = captureContext();
+  readonly #subscribedIn = currentContext() ?? newContext();
+  readonly #asSubscriber = captureAsyncScope();
   #unfinished = 0;
   #sourceIsComplete = false;
 
@@ -55,15 +55,16 @@ class Groups {
   ) {}
 
   next(value: unknown): void {
-    const emitter = currentRoute() ?? newRoute();
-    const { entry, trusted, seeding, unit } = emitter;
+    const emitter = currentContext() ?? newContext();
+    const { snapshot, trusted, seeding, requestState } = emitter;
     // A tenant that is only claimed must not borrow the trust of an authorized one.
-    const key = entry ? `${entry.key} ${entry.creation} ${trusted} ${seeding}` : '';
+    const key = snapshot ? `${snapshot.key} ${snapshot.creation} ${trusted} ${seeding}` : '';
     const group = this.#open.get(key) ?? this.#asSubscriber(() => this.#start(key, emitter));
     // The operators must read what the emitter wrote.
-    for (const [server, written] of unit.positions ?? []) {
-      const known = group.route.unit.positions?.get(server);
-      if (written.expiresAt >= (known?.expiresAt ?? 0)) group.route.unit.wrote(server, written);
+    for (const [server, written] of requestState.positions ?? []) {
+      const known = group.context.requestState.positions?.get(server);
+      if (written.expiresAt >= (known?.expiresAt ?? 0))
+        group.context.requestState.wrote(server, written);
     }
     group.idle.refresh();
     group.run(() => group.input.next(value));
@@ -85,10 +86,19 @@ class Groups {
   }
 
   /** A group outlives the request that starts it, so it takes only the tenant from that. */
-  #start(key: string, { entry, trusted, seeding }: Route): Group {
+  #start(key: string, { snapshot, trusted, seeding }: Context): Group {
     const { source, readOnly, primary, caller } = this.#subscribedIn;
-    const route = { ...newRoute(), entry, trusted, seeding, source, readOnly, primary, caller };
-    const run = outsideRoute(() => runInRoute(route, captureContext));
+    const context = {
+      ...newContext(),
+      snapshot,
+      trusted,
+      seeding,
+      source,
+      readOnly,
+      primary,
+      caller,
+    };
+    const run = outsideContext(() => runInContext(context, captureAsyncScope));
     const input = new Subject<unknown>();
     const [kept, working] = [new Subscription(), new Subscription()];
     const close = (): void => {
@@ -99,14 +109,14 @@ class Groups {
       run(() => working.unsubscribe());
       kept.unsubscribe();
     };
-    const group = { route, input, run, idle: setTimeout(close, this.idleMs).unref() };
+    const group = { context, input, run, idle: setTimeout(close, this.idleMs).unref() };
     this.#open.set(key, group);
     this.#unfinished++;
     kept.add(() => {
       clearTimeout(group.idle);
       this.#open.delete(key);
     });
-    working.add(onTenantEnd(route, drop));
+    working.add(onTenantEnd(context, drop));
     working.add(() => {
       this.#unfinished--;
       this.#completeIfDone();
@@ -116,7 +126,7 @@ class Groups {
 
     // An error would end the stream for every tenant.
     const isOwn = (): boolean => {
-      if (!isUnderOtherTenant(entry)) return true;
+      if (!isUnderOtherTenant(snapshot)) return true;
       run(() => logFailure('byTenant() dropped the waiting values', foreignValue('observable')));
       drop();
       return false;
@@ -126,10 +136,10 @@ class Groups {
       input.asObservable(),
     );
     const fail = (error: unknown): void => {
-      const tenantHasEnded = entry && hasCode(error, 'TENANT_SUSPENDED', 'TENANT_UNKNOWN');
+      const tenantHasEnded = snapshot && hasCode(error, 'TENANT_SUSPENDED', 'TENANT_UNKNOWN');
       if (!tenantHasEnded) return this.subscriber.error(error);
       new Logger('Tenancy').warn(
-        `byTenant() dropped the values of "${entry.tenant.id}": ${error.message}`,
+        `byTenant() dropped the values of "${snapshot.tenant.id}": ${error.message}`,
       );
       drop();
     };

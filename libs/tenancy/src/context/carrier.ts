@@ -3,9 +3,9 @@ import type { Provenance } from '../tenants/creation';
 import { tenantKey } from '../tenants/tenant-id';
 import { CONSISTENCY_HEADER, readToken, writeToken } from './consistency-token';
 import { CREATION_HEADER, readCreation, writeCreation } from './creation-header';
-import { currentRoute } from './context';
+import { currentContext } from './context';
 import { expiryOf, sign, type SignatureKind, verify } from './signature';
-import type { UnitOfWork } from './request-state';
+import type { RequestState } from './request-state';
 
 export const TENANT_HEADER = 'x-tenant-id';
 export const SIGNATURE_HEADER = 'x-tenant-signature';
@@ -103,22 +103,22 @@ export class TenantCarrier {
         "TenantCarrier.headers() needs the receiver's name as audience, and a ttlMs above 0 and up to 100 years.",
       );
     }
-    const route = currentRoute();
+    const context = currentContext();
     const headers: Record<string, string> = {};
-    const token = route && writeToken(route.unit);
+    const token = context && writeToken(context.requestState);
     if (token) headers[CONSISTENCY_HEADER] = token;
-    if (!route?.entry) return headers;
-    const { entry } = route;
-    headers[TENANT_HEADER] = entry.tenant.id;
+    if (!context?.snapshot) return headers;
+    const { snapshot } = context;
+    headers[TENANT_HEADER] = snapshot.tenant.id;
     // A signature vouches for the tenant, so a client's mere claim gets none.
-    const key = route.trusted ? this.#signing?.keys[0] : undefined;
+    const key = context.trusted ? this.#signing?.keys[0] : undefined;
     const signed = key && {
       key,
-      signature: sign(key, { tenant: entry.key, audience, kind }, ttlMs),
+      signature: sign(key, { tenant: snapshot.key, audience, kind }, ttlMs),
     };
     if (signed) headers[SIGNATURE_HEADER] = signed.signature;
-    if (kind === 'message' || entry.creation || entry.registry?.sawRemoved(entry))
-      headers[CREATION_HEADER] = writeCreation(entry, signed || undefined);
+    if (kind === 'message' || snapshot.creation || snapshot.registry?.sawRemoved(snapshot))
+      headers[CREATION_HEADER] = writeCreation(snapshot, signed || undefined);
     return headers;
   }
 
@@ -131,8 +131,8 @@ export class TenantCarrier {
    * Takes in the consistency token and reads the rest. Throws for a signature that does not hold.
    * @internal
    */
-  read(headers: CarriedHeaders, receiver: Receiver, unit: UnitOfWork): Carried {
-    readToken(unit, headers[CONSISTENCY_HEADER]);
+  read(headers: CarriedHeaders, receiver: Receiver, requestState: RequestState): Carried {
+    readToken(requestState, headers[CONSISTENCY_HEADER]);
     const signature = headers[SIGNATURE_HEADER];
     if (!this.#signing || signature === undefined)
       return { signed: undefined, provenance: provenanceOf(headers, receiver) };

@@ -1,5 +1,5 @@
 import { logFailure } from './error-log';
-import { bindToRoute, currentRoute } from './context';
+import { bindToContext, currentContext } from './context';
 
 type Hook = () => unknown;
 type Outcome = 'commit' | 'rollback';
@@ -37,9 +37,12 @@ export class CompletionHooks {
 }
 
 function register(on: Outcome, hook: Hook): void {
-  const route = currentRoute();
-  if (route?.hooks) {
-    route.hooks.add(on, bindToRoute({ ...route, transaction: undefined, hooks: undefined }, hook));
+  const context = currentContext();
+  if (context?.hooks) {
+    context.hooks.add(
+      on,
+      bindToContext({ ...context, transaction: undefined, hooks: undefined }, hook),
+    );
   } else if (on === 'commit') void runHook(hook, on);
 }
 

@@ -1,17 +1,17 @@
 import { readToken, writeToken } from './consistency-token';
-import { UnitOfWork } from './request-state';
+import { RequestState } from './request-state';
 
 const SERVER = 'AAAAAAAAAAA';
 const inAMinute = Date.now() + 60_000;
 
-function after(writes: Record<string, [position: string, expiresAt?: number]>): UnitOfWork {
-  const state = new UnitOfWork();
+function after(writes: Record<string, [position: string, expiresAt?: number]>): RequestState {
+  const state = new RequestState();
   for (const [server, [position, expiresAt = inAMinute]] of Object.entries(writes))
     state.wrote(server, { position, expiresAt });
   return state;
 }
 
-function positionsIn(token: unknown, state = new UnitOfWork()) {
+function positionsIn(token: unknown, state = new RequestState()) {
   readToken(state, token);
   return Object.fromEntries([...(state.positions ?? [])].map(([id, at]) => [id, at.position]));
 }

@@ -1,4 +1,4 @@
-import type { UnitOfWork } from './request-state';
+import type { RequestState } from './request-state';
 
 export const CONSISTENCY_HEADER = 'x-consistency-token';
 
@@ -7,9 +7,9 @@ const MAX_LENGTH = 2_048;
 // <server id>.<expiry in ms, base 36>.<position, base64url>, joined by "~": safe in a cookie too.
 const PART = /^([\w-]{11})\.([0-9a-z]{1,10})\.([\w-]*)$/;
 
-export function writeToken(unit: UnitOfWork): string | undefined {
+export function writeToken(requestState: RequestState): string | undefined {
   const now = Date.now();
-  const parts = [...(unit.positions ?? [])]
+  const parts = [...(requestState.positions ?? [])]
     .filter(([, { expiresAt }]) => expiresAt > now)
     .slice(-MAX_SERVERS)
     .map(([server, { position, expiresAt }]) => {
@@ -22,12 +22,16 @@ export function writeToken(unit: UnitOfWork): string | undefined {
 }
 
 /** A token only ever moves its bearer's reads to the primary, so what is malformed is ignored. */
-export function readToken(unit: UnitOfWork, token: unknown): void {
+export function readToken(requestState: RequestState, token: unknown): void {
   if (typeof token !== 'string' || token.length > MAX_LENGTH) return;
   for (const part of token.split('~', MAX_SERVERS)) {
     const [, server, expiry = '', position = ''] = PART.exec(part) ?? [];
     const expiresAt = parseInt(expiry, 36);
-    if (!server || expiresAt <= (unit.positions?.get(server)?.expiresAt ?? Date.now())) continue;
-    unit.wrote(server, { position: Buffer.from(position, 'base64url').toString(), expiresAt });
+    if (!server || expiresAt <= (requestState.positions?.get(server)?.expiresAt ?? Date.now()))
+      continue;
+    requestState.wrote(server, {
+      position: Buffer.from(position, 'base64url').toString(),
+      expiresAt,
+    });
   }
 }

@@ -1,4 +1,4 @@
-import type { TenantEntry } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
 import { hasMac, mac } from './signature';
 
 export const CREATION_HEADER = 'x-tenant-creation';
@@ -15,10 +15,10 @@ export interface CreationHeader {
 
 /** The work of a tenant that is known to be gone is dated before any later tenant. */
 export function writeCreation(
-  entry: TenantEntry,
+  snapshot: TenantSnapshot,
   signed?: { key: string; signature: string },
 ): string {
-  const text = `v1.${entry.creation}.${entry.registry?.sawRemoved(entry) ? 0 : Date.now()}`;
+  const text = `v1.${snapshot.creation}.${snapshot.registry?.sawRemoved(snapshot) ? 0 : Date.now()}`;
   return signed ? `${text}.${mac(signed.key, 'creation', text, signed.signature)}` : text;
 }
 

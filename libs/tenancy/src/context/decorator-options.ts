@@ -1,6 +1,6 @@
 import 'reflect-metadata';
 import { TenancyError } from '../errors';
-import { missingTenant, type Route } from './context';
+import { missingTenant, type Context } from './context';
 
 /** A data source's name. Numbers are for numeric enums. */
 export type DataSourceName = string | number;
@@ -14,7 +14,7 @@ export interface DataSourceSelection<Request = unknown, Args = unknown[]> {
 type Selector = (selection: DataSourceSelection) => DataSourceName | undefined;
 
 /** What the decorators on one class or method ask for. */
-export interface Policy {
+export interface DecoratorOptions {
   tenant?: { authorize: boolean; optional: boolean };
   source?: string | Selector;
   primary?: boolean;
@@ -24,23 +24,28 @@ export interface Policy {
   transaction?: {
     /** False when the method leaves its caller's transaction. */
     joins: boolean;
-    around(route: Route, work: () => unknown): unknown;
+    around(context: Context, work: () => unknown): unknown;
   };
 }
 
 export type MethodKey = string | symbol;
 
-const POLICY = Symbol('tenancy.policy');
+const OPTIONS = Symbol('tenancy.policy');
 const LIFECYCLE_HOOK =
   /^(onModule(Init|Destroy)|(on|before)Application(Bootstrap|Shutdown)|afterInit|handle(Dis)?[cC]onnect(ion)?)$/;
 
 /** Kept by prototype and name, not on the function, which other decorators may replace. */
-export function declaredPolicy(prototype: object, key?: MethodKey): Policy | undefined {
-  return Reflect.getOwnMetadata(POLICY, prototype, key as MethodKey) as Policy | undefined;
+export function declaredOptions(prototype: object, key?: MethodKey): DecoratorOptions | undefined {
+  return Reflect.getOwnMetadata(OPTIONS, prototype, key as MethodKey) as
+    DecoratorOptions | undefined;
 }
 
-export function declarePolicy(prototype: object, key: MethodKey | undefined, added: Policy): void {
-  const declared = declaredPolicy(prototype, key);
+export function declareOptions(
+  prototype: object,
+  key: MethodKey | undefined,
+  added: DecoratorOptions,
+): void {
+  const declared = declaredOptions(prototype, key);
   // Letting one of the two win would make the order of decorators matter.
   const repeated = (['source', 'transaction', 'tenant', 'readOnlyMethods'] as const).some(
     (field) => added[field] !== undefined && declared?.[field] !== undefined,
@@ -51,7 +56,7 @@ export function declarePolicy(prototype: object, key: MethodKey | undefined, add
       `${describeMethod(prototype, key)} has the same tenancy decorator twice. Keep one.`,
     );
   }
-  Reflect.defineMetadata(POLICY, { ...declared, ...added }, prototype, key as MethodKey);
+  Reflect.defineMetadata(OPTIONS, { ...declared, ...added }, prototype, key as MethodKey);
 }
 
 export function describeMethod(prototype: object, key?: MethodKey): string {
@@ -65,14 +70,20 @@ export function lineageOf(prototype: object | null): object[] {
 }
 
 /** Method beats class beats parent class. */
-export function resolvePolicy(prototype: object, key: MethodKey, ofMethod?: Policy): Policy {
+export function resolveOptions(
+  prototype: object,
+  key: MethodKey,
+  ofMethod?: DecoratorOptions,
+): DecoratorOptions {
   const ofClasses = lineageOf(prototype)
     .reverse()
-    .map((ancestor) => declaredPolicy(ancestor))
+    .map((ancestor) => declaredOptions(ancestor))
     // Nest calls its hooks with no tenant, so a class's decorators only choose their source.
-    .map((policy) => (LIFECYCLE_HOOK.test(String(key)) ? { source: policy?.source } : policy));
-  let resolved: Policy = {};
-  for (const level of [...ofClasses, ofMethod] as (Policy | undefined)[]) {
+    .map((decoratorOptions) =>
+      LIFECYCLE_HOOK.test(String(key)) ? { source: decoratorOptions?.source } : decoratorOptions,
+    );
+  let resolved: DecoratorOptions = {};
+  for (const level of [...ofClasses, ofMethod] as (DecoratorOptions | undefined)[]) {
     if (!level) continue;
     const readOnly = level.readOnly ?? level.readOnlyMethods?.test(String(key));
     resolved = {
@@ -86,36 +97,42 @@ export function resolvePolicy(prototype: object, key: MethodKey, ofMethod?: Poli
 }
 
 /** `primary` and `replica` choose a role within the current source; any other name, a source. */
-export function policyForName(name: DataSourceName | undefined): Policy {
+export function optionsForName(name: DataSourceName | undefined): DecoratorOptions {
   if (name === 'primary') return { primary: true };
   return name === 'replica' ? { readOnly: true } : { source: String(name) };
 }
 
 /** @param args Absent before pipes have run; a source chosen by a function then waits for them. */
-export function deriveRoute(
-  parent: Route,
-  policy: Policy,
+export function deriveContext(
+  parent: Context,
+  decoratorOptions: DecoratorOptions,
   caller: string,
   args?: unknown[],
-): Route {
-  if (typeof policy.source === 'function' && args) {
-    const chosen = policyForName(policy.source({ args, request: parent.unit.request }));
-    return deriveRoute(parent, { ...policy, source: undefined, ...chosen }, caller);
+): Context {
+  if (typeof decoratorOptions.source === 'function' && args) {
+    const chosen = optionsForName(
+      decoratorOptions.source({ args, request: parent.requestState.request }),
+    );
+    return deriveContext(parent, { ...decoratorOptions, source: undefined, ...chosen }, caller);
   }
-  const route: Route = {
+  const context: Context = {
     ...parent,
     caller,
-    source: typeof policy.source === 'string' ? policy.source : parent.source,
-    primary: policy.primary ?? parent.primary,
-    readOnly: policy.readOnly ?? (parent.readOnly && !policy.primary),
+    source: typeof decoratorOptions.source === 'string' ? decoratorOptions.source : parent.source,
+    primary: decoratorOptions.primary ?? parent.primary,
+    readOnly: decoratorOptions.readOnly ?? (parent.readOnly && !decoratorOptions.primary),
   };
-  if (policy.tenant?.optional === false && !route.entry)
-    throw missingTenant(route, 'is @TenantScoped()');
-  if (policy.primary && parent.transaction?.readOnly && policy.transaction?.joins !== false) {
+  if (decoratorOptions.tenant?.optional === false && !context.snapshot)
+    throw missingTenant(context, 'is @TenantScoped()');
+  if (
+    decoratorOptions.primary &&
+    parent.transaction?.readOnly &&
+    decoratorOptions.transaction?.joins !== false
+  ) {
     throw new TenancyError(
       'TRANSACTION_CONFLICT',
       `${caller} asked for the primary inside a read-only transaction. Give it a transaction of its own with @Transactional({ propagation: 'requiresNew' }).`,
     );
   }
-  return route;
+  return context;
 }

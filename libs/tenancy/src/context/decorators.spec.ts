@@ -1,9 +1,9 @@
 import { ReadOnly, TenantScoped, UseDataSource } from './decorators';
-import { currentRoute } from './context';
+import { currentContext } from './context';
 
 /** What the current context says of the next statement. */
 function seen() {
-  const { source, readOnly, primary } = currentRoute()!;
+  const { source, readOnly, primary } = currentContext()!;
   return { source, readOnly, primary };
 }
 

@@ -1,13 +1,13 @@
 import { createParamDecorator } from '@nestjs/common';
 import { TenancyError } from '../errors';
-import { routeDecorator, type RouteDecorator } from './method-wrapper';
+import { contextDecorator, type RouteDecorator } from './method-wrapper';
 import {
   type DataSourceName,
   type DataSourceSelection,
-  type Policy,
-  policyForName,
+  type DecoratorOptions,
+  optionsForName,
 } from './decorator-options';
-import { currentRoute } from './context';
+import { currentContext } from './context';
 
 /**
  * Requires a tenant. `{ authorize: false }` skips `authorize`, for log-in routes, and
@@ -18,7 +18,7 @@ export function TenantScoped({
   authorize = true,
   optional = false,
 }: { authorize?: boolean; optional?: boolean } = {}): RouteDecorator {
-  return routeDecorator({ tenant: { authorize, optional: optional === true } });
+  return contextDecorator({ tenant: { authorize, optional: optional === true } });
 }
 
 /**
@@ -30,8 +30,10 @@ export function UseDataSource<Request = unknown, Args = unknown[]>(
     | DataSourceName
     | ((selection: DataSourceSelection<Request, Args>) => DataSourceName | undefined),
 ): RouteDecorator {
-  return routeDecorator(
-    typeof name === 'function' ? { source: name as Policy['source'] } : policyForName(name),
+  return contextDecorator(
+    typeof name === 'function'
+      ? { source: name as DecoratorOptions['source'] }
+      : optionsForName(name),
   );
 }
 
@@ -40,9 +42,9 @@ export function UseDataSource<Request = unknown, Args = unknown[]>(
  * On a class, `methods` limits it to names that match, with `*` for any text.
  */
 export function ReadOnly({ methods }: { methods?: readonly string[] } = {}): RouteDecorator {
-  if (!methods) return routeDecorator({ readOnly: true });
+  if (!methods) return contextDecorator({ readOnly: true });
   const patterns = methods.map((name) => name.replace(/[^\w*]/g, '\\$&').replaceAll('*', '.*'));
-  return routeDecorator({ readOnlyMethods: new RegExp(`^(${patterns.join('|')})$`) });
+  return contextDecorator({ readOnlyMethods: new RegExp(`^(${patterns.join('|')})$`) });
 }
 
 /**
@@ -56,10 +58,10 @@ export function ForEachTenant({ concurrency = 1 }: { concurrency?: number } = {}
       '@ForEachTenant(): concurrency must be a whole number from 1.',
     );
   }
-  return routeDecorator({ forEachTenant: { concurrency } });
+  return contextDecorator({ forEachTenant: { concurrency } });
 }
 
-const currentTenant = createParamDecorator(() => currentRoute()?.entry?.tenant);
+const currentTenant = createParamDecorator(() => currentContext()?.snapshot?.tenant);
 
 /** A handler's parameter: the tenant, or `undefined` on a route that has and needs none. */
 export function CurrentTenant(): ParameterDecorator {

@@ -1,8 +1,8 @@
-import type { TenantEntry } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
 
 /** Where an entity was loaded or saved. The routing layer knows the rest of it. */
 export interface EntitySource {
-  readonly entry: TenantEntry | undefined;
+  readonly snapshot: TenantSnapshot | undefined;
 }
 
 class ReturnsItsArgument {
@@ -12,7 +12,7 @@ class ReturnsItsArgument {
 }
 
 /** Puts a private field on an entity: no copy, JSON or comparison shows it, and it costs no map. */
-export class Origin extends ReturnsItsArgument {
+export class EntityOrigin extends ReturnsItsArgument {
   #source: EntitySource | undefined;
 
   static of(entity: object): EntitySource | undefined {
@@ -20,6 +20,6 @@ export class Origin extends ReturnsItsArgument {
   }
 
   static set(entity: object, source: EntitySource): void {
-    (#source in entity ? entity : new Origin(entity)).#source = source;
+    (#source in entity ? entity : new EntityOrigin(entity)).#source = source;
   }
 }

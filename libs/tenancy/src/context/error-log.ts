@@ -1,6 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
-import { currentRoute } from './context';
+import { currentContext } from './context';
 
 const LOGGED = Symbol('tenancy.logged');
 
@@ -28,7 +28,7 @@ export function isServerError(error: unknown): error is TenancyError {
 export function logFailure(
   what: string,
   error: unknown,
-  tenantId = currentRoute()?.entry?.tenant.id,
+  tenantId = currentContext()?.snapshot?.tenant.id,
 ): void {
   if (error instanceof TenancyError) markLogged(error);
   const whose = tenantId === undefined ? '' : ` for "${tenantId}"`;

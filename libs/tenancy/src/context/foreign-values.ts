@@ -2,9 +2,9 @@
 // three signs: the context that emits it, an entity in it, and who published it to a PubSub.
 
 import { TenancyError } from '../errors';
-import { isSameTenant, type TenantEntry } from '../tenants/tenant-registry';
-import { Origin } from './entity-origin';
-import { currentRoute, type Route } from './context';
+import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-registry';
+import { EntityOrigin } from './entity-origin';
+import { currentContext, type Context } from './context';
 
 /** How many objects of one value are searched for entities. */
 const MAX_OBJECTS = 1_000;
@@ -27,14 +27,14 @@ export function foreignValue(kind: keyof typeof FIXES): TenancyError {
 }
 
 /** Whether the current work is for a tenant, and for another than `own`. */
-export function isUnderOtherTenant(own: TenantEntry | undefined): boolean {
-  const entry = currentRoute()?.entry;
-  return entry !== undefined && !isSameTenant(entry, own);
+export function isUnderOtherTenant(own: TenantSnapshot | undefined): boolean {
+  const snapshot = currentContext()?.snapshot;
+  return snapshot !== undefined && !isSameTenant(snapshot, own);
 }
 
 /** Whether a value is, or holds, an entity that another tenant loaded or saved. */
-export function holdsForeignEntity({ entry, unit }: Route, value: unknown): boolean {
-  if (!entry || unit.switchedTenant) return false;
+export function holdsForeignEntity({ snapshot, requestState }: Context, value: unknown): boolean {
+  if (!snapshot || requestState.switchedTenant) return false;
   const found = new Set<object>();
   const add = (item: unknown): void => {
     const isContainer = typeof item === 'object' && item !== null && !ArrayBuffer.isView(item);
@@ -42,15 +42,15 @@ export function holdsForeignEntity({ entry, unit }: Route, value: unknown): bool
   };
   add(value);
   for (const object of found) {
-    const origin = Origin.of(object)?.entry;
+    const origin = EntityOrigin.of(object)?.snapshot;
     if (!origin) Object.values(object).forEach(add);
-    else if (!isSameTenant(origin, entry)) return true;
+    else if (!isSameTenant(origin, snapshot)) return true;
   }
   return false;
 }
 
 /** By payload, the tenant whose work last published it. A promise would lose that context. */
-const publishers = new WeakMap<object, TenantEntry | undefined>();
+const publishers = new WeakMap<object, TenantSnapshot | undefined>();
 
 /** The in-memory PubSub of graphql-subscriptions, which has `ee`, and its iterator. */
 interface PubSubPart {
@@ -73,13 +73,13 @@ export function notePublishers(found: unknown): void {
     apply(original, self, args: unknown[]): unknown {
       const payload = args[name === 'publish' ? 1 : 0];
       if (typeof payload === 'object' && payload !== null)
-        publishers.set(payload, currentRoute()?.entry);
+        publishers.set(payload, currentContext()?.snapshot);
       return Reflect.apply(original, self, args);
     },
   });
 }
 
-export function isForeignPayload({ entry }: Route, value: unknown): boolean {
+export function isForeignPayload({ snapshot }: Context, value: unknown): boolean {
   const publisher = publishers.get(value as object);
-  return publisher !== undefined && !isSameTenant(publisher, entry);
+  return publisher !== undefined && !isSameTenant(publisher, snapshot);
 }

@@ -14,8 +14,8 @@ import {
   notePublishers,
 } from './foreign-values';
 import { keepTenant } from './keep-tenant';
-import { keepInRoute, nodeStreamOf, observeInRoute } from './lazy-results';
-import { type Route, runInRoute } from './context';
+import { keepInContext, nodeStreamOf, observeInContext } from './lazy-results';
+import { type Context, runInContext } from './context';
 import { AFTER_A_SECOND, onTenantEnd } from './tenant-end';
 
 /** `request` has one answer: an HTTP route, or a GraphQL field. */
@@ -32,20 +32,24 @@ export function handlerKindOf(method: unknown): HandlerKind | undefined {
   return has('graphql:resolver_name') || (has('path') && has('method')) ? 'request' : undefined;
 }
 
-function guardObservable<T>(route: Route, source: Observable<T>, kind: HandlerKind): Observable<T> {
+function guardObservable<T>(
+  context: Context,
+  source: Observable<T>,
+  kind: HandlerKind,
+): Observable<T> {
   const refuseOtherTenant = (): void => {
-    if (isUnderOtherTenant(route.entry)) throw foreignValue('observable');
+    if (isUnderOtherTenant(context.snapshot)) throw foreignValue('observable');
   };
   const check = (value: T): void => {
     refuseOtherTenant();
-    if (holdsForeignEntity(route, value)) throw foreignValue('entity');
+    if (holdsForeignEntity(context, value)) throw foreignValue('entity');
   };
   const tenantEnd = new Observable<never>((end) =>
-    onTenantEnd(route, (reason) => end.error(reason), kind === 'request' ? AFTER_A_SECOND : []),
+    onTenantEnd(context, (reason) => end.error(reason), kind === 'request' ? AFTER_A_SECOND : []),
   );
   // Another tenant's error may quote its data too.
   const checked = source.pipe(tap({ next: check, error: refuseOtherTenant }), takeUntil(tenantEnd));
-  const guarded = observeInRoute(route, checked.pipe(keepTenant()));
+  const guarded = observeInContext(context, checked.pipe(keepTenant()));
   if (kind !== 'sse') return guarded;
   // Once the headers are out, Nest sends an error's message and runs no filter.
   return guarded.pipe(catchError((error: unknown) => throwError(() => forClient(error))));
@@ -53,27 +57,27 @@ function guardObservable<T>(route: Route, source: Observable<T>, kind: HandlerKi
 
 /** Watches the tenant only while a value is awaited, so an abandoned iterator leaves nothing. */
 export function guardIterator(
-  route: Route,
+  context: Context,
   iterator: AsyncIterator<unknown>,
 ): AsyncIterableIterator<unknown> {
   const done = { done: true, value: undefined } as const;
   let ended = false;
   const close = async (value?: unknown) =>
-    (await runInRoute(route, () => iterator.return?.(value))) ?? done;
+    (await runInContext(context, () => iterator.return?.(value))) ?? done;
   const take = async (step: () => Promise<IteratorResult<unknown>>) => {
     if (ended) return done;
     let stopWatch = (): void => undefined;
     try {
       const result = await new Promise<IteratorResult<unknown>>((resolve, reject) => {
-        stopWatch = onTenantEnd(route, reject);
-        Promise.resolve(runInRoute(route, step)).then(resolve, reject);
+        stopWatch = onTenantEnd(context, reject);
+        Promise.resolve(runInContext(context, step)).then(resolve, reject);
       });
-      if (isForeignPayload(route, result.value)) throw foreignValue('subscription');
-      if (holdsForeignEntity(route, result.value)) throw foreignValue('entity');
+      if (isForeignPayload(context, result.value)) throw foreignValue('subscription');
+      if (holdsForeignEntity(context, result.value)) throw foreignValue('entity');
       return result;
     } catch (error) {
       ended = true;
-      logServerError(error, undefined, route.entry?.tenant.id);
+      logServerError(error, undefined, context.snapshot?.tenant.id);
       // Not awaited: a generator closes only once its pending step has ended.
       close().catch(() => undefined);
       throw error;
@@ -94,13 +98,13 @@ export function guardIterator(
  * Guards a stream that the app feeds by hand. One that is piped, or is a library's own class, is
  * left out: it is fed from sockets, whose context says nothing of whose the bytes are.
  */
-function guardWrites(route: Route, fed: Readable): void {
+function guardWrites(context: Context, fed: Readable): void {
   if (![PassThrough, Readable].some((type) => type === fed.constructor)) return;
   const name = fed instanceof PassThrough ? 'write' : 'push';
   const feed = Reflect.get(fed, name) as (...args: unknown[]) => boolean;
   Reflect.set(fed, name, (...args: unknown[]) => {
     const isPiped = fed.listenerCount('unpipe') > 0;
-    if (args[0] === null || isPiped || !isUnderOtherTenant(route.entry))
+    if (args[0] === null || isPiped || !isUnderOtherTenant(context.snapshot))
       return feed.apply(fed, args);
     fed.destroy(foreignValue('nodeStream'));
     return false;
@@ -108,9 +112,9 @@ function guardWrites(route: Route, fed: Readable): void {
 }
 
 /** The HTTP boundary ends a download with its tenant. */
-function guardDownload(route: Route, result: object, stream: Readable): void {
-  guardWrites(route, stream);
-  stream.on('error', (error) => logServerError(error, undefined, route.entry?.tenant.id));
+function guardDownload(context: Context, result: object, stream: Readable): void {
+  guardWrites(context, stream);
+  stream.on('error', (error) => logServerError(error, undefined, context.snapshot?.tenant.id));
   if (!(result instanceof StreamableFile)) return;
   const log = result.errorLogger;
   result.setErrorLogger((error) => (isServerError(error) ? undefined : log(error)));
@@ -121,14 +125,14 @@ function isAsyncIterator(value: object): value is AsyncIterator<unknown> {
 }
 
 /** Does what `keepInRoute` does, and guards a stream. */
-export function guardResult(route: Route, result: unknown, kind: HandlerKind): unknown {
+export function guardResult(context: Context, result: unknown, kind: HandlerKind): unknown {
   if (typeof result !== 'object' || result === null || Array.isArray(result)) return result;
-  if (types.isPromise(result)) return result.then((value) => guardResult(route, value, kind));
-  if (isObservable(result)) return guardObservable(route, result, kind);
+  if (types.isPromise(result)) return result.then((value) => guardResult(context, value, kind));
+  if (isObservable(result)) return guardObservable(context, result, kind);
   // The GraphQL boundary guards a subscription, behind its filter.
   if (kind === 'subscription') notePublishers(result);
-  else if (isAsyncIterator(result)) return guardIterator(route, result);
+  else if (isAsyncIterator(result)) return guardIterator(context, result);
   const stream = nodeStreamOf(result);
-  if (stream instanceof Readable) guardDownload(route, result, stream);
-  return keepInRoute(route, result);
+  if (stream instanceof Readable) guardDownload(context, result, stream);
+  return keepInContext(context, result);
 }

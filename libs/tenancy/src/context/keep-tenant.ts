@@ -5,7 +5,7 @@ import {
   type Subscriber,
   takeUntil,
 } from 'rxjs';
-import { captureContext } from './context';
+import { captureAsyncScope } from './context';
 
 /** Subscribes `observer` for as long as `subscriber` is open, also to a source that emits at once. */
 export function relay<T>(
@@ -29,7 +29,7 @@ export function relay<T>(
 export function keepTenant<T>(): MonoTypeOperatorFunction<T> {
   return (source) =>
     new Observable<T>((subscriber) => {
-      const asSubscriber = captureContext();
+      const asSubscriber = captureAsyncScope();
       relay(source, subscriber, {
         next: (value) => asSubscriber(() => subscriber.next(value)),
         error: (error: unknown) => asSubscriber(() => subscriber.error(error)),

@@ -5,7 +5,13 @@ import { types } from 'node:util';
 import { StreamableFile } from '@nestjs/common';
 import { isObservable, Observable, Subject } from 'rxjs';
 import { foreignValue, isUnderOtherTenant } from './foreign-values';
-import { bindToRoute, captureContext, currentRoute, type Route, runInRoute } from './context';
+import {
+  bindToContext,
+  captureAsyncScope,
+  currentContext,
+  type Context,
+  runInContext,
+} from './context';
 
 const BOUND = Symbol('tenancy.bound');
 /** The methods in which a Node stream does its work. */
@@ -19,33 +25,34 @@ export function isGenerator(value: unknown): value is AsyncGenerator | Generator
  * The producer runs in `route`, and the subscriber hears from it in its own context. What a third
  * tenant emits is never passed off as theirs.
  */
-export function observeInRoute<T>(route: Route, source: Observable<T>): Observable<T> {
+export function observeInContext<T>(context: Context, source: Observable<T>): Observable<T> {
   return new Observable<T>((subscriber) => {
-    const consumer = currentRoute()?.entry;
-    const asSubscriber = captureContext();
+    const consumer = currentContext()?.snapshot;
+    const asSubscriber = captureAsyncScope();
     const deliver = (notify: () => void): void => {
-      if (!isUnderOtherTenant(route.entry) || !isUnderOtherTenant(consumer)) asSubscriber(notify);
+      if (!isUnderOtherTenant(context.snapshot) || !isUnderOtherTenant(consumer))
+        asSubscriber(notify);
       // Between two parties with no tenant, as in a saga, a value stays with its emitter.
-      else if (!route.entry && !consumer) notify();
+      else if (!context.snapshot && !consumer) notify();
       else asSubscriber(() => subscriber.error(foreignValue('observable')));
     };
-    const subscription = runInRoute(route, () =>
+    const subscription = runInContext(context, () =>
       source.subscribe({
         next: (value) => deliver(() => subscriber.next(value)),
         error: (error: unknown) => deliver(() => subscriber.error(error)),
         complete: () => asSubscriber(() => subscriber.complete()),
       }),
     );
-    return bindToRoute(route, () => subscription.unsubscribe());
+    return bindToContext(context, () => subscription.unsubscribe());
   });
 }
 
 /** A generator's body runs in the context of whoever calls `next()`, unless that call is bound. */
-function iterateInRoute(route: Route, generator: AsyncGenerator | Generator): unknown {
+function iterateInContext(context: Context, generator: AsyncGenerator | Generator): unknown {
   for (const step of ['next', 'return', 'throw'] as const) {
     const resume = (generator[step] as (value: unknown) => unknown).bind(generator);
     Object.defineProperty(generator, step, {
-      value: bindToRoute(route, resume),
+      value: bindToContext(context, resume),
       configurable: true,
     });
   }
@@ -53,35 +60,37 @@ function iterateInRoute(route: Route, generator: AsyncGenerator | Generator): un
 }
 
 /** A download is read after its method's transaction has ended, and then runs outside it. */
-function whileOpen(route: Route): Route {
-  return route.transaction?.closed ? { ...route, transaction: undefined, hooks: undefined } : route;
+function whileOpen(context: Context): Context {
+  return context.transaction?.closed
+    ? { ...context, transaction: undefined, hooks: undefined }
+    : context;
 }
 
 /** The innermost route binds it, as that one has the source and the role. */
-function streamInRoute(route: Route, stream: Stream): void {
+function streamInContext(context: Context, stream: Stream): void {
   if (BOUND in stream) return;
   Object.defineProperty(stream, BOUND, { value: true });
   for (const name of STREAM_WORK) {
     const work: unknown = Reflect.get(stream, name);
     if (typeof work !== 'function') continue;
     Reflect.set(stream, name, (...args: unknown[]) =>
-      runInRoute(whileOpen(route), (): unknown => Reflect.apply(work, stream, args)),
+      runInContext(whileOpen(context), (): unknown => Reflect.apply(work, stream, args)),
     );
   }
 }
 
 /** A web stream has no method to bind, so another one reads from it. */
-function webStreamInRoute(route: Route, stream: ReadableStream<unknown>): ReadableStream {
+function webStreamInContext(context: Context, stream: ReadableStream<unknown>): ReadableStream {
   let reader: ReadableStreamDefaultReader<unknown> | undefined;
   return new ReadableStream(
     {
       async pull(controller) {
         const read = () => (reader ??= stream.getReader()).read();
-        const { done, value } = await runInRoute(whileOpen(route), read);
+        const { done, value } = await runInContext(whileOpen(context), read);
         if (done) controller.close();
         else controller.enqueue(value);
       },
-      cancel: (reason) => runInRoute(whileOpen(route), () => (reader ?? stream).cancel(reason)),
+      cancel: (reason) => runInContext(whileOpen(context), () => (reader ?? stream).cancel(reason)),
     },
     { highWaterMark: 0 },
   );
@@ -101,18 +110,19 @@ function isBareSubject(stream: Observable<unknown>): boolean {
   return stream instanceof Subject && !Reflect.get(stream, 'operator');
 }
 
-export function keepInRoute(route: Route, result: unknown): unknown {
+export function keepInContext(context: Context, result: unknown): unknown {
   if (typeof result !== 'object' || result === null || Array.isArray(result)) return result;
-  if (types.isPromise(result)) return result.then((value) => keepInRoute(route, value));
-  if (isObservable(result)) return isBareSubject(result) ? result : observeInRoute(route, result);
-  if (isGenerator(result)) return iterateInRoute(route, result);
-  if (result instanceof ReadableStream) return webStreamInRoute(route, result);
+  if (types.isPromise(result)) return result.then((value) => keepInContext(context, value));
+  if (isObservable(result))
+    return isBareSubject(result) ? result : observeInContext(context, result);
+  if (isGenerator(result)) return iterateInContext(context, result);
+  if (result instanceof ReadableStream) return webStreamInContext(context, result);
   const stream = nodeStreamOf(result);
-  if (stream) streamInRoute(route, stream);
+  if (stream) streamInContext(context, stream);
   return result;
 }
 
 /** Runs `work` in a route, and keeps a result that does its work later in that route too. */
-export function callInRoute<T>(route: Route, work: () => T): T {
-  return keepInRoute(route, runInRoute(route, work)) as T;
+export function callInContext<T>(context: Context, work: () => T): T {
+  return keepInContext(context, runInContext(context, work)) as T;
 }

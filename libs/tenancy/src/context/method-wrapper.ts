@@ -1,18 +1,18 @@
 import { types } from 'node:util';
 import { TenancyError } from '../errors';
 import { guardResult, type HandlerKind, handlerKindOf } from './handler-results';
-import { callInRoute } from './lazy-results';
+import { callInContext } from './lazy-results';
 import {
-  declaredPolicy,
-  declarePolicy,
-  deriveRoute,
+  declaredOptions,
+  declareOptions,
+  deriveContext,
   describeMethod,
   lineageOf,
   type MethodKey,
-  type Policy,
-  resolvePolicy,
+  type DecoratorOptions,
+  resolveOptions,
 } from './decorator-options';
-import { currentRoute, newRoute, runInRoute } from './context';
+import { currentContext, newContext, runInContext } from './context';
 import type { TenantContext } from './tenant-context';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
@@ -26,7 +26,7 @@ export type RouteDecorator = ClassDecorator &
   ) => void);
 
 export interface ResolvedMethod {
-  policy: Policy;
+  decoratorOptions: DecoratorOptions;
   caller: string;
   /** Set if Nest calls the method for a request or message. */
   handler: HandlerKind | undefined;
@@ -35,16 +35,17 @@ export interface ResolvedMethod {
 }
 
 const WRAPPED = Symbol('tenancy.wrapped');
-const CONTEXT = Symbol('tenancy.context');
+const TENANT_CONTEXT = Symbol('tenancy.context');
 
 /** Lets `@ForEachTenant()` find its app's tenants with nothing injected. */
-export function attachContext(instance: object, context: TenantContext): void {
-  Reflect.defineMetadata(CONTEXT, context, instance);
+export function attachTenantContext(instance: object, tenantContext: TenantContext): void {
+  Reflect.defineMetadata(TENANT_CONTEXT, tenantContext, instance);
 }
 
-function contextOf(instance: unknown, caller: string): TenantContext {
-  const context = Reflect.getMetadata(CONTEXT, instance ?? {}) as TenantContext | undefined;
-  if (context) return context;
+function tenantContextOf(instance: unknown, caller: string): TenantContext {
+  const tenantContext = Reflect.getMetadata(TENANT_CONTEXT, instance ?? {}) as
+    TenantContext | undefined;
+  if (tenantContext) return tenantContext;
   throw new TenancyError(
     'OPTIONS_INVALID',
     `${caller} is @ForEachTenant(), but its object is not a singleton provider of a started app with TenancyModule. Register it as one.`,
@@ -62,26 +63,26 @@ export function resolveMethod(
   key: MethodKey,
   owner = wrapperOwner(prototype, key),
 ): ResolvedMethod {
-  const policy = resolvePolicy(prototype, key, owner && declaredPolicy(owner, key));
+  const decoratorOptions = resolveOptions(prototype, key, owner && declaredOptions(owner, key));
   return {
-    policy,
+    decoratorOptions,
     caller: describeMethod(prototype, key),
     handler: handlerKindOf(methodsOf(prototype).get(key)),
-    decorated: Object.values(policy).some((value) => value !== undefined),
+    decorated: Object.values(decoratorOptions).some((value) => value !== undefined),
   };
 }
 
 function invoke(resolved: ResolvedMethod, args: unknown[], work: () => unknown): unknown {
-  const { policy, caller, handler, decorated } = resolved;
-  const parent = currentRoute();
+  const { decoratorOptions, caller, handler, decorated } = resolved;
+  const parent = currentContext();
   // With no route, a handler has been called directly, as in a unit test.
   if (handler && !decorated) return parent ? guardResult(parent, work(), handler) : work();
-  const route = deriveRoute(parent ?? newRoute(), policy, caller, args);
-  const { transaction } = policy;
+  const context = deriveContext(parent ?? newContext(), decoratorOptions, caller, args);
+  const { transaction } = decoratorOptions;
   if (!handler || !parent)
-    return transaction ? transaction.around(route, work) : callInRoute(route, work);
-  const result = transaction ? transaction.around(route, work) : runInRoute(route, work);
-  return guardResult(route, result, handler);
+    return transaction ? transaction.around(context, work) : callInContext(context, work);
+  const result = transaction ? transaction.around(context, work) : runInContext(context, work);
+  return guardResult(context, result, handler);
 }
 
 function wrap(owner: object, key: MethodKey, method: Method): Method {
@@ -96,11 +97,15 @@ function wrap(owner: object, key: MethodKey, method: Method): Method {
     const prototype = inherits ? (Object.getPrototypeOf(this) as object) : owner;
     const resolved = byPrototype.get(prototype) ?? resolveMethod(prototype, key, owner);
     byPrototype.set(prototype, resolved);
-    const { policy, caller } = resolved;
+    const { decoratorOptions, caller } = resolved;
     const call = () => invoke(resolved, args, () => method.apply(this, args));
     try {
-      if (!policy.forEachTenant) return call();
-      return contextOf(this, caller).forEach(caller, policy.forEachTenant.concurrency, call);
+      if (!decoratorOptions.forEachTenant) return call();
+      return tenantContextOf(this, caller).forEach(
+        caller,
+        decoratorOptions.forEachTenant.concurrency,
+        call,
+      );
     } catch (error) {
       // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- passed on as is
       if (rejects) return Promise.reject(error);
@@ -134,7 +139,7 @@ export function methodsOf(prototype: object): Map<MethodKey, Method> {
 
 /** Gives a wrapper to each method that a decorator on the class, or on a parent, applies to. */
 export function wrapClass(prototype: object): void {
-  if (!lineageOf(prototype).some((ancestor) => declaredPolicy(ancestor))) return;
+  if (!lineageOf(prototype).some((ancestor) => declaredOptions(ancestor))) return;
   for (const [key, method] of methodsOf(prototype)) {
     if (wrapperOwner(prototype, key)) continue;
     // An inherited method is wrapped on the subclass, which leaves the parent class as it was.
@@ -153,11 +158,11 @@ export function wrapHandlers(prototype: object): void {
   }
 }
 
-export function routeDecorator(policy: Policy): RouteDecorator {
+export function contextDecorator(decoratorOptions: DecoratorOptions): RouteDecorator {
   return (target: object, key?: MethodKey, descriptor?: PropertyDescriptor): void => {
     if (key === undefined) {
       const { prototype } = target as { prototype: object };
-      declarePolicy(prototype, undefined, policy);
+      declareOptions(prototype, undefined, decoratorOptions);
       wrapClass(prototype);
       return;
     }
@@ -167,7 +172,7 @@ export function routeDecorator(policy: Policy): RouteDecorator {
         `${target.constructor.name}.${String(key)} is not a method, so a tenancy decorator cannot wrap it. Make it a method.`,
       );
     }
-    declarePolicy(target, key, policy);
+    declareOptions(target, key, decoratorOptions);
     if (Reflect.hasOwnMetadata(WRAPPED, target, key)) return;
     descriptor.value = wrap(target, key, descriptor.value as Method);
   };

@@ -3,9 +3,9 @@ import { type FactoryProvider, type InjectionToken, Logger } from '@nestjs/commo
 import { LRUCache } from 'lru-cache';
 import { describeError } from '../errors';
 import type { Tenant } from '../tenants/tenant';
-import { type TenantEntry, TenantRegistry } from '../tenants/tenant-registry';
-import { currentRoute, newRoute, outsideRoute, runInRoute } from './context';
-import { liveEntry } from './tenant-settings';
+import { type TenantSnapshot, TenantRegistry } from '../tenants/tenant-registry';
+import { currentContext, newContext, outsideContext, runInContext } from './context';
+import { latestSnapshot } from './tenant-settings';
 
 export interface PerTenantOptions<T> {
   provide: InjectionToken;
@@ -25,7 +25,7 @@ export interface PerTenant<T> {
 }
 
 interface Built<T> {
-  entry: TenantEntry;
+  snapshot: TenantSnapshot;
   /** Built for the seed hook, whose route passes every check of the tenant's state. */
   seeding: boolean;
   instance: Promise<T>;
@@ -52,16 +52,20 @@ class Instances<T> implements PerTenant<T> {
   }
 
   async get(): Promise<T> {
-    const live = liveEntry(this.registry, 'used a per-tenant provider');
-    const { seeding } = currentRoute() ?? newRoute();
-    const entry = seeding ? live : await this.registry.current(live);
-    const { key } = entry;
+    const live = latestSnapshot(this.registry, 'used a per-tenant provider');
+    const { seeding } = currentContext() ?? newContext();
+    const snapshot = seeding ? live : await this.registry.current(live);
+    const { key } = snapshot;
     const known = this.#built.get(key);
-    if (known?.seeding === seeding && isSame(known.entry, entry)) return known.instance;
+    if (known?.seeding === seeding && isSame(known.snapshot, snapshot)) return known.instance;
     // It outlives this request, so it must not keep the request's transaction or role.
-    const route = { ...newRoute(), entry, trusted: true, seeding };
-    const build = async () => await this.options.useFactory(entry.tenant, ...this.injected);
-    const built = { entry, seeding, instance: outsideRoute(() => runInRoute(route, build)) };
+    const context = { ...newContext(), snapshot, trusted: true, seeding };
+    const build = async () => await this.options.useFactory(snapshot.tenant, ...this.injected);
+    const built = {
+      snapshot,
+      seeding,
+      instance: outsideContext(() => runInContext(context, build)),
+    };
     this.#built.set(key, built);
     built.instance.catch(() => this.#built.peek(key) === built && this.#built.delete(key));
     return built.instance;
@@ -73,13 +77,13 @@ class Instances<T> implements PerTenant<T> {
   }
 
   async #dropIfChanged(key: string): Promise<void> {
-    const entry = await this.registry.find(key);
+    const snapshot = await this.registry.find(key);
     const built = this.#built.peek(key);
-    if (built && !(entry && isSame(built.entry, entry))) this.#built.delete(key);
+    if (built && !(snapshot && isSame(built.snapshot, snapshot))) this.#built.delete(key);
   }
 
-  #dispose({ instance, entry }: Built<T>): void {
-    const done = outsideRoute(() =>
+  #dispose({ instance, snapshot }: Built<T>): void {
+    const done = outsideContext(() =>
       instance
         .then(
           (value) => this.options.dispose?.(value),
@@ -87,7 +91,7 @@ class Instances<T> implements PerTenant<T> {
         )
         .catch((error: unknown) => {
           new Logger('Tenancy').error(
-            `Could not dispose of a provider of "${entry.tenant.id}": ${describeError(error)}`,
+            `Could not dispose of a provider of "${snapshot.tenant.id}": ${describeError(error)}`,
           );
         })
         .finally(() => this.#disposing.delete(done)),
@@ -97,8 +101,8 @@ class Instances<T> implements PerTenant<T> {
 }
 
 /** That another service has set the tenant up is no reason to build an instance anew. */
-function isSame(a: TenantEntry, b: TenantEntry): boolean {
-  const essence = ({ record }: TenantEntry) => ({
+function isSame(a: TenantSnapshot, b: TenantSnapshot): boolean {
+  const essence = ({ record }: TenantSnapshot) => ({
     ...record,
     provisioning: record.provisioning?.key,
     updatedAt: undefined,

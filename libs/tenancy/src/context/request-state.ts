@@ -6,7 +6,7 @@ export interface WritePosition {
 }
 
 /** What the routes of one request, message or job share. */
-export class UnitOfWork {
+export class RequestState {
   /** By server id: this unit's own writes, and those that its consistency token names. */
   positions: Map<string, WritePosition> | undefined;
   /** How often a position was noted. */
@@ -14,7 +14,7 @@ export class UnitOfWork {
   /** It has used `switchTo` or a pinned DataSource, so it may hold another tenant's entities on purpose. */
   switchedTenant = false;
   /** The `Admission` of the app that received it. */
-  admission: object | undefined;
+  authorizer: object | undefined;
 
   constructor(public request?: unknown) {}
 

@@ -63,7 +63,7 @@ export function verify(
     const error = forbidden(
       `does not hold for the audience ${JSON.stringify(audience)}. Sign with a shared key, for that audience`,
     );
-    if (remainingMs >= 0 && !hasSignersKey) error.mendable = 'signingKeys';
+    if (remainingMs >= 0 && !hasSignersKey) error.fixableBy = 'signingKeys';
     throw error;
   }
   if (remainingMs < 0) throw forbidden('has expired. Check the clocks, or give it a longer life');

@@ -1,32 +1,36 @@
 import pLimit from 'p-limit';
 import { hasCode, TenancyError } from '../errors';
-import type { Eventually } from '../maybe-promise';
+import type { MaybePromise } from '../maybe-promise';
 import type { Tenant } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
-import type { TenantEntry, TenantRegistry } from '../tenants/tenant-registry';
+import type { TenantSnapshot, TenantRegistry } from '../tenants/tenant-registry';
 import { logFailure } from './error-log';
-import { callInRoute } from './lazy-results';
-import { currentRoute, missingTenant, newRoute, runInRoute } from './context';
+import { callInContext } from './lazy-results';
+import { currentContext, missingTenant, newContext, runInContext } from './context';
 
 /** Looks a tenant up for work that may have one already, and then must stay with it. */
 export function sameOrFirstTenant(
   registry: TenantRegistry,
   key: string,
   action: string,
-): Eventually<TenantEntry> {
-  const route = currentRoute();
-  if (!route?.entry) return registry.active(key);
-  if (route.entry.key === key) return route.seeding ? route.entry : registry.current(route.entry);
+): MaybePromise<TenantSnapshot> {
+  const context = currentContext();
+  if (!context?.snapshot) return registry.active(key);
+  if (context.snapshot.key === key)
+    return context.seeding ? context.snapshot : registry.current(context.snapshot);
   throw new TenancyError(
     'TENANT_LOCKED',
-    `${action} asked for the tenant "${key}" inside work for "${route.entry.tenant.id}". If that is meant, use TenantContext.switchTo(id, ...).`,
+    `${action} asked for the tenant "${key}" inside work for "${context.snapshot.tenant.id}". If that is meant, use TenantContext.switchTo(id, ...).`,
   );
 }
 
-function runAs<T>(entry: TenantEntry, work: () => T): T {
-  const parent = currentRoute() ?? newRoute();
-  if (parent.seeding && parent.entry === entry) return work();
-  return callInRoute({ ...parent, entry, trusted: true, seeding: false, refusal: undefined }, work);
+function runAs<T>(snapshot: TenantSnapshot, work: () => T): T {
+  const parent = currentContext() ?? newContext();
+  if (parent.seeding && parent.snapshot === snapshot) return work();
+  return callInContext(
+    { ...parent, snapshot, trusted: true, seeding: false, refusal: undefined },
+    work,
+  );
 }
 
 /** Reads and sets the tenant of the current request, message or job. */
@@ -35,13 +39,13 @@ export class TenantContext {
   constructor(private readonly registry: TenantRegistry) {}
 
   get(): Tenant | undefined {
-    return currentRoute()?.entry?.tenant;
+    return currentContext()?.snapshot?.tenant;
   }
 
   /** Like `get`, but throws `TENANT_REQUIRED` when there is none. */
   require(): Tenant {
     const tenant = this.get();
-    if (!tenant) throw missingTenant(currentRoute(), 'needs a tenant');
+    if (!tenant) throw missingTenant(currentContext(), 'needs a tenant');
     return tenant;
   }
 
@@ -50,30 +54,30 @@ export class TenantContext {
    * pay, and is not authorized.
    */
   suspended(): Tenant | undefined {
-    const route = currentRoute();
-    return route?.entry ? undefined : route?.suspended;
+    const context = currentContext();
+    return context?.snapshot ? undefined : context?.suspended;
   }
 
   /** Runs `work` as an active tenant. Inside work for another one it throws `TENANT_LOCKED`. */
   async run<T>(id: string, work: () => T): Promise<Awaited<T>> {
-    const entry = await sameOrFirstTenant(this.registry, tenantKey(id), 'TenantContext.run()');
-    return await runAs(entry, work);
+    const snapshot = await sameOrFirstTenant(this.registry, tenantKey(id), 'TenantContext.run()');
+    return await runAs(snapshot, work);
   }
 
   /** Like `run`, but also inside work for another tenant. */
   async switchTo<T>(id: string, work: () => T): Promise<Awaited<T>> {
     const key = tenantKey(id);
-    const parent = currentRoute();
-    if (parent?.seeding && parent.entry?.key === key) return await work();
-    if (parent?.entry && parent.entry.key !== key) parent.unit.switchedTenant = true;
+    const parent = currentContext();
+    if (parent?.seeding && parent.snapshot?.key === key) return await work();
+    if (parent?.snapshot && parent.snapshot.key !== key) parent.requestState.switchedTenant = true;
     return await runAs(await this.registry.active(key), work);
   }
 
   /** Ties `fn` to the current tenant, or to none, whoever calls it later. */
   bind<A extends unknown[], R>(fn: (...args: A) => R): (...args: A) => R {
-    const route = currentRoute() ?? newRoute();
+    const context = currentContext() ?? newContext();
     return function (this: unknown, ...args: A): R {
-      return callInRoute(route, () => fn.apply(this, args));
+      return callInContext(context, () => fn.apply(this, args));
     };
   }
 
@@ -81,11 +85,11 @@ export class TenantContext {
   async forEach(caller: string, concurrency: number, work: () => unknown): Promise<void> {
     const limit = pLimit(concurrency);
     const failures = new Map<string, unknown>();
-    const runFor = async ({ key, tenant }: TenantEntry): Promise<void> => {
+    const runFor = async ({ key, tenant }: TenantSnapshot): Promise<void> => {
       try {
         // Looked up again, because a long run outlasts the list.
-        const entry = await this.registry.active(key);
-        await runInRoute({ ...newRoute(), entry, trusted: true }, work);
+        const snapshot = await this.registry.active(key);
+        await runInContext({ ...newContext(), snapshot, trusted: true }, work);
       } catch (error) {
         if (hasCode(error, 'TENANT_SUSPENDED')) return;
         failures.set(tenant.id, error);
@@ -93,7 +97,7 @@ export class TenantContext {
       }
     };
     const active = (await this.registry.list()).filter(({ tenant }) => tenant.status === 'active');
-    await Promise.all(active.map((entry) => limit(runFor, entry)));
+    await Promise.all(active.map((snapshot) => limit(runFor, snapshot)));
     if (failures.size > 0) {
       const ids = [...failures.keys()].slice(0, 10).join(', ');
       const count = `${failures.size} of ${active.length}`;

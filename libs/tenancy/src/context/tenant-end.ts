@@ -1,5 +1,5 @@
 import type { TenancyError, TenancyErrorCode } from '../errors';
-import type { Route } from './context';
+import type { Context } from './context';
 
 /** For what would soon end by itself, such as the answer to a request that suspends its tenant. */
 export const AFTER_A_SECOND: readonly TenancyErrorCode[] = ['TENANT_SUSPENDED', 'TENANT_UNKNOWN'];
@@ -9,9 +9,9 @@ export const AFTER_A_SECOND: readonly TenancyErrorCode[] = ['TENANT_SUSPENDED', 
  * @param patientWith The reasons that count only once they have lasted for a second.
  */
 export function onTenantEnd(
-  { entry }: Pick<Route, 'entry'>,
+  { snapshot }: Pick<Context, 'snapshot'>,
   end: (reason: TenancyError) => void,
-  patientWith?: readonly TenancyErrorCode[],
+  delayedCodes?: readonly TenancyErrorCode[],
 ): () => void {
-  return entry?.registry?.watch(entry, end, patientWith) ?? (() => undefined);
+  return snapshot?.registry?.watch(snapshot, end, delayedCodes) ?? (() => undefined);
 }

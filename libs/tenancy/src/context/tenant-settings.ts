@@ -1,7 +1,7 @@
 import { recordFault, TenancyError } from '../errors';
-import { isSameTenant, type TenantEntry, type TenantRegistry } from '../tenants/tenant-registry';
+import { isSameTenant, type TenantSnapshot, type TenantRegistry } from '../tenants/tenant-registry';
 import { isObject, problemsOf } from '../tenants/validation';
-import { currentRoute, missingTenant } from './context';
+import { currentContext, missingTenant } from './context';
 
 export type SettingsClass<T extends object = object> = new () => T;
 
@@ -32,16 +32,16 @@ export function settingsProblems(Settings: SettingsClass, given: unknown, path: 
 }
 
 /** The current tenant as the registry has it now, so that a long job sees a change too. */
-export function liveEntry(registry: TenantRegistry, need: string): TenantEntry {
-  const route = currentRoute();
-  if (!route?.entry) throw missingTenant(route, need);
-  const latest = route.seeding ? undefined : registry.cached(route.entry.key);
-  return latest && isSameTenant(latest, route.entry) ? latest : route.entry;
+export function latestSnapshot(registry: TenantRegistry, need: string): TenantSnapshot {
+  const context = currentContext();
+  if (!context?.snapshot) throw missingTenant(context, need);
+  const latest = context.seeding ? undefined : registry.cached(context.snapshot.key);
+  return latest && isSameTenant(latest, context.snapshot) ? latest : context.snapshot;
 }
 
 /** The current tenant's settings, as an instance of the module's `settings` class. */
 export class TenantSettings<T extends object = Record<string, unknown>> {
-  readonly #byEntry = new WeakMap<TenantEntry, Readonly<T>>();
+  readonly #bySnapshot = new WeakMap<TenantSnapshot, Readonly<T>>();
 
   /** @internal */
   constructor(
@@ -51,16 +51,16 @@ export class TenantSettings<T extends object = Record<string, unknown>> {
 
   /** Call it at each use: the result is frozen, and a change gives a new one. */
   get(): Readonly<T> {
-    const entry = liveEntry(this.registry, 'read tenant settings');
-    let settings = this.#byEntry.get(entry);
+    const snapshot = latestSnapshot(this.registry, 'read tenant settings');
+    let settings = this.#bySnapshot.get(snapshot);
     if (settings) return settings;
-    const [problem] = settingsProblems(this.Settings, entry.record.settings, 'settings');
+    const [problem] = settingsProblems(this.Settings, snapshot.record.settings, 'settings');
     if (problem) {
-      const explanation = `The tenant "${entry.tenant.id}" has wrong settings: ${problem}. Update them.`;
+      const explanation = `The tenant "${snapshot.tenant.id}" has wrong settings: ${problem}. Update them.`;
       throw recordFault(new TenancyError('TENANT_INVALID', explanation));
     }
-    settings = Object.freeze(withDefaults(this.Settings, entry.record.settings));
-    this.#byEntry.set(entry, settings);
+    settings = Object.freeze(withDefaults(this.Settings, snapshot.record.settings));
+    this.#bySnapshot.set(snapshot, settings);
     return settings;
   }
 }

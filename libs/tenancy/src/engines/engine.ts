@@ -26,7 +26,7 @@ export interface ConnectionOptions extends Record<string, unknown> {
 }
 
 /** Where one set of tables is. */
-export interface Location {
+export interface Placement {
   readonly isolation: Isolation | undefined;
   /** The database that holds the tables. On MySQL a tenant's schema is a database. */
   readonly database: string | undefined;
@@ -37,13 +37,13 @@ export interface Location {
 }
 
 /** What a connection is told before it serves a tenant; each engine has its own names. */
-export type Binding = Readonly<Record<string, string>>;
+export type BindingSettings = Readonly<Record<string, string>>;
 
-export interface Access {
-  readonly binding: Binding;
+export interface Binding {
+  readonly bindingSettings: BindingSettings;
   readonly readOnly: boolean;
   /** Whose session state raw SQL may leave behind. */
-  readonly owner: string;
+  readonly tenantKey: string;
   /** The log position will be asked for after a write, so it may as well come with the answer. */
   readonly wantsPosition?: boolean;
 }
@@ -55,14 +55,14 @@ export interface Connection {
   /** False once it is lost or closed. */
   readonly usable: boolean;
   /** Called at checkout, before any statement. Returns nothing when there is nothing to wait for. */
-  bind(access: Access): Promise<void> | undefined;
+  bind(binding: Binding): Promise<void> | undefined;
   /** A TypeORM runner whose statements go to this connection under `access`. */
-  runner(dataSource: DataSource, access: Access): QueryRunner;
+  runner(dataSource: DataSource, binding: Binding): QueryRunner;
   /** Notes what session state a statement may leave. */
-  note(sql: string, raw: boolean): void;
-  stream(sql: string, parameters: unknown[] | undefined, access: Access): Promise<Readable>;
+  trackState(sql: string, raw: boolean): void;
+  stream(sql: string, parameters: unknown[] | undefined, binding: Binding): Promise<Readable>;
   /** What `QueryRunner.connect()` resolves to. */
-  expose(access: Access): Promise<unknown>;
+  expose(binding: Binding): Promise<unknown>;
   /** The position in the log: written, on a primary; replayed, on a replica. Empty if unknown. */
   position(role: Role): Promise<string>;
   /** On a replica: an upper bound in ms on how far it is behind, if the server can tell. */
@@ -81,10 +81,10 @@ export type Sql = <Row = Record<string, unknown>>(
 ) => Promise<Row[]>;
 
 /** One location, and an admin connection that is bound to it. */
-export interface Site {
+export interface AdminSession {
   readonly sql: Sql;
   readonly runner: QueryRunner;
-  readonly location: Location;
+  readonly placement: Placement;
   readonly layout: EntityLayout;
   /** The runtime role, unless it is the admin role itself. */
   readonly runtimeRole: string | undefined;
@@ -110,23 +110,23 @@ export interface RowSecurity {
   /** The server's version, if it is older than that. */
   tooOld(sql: Sql): Promise<string | undefined>;
   /** Statements that install it, or bring it up to date. */
-  statements(location: Location, layout: EntityLayout): string[];
+  statements(placement: Placement, layout: EntityLayout): string[];
   /** Lets DDL and backfills through, until `install`. */
-  open(site: Site): Promise<void>;
-  install(site: Site): Promise<void>;
+  open(admin: AdminSession): Promise<void>;
+  install(admin: AdminSession): Promise<void>;
   /** Asked of the runtime role: how it could get past the policies. */
-  roleProblems(sql: Sql, location: Location, layout: EntityLayout): Promise<string[]>;
+  roleProblems(sql: Sql, placement: Placement, layout: EntityLayout): Promise<string[]>;
   /** Asked of the runtime role: tables and views that are not protected. */
   tableProblems(
     sql: Sql,
-    location: Location,
+    placement: Placement,
     layout: EntityLayout,
     asAdmin: Sql,
   ): Promise<string[]>;
   /** Asked of the admin role: whether what is installed matches `statements`. */
-  isCurrent(site: Site): Promise<boolean>;
-  uniqueKeys(sql: Sql, location: Location): Promise<UniqueKey[]>;
-  deleteRows(site: Site, tenantId: string): Promise<void>;
+  isCurrent(admin: AdminSession): Promise<boolean>;
+  uniqueKeys(sql: Sql, placement: Placement): Promise<UniqueKey[]>;
+  deleteRows(admin: AdminSession, tenantId: string): Promise<void>;
 }
 
 /** The DDL that TypeORM does not write. */
@@ -138,18 +138,18 @@ export interface Administration {
   createDatabase(runner: QueryRunner, name: string): Promise<boolean>;
   dropDatabase(runner: QueryRunner, name: string): Promise<void>;
   /** Keeps other processes out of the location until the transaction, or the session, ends. */
-  lock(site: Site): Promise<void>;
+  lock(admin: AdminSession): Promise<void>;
   /** The role as a GRANT names it. `ask` runs a query as that role. */
   roleOf(endpoint: Endpoint, ask: Sql): Promise<string | undefined>;
   /** Makes the schema, and what its tables need. Resolves to whether the schema is new. */
-  prepare(site: Site): Promise<boolean>;
+  prepare(admin: AdminSession): Promise<boolean>;
   /** Grants what the runtime role needs and, after DDL, gives tenant columns their defaults. */
-  finish(site: Site, changed: boolean): Promise<void>;
-  hasTables(site: Site): Promise<boolean>;
-  readMarker(site: Site): Promise<string | undefined>;
-  writeMarker(site: Site, marker: string): Promise<void>;
+  finish(admin: AdminSession, changed: boolean): Promise<void>;
+  hasTables(admin: AdminSession): Promise<boolean>;
+  readMarker(admin: AdminSession): Promise<string | undefined>;
+  writeMarker(admin: AdminSession, marker: string): Promise<void>;
   /** Absent where a schema is a database. */
-  dropSchema?(site: Site): Promise<void>;
+  dropSchema?(admin: AdminSession): Promise<void>;
 }
 
 export interface Engine {
@@ -163,16 +163,19 @@ export interface Engine {
   /** It goes through TypeORM's own driver, and binds nothing to a connection. */
   readonly generic?: boolean;
   /** Whether TypeORM's driver must see the server once to know which SQL it may write. */
-  readonly learnsFromServer: boolean;
+  readonly needsServerVersion: boolean;
   readonly administration: Administration;
   readonly rowSecurity?: RowSecurity;
   connect(endpoint: Endpoint, onLost: () => void): Promise<Connection>;
-  binding(location: Location, use: { admin?: boolean; timeoutMs?: number }): Binding;
+  bindingSettings(
+    placement: Placement,
+    use: { admin?: boolean; timeoutMs?: number },
+  ): BindingSettings;
   classify(error: unknown): Failure | undefined;
   /** Whether the server is up, and only turned away this role or this database. */
   refusedByServer?(error: unknown): boolean;
   /** Whether a replica at `replayed` has all up to `written`. Absent where there is no telling. */
-  reached?(replayed: string, written: string): boolean;
+  hasReplayed?(replayed: string, written: string): boolean;
   /** Whether a statement would commit the transaction that it is in. */
   commitsImplicitly?(sql: string): boolean;
 }

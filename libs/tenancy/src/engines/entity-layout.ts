@@ -124,10 +124,10 @@ export class EntityLayout {
   }
 
   /** A shared table is off a tenant's path, so statements must name it in full. */
-  qualifyShared(home: { schema?: string; database?: string }): void {
+  qualifyShared(sourcePlacement: { schema?: string; database?: string }): void {
     for (const entity of this.shared) {
-      if (home.schema) entity.schema ??= home.schema;
-      else entity.database ??= home.database;
+      if (sourcePlacement.schema) entity.schema ??= sourcePlacement.schema;
+      else entity.database ??= sourcePlacement.database;
       const { tableName, schema, database } = entity;
       entity.tablePath = this.dataSource.driver.buildTableName(tableName, schema, database);
     }

@@ -1,7 +1,7 @@
 import { QueryRunnerAlreadyReleasedError } from 'typeorm';
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
-import type { Access } from './engine';
+import type { Binding } from './engine';
 import { leavesState } from './statements';
 
 const STREAM_WAIT_MS = 10_000;
@@ -16,7 +16,7 @@ export abstract class SerialConnection {
   protected dirty = false;
   /** Raw SQL ran, and a function may have left state: reset before another tenant's turn. */
   #rawSqlRan = false;
-  #owner = '';
+  #tenantKey = '';
   #releases = 0;
   #pending = 0;
   #streams = 0;
@@ -24,7 +24,7 @@ export abstract class SerialConnection {
 
   constructor(private readonly onLost: () => void) {}
 
-  note(sql: string, raw: boolean): void {
+  trackState(sql: string, raw: boolean): void {
     this.#rawSqlRan ||= raw;
     this.dirty ||= leavesState(sql);
   }
@@ -32,7 +32,7 @@ export abstract class SerialConnection {
   clean(): Promise<void> | undefined {
     this.#releases++;
     if (this.idle && !this.dirty && !this.inTransaction) return undefined;
-    return this.inTurn(async () => {
+    return this.enqueue(async () => {
       await this.reset();
       this.dirty = this.#rawSqlRan = false;
     });
@@ -65,14 +65,14 @@ export abstract class SerialConnection {
   }
 
   /** Takes the connection over for an owner, and tells whether it must be reset first. */
-  protected changeOwner({ owner }: Access): boolean {
-    const mustReset = this.#rawSqlRan && owner !== this.#owner;
+  protected changeTenant({ tenantKey }: Binding): boolean {
+    const mustReset = this.#rawSqlRan && tenantKey !== this.#tenantKey;
     if (mustReset) this.#rawSqlRan = false;
-    this.#owner = owner;
+    this.#tenantKey = tenantKey;
     return mustReset;
   }
 
-  protected inTurn<T>(work: () => Promise<T>): Promise<T> {
+  protected enqueue<T>(work: () => Promise<T>): Promise<T> {
     const previous = this.#tail;
     const behindStream = this.#streams > 0;
     const first = this.#pending++ === 0;
@@ -85,9 +85,9 @@ export abstract class SerialConnection {
   }
 
   /** Holds the turn from the moment `work` hands over a stream until it resolves. */
-  protected streamInTurn<S>(work: (handOver: (stream: S) => void) => Promise<void>): Promise<S> {
+  protected enqueueStream<S>(work: (handOver: (stream: S) => void) => Promise<void>): Promise<S> {
     return new Promise((resolve, reject) => {
-      const turn = this.inTurn(() => work(resolve));
+      const turn = this.enqueue(() => work(resolve));
       this.#streams++;
       turn.catch(reject).finally(() => this.#streams--);
     });

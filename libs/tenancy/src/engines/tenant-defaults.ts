@@ -1,12 +1,12 @@
 import type { Driver } from 'typeorm';
-import type { Site } from './engine';
+import type { AdminSession } from './engine';
 
 /**
  * A tenant column's default is the library's, so no entity states it. `synchronize` would take it
  * for a change, and rebuild every index and foreign key on the column at each boot.
  */
-export function hideTenantDefaults({ runner, layout, location }: Site): void {
-  if (!location.isolation) return;
+export function hideTenantDefaults({ runner, layout, placement }: AdminSession): void {
+  if (!placement.isolation) return;
   // The site's own view of the driver, which ends with the visit.
   const { driver } = runner.connection;
   const findChanged = driver.findChangedColumns.bind(driver);

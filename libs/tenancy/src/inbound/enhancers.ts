@@ -15,10 +15,10 @@ import {
 } from '@nestjs/core';
 import { logServerError } from '../context/error-log';
 import { methodsOf } from '../context/method-wrapper';
-import { currentRoute, type Route, runInRoute } from '../context/context';
+import { currentContext, type Context, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
-import { andThen, type Eventually } from '../maybe-promise';
-import { Admission, type Arrival } from './tenant-authorizer';
+import { andThen, type MaybePromise } from '../maybe-promise';
+import { TenantAuthorizer, type IncomingCall } from './tenant-authorizer';
 
 const WRAPPED = Symbol('tenancy.enhancer');
 const GUARDS = '__guards__';
@@ -27,30 +27,40 @@ const FILTERS = '__exceptionFilters__';
 type Around = (proceed: () => unknown, args: unknown[]) => unknown;
 
 /** The request behind a call, if the current route has no tenant and has refused none. */
-function undecided(host: ArgumentsHost | undefined): [Admission, Arrival] | [] {
-  const route = currentRoute();
-  const admission = route?.unit.admission;
-  if (route?.entry || route?.refusal || !(admission instanceof Admission) || !host?.getType)
+function undecided(host: ArgumentsHost | undefined): [TenantAuthorizer, IncomingCall] | [] {
+  const context = currentContext();
+  const authorizer = context?.requestState.authorizer;
+  if (
+    context?.snapshot ||
+    context?.refusal ||
+    !(authorizer instanceof TenantAuthorizer) ||
+    !host?.getType
+  )
     return [];
-  const arrival = admission.boundaries.get(host.getType())?.(host);
-  return arrival?.request ? [admission, arrival] : [];
+  const incoming = authorizer.transportAdapters.get(host.getType())?.(host);
+  return incoming?.request ? [authorizer, incoming] : [];
 }
 
 /** On a copy of the claim, since a later guard may replace the user. */
-function findTenantOfUser(admission: Admission, arrival: Arrival): Eventually<Route> {
-  const { claim } = arrival;
-  const found = admission.arrive({ ...arrival, claim: claim.fork() });
-  return andThen(found, (route) => (claim.ofUser = route));
+function findTenantOfUser(
+  authorizer: TenantAuthorizer,
+  incoming: IncomingCall,
+): MaybePromise<Context> {
+  const { resolution } = incoming;
+  const found = authorizer.resolveAfterGuards({ ...incoming, resolution: resolution.fork() });
+  return andThen(found, (context) => (resolution.ofUser = context));
 }
 
-const aroundGuard: Around = (proceed, [context]) => {
-  const [admission, arrival] = undecided(context as ExecutionContext);
-  if (!admission || !arrival) return proceed();
-  if (arrival.user)
-    return andThen(findTenantOfUser(admission, arrival), (route) => runInRoute(route, proceed));
+const aroundGuard: Around = (proceed, [executionContext]) => {
+  const [authorizer, incoming] = undecided(executionContext as ExecutionContext);
+  if (!authorizer || !incoming) return proceed();
+  if (incoming.user)
+    return andThen(findTenantOfUser(authorizer, incoming), (context) =>
+      runInContext(context, proceed),
+    );
   // A guard may sign the user in and then refuse. The exception filter needs that tenant too.
   const beforeFilters = (end: () => unknown): unknown =>
-    arrival.request?.user ? andThen(findTenantOfUser(admission, arrival), end) : end();
+    incoming.request?.user ? andThen(findTenantOfUser(authorizer, incoming), end) : end();
   const answered = (verdict: unknown) => (verdict ? verdict : beforeFilters(() => verdict));
   const failed = (error: unknown) =>
     beforeFilters(() => {
@@ -59,7 +69,7 @@ const aroundGuard: Around = (proceed, [context]) => {
   let verdict: unknown;
   try {
     // The guard that signs the user in chooses the tenant, by the headers that it reads.
-    const reads = arrival.claim.headerReads;
+    const reads = incoming.resolution.headerReads;
     verdict = reads ? reads.during(proceed) : proceed();
   } catch (error) {
     return failed(error);
@@ -68,14 +78,17 @@ const aroundGuard: Around = (proceed, [context]) => {
 };
 
 const aroundFilter: Around = (proceed, [error, host]) => {
-  const claim = undecided(host as ArgumentsHost)[1]?.claim;
-  const route = claim?.route.entry || claim?.route.refusal ? claim.route : claim?.ofUser;
+  const resolution = undecided(host as ArgumentsHost)[1]?.resolution;
+  const context =
+    resolution?.context.snapshot || resolution?.context.refusal
+      ? resolution.context
+      : resolution?.ofUser;
   const logAndProceed = () => {
     // A message's error is logged with what becomes of the message.
     if ((host as Partial<ArgumentsHost> | undefined)?.getType?.() !== 'rpc') logServerError(error);
     return proceed();
   };
-  return route ? runInRoute(route, logAndProceed) : logAndProceed();
+  return context ? runInContext(context, logAndProceed) : logAndProceed();
 };
 
 /** The wrapper holds nothing of an app, since apps share classes. As a proxy it keeps a mock's members. */
@@ -117,10 +130,10 @@ function enhancersOf(modules: ModulesContainer, config: ApplicationConfig): unkn
 export function wrapEnhancers(
   modules: ModulesContainer,
   config: ApplicationConfig,
-  admission: Admission,
+  authorizer: TenantAuthorizer,
 ): void {
   for (const enhancer of enhancersOf(modules, config)) {
-    if (admission.readsUser) wrapMethod(enhancer, 'canActivate', aroundGuard);
+    if (authorizer.readsUser) wrapMethod(enhancer, 'canActivate', aroundGuard);
     wrapMethod(enhancer, 'catch', aroundFilter);
   }
 }

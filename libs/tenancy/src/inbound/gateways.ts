@@ -7,7 +7,7 @@ import {
 import { logServerError } from '../context/error-log';
 import { onTenantEnd } from '../context/tenant-end';
 import { TenancyError } from '../errors';
-import type { TenantEntry } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
 
 // Nest's metadata keys. @nestjs/websockets is optional, so nothing is imported from it.
 const GATEWAY = 'websockets:is_gateway';
@@ -54,7 +54,7 @@ function sendException(client: GatewayClient, error: TenancyError): void {
 }
 
 /** Closes a socket when its tenant ends, since rooms and broadcasts would still reach it. */
-export function closeWithTenant(client: GatewayClient, entry: TenantEntry): void {
+export function closeWithTenant(client: GatewayClient, snapshot: TenantSnapshot): void {
   if (!isOpen(client) || !client.once) return;
   const isSocketIo = client.readyState === undefined;
   const close = (reason: TenancyError): void => {
@@ -63,7 +63,7 @@ export function closeWithTenant(client: GatewayClient, entry: TenantEntry): void
     else client.close?.(POLICY_VIOLATION, reason.code);
   };
   // A suspension leaves a second for the answers that are on their way.
-  const stopWatch = onTenantEnd({ entry }, close, ['TENANT_SUSPENDED']);
+  const stopWatch = onTenantEnd({ snapshot }, close, ['TENANT_SUSPENDED']);
   client.once(isSocketIo ? 'disconnect' : 'close', stopWatch);
 }
 

@@ -3,11 +3,11 @@ import { ContextClsStoreMap } from 'nestjs-cls';
 import { forClient } from '../context/error-log';
 import { notePublishers } from '../context/foreign-values';
 import { guardIterator } from '../context/handler-results';
-import { currentStore, newRoute, type Route, runInRoute } from '../context/context';
+import { currentStore, newContext, type Context, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
-import { andThen, type Eventually } from '../maybe-promise';
+import { andThen, type MaybePromise } from '../maybe-promise';
 import { isObject } from '../tenants/validation';
-import type { Admission, Claim } from './tenant-authorizer';
+import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 import {
   type Field,
   type FieldCall,
@@ -20,15 +20,15 @@ import {
   rootOf,
 } from './graphql-schema';
 import type { Handshakes, SocketLike } from './handshakes';
-import { httpClaimOf } from './http-transport-adapter';
+import { httpResolutionOf } from './http-transport-adapter';
 import type { TenantRequest } from './resolvers';
 
 /** One root field of an operation, which is authorized for all the fields below it. */
 interface Root {
-  readonly claim: Claim;
+  readonly resolution: TenantResolution;
   readonly request: TenantRequest;
   /** The route of the fields below, if `authorize` was skipped. */
-  withheld?: Route;
+  withheld?: Context;
 }
 
 interface OperationContext {
@@ -38,13 +38,13 @@ interface OperationContext {
 }
 
 /** Only an authorized tenant reaches the fields below a root. */
-function routeBelow(root: Root | undefined): Route {
-  if (!root) return newRoute();
-  const { route } = root.claim;
-  if (!route.entry || route.trusted) return route;
+function contextBelow(root: Root | undefined): Context {
+  if (!root) return newContext();
+  const { context } = root.resolution;
+  if (!context.snapshot || context.trusted) return context;
   return (root.withheld ??= {
-    ...route,
-    entry: undefined,
+    ...context,
+    snapshot: undefined,
     refusal: new TenancyError(
       'TENANT_FORBIDDEN',
       'A field below a query or mutation with { authorize: false } has no tenant. Ask for it in an authorized operation.',
@@ -58,11 +58,11 @@ class Ending {
 }
 
 /** Runs a subscription, with its filter, in the subscriber's route, and guards what passes. */
-function guardSubscription(route: Route, stream: unknown): unknown {
+function guardSubscription(context: Context, stream: unknown): unknown {
   const iterator = (stream as Partial<AsyncIterable<unknown>> | null)?.[Symbol.asyncIterator]?.();
   if (!iterator) return stream;
   notePublishers(iterator);
-  const guarded = guardIterator(route, iterator);
+  const guarded = guardIterator(context, iterator);
   const next = guarded.next.bind(guarded);
   guarded.next = () =>
     next().catch((error: unknown) => {
@@ -75,8 +75,8 @@ function guardSubscription(route: Route, stream: unknown): unknown {
 /** GraphQL sends the client an error's message, and Nest runs no filter for most fields. */
 function reportingErrors(root: Root | undefined, resolve: () => unknown): unknown {
   const report = (error: unknown): never => {
-    const { route, ofUser } = root?.claim ?? {};
-    throw forClient(error, (route?.entry ?? ofUser?.entry)?.tenant.id);
+    const { context, ofUser } = root?.resolution ?? {};
+    throw forClient(error, (context?.snapshot ?? ofUser?.snapshot)?.tenant.id);
   };
   try {
     const result = resolve();
@@ -90,20 +90,20 @@ function reportingErrors(root: Root | undefined, resolve: () => unknown): unknow
  * Opens a route for each field of the app's GraphQL schemas. It wraps the schemas' resolvers,
  * since Nest runs no interceptor for a field resolver and no middleware for a subscription.
  */
-export class GraphqlBoundary {
+export class GraphqlTransportAdapter {
   readonly #roots = new WeakMap<FieldPath, Root>();
   /** By context and operation, which is all that a subscription's events share with its start. */
   readonly #subscriptions = new WeakMap<object, WeakMap<object, Root>>();
 
   constructor(
-    private readonly admission: Admission,
+    private readonly authorizer: TenantAuthorizer,
     private readonly handshakes: Handshakes,
   ) {
-    admission.boundaries.set('graphql', (host) => {
+    authorizer.transportAdapters.set('graphql', (host) => {
       // Counted from the end, since a federation's reference resolver gets no arguments.
-      const [context, info] = host.getArgs().slice(-2) as [unknown, Partial<FieldInfo>?];
-      const root = (info?.path && this.#roots.get(rootOf(info.path))) ?? this.#open(context);
-      return { claim: root.claim, request: root.request, user: root.request.user };
+      const [graphqlContext, info] = host.getArgs().slice(-2) as [unknown, Partial<FieldInfo>?];
+      const root = (info?.path && this.#roots.get(rootOf(info.path))) ?? this.#open(graphqlContext);
+      return { resolution: root.resolution, request: root.request, user: root.request.user };
     });
   }
 
@@ -126,7 +126,7 @@ export class GraphqlBoundary {
       return reportingErrors(root, () =>
         root && !path.prev
           ? this.#start(root, resolve, call, handled)
-          : runInRoute(routeBelow(root), () => resolve(...call)),
+          : runInContext(contextBelow(root), () => resolve(...call)),
       );
     };
   }
@@ -134,58 +134,66 @@ export class GraphqlBoundary {
   #wrapSubscription(field: Field, handled: boolean): void {
     const { resolve = readProperty, subscribe = readProperty } = field;
     field.subscribe = async (...call) => {
-      const [, , context, { operation }] = call;
-      const root = this.#open(context);
+      const [, , graphqlContext, { operation }] = call;
+      const root = this.#open(graphqlContext);
       const stream = await reportingErrors(root, () => this.#start(root, subscribe, call, handled));
-      if (isObject(context)) {
-        const ofContext = this.#subscriptions.get(context) ?? new WeakMap<object, Root>();
-        this.#subscriptions.set(context, ofContext.set(operation, root));
+      if (isObject(graphqlContext)) {
+        const byOperation = this.#subscriptions.get(graphqlContext) ?? new WeakMap<object, Root>();
+        this.#subscriptions.set(graphqlContext, byOperation.set(operation, root));
       }
-      return guardSubscription(root.claim.route, stream);
+      return guardSubscription(root.resolution.context, stream);
     };
     field.resolve = (...call) => {
-      const [event, , context, { operation, path }] = call;
-      const root = this.#subscriptions.get(context as object)?.get(operation);
+      const [event, , graphqlContext, { operation, path }] = call;
+      const root = this.#subscriptions.get(graphqlContext as object)?.get(operation);
       if (root) this.#roots.set(path, root);
       return reportingErrors(root, () => {
         if (event instanceof Ending) throw event.error;
-        return runInRoute(routeBelow(root), () => resolve(...call));
+        return runInContext(contextBelow(root), () => resolve(...call));
       });
     };
   }
 
   /** @param handled Guards and the interceptor follow. Any other root field is authorized here. */
   #start(root: Root, resolve: FieldResolver, call: FieldCall, handled: boolean): unknown {
-    const [, , context, { path }] = call;
+    const [, , graphqlContext, { path }] = call;
     this.#roots.set(path, root);
     const opened = handled
-      ? this.admission.advance(root.claim, root.request, 'route')
-      : this.#admit(root, resolve, call);
-    return andThen(opened, (route) =>
-      runInRoute(route, () => {
+      ? this.authorizer.resolveAt(root.resolution, root.request, 'route')
+      : this.#authorize(root, resolve, call);
+    return andThen(opened, (context) =>
+      runInContext(context, () => {
         // The app's ClsGuard would otherwise start an empty store.
-        if (isObject(context)) ContextClsStoreMap.setByRaw(context, currentStore() ?? {});
+        if (isObject(graphqlContext))
+          ContextClsStoreMap.setByRaw(graphqlContext, currentStore() ?? {});
         return resolve(...call);
       }),
     );
   }
 
-  #admit({ claim, request }: Root, resolve: FieldResolver, call: FieldCall): Eventually<Route> {
+  #authorize(
+    { resolution, request }: Root,
+    resolve: FieldResolver,
+    call: FieldCall,
+  ): MaybePromise<Context> {
     const execution = new ExecutionContextHost(call, Object, resolve);
     execution.setType('graphql');
-    return andThen(this.admission.admitNow(claim, request, execution), (route) => {
-      if (route.refusal) throw route.refusal;
-      return route;
-    });
+    return andThen(
+      this.authorizer.resolveAndAuthorize(resolution, request, execution),
+      (context) => {
+        if (context.refusal) throw context.refusal;
+        return context;
+      },
+    );
   }
 
-  #open(context: unknown): Root {
-    const { req, request, reply } = (context ?? {}) as OperationContext;
+  #open(graphqlContext: unknown): Root {
+    const { req, request, reply } = (graphqlContext ?? {}) as OperationContext;
     const origin = req ?? request ?? reply?.request ?? { headers: {} };
-    const overHttp = httpClaimOf(origin);
-    if (overHttp) return { claim: overHttp.fork(), request: origin };
+    const overHttp = httpResolutionOf(origin);
+    if (overHttp) return { resolution: overHttp.fork(), request: origin };
     // The context of graphql-ws, or a request that the app's `context` function took from it.
     const handshake = this.handshakes.of(origin, (origin as SocketLike).extra?.request ?? origin);
-    return { claim: handshake.newClaim(), request: handshake.request };
+    return { resolution: handshake.newResolution(), request: handshake.request };
   }
 }

@@ -1,6 +1,6 @@
-import { UnitOfWork } from '../context/request-state';
-import { isSameTenant, replacedTenant, type TenantEntry } from '../tenants/tenant-registry';
-import type { Admission, Claim } from './tenant-authorizer';
+import { RequestState } from '../context/request-state';
+import { isSameTenant, replacedTenant, type TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 import type { TenantRequest } from './resolvers';
 
 interface HasUser {
@@ -19,11 +19,16 @@ export interface SocketLike extends HasUser {
 export class Handshake {
   readonly request: TenantRequest;
   /** Hears of each tenant that the socket acts for, once. */
-  onTenant: ((entry: TenantEntry) => void) | undefined;
-  readonly #opened: Claim;
-  readonly #tenants = new Map<string, TenantEntry>();
+  onTenant: ((snapshot: TenantSnapshot) => void) | undefined;
+  readonly #opened: TenantResolution;
+  readonly #tenants = new Map<string, TenantSnapshot>();
 
-  constructor(admission: Admission, service: string, socket: SocketLike, upgrade: TenantRequest) {
+  constructor(
+    authorizer: TenantAuthorizer,
+    service: string,
+    socket: SocketLike,
+    upgrade: TenantRequest,
+  ) {
     const { handshake, extra } = socket;
     // A view, since the namespaces of socket.io share one request and may have different users.
     this.request = Object.create(upgrade, {
@@ -33,26 +38,26 @@ export class Handshake {
           socket.user ?? socket.data?.user ?? handshake?.user ?? extra?.user ?? upgrade.user,
       },
     }) as TenantRequest;
-    this.#opened = admission.open(upgrade.headers, { audience: service, kind: 'request' });
-    this.#opened.onTenant = (entry) => this.#stayWith(entry);
+    this.#opened = authorizer.open(upgrade.headers, { audience: service, kind: 'request' });
+    this.#opened.onTenant = (snapshot) => this.#stayWith(snapshot);
   }
 
   /** Each message is a unit of work, whose tenant is looked up and authorized anew. */
-  newClaim(): Claim {
-    const unit = new UnitOfWork(this.request);
-    const { positions, admission } = this.#opened.route.unit;
-    unit.admission = admission;
-    if (positions) unit.positions = new Map(positions);
-    return this.#opened.fork(unit);
+  newResolution(): TenantResolution {
+    const requestState = new RequestState(this.request);
+    const { positions, authorizer } = this.#opened.context.requestState;
+    requestState.authorizer = authorizer;
+    if (positions) requestState.positions = new Map(positions);
+    return this.#opened.fork(requestState);
   }
 
   /** A socket that was opened for a removed tenant never acts for the next with that id. */
-  #stayWith(entry: TenantEntry): void {
-    const first = this.#tenants.get(entry.key);
-    if (first && !isSameTenant(first, entry)) throw replacedTenant(entry.key);
+  #stayWith(snapshot: TenantSnapshot): void {
+    const first = this.#tenants.get(snapshot.key);
+    if (first && !isSameTenant(first, snapshot)) throw replacedTenant(snapshot.key);
     if (first) return;
-    this.#tenants.set(entry.key, entry);
-    this.onTenant?.(entry);
+    this.#tenants.set(snapshot.key, snapshot);
+    this.onTenant?.(snapshot);
   }
 }
 
@@ -61,7 +66,7 @@ export class Handshakes {
   readonly #bySocket = new WeakMap<object, Handshake>();
 
   constructor(
-    private readonly admission: Admission,
+    private readonly authorizer: TenantAuthorizer,
     private readonly service: string,
   ) {}
 
@@ -69,7 +74,7 @@ export class Handshakes {
     let handshake = this.#bySocket.get(socket);
     if (!handshake) {
       const request = upgrade?.headers ? (upgrade as TenantRequest) : { headers: {} };
-      handshake = new Handshake(this.admission, this.service, socket, request);
+      handshake = new Handshake(this.authorizer, this.service, socket, request);
       this.#bySocket.set(socket, handshake);
     }
     return handshake;

@@ -5,9 +5,9 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import onHeaders from 'on-headers';
 import vary from 'vary';
 import { writeToken } from '../context/consistency-token';
-import { bindToRoute, currentRoute } from '../context/context';
+import { bindToContext, currentContext } from '../context/context';
 import { AFTER_A_SECOND, onTenantEnd } from '../context/tenant-end';
-import type { Claim } from './tenant-authorizer';
+import type { TenantResolution } from './tenant-authorizer';
 import { CREDENTIALS, FORWARDED_HOST, type TenantResolver } from './resolvers';
 
 const TOKEN_HEADER = 'X-Consistency-Token';
@@ -35,14 +35,17 @@ function exposeToken(response: ServerResponse): void {
 }
 
 /** A response that goes on keeps its tenant after a wait for the client, and ends with it. */
-function followTenant(response: ServerResponse, claim: Claim): void {
-  const current = currentRoute();
-  const route = current?.unit === claim.route.unit && current.entry ? current : claim.route;
-  if (!route.entry || response.destroyed) return;
+function followTenant(response: ServerResponse, resolution: TenantResolution): void {
+  const current = currentContext();
+  const context =
+    current?.requestState === resolution.context.requestState && current.snapshot
+      ? current
+      : resolution.context;
+  if (!context.snapshot || response.destroyed) return;
   const emit = response.emit.bind(response) as (...args: unknown[]) => boolean;
-  response.emit = bindToRoute({ ...route, transaction: undefined, hooks: undefined }, emit);
+  response.emit = bindToContext({ ...context, transaction: undefined, hooks: undefined }, emit);
   const end = (): void => void (response.writableEnded || response.destroy());
-  response.once('close', onTenantEnd(route, end, AFTER_A_SECOND));
+  response.once('close', onTenantEnd(context, end, AFTER_A_SECOND));
 }
 
 export class HttpResponses {
@@ -62,20 +65,24 @@ export class HttpResponses {
   }
 
   /** At the last moment, so that no header that the app sets replaces these. */
-  prepare(request: IncomingMessage, response: ServerResponse, claim: Claim): void {
-    const { unit } = claim.route;
+  prepare(request: IncomingMessage, response: ServerResponse, resolution: TenantResolution): void {
+    const { requestState } = resolution.context;
     // A token that the request brought is not sent back unless the request adds to it.
-    const writesBefore = unit.writes;
+    const writesBefore = requestState.writes;
     onHeaders(response, () => {
-      this.#setVary(request, response, claim);
-      if (unit.writes > writesBefore) this.#setToken(response, writeToken(unit));
+      this.#setVary(request, response, resolution);
+      if (requestState.writes > writesBefore) this.#setToken(response, writeToken(requestState));
       exposeToken(response);
       if (!(Number(response.getHeader('Content-Length')) <= SHORT_BODY))
-        followTenant(response, claim);
+        followTenant(response, resolution);
     });
   }
 
-  #setVary(request: IncomingMessage, response: ServerResponse, { headerReads }: Claim): void {
+  #setVary(
+    request: IncomingMessage,
+    response: ServerResponse,
+    { headerReads }: TenantResolution,
+  ): void {
     const isForwarded = this.#readsHost && request.headers['x-forwarded-host'] !== undefined;
     // Most responses have nothing to merge.
     if (!isForwarded && !headerReads && !response.hasHeader('Vary')) {

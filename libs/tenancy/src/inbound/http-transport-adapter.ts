@@ -2,15 +2,15 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { AbstractHttpAdapter } from '@nestjs/core';
 import { ClsServiceManager, ContextClsStoreMap } from 'nestjs-cls';
 import { readToken } from '../context/consistency-token';
-import { currentRoute, currentStore, runInRoute } from '../context/context';
+import { currentContext, currentStore, runInContext } from '../context/context';
 import { andThen } from '../maybe-promise';
-import type { Admission, Claim } from './tenant-authorizer';
+import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 import { HttpResponses, type ResponseOptions } from './http-response';
 import { cookieValues, type Stage, type TenantRequest } from './resolvers';
 import { HeaderReads } from './vary';
 
 const cls = ClsServiceManager.getClsService();
-const CLAIM = Symbol('tenancy.claim');
+const RESOLUTION = Symbol('tenancy.claim');
 const VERBS = [
   'get',
   'post',
@@ -31,7 +31,7 @@ const VERBS = [
   'unlock',
 ];
 
-type RawRequest = IncomingMessage & { [CLAIM]?: Claim };
+type RawRequest = IncomingMessage & { [RESOLUTION]?: TenantResolution };
 type Handler = (request: TenantRequest, ...rest: unknown[]) => unknown;
 
 /** Fastify wraps Node's objects, and Express extends them. */
@@ -40,35 +40,39 @@ function rawOf<T>(wrapper: unknown): T {
 }
 
 /** The claim of a request that came through the HTTP server's middleware. */
-export function httpClaimOf(request: TenantRequest): Claim | undefined {
-  return rawOf<RawRequest>(request)[CLAIM];
+export function httpResolutionOf(request: TenantRequest): TenantResolution | undefined {
+  return rawOf<RawRequest>(request)[RESOLUTION];
 }
 
 /**
  * Runs `work` with this request's own CLS store. Middleware may have lost it, or picked up another
  * request's from a pooled socket.
  */
-function inOwnStore<T>(request: TenantRequest, claim: Claim, work: () => T): T {
+function inOwnStore<T>(request: TenantRequest, resolution: TenantResolution, work: () => T): T {
   const store = currentStore();
-  const unit = currentRoute()?.unit ?? claim.route.unit;
-  if (store && unit === claim.route.unit) return work();
+  const requestState = currentContext()?.requestState ?? resolution.context.requestState;
+  if (store && requestState === resolution.context.requestState) return work();
   return cls.runWith(ContextClsStoreMap.getByRaw(rawOf(request)) ?? {}, work);
 }
 
 /** Opens a route for each HTTP request, and carries the consistency token in and out. */
-export class HttpBoundary {
+export class HttpTransportAdapter {
   readonly #responses: HttpResponses;
 
   constructor(
-    private readonly admission: Admission,
+    private readonly authorizer: TenantAuthorizer,
     private readonly options: ResponseOptions,
     private readonly service: string,
   ) {
     this.#responses = new HttpResponses(options);
-    admission.boundaries.set('http', (host) => {
+    authorizer.transportAdapters.set('http', (host) => {
       const http = host.switchToHttp();
       const request = http.getRequest<TenantRequest>();
-      return { claim: this.#claimOf(request, http.getResponse()), request, user: request.user };
+      return {
+        resolution: this.#resolutionOf(request, http.getResponse()),
+        request,
+        user: request.user,
+      };
     });
   }
 
@@ -106,11 +110,14 @@ export class HttpBoundary {
     }
   }
 
-  #claimOf(request: TenantRequest, response: unknown): Claim {
+  #resolutionOf(request: TenantRequest, response: unknown): TenantResolution {
     const raw = rawOf<RawRequest>(request);
-    const claim = (raw[CLAIM] ??= this.#open(raw, response && rawOf<ServerResponse>(response)));
-    if (request !== raw) claim.route.unit.request = request;
-    return claim;
+    const resolution = (raw[RESOLUTION] ??= this.#open(
+      raw,
+      response && rawOf<ServerResponse>(response),
+    ));
+    if (request !== raw) resolution.context.requestState.request = request;
+    return resolution;
   }
 
   #wrap(handler: unknown, stage: Stage): unknown {
@@ -120,10 +127,10 @@ export class HttpBoundary {
   }
 
   #enter(request: TenantRequest, response: unknown, stage: Stage, work: () => unknown): unknown {
-    const claim = this.#claimOf(request, response);
-    return inOwnStore(request, claim, () =>
-      andThen(this.admission.advance(claim, request, stage), (route) =>
-        runInRoute(route, () => {
+    const resolution = this.#resolutionOf(request, response);
+    return inOwnStore(request, resolution, () =>
+      andThen(this.authorizer.resolveAt(resolution, request, stage), (context) =>
+        runInContext(context, () => {
           // For inOwnStore, and for the app's ClsGuard, which would otherwise start an empty store.
           ContextClsStoreMap.setByRaw(rawOf(request), currentStore() ?? {});
           return work();
@@ -132,13 +139,14 @@ export class HttpBoundary {
     );
   }
 
-  #open(request: IncomingMessage, response: unknown): Claim {
+  #open(request: IncomingMessage, response: unknown): TenantResolution {
     const cookie = this.options.consistencyCookie;
     const receiver = { audience: this.service, kind: 'request' } as const;
-    const claim = this.admission.open(request.headers, receiver, request);
-    if (cookie) readToken(claim.route.unit, cookieValues(request.headers.cookie, cookie)[0]);
-    if (this.admission.readsUser) claim.headerReads = new HeaderReads(request);
-    if (response) this.#responses.prepare(request, response as ServerResponse, claim);
-    return claim;
+    const resolution = this.authorizer.open(request.headers, receiver, request);
+    if (cookie)
+      readToken(resolution.context.requestState, cookieValues(request.headers.cookie, cookie)[0]);
+    if (this.authorizer.readsUser) resolution.headerReads = new HeaderReads(request);
+    if (response) this.#responses.prepare(request, response as ServerResponse, resolution);
+    return resolution;
   }
 }

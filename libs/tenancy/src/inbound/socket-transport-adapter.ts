@@ -2,12 +2,12 @@ import type { NestInterceptor, Type, WebSocketAdapter } from '@nestjs/common';
 import type { ApplicationConfig } from '@nestjs/core';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { logFailure } from '../context/error-log';
-import { callInRoute } from '../context/lazy-results';
+import { callInContext } from '../context/lazy-results';
 import { resolveMethod } from '../context/method-wrapper';
-import { currentRoute, outsideRoute, type Route, runInRoute } from '../context/context';
-import type { UnitOfWork } from '../context/request-state';
-import { andThen, type Eventually } from '../maybe-promise';
-import type { Admission, Claim } from './tenant-authorizer';
+import { currentContext, outsideContext, type Context, runInContext } from '../context/context';
+import type { RequestState } from '../context/request-state';
+import { andThen, type MaybePromise } from '../maybe-promise';
+import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 import {
   closeWithTenant,
   enhanceGateway,
@@ -31,26 +31,29 @@ function logRejection(outcome: unknown): void {
 }
 
 /** Opens a route for each message and connection hook of a WebSocket gateway. */
-export class SocketBoundary {
-  readonly #claims = new WeakMap<UnitOfWork, Claim>();
+export class SocketTransportAdapter {
+  readonly #resolutions = new WeakMap<RequestState, TenantResolution>();
   /** What a connection hook's socket claims, before `authorize`. */
-  readonly #claimed = new WeakMap<UnitOfWork, Route>();
+  readonly #resolved = new WeakMap<RequestState, Context>();
   /** Gateways that share a server each hear of a connection. */
-  readonly #connecting = new WeakMap<Client, Eventually<Route>>();
+  readonly #connecting = new WeakMap<Client, MaybePromise<Context>>();
   readonly #hooked = new WeakSet<object>();
 
   constructor(
-    private readonly admission: Admission,
+    private readonly authorizer: TenantAuthorizer,
     private readonly handshakes: Handshakes,
     private readonly interceptor: NestInterceptor,
   ) {
-    admission.boundaries.set('ws', (host) => {
+    authorizer.transportAdapters.set('ws', (host) => {
       const handshake = handshakes.of(host.switchToWs().getClient<Client>());
-      const unit = currentRoute()?.unit;
+      const requestState = currentContext()?.requestState;
       // A guard may have lost the context, or swapped it for another socket's.
-      const own = unit?.request === handshake.request ? this.#claims.get(unit) : undefined;
+      const own =
+        requestState?.request === handshake.request
+          ? this.#resolutions.get(requestState)
+          : undefined;
       const { request } = handshake;
-      return { claim: own ?? handshake.newClaim(), request, user: request.user };
+      return { resolution: own ?? handshake.newResolution(), request, user: request.user };
     });
   }
 
@@ -77,61 +80,67 @@ export class SocketBoundary {
 
     adapter.bindClientConnect = (server, connect: Callback): unknown =>
       bindConnect(server, (client: Client, ...rest: unknown[]) =>
-        logRejection(outsideRoute(() => this.#connect(client, rest, connect))),
+        logRejection(outsideContext(() => this.#connect(client, rest, connect))),
       );
     adapter.bindMessageHandlers = (client, handlers, transform): unknown => {
       const routed = handlers.map((handler) => ({
         ...handler,
         callback: (...args: unknown[]) =>
-          outsideRoute(async () => await this.#receive(client, () => handler.callback(...args))),
+          outsideContext(async () => await this.#receive(client, () => handler.callback(...args))),
       }));
       return bindMessages(client, routed, transform);
     };
     if (!bindDisconnect) return;
     adapter.bindClientDisconnect = (client, disconnect: Callback): unknown =>
       bindDisconnect(client, (...args: unknown[]) =>
-        outsideRoute(() => {
-          const admitted = this.#admitHook(client, disconnect);
-          logRejection(andThen(admitted, (route) => runInRoute(route, () => disconnect(...args))));
+        outsideContext(() => {
+          const authorized = this.#authorizeHook(client, disconnect);
+          logRejection(
+            andThen(authorized, (context) => runInContext(context, () => disconnect(...args))),
+          );
         }),
       );
   }
 
   #connect(client: Client, rest: unknown[], connect: Callback): unknown {
-    let admitted = this.#connecting.get(client);
-    if (!admitted) {
+    let authorized = this.#connecting.get(client);
+    if (!authorized) {
       client[INTERCEPTOR] = this.interceptor;
       const upgrade = client.request ?? (rest[0] as TenantRequest | undefined);
-      this.handshakes.of(client, upgrade).onTenant = (entry) => closeWithTenant(client, entry);
-      this.#connecting.set(client, (admitted = this.#admitHook(client, connect)));
+      this.handshakes.of(client, upgrade).onTenant = (snapshot) =>
+        closeWithTenant(client, snapshot);
+      this.#connecting.set(client, (authorized = this.#authorizeHook(client, connect)));
       // A turn later, when every gateway has bound its handlers.
-      if (admitted instanceof Promise) holdMessages(client, admitted.then());
+      if (authorized instanceof Promise) holdMessages(client, authorized.then());
     }
-    const waited = admitted instanceof Promise;
-    return andThen(admitted, (route) =>
-      waited && !isOpen(client) ? undefined : runInRoute(route, () => connect(client, ...rest)),
+    const waited = authorized instanceof Promise;
+    return andThen(authorized, (context) =>
+      waited && !isOpen(client) ? undefined : runInContext(context, () => connect(client, ...rest)),
     );
   }
 
   #receive(client: Client, handle: () => unknown): unknown {
     const handshake = this.handshakes.of(client);
-    const claim = handshake.newClaim();
-    this.#claims.set(claim.route.unit, claim);
-    return andThen(this.admission.advance(claim, handshake.request, 'route'), (route) =>
-      callInRoute(route, handle),
+    const resolution = handshake.newResolution();
+    this.#resolutions.set(resolution.context.requestState, resolution);
+    return andThen(this.authorizer.resolveAt(resolution, handshake.request, 'route'), (context) =>
+      callInContext(context, handle),
     );
   }
 
   /** Nest runs no guard or interceptor before a connection hook, which may well send data. */
-  #admitHook(client: Client, hook: Callback): Eventually<Route> {
+  #authorizeHook(client: Client, hook: Callback): MaybePromise<Context> {
     const handshake = this.handshakes.of(client);
-    const claim = handshake.newClaim();
-    const context = new ExecutionContextHost([client], client.constructor as Type, hook);
-    context.setType('ws');
-    return andThen(this.admission.advance(claim, handshake.request, 'route'), (claimed) => {
-      this.#claimed.set(claimed.unit, claimed);
-      return this.admission.admitNow(claim, handshake.request, context);
-    });
+    const resolution = handshake.newResolution();
+    const executionContext = new ExecutionContextHost([client], client.constructor as Type, hook);
+    executionContext.setType('ws');
+    return andThen(
+      this.authorizer.resolveAt(resolution, handshake.request, 'route'),
+      (resolved) => {
+        this.#resolved.set(resolved.requestState, resolved);
+        return this.authorizer.resolveAndAuthorize(resolution, handshake.request, executionContext);
+      },
+    );
   }
 
   /** A hook that signs the user in asks for the claimed tenant, as a log-in route does. */
@@ -141,15 +150,15 @@ export class SocketBoundary {
     const hooks = gateway as Record<string, Callback | undefined>;
     for (const name of CONNECTION_HOOKS) {
       const hook = hooks[name];
-      const { policy } = resolveMethod(Object.getPrototypeOf(gateway) as object, name);
-      if (!hook || policy.tenant?.authorize !== false) continue;
-      const asClaimed: Callback = (...args) => {
-        const unit = currentRoute()?.unit;
-        const route = (unit && this.#claimed.get(unit)) ?? currentRoute();
-        return runInRoute(route, () => hook.apply(gateway, args));
+      const { decoratorOptions } = resolveMethod(Object.getPrototypeOf(gateway) as object, name);
+      if (!hook || decoratorOptions.tenant?.authorize !== false) continue;
+      const inResolvedContext: Callback = (...args) => {
+        const requestState = currentContext()?.requestState;
+        const context = (requestState && this.#resolved.get(requestState)) ?? currentContext();
+        return runInContext(context, () => hook.apply(gateway, args));
       };
       // Nest finds the hook's filters through the prototype chain.
-      hooks[name] = Object.setPrototypeOf(asClaimed, hook) as Callback;
+      hooks[name] = Object.setPrototypeOf(inResolvedContext, hook) as Callback;
     }
   }
 }

@@ -7,31 +7,41 @@ import {
 import { ContextClsStoreMap } from 'nestjs-cls';
 import { defer, type Observable } from 'rxjs';
 import { methodsOf, type ResolvedMethod, resolveMethod } from '../context/method-wrapper';
-import { deriveRoute, type Policy } from '../context/decorator-options';
-import { currentRoute, currentStore, newRoute, type Route, runInRoute } from '../context/context';
-import type { UnitOfWork } from '../context/request-state';
+import { deriveContext, type DecoratorOptions } from '../context/decorator-options';
+import {
+  currentContext,
+  currentStore,
+  newContext,
+  type Context,
+  runInContext,
+} from '../context/context';
+import type { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
-import { andThen, type Eventually } from '../maybe-promise';
+import { andThen, type MaybePromise } from '../maybe-promise';
 import { isObject } from '../tenants/validation';
-import { Admission } from './tenant-authorizer';
+import { TenantAuthorizer } from './tenant-authorizer';
 
-const ADMITTED = Symbol('tenancy.admitted');
+const AUTHORIZED = Symbol('tenancy.admitted');
 
-type AdmittedCall = ExecutionContext & { [ADMITTED]?: UnitOfWork };
+type AuthorizedCall = ExecutionContext & { [AUTHORIZED]?: RequestState };
 
 /** The app's ClsInterceptor would otherwise go on with a store that lacks this route. */
-function shareStore(context: ExecutionContext, handled: Observable<unknown>): Observable<unknown> {
+function shareStore(
+  executionContext: ExecutionContext,
+  handled: Observable<unknown>,
+): Observable<unknown> {
   const store = currentStore() ?? {};
-  const type = context.getType<string>();
+  const type = executionContext.getType<string>();
   if (type === 'graphql') {
     // The fields of an operation share one entry, so it is set at the last moment.
     return defer(() => {
-      ContextClsStoreMap.set(context, store);
+      ContextClsStoreMap.set(executionContext, store);
       return handled;
     });
   }
   // nestjs-cls keys a message's store by its context, which a custom transport may not have.
-  if (type !== 'rpc' || isObject(context.getArgByIndex(1))) ContextClsStoreMap.set(context, store);
+  if (type !== 'rpc' || isObject(executionContext.getArgByIndex(1)))
+    ContextClsStoreMap.set(executionContext, store);
   return handled;
 }
 
@@ -44,45 +54,51 @@ export class TenancyInterceptor implements NestInterceptor {
   readonly #handlers = new WeakMap<object, WeakMap<object, ResolvedMethod>>();
 
   /** @internal */
-  constructor(private readonly admission: Admission) {}
+  constructor(private readonly authorizer: TenantAuthorizer) {}
 
   intercept(
-    context: ExecutionContext,
+    executionContext: ExecutionContext,
     next: CallHandler<unknown>,
   ): Observable<unknown> | Promise<Observable<unknown>> {
-    const call: AdmittedCall = context;
+    const call: AuthorizedCall = executionContext;
     // The app has bound this interceptor a second time.
-    if (call[ADMITTED] && call[ADMITTED] === currentRoute()?.unit) return next.handle();
-    const { policy, caller } = this.#resolve(context);
-    return andThen(this.#admit(context, policy), (admitted) =>
-      runInRoute(deriveRoute(admitted, policy, caller), () => {
-        call[ADMITTED] = admitted.unit;
-        this.admission.onAdmitted?.(admitted);
-        return shareStore(context, next.handle());
+    if (call[AUTHORIZED] && call[AUTHORIZED] === currentContext()?.requestState)
+      return next.handle();
+    const { decoratorOptions, caller } = this.#resolve(executionContext);
+    return andThen(this.#authorize(executionContext, decoratorOptions), (authorized) =>
+      runInContext(deriveContext(authorized, decoratorOptions, caller), () => {
+        call[AUTHORIZED] = authorized.requestState;
+        this.authorizer.onAuthorized?.(authorized);
+        return shareStore(executionContext, next.handle());
       }),
     );
   }
 
-  #admit(context: ExecutionContext, { tenant }: Policy): Eventually<Route> {
-    const arrival = this.admission.boundaries.get(context.getType())?.(context);
+  #authorize(
+    executionContext: ExecutionContext,
+    { tenant }: DecoratorOptions,
+  ): MaybePromise<Context> {
+    const incoming = this.authorizer.transportAdapters.get(executionContext.getType())?.(
+      executionContext,
+    );
     // The context that a socket or consumer happens to carry is never the message's.
-    if (!arrival) return newRoute();
-    const { claim, user } = arrival;
+    if (!incoming) return newContext();
+    const { resolution, user } = incoming;
     const authorize = tenant?.authorize !== false;
-    return andThen(this.admission.arrive(arrival), (route) => {
+    return andThen(this.authorizer.resolveAfterGuards(incoming), (context) => {
       // The refusal stays in the route, for when the handler touches tenant data after all.
-      const optsOut = !authorize && tenant?.optional && route.refusal instanceof TenancyError;
-      if (route.refusal && !optsOut) throw route.refusal;
-      if (!authorize) return route;
+      const optsOut = !authorize && tenant?.optional && context.refusal instanceof TenancyError;
+      if (context.refusal && !optsOut) throw context.refusal;
+      if (!authorize) return context;
       return andThen(
-        this.admission.admit(route, user, context),
-        (admitted) => (claim.route = admitted),
+        this.authorizer.authorizeTenant(context, user, executionContext),
+        (authorized) => (resolution.context = authorized),
       );
     });
   }
 
-  #resolve(context: ExecutionContext): ResolvedMethod {
-    const [type, handler] = [context.getClass(), context.getHandler()];
+  #resolve(executionContext: ExecutionContext): ResolvedMethod {
+    const [type, handler] = [executionContext.getClass(), executionContext.getHandler()];
     const ofClass = this.#handlers.get(type) ?? new WeakMap<object, ResolvedMethod>();
     let resolved = ofClass.get(handler);
     if (!resolved) {

@@ -5,14 +5,18 @@ import {
   TENANT_HEADER,
   type TenantCarrier,
 } from '../context/carrier';
-import { newRoute, type Route } from '../context/context';
-import { UnitOfWork } from '../context/request-state';
+import { newContext, type Context } from '../context/context';
+import { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
-import { andThen, type Eventually } from '../maybe-promise';
+import { andThen, type MaybePromise } from '../maybe-promise';
 import type { Provenance } from '../tenants/creation';
 import type { Tenant } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
-import { requireActive, type TenantEntry, type TenantRegistry } from '../tenants/tenant-registry';
+import {
+  requireActive,
+  type TenantSnapshot,
+  type TenantRegistry,
+} from '../tenants/tenant-registry';
 import type { HeaderReads } from './vary';
 import {
   type Stage,
@@ -35,40 +39,40 @@ export type Authorize<User = unknown> = (
 ) => boolean | undefined | Promise<boolean | undefined>;
 
 /** What is known so far about the tenant of one request or message. */
-export class Claim {
-  route: Route;
+export class TenantResolution {
+  context: Context;
   key: string | undefined;
   /** Resolvers that have had their say. */
-  readonly heard = new Set<TenantResolver>();
+  readonly finishedResolvers = new Set<TenantResolver>();
   /** What the headers show of the creation of the tenant that they name. */
   provenance: { key: string; of: Provenance } | undefined;
   /** The route with the tenant of the user so far, which a later guard may still replace. */
-  ofUser: Route | undefined;
+  ofUser: Context | undefined;
   /** Over HTTP: the headers that the app's own code read to find the tenant. */
   headerReads: HeaderReads | undefined;
   /** On a socket: hears of the tenant that was found, and may refuse it. */
-  onTenant: ((entry: TenantEntry) => void) | undefined;
+  onTenant: ((snapshot: TenantSnapshot) => void) | undefined;
 
-  constructor(unit: UnitOfWork) {
-    this.route = newRoute(unit);
+  constructor(requestState: RequestState) {
+    this.context = newContext(requestState);
   }
 
   /** A copy for one of the handlers that a request or socket calls, each authorized by itself. */
-  fork(unit = this.route.unit): Claim {
-    const copy = new Claim(unit);
+  fork(requestState = this.context.requestState): TenantResolution {
+    const copy = new TenantResolution(requestState);
     copy.key = this.key;
     copy.provenance = this.provenance;
     copy.headerReads = this.headerReads;
     copy.onTenant = this.onTenant;
-    copy.route = { ...this.route, unit };
-    for (const resolver of this.heard) copy.heard.add(resolver);
+    copy.context = { ...this.context, requestState };
+    for (const resolver of this.finishedResolvers) copy.finishedResolvers.add(resolver);
     return copy;
   }
 }
 
 /** What the interceptor needs of the request or message behind an execution context. */
-export interface Arrival {
-  readonly claim: Claim;
+export interface IncomingCall {
+  readonly resolution: TenantResolution;
   /** What the resolvers read. A message has none. */
   readonly request?: TenantRequest;
   /** What a guard put on the request or socket; never anything from a payload. */
@@ -76,14 +80,14 @@ export interface Arrival {
 }
 
 /** Finds the arrival of one type of execution context. */
-export type Boundary = (host: ArgumentsHost) => Arrival | undefined;
+export type TransportAdapter = (host: ArgumentsHost) => IncomingCall | undefined;
 
 /** Turns what a client claims into a route: resolve, look up, authorize. */
-export class Admission {
+export class TenantAuthorizer {
   /** By the type of execution context. A handler of any other type has no tenant. */
-  readonly boundaries = new Map<string, Boundary>();
+  readonly transportAdapters = new Map<string, TransportAdapter>();
   /** Hears of each handler's and job's route, in that route. */
-  onAdmitted: ((route: Route) => void) | undefined;
+  onAuthorized: ((context: Context) => void) | undefined;
   /** Whether a guard can change what the resolvers find. */
   readonly readsUser: boolean;
 
@@ -97,120 +101,145 @@ export class Admission {
   }
 
   /** Starts a unit of work from the headers that every transport carries. It never fails. */
-  open(headers: CarriedHeaders, receiver: Receiver, request?: unknown): Claim {
-    const claim = new Claim(new UnitOfWork(request));
-    claim.route.unit.admission = this;
+  open(headers: CarriedHeaders, receiver: Receiver, request?: unknown): TenantResolution {
+    const resolution = new TenantResolution(new RequestState(request));
+    resolution.context.requestState.authorizer = this;
     try {
-      const { signed, provenance } = this.carrier.read(headers, receiver, claim.route.unit);
+      const { signed, provenance } = this.carrier.read(
+        headers,
+        receiver,
+        resolution.context.requestState,
+      );
       const named = headers[TENANT_HEADER];
       if (provenance && typeof named === 'string')
-        claim.provenance = { key: named.trim().toLowerCase(), of: provenance };
-      claim.key = signed;
-      if (signed !== undefined) claim.route = { ...claim.route, trusted: true };
+        resolution.provenance = { key: named.trim().toLowerCase(), of: provenance };
+      resolution.key = signed;
+      if (signed !== undefined) resolution.context = { ...resolution.context, trusted: true };
     } catch (error) {
-      refuse(claim, error);
+      refuse(resolution, error);
     }
-    return claim;
+    return resolution;
   }
 
   /** For a message or job, whose headers alone name the tenant. It never fails. */
-  receive(headers: CarriedHeaders, receiver: Omit<Receiver, 'kind'>): Eventually<Claim> {
-    const claim = this.open(headers, { ...receiver, kind: 'message' });
-    const settled = settle(claim, () => {
-      note(claim, headers[TENANT_HEADER] as TenantClaim);
-      return this.#lookUp(claim);
+  receive(
+    headers: CarriedHeaders,
+    receiver: Omit<Receiver, 'kind'>,
+  ): MaybePromise<TenantResolution> {
+    const resolution = this.open(headers, { ...receiver, kind: 'message' });
+    const settled = settle(resolution, () => {
+      note(resolution, headers[TENANT_HEADER] as TenantClaim);
+      return this.#lookUp(resolution);
     });
-    return andThen(settled, () => claim);
+    return andThen(settled, () => resolution);
   }
 
   /**
    * Runs the resolvers that can run by now. It never fails: a refusal waits in the route, so that
    * the guards answer first and Nest's exception filters see it.
    */
-  advance(claim: Claim, request: TenantRequest, stage: Stage): Eventually<Route> {
-    return settle(claim, () => this.#hear(claim, request, stage, 0));
+  resolveAt(
+    resolution: TenantResolution,
+    request: TenantRequest,
+    stage: Stage,
+  ): MaybePromise<Context> {
+    return settle(resolution, () => this.#runResolvers(resolution, request, stage, 0));
   }
 
   /** After the guards, when every resolver can run. It never fails. */
-  arrive({ claim, request }: Arrival): Eventually<Route> {
-    return request ? this.advance(claim, request, 'user') : claim.route;
+  resolveAfterGuards({ resolution, request }: IncomingCall): MaybePromise<Context> {
+    return request ? this.resolveAt(resolution, request, 'user') : resolution.context;
   }
 
   /** Throws unless the route has no tenant, or one that this user may act for. */
-  admit(route: Route, user: unknown, executionContext: ExecutionContext): Eventually<Route> {
-    const { entry } = route;
-    if (!entry || route.trusted) return route;
+  authorizeTenant(
+    context: Context,
+    user: unknown,
+    executionContext: ExecutionContext,
+  ): MaybePromise<Context> {
+    const { snapshot } = context;
+    if (!snapshot || context.trusted) return context;
     const { authorize } = this;
-    const verdict = authorize === 'none' || authorize?.(entry.tenant, { user, executionContext });
-    return andThen(verdict, (admitted) => {
-      if (admitted === true) return { ...route, trusted: true };
+    const verdict =
+      authorize === 'none' || authorize?.(snapshot.tenant, { user, executionContext });
+    return andThen(verdict, (authorized) => {
+      if (authorized === true) return { ...context, trusted: true };
       throw new TenancyError(
         'TENANT_FORBIDDEN',
-        `The caller may not act for the tenant "${entry.tenant.id}". Sign in as one of its users.`,
+        `The caller may not act for the tenant "${snapshot.tenant.id}". Sign in as one of its users.`,
       );
     });
   }
 
   /** For code that no guard or interceptor precedes. It never fails: a refusal waits in the route. */
-  admitNow(
-    claim: Claim,
+  resolveAndAuthorize(
+    resolution: TenantResolution,
     request: TenantRequest,
     executionContext: ExecutionContext,
-  ): Eventually<Route> {
-    return settle(claim, () =>
-      andThen(this.#hear(claim, request, 'user', 0), (route) =>
+  ): MaybePromise<Context> {
+    return settle(resolution, () =>
+      andThen(this.#runResolvers(resolution, request, 'user', 0), (context) =>
         andThen(
-          this.admit(route, request.user, executionContext),
-          (admitted) => (claim.route = admitted),
+          this.authorizeTenant(context, request.user, executionContext),
+          (authorized) => (resolution.context = authorized),
         ),
       ),
     );
   }
 
-  #hear(claim: Claim, request: TenantRequest, stage: Stage, from: number): Eventually<Route> {
+  #runResolvers(
+    resolution: TenantResolution,
+    request: TenantRequest,
+    stage: Stage,
+    from: number,
+  ): MaybePromise<Context> {
     const resolver = this.resolvers[from];
-    if (!resolver) return this.#lookUp(claim);
-    const next = () => this.#hear(claim, request, stage, from + 1);
-    if (claim.heard.has(resolver) || STAGES[resolver.stage ?? 'route'] > STAGES[stage])
+    if (!resolver) return this.#lookUp(resolution);
+    const next = () => this.#runResolvers(resolution, request, stage, from + 1);
+    if (
+      resolution.finishedResolvers.has(resolver) ||
+      STAGES[resolver.stage ?? 'route'] > STAGES[stage]
+    )
       return next();
-    const reads = resolver.stage ? undefined : claim.headerReads;
+    const reads = resolver.stage ? undefined : resolution.headerReads;
     const answer = reads ? reads.during(() => resolver(request)) : resolver(request);
-    return andThen<TenantClaim, Route>(answer, (named) => {
-      const found = note(claim, named);
+    return andThen<TenantClaim, Context>(answer, (named) => {
+      const found = note(resolution, named);
       // Parameters and user can still change: Express may pass a request on to another route.
-      if (resolver.stage ? resolver.stage === 'request' : found) claim.heard.add(resolver);
+      if (resolver.stage ? resolver.stage === 'request' : found)
+        resolution.finishedResolvers.add(resolver);
       return next();
     });
   }
 
-  #lookUp(claim: Claim): Eventually<Route> {
-    if (claim.key === undefined || claim.route.entry) return claim.route;
-    if (this.carrier.signatureRequired && !claim.route.trusted) {
+  #lookUp(resolution: TenantResolution): MaybePromise<Context> {
+    if (resolution.key === undefined || resolution.context.snapshot) return resolution.context;
+    if (this.carrier.signatureRequired && !resolution.context.trusted) {
       throw new TenancyError(
         'TENANT_FORBIDDEN',
         'This service takes a tenant only with a signature. Call it through a service that has the shared key.',
       );
     }
-    const { key, provenance } = claim;
+    const { key, provenance } = resolution;
     const found =
       provenance?.key === key ? this.registry.findFor(key, provenance.of) : this.registry.find(key);
     return andThen(found, (stored) => {
       if (stored?.tenant.status === 'suspended')
-        claim.route = { ...claim.route, suspended: stored.tenant };
-      const entry = requireActive(key, stored);
-      claim.onTenant?.(entry);
-      return (claim.route = { ...claim.route, entry });
+        resolution.context = { ...resolution.context, suspended: stored.tenant };
+      const snapshot = requireActive(key, stored);
+      resolution.onTenant?.(snapshot);
+      return (resolution.context = { ...resolution.context, snapshot });
     });
   }
 }
 
 /** Returns whether a tenant was named. */
-function note(claim: Claim, named: TenantClaim): boolean {
+function note(resolution: TenantResolution, named: TenantClaim): boolean {
   let found = false;
   for (const id of Array.isArray(named) ? (named as unknown[]) : [named]) {
     if (id === undefined || id === null || (typeof id === 'string' && id.trim() === '')) continue;
     const key = tenantKey(id);
-    if (key !== (claim.key ??= key)) {
+    if (key !== (resolution.key ??= key)) {
       throw new TenancyError('TENANT_INVALID', 'The request names more than one tenant. Name one.');
     }
     found = true;
@@ -218,17 +247,27 @@ function note(claim: Claim, named: TenantClaim): boolean {
   return found;
 }
 
-function refuse(claim: Claim, error: unknown): Route {
+function refuse(resolution: TenantResolution, error: unknown): Context {
   const refusal = error instanceof Error ? error : new Error(String(error));
-  return (claim.route = { ...claim.route, entry: undefined, trusted: false, refusal });
+  return (resolution.context = {
+    ...resolution.context,
+    snapshot: undefined,
+    trusted: false,
+    refusal,
+  });
 }
 
-function settle(claim: Claim, step: () => Eventually<Route>): Eventually<Route> {
-  if (claim.route.refusal) return claim.route;
+function settle(
+  resolution: TenantResolution,
+  step: () => MaybePromise<Context>,
+): MaybePromise<Context> {
+  if (resolution.context.refusal) return resolution.context;
   try {
-    const route = step();
-    return route instanceof Promise ? route.catch((error) => refuse(claim, error)) : route;
+    const context = step();
+    return context instanceof Promise
+      ? context.catch((error) => refuse(resolution, error))
+      : context;
   } catch (error) {
-    return refuse(claim, error);
+    return refuse(resolution, error);
   }
 }

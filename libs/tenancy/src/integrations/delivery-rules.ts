@@ -13,7 +13,7 @@ const MAX_BACKOFF_FACTOR = 60;
 
 /** The same message or job may succeed later, by itself or once an operator has acted. */
 export function isPassing(error: unknown): error is TenancyError {
-  if (error instanceof TenancyError && error.mendable) return true;
+  if (error instanceof TenancyError && error.fixableBy) return true;
   return hasCode(error, 'DATA_SOURCE_UNAVAILABLE', 'POOL_EXHAUSTED', 'TENANT_SUSPENDED');
 }
 
@@ -25,7 +25,7 @@ export function isPermanent(error: unknown): error is TenancyError {
     'TENANT_UNKNOWN',
     'TENANT_FORBIDDEN',
   ] as const;
-  return hasCode(error, ...refused) && !error.mendable;
+  return hasCode(error, ...refused) && !error.fixableBy;
 }
 
 /** The pause before another try: `firstMs`, doubled for each earlier pause. */
@@ -40,7 +40,7 @@ export function describeWork(what: string, destination: string, tenantId: unknow
 }
 
 /** Logs what becomes of a message or job: with the stack for a new server error, else as a warning. */
-export function logFate(fate: string, error: TenancyError): void {
+export function logOutcome(fate: string, error: TenancyError): void {
   if (!logServerError(error, fate))
     new Logger('Tenancy').warn(`${fate}: ${withoutPasswords(describeError(error))}`);
 }

@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import { markLogged } from '../context/error-log';
-import { newRoute, outsideRoute, type Route, runInRoute } from '../context/context';
+import { newContext, outsideContext, type Context, runInContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import { hasCode, TenancyError } from '../errors';
 import type { Runtime } from '../module/runtime';
-import type { TenantEntry } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
 
 const MAX_OUTAGES = 20_000;
 /** A consumer waits this long for a probe, and then goes on to other tenants' work. */
@@ -16,7 +16,7 @@ interface Outage {
   probeAt: number;
 }
 
-function outageKey({ key, creation }: TenantEntry): string {
+function outageKey({ key, creation }: TenantSnapshot): string {
   return `${key} ${creation}`;
 }
 
@@ -33,9 +33,9 @@ export class Readiness {
   ) {}
 
   /** Notes a failure of the tenant's work. If a source was out of reach, its other work waits. */
-  failed({ entry }: Route, error: unknown): void {
-    if (!entry || !(error instanceof TenancyError) || error.source === undefined) return;
-    const key = outageKey(entry);
+  failed({ snapshot }: Context, error: unknown): void {
+    if (!snapshot || !(error instanceof TenancyError) || error.source === undefined) return;
+    const key = outageKey(snapshot);
     if (this.#outages.has(key)) return;
     const { source } = error;
     const waiting = new TenancyError(
@@ -47,28 +47,30 @@ export class Readiness {
   }
 
   /** Why the tenant's work cannot start: a fault in its record, or a source that is still down. */
-  async obstacle(route: Route): Promise<TenancyError | undefined> {
-    const { entry } = route;
-    if (!entry) return undefined;
+  async obstacle(context: Context): Promise<TenancyError | undefined> {
+    const { snapshot } = context;
+    if (!snapshot) return undefined;
     const { sources, settings, options } = this.runtime;
     try {
-      for (const source of sources.all()) if (source.isolated) source.viewOf(entry);
-      if (options.settings) runInRoute(route, () => settings.get());
+      for (const source of sources.all()) if (source.isolated) source.pinnedFor(snapshot);
+      if (options.settings) runInContext(context, () => settings.get());
     } catch (error) {
       if (error instanceof TenancyError) return error;
     }
-    const key = outageKey(entry);
+    const key = outageKey(snapshot);
     const outage = this.#outages.get(key);
     if (outage && Date.now() >= outage.probeAt)
-      await withDeadline(this.#probe(key, entry, outage), PROBE_WAIT_MS, () => undefined);
+      await withDeadline(this.#probe(key, snapshot, outage), PROBE_WAIT_MS, () => undefined);
     return this.#outages.get(key)?.error;
   }
 
-  async #probe(key: string, entry: TenantEntry, outage: Outage): Promise<void> {
+  async #probe(key: string, snapshot: TenantSnapshot, outage: Outage): Promise<void> {
     outage.probeAt = Infinity;
     try {
-      const view = this.runtime.sources.get(outage.source).viewIn({ ...newRoute(), entry });
-      await outsideRoute(() => view.query('SELECT 1'));
+      const pinned = this.runtime.sources
+        .get(outage.source)
+        .pinnedIn({ ...newContext(), snapshot });
+      await outsideContext(() => pinned.query('SELECT 1'));
     } catch (error) {
       outage.probeAt = Date.now() + this.probeIntervalMs;
       if (hasCode(error, 'DATA_SOURCE_UNAVAILABLE', 'POOL_EXHAUSTED')) return;

@@ -1,6 +1,6 @@
 import { IsBoolean, IsObject, IsOptional, Matches } from 'class-validator';
 import { settingsProblems } from '../context/tenant-settings';
-import { Count, refuseProblems, sourceProblems } from '../placement/source-options';
+import { Count, throwIfProblems, sourceProblems } from '../placement/source-options';
 import type { TenantRecord } from '../tenants/tenant';
 import { tenantProblems } from '../tenants/tenant-record.schema';
 import {
@@ -113,7 +113,7 @@ function crossProblems(options: TenancyOptions<never>): string[] {
 
 export function checkOptions(options: TenancyOptions<never>): void {
   const problems = problemsOf(OptionsSchema, options, '');
-  refuseProblems(
+  throwIfProblems(
     'The options of TenancyModule are wrong',
     problems.length > 0 ? problems : crossProblems(options),
   );

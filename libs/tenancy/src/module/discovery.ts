@@ -1,7 +1,7 @@
 import type { ModulesContainer } from '@nestjs/core';
 import { getDataSourceToken, TypeOrmModule } from '@nestjs/typeorm';
 import { methodsOf, wrapClass } from '../context/method-wrapper';
-import { declaredPolicy, describeMethod, lineageOf } from '../context/decorator-options';
+import { declaredOptions, describeMethod, lineageOf } from '../context/decorator-options';
 
 export function wrappersOf(modules: ModulesContainer) {
   return [...modules.values()].flatMap(({ providers, controllers, injectables }) => [
@@ -28,14 +28,14 @@ export function instancesOf(modules: ModulesContainer): object[] {
  * Wraps the methods that a subclass adds to a decorated parent, and has each source that a decorator
  * names checked.
  */
-export function adoptClass(
+export function prepareClass(
   prototype: object,
   checkSource: (name: string, asker: string) => void,
 ): void {
   wrapClass(prototype);
   for (const ancestor of lineageOf(prototype)) {
     for (const key of [undefined, ...methodsOf(ancestor).keys()]) {
-      const source = declaredPolicy(ancestor, key)?.source;
+      const source = declaredOptions(ancestor, key)?.source;
       if (typeof source === 'string') checkSource(source, describeMethod(ancestor, key));
     }
   }

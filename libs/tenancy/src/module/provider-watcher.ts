@@ -26,7 +26,7 @@ function onAssignment(target: object, key: string, onSet: (value: unknown) => vo
 }
 
 /** Listeners may hear of one object several times. */
-export class Instances {
+export class ProviderWatcher {
   readonly #made = new Set<object>();
   readonly #ofInstances: Listener[] = [];
   readonly #ofHeld: Listener[] = [];

@@ -6,8 +6,8 @@ import { DEFAULT_SOURCE } from '../context/context';
 import { TenantContext } from '../context/tenant-context';
 import { TenantSettings } from '../context/tenant-settings';
 import { TenancyError } from '../errors';
-import { Admission } from '../inbound/tenant-authorizer';
-import { HttpBoundary } from '../inbound/http-transport-adapter';
+import { TenantAuthorizer } from '../inbound/tenant-authorizer';
+import { HttpTransportAdapter } from '../inbound/http-transport-adapter';
 import { TenancyInterceptor } from '../inbound/tenancy.interceptor';
 import { TenantManager } from '../provisioning/tenant-manager';
 import { TenantMigrator } from '../provisioning/tenant-migrator';
@@ -54,14 +54,14 @@ export function runtimeProviders(sourceNames: readonly string[]): Provider[] {
       ) => new Runtime(options, modules, app, manual === true).open(),
     },
     part(TenantRegistry, ({ registry }) => registry),
-    part(TenantContext, ({ context }) => context),
+    part(TenantContext, ({ tenantContext }) => tenantContext),
     part(TenantSettings, ({ settings }) => settings),
     part(TenantDataSources, ({ dataSources }) => dataSources),
     part(TenantManager, ({ manager }) => manager),
     part(TenantMigrator, ({ migrator }) => migrator),
     part(TenantCarrier, ({ carrier }) => carrier),
-    part(Admission, ({ admission }) => admission),
-    part(HttpBoundary, ({ http }) => http),
+    part(TenantAuthorizer, ({ authorizer }) => authorizer),
+    part(HttpTransportAdapter, ({ http }) => http),
     TenancyInterceptor,
     ...[...new Set([DEFAULT_SOURCE, ...sourceNames])].flatMap(sourceProviders),
   ];

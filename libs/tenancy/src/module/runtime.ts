@@ -2,19 +2,19 @@ import { Logger } from '@nestjs/common';
 import type { ModuleRef, ModulesContainer } from '@nestjs/core';
 import { TenantCarrier } from '../context/carrier';
 import { notePublishers } from '../context/foreign-values';
-import { attachContext, wrapClass, wrapHandlers } from '../context/method-wrapper';
-import { DEFAULT_SOURCE, outsideRoute } from '../context/context';
+import { attachTenantContext, wrapClass, wrapHandlers } from '../context/method-wrapper';
+import { DEFAULT_SOURCE, outsideContext } from '../context/context';
 import { TenantContext } from '../context/tenant-context';
 import { TenantSettings } from '../context/tenant-settings';
 import { TenancyError } from '../errors';
-import { Admission, type Authorize } from '../inbound/tenant-authorizer';
-import { HttpBoundary } from '../inbound/http-transport-adapter';
+import { TenantAuthorizer, type Authorize } from '../inbound/tenant-authorizer';
+import { HttpTransportAdapter } from '../inbound/http-transport-adapter';
 import { Pools } from '../pools/pools';
 import { Provisioner } from '../provisioning/provisioner';
 import { TenantManager } from '../provisioning/tenant-manager';
 import { TenantMigrator } from '../provisioning/tenant-migrator';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
-import { Sources } from '../sources/data-source-registry';
+import { DataSourceRegistry } from '../sources/data-source-registry';
 import { TenantDataSources } from '../sources/tenant-data-sources';
 import { MemoryStore } from '../tenants/memory-store';
 import type { TenantRecord } from '../tenants/tenant';
@@ -22,26 +22,26 @@ import { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantStore } from '../tenants/tenant-store';
 import { checkOptions, recordProblems } from './check-options';
 import { bindReplies } from './client-replies';
-import { adoptClass, classesOf, featureEntities, instancesOf } from './discovery';
-import { Instances } from './provider-watcher';
+import { prepareClass, classesOf, featureEntities, instancesOf } from './discovery';
+import { ProviderWatcher } from './provider-watcher';
 import type { TenancyOptions } from './tenancy-options';
 
 /** All that one app's module owns, wired together. */
 export class Runtime {
   readonly registry: TenantRegistry;
-  readonly sources: Sources;
+  readonly sources: DataSourceRegistry;
   readonly provisioner: Provisioner;
-  readonly context: TenantContext;
+  readonly tenantContext: TenantContext;
   readonly settings: TenantSettings<object>;
   readonly dataSources: TenantDataSources;
   readonly manager: TenantManager;
   readonly migrator: TenantMigrator;
   readonly carrier: TenantCarrier;
-  readonly admission: Admission;
-  readonly http: HttpBoundary;
-  readonly instances: Instances;
+  readonly authorizer: TenantAuthorizer;
+  readonly http: HttpTransportAdapter;
+  readonly instances: ProviderWatcher;
 
-  readonly #adopted = new WeakSet<object>();
+  readonly #prepared = new WeakSet<object>();
   #closing: Promise<void> | undefined;
 
   constructor(
@@ -51,13 +51,13 @@ export class Runtime {
     manual: boolean,
   ) {
     checkOptions(options);
-    this.instances = new Instances(modules);
+    this.instances = new ProviderWatcher(modules);
     const { tenants = [], resolvers = [], service = 'default', seed, place } = options;
     const store = Array.isArray(tenants)
       ? new MemoryStore(tenants as TenantRecord[])
       : (tenants as TenantStore);
-    this.registry = new TenantRegistry(store, outsideRoute, options.tenantCache);
-    this.sources = new Sources(
+    this.registry = new TenantRegistry(store, outsideContext, options.tenantCache);
+    this.sources = new DataSourceRegistry(
       this.registry,
       new Pools(options.connectionBudget),
       options.lenient ?? false,
@@ -72,27 +72,27 @@ export class Runtime {
       this.sources.has(name) ? this.sources.get(name).options : undefined;
     const problemsOf = (record: unknown, path: string) =>
       recordProblems(options, optionsOf, record, path);
-    this.context = new TenantContext(this.registry);
+    this.tenantContext = new TenantContext(this.registry);
     this.settings = new TenantSettings(this.registry, options.settings);
     this.dataSources = new TenantDataSources(this.sources, options.tenants !== undefined);
     this.manager = new TenantManager(this.sources, this.provisioner, { place, problemsOf });
     this.migrator = new TenantMigrator(this.sources, this.provisioner);
     this.carrier = new TenantCarrier(options.signing);
-    this.admission = new Admission(
+    this.authorizer = new TenantAuthorizer(
       this.registry,
       resolvers,
       options.authorize as Authorize | 'none',
       this.carrier,
     );
-    this.http = new HttpBoundary(this.admission, { ...options, resolvers }, service);
+    this.http = new HttpTransportAdapter(this.authorizer, { ...options, resolvers }, service);
   }
 
   async open(): Promise<this> {
     try {
-      await outsideRoute(() => this.#boot());
+      await outsideContext(() => this.#boot());
       // Work can start before any lifecycle hook: in a factory, or in a hybrid app's consumer.
       this.instances.forEach((instance) => {
-        attachContext(instance, this.context);
+        attachTenantContext(instance, this.tenantContext);
         wrapClass((Object.getPrototypeOf(instance) ?? Object.prototype) as object);
       });
       if (this.options.tenants)
@@ -108,12 +108,12 @@ export class Runtime {
   start(): void {
     this.instances.rescan();
     for (const instance of instancesOf(this.modules))
-      this.#adopt(Object.getPrototypeOf(instance) as object | null);
+      this.#prepareClass(Object.getPrototypeOf(instance) as object | null);
     this.provisioner.watch();
   }
 
   close(): Promise<void> {
-    return (this.#closing ??= outsideRoute(async () => {
+    return (this.#closing ??= outsideContext(async () => {
       this.provisioner.stop();
       for (const source of this.sources.all()) source.replicas.stop();
       await this.registry.close();
@@ -130,7 +130,7 @@ export class Runtime {
     );
     for (const [name, options] of given)
       sources.add(await sources.build(name, this.#withEntities(name, options)));
-    for (const prototype of classesOf(this.modules)) this.#adopt(prototype);
+    for (const prototype of classesOf(this.modules)) this.#prepareClass(prototype);
 
     const isolated = sources.all().filter((source) => source.isolated);
     if (this.options.resolvers && sources.has(DEFAULT_SOURCE) && isolated.length === 0) {
@@ -142,7 +142,7 @@ export class Runtime {
       changed: (id) => registry.changed(id),
       dataSource: (name) => {
         const source = sources.get(name, 'The tenant store');
-        if (!source.isolated) return source.viewIn(undefined);
+        if (!source.isolated) return source.pinnedIn(undefined);
         throw new TenancyError(
           'OPTIONS_INVALID',
           `The tenant store cannot live in "${name}", which is isolated by tenant. Use a source with no isolation.`,
@@ -159,10 +159,10 @@ export class Runtime {
     return { ...options, entities } as TenancyDataSourceOptions;
   }
 
-  #adopt(prototype: object | null): void {
-    if (!prototype || this.#adopted.has(prototype)) return;
-    this.#adopted.add(prototype);
-    adoptClass(prototype, (name, asker) => this.sources.choose(name, asker));
+  #prepareClass(prototype: object | null): void {
+    if (!prototype || this.#prepared.has(prototype)) return;
+    this.#prepared.add(prototype);
+    prepareClass(prototype, (name, asker) => this.sources.choose(name, asker));
     if (this.options.tenants) wrapHandlers(prototype);
   }
 }

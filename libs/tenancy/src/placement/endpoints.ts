@@ -57,7 +57,7 @@ export class Endpoints {
   }
 
   /** A replica's or an admin's URL: what it leaves unsaid is as on the primary, but the address. */
-  beside(primary: ConnectionOptions, url: string, path: string): ConnectionOptions {
+  inheritFrom(primary: ConnectionOptions, url: string, path: string): ConnectionOptions {
     const stated = this.parse(url, path);
     const notInherited = ['host', 'port', 'socketPath', ...(stated.username ? ['password'] : [])];
     return { ...omit(primary, notInherited), ...stated };

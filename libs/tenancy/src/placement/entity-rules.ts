@@ -1,15 +1,15 @@
 import type { Engine } from '../engines/engine';
 import { type EntityLayout, fitsColumn } from '../engines/entity-layout';
-import type { Place } from './placements';
+import type { ResolvedPlacement } from './placements';
 
 /** What keeps a source's entities from working under any isolation. */
 export function entityProblems(layout: EntityLayout, engine: Engine): string[] {
   const { entityMetadatas } = layout.dataSource;
-  const pinned = engine.defaultSchema
+  const namingDatabase = engine.defaultSchema
     ? []
     : entityMetadatas.filter((entity) => entity.database && !layout.shared.has(entity));
   return [
-    ...pinned.map(
+    ...namingDatabase.map(
       ({ name }) =>
         `${name} names a database, so all tenants would share its table. Remove that, or use a shared named source`,
     ),
@@ -39,36 +39,41 @@ export function entityProblems(layout: EntityLayout, engine: Engine): string[] {
 }
 
 /** What keeps them from working in one place. */
-export function placeProblems(layout: EntityLayout, place: Place, home: Place): string[] {
+export function placementProblems(
+  layout: EntityLayout,
+  placement: ResolvedPlacement,
+  sourcePlacement: ResolvedPlacement,
+): string[] {
   const problems: string[] = [];
   const [shared] = layout.shared;
-  const reachesHome =
-    place.isolation !== 'database' &&
-    place.primary.server === home.primary.server &&
-    (place.database === home.database || (place.isolation === 'schema' && !place.schema));
-  if (shared && !reachesHome) {
+  const reachesSource =
+    placement.isolation !== 'database' &&
+    placement.primary.server === sourcePlacement.primary.server &&
+    (placement.database === sourcePlacement.database ||
+      (placement.isolation === 'schema' && !placement.schema));
+  if (shared && !reachesSource) {
     problems.push(
       `it has a database of its own, which cannot reach the @SharedEntity() ${shared.name}. Move that entity to a named source with no isolation`,
     );
   }
-  if (place.isolation === 'database') return problems;
+  if (placement.isolation === 'database') return problems;
 
   for (const entity of layout.dataSource.entityMetadatas) {
     const { name, schema } = entity;
     if (!schema || layout.shared.has(entity)) continue;
-    if (place.isolation === 'schema') {
+    if (placement.isolation === 'schema') {
       problems.push(
         `${name} names the schema "${schema}", so all tenants would share its table. Remove that, or mark it @SharedEntity()`,
       );
-    } else if (place.schema && schema !== place.schema) {
+    } else if (placement.schema && schema !== placement.schema) {
       problems.push(
-        `${name} names the schema "${schema}", but row tenants' tables are protected in "${place.schema}". Remove that, or set the source's schema option`,
+        `${name} names the schema "${schema}", but row tenants' tables are protected in "${placement.schema}". Remove that, or set the source's schema option`,
       );
     }
   }
-  if (place.isolation !== 'row') return problems;
+  if (placement.isolation !== 'row') return problems;
 
-  const { tenantId } = place;
+  const { tenantId } = placement;
   for (const { metadata, column } of layout.tenantTables) {
     if (!column && !metadata.isJunction) {
       problems.push(

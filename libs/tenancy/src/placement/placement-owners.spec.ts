@@ -1,7 +1,7 @@
 import { engineFor } from '../engines/engine-for';
 import type { TenantPlacement } from '../tenants/tenant';
-import { entryOf } from '../tenants/tenant-registry';
-import { Claims } from './placement-owners';
+import { snapshotOf } from '../tenants/tenant-registry';
+import { PlacementOwners } from './placement-owners';
 import { Placements } from './placements';
 
 const options = { type: 'postgres', url: 'postgres://db.test/shop', isolation: 'schema' } as const;
@@ -9,13 +9,13 @@ const placements = new Placements('default', options, engineFor('postgres'));
 const TAKEN = /^TENANT_EXISTS/;
 
 describe('the owners of placements', () => {
-  let owners: Claims;
-  beforeEach(() => void (owners = new Claims()));
+  let owners: PlacementOwners;
+  beforeEach(() => void (owners = new PlacementOwners()));
 
   const placed = (id: string, stated: TenantPlacement) =>
-    placements.of(entryOf({ id, dataSources: { default: stated } }));
+    placements.of(snapshotOf({ id, dataSources: { default: stated } }));
   const assign = (id: string, stated: TenantPlacement, source = 'default') =>
-    owners.claim(source, id, placed(id, stated));
+    owners.assign(source, id, placed(id, stated));
 
   it.each<[TenantPlacement, TenantPlacement]>([
     [{ schema: 'one' }, { schema: 'one' }],
@@ -27,7 +27,7 @@ describe('the owners of placements', () => {
       [a, b],
       [b, a],
     ] as const) {
-      owners = new Claims();
+      owners = new PlacementOwners();
       assign('acme', first);
       expect(() => assign('globex', second)).toThrow(TAKEN);
       expect(() => assign('globex', second, 'billing')).toThrow(TAKEN);
@@ -66,7 +66,7 @@ describe('the owners of placements', () => {
   });
 
   it('keep tenants out of a reserved placement, except row tenants', () => {
-    owners.reserve(placements.home.id);
+    owners.reserve(placements.sourcePlacement.id);
     expect(() => assign('acme', { schema: 'public' })).toThrow(TAKEN);
     expect(() => assign('acme', { isolation: 'row' })).not.toThrow();
   });

@@ -1,6 +1,6 @@
 import { engineFor } from '../engines/engine-for';
 import type { TenantPlacement } from '../tenants/tenant';
-import { entryOf } from '../tenants/tenant-registry';
+import { snapshotOf } from '../tenants/tenant-registry';
 import { Placements } from './placements';
 
 const POSTGRES = { type: 'postgres', url: 'postgres://app:secret@db.test/shop' };
@@ -10,7 +10,7 @@ const SQLITE = { type: 'better-sqlite3', database: '/data/shop.db' };
 function placementsOf(options: { type: string; [option: string]: unknown }, name = 'default') {
   const placements = new Placements(name, options as never, engineFor(options.type));
   const of = (id: string, stated: TenantPlacement = {}) =>
-    placements.of(entryOf({ id, dataSources: { [name]: stated } }));
+    placements.of(snapshotOf({ id, dataSources: { [name]: stated } }));
   return Object.assign(of, { placements });
 }
 

@@ -1,11 +1,17 @@
 import { dirname, extname, join, resolve } from 'node:path';
 import { defined } from '../defined';
-import type { Binding, ConnectionOptions, Endpoint, Engine, Location } from '../engines/engine';
+import type {
+  BindingSettings,
+  ConnectionOptions,
+  Endpoint,
+  Engine,
+  Placement,
+} from '../engines/engine';
 import { TenancyError } from '../errors';
 import type { PoolRole } from '../pools/pool';
 import type { Replica } from '../pools/replica-set';
 import type { Isolation, TenantPlacement } from '../tenants/tenant';
-import type { TenantEntry } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
 import { Endpoints } from './endpoints';
 import type { TenancyDataSourceOptions } from './source-options';
 
@@ -18,10 +24,10 @@ interface Servers {
 }
 
 /** Where one tenant's tables are in one source, and how to reach them. */
-export interface Place extends Location, Servers {
+export interface ResolvedPlacement extends Placement, Servers {
   /** The same for all who share these tables. */
   readonly id: string;
-  readonly binding: Binding;
+  readonly bindingSettings: BindingSettings;
   /** Set up and checked, as far as this process knows. */
   ready: boolean;
 }
@@ -34,10 +40,10 @@ const RESERVED =
 export class Placements {
   readonly endpoints: Endpoints;
   /** The source's own database: a shared source's tables, shared entities, and row tenants. */
-  readonly home: Place;
+  readonly sourcePlacement: ResolvedPlacement;
   readonly reporting: Endpoint | undefined;
   readonly #path: string;
-  readonly #homeSchema: string | undefined;
+  readonly #sourceSchema: string | undefined;
   /** Schema and row tenants that override no connection all use these. */
   readonly #sharedServers: Servers;
 
@@ -49,7 +55,7 @@ export class Placements {
     this.#path = `dataSources.${name}`;
     this.endpoints = new Endpoints(options, engine, this.#path);
     const { database, schema = (options as { schema?: string }).schema } = this.endpoints.own;
-    this.#homeSchema = engine.defaultSchema && ((schema as string) || engine.defaultSchema);
+    this.#sourceSchema = engine.defaultSchema && ((schema as string) || engine.defaultSchema);
     this.#sharedServers = this.#servers(
       {},
       this.endpoints.own,
@@ -60,12 +66,12 @@ export class Placements {
     const servers = isolation
       ? this.#sharedServers
       : this.#servers({}, this.endpoints.own, this.#path, database);
-    this.home = this.#place(
-      { isolation, database, schema: this.#homeSchema, tenantId: undefined },
+    this.sourcePlacement = this.#resolve(
+      { isolation, database, schema: this.#sourceSchema, tenantId: undefined },
       servers,
     );
     if (!options.reportingUrl) return;
-    const reporter = this.endpoints.beside(
+    const reporter = this.endpoints.inheritFrom(
       this.endpoints.own,
       options.reportingUrl,
       `${this.#path}.reportingUrl`,
@@ -76,7 +82,7 @@ export class Placements {
     });
   }
 
-  of({ key, tenant, record }: TenantEntry): Place {
+  of({ key, tenant, record }: TenantSnapshot): ResolvedPlacement {
     const path = `The tenant "${tenant.id}": ${this.#path}`;
     const given =
       (Object.hasOwn(record.dataSources ?? {}, this.name) && record.dataSources?.[this.name]) || {};
@@ -89,20 +95,21 @@ export class Placements {
     const stated = given.url ? this.endpoints.parse(given.url, `${path}.url`) : undefined;
     const { username, password } = given;
     const connection = { ...(stated ?? this.endpoints.own), ...defined({ username, password }) };
-    const location = {
+    const placement = {
       ...this.#locate(key, isolation, given, stated),
       isolation,
       tenantId: tenant.id,
     };
-    this.#checkNames(location, path);
+    this.#checkNames(placement, path);
 
     const overrides = Object.keys(defined(given)).some(
       (field) => field !== 'isolation' && field !== 'schema',
     );
-    if (isolation !== 'database' && !overrides) return this.#place(location, this.#sharedServers);
+    if (isolation !== 'database' && !overrides)
+      return this.#resolve(placement, this.#sharedServers);
     const database =
-      isolation === 'database' ? location.database : this.#sharedDatabase(location.database);
-    return this.#place(location, this.#servers(given, connection, path, database, key));
+      isolation === 'database' ? placement.database : this.#sharedDatabase(placement.database);
+    return this.#resolve(placement, this.#servers(given, connection, path, database, key));
   }
 
   /** MySQL chooses the database at each checkout, so those who share a pool connect to none. */
@@ -117,10 +124,10 @@ export class Placements {
     const { database: ownDatabase } = this.endpoints.own;
     const database = given.database ?? stated?.database;
     if (this.engine.embedded) {
-      const beside = (file: string) => join(dirname(file), standard + extname(file));
+      const inheritFrom = (file: string) => join(dirname(file), standard + extname(file));
       return {
         database:
-          database ?? (ownDatabase && ownDatabase !== MEMORY ? beside(ownDatabase) : MEMORY),
+          database ?? (ownDatabase && ownDatabase !== MEMORY ? inheritFrom(ownDatabase) : MEMORY),
         schema: undefined,
       };
     }
@@ -134,11 +141,11 @@ export class Placements {
     const schema = given.schema ?? (stated?.schema as string | undefined);
     return {
       database: database ?? (isolation === 'database' ? standard : ownDatabase),
-      schema: schema ?? (isolation === 'schema' ? dotless : this.#homeSchema),
+      schema: schema ?? (isolation === 'schema' ? dotless : this.#sourceSchema),
     };
   }
 
-  #checkNames({ isolation, database, schema }: Location, path: string): void {
+  #checkNames({ isolation, database, schema }: Placement, path: string): void {
     const { maxNameLength, defaultSchema, embedded } = this.engine;
     if (embedded) return;
     if (!database && !defaultSchema)
@@ -188,13 +195,13 @@ export class Placements {
     const primary = create('primary', { ...connection, database });
     const adminUrl = given.adminUrl ?? inherited.adminUrl;
     const admin = adminUrl
-      ? endpoints.beside(connection, adminUrl, `${path}.adminUrl`)
+      ? endpoints.inheritFrom(connection, adminUrl, `${path}.adminUrl`)
       : connection;
     // One URL serves all of a server's tenants, so it cannot name their databases.
     const namesDatabase = database !== undefined && (given.url !== undefined || key === '');
     const replicas = (given.replicas ?? inherited.replicas ?? []).map(
       ({ url, weight = 1 }, index) => {
-        const replica = endpoints.beside(
+        const replica = endpoints.inheritFrom(
           { ...connection, database },
           url,
           `${path}.replicas[${index}].url`,
@@ -212,13 +219,15 @@ export class Placements {
     };
   }
 
-  #place(location: Location, servers: Servers): Place {
-    const { database = '', schema = '' } = location;
+  #resolve(placement: Placement, servers: Servers): ResolvedPlacement {
+    const { database = '', schema = '' } = placement;
     return {
-      ...location,
+      ...placement,
       ...servers,
       id: `${servers.primary.server}/${this.engine.embedded ? '' : database}/${schema}`,
-      binding: this.engine.binding(location, { timeoutMs: this.options.statementTimeoutMs }),
+      bindingSettings: this.engine.bindingSettings(placement, {
+        timeoutMs: this.options.statementTimeoutMs,
+      }),
       ready: false,
     };
   }

@@ -195,7 +195,7 @@ export function sourceProblems(name: string, given: unknown, hasTenants: boolean
   return problems;
 }
 
-export function refuseProblems(
+export function throwIfProblems(
   subject: string,
   problems: string[],
   code: 'OPTIONS_INVALID' | 'TENANT_INVALID' | 'ISOLATION_UNSAFE' = 'OPTIONS_INVALID',

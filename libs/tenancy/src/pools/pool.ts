@@ -1,9 +1,9 @@
 import { Logger } from '@nestjs/common';
-import { outsideRoute } from '../context/context';
+import { outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import type { Connection, Endpoint, Engine } from '../engines/engine';
 import { describeError, TenancyError } from '../errors';
-import { PATIENCE_MS, type ServerConnections } from './server-connections';
+import { EVICTION_DELAY_MS, type ServerConnections } from './server-connections';
 
 export interface PoolOptions {
   /** Connections that the idle time-out leaves open. The budget may still take them. Default: 0. */
@@ -39,13 +39,13 @@ export interface PooledConnection {
   readonly schemas: Set<string>;
   idleSince: number;
   /** The tenant that holds it. */
-  holder: string;
+  tenantKey: string;
 }
 
 interface Waiter {
   since: number;
   timer: NodeJS.Timeout;
-  resolve(lease: PooledConnection | Promise<PooledConnection>): void;
+  resolve(pooled: PooledConnection | Promise<PooledConnection>): void;
   reject(error: Error): void;
 }
 
@@ -96,40 +96,41 @@ export class Pool {
     return this.#idle.length;
   }
 
-  acquire(holder: string): PooledConnection | Promise<PooledConnection> {
-    const lease = this.server.waiting.size === 0 ? this.#grant(holder, this.size === 0) : undefined;
-    return lease ?? this.#wait(holder);
+  acquire(tenantKey: string): PooledConnection | Promise<PooledConnection> {
+    const pooled =
+      this.server.waiting.size === 0 ? this.#grant(tenantKey, this.size === 0) : undefined;
+    return pooled ?? this.#wait(tenantKey);
   }
 
-  release(lease: PooledConnection, { discard = false } = {}): void {
-    const { connection, holder } = lease;
+  release(pooled: PooledConnection, { discard = false } = {}): void {
+    const { connection, tenantKey } = pooled;
     const cleaning = discard || !connection.usable ? undefined : connection.clean();
     if (cleaning) {
-      void succeeds(cleaning).then((clean) => this.#putBack(lease, holder, clean));
-    } else this.#putBack(lease, holder, !discard);
+      void succeeds(cleaning).then((clean) => this.#putBack(pooled, tenantKey, clean));
+    } else this.#putBack(pooled, tenantKey, !discard);
   }
 
   /** Gives one waiter a connection, if that can be done now. */
   serveNext(): boolean {
     if (this.#idle.length === 0 && this.size >= this.settings.max) return false;
-    for (const [holder, queue] of this.#queues) {
+    for (const [tenantKey, queue] of this.#queues) {
       const [waiter] = queue;
-      if (!waiter || this.#atCap(holder)) continue;
-      const lease = this.#grant(
-        holder,
-        this.size === 0 || Date.now() - waiter.since >= PATIENCE_MS,
+      if (!waiter || this.#atCap(tenantKey)) continue;
+      const pooled = this.#grant(
+        tenantKey,
+        this.size === 0 || Date.now() - waiter.since >= EVICTION_DELAY_MS,
       );
-      if (!lease) return false;
-      this.#leave(holder, waiter);
-      if (this.#queues.delete(holder)) this.#queues.set(holder, queue);
-      waiter.resolve(lease);
+      if (!pooled) return false;
+      this.#leave(tenantKey, waiter);
+      if (this.#queues.delete(tenantKey)) this.#queues.set(tenantKey, queue);
+      waiter.resolve(pooled);
       return true;
     }
     return false;
   }
 
   /** Closes a connection and leaves its slot in the budget to the caller. */
-  async surrender(pooled: PooledConnection): Promise<void> {
+  async evict(pooled: PooledConnection): Promise<void> {
     this.#all.delete(pooled);
     if (this.server.idle.delete(pooled)) this.#idle.splice(this.#idle.indexOf(pooled), 1);
     this.size--;
@@ -151,49 +152,49 @@ export class Pool {
 
   /** Cuts off running work too. */
   async closeAll(reason: Error): Promise<void> {
-    for (const [holder, queue] of this.#queues) {
+    for (const [tenantKey, queue] of this.#queues) {
       for (const waiter of queue) {
-        this.#leave(holder, waiter);
+        this.#leave(tenantKey, waiter);
         waiter.reject(reason);
       }
     }
     await Promise.all([...this.#all].map((pooled) => this.#close(pooled)));
   }
 
-  #atCap(holder: string): boolean {
-    return holder !== '' && (this.#held.get(holder) ?? 0) >= this.#maxPerTenant;
+  #atCap(tenantKey: string): boolean {
+    return tenantKey !== '' && (this.#held.get(tenantKey) ?? 0) >= this.#maxPerTenant;
   }
 
-  #count(holder: string, change: number): void {
-    const held = (this.#held.get(holder) ?? 0) + change;
-    if (held > 0) this.#held.set(holder, held);
-    else this.#held.delete(holder);
+  #count(tenantKey: string, change: number): void {
+    const held = (this.#held.get(tenantKey) ?? 0) + change;
+    if (held > 0) this.#held.set(tenantKey, held);
+    else this.#held.delete(tenantKey);
   }
 
-  #grant(holder: string, mayEvict: boolean): ReturnType<Pool['acquire']> | undefined {
-    if (this.#atCap(holder)) return undefined;
+  #grant(tenantKey: string, mayEvict: boolean): ReturnType<Pool['acquire']> | undefined {
+    if (this.#atCap(tenantKey)) return undefined;
     const now = (this.lastUsed = Date.now());
     const pooled = this.#idle.pop();
     if (pooled) {
       this.server.idle.delete(pooled);
-      this.#count((pooled.holder = holder), 1);
+      this.#count((pooled.tenantKey = tenantKey), 1);
       return now - pooled.idleSince < this.settings.validateAfterMs
         ? pooled
         : this.#validate(pooled);
     }
     const slot = this.size < this.settings.max ? this.server.takeSlot(mayEvict) : undefined;
     if (!slot) return undefined;
-    this.#count(holder, 1);
-    return this.#open(holder, slot);
+    this.#count(tenantKey, 1);
+    return this.#open(tenantKey, slot);
   }
 
   async #validate(pooled: PooledConnection): Promise<PooledConnection> {
     if (await succeeds(pooled.connection.ping())) return pooled;
     if (!this.#all.has(pooled)) throw this.#unavailable(new Error('The pool was closed'));
-    return this.#open(pooled.holder, this.surrender(pooled));
+    return this.#open(pooled.tenantKey, this.evict(pooled));
   }
 
-  async #open(holder: string, slot: Promise<void>): Promise<PooledConnection> {
+  async #open(tenantKey: string, slot: Promise<void>): Promise<PooledConnection> {
     this.size++;
     try {
       await slot;
@@ -202,13 +203,13 @@ export class Pool {
         if (pooled && this.server.idle.has(pooled)) void this.#close(pooled);
       };
       // A socket keeps the context that opened it, and would run listeners as that tenant.
-      const connection = await outsideRoute(() =>
+      const connection = await outsideContext(() =>
         this.settings.engine.connect(this.endpoint, onLost),
       );
       pooled = {
         connection,
         pool: this,
-        holder,
+        tenantKey,
         openedAt: Date.now(),
         idleSince: 0,
         schemas: new Set(),
@@ -218,7 +219,7 @@ export class Pool {
       return pooled;
     } catch (cause) {
       this.size--;
-      this.#count(holder, -1);
+      this.#count(tenantKey, -1);
       this.server.freeSlot();
       throw this.#unavailable(cause);
     }
@@ -239,39 +240,39 @@ export class Pool {
     );
   }
 
-  #wait(holder: string): Promise<PooledConnection> {
+  #wait(tenantKey: string): Promise<PooledConnection> {
     const { source, max, waitTimeoutMs } = this.settings;
     const exhausted = (how: string) =>
       new TenancyError(
         'POOL_EXHAUSTED',
         `The data source "${source}" had no free connection ${how} (poolSize ${max}, pool.maxPerTenant ${this.#maxPerTenant}, connectionBudget ${this.server.budget}). Raise the limit, or hold connections for less time.`,
       );
-    const queue = this.#queues.get(holder) ?? new Set();
+    const queue = this.#queues.get(tenantKey) ?? new Set();
     if (queue.size >= MAX_WAITERS_PER_TENANT)
       throw exhausted(`for ${queue.size} waiting statements`);
     return new Promise((resolve, reject) => {
       const timer = setTimeout(() => {
-        this.#leave(holder, waiter);
+        this.#leave(tenantKey, waiter);
         reject(exhausted(`within ${waitTimeoutMs} ms`));
       }, waitTimeoutMs);
       const waiter: Waiter = { since: Date.now(), timer, resolve, reject };
-      this.#queues.set(holder, queue.add(waiter));
+      this.#queues.set(tenantKey, queue.add(waiter));
       this.waiting++;
       this.server.waiting.add(this);
       this.server.dispatch();
     });
   }
 
-  #leave(holder: string, waiter: Waiter): void {
+  #leave(tenantKey: string, waiter: Waiter): void {
     clearTimeout(waiter.timer);
-    const queue = this.#queues.get(holder);
+    const queue = this.#queues.get(tenantKey);
     queue?.delete(waiter);
-    if (queue?.size === 0) this.#queues.delete(holder);
+    if (queue?.size === 0) this.#queues.delete(tenantKey);
     if (--this.waiting === 0) this.server.waiting.delete(this);
   }
 
-  #putBack(pooled: PooledConnection, holder: string, fit: boolean): void {
-    this.#count(holder, -1);
+  #putBack(pooled: PooledConnection, tenantKey: string, fit: boolean): void {
+    this.#count(tenantKey, -1);
     pooled.idleSince = Date.now();
     const { maxLifetimeMs, maxSchemas } = this.settings;
     const expired =
@@ -286,7 +287,7 @@ export class Pool {
 
   async #close(pooled: PooledConnection): Promise<void> {
     if (!this.#all.has(pooled)) return;
-    await this.surrender(pooled);
+    await this.evict(pooled);
     this.server.freeSlot();
   }
 }

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { outsideRoute } from '../context/context';
+import { outsideContext } from '../context/context';
 import type { Endpoint } from '../engines/engine';
 import { TenancyError } from '../errors';
 import { Pool, type PoolRole, type PoolSettings } from './pool';
@@ -31,7 +31,7 @@ const FORGET_EMPTY_AFTER_MS = 5_000;
 export class Pools {
   readonly #pools = new Map<string, Pool>();
   readonly #servers = new Map<string, ServerConnections>();
-  readonly #sweeper = outsideRoute(() =>
+  readonly #sweeper = outsideContext(() =>
     setInterval(() => this.#sweep(), SWEEP_INTERVAL_MS).unref(),
   );
   #closed = false;

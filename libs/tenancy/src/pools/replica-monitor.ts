@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger } from '@nestjs/common';
-import { outsideRoute } from '../context/context';
+import { outsideContext } from '../context/context';
 import { answerWithin, withDeadline } from '../deadline';
 import type { Connection, Endpoint, Engine, Role } from '../engines/engine';
 import { describeError, hasCode } from '../errors';
@@ -47,7 +47,7 @@ export class ReplicaMonitor {
     private readonly replica: Endpoint,
     private readonly settings: MonitorSettings,
   ) {
-    this.checked = outsideRoute(() =>
+    this.checked = outsideContext(() =>
       withDeadline(this.#check(), FIRST_CHECK_MS * 2, () => undefined),
     );
   }
@@ -119,21 +119,21 @@ export class ReplicaMonitor {
     this.position = replayed;
     const { engine } = this.settings;
     const reached = this.#samples.findLastIndex(({ position }) =>
-      engine.reached?.(replayed, position),
+      engine.hasReplayed?.(replayed, position),
     );
     this.#samples = this.#samples.slice(reached + 1);
   }
 
   async #ask<T>(role: Role, question: (connection: Connection) => Promise<T>): Promise<T> {
     const pool = this.settings.probePool(this[role]);
-    const lease = await pool.acquire('');
+    const pooled = await pool.acquire('');
     let discard = true;
     try {
-      const answer = await answerWithin(question(lease.connection), PROBE_TIMEOUT_MS);
+      const answer = await answerWithin(question(pooled.connection), PROBE_TIMEOUT_MS);
       discard = false;
       return answer;
     } finally {
-      pool.release(lease, { discard });
+      pool.release(pooled, { discard });
     }
   }
 

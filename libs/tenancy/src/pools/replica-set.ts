@@ -30,7 +30,7 @@ export interface Replica {
   readonly weight: number;
 }
 
-export interface Choice extends ReplicaCandidate {
+export interface ReplicaChoice extends ReplicaCandidate {
   readonly endpoint: Endpoint;
   readonly monitor: ReplicaMonitor;
 }
@@ -60,8 +60,8 @@ export class ReplicaSet {
   }
 
   /** The replicas in the rotation, the one whose turn it is first. */
-  async ranked(primary: Endpoint, replicas: readonly Replica[]): Promise<Choice[]> {
-    const fit: Choice[] = [];
+  async ranked(primary: Endpoint, replicas: readonly Replica[]): Promise<ReplicaChoice[]> {
+    const fit: ReplicaChoice[] = [];
     const monitors = replicas.map(({ endpoint }) => this.monitorOf(primary, endpoint));
     for (const [index, { endpoint, weight }] of replicas.entries()) {
       const monitor = monitors[index] as ReplicaMonitor;
@@ -85,7 +85,7 @@ export class ReplicaSet {
     for (const monitor of this.#monitors.values()) monitor.stop();
   }
 
-  #choose(fit: Choice[]): Choice {
+  #choose(fit: ReplicaChoice[]): ReplicaChoice {
     const { strategy } = this;
     if (strategy === 'weighted') return this.#nextInTurn(fit, ({ weight }) => weight);
     if (strategy === 'round-robin') return this.#nextInTurn(fit, () => 1);
@@ -111,8 +111,11 @@ export class ReplicaSet {
     );
   }
 
-  #nextInTurn(choices: Choice[], weightOf: (choice: Choice) => number): Choice {
-    const creditOf = ({ monitor }: Choice) => this.#credit.get(monitor) ?? 0;
+  #nextInTurn(
+    choices: ReplicaChoice[],
+    weightOf: (choice: ReplicaChoice) => number,
+  ): ReplicaChoice {
+    const creditOf = ({ monitor }: ReplicaChoice) => this.#credit.get(monitor) ?? 0;
     let total = 0;
     for (const choice of choices) {
       total += weightOf(choice);

@@ -1,8 +1,8 @@
-import { outsideRoute } from '../context/context';
+import { outsideContext } from '../context/context';
 import type { Pool, PooledConnection } from './pool';
 
 /** A pool that has connections waits this long for one of its own before it takes another's slot. */
-export const PATIENCE_MS = 100;
+export const EVICTION_DELAY_MS = 100;
 
 /** The connections to one server, over all its pools, within one budget. */
 export class ServerConnections {
@@ -32,7 +32,7 @@ export class ServerConnections {
       this.#retry = undefined;
       this.dispatch();
     };
-    this.#retry = outsideRoute(() => setTimeout(retry, PATIENCE_MS));
+    this.#retry = outsideContext(() => setTimeout(retry, EVICTION_DELAY_MS));
   }
 
   /** Resolves once a slot may be used; nothing if there is none to be had now. */
@@ -42,7 +42,7 @@ export class ServerConnections {
       return Promise.resolve();
     }
     const [oldest] = mayEvict ? this.idle : [];
-    return oldest?.pool.surrender(oldest);
+    return oldest?.pool.evict(oldest);
   }
 
   freeSlot(): void {

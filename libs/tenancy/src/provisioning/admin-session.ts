@@ -1,19 +1,19 @@
 import { existsSync } from 'node:fs';
 import type { EntityMetadata, QueryRunner } from 'typeorm';
-import type { Binding, Endpoint, Location, Site, Sql } from '../engines/engine';
+import type { BindingSettings, Endpoint, AdminSession, Sql } from '../engines/engine';
 import type { PoolRole } from '../pools/pool';
 import { ConnectionSession } from '../sessions/connection-session';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import type { Source } from '../sources/named-data-source';
+import type { NamedDataSource } from '../sources/named-data-source';
 
 /** A site, with a DataSource whose every statement goes through the site's one connection. */
-export interface AdminSite extends Site {
-  readonly view: PinnedDataSource;
+export interface PinnedAdminSession extends AdminSession {
+  readonly pinned: PinnedDataSource;
   /** This visit made the database. */
   readonly databaseIsNew: boolean;
 }
 
-export interface Visit {
+export interface AdminSessionOptions {
   /** Make the database if it is missing. */
   create?: boolean;
   /** Keep other processes out, and use one transaction if the engine and the migrations allow. */
@@ -23,7 +23,7 @@ export interface Visit {
 interface Connecting {
   endpoint: Endpoint;
   role: PoolRole;
-  binding?: Binding;
+  bindingSettings?: BindingSettings;
 }
 
 function sqlOn(runner: QueryRunner): Sql {
@@ -32,48 +32,48 @@ function sqlOn(runner: QueryRunner): Sql {
 }
 
 /** Lends one connection, whatever the tenant's state and the caller's route. */
-export async function connected<T>(
-  pinned: PinnedDataSource,
-  { endpoint, role, binding = {} }: Connecting,
-  work: (sql: Sql, runner: QueryRunner, view: PinnedDataSource) => Promise<T>,
+export async function withDirectSession<T>(
+  target: PinnedDataSource,
+  { endpoint, role, bindingSettings = {} }: Connecting,
+  work: (sql: Sql, runner: QueryRunner, pinned: PinnedDataSource) => Promise<T>,
 ): Promise<T> {
-  const { source, place, entry } = pinned;
-  const view = source.dataSource.pinTo(place, entry);
-  const direct = { endpoint, role, access: { binding, readOnly: false, owner: '' } };
-  const session = new ConnectionSession(view, {
-    route: undefined,
+  const { source, placement, snapshot } = target;
+  const pinned = source.dataSource.pinTo(placement, snapshot);
+  const direct = { endpoint, role, binding: { bindingSettings, readOnly: false, tenantKey: '' } };
+  const session = new ConnectionSession(pinned, {
+    context: undefined,
     readOnly: false,
     replica: false,
     direct,
   });
   // An idle connection to each tenant's database would only crowd the server.
   session.loan.discard = endpoint.tenant !== undefined && !source.engine.embedded;
-  const runner = view.newRunner(view, session);
+  const runner = pinned.newRunner(pinned, session);
   const release = runner.release.bind(runner);
   runner.release = () => Promise.resolve();
-  Object.assign(view, { createQueryRunner: () => runner, queryResultCache: undefined });
+  Object.assign(pinned, { createQueryRunner: () => runner, queryResultCache: undefined });
   try {
     await runner.connect();
-    return await work(sqlOn(runner), runner, view);
+    return await work(sqlOn(runner), runner, pinned);
   } finally {
     await release();
   }
 }
 
 /** The tables of row tenants are one place, which no one of them owns. */
-export function unowned(pinned: PinnedDataSource): PinnedDataSource {
-  const { source, place } = pinned;
-  if (place.isolation !== 'row' || !pinned.entry) return pinned;
-  return source.dataSource.pinTo({ ...place, tenantId: undefined });
+export function withoutRowTenant(target: PinnedDataSource): PinnedDataSource {
+  const { source, placement } = target;
+  if (placement.isolation !== 'row' || !target.snapshot) return target;
+  return source.dataSource.pinTo({ ...placement, tenantId: undefined });
 }
 
-export function isMissingDatabase({ engine }: Source, error: unknown): boolean {
+export function isMissingDatabase({ engine }: NamedDataSource, error: unknown): boolean {
   return engine.classify(error) === 'noDatabase';
 }
 
 /** Resolves to nothing if the place's database is not there. */
 export async function unlessMissing<T>(
-  { source, place: { database = ':memory:' } }: PinnedDataSource,
+  { source, placement: { database = ':memory:' } }: PinnedDataSource,
   work: () => Promise<T>,
 ): Promise<T | undefined> {
   // Opening an embedded database would make its file.
@@ -88,7 +88,7 @@ export async function unlessMissing<T>(
 
 /** The same server and role in a maintenance database, which is no tenant's. */
 function outsideEndpoint(
-  source: Source,
+  source: NamedDataSource,
   endpoint: Endpoint,
   database: string | undefined,
 ): Endpoint {
@@ -96,18 +96,20 @@ function outsideEndpoint(
 }
 
 /** Works on a database from outside it. */
-export async function fromOutside<T>(
-  pinned: PinnedDataSource,
+export async function withMaintenanceSession<T>(
+  target: PinnedDataSource,
   work: (runner: QueryRunner) => Promise<T>,
 ): Promise<T> {
-  const { source, place } = pinned;
+  const { source, placement } = target;
   let missing: unknown;
   for (const database of source.engine.administration.maintenanceDatabases(
-    place.maintenanceDatabase,
+    placement.maintenanceDatabase,
   )) {
-    const endpoint = outsideEndpoint(source, place.admin, database);
+    const endpoint = outsideEndpoint(source, placement.admin, database);
     try {
-      return await connected(pinned, { endpoint, role: 'admin' }, (_sql, runner) => work(runner));
+      return await withDirectSession(target, { endpoint, role: 'admin' }, (_sql, runner) =>
+        work(runner),
+      );
     } catch (error) {
       if (!isMissingDatabase(source, error)) throw error;
       missing = error;
@@ -119,53 +121,55 @@ export async function fromOutside<T>(
 const accounts = new WeakMap<Endpoint, string | undefined>();
 
 async function roleOf(
-  pinned: PinnedDataSource,
+  target: PinnedDataSource,
   endpoint: Endpoint | undefined,
 ): Promise<string | undefined> {
-  const { source, place } = pinned;
-  if (!endpoint || endpoint.options.username === place.admin.options.username) return undefined;
+  const { source, placement } = target;
+  if (!endpoint || endpoint.options.username === placement.admin.options.username) return undefined;
   if (!accounts.has(endpoint)) {
-    const [database] = source.engine.administration.maintenanceDatabases(place.maintenanceDatabase);
+    const [database] = source.engine.administration.maintenanceDatabases(
+      placement.maintenanceDatabase,
+    );
     const outside = outsideEndpoint(source, endpoint, database);
     const ask: Sql = (text) =>
-      connected(pinned, { endpoint: outside, role: 'admin' }, (sql) => sql(text));
+      withDirectSession(target, { endpoint: outside, role: 'admin' }, (sql) => sql(text));
     accounts.set(endpoint, await source.engine.administration.roleOf(endpoint, ask));
   }
   return accounts.get(endpoint);
 }
 
 /** Works in a place as its admin. One connection holds the lock and does the work. */
-export async function visit<T>(
-  target: PinnedDataSource,
-  how: Visit,
-  work: (site: AdminSite) => Promise<T>,
+export async function withAdminSession<T>(
+  given: PinnedDataSource,
+  how: AdminSessionOptions,
+  work: (admin: PinnedAdminSession) => Promise<T>,
 ): Promise<T> {
-  const pinned = unowned(target);
-  const { source, place } = pinned;
+  const target = withoutRowTenant(given);
+  const { source, placement } = target;
   const { engine, layout, options } = source;
-  await source.learn(place.primary);
-  const runtimeRole = await roleOf(pinned, place.primary);
+  await source.detectServerVersion(placement.primary);
+  const runtimeRole = await roleOf(target, placement.primary);
   const reportingRole =
-    place.id === source.placements.home.id
-      ? await roleOf(pinned, source.placements.reporting)
+    placement.id === source.placements.sourcePlacement.id
+      ? await roleOf(target, source.placements.reporting)
       : undefined;
   const oneTransaction = (options.migrationsTransactionMode ?? 'all') === 'all';
   const atomic = how.exclusive === true && engine.administration.transactionalDdl && oneTransaction;
-  const location: Location = place;
+
   const connecting = {
-    endpoint: place.admin,
+    endpoint: placement.admin,
     role: 'admin' as const,
-    binding: engine.binding(place, { admin: true }),
+    bindingSettings: engine.bindingSettings(placement, { admin: true }),
   };
   let reached = false;
   const enter = (databaseIsNew: boolean) =>
-    connected(pinned, connecting, async (sql, runner, view) => {
+    withDirectSession(target, connecting, async (sql, runner, pinned) => {
       reached = true;
-      const site = {
+      const admin = {
         sql,
         runner,
-        view,
-        location,
+        pinned,
+        placement,
         layout,
         runtimeRole,
         reportingRole,
@@ -174,29 +178,31 @@ export async function visit<T>(
       };
       // Whatever the source's default is: what was committed during the wait for the lock must show.
       if (atomic) await runner.startTransaction('READ COMMITTED');
-      if (how.exclusive) await engine.administration.lock(site);
-      const result = await work(site);
+      if (how.exclusive) await engine.administration.lock(admin);
+      const result = await work(admin);
       if (atomic && runner.isTransactionActive) await runner.commitTransaction();
       return result;
     });
   try {
     return await enter(false);
   } catch (error) {
-    const { database } = place;
+    const { database } = placement;
     if (reached || !how.create || !database || !isMissingDatabase(source, error)) throw error;
     return enter(
-      await fromOutside(pinned, (runner) => engine.administration.createDatabase(runner, database)),
+      await withMaintenanceSession(target, (runner) =>
+        engine.administration.createDatabase(runner, database),
+      ),
     );
   }
 }
 
 /** The site's DataSource, as if it had only some of the entities, or other migrations. */
-export function narrowed(
-  { view }: AdminSite,
+export function limitedTo(
+  { pinned }: PinnedAdminSession,
   keep: (entity: EntityMetadata) => boolean,
   overrides: object = {},
 ): PinnedDataSource {
   // In place, because the site's runner and driver point at this very view.
-  const entityMetadatas = view.source.dataSource.entityMetadatas.filter(keep);
-  return Object.assign(view, { entityMetadatas, ...overrides });
+  const entityMetadatas = pinned.source.dataSource.entityMetadatas.filter(keep);
+  return Object.assign(pinned, { entityMetadatas, ...overrides });
 }

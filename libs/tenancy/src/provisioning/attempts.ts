@@ -1,4 +1,4 @@
-import { outsideRoute } from '../context/context';
+import { outsideContext } from '../context/context';
 
 const FIRST_RETRY_MS = 250;
 const LAST_RETRY_MS = 5_000;
@@ -19,7 +19,7 @@ export class Attempts {
     const last = this.#byKey.get(key);
     if (last && Date.now() < last.retryAt) return last.outcome;
     const failures = last?.failures ?? 0;
-    const outcome = outsideRoute(work).then(
+    const outcome = outsideContext(work).then(
       () => {
         if (this.#byKey.get(key) === attempt) this.succeeded(key);
       },

@@ -1,6 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { TenancyError } from '../errors';
-import type { AdminSite } from './admin-session';
+import type { PinnedAdminSession } from './admin-session';
 
 const COMMENT = String.raw`--[^\n]*|/\*[^]*?\*/`;
 const QUOTED_NAME = '"[^"]*"|`[^`]*`';
@@ -12,14 +12,14 @@ const MYSQL_STRING = String.raw`'(?:[^'\\]|\\[^])*'`;
  * `CREATE TYPE "public"."status_enum"`. In a tenant's schema that quoted name is taken to mean the
  * tenant's own. Written bare, it may be meant, so it is refused rather than guessed at.
  */
-export function keepMigrationsInPlace({ runner, view, layout }: AdminSite): () => void {
-  const { source, place, driver } = view;
-  const { home } = source.placements;
-  const ownName = place.schema ?? place.database;
-  const foreign = new Set([home.schema ?? home.database]);
-  if (place.isolation === 'schema') foreign.add(source.engine.defaultSchema);
+export function confineMigrations({ runner, pinned, layout }: PinnedAdminSession): () => void {
+  const { source, placement, driver } = pinned;
+  const { sourcePlacement } = source.placements;
+  const ownName = placement.schema ?? placement.database;
+  const foreign = new Set([sourcePlacement.schema ?? sourcePlacement.database]);
+  if (placement.isolation === 'schema') foreign.add(source.engine.defaultSchema);
   const names = [...foreign].filter((name) => name && name !== ownName) as string[];
-  if (!ownName || !place.isolation || source.engine.embedded || names.length === 0)
+  if (!ownName || !placement.isolation || source.engine.embedded || names.length === 0)
     return () => undefined;
 
   // A database may have the name of a table, and then `orders.id` is a column.
@@ -38,7 +38,7 @@ export function keepMigrationsInPlace({ runner, view, layout }: AdminSite): () =
     ]),
   );
   const name = `(?:${names.map((each) => each.replace(/\W/g, '\\$&')).join('|')})`;
-  const text = home.schema ? STANDARD_STRING : MYSQL_STRING;
+  const text = sourcePlacement.schema ? STANDARD_STRING : MYSQL_STRING;
   const qualified = new RegExp(
     `${text}|${COMMENT}|(?<![\\w$."\`])(["\`]${name}["\`]|${name})\\s*\\.\\s*(${QUOTED_NAME}|[\\w$]+)|${QUOTED_NAME}`,
     'gi',

@@ -1,4 +1,4 @@
-import type { AdminSite } from './admin-session';
+import type { PinnedAdminSession } from './admin-session';
 
 const PREFIX = 'tenancy:v1:';
 
@@ -14,17 +14,20 @@ export interface Marker {
   done: boolean;
 }
 
-export async function readMarker(site: AdminSite): Promise<Marker | undefined> {
-  const text = await site.view.source.engine.administration.readMarker(site);
+export async function readMarker(admin: PinnedAdminSession): Promise<Marker | undefined> {
+  const text = await admin.pinned.source.engine.administration.readMarker(admin);
   return text?.startsWith(PREFIX) ? (JSON.parse(text.slice(PREFIX.length)) as Marker) : undefined;
 }
 
-export function writeMarker(site: AdminSite, marker: Marker): Promise<void> {
-  return site.view.source.engine.administration.writeMarker(site, PREFIX + JSON.stringify(marker));
+export function writeMarker(admin: PinnedAdminSession, marker: Marker): Promise<void> {
+  return admin.pinned.source.engine.administration.writeMarker(
+    admin,
+    PREFIX + JSON.stringify(marker),
+  );
 }
 
 /** From now on no `create` may take the place for the remains of its own. */
-export async function markDone(site: AdminSite): Promise<void> {
-  const marker = await readMarker(site);
-  if (marker && !marker.done) await writeMarker(site, { ...marker, done: true });
+export async function markDone(admin: PinnedAdminSession): Promise<void> {
+  const marker = await readMarker(admin);
+  if (marker && !marker.done) await writeMarker(admin, { ...marker, done: true });
 }

@@ -1,20 +1,20 @@
 import { Logger } from '@nestjs/common';
 import pLimit from 'p-limit';
 import { startWith } from 'rxjs';
-import { currentRoute, outsideRoute } from '../context/context';
+import { currentContext, outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import { describeError, hasCode, TenancyError } from '../errors';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import type { Preparer, Source } from '../sources/named-data-source';
-import type { Sources } from '../sources/data-source-registry';
+import type { Preparer, NamedDataSource } from '../sources/named-data-source';
+import type { DataSourceRegistry } from '../sources/data-source-registry';
 import { MemoryStore } from '../tenants/memory-store';
-import { entryOf, type TenantEntry } from '../tenants/tenant-registry';
+import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-registry';
 import { Attempts } from './attempts';
-import { emptyPlace } from './drop';
+import { emptyPlacement } from './drop';
 import { inParallel } from './in-parallel';
-import { endpointsOf, homeOf, Places, planOf } from './placement-setup';
+import { endpointsOf, pinnedToSource, PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables } from './schema-changes';
-import { visit } from './admin-session';
+import { withAdminSession } from './admin-session';
 import { isNewTo, type SetupOptions, TenantSetup } from './tenant-setup';
 
 export interface ProvisionerOptions extends SetupOptions {
@@ -29,7 +29,7 @@ const logger = new Logger('Tenancy');
 
 /** Sees to it that no statement reaches a place that is not set up: at boot, on change and on use. */
 export class Provisioner implements Preparer {
-  readonly places = new Places();
+  readonly placementSetup = new PlacementSetup();
   readonly setup: TenantSetup;
   readonly #joins = new Attempts();
   readonly #locks = new Map<string, Promise<unknown>>();
@@ -38,20 +38,20 @@ export class Provisioner implements Preparer {
   #stopped = false;
 
   constructor(
-    private readonly sources: Sources,
+    private readonly sources: DataSourceRegistry,
     readonly options: ProvisionerOptions,
   ) {
-    this.setup = new TenantSetup(sources, this.places, options);
+    this.setup = new TenantSetup(sources, this.placementSetup, options);
   }
 
-  async prepare(view: PinnedDataSource): Promise<void> {
+  async prepare(pinned: PinnedDataSource): Promise<void> {
     const unavailable = (state: string, cause?: unknown) =>
       new TenancyError(
         'DATA_SOURCE_UNAVAILABLE',
-        `The data source "${view.source.name}" ${state}${view.entry ? ` for the tenant "${view.entry.tenant.id}"` : ''}. Try again shortly; the log has the cause.`,
+        `The data source "${pinned.source.name}" ${state}${pinned.snapshot ? ` for the tenant "${pinned.snapshot.tenant.id}"` : ''}. Try again shortly; the log has the cause.`,
         { cause },
       );
-    const ready = this.#ready(view).catch((cause: unknown) => {
+    const ready = this.#ready(pinned).catch((cause: unknown) => {
       throw unavailable('could not be set up', cause);
     });
     await withDeadline(ready, PREPARE_WAIT_MS, () => {
@@ -59,41 +59,50 @@ export class Provisioner implements Preparer {
     });
   }
 
-  async boot(source: Source): Promise<void> {
-    const views = source.isolated ? await this.#placeAll(source) : [];
+  async boot(source: NamedDataSource): Promise<void> {
+    const allPinned = source.isolated ? await this.#assignAll(source) : [];
     if (this.options.manual) return;
-    const home = homeOf(source);
-    const homeIsUsed = !source.isolated || source.options.isolation === 'row';
+    const sourcePlacement = pinnedToSource(source);
+    const sourcePlacementIsUsed = !source.isolated || source.options.isolation === 'row';
     // At boot only: a retry or a late tenant must not lose data to `dropSchema`.
     if (source.options.dropSchema)
-      await this.#empty(homeIsUsed || hasSharedTables(source) ? [home, ...views] : views);
+      await this.#empty(
+        sourcePlacementIsUsed || hasSharedTables(source)
+          ? [sourcePlacement, ...allPinned]
+          : allPinned,
+      );
     // What no one tenant owns must work, unless its server is only away for now.
-    await (homeIsUsed ? this.places.ensure(home) : this.places.ensureShared(source)).catch(
-      async (error: unknown) => {
-        if (!isOutage(error) && !(await this.#awaitsMigrator(home, error))) throw error;
-        this.#report(home, error);
-      },
-    );
-    await inParallel(views, this.options.concurrency, (view) =>
-      this.#ready(view).catch(async (error: unknown) => {
+    await (
+      sourcePlacementIsUsed
+        ? this.placementSetup.ensure(sourcePlacement)
+        : this.placementSetup.ensureShared(source)
+    ).catch(async (error: unknown) => {
+      if (!isOutage(error) && !(await this.#awaitsMigrator(sourcePlacement, error))) throw error;
+      this.#report(sourcePlacement, error);
+    });
+    await inParallel(allPinned, this.options.concurrency, (pinned) =>
+      this.#ready(pinned).catch(async (error: unknown) => {
         // A role that bypasses the policies is a mistake in the set-up, not one tenant's bad luck.
-        const isUnsafe = hasCode(error, 'ISOLATION_UNSAFE') && view.place.isolation === 'row';
-        if (isUnsafe && !(await this.#awaitsMigrator(view, error))) throw error;
+        const isUnsafe = hasCode(error, 'ISOLATION_UNSAFE') && pinned.placement.isolation === 'row';
+        if (isUnsafe && !(await this.#awaitsMigrator(pinned, error))) throw error;
       }),
     );
     await this.sources.pools.closeIdle((pool) => pool.settings.role === 'admin');
-    const { primary, replicas } = home.place;
+    const { primary, replicas } = sourcePlacement.placement;
     await Promise.all(
       replicas.map(({ endpoint }) => source.replicas.monitorOf(primary, endpoint).checked),
     );
   }
 
-  administer<T>(view: PinnedDataSource, work: (view: PinnedDataSource) => Promise<T>): Promise<T> {
-    const { administration } = view.source.engine;
-    return visit(view, { create: true }, async (site) => {
-      await administration.prepare(site);
-      const result = await work(site.view);
-      await administration.finish(site, true);
+  administer<T>(
+    pinned: PinnedDataSource,
+    work: (pinned: PinnedDataSource) => Promise<T>,
+  ): Promise<T> {
+    const { administration } = pinned.source.engine;
+    return withAdminSession(pinned, { create: true }, async (admin) => {
+      await administration.prepare(admin);
+      const result = await work(admin.pinned);
+      await administration.finish(admin, true);
       return result;
     });
   }
@@ -114,16 +123,16 @@ export class Provisioner implements Preparer {
   }
 
   /** Runs `work` while no one else, here or in another process, changes this tenant. */
-  locked<T>(key: string, work: () => Promise<T>): Promise<T> {
-    const route = currentRoute();
-    if (route?.seeding && route.entry?.key === key) {
+  withTenantLock<T>(key: string, work: () => Promise<T>): Promise<T> {
+    const context = currentContext();
+    if (context?.seeding && context.snapshot?.key === key) {
       throw new TenancyError(
         'TENANT_LOCKED',
         `The seed hook of "${key}" asked to change that tenant, which waits for the hook. Give the values to create(), or change them after it.`,
       );
     }
     const { store } = this.sources.registry;
-    const inTurn = () => outsideRoute(() => (store.lock ? store.lock(key, work) : work()));
+    const inTurn = () => outsideContext(() => (store.lock ? store.lock(key, work) : work()));
     const result = (this.#locks.get(key) ?? Promise.resolve()).then(inTurn);
     const free = (): void => void (this.#locks.get(key) === settled && this.#locks.delete(key));
     const settled = result.then(free, free);
@@ -132,15 +141,15 @@ export class Provisioner implements Preparer {
   }
 
   /** Sets up this service's part of a tenant that another service created. */
-  async join(entry: TenantEntry): Promise<void> {
+  async join(snapshot: TenantSnapshot): Promise<void> {
     const { service } = this.options;
-    if (!isNewTo(service, entry)) return;
-    const attempt = `${entry.key} ${entry.record.provisioning.key}`;
+    if (!isNewTo(service, snapshot)) return;
+    const attempt = `${snapshot.key} ${snapshot.record.provisioning.key}`;
     await this.#joins.run(attempt, () =>
-      this.locked(entry.key, async () => {
+      this.withTenantLock(snapshot.key, async () => {
         // Another instance of this service may have been first.
-        const record = await this.sources.registry.store.get(entry.key);
-        const latest = record && entryOf(record);
+        const record = await this.sources.registry.store.get(snapshot.key);
+        const latest = record && snapshotOf(record);
         if (!latest || latest.tenant.status === 'provisioning')
           throw new Error('The tenant was removed');
         if (isNewTo(service, latest)) await this.setup.provision(latest);
@@ -150,11 +159,13 @@ export class Provisioner implements Preparer {
   }
 
   /** Closes the connections that a tenant's record no longer calls for, as their work ends. */
-  async letGo(key: string, entry: TenantEntry | undefined): Promise<void> {
-    const places = entry ? this.setup.viewsOf(entry).map(({ place }) => place) : [];
-    if (!entry) this.sources.claims.release(key);
-    const wanted = places
-      .filter(() => entry?.tenant.status !== 'suspended')
+  async retireUnusedPools(key: string, snapshot: TenantSnapshot | undefined): Promise<void> {
+    const placementSetup = snapshot
+      ? this.setup.allPinnedFor(snapshot).map(({ placement }) => placement)
+      : [];
+    if (!snapshot) this.sources.owners.release(key);
+    const wanted = placementSetup
+      .filter(() => snapshot?.tenant.status !== 'suspended')
       .flatMap(endpointsOf)
       .map((endpoint) => endpoint.key);
     await this.sources.pools.retire(
@@ -162,82 +173,84 @@ export class Provisioner implements Preparer {
         endpoint.tenant === key &&
         !wanted.includes(endpoint.key) &&
         // Closing would lose an embedded database that lives in memory.
-        !(entry && settings.engine.embedded) &&
+        !(snapshot && settings.engine.embedded) &&
         (settings.role === 'primary' || settings.role === 'replica'),
     );
   }
 
-  async #ready(view: PinnedDataSource): Promise<void> {
+  async #ready(pinned: PinnedDataSource): Promise<void> {
     try {
-      if (view.entry) await this.join(view.entry);
-      await this.places.ensure(view);
-      view.place.ready = true;
+      if (pinned.snapshot) await this.join(pinned.snapshot);
+      await this.placementSetup.ensure(pinned);
+      pinned.placement.ready = true;
     } catch (error) {
-      this.#report(view, error);
+      this.#report(pinned, error);
       throw error;
     }
   }
 
-  async #empty(views: PinnedDataSource[]): Promise<void> {
-    const places = new Map(views.map((view) => [view.place.id, view]));
-    await inParallel([...places.values()], this.options.concurrency, (view) =>
-      emptyPlace(view).catch((error: unknown) => this.#report(view, error)),
+  async #empty(allPinned: PinnedDataSource[]): Promise<void> {
+    const placementSetup = new Map(allPinned.map((pinned) => [pinned.placement.id, pinned]));
+    await inParallel([...placementSetup.values()], this.options.concurrency, (pinned) =>
+      emptyPlacement(pinned).catch((error: unknown) => this.#report(pinned, error)),
     );
   }
 
-  async #awaitsMigrator(view: PinnedDataSource, error: unknown): Promise<boolean> {
+  async #awaitsMigrator(pinned: PinnedDataSource, error: unknown): Promise<boolean> {
     if (!hasCode(error, 'ISOLATION_UNSAFE')) return false;
-    return this.places.awaitsMigrator(view).catch(() => false);
+    return this.placementSetup.awaitsMigrator(pinned).catch(() => false);
   }
 
   /** Claims every tenant's place, and returns the views of those that need work at boot. */
-  async #placeAll(source: Source): Promise<PinnedDataSource[]> {
+  async #assignAll(source: NamedDataSource): Promise<PinnedDataSource[]> {
     const { registry } = this.sources;
-    const views: PinnedDataSource[] = [];
+    const allPinned: PinnedDataSource[] = [];
     // Of two that name one place, it goes to the one whose default it is, or else to the older.
-    const namesPlace = ({ record }: TenantEntry) => {
+    const namesPlacement = ({ record }: TenantSnapshot) => {
       const { url, database, schema } = record.dataSources?.[source.name] ?? {};
       return Number(Boolean(url ?? database ?? schema));
     };
-    const age = ({ record }: TenantEntry) => Number(record.createdAt ?? 0);
-    const entries = (await registry.list()).sort(
-      (a, b) => namesPlace(a) - namesPlace(b) || age(a) - age(b),
+    const age = ({ record }: TenantSnapshot) => Number(record.createdAt ?? 0);
+    const snapshots = (await registry.list()).sort(
+      (a, b) => namesPlacement(a) - namesPlacement(b) || age(a) - age(b),
     );
-    for (const entry of entries) {
+    for (const snapshot of snapshots) {
       try {
-        const { isolation } = source.claim(entry);
+        const { isolation } = source.assignPlacement(snapshot);
         const needsWork = planOf(source) || source.options.dropSchema || isolation === 'row';
         // A tenant that is new to this service waits for `watch`: its seed hook may need any provider.
         const isNew =
-          entry.tenant.status === 'provisioning' || isNewTo(this.options.service, entry);
-        if (needsWork && !isNew) views.push(source.viewOf(entry));
+          snapshot.tenant.status === 'provisioning' || isNewTo(this.options.service, snapshot);
+        if (needsWork && !isNew) allPinned.push(source.pinnedFor(snapshot));
       } catch (error) {
         // One bad record in a store must not take all other tenants down.
         if (registry.store instanceof MemoryStore) throw error;
         logger.error(describeError(error));
       }
     }
-    return views;
+    return allPinned;
   }
 
   async #follow(key: string | undefined): Promise<void> {
     const { registry } = this.sources;
-    const entries = key === undefined ? await registry.list() : [await registry.find(key)];
-    if (key !== undefined && !this.#locks.has(key)) await this.letGo(key, entries[0]);
-    for (const entry of entries) {
-      if (!entry || entry.tenant.status === 'provisioning' || this.options.manual) continue;
+    const snapshots = key === undefined ? await registry.list() : [await registry.find(key)];
+    if (key !== undefined && !this.#locks.has(key)) await this.retireUnusedPools(key, snapshots[0]);
+    for (const snapshot of snapshots) {
+      if (!snapshot || snapshot.tenant.status === 'provisioning' || this.options.manual) continue;
       // A failure is retried at first use.
-      await this.join(entry).catch((error: unknown) => {
-        logger.error(`Could not set up the tenant "${entry.tenant.id}": ${describeError(error)}`);
+      await this.join(snapshot).catch((error: unknown) => {
+        logger.error(
+          `Could not set up the tenant "${snapshot.tenant.id}": ${describeError(error)}`,
+        );
       });
     }
   }
 
   /** Callers share an attempt, and so its error; it is logged once. */
-  #report({ source, entry }: PinnedDataSource, error: unknown): void {
+  #report({ source, snapshot }: PinnedDataSource, error: unknown): void {
     if (this.#reported.has(Object(error) as object)) return;
     this.#reported.add(Object(error) as object);
-    const whose = entry ? ` for the tenant "${entry.tenant.id}"` : '';
+    const whose = snapshot ? ` for the tenant "${snapshot.tenant.id}"` : '';
     logger.error(
       `Could not set up the data source "${source.name}"${whose}: ${describeError(error)}`,
     );

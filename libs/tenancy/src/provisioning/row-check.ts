@@ -2,31 +2,31 @@ import type { Endpoint, Sql, UniqueKey } from '../engines/engine';
 import type { EntityLayout } from '../engines/entity-layout';
 import { hasCode } from '../errors';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import { connected, unowned, visit } from './admin-session';
+import { withDirectSession, withoutRowTenant, withAdminSession } from './admin-session';
 
 /** How a row tenant could get at another's rows, asked as the roles that serve them. */
 export async function rowProblems(
   target: PinnedDataSource,
   { tables = true } = {},
 ): Promise<string[]> {
-  const view = unowned(target);
-  const { source, place } = view;
+  const pinned = withoutRowTenant(target);
+  const { source, placement } = pinned;
   const { rowSecurity } = source.engine;
   if (!rowSecurity) return [];
   const asAdmin: Sql = (text) =>
-    connected(view, { endpoint: place.admin, role: 'admin' }, (sql) => sql(text));
+    withDirectSession(pinned, { endpoint: placement.admin, role: 'admin' }, (sql) => sql(text));
   const as = (endpoint: Endpoint, checkTables: boolean) => {
     const apart = source.placements.endpoints.variant(endpoint, 'admin', endpoint.options.database);
-    return connected(view, { endpoint: apart, role: 'admin' }, async (sql) => {
-      const ofRole = await rowSecurity.roleProblems(sql, place, source.layout);
+    return withDirectSession(pinned, { endpoint: apart, role: 'admin' }, async (sql) => {
+      const ofRole = await rowSecurity.roleProblems(sql, placement, source.layout);
       return ofRole.length > 0 || !checkTables
         ? ofRole
-        : rowSecurity.tableProblems(sql, place, source.layout, asAdmin);
+        : rowSecurity.tableProblems(sql, placement, source.layout, asAdmin);
     });
   };
-  const problems = await as(place.primary, tables);
-  for (const { endpoint } of place.replicas) {
-    if (endpoint.options.username === place.primary.options.username) continue;
+  const problems = await as(placement.primary, tables);
+  for (const { endpoint } of placement.replicas) {
+    if (endpoint.options.username === placement.primary.options.username) continue;
     const ofReplica = await as(endpoint, false).catch((error: unknown) => {
       if (hasCode(error, 'DATA_SOURCE_UNAVAILABLE')) return [];
       throw error;
@@ -50,10 +50,10 @@ function spansTenants(layout: EntityLayout, { table: name, columns }: UniqueKey)
 }
 
 /** With such a key, one tenant's value blocks another's, and so shows that it exists. */
-export async function uniqueKeyWarnings(view: PinnedDataSource): Promise<string[]> {
-  const { layout, engine } = view.source;
-  const keys = await visit(view, {}, async ({ sql, location }) =>
-    engine.rowSecurity?.uniqueKeys(sql, location),
+export async function uniqueKeyWarnings(pinned: PinnedDataSource): Promise<string[]> {
+  const { layout, engine } = pinned.source;
+  const keys = await withAdminSession(pinned, {}, async ({ sql, placement }) =>
+    engine.rowSecurity?.uniqueKeys(sql, placement),
   );
   return (keys ?? [])
     .filter((key) => spansTenants(layout, key))

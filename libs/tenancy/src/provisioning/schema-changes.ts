@@ -2,9 +2,14 @@ import { type DataSource, MigrationExecutor } from 'typeorm';
 import type { RowSecurity } from '../engines/engine';
 import { TenancyError } from '../errors';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import type { Source } from '../sources/named-data-source';
-import { keepMigrationsInPlace } from './migration-guard';
-import { type AdminSite, narrowed, unlessMissing, visit } from './admin-session';
+import type { NamedDataSource } from '../sources/named-data-source';
+import { confineMigrations } from './migration-guard';
+import {
+  type PinnedAdminSession,
+  limitedTo,
+  unlessMissing,
+  withAdminSession,
+} from './admin-session';
 
 export interface Plan {
   migrate?: boolean;
@@ -20,29 +25,32 @@ export interface MigrationState {
   last: string | undefined;
 }
 
-export function hasSharedTables({ isolated, layout, dataSource }: Source): boolean {
+export function hasSharedTables({ isolated, layout, dataSource }: NamedDataSource): boolean {
   return isolated && (layout.shared.size > 0 || dataSource.sharedMigrations.length > 0);
 }
 
-function executorFor(site: AdminSite, { sharedOnly }: Plan): MigrationExecutor {
-  const { layout, location } = site;
-  const { options, sharedMigrations } = site.view.source.dataSource;
-  const view = sharedOnly
-    ? narrowed(site, (entity) => layout.shared.has(entity), {
+function executorFor(admin: PinnedAdminSession, { sharedOnly }: Plan): MigrationExecutor {
+  const { layout, placement } = admin;
+  const { options, sharedMigrations } = admin.pinned.source.dataSource;
+  const pinned = sharedOnly
+    ? limitedTo(admin, (entity) => layout.shared.has(entity), {
         migrations: sharedMigrations,
         options: { ...options, migrationsTableName: 'shared_migrations' },
       })
-    : narrowed(site, (entity) => location.isolation !== 'schema' || !layout.shared.has(entity));
-  const executor = new MigrationExecutor(view, site.runner);
+    : limitedTo(admin, (entity) => placement.isolation !== 'schema' || !layout.shared.has(entity));
+  const executor = new MigrationExecutor(pinned, admin.runner);
   executor.transaction = options.migrationsTransactionMode ?? 'all';
   return executor;
 }
 
-async function stateOf({ view }: AdminSite, executor: MigrationExecutor): Promise<MigrationState> {
-  if (view.migrations.length === 0) return { pending: [], last: undefined };
+async function stateOf(
+  { pinned }: PinnedAdminSession,
+  executor: MigrationExecutor,
+): Promise<MigrationState> {
+  if (pinned.migrations.length === 0) return { pending: [], last: undefined };
   // Newest first.
   const applied = (await executor.getExecutedMigrations()).map(({ name }) => name);
-  const pending = migrationNames(view.migrations).filter((name) => !applied.includes(name));
+  const pending = migrationNames(pinned.migrations).filter((name) => !applied.includes(name));
   return { pending, last: applied[0] };
 }
 
@@ -54,53 +62,59 @@ export function migrationNames(migrations: DataSource['migrations']): string[] {
 }
 
 /** Changes nothing. */
-export async function migrationState(view: PinnedDataSource, plan: Plan): Promise<MigrationState> {
-  const read = (site: AdminSite) => stateOf(site, executorFor(site, plan));
-  const state = await unlessMissing(view, () => visit(view, {}, read));
-  const { migrations, sharedMigrations } = view.source.dataSource;
+export async function migrationState(
+  pinned: PinnedDataSource,
+  plan: Plan,
+): Promise<MigrationState> {
+  const read = (admin: PinnedAdminSession) => stateOf(admin, executorFor(admin, plan));
+  const state = await unlessMissing(pinned, () => withAdminSession(pinned, {}, read));
+  const { migrations, sharedMigrations } = pinned.source.dataSource;
   const all = migrationNames(plan.sharedOnly ? sharedMigrations : migrations);
   return state ?? { pending: all, last: undefined };
 }
 
-async function refuseOldServer(rows: RowSecurity, { sql, view }: AdminSite): Promise<void> {
+async function refuseOldServer(
+  rows: RowSecurity,
+  { sql, pinned }: PinnedAdminSession,
+): Promise<void> {
   const version = await rows.tooOld(sql);
   if (version === undefined) return;
   throw new TenancyError(
     'ISOLATION_UNSAFE',
-    `Row isolation of the data source "${view.source.name}" needs ${rows.needs} or later, but its server is ${version}. Upgrade the server, or use the isolation "schema".`,
+    `Row isolation of the data source "${pinned.source.name}" needs ${rows.needs} or later, but its server is ${version}. Upgrade the server, or use the isolation "schema".`,
   );
 }
 
 /** Brings one place up to date. Resolves to the migrations that ran, or were undone. */
-export async function applyPlan(site: AdminSite, plan: Plan): Promise<string[]> {
-  const { view, runner, location } = site;
-  const { engine, dataSource } = view.source;
-  const rows = location.isolation === 'row' && !plan.sharedOnly ? engine.rowSecurity : undefined;
-  const executor = executorFor(site, plan);
-  if (rows) await refuseOldServer(rows, site);
-  await engine.administration.prepare(site);
+export async function applyPlan(admin: PinnedAdminSession, plan: Plan): Promise<string[]> {
+  const { pinned, runner, placement } = admin;
+  const { engine, dataSource } = pinned.source;
+  const rows = placement.isolation === 'row' && !plan.sharedOnly ? engine.rowSecurity : undefined;
+  const executor = executorFor(admin, plan);
+  if (rows) await refuseOldServer(rows, admin);
+  await engine.administration.prepare(admin);
 
-  const state = plan.migrate || plan.revert ? await stateOf(site, executor) : undefined;
+  const state = plan.migrate || plan.revert ? await stateOf(admin, executor) : undefined;
   const undone = plan.revert !== undefined && state?.last === plan.revert ? [plan.revert] : [];
   const migrations = plan.migrate ? (state?.pending ?? []) : undone;
   const changes = migrations.length > 0 || plan.synchronize === true;
   const secure = async (): Promise<void> => {
-    await engine.administration.finish(site, changes);
-    if (rows && (changes || !(await rows.isCurrent(site)))) await rows.install(site);
+    await engine.administration.finish(admin, changes);
+    if (rows && (changes || !(await rows.isCurrent(admin)))) await rows.install(admin);
   };
   try {
-    if (changes) await rows?.open(site);
+    if (changes) await rows?.open(admin);
     if (migrations.length > 0) {
-      const stopGuarding = keepMigrationsInPlace(site);
+      const stopGuarding = confineMigrations(admin);
       await (
         plan.revert ? executor.undoLastMigration() : executor.executePendingMigrations()
       ).finally(stopGuarding);
     }
-    if (plan.synchronize) await view.driver.createSchemaBuilder().build();
+    if (plan.synchronize) await pinned.driver.createSchemaBuilder().build();
     if (!plan.sharedOnly) await dataSource.queryResultCache?.synchronize(runner);
   } catch (error) {
     // With no transaction to undo it, the part that was done must not stay unprotected.
-    if (!site.atomic) await secure().catch(() => undefined);
+    if (!admin.atomic) await secure().catch(() => undefined);
     throw error;
   }
   await secure();

@@ -1,4 +1,4 @@
-import { refuseProblems } from '../placement/source-options';
+import { throwIfProblems } from '../placement/source-options';
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
 import { isObject } from '../tenants/validation';
 
@@ -46,5 +46,5 @@ export function refuseOtherKeys(input: unknown, allowed: string[], path: string)
             `${path}.${/^\w{0,64}/.exec(key)?.[0]} cannot be set; use one of: ${allowed.join(', ')}`,
         )
     : [`${path} must be an object`];
-  refuseProblems('The tenant is not valid', problems, 'TENANT_INVALID');
+  throwIfProblems('The tenant is not valid', problems, 'TENANT_INVALID');
 }

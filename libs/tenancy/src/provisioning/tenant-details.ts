@@ -1,7 +1,7 @@
 import { defined } from '../defined';
-import type { Sources } from '../sources/data-source-registry';
+import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { Isolation, Tenant } from '../tenants/tenant';
-import type { TenantEntry } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
 
 /** A tenant as an operator sees it: with no URL, user or password. */
 export interface TenantDetails extends Tenant {
@@ -18,12 +18,12 @@ export interface TenantDetails extends Tenant {
   readonly updatedAt?: Date;
 }
 
-export function detailsOf(entry: TenantEntry, sources: Sources): TenantDetails {
-  const { description, settings, provisioning, createdAt, updatedAt } = entry.record;
+export function detailsOf(snapshot: TenantSnapshot, sources: DataSourceRegistry): TenantDetails {
+  const { description, settings, provisioning, createdAt, updatedAt } = snapshot.record;
   const dataSources: TenantDetails['dataSources'] = {};
   for (const { name, placements } of sources.all().filter((source) => source.isolated)) {
     try {
-      const { isolation, database, schema } = placements.of(entry);
+      const { isolation, database, schema } = placements.of(snapshot);
       dataSources[name] = { isolation, database, schema };
     } catch {
       // An operator must be able to see a tenant whose placement is wrong, so as to mend it.
@@ -37,5 +37,5 @@ export function detailsOf(entry: TenantEntry, sources: Sources): TenantDetails {
     createdAt,
     updatedAt,
   });
-  return Object.freeze({ ...entry.tenant, ...defined(copies), dataSources });
+  return Object.freeze({ ...snapshot.tenant, ...defined(copies), dataSources });
 }

@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { type Observable, Subject } from 'rxjs';
-import { outsideRoute } from '../context/context';
+import { outsideContext } from '../context/context';
 import { hasCode, TenancyError } from '../errors';
-import { refuseProblems } from '../placement/source-options';
-import type { Sources } from '../sources/data-source-registry';
+import { throwIfProblems } from '../placement/source-options';
+import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { Tenant, TenantRecord, TenantStatus } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
-import { entryOf, type TenantEntry, unknownTenant } from '../tenants/tenant-registry';
+import { snapshotOf, type TenantSnapshot, unknownTenant } from '../tenants/tenant-registry';
 import type { TenantStore } from '../tenants/tenant-store';
 import type { Provisioner } from './provisioner';
 import { CHANGEABLE, refuseOtherKeys, type TenantChanges, withChanges } from './tenant-changes';
@@ -53,20 +53,20 @@ export class TenantManager {
 
   /** @internal */
   constructor(
-    private readonly sources: Sources,
+    private readonly sources: DataSourceRegistry,
     private readonly provisioner: Provisioner,
     private readonly options: ManagerOptions,
   ) {}
 
   async get(id: string): Promise<TenantDetails | undefined> {
-    const entry = await this.sources.registry.find(tenantKey(id));
-    return entry && detailsOf(entry, this.sources);
+    const snapshot = await this.sources.registry.find(tenantKey(id));
+    return snapshot && detailsOf(snapshot, this.sources);
   }
 
   /** Ordered by id. */
   async list(): Promise<TenantDetails[]> {
-    const entries = (await this.sources.registry.list()).sort((a, b) => (a.key < b.key ? -1 : 1));
-    return entries.map((entry) => detailsOf(entry, this.sources));
+    const snapshots = (await this.sources.registry.list()).sort((a, b) => (a.key < b.key ? -1 : 1));
+    return snapshots.map((snapshot) => detailsOf(snapshot, this.sources));
   }
 
   /**
@@ -88,7 +88,7 @@ export class TenantManager {
       );
     }
     const store = this.#store();
-    return this.provisioner.locked(key, async () => {
+    return this.provisioner.withTenantLock(key, async () => {
       const earlier = await this.#load(key);
       if (earlier && earlier.tenant.status !== 'provisioning') {
         throw new TenancyError(
@@ -117,9 +117,9 @@ export class TenantManager {
       await store.create(structuredClone(record));
       try {
         // From the store, which resolves references to secrets.
-        const entry = await this.#require(key);
-        if (isNewTo(this.provisioner.options.service, entry))
-          await this.provisioner.setup.provision(entry);
+        const snapshot = await this.#require(key);
+        if (isNewTo(this.provisioner.options.service, snapshot))
+          await this.provisioner.setup.provision(snapshot);
       } catch (error) {
         // If this fails too, the record stays, and tells the next attempt what is this one's.
         await this.#giveUp(key, provisioning.key).catch(() => undefined);
@@ -133,12 +133,12 @@ export class TenantManager {
   async update(id: string, changes: TenantChanges): Promise<TenantDetails> {
     refuseOtherKeys(changes, CHANGEABLE, 'changes');
     const key = tenantKey(id);
-    return this.provisioner.locked(key, async () => {
+    return this.provisioner.withTenantLock(key, async () => {
       const before = await this.#stored(key);
       const after = withChanges(before.record, changes);
       this.#check(after);
       if (changes.dataSources !== undefined && !hasUnknownUrl(after))
-        for (const source of this.#isolated()) source.placeOf(entryOf(after));
+        for (const source of this.#isolated()) source.checkPlacement(snapshotOf(after));
       return this.#change(key, 'updated', (record) =>
         structuredClone(withChanges(record, changes)),
       );
@@ -149,31 +149,31 @@ export class TenantManager {
   async suspend(id: string): Promise<TenantDetails> {
     const key = tenantKey(id);
     // With no lock: it must not wait for anything.
-    return outsideRoute(() => this.#setStatus(key, 'suspended', 'suspended'));
+    return outsideContext(() => this.#setStatus(key, 'suspended', 'suspended'));
   }
 
   async resume(id: string): Promise<TenantDetails> {
     const key = tenantKey(id);
-    return this.provisioner.locked(key, () => this.#setStatus(key, 'active', 'resumed'));
+    return this.provisioner.withTenantLock(key, () => this.#setStatus(key, 'active', 'resumed'));
   }
 
   /** Keeps the tenant's data, unless told to `drop` this service's part of it. */
   async remove(id: string, { drop = false }: { drop?: boolean } = {}): Promise<void> {
     const key = tenantKey(id);
     const store = this.#store();
-    await this.provisioner.locked(key, async () => {
-      const entry = await (drop === true ? this.#require(key) : this.#stored(key));
-      if (entry.tenant.status === 'provisioning') return this.#abandon(entry);
+    await this.provisioner.withTenantLock(key, async () => {
+      const snapshot = await (drop === true ? this.#require(key) : this.#stored(key));
+      if (snapshot.tenant.status === 'provisioning') return this.#abandon(snapshot);
       // Traffic stops first, and the record goes last, so that a crash can be followed by a retry.
       const stopTraffic = async () => {
         await store.update(key, (record) => ({ ...record, status: 'suspended' }));
         this.sources.registry.changed(key);
       };
       const { setup } = this.provisioner;
-      await (drop === true ? setup.drop(entry, stopTraffic) : setup.keep(entry));
+      await (drop === true ? setup.drop(snapshot, stopTraffic) : setup.keep(snapshot));
       await this.#forget(key);
-      await Promise.all(this.afterRemoval.map((clear) => clear(entry.tenant)));
-      this.#events.next({ type: 'removed', tenant: entry.tenant });
+      await Promise.all(this.afterRemoval.map((clear) => clear(snapshot.tenant)));
+      this.#events.next({ type: 'removed', tenant: snapshot.tenant });
     });
   }
 
@@ -200,50 +200,50 @@ export class TenantManager {
     this.sources.registry.changed(key);
     // Through the cache, so that settings are up to date once this resolves.
     const found = (async () => this.sources.registry.find(key))();
-    const entry = (await found.catch(() => undefined)) ?? entryOf(stored);
+    const snapshot = (await found.catch(() => undefined)) ?? snapshotOf(stored);
     // A placement that is wrong must not keep an operator from suspending the tenant.
-    await this.provisioner.letGo(key, entry).catch(() => undefined);
-    this.#events.next({ type, tenant: entry.tenant });
-    return detailsOf(entry, this.sources);
+    await this.provisioner.retireUnusedPools(key, snapshot).catch(() => undefined);
+    this.#events.next({ type, tenant: snapshot.tenant });
+    return detailsOf(snapshot, this.sources);
   }
 
-  async #abandon(entry: TenantEntry): Promise<void> {
-    await this.provisioner.setup.undo(entry);
-    await this.#forget(entry.key);
+  async #abandon(snapshot: TenantSnapshot): Promise<void> {
+    await this.provisioner.setup.undo(snapshot);
+    await this.#forget(snapshot.key);
   }
 
   async #giveUp(key: string, attempt: string): Promise<void> {
     const { record } = await this.#stored(key);
     if (record.provisioning?.key !== attempt) return;
     // Seeded rows that could not be undone are known as this attempt's only by its record.
-    await (record.provisioning.started ? this.#abandon(entryOf(record)) : this.#forget(key));
+    await (record.provisioning.started ? this.#abandon(snapshotOf(record)) : this.#forget(key));
   }
 
   async #forget(key: string): Promise<void> {
     await this.#store().remove(key);
     this.sources.registry.changed(key);
-    await this.provisioner.letGo(key, undefined);
+    await this.provisioner.retireUnusedPools(key, undefined);
   }
 
-  async #load(key: string): Promise<TenantEntry | undefined> {
+  async #load(key: string): Promise<TenantSnapshot | undefined> {
     const record = await this.sources.registry.store.get(key);
-    return record && entryOf(record);
+    return record && snapshotOf(record);
   }
 
-  async #require(key: string): Promise<TenantEntry> {
-    const entry = await this.#load(key);
-    if (entry) return entry;
+  async #require(key: string): Promise<TenantSnapshot> {
+    const snapshot = await this.#load(key);
+    if (snapshot) return snapshot;
     throw unknownTenant(key);
   }
 
   /** `get` fails for a secret that cannot be resolved; such a tenant must still be mended or removed. */
-  #stored(key: string): Promise<TenantEntry> {
+  #stored(key: string): Promise<TenantSnapshot> {
     return this.#require(key).catch(async (error: unknown) => {
       if (hasCode(error, 'TENANT_UNKNOWN')) throw error;
       const record = await this.#store()
         .update(key, (same) => same)
         .catch(() => undefined);
-      if (record) return entryOf(record);
+      if (record) return snapshotOf(record);
       throw error;
     });
   }
@@ -253,7 +253,7 @@ export class TenantManager {
   }
 
   #check(record: unknown): void {
-    refuseProblems(
+    throwIfProblems(
       'The tenant is not valid',
       this.options.problemsOf(record, 'tenant'),
       'TENANT_INVALID',

@@ -1,15 +1,15 @@
 import { IsArray, IsBoolean, IsOptional, IsString } from 'class-validator';
-import { DEFAULT_SOURCE, outsideRoute } from '../context/context';
+import { DEFAULT_SOURCE, outsideContext } from '../context/context';
 import { describeError, TenancyError } from '../errors';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import type { Source } from '../sources/named-data-source';
-import { Count, refuseProblems } from '../placement/source-options';
-import type { Sources } from '../sources/data-source-registry';
+import type { NamedDataSource } from '../sources/named-data-source';
+import { Count, throwIfProblems } from '../placement/source-options';
+import type { DataSourceRegistry } from '../sources/data-source-registry';
 import { tenantKey } from '../tenants/tenant-id';
-import { type TenantEntry, unknownTenant } from '../tenants/tenant-registry';
+import { type TenantSnapshot, unknownTenant } from '../tenants/tenant-registry';
 import { Fits, isFunction, problemsOf } from '../tenants/validation';
 import { inParallel } from './in-parallel';
-import { homeOf } from './placement-setup';
+import { pinnedToSource } from './placement-setup';
 import type { Provisioner } from './provisioner';
 import { migrationNames, migrationState, type Plan } from './schema-changes';
 
@@ -50,9 +50,9 @@ type Outcome = Omit<MigrationResult, 'tenantId' | 'dataSource'>;
 
 /** One place, and the tenants that live in it. */
 interface Job {
-  source: Source;
-  entries: TenantEntry[];
-  view: () => PinnedDataSource;
+  source: NamedDataSource;
+  snapshots: TenantSnapshot[];
+  pinned: () => PinnedDataSource;
   sharedOnly?: boolean;
 }
 
@@ -64,26 +64,30 @@ function outcome(migrations: string[], status: Outcome['status']): Outcome {
 export class TenantMigrator {
   /** @internal */
   constructor(
-    private readonly sources: Sources,
+    private readonly sources: DataSourceRegistry,
     private readonly provisioner: Provisioner,
   ) {}
 
   /** One failure does not stop the rest, and running it again does only what is left. */
   async run(options: MigrationSelection & { dryRun?: boolean } = {}): Promise<MigrationResult[]> {
     if (options.dryRun) return this.status(options);
-    return this.#each(await this.#jobs(options), options, async ({ view, entries, sharedOnly }) => {
-      for (const entry of entries) await this.provisioner.join(entry);
-      return outcome(
-        await this.provisioner.places.apply(view(), { migrate: true, sharedOnly }),
-        'migrated',
-      );
-    });
+    return this.#each(
+      await this.#jobs(options),
+      options,
+      async ({ pinned, snapshots, sharedOnly }) => {
+        for (const snapshot of snapshots) await this.provisioner.join(snapshot);
+        return outcome(
+          await this.provisioner.placementSetup.apply(pinned(), { migrate: true, sharedOnly }),
+          'migrated',
+        );
+      },
+    );
   }
 
   /** What `run` would do. It changes nothing. */
   async status(options: MigrationSelection = {}): Promise<MigrationResult[]> {
-    return this.#each(await this.#jobs(options), options, async ({ view, sharedOnly }) =>
-      outcome((await migrationState(view(), { sharedOnly })).pending, 'pending'),
+    return this.#each(await this.#jobs(options), options, async ({ pinned, sharedOnly }) =>
+      outcome((await migrationState(pinned(), { sharedOnly })).pending, 'pending'),
     );
   }
 
@@ -96,8 +100,10 @@ export class TenantMigrator {
   ): Promise<MigrationResult[]> {
     const { migration, dryRun, tenants, dataSources } = options;
     // Tables that all share are reverted only when asked for by name.
-    const jobs = (await this.#jobs(options)).filter(({ entries, source, sharedOnly }) =>
-      sharedOnly ? migration : entries.length > 0 || migration || (!source.isolated && dataSources),
+    const jobs = (await this.#jobs(options)).filter(({ snapshots, source, sharedOnly }) =>
+      sharedOnly
+        ? migration
+        : snapshots.length > 0 || migration || (!source.isolated && dataSources),
     );
     const namesIn = ({ source: { dataSource }, sharedOnly }: Job) =>
       migrationNames(sharedOnly ? dataSource.sharedMigrations : dataSource.migrations);
@@ -109,25 +115,25 @@ export class TenantMigrator {
     }
     const lastOf = new Map<Job, string | undefined>();
     await this.#each(jobs, { ...options, onProgress: undefined }, async (job) => {
-      lastOf.set(job, (await migrationState(job.view(), { sharedOnly: job.sharedOnly })).last);
+      lastOf.set(job, (await migrationState(job.pinned(), { sharedOnly: job.sharedOnly })).last);
       return outcome([], 'current');
     });
     const applied = new Set([...lastOf].map(([{ source }, last]) => `${source.name} ${last}`));
     return this.#each(jobs, options, async (job) => {
-      const view = job.view();
+      const pinned = job.pinned();
       const revert =
         migration ?? namesIn(job).findLast((name) => applied.has(`${job.source.name} ${name}`));
-      if (tenants && view.place.isolation === 'row') {
+      if (tenants && pinned.placement.isolation === 'row') {
         throw new Error(
           'Row tenants share their tables, so they can only be reverted all together. Name no tenants.',
         );
       }
       const plan: Plan = { revert, sharedOnly: job.sharedOnly };
-      const last = lastOf.has(job) ? lastOf.get(job) : (await migrationState(view, plan)).last;
+      const last = lastOf.has(job) ? lastOf.get(job) : (await migrationState(pinned, plan)).last;
       if (revert === undefined || last !== revert) return outcome([], 'current');
       return dryRun
         ? outcome([revert], 'pending')
-        : outcome(await this.provisioner.places.apply(view, plan), 'reverted');
+        : outcome(await this.provisioner.placementSetup.apply(pinned, plan), 'reverted');
     });
   }
 
@@ -138,7 +144,7 @@ export class TenantMigrator {
       'TenantMigrator.policySql()',
     );
     if (isolated && engine.rowSecurity)
-      return engine.rowSecurity.statements(placements.home, layout);
+      return engine.rowSecurity.statements(placements.sourcePlacement, layout);
     throw new TenancyError(
       'OPTIONS_INVALID',
       `The data source "${dataSource}" cannot have row tenants, so it has no policies.`,
@@ -146,7 +152,7 @@ export class TenantMigrator {
   }
 
   async #jobs(options: MigrationSelection): Promise<Job[]> {
-    refuseProblems(
+    throwIfProblems(
       'TenantMigrator was given wrong options',
       problemsOf(SelectionSchema, options, 'options'),
     );
@@ -154,15 +160,15 @@ export class TenantMigrator {
     const all = (await this.sources.registry.list()).filter(
       ({ tenant }) => tenant.status !== 'provisioning',
     );
-    const byKey = new Map(all.map((entry) => [entry.key, entry]));
-    const entries = [...new Set(tenants?.map(tenantKey) ?? byKey.keys())].map((key) => {
-      const entry = byKey.get(key);
-      if (entry) return entry;
+    const byKey = new Map(all.map((snapshot) => [snapshot.key, snapshot]));
+    const snapshots = [...new Set(tenants?.map(tenantKey) ?? byKey.keys())].map((key) => {
+      const snapshot = byKey.get(key);
+      if (snapshot) return snapshot;
       throw unknownTenant(key);
     });
     const sources =
       dataSources?.map((name) => this.sources.get(name, 'TenantMigrator')) ?? this.sources.all();
-    return sources.flatMap((source) => jobsOf(source, entries, tenants === undefined));
+    return sources.flatMap((source) => jobsOf(source, snapshots, tenants === undefined));
   }
 
   async #each(
@@ -173,21 +179,21 @@ export class TenantMigrator {
     const { concurrency = this.provisioner.options.concurrency, onProgress } = options;
     let done = 0;
     const resultsOf = async (job: Job): Promise<MigrationResult[]> => {
-      const result = await outsideRoute(() => work(job)).catch((error: unknown): Outcome => ({
+      const result = await outsideContext(() => work(job)).catch((error: unknown): Outcome => ({
         status: 'failed',
         migrations: [],
         error: describeError(error),
       }));
       onProgress?.(++done, jobs.length);
-      const ids = job.entries.length > 0 ? job.entries.map(({ tenant }) => tenant.id) : [null];
+      const ids = job.snapshots.length > 0 ? job.snapshots.map(({ tenant }) => tenant.id) : [null];
       return ids.map((tenantId) => ({ tenantId, dataSource: job.source.name, ...result }));
     };
     // Tenants' tables may refer to the shared ones.
     const results: MigrationResult[][] = [];
-    for (const job of jobs) if (job.entries.length === 0) results.push(await resultsOf(job));
+    for (const job of jobs) if (job.snapshots.length === 0) results.push(await resultsOf(job));
     results.push(
       ...(await inParallel(
-        jobs.filter((job) => job.entries.length > 0),
+        jobs.filter((job) => job.snapshots.length > 0),
         concurrency,
         resultsOf,
       )),
@@ -196,27 +202,33 @@ export class TenantMigrator {
   }
 }
 
-function jobsOf(source: Source, entries: TenantEntry[], wholeSource: boolean): Job[] {
+function jobsOf(source: NamedDataSource, snapshots: TenantSnapshot[], wholeSource: boolean): Job[] {
   const { migrations, sharedMigrations } = source.dataSource;
-  const home: Job = { source, entries: [], view: () => homeOf(source) };
-  if (!source.isolated) return migrations.length > 0 && wholeSource ? [home] : [];
-  const byPlace = new Map<string, Job>();
-  for (const entry of entries) {
-    let id = entry.key;
+  const sourcePlacement: Job = { source, snapshots: [], pinned: () => pinnedToSource(source) };
+  if (!source.isolated) return migrations.length > 0 && wholeSource ? [sourcePlacement] : [];
+  const byPlacement = new Map<string, Job>();
+  for (const snapshot of snapshots) {
+    let id = snapshot.key;
     try {
-      id = source.viewOf(entry).place.id;
+      id = source.pinnedFor(snapshot).placement.id;
     } catch {
       // The job fails the same way, and reports it.
     }
-    const job = byPlace.get(id) ?? { source, entries: [], view: () => source.viewOf(entry) };
-    job.entries.push(entry);
-    byPlace.set(id, job);
+    const job = byPlacement.get(id) ?? {
+      source,
+      snapshots: [],
+      pinned: () => source.pinnedFor(snapshot),
+    };
+    job.snapshots.push(snapshot);
+    byPlacement.set(id, job);
   }
   const rowsWithNoTenant =
-    source.options.isolation === 'row' && wholeSource && !byPlace.has(source.placements.home.id);
+    source.options.isolation === 'row' &&
+    wholeSource &&
+    !byPlacement.has(source.placements.sourcePlacement.id);
   return [
-    ...(sharedMigrations.length > 0 ? [{ ...home, sharedOnly: true }] : []),
-    ...(rowsWithNoTenant ? [home] : []),
-    ...byPlace.values(),
+    ...(sharedMigrations.length > 0 ? [{ ...sourcePlacement, sharedOnly: true }] : []),
+    ...(rowsWithNoTenant ? [sourcePlacement] : []),
+    ...byPlacement.values(),
   ];
 }

@@ -1,108 +1,109 @@
-import { newRoute, runInRoute } from '../context/context';
+import { newContext, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import type { Sources } from '../sources/data-source-registry';
+import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
-import type { TenantEntry } from '../tenants/tenant-registry';
-import { dropPlace, emptyPlace, requireDroppable } from './drop';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
+import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
 import { markDone, readMarker, writeMarker } from './placement-marker';
-import { homeOf, type Places, planOf } from './placement-setup';
+import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables, migrationState, type Plan } from './schema-changes';
-import { connected, unlessMissing, visit } from './admin-session';
+import { withDirectSession, unlessMissing, withAdminSession } from './admin-session';
 
 export interface SetupOptions {
   service: string;
   seed: (tenant: Tenant) => unknown;
 }
 
-type NewEntry = TenantEntry & { record: { provisioning: TenantProvisioning } };
+type NewSnapshot = TenantSnapshot & { record: { provisioning: TenantProvisioning } };
 
-export function isNewTo(service: string, entry: TenantEntry): entry is NewEntry {
-  return entry.record.provisioning?.ready.includes(service) === false;
+export function isNewTo(service: string, snapshot: TenantSnapshot): snapshot is NewSnapshot {
+  return snapshot.record.provisioning?.ready.includes(service) === false;
 }
 
 /** Makes, and unmakes, this service's part of one tenant. Call it under the tenant's lock. */
 export class TenantSetup {
   constructor(
-    private readonly sources: Sources,
-    private readonly places: Places,
+    private readonly sources: DataSourceRegistry,
+    private readonly placementSetup: PlacementSetup,
     private readonly options: SetupOptions,
   ) {}
 
-  viewsOf(entry: TenantEntry): PinnedDataSource[] {
+  allPinnedFor(snapshot: TenantSnapshot): PinnedDataSource[] {
     return this.sources
       .all()
       .filter((source) => source.isolated)
-      .map((source) => source.viewOf(entry));
+      .map((source) => source.pinnedFor(snapshot));
   }
 
   /** After a failure, nothing of this attempt is left. */
-  async provision(given: NewEntry): Promise<void> {
-    let entry = given;
-    const views = this.viewsOf(entry);
-    await this.undo(entry);
+  async provision(given: NewSnapshot): Promise<void> {
+    let snapshot = given;
+    const allPinned = this.allPinnedFor(snapshot);
+    await this.undo(snapshot);
     try {
-      for (const view of views) await this.#build(view, entry);
-      entry = await this.#note(entry, 'started');
-      await this.#seed(entry);
-      for (const view of ownPlaces(views)) await this.#finish(view, entry);
+      for (const pinned of allPinned) await this.#build(pinned, snapshot);
+      snapshot = await this.#note(snapshot, 'started');
+      await this.#seed(snapshot);
+      for (const pinned of withOwnPlacement(allPinned)) await this.#finish(pinned, snapshot);
     } catch (error) {
       // If this fails too, the markers let the next attempt do it.
-      await this.undo(entry).catch(() => undefined);
+      await this.undo(snapshot).catch(() => undefined);
       throw error;
     }
-    await this.#note(entry, 'ready');
+    await this.#note(snapshot, 'ready');
   }
 
   /** Removes what an unfinished attempt made, and nothing that it found. */
-  async undo(entry: TenantEntry): Promise<void> {
+  async undo(snapshot: TenantSnapshot): Promise<void> {
     const { service } = this.options;
     // Had this process lost its lock, another may have finished the tenant, or begun it anew.
-    const { status, provisioning } = (await this.sources.registry.store.get(entry.key)) ?? {};
-    if (!provisioning || provisioning.key !== entry.record.provisioning?.key) return;
+    const { status, provisioning } = (await this.sources.registry.store.get(snapshot.key)) ?? {};
+    if (!provisioning || provisioning.key !== snapshot.record.provisioning?.key) return;
     const { key, adopt, started, ready } = provisioning;
     if (status !== 'provisioning' && ready.includes(service)) return;
 
-    for (const view of this.#placeable(entry)) {
-      if (view.place.isolation === 'row') {
-        if (started?.includes(service) && !adopt) await dropPlace(view);
+    for (const pinned of this.#validlyPinned(snapshot)) {
+      if (pinned.placement.isolation === 'row') {
+        if (started?.includes(service) && !adopt) await dropPlacement(pinned);
         continue;
       }
-      const marker = await unlessMissing(view, () => visit(view, {}, readMarker));
-      if (marker?.tenant !== entry.key || marker.service !== service) continue;
+      const marker = await unlessMissing(pinned, () => withAdminSession(pinned, {}, readMarker));
+      if (marker?.tenant !== snapshot.key || marker.service !== service) continue;
       if (marker.key !== key && (marker.done || adopt)) continue;
-      this.places.forget(view);
-      await (marker.made ? dropPlace(view) : emptyPlace(view));
+      this.placementSetup.forget(pinned);
+      await (marker.made ? dropPlacement(pinned) : emptyPlacement(pinned));
     }
   }
 
   /** Deletes the tenant's data, once `stopTraffic` is done. A refusal comes before either. */
-  async drop(entry: TenantEntry, stopTraffic: () => Promise<void>): Promise<void> {
+  async drop(snapshot: TenantSnapshot, stopTraffic: () => Promise<void>): Promise<void> {
     // What is in the place of a tenant that this service never took on is not that tenant's.
-    if (isNewTo(this.options.service, entry)) return this.undo(entry);
-    const views = this.viewsOf(entry);
-    for (const view of views) requireDroppable(view, this.sources.all());
+    if (isNewTo(this.options.service, snapshot)) return this.undo(snapshot);
+    const allPinned = this.allPinnedFor(snapshot);
+    for (const pinned of allPinned) requireDroppable(pinned, this.sources.all());
     await stopTraffic();
-    for (const view of views) {
-      this.places.forget(view);
-      await dropPlace(view);
+    for (const pinned of allPinned) {
+      this.placementSetup.forget(pinned);
+      await dropPlacement(pinned);
     }
   }
 
   /** Leaves the tenant's data so that no later `create` takes it for the remains of a crash. */
-  async keep(entry: TenantEntry): Promise<void> {
-    for (const view of ownPlaces(this.#placeable(entry))) {
-      this.places.forget(view);
+  async keep(snapshot: TenantSnapshot): Promise<void> {
+    for (const pinned of withOwnPlacement(this.#validlyPinned(snapshot))) {
+      this.placementSetup.forget(pinned);
       // `create` has marked its own. A server that is gone must not keep a tenant from being removed.
-      if (!entry.record.provisioning) await visit(view, {}, markDone).catch(() => undefined);
+      if (!snapshot.record.provisioning)
+        await withAdminSession(pinned, {}, markDone).catch(() => undefined);
     }
   }
 
   /** Where a placement is refused, nothing was made. */
-  #placeable(entry: TenantEntry): PinnedDataSource[] {
+  #validlyPinned(snapshot: TenantSnapshot): PinnedDataSource[] {
     return this.sources.all().flatMap((source) => {
       try {
-        return source.isolated ? [source.viewOf(entry)] : [];
+        return source.isolated ? [source.pinnedFor(snapshot)] : [];
       } catch {
         return [];
       }
@@ -110,80 +111,80 @@ export class TenantSetup {
   }
 
   /** What boot does for a tenant, and then what `TenantMigrator.run()` does. */
-  async #build(view: PinnedDataSource, entry: NewEntry): Promise<void> {
-    const { source, place } = view;
+  async #build(pinned: PinnedDataSource, snapshot: NewSnapshot): Promise<void> {
+    const { source, placement } = pinned;
     const atBoot = planOf(source);
     const migrates = !atBoot?.migrate;
     const plan: Plan = { migrate: true };
-    await this.places.ensureShared(source);
+    await this.placementSetup.ensureShared(source);
     if (migrates && hasSharedTables(source))
-      await this.places.apply(homeOf(source), { ...plan, sharedOnly: true });
-    if (place.isolation === 'row') {
-      if (atBoot) await this.places.ensure(view);
+      await this.placementSetup.apply(pinnedToSource(source), { ...plan, sharedOnly: true });
+    if (placement.isolation === 'row') {
+      if (atBoot) await this.placementSetup.ensure(pinned);
       // The first row tenant makes the tables; a later one is no reason to migrate the others'.
-      if (migrates && (await isUnmigrated(view))) await this.places.apply(view, plan);
-      await this.places.ensure(view);
-      if (!entry.record.provisioning.adopt) await requireNoRows(view);
+      if (migrates && (await isUnmigrated(pinned))) await this.placementSetup.apply(pinned, plan);
+      await this.placementSetup.ensure(pinned);
+      if (!snapshot.record.provisioning.adopt) await requireNoRows(pinned);
       return;
     }
-    await this.#take(view, entry);
-    if (atBoot) await this.places.apply(view, atBoot, true);
-    if (migrates) await this.places.apply(view, plan, true);
+    await this.#take(pinned, snapshot);
+    if (atBoot) await this.placementSetup.apply(pinned, atBoot, true);
+    if (migrates) await this.placementSetup.apply(pinned, plan, true);
   }
 
   /** Makes the database or schema, or checks that the one that is there may be used. */
-  async #take(view: PinnedDataSource, entry: NewEntry): Promise<void> {
-    const { administration } = view.source.engine;
-    const { key, adopt } = entry.record.provisioning;
-    await visit(view, { create: true, exclusive: true }, async (site) => {
-      const marker = await readMarker(site);
+  async #take(pinned: PinnedDataSource, snapshot: NewSnapshot): Promise<void> {
+    const { administration } = pinned.source.engine;
+    const { key, adopt } = snapshot.record.provisioning;
+    await withAdminSession(pinned, { create: true, exclusive: true }, async (admin) => {
+      const marker = await readMarker(admin);
       // Another of this tenant's sources, or services, may have been here first.
       if (marker?.key === key) return;
       // Another tenant's place may be empty only because that tenant is being created right now.
-      if ((marker && marker.tenant !== entry.key) || (await administration.hasTables(site))) {
-        if (!adopt) throw dataIsThere(view);
-        return markDone(site);
+      if ((marker && marker.tenant !== snapshot.key) || (await administration.hasTables(admin))) {
+        if (!adopt) throw dataIsThere(pinned);
+        return markDone(admin);
       }
-      const schemaIsNew = await administration.prepare(site);
-      const { isolation, schema } = site.location;
+      const schemaIsNew = await administration.prepare(admin);
+      const { isolation, schema } = admin.placement;
       const made =
         isolation === 'schema' && schema
           ? schemaIsNew
-          : site.databaseIsNew || (schemaIsNew && !schema);
+          : admin.databaseIsNew || (schemaIsNew && !schema);
       const { service } = this.options;
-      await writeMarker(site, { tenant: entry.key, service, key, made, done: false });
+      await writeMarker(admin, { tenant: snapshot.key, service, key, made, done: false });
     });
   }
 
-  async #seed(entry: NewEntry): Promise<void> {
+  async #seed(snapshot: NewSnapshot): Promise<void> {
     // These views are this entry's alone, and no request has it.
-    const views = this.viewsOf(entry);
-    for (const { place } of views) place.ready = true;
+    const allPinned = this.allPinnedFor(snapshot);
+    for (const { placement } of allPinned) placement.ready = true;
     try {
-      const route = { ...newRoute(), entry, trusted: true, seeding: true, primary: true };
-      await runInRoute(route, () => this.options.seed(entry.tenant));
+      const context = { ...newContext(), snapshot, trusted: true, seeding: true, primary: true };
+      await runInContext(context, () => this.options.seed(snapshot.tenant));
     } finally {
-      for (const { place } of views) place.ready = false;
+      for (const { placement } of allPinned) placement.ready = false;
     }
   }
 
-  async #finish(view: PinnedDataSource, entry: NewEntry): Promise<void> {
-    const { key, adopt } = entry.record.provisioning;
-    await visit(view, { exclusive: true }, async (site) => {
+  async #finish(pinned: PinnedDataSource, snapshot: NewSnapshot): Promise<void> {
+    const { key, adopt } = snapshot.record.provisioning;
+    await withAdminSession(pinned, { exclusive: true }, async (admin) => {
       // Processes that share no store share no lock on the tenant either.
-      if (!adopt && (await readMarker(site))?.key !== key) throw dataIsThere(view);
-      await markDone(site);
+      if (!adopt && (await readMarker(admin))?.key !== key) throw dataIsThere(pinned);
+      await markDone(admin);
     });
   }
 
-  async #note(entry: NewEntry, list: 'started' | 'ready'): Promise<NewEntry> {
+  async #note(snapshot: NewSnapshot, list: 'started' | 'ready'): Promise<NewSnapshot> {
     const { registry } = this.sources;
-    const own = entry.record.provisioning;
+    const own = snapshot.record.provisioning;
     const add = (provisioning: TenantProvisioning): TenantProvisioning => ({
       ...provisioning,
       [list]: [...new Set([...(provisioning[list] ?? []), this.options.service])],
     });
-    await registry.store.update?.(entry.key, (record) => {
+    await registry.store.update?.(snapshot.key, (record) => {
       if (record.provisioning?.key === own.key)
         return { ...record, provisioning: add(record.provisioning) };
       throw new TenancyError(
@@ -191,35 +192,39 @@ export class TenantSetup {
         `Another process has begun to create the tenant "${record.id}" anew. Leave it to that one.`,
       );
     });
-    registry.changed(entry.key);
-    return { ...entry, record: { ...entry.record, provisioning: add(own) } };
+    registry.changed(snapshot.key);
+    return { ...snapshot, record: { ...snapshot.record, provisioning: add(own) } };
   }
 }
 
-function ownPlaces(views: PinnedDataSource[]): PinnedDataSource[] {
-  return views.filter(({ place }) => place.isolation !== 'row');
+function withOwnPlacement(allPinned: PinnedDataSource[]): PinnedDataSource[] {
+  return allPinned.filter(({ placement }) => placement.isolation !== 'row');
 }
 
-async function isUnmigrated(view: PinnedDataSource): Promise<boolean> {
-  if (view.migrations.length === 0) return false;
-  return (await migrationState(view, {})).last === undefined;
+async function isUnmigrated(pinned: PinnedDataSource): Promise<boolean> {
+  if (pinned.migrations.length === 0) return false;
+  return (await migrationState(pinned, {})).last === undefined;
 }
 
 /** Asks as the tenant itself, so that the database says which rows are its own. */
-function requireNoRows(view: PinnedDataSource): Promise<void> {
-  const { source, place, driver } = view;
-  const asTenant = { endpoint: place.primary, role: 'primary' as const, binding: place.binding };
-  return connected(view, asTenant, async (sql) => {
+function requireNoRows(pinned: PinnedDataSource): Promise<void> {
+  const { source, placement, driver } = pinned;
+  const asTenant = {
+    endpoint: placement.primary,
+    role: 'primary' as const,
+    bindingSettings: placement.bindingSettings,
+  };
+  return withDirectSession(pinned, asTenant, async (sql) => {
     for (const { name, column } of source.layout.tenantTables) {
       const rows = column ? await sql(`SELECT 1 FROM ${driver.escape(name)} LIMIT 1`) : [];
-      if (rows.length > 0) throw dataIsThere(view);
+      if (rows.length > 0) throw dataIsThere(pinned);
     }
   });
 }
 
-function dataIsThere({ source, place }: PinnedDataSource): TenancyError {
+function dataIsThere({ source, placement }: PinnedDataSource): TenancyError {
   return new TenancyError(
     'TENANT_EXISTS',
-    `The data source "${source.name}" already holds data where the tenant "${place.tenantId}" would live, perhaps a removed tenant's. Choose another id or place, or pass { adopt: true } to take that data over.`,
+    `The data source "${source.name}" already holds data where the tenant "${placement.tenantId}" would live, perhaps a removed tenant's. Choose another id or place, or pass { adopt: true } to take that data over.`,
   );
 }

@@ -1,18 +1,18 @@
 import { createHash } from 'node:crypto';
-import type { Route } from '../context/context';
-import type { Access, Endpoint } from '../engines/engine';
+import type { Context } from '../context/context';
+import type { Binding, Endpoint } from '../engines/engine';
 import { hasCode, TenancyError } from '../errors';
 import type { PooledConnection, PoolRole } from '../pools/pool';
-import type { Choice } from '../pools/replica-set';
-import type { TenantEntry } from '../tenants/tenant-registry';
+import type { ReplicaChoice } from '../pools/replica-set';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
 import { withSource } from './failures';
-import type { Place } from '../placement/placements';
+import type { ResolvedPlacement } from '../placement/placements';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import type { Source } from '../sources/named-data-source';
+import type { NamedDataSource } from '../sources/named-data-source';
 
 /** What a session wants of its connection. */
 export interface Intent {
-  readonly route: Route | undefined;
+  readonly context: Context | undefined;
   readonly readOnly: boolean;
   readonly replica: boolean;
   /** The replica was the library's idea, so what it cannot do goes to the primary. */
@@ -20,14 +20,14 @@ export interface Intent {
   /** The source of the caller's transaction, which is the only reason for `readOnly`. */
   readonly besideTransactionOn?: string;
   /** For the library's own work: this endpoint and binding, whatever the tenant's state. */
-  readonly direct?: { endpoint: Endpoint; role: PoolRole; access: Access };
+  readonly direct?: { endpoint: Endpoint; role: PoolRole; binding: Binding };
 }
 
 export interface Checkout {
-  readonly lease: PooledConnection;
-  readonly place: Place;
-  readonly access: Access;
-  readonly replica: Choice | undefined;
+  readonly pooled: PooledConnection;
+  readonly placement: ResolvedPlacement;
+  readonly binding: Binding;
+  readonly replica: ReplicaChoice | undefined;
 }
 
 const serverIds = new WeakMap<Endpoint, string>();
@@ -43,72 +43,78 @@ export function serverId(primary: Endpoint): string {
 }
 
 /** The view's tenant as it is now: it may have been suspended, or moved, since the view was made. */
-export function activeEntry(
-  { source, entry }: PinnedDataSource,
-  { route, direct }: Intent,
-): TenantEntry | Promise<TenantEntry> | undefined {
-  const isExempt = !entry || direct || (route?.seeding && route.entry?.key === entry.key);
-  return isExempt ? undefined : source.host.registry.current(entry);
+export function activeSnapshot(
+  { source, snapshot }: PinnedDataSource,
+  { context, direct }: Intent,
+): TenantSnapshot | Promise<TenantSnapshot> | undefined {
+  const isExempt =
+    !snapshot || direct || (context?.seeding && context.snapshot?.key === snapshot.key);
+  return isExempt ? undefined : source.host.registry.current(snapshot);
 }
 
 /** @param avoid A replica that has just failed this statement. */
 export async function checkOut(
-  pinned: PinnedDataSource,
+  target: PinnedDataSource,
   intent: Intent,
   avoid?: string,
 ): Promise<Checkout> {
-  const { source, entry } = pinned;
-  const { route, direct } = intent;
+  const { source, snapshot } = target;
+  const { context, direct } = intent;
   if (direct) {
-    const lease = await leaseFrom(source, direct.endpoint, direct.role, direct.access);
-    return { lease, place: pinned.place, access: direct.access, replica: undefined };
+    const pooled = await leaseFrom(source, direct.endpoint, direct.role, direct.binding);
+    return { pooled, placement: target.placement, binding: direct.binding, replica: undefined };
   }
-  if (source.removed && source.host.resolve(source.name, route) !== source) {
+  if (source.removed && source.host.resolve(source.name, context) !== source) {
     throw new TenancyError(
       'DATA_SOURCE_UNKNOWN',
       `The data source "${source.name}" was removed. Get it anew.`,
     );
   }
-  const found = activeEntry(pinned, intent);
+  const found = activeSnapshot(target, intent);
   const current = found instanceof Promise ? await found : found;
-  const view = current && current !== entry ? source.viewOf(current) : pinned;
-  const { place } = view;
-  const owner = (entry ?? route?.entry)?.key ?? '';
-  const wantsPosition = place.replicas.length > 0 && route !== undefined && !intent.readOnly;
-  const access = { binding: place.binding, readOnly: intent.readOnly, owner, wantsPosition };
-  const mayUseReplica = intent.replica && place.replicas.length > 0;
+  const pinned = current && current !== snapshot ? source.pinnedFor(current) : target;
+  const { placement } = pinned;
+  const tenantKey = (snapshot ?? context?.snapshot)?.key ?? '';
+  const wantsPosition = placement.replicas.length > 0 && context !== undefined && !intent.readOnly;
+  const binding = {
+    bindingSettings: placement.bindingSettings,
+    readOnly: intent.readOnly,
+    tenantKey,
+    wantsPosition,
+  };
+  const mayUseReplica = intent.replica && placement.replicas.length > 0;
   try {
-    if (!place.ready) await source.host.preparer.prepare(view);
-    const onReplica = mayUseReplica && (await fromReplica(view, access, route, avoid));
+    if (!placement.ready) await source.host.preparer.prepare(pinned);
+    const onReplica = mayUseReplica && (await fromReplica(pinned, binding, context, avoid));
     if (onReplica) return onReplica;
-    const lease = await leaseFrom(source, place.primary, 'primary', access);
-    return { lease, place, access, replica: undefined };
+    const pooled = await leaseFrom(source, placement.primary, 'primary', binding);
+    return { pooled, placement, binding, replica: undefined };
   } catch (error) {
     throw withSource(error, source.name);
   }
 }
 
 async function leaseFrom(
-  source: Source,
+  source: NamedDataSource,
   endpoint: Endpoint,
   role: PoolRole,
-  access: Access,
+  binding: Binding,
   retry = true,
 ): Promise<PooledConnection> {
   const pool = source.pool(endpoint, role);
-  const granted = pool.acquire(access.owner);
-  const lease = granted instanceof Promise ? await granted : granted;
-  if (access.binding.search_path) lease.schemas.add(access.binding.search_path);
+  const granted = pool.acquire(binding.tenantKey);
+  const pooled = granted instanceof Promise ? await granted : granted;
+  if (binding.bindingSettings.search_path) pooled.schemas.add(binding.bindingSettings.search_path);
   try {
-    const binding = lease.connection.bind(access);
-    if (binding) await binding;
-    return lease;
+    const bindingSettings = pooled.connection.bind(binding);
+    if (bindingSettings) await bindingSettings;
+    return pooled;
   } catch (cause) {
-    const wasLost = !lease.connection.usable;
-    pool.release(lease, { discard: true });
+    const wasLost = !pooled.connection.usable;
+    pool.release(pooled, { discard: true });
     if (cause instanceof TenancyError) throw cause;
     // None of the caller's SQL was sent, so even a write may try again.
-    if (wasLost && retry) return leaseFrom(source, endpoint, role, access, false);
+    if (wasLost && retry) return leaseFrom(source, endpoint, role, binding, false);
     throw new TenancyError(
       'DATA_SOURCE_UNAVAILABLE',
       `The data source "${source.name}" could not open the tenant's database. Try again shortly.`,
@@ -119,10 +125,10 @@ async function leaseFrom(
 
 /** The position that this unit's writes, or its token, ask of a replica. */
 function requiredPosition(
-  { source, place }: PinnedDataSource,
-  route: Route | undefined,
+  { source, placement }: PinnedDataSource,
+  context: Context | undefined,
 ): string | undefined {
-  const written = route?.unit.positions?.get(serverId(place.primary));
+  const written = context?.requestState.positions?.get(serverId(placement.primary));
   const remaining = (written?.expiresAt ?? 0) - Date.now();
   // A token that claims a longer life than any that is issued is not believed. Clocks may differ.
   return remaining > 0 && remaining <= 2 * source.positionLifetimeMs
@@ -131,27 +137,27 @@ function requiredPosition(
 }
 
 async function fromReplica(
-  view: PinnedDataSource,
-  access: Access,
-  route: Route | undefined,
+  pinned: PinnedDataSource,
+  binding: Binding,
+  context: Context | undefined,
   avoid?: string,
 ): Promise<Checkout | undefined> {
-  const { source, place } = view;
+  const { source, placement } = pinned;
   const { engine } = source;
   const mustUseReplica = source.options.whenNoReplica === 'fail';
-  const ranked = await source.replicas.ranked(place.primary, place.replicas);
+  const ranked = await source.replicas.ranked(placement.primary, placement.replicas);
   const others = ranked.filter(({ server }) => server !== avoid);
-  const required = requiredPosition(view, route);
+  const required = requiredPosition(pinned, context);
   let onlyBehind = false;
   for (const replica of others.length === 0 && mustUseReplica ? ranked : others) {
     const { monitor } = replica;
-    let lease: PooledConnection | undefined;
+    let pooled: PooledConnection | undefined;
     try {
-      lease = await leaseFrom(source, replica.endpoint, 'replica', access);
+      pooled = await leaseFrom(source, replica.endpoint, 'replica', binding);
       const hasIt = (replayed: string) =>
-        required === undefined || engine.reached?.(replayed, required);
-      if (hasIt(monitor.position) || hasIt(await lease.connection.position('replica'))) {
-        return { lease, place, access, replica };
+        required === undefined || engine.hasReplayed?.(replayed, required);
+      if (hasIt(monitor.position) || hasIt(await pooled.connection.position('replica'))) {
+        return { pooled, placement, binding, replica };
       }
       onlyBehind = true;
     } catch (error) {
@@ -161,7 +167,7 @@ async function fromReplica(
       if (engine.refusedByServer?.(error)) onlyBehind = true;
       else monitor.markDown(error);
     }
-    lease?.pool.release(lease);
+    pooled?.pool.release(pooled);
   }
   if (onlyBehind || !mustUseReplica) return undefined;
   throw new TenancyError(

@@ -2,7 +2,7 @@ import type { Readable } from 'node:stream';
 import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
 import type { Failure } from '../engines/engine';
 import { fromFirstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
-import { activeEntry, type Checkout, checkOut, type Intent, serverId } from './acquire-lease';
+import { activeSnapshot, type Checkout, checkOut, type Intent, serverId } from './acquire-lease';
 import { translateFailure } from './failures';
 import { Loan } from './lease';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
@@ -15,7 +15,7 @@ const COMMITS = /^(?:commit|end)\b/i;
 /** Borrows one connection at its first statement, and keeps it until it is released. */
 export class ConnectionSession implements Session {
   readonly mustNotCommit = false;
-  readonly loan = new Loan(() => checkOut(this.view, this.#intent, this.#failedReplica));
+  readonly loan = new Loan(() => checkOut(this.pinned, this.#intent, this.#failedReplica));
 
   #intent: Intent;
   /** The driver's runner that holds the transaction's state. */
@@ -25,7 +25,7 @@ export class ConnectionSession implements Session {
   #failedReplica: string | undefined;
 
   constructor(
-    private readonly view: PinnedDataSource,
+    private readonly pinned: PinnedDataSource,
     intent: Intent,
   ) {
     this.#intent = intent;
@@ -45,7 +45,7 @@ export class ConnectionSession implements Session {
   }
 
   get lost(): boolean {
-    return this.loan.held?.lease.connection.usable === false;
+    return this.loan.held?.pooled.connection.usable === false;
   }
 
   async query(runner: QueryRunner, statement: Statement, isRetry = false): Promise<unknown> {
@@ -58,10 +58,10 @@ export class ConnectionSession implements Session {
     const held = entered instanceof Promise ? await entered : entered;
     try {
       const readOnly = this.#narrows(statement);
-      held.lease.connection.note(sql, !structured);
+      held.pooled.connection.trackState(sql, !structured);
       const physical = this.#physical(held, runner, readOnly);
       const result: unknown = await physical.query(sql, parameters, structured as true);
-      if (held.access.wantsPosition && !readOnly && mayWrite(sql, !structured)) {
+      if (held.binding.wantsPosition && !readOnly && mayWrite(sql, !structured)) {
         if (this.inTransaction) this.#wroteInTransaction = true;
         else if (!OPENS_OR_SETS.test(fromFirstWord(sql))) await this.#recordWrite(held);
       }
@@ -70,7 +70,7 @@ export class ConnectionSession implements Session {
       const failure = this.#classify(held, error);
       if (isRetry || !this.#moveAfter(held, failure)) {
         const inDoubt = failure === 'lost' && this.#mayCommit(held, statement);
-        throw translateFailure(error, failure, this.view, this.#intent, inDoubt);
+        throw translateFailure(error, failure, this.pinned, this.#intent, inDoubt);
       }
     } finally {
       this.loan.leave(held);
@@ -84,18 +84,18 @@ export class ConnectionSession implements Session {
     if (tenant instanceof Promise) await tenant;
     if (this.#intent.optional && takesLocks(sql)) this.#moveToPrimary();
     return this.loan.use((held) => {
-      const { connection } = held.lease;
-      const access = this.#narrows(statement) ? { ...held.access, readOnly: true } : held.access;
-      connection.note(sql, true);
-      this.view.logger.logQuery(sql, parameters, this.#physical(held, runner, false));
-      const opened = connection.stream(sql, parameters, access);
+      const { connection } = held.pooled;
+      const binding = this.#narrows(statement) ? { ...held.binding, readOnly: true } : held.binding;
+      connection.trackState(sql, true);
+      this.pinned.logger.logQuery(sql, parameters, this.#physical(held, runner, false));
+      const opened = connection.stream(sql, parameters, binding);
       return this.#translated(held, opened, this.#mayCommit(held, statement));
     });
   }
 
   connect(_runner: QueryRunner, readOnly = false): Promise<unknown> {
-    return this.loan.use(({ lease, access }) =>
-      lease.connection.expose(readOnly ? { ...access, readOnly } : access),
+    return this.loan.use(({ pooled, binding }) =>
+      pooled.connection.expose(readOnly ? { ...binding, readOnly } : binding),
     );
   }
 
@@ -108,7 +108,7 @@ export class ConnectionSession implements Session {
       } catch (error) {
         const failure = this.#classify(held, error);
         if (!mayRetry || failure !== 'lost')
-          throw translateFailure(error, failure, this.view, this.#intent);
+          throw translateFailure(error, failure, this.pinned, this.#intent);
         // Nothing has happened yet, so any transaction may start again on another connection.
         this.#giveBack(held);
         return false;
@@ -130,7 +130,7 @@ export class ConnectionSession implements Session {
   commit(): Promise<void> {
     return this.#end(async (control, held) => {
       // Releasing a savepoint commits nothing, and a dead connection sends nothing.
-      const mayCommit = this.depth <= 1 && !held.access.readOnly && !this.lost;
+      const mayCommit = this.depth <= 1 && !held.binding.readOnly && !this.lost;
       try {
         await this.#translated(held, control.commitTransaction(), mayCommit);
       } finally {
@@ -167,7 +167,7 @@ export class ConnectionSession implements Session {
 
   /** A checkout checks the tenant, but a runner may keep its connection for long after that. */
   #recheck(): unknown {
-    return this.loan.held && !this.inTransaction && activeEntry(this.view, this.#intent);
+    return this.loan.held && !this.inTransaction && activeSnapshot(this.pinned, this.#intent);
   }
 
   /** A read-only statement on a session that may write: an inner @ReadOnly in a transaction. */
@@ -182,44 +182,44 @@ export class ConnectionSession implements Session {
   }
 
   #physical(
-    { lease, access, replica }: Checkout,
+    { pooled, binding, replica }: Checkout,
     runner: QueryRunner,
     readOnly: boolean,
   ): QueryRunner {
-    const physical = lease.connection.runner(
-      this.view,
-      readOnly ? { ...access, readOnly } : access,
+    const physical = pooled.connection.runner(
+      this.pinned,
+      readOnly ? { ...binding, readOnly } : binding,
     );
     // Subscribers get the runner that the app knows.
     Object.assign(physical, { broadcaster: runner.broadcaster, data: runner.data });
-    noteRouting(physical, this.view, replica ? 'replica' : 'primary');
+    noteRouting(physical, this.pinned, replica ? 'replica' : 'primary');
     return physical;
   }
 
-  #classify({ lease }: Checkout, error: unknown): Failure | undefined {
+  #classify({ pooled }: Checkout, error: unknown): Failure | undefined {
     return (
-      this.view.source.engine.classify(error) ?? (lease.connection.usable ? undefined : 'lost')
+      this.pinned.source.engine.classify(error) ?? (pooled.connection.usable ? undefined : 'lost')
     );
   }
 
   /** Whether the statement, had it reached the server, could have made a write permanent. */
-  #mayCommit({ access }: Checkout, { sql, structured, readOnly }: Statement): boolean {
-    if (access.readOnly || readOnly) return false;
+  #mayCommit({ binding }: Checkout, { sql, structured, readOnly }: Statement): boolean {
+    if (binding.readOnly || readOnly) return false;
     if (!this.inTransaction) return mayWrite(sql, !structured);
-    const commitsImplicitly = this.view.source.engine.commitsImplicitly?.(sql) === true;
+    const commitsImplicitly = this.pinned.source.engine.commitsImplicitly?.(sql) === true;
     return commitsImplicitly || hasSeveralStatements(sql) || COMMITS.test(fromFirstWord(sql));
   }
 
   #translated<T>(held: Checkout, work: Promise<T>, mayCommit = false): Promise<T> {
     return work.catch((error: unknown) => {
       const failure = this.#classify(held, error);
-      throw translateFailure(error, failure, this.view, this.#intent, mayCommit);
+      throw translateFailure(error, failure, this.pinned, this.#intent, mayCommit);
     });
   }
 
   /** Only what the database itself held to be read-only is ever sent twice. */
   #moveAfter(held: Checkout, failure: Failure | undefined): boolean {
-    if (!held.access.readOnly || this.inTransaction || this.loan.ended) return false;
+    if (!held.binding.readOnly || this.inTransaction || this.loan.ended) return false;
     if (failure === 'readOnly' && this.#intent.optional !== undefined) this.#moveToPrimary();
     else if (failure === 'lost') this.#failedReplica = held.replica?.server;
     else if (failure === 'notReplayed' && held.replica)
@@ -231,18 +231,18 @@ export class ConnectionSession implements Session {
 
   #moveToPrimary(): void {
     this.#intent = { ...this.#intent, readOnly: false, replica: false, optional: false };
-    if (this.loan.held?.access.readOnly) this.#giveBack(this.loan.held);
+    if (this.loan.held?.binding.readOnly) this.#giveBack(this.loan.held);
   }
 
-  async #recordWrite({ lease, place }: Checkout): Promise<void> {
-    const { source } = this.view;
+  async #recordWrite({ pooled, placement }: Checkout): Promise<void> {
+    const { source } = this.pinned;
     // The write stands, whatever becomes of this. Unknown sends later reads to the primary.
-    let position = await lease.connection.position('primary').catch(() => '');
-    const server = serverId(place.primary);
-    const unit = this.#intent.route?.unit;
+    let position = await pooled.connection.position('primary').catch(() => '');
+    const server = serverId(placement.primary);
+    const requestState = this.#intent.context?.requestState;
     // Parallel writes may report out of order.
-    const known = unit?.positions?.get(server)?.position;
-    if (known && source.engine.reached?.(known, position)) position = known;
-    unit?.wrote(server, { position, expiresAt: Date.now() + source.positionLifetimeMs });
+    const known = requestState?.positions?.get(server)?.position;
+    if (known && source.engine.hasReplayed?.(known, position)) position = known;
+    requestState?.wrote(server, { position, expiresAt: Date.now() + source.positionLifetimeMs });
   }
 }

@@ -1,6 +1,6 @@
 import type { Failure } from '../engines/engine';
 import { hasCode, TenancyError } from '../errors';
-import { currentRoute } from '../context/context';
+import { currentContext } from '../context/context';
 import type { Intent } from './acquire-lease';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 
@@ -24,8 +24,8 @@ export function translateFailure(
   const { driverError } = (cause ?? {}) as { driverError?: unknown };
   if (driverError instanceof TenancyError) return driverError;
   if (cause instanceof TenancyError) return cause;
-  const route = currentRoute();
-  const caller = route?.caller ?? 'This call';
+  const context = currentContext();
+  const caller = context?.caller ?? 'This call';
   switch (failure) {
     case 'readOnly':
       if (intent.besideTransactionOn !== undefined) {
@@ -37,7 +37,7 @@ export function translateFailure(
       }
       return new TenancyError(
         'READ_ONLY_VIOLATION',
-        intent.readOnly || route?.readOnly
+        intent.readOnly || context?.readOnly
           ? `${caller} wrote to the data source "${source.name}" while it is read-only. Move the write out of @ReadOnly(), or into a method with @UseDataSource('primary').`
           : `${caller} wrote to the data source "${source.name}", whose server is read-only. Point url at the primary.`,
         { cause },

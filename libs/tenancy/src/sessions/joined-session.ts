@@ -1,6 +1,6 @@
 import type { Readable } from 'node:stream';
 import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
-import { currentRoute } from '../context/context';
+import { currentContext } from '../context/context';
 import { fromFirstWord, isWrite } from '../engines/statements';
 import { TenancyError } from '../errors';
 import type { ConnectionSession } from './connection-session';
@@ -18,19 +18,19 @@ export class JoinedSession implements Session {
 
   constructor(
     private readonly transaction: Transaction,
-    private readonly view: PinnedDataSource,
+    private readonly pinned: PinnedDataSource,
     readonly readOnly: boolean,
   ) {}
 
   get mustNotCommit(): boolean {
-    return this.view.source.engine.commitsImplicitly !== undefined;
+    return this.pinned.source.engine.commitsImplicitly !== undefined;
   }
 
   async query(runner: QueryRunner, statement: Statement): Promise<unknown> {
     const { sql } = statement;
     if (
       ENDS_TRANSACTION.test(fromFirstWord(sql)) ||
-      this.view.source.engine.commitsImplicitly?.(sql)
+      this.pinned.source.engine.commitsImplicitly?.(sql)
     ) {
       throw new TenancyError(
         'TRANSACTION_CONFLICT',
@@ -80,13 +80,13 @@ export class JoinedSession implements Session {
 
   /** Used inside a savepoint of its transaction, a runner takes part in that, or it would wait for it. */
   #current(): Transaction {
-    const ambient = currentRoute()?.transaction;
+    const ambient = currentContext()?.transaction;
     return ambient instanceof Transaction && ambient.isInside(this.transaction)
       ? ambient
       : this.transaction;
   }
 
   #perform<T>(work: (session: ConnectionSession) => Promise<T>): Promise<T> {
-    return this.#current().perform(this.view, work);
+    return this.#current().perform(this.pinned, work);
   }
 }

@@ -9,7 +9,7 @@ function openSession() {
   const running: { resolve(value: unknown): void; reject(error: Error): void }[] = [];
   const query = () => new Promise((resolve, reject) => running.push({ resolve, reject }));
   const ignore = () => undefined;
-  const connection = { usable: true, bind: ignore, note: ignore, clean: ignore };
+  const connection = { usable: true, bind: ignore, trackState: ignore, clean: ignore };
   const connect = jest.fn(() => Promise.resolve({ ...connection, runner: () => ({ query }) }));
   const engine = { connect, classify: ignore };
   const primary = { key: 'key', server: 'server', options: {} };
@@ -17,9 +17,9 @@ function openSession() {
   const pool = new Pool(primary, settings as never, new ServerConnections('server', 2));
   const target = {
     source: { name: 'default', engine, pool: () => pool, host: {} },
-    place: { ready: true, primary, replicas: [], binding: {} },
+    placement: { ready: true, primary, replicas: [], bindingSettings: {} },
   };
-  const mode = { route: undefined, readOnly: false, replica: false };
+  const mode = { context: undefined, readOnly: false, replica: false };
   const session = new ConnectionSession(target as never, mode);
   const statement = { sql: 'SELECT 1', parameters: [], structured: true, readOnly: false };
   return {

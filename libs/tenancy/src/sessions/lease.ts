@@ -68,7 +68,7 @@ export class Loan {
     ));
   }
 
-  #release({ lease }: Checkout): void {
-    lease.pool.release(lease, { discard: this.discard });
+  #release({ pooled }: Checkout): void {
+    pooled.pool.release(pooled, { discard: this.discard });
   }
 }

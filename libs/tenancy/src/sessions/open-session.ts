@@ -1,5 +1,5 @@
 import type { ReplicationMode } from 'typeorm';
-import { currentRoute, type Route } from '../context/context';
+import { currentContext, type Context } from '../context/context';
 import { ConnectionSession } from './connection-session';
 import { JoinedSession } from './joined-session';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
@@ -10,41 +10,41 @@ import { Transaction } from './transaction';
 export const BY_STATEMENT = 'by-statement' as ReplicationMode;
 
 /** What `@ReadOnly()` and `@UseDataSource('primary')` have asked for. */
-export type RouteRole = Pick<Route, 'readOnly' | 'primary'>;
+export type ContextRole = Pick<Context, 'readOnly' | 'primary'>;
 
 /** What was made under a decorator keeps it, and also takes on those that it is used under. */
 export function combineRoles(
-  a: RouteRole | undefined,
-  b: RouteRole | undefined,
-): RouteRole | undefined {
+  a: ContextRole | undefined,
+  b: ContextRole | undefined,
+): ContextRole | undefined {
   if (!a || !b) return a ?? b;
   return { readOnly: a.readOnly || b.readOnly, primary: a.primary || b.primary };
 }
 
 /** The one place where the route decides a statement's transaction, role and right to write. */
 export function openSession(
-  view: PinnedDataSource,
+  pinned: PinnedDataSource,
   mode: ReplicationMode,
-  role: RouteRole | undefined,
+  role: ContextRole | undefined,
 ): Session {
-  const route = currentRoute();
+  const context = currentContext();
   const readOnly = mode === 'slave' || role?.readOnly === true;
-  const transaction = route?.transaction instanceof Transaction ? route.transaction : undefined;
-  if (transaction?.covers(view)) return new JoinedSession(transaction, view, readOnly);
+  const transaction = context?.transaction instanceof Transaction ? context.transaction : undefined;
+  if (transaction?.covers(pinned)) return new JoinedSession(transaction, pinned, readOnly);
 
   const mayUseReplica = !role?.primary;
-  if (readOnly) return new ConnectionSession(view, { route, readOnly, replica: mayUseReplica });
+  if (readOnly) return new ConnectionSession(pinned, { context, readOnly, replica: mayUseReplica });
   if (transaction) {
-    return new ConnectionSession(view, {
-      route,
+    return new ConnectionSession(pinned, {
+      context,
       readOnly: true,
       replica: false,
       besideTransactionOn: transaction.source,
     });
   }
-  const split = mode === BY_STATEMENT && mayUseReplica && view.place.replicas.length > 0;
-  return new ConnectionSession(view, {
-    route,
+  const split = mode === BY_STATEMENT && mayUseReplica && pinned.placement.replicas.length > 0;
+  return new ConnectionSession(pinned, {
+    context,
     readOnly: split,
     replica: split,
     optional: split || undefined,

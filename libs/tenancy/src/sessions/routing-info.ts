@@ -1,5 +1,5 @@
 import type { QueryRunner } from 'typeorm';
-import { currentRoute } from '../context/context';
+import { currentContext } from '../context/context';
 import type { Role } from '../engines/engine';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { SourceHost } from '../sources/named-data-source';
@@ -18,9 +18,13 @@ const LISTENER = Symbol('tenancy.routingListener');
 type Noted = QueryRunner & { [ROUTING]?: RoutingInfo };
 type Observed = SourceHost & { [LISTENER]?: Listener };
 
-export function noteRouting(runner: Noted, { entry, source }: PinnedDataSource, role: Role): void {
+export function noteRouting(
+  runner: Noted,
+  { snapshot, source }: PinnedDataSource,
+  role: Role,
+): void {
   // A shared source has no tenant of its own, and a driver's callback has lost the caller's.
-  const tenantId = (entry ?? currentRoute()?.entry)?.tenant.id;
+  const tenantId = (snapshot ?? currentContext()?.snapshot)?.tenant.id;
   const routing = (runner[ROUTING] = { tenantId, source: source.name, role });
   (source.host as Observed)[LISTENER]?.(routing);
 }

@@ -1,16 +1,16 @@
 import { from, isObservable, lastValueFrom, mergeAll, toArray } from 'rxjs';
 import type { QueryRunner } from 'typeorm';
 import { CompletionHooks } from '../context/completion-hooks';
-import { callInRoute, isGenerator } from '../context/lazy-results';
-import { type Route, type RouteTransaction, runInRoute } from '../context/context';
+import { callInContext, isGenerator } from '../context/lazy-results';
+import { type Context, type ContextTransaction, runInContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
 import { isThenable } from '../maybe-promise';
-import { isSameTenant, type TenantEntry } from '../tenants/tenant-registry';
+import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-registry';
 import { ConnectionSession } from './connection-session';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { IsolationLevel } from './session';
-import type { Source } from '../sources/named-data-source';
+import type { NamedDataSource } from '../sources/named-data-source';
 
 export type { IsolationLevel };
 
@@ -18,11 +18,11 @@ const SAVEPOINT_WAIT_MS = 60_000;
 
 /** What a transaction shares with its savepoints. */
 interface Shared {
-  readonly route: Route;
+  readonly context: Context;
   readonly level: IsolationLevel | undefined;
-  entry: TenantEntry | undefined;
+  snapshot: TenantSnapshot | undefined;
   /** What the route's name first stood for. Another app in this process may have a namesake. */
-  source?: Source;
+  source?: NamedDataSource;
   session?: ConnectionSession;
   runner?: QueryRunner;
   /** Whether the app has been told of a failed statement. */
@@ -30,11 +30,11 @@ interface Shared {
 }
 
 /** A transaction, or a savepoint in one. It takes a connection at its first statement. */
-export class Transaction implements RouteTransaction {
+export class Transaction implements ContextTransaction {
   /** Statements so far that may have written. */
   writes = 0;
   /** Why it can no longer commit. */
-  doomedBy: { cause: unknown } | undefined;
+  rollbackOnly: { cause: unknown } | undefined;
 
   readonly #hooks: CompletionHooks;
   readonly #running = new Set<Promise<unknown>>();
@@ -52,16 +52,16 @@ export class Transaction implements RouteTransaction {
     this.#hooks = new CompletionHooks(parent && parent.#hooks);
   }
 
-  static start(route: Route, level: IsolationLevel | undefined): Transaction {
-    return new Transaction({ route, level, entry: route.entry });
+  static start(context: Context, level: IsolationLevel | undefined): Transaction {
+    return new Transaction({ context, level, snapshot: context.snapshot });
   }
 
   get readOnly(): boolean {
-    return this.shared.route.readOnly;
+    return this.shared.context.readOnly;
   }
 
   get source(): string {
-    return this.shared.route.source;
+    return this.shared.context.source;
   }
 
   get closed(): boolean {
@@ -73,16 +73,20 @@ export class Transaction implements RouteTransaction {
   }
 
   /** Whether statements through `view` belong in this transaction. Throws for another tenant's. */
-  covers({ source, entry }: PinnedDataSource): boolean {
+  covers({ source, snapshot }: PinnedDataSource): boolean {
     this.requireOpen();
-    if (entry) this.requireTenant(entry);
-    return source === (this.shared.source ??= source.host.resolve(this.source, this.shared.route));
+    if (snapshot) this.requireTenant(snapshot);
+    return (
+      source === (this.shared.source ??= source.host.resolve(this.source, this.shared.context))
+    );
   }
 
-  requireTenant(entry: TenantEntry): void {
-    const own = (this.shared.entry ??= entry);
-    if (isSameTenant(own, entry)) return;
-    throw conflict(`Work for the tenant "${entry.key}" ran inside a transaction of "${own.key}"`);
+  requireTenant(snapshot: TenantSnapshot): void {
+    const own = (this.shared.snapshot ??= snapshot);
+    if (isSameTenant(own, snapshot)) return;
+    throw conflict(
+      `Work for the tenant "${snapshot.key}" ran inside a transaction of "${own.key}"`,
+    );
   }
 
   requireLevel(level: IsolationLevel | undefined, caller = 'This call'): void {
@@ -96,23 +100,23 @@ export class Transaction implements RouteTransaction {
     if (!this.closed) return;
     throw new TenancyError(
       'TRANSACTION_CLOSED',
-      `Work that ${this.shared.route.caller ?? 'a transaction'} started went on after its transaction had ended. Await it there, move it to afterCommit(), or mark it @Transactional({ propagation: 'none' }).`,
+      `Work that ${this.shared.context.caller ?? 'a transaction'} started went on after its transaction had ended. Await it there, move it to afterCommit(), or mark it @Transactional({ propagation: 'none' }).`,
     );
   }
 
-  nested(level: IsolationLevel | undefined, { caller }: Route): Transaction {
+  nested(level: IsolationLevel | undefined, { caller }: Context): Transaction {
     this.requireLevel(level, caller);
     return new Transaction(this.shared, this);
   }
 
   /** Runs a statement in this transaction, beginning it if that is the first. */
   async perform<T>(
-    view: PinnedDataSource,
+    pinned: PinnedDataSource,
     work: (session: ConnectionSession) => Promise<T>,
   ): Promise<T> {
     this.requireOpen();
     while (this.#savepoint) await this.#awaitSavepoint();
-    const running = this.#begin(view).then(work);
+    const running = this.#begin(pinned).then(work);
     this.#running.add(running);
     try {
       return await running;
@@ -125,9 +129,9 @@ export class Transaction implements RouteTransaction {
   }
 
   /** Runs `work` inside, and ends the transaction when its result, of whatever kind, is complete. */
-  around(route: Route, work: () => unknown): unknown {
-    const inside = { ...route, transaction: this, hooks: this.#hooks };
-    const end = (outcome: 'commit' | 'rollback') => runInRoute(route, () => this.#end(outcome));
+  around(context: Context, work: () => unknown): unknown {
+    const inside = { ...context, transaction: this, hooks: this.#hooks };
+    const end = (outcome: 'commit' | 'rollback') => runInContext(context, () => this.#end(outcome));
     const fail = (error: unknown): Promise<never> =>
       end('rollback').then(() => {
         throw error;
@@ -145,7 +149,7 @@ export class Transaction implements RouteTransaction {
     };
     let result: unknown;
     try {
-      result = callInRoute(inside, work);
+      result = callInContext(inside, work);
     } catch (error) {
       void end('rollback');
       throw error;
@@ -166,9 +170,9 @@ export class Transaction implements RouteTransaction {
     this.requireOpen();
   }
 
-  #begin(view: PinnedDataSource): Promise<ConnectionSession> {
+  #begin(pinned: PinnedDataSource): Promise<ConnectionSession> {
     return (this.#begun ??= (
-      this.parent ? this.#enter(this.parent, view) : this.#connect(view)
+      this.parent ? this.#enter(this.parent, pinned) : this.#connect(pinned)
     ).then(async (session) => {
       await session.begin(
         this.shared.runner as QueryRunner,
@@ -179,22 +183,26 @@ export class Transaction implements RouteTransaction {
     }));
   }
 
-  #connect(view: PinnedDataSource): Promise<ConnectionSession> {
-    const { route } = this.shared;
-    const { readOnly, primary } = route;
-    const session = new ConnectionSession(view, { route, readOnly, replica: readOnly && !primary });
-    Object.assign(this.shared, { session, runner: view.newRunner(view, session) });
+  #connect(pinned: PinnedDataSource): Promise<ConnectionSession> {
+    const { context } = this.shared;
+    const { readOnly, primary } = context;
+    const session = new ConnectionSession(pinned, {
+      context,
+      readOnly,
+      replica: readOnly && !primary,
+    });
+    Object.assign(this.shared, { session, runner: pinned.newRunner(pinned, session) });
     return Promise.resolve(session);
   }
 
-  async #enter(parent: Transaction, view: PinnedDataSource): Promise<ConnectionSession> {
+  async #enter(parent: Transaction, pinned: PinnedDataSource): Promise<ConnectionSession> {
     while (parent.#savepoint) await parent.#awaitSavepoint();
     parent.#savepoint = new Promise((resolve) => {
       this.#freeParent = () => resolve((parent.#savepoint = undefined));
     });
     await Promise.allSettled(parent.#running);
     parent.requireOpen();
-    return parent.#begin(view);
+    return parent.#begin(pinned);
   }
 
   async #end(wanted: 'commit' | 'rollback'): Promise<void> {
@@ -223,22 +231,22 @@ export class Transaction implements RouteTransaction {
   async #commit(): Promise<void> {
     this.parent?.requireOpen();
     const session = await this.#begun?.catch(
-      (cause: unknown) => void (this.doomedBy ??= { cause }),
+      (cause: unknown) => void (this.rollbackOnly ??= { cause }),
     );
     await this.#rollBackTo(this.#depth);
-    if (!this.doomedBy && session?.lost && !this.shared.sawFailure) {
+    if (!this.rollbackOnly && session?.lost && !this.shared.sawFailure) {
       const cause = new TenancyError(
         'DATA_SOURCE_UNAVAILABLE',
-        `The transaction of ${this.shared.route.caller} lost its connection before COMMIT, and nothing was saved. Try again.`,
+        `The transaction of ${this.shared.context.caller} lost its connection before COMMIT, and nothing was saved. Try again.`,
       );
-      this.doomedBy = { cause };
+      this.rollbackOnly = { cause };
       throw cause;
     }
-    if (this.doomedBy || session?.lost) {
+    if (this.rollbackOnly || session?.lost) {
       throw new TenancyError(
         'TRANSACTION_ABORTED',
-        `The transaction of ${this.shared.route.caller} was rolled back, because a part of it had failed. Let that error through, or run the part under propagation 'nested'.`,
-        this.doomedBy,
+        `The transaction of ${this.shared.context.caller} was rolled back, because a part of it had failed. Let that error through, or run the part under propagation 'nested'.`,
+        this.rollbackOnly,
       );
     }
     await session?.commit();
@@ -253,8 +261,8 @@ export class Transaction implements RouteTransaction {
       while (session.depth > depth) await session.rollback();
     } catch (cause) {
       // The caller gets the first error, not this one; the pool resets or drops the connection.
-      this.doomedBy ??= { cause };
-      if (this.parent) this.parent.doomedBy ??= { cause };
+      this.rollbackOnly ??= { cause };
+      if (this.parent) this.parent.rollbackOnly ??= { cause };
     }
   }
 }

@@ -1,6 +1,6 @@
-import { callInRoute } from '../context/lazy-results';
-import { routeDecorator, type RouteDecorator } from '../context/method-wrapper';
-import type { Route } from '../context/context';
+import { callInContext } from '../context/lazy-results';
+import { contextDecorator, type RouteDecorator } from '../context/method-wrapper';
+import type { Context } from '../context/context';
 import { TenancyError } from '../errors';
 import { isThenable } from '../maybe-promise';
 import { type IsolationLevel, Transaction } from './transaction';
@@ -17,38 +17,38 @@ export interface TransactionalOptions {
 }
 
 /** A method that fails after writing must not commit half its work, even if its caller catches. */
-function join(transaction: Transaction, route: Route, work: () => unknown): unknown {
+function join(transaction: Transaction, context: Context, work: () => unknown): unknown {
   const writesBefore = transaction.writes;
-  const doom = (cause: unknown): never => {
-    if (transaction.writes > writesBefore) transaction.doomedBy ??= { cause };
+  const markRollbackOnly = (cause: unknown): never => {
+    if (transaction.writes > writesBefore) transaction.rollbackOnly ??= { cause };
     throw cause;
   };
-  const result = callInRoute(route, work);
-  return isThenable(result) ? result.then(undefined, doom) : result;
+  const result = callInContext(context, work);
+  return isThenable(result) ? result.then(undefined, markRollbackOnly) : result;
 }
 
 function propagate(
   { propagation, isolationLevel }: TransactionalOptions,
-  route: Route,
+  context: Context,
   work: () => unknown,
 ): unknown {
-  const outer = route.transaction instanceof Transaction ? route.transaction : undefined;
+  const outer = context.transaction instanceof Transaction ? context.transaction : undefined;
   if (propagation === 'none')
-    return callInRoute({ ...route, transaction: undefined, hooks: undefined }, work);
-  if (propagation === 'mandatory' && outer?.source !== route.source) {
+    return callInContext({ ...context, transaction: undefined, hooks: undefined }, work);
+  if (propagation === 'mandatory' && outer?.source !== context.source) {
     throw new TenancyError(
       'TRANSACTION_CONFLICT',
-      `${route.caller} has propagation 'mandatory', but no transaction is open on the data source "${route.source}". Call it from a @Transactional() method.`,
+      `${context.caller} has propagation 'mandatory', but no transaction is open on the data source "${context.source}". Call it from a @Transactional() method.`,
     );
   }
   if (!outer || propagation === 'requiresNew')
-    return Transaction.start(route, isolationLevel).around(route, work);
+    return Transaction.start(context, isolationLevel).around(context, work);
 
   // On another source it may read; a write there is refused, since it could not roll back with this.
-  if (outer.source !== route.source) return callInRoute(route, work);
-  if (propagation === 'nested') return outer.nested(isolationLevel, route).around(route, work);
-  outer.requireLevel(isolationLevel, route.caller);
-  return join(outer, route, work);
+  if (outer.source !== context.source) return callInContext(context, work);
+  if (propagation === 'nested') return outer.nested(isolationLevel, context).around(context, work);
+  outer.requireLevel(isolationLevel, context.caller);
+  return join(outer, context, work);
 }
 
 /** Runs the method in a transaction on the current source, which injected repositories join. */
@@ -60,10 +60,10 @@ export function Transactional(options: TransactionalOptions = {}): RouteDecorato
       `@Transactional(): propagation must be one of: ${PROPAGATIONS.join(', ')}.`,
     );
   }
-  return routeDecorator({
+  return contextDecorator({
     transaction: {
       joins: propagation !== 'requiresNew' && propagation !== 'none',
-      around: (route, work) => propagate(options, route, work),
+      around: (context, work) => propagate(options, context, work),
     },
   });
 }

@@ -1,26 +1,26 @@
 import { Logger } from '@nestjs/common';
 import { LRUCache } from 'lru-cache';
 import type { BaseEntity, DataSource } from 'typeorm';
-import { currentRoute, DEFAULT_SOURCE, type Route } from '../context/context';
-import type { UnitOfWork } from '../context/request-state';
+import { currentContext, DEFAULT_SOURCE, type Context } from '../context/context';
+import type { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import type { Pools } from '../pools/pools';
 import type { TenantRegistry } from '../tenants/tenant-registry';
-import { Claims } from '../placement/placement-owners';
+import { PlacementOwners } from '../placement/placement-owners';
 import { guardReload } from '../typeorm/entity-ownership';
 import { followSource } from '../typeorm/injected-data-source';
-import { type Preparer, Source, type SourceHost } from './named-data-source';
+import { type Preparer, NamedDataSource, type SourceHost } from './named-data-source';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
 
 /** The named sources of one app. */
-export class Sources implements SourceHost {
-  readonly claims = new Claims();
+export class DataSourceRegistry implements SourceHost {
+  readonly owners = new PlacementOwners();
   preparer!: Preparer;
 
-  readonly #byName = new Map<string, Source>();
+  readonly #byName = new Map<string, NamedDataSource>();
   readonly #injected = new Map<string, DataSource>();
   /** A unit of work keeps a source that it has begun to use, also once that is removed. */
-  readonly #inUse = new WeakMap<UnitOfWork, Map<string, Source>>();
+  readonly #inUse = new WeakMap<RequestState, Map<string, NamedDataSource>>();
   readonly #warned = new LRUCache<string, true>({ max: 100 });
 
   constructor(
@@ -29,7 +29,7 @@ export class Sources implements SourceHost {
     private readonly lenient: boolean,
   ) {}
 
-  all(): Source[] {
+  all(): NamedDataSource[] {
     return [...this.#byName.values()];
   }
 
@@ -38,7 +38,7 @@ export class Sources implements SourceHost {
   }
 
   /** Never lenient. */
-  get(name: string, asker = 'This call'): Source {
+  get(name: string, asker = 'This call'): NamedDataSource {
     const source = this.#byName.get(name);
     if (source) return source;
     // A name may come from a request, so it is shown short and escaped.
@@ -50,7 +50,7 @@ export class Sources implements SourceHost {
   }
 
   /** For a name that a decorator or `use` chose. */
-  choose(name: string, asker?: string): Source {
+  choose(name: string, asker?: string): NamedDataSource {
     if (!this.lenient || this.has(name)) return this.get(name, asker);
     const shown = JSON.stringify(name.slice(0, 64));
     if (!this.#warned.has(shown)) {
@@ -62,15 +62,15 @@ export class Sources implements SourceHost {
     return this.get(DEFAULT_SOURCE, asker);
   }
 
-  resolve(name: string, route: Route | undefined, lenient = true): Source {
-    if (name === DEFAULT_SOURCE) return this.get(name, route?.caller);
-    const used = route && this.#inUse.get(route.unit);
+  resolve(name: string, context: Context | undefined, lenient = true): NamedDataSource {
+    if (name === DEFAULT_SOURCE) return this.get(name, context?.caller);
+    const used = context && this.#inUse.get(context.requestState);
     const source =
       this.#byName.get(name) ??
       used?.get(name) ??
-      (lenient ? this.choose(name, route?.caller) : this.get(name, route?.caller));
-    if (route && used?.get(name) !== source)
-      this.#inUse.set(route.unit, new Map(used).set(name, source));
+      (lenient ? this.choose(name, context?.caller) : this.get(name, context?.caller));
+    if (context && used?.get(name) !== source)
+      this.#inUse.set(context.requestState, new Map(used).set(name, source));
     return source;
   }
 
@@ -79,10 +79,10 @@ export class Sources implements SourceHost {
     let dataSource = this.#injected.get(name);
     if (!dataSource) {
       dataSource = followSource(this.get(name).dataSource, () => {
-        const route = currentRoute();
+        const context = currentContext();
         return name === DEFAULT_SOURCE
-          ? this.resolve(route?.source ?? name, route)
-          : this.resolve(name, route, false);
+          ? this.resolve(context?.source ?? name, context)
+          : this.resolve(name, context, false);
       });
       this.#injected.set(name, dataSource);
     }
@@ -90,10 +90,10 @@ export class Sources implements SourceHost {
   }
 
   /** Builds a source, which serves only once it is added. */
-  async build(name: string, options: TenancyDataSourceOptions): Promise<Source> {
+  async build(name: string, options: TenancyDataSourceOptions): Promise<NamedDataSource> {
     const fallback = this.#byName.get(DEFAULT_SOURCE);
     const entities = options.entities ?? fallback?.options.entities;
-    const source = new Source(name, { ...options, entities }, this);
+    const source = new NamedDataSource(name, { ...options, entities }, this);
     try {
       await source.open();
     } catch (error) {
@@ -106,12 +106,12 @@ export class Sources implements SourceHost {
     return source;
   }
 
-  add(source: Source): void {
+  add(source: NamedDataSource): void {
     this.#byName.set(source.name, source);
     this.#bindActiveRecords();
   }
 
-  async remove(source: Source): Promise<void> {
+  async remove(source: NamedDataSource): Promise<void> {
     if (this.#byName.get(source.name) === source) this.#byName.delete(source.name);
     source.removed = true;
     await this.pools.retire((pool) => source.owns(pool));

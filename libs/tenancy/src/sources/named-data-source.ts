@@ -1,5 +1,5 @@
 import type { DataSourceOptions } from 'typeorm';
-import { missingTenant, outsideRoute, type Route } from '../context/context';
+import { missingTenant, outsideContext, type Context } from '../context/context';
 import { defined } from '../defined';
 import type { Endpoint, Engine } from '../engines/engine';
 import { engineFor } from '../engines/engine-for';
@@ -8,14 +8,14 @@ import { recordFault } from '../errors';
 import type { Pool, PoolRole, PoolSettings } from '../pools/pool';
 import type { Pools } from '../pools/pools';
 import { ReplicaSet } from '../pools/replica-set';
-import type { TenantEntry, TenantRegistry } from '../tenants/tenant-registry';
-import type { Claims } from '../placement/placement-owners';
+import type { TenantSnapshot, TenantRegistry } from '../tenants/tenant-registry';
+import type { PlacementOwners } from '../placement/placement-owners';
 import { omit } from '../placement/endpoints';
-import { entityProblems, placeProblems } from '../placement/entity-rules';
-import { type Place, Placements } from '../placement/placements';
+import { entityProblems, placementProblems } from '../placement/entity-rules';
+import { type ResolvedPlacement, Placements } from '../placement/placements';
 import { type PinnedDataSource, RoutedDataSource } from '../typeorm/routed-data-source';
 import {
-  refuseProblems,
+  throwIfProblems,
   ROUTING_OPTIONS,
   type TenancyDataSourceOptions,
 } from '../placement/source-options';
@@ -23,21 +23,24 @@ import {
 /** Sets up the places of sources. It is the provisioning layer's to implement. */
 export interface Preparer {
   /** Resolves once a place is set up and checked. */
-  prepare(view: PinnedDataSource): Promise<void>;
+  prepare(pinned: PinnedDataSource): Promise<void>;
   /** Reaches every tenant of a new source. */
-  boot(source: Source): Promise<void>;
+  boot(source: NamedDataSource): Promise<void>;
   /** Runs the app's own DDL as the admin role. */
-  administer<T>(view: PinnedDataSource, work: (view: PinnedDataSource) => Promise<T>): Promise<T>;
+  administer<T>(
+    pinned: PinnedDataSource,
+    work: (pinned: PinnedDataSource) => Promise<T>,
+  ): Promise<T>;
 }
 
 /** What all sources of one app share. */
 export interface SourceHost {
   readonly registry: TenantRegistry;
   readonly pools: Pools;
-  readonly claims: Claims;
+  readonly owners: PlacementOwners;
   readonly preparer: Preparer;
   /** The source that a name stands for in a route. */
-  resolve(name: string, route: Route | undefined): Source;
+  resolve(name: string, context: Context | undefined): NamedDataSource;
 }
 
 const DEFAULT_POOL_SIZE = 10;
@@ -45,7 +48,7 @@ const DEFAULT_MAX_LAG_MS = 30_000;
 const DEFAULT_CHECK_INTERVAL_MS = 1_000;
 
 /** One named data source: its entity metadata, built once, and a view of it for each tenant. */
-export class Source {
+export class NamedDataSource {
   readonly engine: Engine;
   readonly placements: Placements;
   readonly replicas: ReplicaSet;
@@ -55,10 +58,10 @@ export class Source {
   layout!: EntityLayout;
   removed = false;
 
-  readonly #views = new WeakMap<TenantEntry, PinnedDataSource>();
+  readonly #pinnedBySnapshot = new WeakMap<TenantSnapshot, PinnedDataSource>();
   readonly #poolSettings: Record<PoolRole, PoolSettings>;
-  #sharedView: PinnedDataSource | undefined;
-  #learning: Promise<void> | undefined;
+  #pinnedShared: PinnedDataSource | undefined;
+  #detection: Promise<void> | undefined;
 
   constructor(
     readonly name: string,
@@ -96,80 +99,82 @@ export class Source {
   }
 
   async open(): Promise<void> {
-    const { home } = this.placements;
+    const { sourcePlacement } = this.placements;
     // If the server is away, the first place that is prepared does this.
-    await this.learn(home.primary).catch(() => undefined);
+    await this.detectServerVersion(sourcePlacement.primary).catch(() => undefined);
     await this.dataSource.build();
     this.layout = new EntityLayout(this.dataSource);
     if (!this.isolated) return;
     const { isolation } = this.options;
-    refuseProblems(
+    throwIfProblems(
       `The entities of the data source "${this.name}" cannot be kept apart by tenant`,
       [
         ...entityProblems(this.layout, this.engine),
         ...(isolation === 'database'
           ? []
-          : placeProblems(this.layout, { ...home, isolation }, home)),
+          : placementProblems(this.layout, { ...sourcePlacement, isolation }, sourcePlacement)),
       ],
       'ISOLATION_UNSAFE',
     );
-    this.layout.qualifyShared(home);
-    if (this.layout.shared.size > 0) this.host.claims.reserve(home.id);
-    if (!home.schema) this.host.claims.reserve(`${home.id.slice(0, -1)}_rows/`);
+    this.layout.qualifyShared(sourcePlacement);
+    if (this.layout.shared.size > 0) this.host.owners.reserve(sourcePlacement.id);
+    if (!sourcePlacement.schema)
+      this.host.owners.reserve(`${sourcePlacement.id.slice(0, -1)}_rows/`);
   }
 
   /** Lets TypeORM's driver see the server's version, once. */
-  learn(endpoint: Endpoint): Promise<void> {
-    if (!this.engine.learnsFromServer) return Promise.resolve();
-    this.#learning ??= outsideRoute(() => this.dataSource.learnFrom(endpoint)).catch(
+  detectServerVersion(endpoint: Endpoint): Promise<void> {
+    if (!this.engine.needsServerVersion) return Promise.resolve();
+    this.#detection ??= outsideContext(() => this.dataSource.detectVersionAt(endpoint)).catch(
       (error: unknown) => {
-        this.#learning = undefined;
+        this.#detection = undefined;
         throw error;
       },
     );
-    return this.#learning;
+    return this.#detection;
   }
 
   /** The view that a route's statements go through. */
-  viewIn(route: Route | undefined): PinnedDataSource {
-    if (!this.isolated) return (this.#sharedView ??= this.dataSource.pinTo(this.placements.home));
-    if (route?.entry) return this.viewOf(route.entry);
+  pinnedIn(context: Context | undefined): PinnedDataSource {
+    if (!this.isolated)
+      return (this.#pinnedShared ??= this.dataSource.pinTo(this.placements.sourcePlacement));
+    if (context?.snapshot) return this.pinnedFor(context.snapshot);
     throw missingTenant(
-      route,
+      context,
       `used the data source "${this.name}", which is isolated by ${this.options.isolation}`,
     );
   }
 
-  viewOf(entry: TenantEntry): PinnedDataSource {
-    let view = this.#views.get(entry);
-    if (!view) {
+  pinnedFor(snapshot: TenantSnapshot): PinnedDataSource {
+    let pinned = this.#pinnedBySnapshot.get(snapshot);
+    if (!pinned) {
       try {
-        view = this.dataSource.pinTo(this.claim(entry), entry);
+        pinned = this.dataSource.pinTo(this.assignPlacement(snapshot), snapshot);
       } catch (error) {
         throw recordFault(error);
       }
-      this.#views.set(entry, view);
+      this.#pinnedBySnapshot.set(snapshot, pinned);
     }
-    return view;
+    return pinned;
   }
 
   /** Checks a tenant's place, and claims nothing. */
-  placeOf(entry: TenantEntry): Place {
-    const place = this.placements.of(entry);
-    const problems = placeProblems(this.layout, place, this.placements.home);
-    refuseProblems(
-      `The tenant "${entry.tenant.id}" does not fit the data source "${this.name}"`,
+  checkPlacement(snapshot: TenantSnapshot): ResolvedPlacement {
+    const placement = this.placements.of(snapshot);
+    const problems = placementProblems(this.layout, placement, this.placements.sourcePlacement);
+    throwIfProblems(
+      `The tenant "${snapshot.tenant.id}" does not fit the data source "${this.name}"`,
       problems,
       'TENANT_INVALID',
     );
-    this.host.claims.check(this.name, entry.key, place);
-    return place;
+    this.host.owners.check(this.name, snapshot.key, placement);
+    return placement;
   }
 
-  claim(entry: TenantEntry): Place {
-    const place = this.placeOf(entry);
-    this.host.claims.claim(this.name, entry.key, place);
-    return place;
+  assignPlacement(snapshot: TenantSnapshot): ResolvedPlacement {
+    const placement = this.checkPlacement(snapshot);
+    this.host.owners.assign(this.name, snapshot.key, placement);
+    return placement;
   }
 
   pool(endpoint: Endpoint, role: PoolRole): Pool {
@@ -212,7 +217,7 @@ function poolSettings({
   options,
   engine,
   placements,
-}: Source): Record<PoolRole, PoolSettings> {
+}: NamedDataSource): Record<PoolRole, PoolSettings> {
   const extra = (options.extra ?? {}) as Record<string, number | undefined>;
   const { connectTimeoutMS, acquireTimeout } = options as Record<string, number | undefined>;
   const runtime = {
@@ -230,7 +235,8 @@ function poolSettings({
   };
   // SQLite takes one writer at a time, and a database in memory lives only as long as its connection.
   if (engine.embedded) Object.assign(runtime, { max: 1, maxLifetimeMs: Infinity });
-  if (engine.embedded && (placements.home.database ?? ':memory:') === ':memory:') runtime.min = 1;
+  if (engine.embedded && (placements.sourcePlacement.database ?? ':memory:') === ':memory:')
+    runtime.min = 1;
   return {
     primary: { ...runtime, role: 'primary' },
     replica: { ...runtime, role: 'replica' },

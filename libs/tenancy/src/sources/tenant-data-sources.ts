@@ -1,8 +1,8 @@
 import { Logger } from '@nestjs/common';
 import type { DataSource, EntityManager } from 'typeorm';
-import { callInRoute } from '../context/lazy-results';
-import { type DataSourceName, deriveRoute, policyForName } from '../context/decorator-options';
-import { currentRoute, DEFAULT_SOURCE, newRoute } from '../context/context';
+import { callInContext } from '../context/lazy-results';
+import { type DataSourceName, deriveContext, optionsForName } from '../context/decorator-options';
+import { currentContext, DEFAULT_SOURCE, newContext } from '../context/context';
 import { sameOrFirstTenant } from '../context/tenant-context';
 import { TenancyError } from '../errors';
 import type { PoolStats, ServerStats } from '../pools/pools';
@@ -10,11 +10,11 @@ import type { ReplicaStats } from '../pools/replica-set';
 import { tenantKey } from '../tenants/tenant-id';
 import { ConnectionSession } from '../sessions/connection-session';
 import {
-  refuseProblems,
+  throwIfProblems,
   sourceProblems,
   type TenancyDataSourceOptions,
 } from '../placement/source-options';
-import type { Sources } from './data-source-registry';
+import type { DataSourceRegistry } from './data-source-registry';
 
 export interface TenancyStats {
   servers: ServerStats[];
@@ -28,36 +28,40 @@ export class TenantDataSources {
 
   /** @internal */
   constructor(
-    private readonly sources: Sources,
+    private readonly sources: DataSourceRegistry,
     private readonly hasTenants: boolean,
   ) {}
 
   /** A real DataSource that stays with one tenant, wherever it is used. */
   async get(tenantId: string, source: DataSourceName = DEFAULT_SOURCE): Promise<DataSource> {
     const key = tenantKey(tenantId);
-    const entry = await sameOrFirstTenant(this.sources.registry, key, 'TenantDataSources.get()');
+    const snapshot = await sameOrFirstTenant(this.sources.registry, key, 'TenantDataSources.get()');
     return this.sources
       .get(String(source), 'TenantDataSources.get()')
-      .viewIn({ ...newRoute(), entry });
+      .pinnedIn({ ...newContext(), snapshot });
   }
 
   /** `@UseDataSource(name)` for one function. */
   async use<T>(name: DataSourceName, work: () => T): Promise<Awaited<T>> {
-    const parent = currentRoute() ?? newRoute();
-    const policy = policyForName(name);
-    const route = deriveRoute(parent, policy, parent.caller ?? 'TenantDataSources.use()');
-    if (policy.source !== undefined) {
-      this.sources.choose(route.source, route.caller);
-      this.sources.resolve(route.source, route);
+    const parent = currentContext() ?? newContext();
+    const decoratorOptions = optionsForName(name);
+    const context = deriveContext(
+      parent,
+      decoratorOptions,
+      parent.caller ?? 'TenantDataSources.use()',
+    );
+    if (decoratorOptions.source !== undefined) {
+      this.sources.choose(context.source, context.caller);
+      this.sources.resolve(context.source, context);
     }
-    return await callInRoute(route, work);
+    return await callInContext(context, work);
   }
 
   /** Adds a named source to this process, setting it up as at boot. */
   async add(name: DataSourceName, options: TenancyDataSourceOptions): Promise<void> {
     const text = String(name);
     const taken = this.sources.has(text) || this.#adding.has(text);
-    refuseProblems(
+    throwIfProblems(
       'TenantDataSources.add() was given wrong options',
       taken
         ? [`the data source "${text}" exists already. Remove it first`]
@@ -95,30 +99,32 @@ export class TenantDataSources {
     sourceName: DataSourceName = DEFAULT_SOURCE,
   ): Promise<T> {
     const source = this.sources.get(String(sourceName), 'TenantDataSources.acrossTenants()');
-    const { home, reporting: endpoint } = source.placements;
+    const { sourcePlacement, reporting: endpoint } = source.placements;
     if (!endpoint || !reason?.trim()) {
       const fix = endpoint
         ? 'needs a reason, for the log'
         : `is off for the data source "${source.name}". Set its reportingUrl`;
       throw new TenancyError('TENANT_FORBIDDEN', `Reading across tenants ${fix}.`);
     }
-    const route = currentRoute();
-    const during = route?.entry ? ` during work for "${route.entry.tenant.id}"` : '';
+    const context = currentContext();
+    const during = context?.snapshot ? ` during work for "${context.snapshot.tenant.id}"` : '';
     new Logger('Tenancy').warn(
       `Reading across the tenants of "${source.name}"${during}: ${JSON.stringify(reason.slice(0, 200))}`,
     );
     // No cache: its keys would not tell these results from a tenant's.
-    const view = Object.assign(source.dataSource.pinTo(home), { queryResultCache: undefined });
-    const binding = source.engine.binding(
-      { ...home, isolation: home.schema ? 'row' : 'schema' },
+    const pinned = Object.assign(source.dataSource.pinTo(sourcePlacement), {
+      queryResultCache: undefined,
+    });
+    const bindingSettings = source.engine.bindingSettings(
+      { ...sourcePlacement, isolation: sourcePlacement.schema ? 'row' : 'schema' },
       {},
     );
-    const access = { binding, readOnly: true, owner: '' };
-    const direct = { endpoint, role: 'reporting' as const, access };
+    const binding = { bindingSettings, readOnly: true, tenantKey: '' };
+    const direct = { endpoint, role: 'reporting' as const, binding };
     const session = () =>
-      new ConnectionSession(view, { route, readOnly: true, replica: false, direct });
-    view.createQueryRunner = () => view.newRunner(view, session());
-    const runner = view.createQueryRunner();
+      new ConnectionSession(pinned, { context, readOnly: true, replica: false, direct });
+    pinned.createQueryRunner = () => pinned.newRunner(pinned, session());
+    const runner = pinned.createQueryRunner();
     try {
       return await read(runner.manager);
     } finally {

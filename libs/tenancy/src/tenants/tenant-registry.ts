@@ -4,7 +4,7 @@ import { LRUCache } from 'lru-cache';
 import { Subject } from 'rxjs';
 import { withDeadline } from '../deadline';
 import { describeError, TenancyError, type TenancyErrorCode } from '../errors';
-import { andThen, type Eventually } from '../maybe-promise';
+import { andThen, type MaybePromise } from '../maybe-promise';
 import { creationOf, isForEarlierTenant, type Provenance } from './creation';
 import type { Tenant, TenantRecord } from './tenant';
 import { tenantKey } from './tenant-id';
@@ -21,7 +21,7 @@ export interface TenantCacheOptions {
 }
 
 /** One version of a tenant. It is replaced, never changed, so it can key a WeakMap. */
-export interface TenantEntry {
+export interface TenantSnapshot {
   readonly key: string;
   /** With the key, it names one tenant for all time. */
   readonly creation: string;
@@ -32,7 +32,7 @@ export interface TenantEntry {
 }
 
 interface Cached {
-  entry: TenantEntry;
+  snapshot: TenantSnapshot;
   freshUntil: number;
   usableUntil: number;
   /** The last look-up failed. */
@@ -46,13 +46,13 @@ const RETRY_AFTER_MS = 2_000;
 const MAX_UNKNOWN_IDS = 1_000;
 const MAX_LOOKUPS = 20_000;
 
-export function entryOf(record: TenantRecord, registry?: TenantRegistry): TenantEntry {
+export function snapshotOf(record: TenantRecord, registry?: TenantRegistry): TenantSnapshot {
   const id = record.id.trim();
   const tenant = Object.freeze({ id, name: record.name ?? id, status: record.status ?? 'active' });
   return { key: tenantKey(id), creation: creationOf(record), tenant, record, registry };
 }
 
-export function isSameTenant(a: TenantEntry, b: TenantEntry | undefined): boolean {
+export function isSameTenant(a: TenantSnapshot, b: TenantSnapshot | undefined): boolean {
   return a.key === b?.key && a.creation === b.creation;
 }
 
@@ -70,10 +70,10 @@ export function unknownTenant(key: string): TenancyError {
   );
 }
 
-export function requireActive(key: string, entry: TenantEntry | undefined): TenantEntry {
-  if (!entry) throw unknownTenant(key);
-  const { id, status } = entry.tenant;
-  if (status === 'active') return entry;
+export function requireActive(key: string, snapshot: TenantSnapshot | undefined): TenantSnapshot {
+  if (!snapshot) throw unknownTenant(key);
+  const { id, status } = snapshot.tenant;
+  if (status === 'active') return snapshot;
   throw status === 'provisioning'
     ? new TenancyError(
         'DATA_SOURCE_UNAVAILABLE',
@@ -94,7 +94,7 @@ export class TenantRegistry {
   /** By key, the creation of the last tenant that this process has seen go. */
   readonly #removed: LRUCache<string, string>;
   readonly #watch: TenantWatch;
-  readonly #lookups = new Map<string, Promise<TenantEntry | undefined>>();
+  readonly #lookups = new Map<string, Promise<TenantSnapshot | undefined>>();
   readonly #ttlMs: number;
   readonly #staleMs: number;
 
@@ -114,40 +114,40 @@ export class TenantRegistry {
   }
 
   /** Answers at once from the cache, since every request and every checkout asks. */
-  active(key: string): TenantEntry | Promise<TenantEntry> {
+  active(key: string): TenantSnapshot | Promise<TenantSnapshot> {
     const found = this.find(key);
     return found instanceof Promise
-      ? found.then((entry) => requireActive(key, entry))
+      ? found.then((snapshot) => requireActive(key, snapshot))
       : requireActive(key, found);
   }
 
   /** The latest version of the same tenant. Throws if it is not active, or another has its id. */
-  current(entry: TenantEntry): Eventually<TenantEntry> {
-    const found = this.find(entry.key);
-    if (found === entry) return requireActive(entry.key, entry);
+  current(snapshot: TenantSnapshot): MaybePromise<TenantSnapshot> {
+    const found = this.find(snapshot.key);
+    if (found === snapshot) return requireActive(snapshot.key, snapshot);
     return andThen(found, (latest) => {
-      if (latest && !isSameTenant(entry, latest)) throw replacedTenant(entry.key);
-      return requireActive(entry.key, latest);
+      if (latest && !isSameTenant(snapshot, latest)) throw replacedTenant(snapshot.key);
+      return requireActive(snapshot.key, latest);
     });
   }
 
   /** Like `find`, for work from elsewhere. Throws if that was made for an earlier tenant. */
-  findFor(key: string, provenance: Provenance): Eventually<TenantEntry | undefined> {
-    return andThen(this.#findCreation(key, provenance.creation), (entry) => {
-      if (entry && this.predates(provenance, entry)) throw replacedTenant(key);
-      return entry;
+  findFor(key: string, provenance: Provenance): MaybePromise<TenantSnapshot | undefined> {
+    return andThen(this.#findCreation(key, provenance.creation), (snapshot) => {
+      if (snapshot && this.predates(provenance, snapshot)) throw replacedTenant(key);
+      return snapshot;
     });
   }
 
   /** Whether work was made for an earlier tenant with this one's id. */
-  predates(provenance: Provenance, entry: TenantEntry): boolean {
-    return isForEarlierTenant(provenance, entry, this.#removed.get(entry.key));
+  predates(provenance: Provenance, snapshot: TenantSnapshot): boolean {
+    return isForEarlierTenant(provenance, snapshot, this.#removed.get(snapshot.key));
   }
 
   /** Whether this process has seen the tenant go. It does not ask the store. */
-  sawRemoved(entry: TenantEntry): boolean {
-    const { key, creation } = entry;
-    return this.#removed.get(key) === creation && !isSameTenant(entry, this.cached(key));
+  sawRemoved(snapshot: TenantSnapshot): boolean {
+    const { key, creation } = snapshot;
+    return this.#removed.get(key) === creation && !isSameTenant(snapshot, this.cached(key));
   }
 
   /**
@@ -155,11 +155,15 @@ export class TenantRegistry {
    * @param patientWith The reasons that count only once they have lasted for a second.
    */
   watch(
-    entry: TenantEntry,
+    snapshot: TenantSnapshot,
     end: (reason: TenancyError) => void,
-    patientWith: readonly TenancyErrorCode[] = [],
+    delayedCodes: readonly TenancyErrorCode[] = [],
   ): () => void {
-    return this.#watch.add(entry.key, { check: () => this.current(entry), end, patientWith });
+    return this.#watch.add(snapshot.key, {
+      check: () => this.current(snapshot),
+      end,
+      delayedCodes,
+    });
   }
 
   async close(): Promise<void> {
@@ -167,25 +171,25 @@ export class TenantRegistry {
     await this.store.close?.();
   }
 
-  find(key: string): TenantEntry | undefined | Promise<TenantEntry | undefined> {
+  find(key: string): TenantSnapshot | undefined | Promise<TenantSnapshot | undefined> {
     const cached = this.#known.get(key);
-    if (cached && Date.now() < cached.freshUntil) return cached.entry;
+    if (cached && Date.now() < cached.freshUntil) return cached.snapshot;
     if (this.#unknown.has(key)) return undefined;
     const lookup = this.#lookups.get(key) ?? this.#lookUp(key, cached);
     if (!cached?.failing || Date.now() >= cached.usableUntil) return lookup;
     // A store that hangs would otherwise hold up every request, again and again.
     lookup.catch(() => undefined);
-    return cached.entry;
+    return cached.snapshot;
   }
 
   /** The last version that was seen, without asking the store. */
-  cached(key: string): TenantEntry | undefined {
-    return this.#known.peek(key)?.entry;
+  cached(key: string): TenantSnapshot | undefined {
+    return this.#known.peek(key)?.snapshot;
   }
 
-  async list(): Promise<TenantEntry[]> {
+  async list(): Promise<TenantSnapshot[]> {
     const records = await this.detach(() => this.store.list());
-    return records.map((record) => this.#entryFor(record));
+    return records.map((record) => this.#snapshotFor(record));
   }
 
   changed(id?: string): void {
@@ -205,9 +209,12 @@ export class TenantRegistry {
   }
 
   /** A sender may have heard of a new tenant before this process has. */
-  #findCreation(key: string, creation: string | undefined): Eventually<TenantEntry | undefined> {
+  #findCreation(
+    key: string,
+    creation: string | undefined,
+  ): MaybePromise<TenantSnapshot | undefined> {
     const cached = this.#known.peek(key);
-    if (!creation || creation === cached?.entry.creation) return this.find(key);
+    if (!creation || creation === cached?.snapshot.creation) return this.find(key);
     this.#unknown.delete(key);
     const pending = this.#lookups.get(key);
     if (!cached || cached.failing) return this.find(key);
@@ -216,54 +223,56 @@ export class TenantRegistry {
     return pending ?? this.#lookUp(key, cached);
   }
 
-  #lookUp(key: string, cached: Cached | undefined): Promise<TenantEntry | undefined> {
+  #lookUp(key: string, cached: Cached | undefined): Promise<TenantSnapshot | undefined> {
     if (this.#lookups.size >= MAX_LOOKUPS) throw storeDown(key, new Error('Too many look-ups'));
     const answer = this.detach(async () => {
       const record = await withDeadline(this.store.get(key), LOOKUP_TIMEOUT_MS, () => {
         throw new Error(`The store gave no answer in ${LOOKUP_TIMEOUT_MS} ms`);
       });
-      return record ? this.#entryFor(record) : undefined;
+      return record ? this.#snapshotFor(record) : undefined;
     });
     // An answer that a change has overtaken may predate it, so the store is asked again.
-    const unlessOvertaken = (accept: () => TenantEntry | undefined) =>
+    const unlessOvertaken = (accept: () => TenantSnapshot | undefined) =>
       this.#lookups.get(key) === lookup && this.#lookups.delete(key) ? accept() : this.find(key);
-    const lookup: Promise<TenantEntry | undefined> = answer.then(
-      (entry) => unlessOvertaken(() => this.#remember(key, entry?.key === key ? entry : undefined)),
+    const lookup: Promise<TenantSnapshot | undefined> = answer.then(
+      (snapshot) =>
+        unlessOvertaken(() => this.#remember(key, snapshot?.key === key ? snapshot : undefined)),
       (error: unknown) => unlessOvertaken(() => this.#serveStale(key, cached, error)),
     );
     this.#lookups.set(key, lookup);
     return lookup;
   }
 
-  #remember(key: string, entry: TenantEntry | undefined): TenantEntry | undefined {
+  #remember(key: string, snapshot: TenantSnapshot | undefined): TenantSnapshot | undefined {
     const before = this.#known.peek(key);
     const freshUntil = Date.now() + this.#ttlMs;
-    const isSame = before && isSameTenant(before.entry, entry);
-    if (before && !isSame) this.#removed.set(key, before.entry.creation);
+    const isSame = before && isSameTenant(before.snapshot, snapshot);
+    if (before && !isSame) this.#removed.set(key, before.snapshot.creation);
     const doubtAfter = isSame ? before.doubtAfter : undefined;
     const usableUntil = freshUntil + this.#staleMs;
-    if (entry) this.#known.set(key, { entry, freshUntil, usableUntil, doubtAfter });
+    if (snapshot) this.#known.set(key, { snapshot, freshUntil, usableUntil, doubtAfter });
     else {
       this.#known.delete(key);
       this.#unknown.set(key, true);
     }
     // A change that the store has reported is announced already.
-    if (before?.usableUntil && before.entry !== entry) this.detach(() => this.changes.next(key));
-    return entry;
+    if (before?.usableUntil && before.snapshot !== snapshot)
+      this.detach(() => this.changes.next(key));
+    return snapshot;
   }
 
-  #serveStale(key: string, cached: Cached | undefined, error: unknown): TenantEntry {
+  #serveStale(key: string, cached: Cached | undefined, error: unknown): TenantSnapshot {
     this.#logger.warn(`Could not look up the tenant "${key}": ${describeError(error)}`);
     if (!cached || Date.now() >= cached.usableUntil) throw storeDown(key, error);
     cached.failing = true;
     cached.freshUntil = Math.min(Date.now() + RETRY_AFTER_MS, cached.usableUntil);
-    return cached.entry;
+    return cached.snapshot;
   }
 
   /** An unchanged record keeps its entry, and with it all that was derived from it. */
-  #entryFor(record: TenantRecord): TenantEntry {
-    const known = this.#known.peek(tenantKey(record.id))?.entry;
-    return known && isDeepStrictEqual(known.record, record) ? known : entryOf(record, this);
+  #snapshotFor(record: TenantRecord): TenantSnapshot {
+    const known = this.#known.peek(tenantKey(record.id))?.snapshot;
+    return known && isDeepStrictEqual(known.record, record) ? known : snapshotOf(record, this);
   }
 }
 

@@ -9,7 +9,7 @@ export interface Watcher {
   check(): unknown;
   end(reason: TenancyError): void;
   /** The reasons that count only once they have lasted for a second. */
-  readonly patientWith: readonly TenancyErrorCode[];
+  readonly delayedCodes: readonly TenancyErrorCode[];
 }
 
 /** Ends what is open for a tenant when that tenant is suspended or removed. */
@@ -47,7 +47,7 @@ export class TenantWatch {
     const onError = (error: unknown): void => {
       // A store that is down ends nothing.
       if (!hasCode(error, 'TENANT_SUSPENDED', 'TENANT_UNKNOWN')) return;
-      if (!graceIsOver && watcher.patientWith.includes(error.code)) this.#checkLater(key, watcher);
+      if (!graceIsOver && watcher.delayedCodes.includes(error.code)) this.#checkLater(key, watcher);
       else if (this.#remove(key, watcher)) watcher.end(error);
     };
     try {

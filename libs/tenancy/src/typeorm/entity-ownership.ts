@@ -1,9 +1,9 @@
 import { EntitySchema, type EntityMetadata, type EntityTarget, type ObjectLiteral } from 'typeorm';
-import { Origin } from '../context/entity-origin';
-import { currentRoute } from '../context/context';
+import { EntityOrigin } from '../context/entity-origin';
+import { currentContext } from '../context/context';
 import { columnValue } from '../engines/entity-layout';
 import { TenancyError } from '../errors';
-import { isSameTenant, type TenantEntry } from '../tenants/tenant-registry';
+import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-registry';
 import type { PinnedDataSource } from './routed-data-source';
 import type { Broadcaster, TenantBroadcasterClass } from './tenant-broadcaster';
 
@@ -13,17 +13,17 @@ function isEntity(value: unknown): value is ObjectLiteral {
   return typeof value === 'object' && value !== null && !(value instanceof Promise);
 }
 
-function holdsTenantRows(view: PinnedDataSource, metadata: EntityMetadata): boolean {
-  return view.entry !== undefined && !view.source.layout.shared.has(metadata);
+function holdsTenantRows(pinned: PinnedDataSource, metadata: EntityMetadata): boolean {
+  return pinned.snapshot !== undefined && !pinned.source.layout.shared.has(metadata);
 }
 
 export function refuseForeign(
   entity: object,
   name: string,
   action: string,
-  tenant: TenantEntry,
+  tenant: TenantSnapshot,
 ): void {
-  const origin = Origin.of(entity)?.entry;
+  const origin = EntityOrigin.of(entity)?.snapshot;
   if (!origin || isSameTenant(origin, tenant)) return;
   throw new TenancyError(
     'TENANT_LOCKED',
@@ -33,28 +33,29 @@ export function refuseForeign(
 
 /** For the query builders, which write one row and the keys of those that it points at. */
 function refuseForeignValues(
-  { entry }: PinnedDataSource,
+  { snapshot }: PinnedDataSource,
   metadata: EntityMetadata,
   values: ObjectLiteral,
   action: string,
 ): void {
-  if (!entry) return;
-  refuseForeign(values, metadata.name, action, entry);
+  if (!snapshot) return;
+  refuseForeign(values, metadata.name, action, snapshot);
   for (const relation of metadata.relationsWithJoinColumns) {
     const other: unknown = relation.getEntityValue(values);
-    if (isEntity(other)) refuseForeign(other, relation.inverseEntityMetadata.name, action, entry);
+    if (isEntity(other))
+      refuseForeign(other, relation.inverseEntityMetadata.name, action, snapshot);
   }
 }
 
 /** Fills the tenant column, or checks what is in it. Returns whether it changed the entity. */
 function stampColumn(
-  view: PinnedDataSource,
+  pinned: PinnedDataSource,
   metadata: EntityMetadata,
   entity: ObjectLiteral,
   fill: boolean,
 ): boolean {
-  const column = view.source.layout.columnOf(metadata);
-  const id = column && (view.entry ?? currentRoute()?.entry)?.tenant.id;
+  const column = pinned.source.layout.columnOf(metadata);
+  const id = column && (pinned.snapshot ?? currentContext()?.snapshot)?.tenant.id;
   if (!column || id === undefined) return false;
   const own = columnValue(id, column);
   const value: unknown = column.metadata.getEntityValue(entity);
@@ -63,7 +64,7 @@ function stampColumn(
     if (fill) column.metadata.setEntityValue(entity, isNumber ? Number(own) : own);
     return fill;
   }
-  if (!view.entry || typeof value === 'function' || `${value as string}` === own) return false;
+  if (!pinned.snapshot || typeof value === 'function' || `${value as string}` === own) return false;
   throw new TenancyError(
     'TENANT_LOCKED',
     `${metadata.name}.${column.metadata.propertyName} must stay that of the current tenant, "${id}". Leave it out, and it is filled in.`,
@@ -75,30 +76,30 @@ function stampColumn(
  * name a different row here. Returns what to do once the call has succeeded.
  */
 export function beforePersist(
-  view: PinnedDataSource,
+  pinned: PinnedDataSource,
   action: string,
   args: unknown[],
 ): (() => void) | undefined {
-  const { entry } = view;
-  if (!entry) return undefined;
+  const { snapshot } = pinned;
+  if (!snapshot) return undefined;
   const [first, second] = args;
   const hasTarget = args.length > 1 && (typeof first !== 'object' || first instanceof EntitySchema);
   const seen = new Set<object>();
   const pending: [EntityMetadata, ObjectLiteral][] = [];
   for (const entity of [hasTarget ? second : first].flat().filter(isEntity)) {
     const target = (hasTarget ? first : entity.constructor) as EntityTarget<ObjectLiteral>;
-    if (view.hasMetadata(target)) pending.push([view.getMetadata(target), entity]);
+    if (pinned.hasMetadata(target)) pending.push([pinned.getMetadata(target), entity]);
   }
   const saved = pending.filter(
-    ([metadata]) => action === 'save' && holdsTenantRows(view, metadata),
+    ([metadata]) => action === 'save' && holdsTenantRows(pinned, metadata),
   );
   for (const [metadata, entity] of pending) {
     if (seen.has(entity)) continue;
     seen.add(entity);
-    refuseForeign(entity, metadata.name, `${action}()`, entry);
+    refuseForeign(entity, metadata.name, `${action}()`, snapshot);
     // As part of the key, it decides between an insert and an update.
-    if (view.source.layout.columnOf(metadata)?.metadata.isPrimary)
-      stampColumn(view, metadata, entity, true);
+    if (pinned.source.layout.columnOf(metadata)?.metadata.isPrimary)
+      stampColumn(pinned, metadata, entity, true);
     for (const relation of metadata.relations) {
       const related = [relation.getEntityValue(entity) as unknown].flat().filter(isEntity);
       for (const other of related) pending.push([relation.inverseEntityMetadata, other]);
@@ -108,7 +109,7 @@ export function beforePersist(
     // A plain object that got no generated value holds nothing of this tenant, and may seed another.
     for (const [metadata, entity] of saved) {
       if (metadata.generatedColumns.length > 0 || entity.constructor !== Object)
-        Origin.set(entity, view);
+        EntityOrigin.set(entity, pinned);
     }
   };
 }
@@ -118,8 +119,8 @@ export function ownershipBroadcaster(Base: TenantBroadcasterClass): TenantBroadc
   return class OwnershipBroadcaster extends Base {
     override broadcastLoadEvent(...args: Parameters<Broadcaster['broadcastLoadEvent']>): void {
       const [, metadata, entities] = args;
-      if (holdsTenantRows(this.view, metadata)) {
-        for (const entity of entities) if (isEntity(entity)) Origin.set(entity, this.view);
+      if (holdsTenantRows(this.pinned, metadata)) {
+        for (const entity of entities) if (isEntity(entity)) EntityOrigin.set(entity, this.pinned);
       }
       super.broadcastLoadEvent(...args);
     }
@@ -128,9 +129,9 @@ export function ownershipBroadcaster(Base: TenantBroadcasterClass): TenantBroadc
       ...args: Parameters<Broadcaster['broadcastBeforeInsertEvent']>
     ): void {
       const [result, metadata, entity] = args;
-      if (entity) refuseForeignValues(this.view, metadata, entity, 'An insert');
+      if (entity) refuseForeignValues(this.pinned, metadata, entity, 'An insert');
       // A count makes save() look at the entity again.
-      if (entity && stampColumn(this.view, metadata, entity, true)) result.count++;
+      if (entity && stampColumn(this.pinned, metadata, entity, true)) result.count++;
       super.broadcastBeforeInsertEvent(...args);
     }
 
@@ -138,10 +139,10 @@ export function ownershipBroadcaster(Base: TenantBroadcasterClass): TenantBroadc
       ...args: Parameters<Broadcaster['broadcastBeforeUpdateEvent']>
     ): void {
       const [, metadata, entity, , changed] = args;
-      if (entity) refuseForeignValues(this.view, metadata, entity, 'An update');
-      const column = this.view.source.layout.columnOf(metadata)?.metadata;
+      if (entity) refuseForeignValues(this.pinned, metadata, entity, 'An update');
+      const column = this.pinned.source.layout.columnOf(metadata)?.metadata;
       if (entity && column && (changed?.includes(column) ?? true))
-        stampColumn(this.view, metadata, entity, false);
+        stampColumn(this.pinned, metadata, entity, false);
       super.broadcastBeforeUpdateEvent(...args);
     }
   };
@@ -152,8 +153,8 @@ export function guardReload({ name, prototype }: { name: string; prototype: obje
   const { reload } = prototype as { reload?: () => Promise<void> };
   if (!reload || GUARDED in reload) return;
   async function guarded(this: object): Promise<void> {
-    const entry = currentRoute()?.entry;
-    if (entry) refuseForeign(this, name, 'reload()', entry);
+    const snapshot = currentContext()?.snapshot;
+    if (snapshot) refuseForeign(this, name, 'reload()', snapshot);
     await reload?.call(this);
   }
   const value = Object.assign(guarded, { [GUARDED]: true });

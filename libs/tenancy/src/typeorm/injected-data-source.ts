@@ -1,6 +1,6 @@
 import type { DataSource } from 'typeorm';
 import type { RoutedDataSource } from './routed-data-source';
-import type { Source } from '../sources/named-data-source';
+import type { NamedDataSource } from '../sources/named-data-source';
 
 /** All that differs between two sources' DataSources. */
 const OF_SOURCE = [
@@ -19,7 +19,7 @@ const OF_SOURCE = [
 ] as const;
 
 /** One singleton DataSource that is, at each moment, that of the current source. */
-export function followSource(first: RoutedDataSource, current: () => Source): DataSource {
+export function followSource(first: RoutedDataSource, current: () => NamedDataSource): DataSource {
   const injected = Object.create(first) as RoutedDataSource;
   for (const key of OF_SOURCE) {
     Object.defineProperty(injected, key, {

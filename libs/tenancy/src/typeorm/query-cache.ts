@@ -1,38 +1,41 @@
 import type { DataSource, QueryRunner } from 'typeorm';
-import { outsideRoute } from '../context/context';
+import { outsideContext } from '../context/context';
 import type { PinnedDataSource, RoutedDataSource } from './routed-data-source';
 import type { RoutedQueryRunner } from './routed-query-runner';
 
 type Cache = NonNullable<DataSource['queryResultCache']>;
-type Entry = Parameters<Cache['isExpired']>[0];
+type CacheEntry = Parameters<Cache['isExpired']>[0];
 
 /** The row policy of the cache table reads the tenant from this prefix. */
-function prefixOf({ entry, source }: PinnedDataSource): string {
-  return `${entry?.key ?? ''}:${source.name}:`;
+function prefixOf({ snapshot, source }: PinnedDataSource): string {
+  return `${snapshot?.key ?? ''}:${source.name}:`;
 }
 
 /** The creation is in `query` alone, so that instances of every release share the identifiers. */
-function queryPrefixOf(view: PinnedDataSource): string {
-  return prefixOf(view) + (view.entry?.creation ? `@${view.entry.creation}:` : '');
+function queryPrefixOf(pinned: PinnedDataSource): string {
+  return prefixOf(pinned) + (pinned.snapshot?.creation ? `@${pinned.snapshot.creation}:` : '');
 }
 
-function keyed(entry: Entry, view: PinnedDataSource): Entry {
+function keyed(entry: CacheEntry, pinned: PinnedDataSource): CacheEntry {
   const { identifier, query = '' } = entry;
   return {
     ...entry,
-    identifier: identifier && prefixOf(view) + identifier,
-    query: queryPrefixOf(view) + query,
+    identifier: identifier && prefixOf(pinned) + identifier,
+    query: queryPrefixOf(pinned) + query,
   };
 }
 
 /** A removed tenant's entry loses its result. It is still returned, so that it is overwritten. */
-function ownOrExpired(saved: Entry | undefined, view: PinnedDataSource): Entry | undefined {
-  const { entry } = view;
-  if (!saved || !entry?.creation) return saved;
+function ownOrExpired(
+  saved: CacheEntry | undefined,
+  pinned: PinnedDataSource,
+): CacheEntry | undefined {
+  const { snapshot } = pinned;
+  if (!saved || !snapshot?.creation) return saved;
   // An app's own provider may not keep the query.
   const isOwn =
-    saved.query?.startsWith(queryPrefixOf(view)) ??
-    !entry.registry?.predates({ madeAt: Number(saved.time ?? 0) }, entry);
+    saved.query?.startsWith(queryPrefixOf(pinned)) ??
+    !snapshot.registry?.predates({ madeAt: Number(saved.time ?? 0) }, snapshot);
   return isOwn ? saved : { ...saved, result: undefined };
 }
 
@@ -43,19 +46,19 @@ export class TenantQueryCache implements Cache {
     private readonly dataSource: RoutedDataSource,
   ) {}
 
-  pinTo(view: RoutedDataSource): TenantQueryCache {
-    return new TenantQueryCache(this.cache, view);
+  pinTo(pinned: RoutedDataSource): TenantQueryCache {
+    return new TenantQueryCache(this.cache, pinned);
   }
 
   connect(): Promise<void> {
-    return outsideRoute(() => this.cache.connect());
+    return outsideContext(() => this.cache.connect());
   }
 
   disconnect(): Promise<void> {
     return this.cache.disconnect();
   }
 
-  isExpired(entry: Entry): boolean {
+  isExpired(entry: CacheEntry): boolean {
     return entry.result === undefined || this.cache.isExpired(entry);
   }
 
@@ -63,22 +66,26 @@ export class TenantQueryCache implements Cache {
     return this.#using(runner, (used) => this.cache.synchronize(used));
   }
 
-  getFromCache(entry: Entry, runner?: QueryRunner): Promise<Entry | undefined> {
+  getFromCache(entry: CacheEntry, runner?: QueryRunner): Promise<CacheEntry | undefined> {
     return this.#using(runner, async (used) =>
-      ownOrExpired(await this.cache.getFromCache(keyed(entry, used.view), used), used.view),
+      ownOrExpired(await this.cache.getFromCache(keyed(entry, used.pinned), used), used.pinned),
     );
   }
 
-  storeInCache(entry: Entry, saved: Entry | undefined, runner?: QueryRunner): Promise<void> {
+  storeInCache(
+    entry: CacheEntry,
+    saved: CacheEntry | undefined,
+    runner?: QueryRunner,
+  ): Promise<void> {
     return this.#using(runner, async (used) => {
-      const { view, session } = used;
+      const { pinned, session } = used;
       const store = (writer: QueryRunner) =>
-        this.cache.storeInCache(keyed(entry, view), saved, writer);
+        this.cache.storeInCache(keyed(entry, pinned), saved, writer);
       const mayWrite = !session.readOnly && used.getReplicationMode() === 'master';
-      if (mayWrite || !view.source.layout.cacheTable) return store(used);
+      if (mayWrite || !pinned.source.layout.cacheTable) return store(used);
       // The table is on the primary. Holding one connection while waiting for another can deadlock.
       if (!session.pause()) return;
-      await outsideRoute(() => this.pinTo(view).#using(undefined, store));
+      await outsideContext(() => this.pinTo(pinned).#using(undefined, store));
     });
   }
 
@@ -89,7 +96,7 @@ export class TenantQueryCache implements Cache {
   remove(identifiers: string[], runner?: QueryRunner): Promise<void> {
     return this.#using(runner, (used) =>
       this.cache.remove(
-        identifiers.map((id) => prefixOf(used.view) + id),
+        identifiers.map((id) => prefixOf(used.pinned) + id),
         used,
       ),
     );

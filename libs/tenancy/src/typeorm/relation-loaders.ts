@@ -2,8 +2,8 @@
 // relations would load from whichever tenant is current.
 
 import type { DataSource } from 'typeorm';
-import { Origin } from '../context/entity-origin';
-import { currentRoute } from '../context/context';
+import { EntityOrigin } from '../context/entity-origin';
+import { currentContext } from '../context/context';
 import { refuseForeign } from './entity-ownership';
 import type { RoutedDataSource } from './routed-data-source';
 import type { RoutedQueryRunner } from './routed-query-runner';
@@ -14,31 +14,31 @@ type LoaderClass<Loader> = new (dataSource: RoutedDataSource) => Loader;
 /** A relation loads from the tenant that its entity came from, and never for another. */
 function guardedLoader(
   Loader: LoaderClass<RelationLoader>,
-  view: RoutedDataSource,
+  pinned: RoutedDataSource,
 ): RelationLoader {
-  const loader = new Loader(view);
+  const loader = new Loader(pinned);
   // Not async: TypeORM would keep a rejection on the entity, and leave it unhandled too.
   loader.load = (relation, entities, runner, ...rest) => {
     const all = [entities].flat();
-    const asker = view.entry ?? currentRoute()?.entry;
+    const asker = pinned.snapshot ?? currentContext()?.snapshot;
     // With a builder, this is part of a find, which stays with its own tenant.
     if (asker && !rest[0]) {
       const action = `Following ${relation.propertyName}`;
       for (const entity of all) refuseForeign(entity, relation.entityMetadata.name, action, asker);
     }
-    const origin = all[0] && (Origin.of(all[0]) as RoutedDataSource | undefined);
-    const { view: ofRunner, role = view.role } = (runner ?? {}) as Partial<RoutedQueryRunner>;
-    const from = (origin ?? ofRunner ?? view).inRole(role);
+    const origin = all[0] && (EntityOrigin.of(all[0]) as RoutedDataSource | undefined);
+    const { pinned: ofRunner, role = pinned.role } = (runner ?? {}) as Partial<RoutedQueryRunner>;
+    const from = (origin ?? ofRunner ?? pinned).inRole(role);
     return new Loader(from).load(relation, entities, runner, ...rest);
   };
   return loader;
 }
 
 /** Makes a property that each view of the DataSource gets anew, at its first use. */
-function perView(
+function definePerDataSource(
   base: RoutedDataSource,
   key: string,
-  make: (view: RoutedDataSource) => object,
+  make: (pinned: RoutedDataSource) => object,
 ): void {
   const made = new WeakMap<RoutedDataSource, object>();
   Object.defineProperty(base, key, {
@@ -52,9 +52,9 @@ function perView(
   });
 }
 
-export function giveViewsOwnLoaders(base: RoutedDataSource): void {
+export function defineOwnLoaders(base: RoutedDataSource): void {
   const Loader = base.relationLoader.constructor as LoaderClass<RelationLoader>;
   const IdLoader = base.relationIdLoader.constructor as LoaderClass<object>;
-  perView(base, 'relationLoader', (view) => guardedLoader(Loader, view));
-  perView(base, 'relationIdLoader', (view) => new IdLoader(view));
+  definePerDataSource(base, 'relationLoader', (pinned) => guardedLoader(Loader, pinned));
+  definePerDataSource(base, 'relationIdLoader', (pinned) => new IdLoader(pinned));
 }

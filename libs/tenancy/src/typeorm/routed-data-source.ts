@@ -7,47 +7,52 @@ import {
   type ReplicationMode,
   type SelectQueryBuilder,
 } from 'typeorm';
-import { currentRoute } from '../context/context';
+import { currentContext } from '../context/context';
 import type { Endpoint } from '../engines/engine';
 import { TenancyError } from '../errors';
-import type { TenantEntry } from '../tenants/tenant-registry';
-import { BY_STATEMENT, combineRoles, openSession, type RouteRole } from '../sessions/open-session';
-import type { Place } from '../placement/placements';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
+import {
+  BY_STATEMENT,
+  combineRoles,
+  openSession,
+  type ContextRole,
+} from '../sessions/open-session';
+import type { ResolvedPlacement } from '../placement/placements';
 import { TenantQueryCache } from './query-cache';
-import { giveViewsOwnLoaders } from './relation-loaders';
+import { defineOwnLoaders } from './relation-loaders';
 import { RoutedEntityManager } from './routed-entity-manager';
 import { type RunnerFactory, runnerFactory } from './routed-query-runner';
-import type { Source } from '../sources/named-data-source';
+import type { NamedDataSource } from '../sources/named-data-source';
 
-export type PinnedDataSource = RoutedDataSource & { readonly place: Place };
+export type PinnedDataSource = RoutedDataSource & { readonly placement: ResolvedPlacement };
 
 /** Own properties, whatever accessors the prototype has under these names. */
 function derive<T extends object>(prototype: T, properties: object): T {
-  const view = Object.create(prototype) as T;
+  const pinned = Object.create(prototype) as T;
   for (const [key, value] of Object.entries(properties)) {
-    Object.defineProperty(view, key, { value, writable: true, configurable: true });
+    Object.defineProperty(pinned, key, { value, writable: true, configurable: true });
   }
-  return view;
+  return pinned;
 }
 
 /** By view, its three views with a role. */
-const roleViews = new WeakMap<RoutedDataSource, RoutedDataSource[]>();
+const withRoles = new WeakMap<RoutedDataSource, RoutedDataSource[]>();
 
 /**
  * A DataSource that never connects: its runners borrow a connection where the route says. A view
  * of it (`Object.create`) is pinned to one place and shares all metadata, so it has no `#` fields.
  */
 export class RoutedDataSource extends DataSource {
-  declare readonly source: Source;
-  declare readonly place: Place | undefined;
-  declare readonly entry: TenantEntry | undefined;
+  declare readonly source: NamedDataSource;
+  declare readonly placement: ResolvedPlacement | undefined;
+  declare readonly snapshot: TenantSnapshot | undefined;
   /** Set on the view that a builder gets under a decorator, beside the view that it is made from. */
-  declare readonly role: RouteRole | undefined;
+  declare readonly role: ContextRole | undefined;
   declare readonly withoutRole: RoutedDataSource | undefined;
   declare readonly newRunner: RunnerFactory;
   declare readonly sharedMigrations: DataSource['migrations'];
 
-  constructor(options: DataSourceOptions, source: Source) {
+  constructor(options: DataSourceOptions, source: NamedDataSource) {
     super(options);
     // Not enumerable: a logged DataSource must not show the source's credentials.
     Object.defineProperty(this, 'source', { value: source });
@@ -55,7 +60,7 @@ export class RoutedDataSource extends DataSource {
     if (this.queryResultCache) {
       Object.assign(this, { queryResultCache: new TenantQueryCache(this.queryResultCache, this) });
     }
-    giveViewsOwnLoaders(this);
+    defineOwnLoaders(this);
   }
 
   /** What `initialize()` does, but for connecting. */
@@ -79,7 +84,7 @@ export class RoutedDataSource extends DataSource {
       Object.assign(this.driver, { isGeneratedColumnsSupported: true });
   }
 
-  async learnFrom(endpoint: Endpoint): Promise<void> {
+  async detectVersionAt(endpoint: Endpoint): Promise<void> {
     const { driver } = this;
     const { options, database } = driver;
     const reaching = {
@@ -96,66 +101,70 @@ export class RoutedDataSource extends DataSource {
     }
   }
 
-  pinTo(place: Place, entry?: TenantEntry): PinnedDataSource {
+  pinTo(placement: ResolvedPlacement, snapshot?: TenantSnapshot): PinnedDataSource {
     const base = this.source.dataSource;
-    const view = derive(base, {
-      place,
-      entry,
+    const pinned = derive(base, {
+      placement,
+      snapshot,
       driver: undefined,
       manager: undefined,
       queryResultCache: undefined,
     });
-    const { database, schema } = place;
+    const { database, schema } = placement;
     // A shared source's entities may name its schema, and then TypeORM's DDL must too.
-    const searchSchema = place.isolation ? schema : 'public';
+    const searchSchema = placement.isolation ? schema : 'public';
     const names = this.source.engine.embedded
       ? {}
       : schema
         ? { database, schema, searchSchema }
         : { database };
     // TypeORM 1 calls it `dataSource`, and 0.3 `connection`.
-    const driver = derive<Driver>(base.driver, { ...names, dataSource: view, connection: view });
-    const queryResultCache = (base.queryResultCache as TenantQueryCache | undefined)?.pinTo(view);
-    return Object.assign(view, {
+    const driver = derive<Driver>(base.driver, {
+      ...names,
+      dataSource: pinned,
+      connection: pinned,
+    });
+    const queryResultCache = (base.queryResultCache as TenantQueryCache | undefined)?.pinTo(pinned);
+    return Object.assign(pinned, {
       driver,
       queryResultCache,
-      manager: view.createEntityManager(),
+      manager: pinned.createEntityManager(),
     }) as PinnedDataSource;
   }
 
   /** The view that a statement made now would go through. Throws if it needs a tenant and has none. */
-  pinned(): PinnedDataSource {
-    if (!this.place) return this.source.viewIn(currentRoute());
+  pinToContext(): PinnedDataSource {
+    if (!this.placement) return this.source.pinnedIn(currentContext());
     return (this.withoutRole ?? this) as PinnedDataSource;
   }
 
   /** Like `pinned`, for what also works with no tenant. */
-  pinnedIfPossible(): PinnedDataSource | undefined {
-    if (this.place) return this.pinned();
-    const route = currentRoute();
+  tryPinToContext(): PinnedDataSource | undefined {
+    if (this.placement) return this.pinToContext();
+    const context = currentContext();
     const { source } = this;
-    return route?.entry || !source.isolated ? source.viewIn(route) : undefined;
+    return context?.snapshot || !source.isolated ? source.pinnedIn(context) : undefined;
   }
 
   /** This view, for builders and loaders that keep a role wherever they are used. */
-  inRole(role: RouteRole | undefined): RoutedDataSource {
+  inRole(role: ContextRole | undefined): RoutedDataSource {
     if (!role?.readOnly && !role?.primary) return this;
     const { readOnly, primary } = role;
     const withoutRole = this.withoutRole ?? this;
-    const views = roleViews.get(withoutRole) ?? [];
-    roleViews.set(withoutRole, views);
+    const allPinned = withRoles.get(withoutRole) ?? [];
+    withRoles.set(withoutRole, allPinned);
     const index = Number(readOnly) + 2 * Number(primary);
-    return (views[index] ??= derive(withoutRole, { role: { readOnly, primary }, withoutRole }));
+    return (allPinned[index] ??= derive(withoutRole, { role: { readOnly, primary }, withoutRole }));
   }
 
   override createQueryRunner(mode: ReplicationMode = 'master'): QueryRunner {
-    const view = this.pinned();
-    const route = currentRoute();
-    if (route?.entry && view.entry && view.entry.key !== route.entry.key)
-      route.unit.switchedTenant = true;
-    const role = combineRoles(this.role, route);
-    const session = openSession(view, mode, role);
-    return view.newRunner(view, session, mode === BY_STATEMENT ? 'slave' : mode, role);
+    const pinned = this.pinToContext();
+    const context = currentContext();
+    if (context?.snapshot && pinned.snapshot && pinned.snapshot.key !== context.snapshot.key)
+      context.requestState.switchedTenant = true;
+    const role = combineRoles(this.role, context);
+    const session = openSession(pinned, mode, role);
+    return pinned.newRunner(pinned, session, mode === BY_STATEMENT ? 'slave' : mode, role);
   }
 
   /**
@@ -163,20 +172,20 @@ export class RoutedDataSource extends DataSource {
    * tenant, it waits for one.
    */
   override createQueryBuilder(...args: unknown[]): SelectQueryBuilder<never> {
-    const runner = (args[1] ? args[2] : args[0]) as { view?: RoutedDataSource } | undefined;
-    const view =
-      runner?.view ??
-      (this.pinnedIfPossible() ?? this.source.dataSource).inRole(
-        combineRoles(this.role, currentRoute()),
+    const runner = (args[1] ? args[2] : args[0]) as { pinned?: RoutedDataSource } | undefined;
+    const pinned =
+      runner?.pinned ??
+      (this.tryPinToContext() ?? this.source.dataSource).inRole(
+        combineRoles(this.role, currentContext()),
       );
     // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to the view
-    return Reflect.apply(super.createQueryBuilder, view, args) as SelectQueryBuilder<never>;
+    return Reflect.apply(super.createQueryBuilder, pinned, args) as SelectQueryBuilder<never>;
   }
 
   override createEntityManager(queryRunner?: QueryRunner): EntityManager {
     // A manager that has a runner belongs to that runner's tenant.
-    const { view = this } = (queryRunner ?? {}) as { view?: RoutedDataSource };
-    return new RoutedEntityManager(view, queryRunner);
+    const { pinned = this } = (queryRunner ?? {}) as { pinned?: RoutedDataSource };
+    return new RoutedEntityManager(pinned, queryRunner);
   }
 
   override defaultReplicationModeForReads(): ReplicationMode {
@@ -193,41 +202,45 @@ export class RoutedDataSource extends DataSource {
   }
 
   override synchronize(dropBeforeSync?: boolean): Promise<void> {
-    return this.asAdmin('synchronize()', async (view) => {
-      if (dropBeforeSync) await super.dropDatabase.call(view);
-      await super.synchronize.call(view);
-      await this.source.dataSource.queryResultCache?.synchronize(view.createQueryRunner());
+    return this.asAdmin('synchronize()', async (pinned) => {
+      if (dropBeforeSync) await super.dropDatabase.call(pinned);
+      await super.synchronize.call(pinned);
+      await this.source.dataSource.queryResultCache?.synchronize(pinned.createQueryRunner());
     });
   }
 
   override dropDatabase(): Promise<void> {
-    return this.asAdmin('dropDatabase()', (view) => super.dropDatabase.call(view));
+    return this.asAdmin('dropDatabase()', (pinned) => super.dropDatabase.call(pinned));
   }
 
   override runMigrations(
     ...args: Parameters<DataSource['runMigrations']>
   ): ReturnType<DataSource['runMigrations']> {
-    return this.asAdmin('runMigrations()', (view) => super.runMigrations.apply(view, args));
+    return this.asAdmin('runMigrations()', (pinned) => super.runMigrations.apply(pinned, args));
   }
 
   override undoLastMigration(...args: Parameters<DataSource['undoLastMigration']>): Promise<void> {
-    return this.asAdmin('undoLastMigration()', (view) => super.undoLastMigration.apply(view, args));
+    return this.asAdmin('undoLastMigration()', (pinned) =>
+      super.undoLastMigration.apply(pinned, args),
+    );
   }
 
   private async asAdmin<T>(
     action: string,
-    work: (view: PinnedDataSource) => Promise<T>,
+    work: (pinned: PinnedDataSource) => Promise<T>,
   ): Promise<T> {
-    const view = this.pinned();
-    const { isolation } = view.place;
+    const pinned = this.pinToContext();
+    const { isolation } = pinned.placement;
     if (isolation === 'schema' || isolation === 'row') {
       throw new TenancyError(
         'ISOLATION_UNSAFE',
         `${action} on the data source "${this.source.name}" could reach other tenants' tables, as it is isolated by ${isolation}. Use TenantMigrator, or the synchronize option.`,
       );
     }
-    const { host } = view.source;
-    const current = view.entry ? view.source.viewOf(await host.registry.current(view.entry)) : view;
+    const { host } = pinned.source;
+    const current = pinned.snapshot
+      ? pinned.source.pinnedFor(await host.registry.current(pinned.snapshot))
+      : pinned;
     return host.preparer.administer(current, work);
   }
 }

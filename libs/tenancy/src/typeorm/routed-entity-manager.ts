@@ -1,6 +1,6 @@
 import { EntityManager } from 'typeorm';
 import { CompletionHooks } from '../context/completion-hooks';
-import { currentRoute, newRoute, runInRoute } from '../context/context';
+import { currentContext, newContext, runInContext } from '../context/context';
 import { beforePersist } from './entity-ownership';
 import type { RoutedDataSource } from './routed-data-source';
 import { type IsolationLevel, Transaction } from '../sessions/transaction';
@@ -20,25 +20,26 @@ export class RoutedEntityManager extends EntityManager {
     const level = typeof levelOrWork === 'string' ? levelOrWork : undefined;
     const work = typeof levelOrWork === 'function' ? levelOrWork : maybeWork;
     if (!work) return super.transaction(levelOrWork as Work<T>);
-    const route = currentRoute() ?? newRoute();
-    const view = this.queryRunner ? undefined : this.#routed.pinned();
-    const outer = route.transaction instanceof Transaction ? route.transaction : undefined;
-    if (view && outer?.covers(view)) {
-      const joined = async () => work(view.createQueryRunner().manager);
-      return (await outer.nested(level, route).around(route, joined)) as T;
+    const context = currentContext() ?? newContext();
+    const pinned = this.queryRunner ? undefined : this.#routed.pinToContext();
+    const outer = context.transaction instanceof Transaction ? context.transaction : undefined;
+    if (pinned && outer?.covers(pinned)) {
+      const joined = async () => work(pinned.createQueryRunner().manager);
+      return (await outer.nested(level, context).around(context, joined)) as T;
     }
     // A runner's own transaction may be open already, and no one would settle a savepoint's hooks.
     const isSavepoint = this.queryRunner?.isTransactionActive === true;
-    if (isSavepoint && !route.hooks) return super.transaction(work);
+    if (isSavepoint && !context.hooks) return super.transaction(work);
 
-    const hooks = new CompletionHooks(isSavepoint ? route.hooks : undefined);
+    const hooks = new CompletionHooks(isSavepoint ? context.hooks : undefined);
     const runner =
       this.queryRunner ??
-      runInRoute({ ...route, transaction: undefined }, () => this.#routed.createQueryRunner());
-    const inRoute: Work<T> = (manager) => runInRoute({ ...route, hooks }, () => work(manager));
+      runInContext({ ...context, transaction: undefined }, () => this.#routed.createQueryRunner());
+    const inContext: Work<T> = (manager) =>
+      runInContext({ ...context, hooks }, () => work(manager));
     let outcome: 'commit' | 'rollback' = 'rollback';
     try {
-      const args = level ? [level, inRoute] : [inRoute];
+      const args = level ? [level, inContext] : [inContext];
       // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to the runner's manager
       const result = (await Reflect.apply(super.transaction, runner.manager, args)) as T;
       outcome = 'commit';
@@ -69,10 +70,10 @@ export class RoutedEntityManager extends EntityManager {
   override create(...args: unknown[]): never {
     // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
     const created: unknown = Reflect.apply(super.create, this, args);
-    const view = this.#routed;
-    if (view.entry && !Array.isArray(created)) {
-      for (const relation of view.getMetadata(args[0] as string).lazyRelations)
-        view.relationLoader.enableLazyLoad(relation, created as object, this.queryRunner);
+    const pinned = this.#routed;
+    if (pinned.snapshot && !Array.isArray(created)) {
+      for (const relation of pinned.getMetadata(args[0] as string).lazyRelations)
+        pinned.relationLoader.enableLazyLoad(relation, created as object, this.queryRunner);
     }
     return created as never;
   }
@@ -82,8 +83,8 @@ export class RoutedEntityManager extends EntityManager {
   }
 
   async #persist(action: Persist, args: unknown[]): Promise<unknown> {
-    const view = this.#routed.pinnedIfPossible();
-    const afterwards = view && beforePersist(view, action, args);
+    const pinned = this.#routed.tryPinToContext();
+    const afterwards = pinned && beforePersist(pinned, action, args);
     // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
     const result: unknown = await Reflect.apply(super[action], this, args);
     afterwards?.();

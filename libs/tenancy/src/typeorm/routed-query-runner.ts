@@ -7,26 +7,26 @@ import {
   type QueryRunner,
   type ReplicationMode,
 } from 'typeorm';
-import { bindToRoute, currentRoute } from '../context/context';
+import { bindToContext, currentContext } from '../context/context';
 import { onTenantEnd } from '../context/tenant-end';
 import { ownershipBroadcaster } from './entity-ownership';
-import type { RouteRole } from '../sessions/open-session';
+import type { ContextRole } from '../sessions/open-session';
 import type { PinnedDataSource } from './routed-data-source';
 import type { IsolationLevel, Session } from '../sessions/session';
 import { tenantBroadcaster } from './tenant-broadcaster';
 
 export interface RoutedQueryRunner extends QueryRunner {
-  readonly view: PinnedDataSource;
+  readonly pinned: PinnedDataSource;
   readonly session: Session;
   /** The role that it was made under, which the lazy relations of its entities keep. */
-  readonly role: RouteRole | undefined;
+  readonly role: ContextRole | undefined;
 }
 
 export type RunnerFactory = (
-  view: PinnedDataSource,
+  pinned: PinnedDataSource,
   session: Session,
   mode?: ReplicationMode,
-  role?: RouteRole,
+  role?: ContextRole,
 ) => RoutedQueryRunner;
 
 type RunnerClass = new (driver: Driver, mode: ReplicationMode) => QueryRunner;
@@ -39,35 +39,40 @@ export function runnerFactory(driver: Driver): RunnerFactory {
   );
 
   class Runner extends (sample.constructor as RunnerClass) implements RoutedQueryRunner {
-    readonly #view: PinnedDataSource;
+    readonly #pinned: PinnedDataSource;
     readonly #session: Session;
-    readonly #role: RouteRole | undefined;
+    readonly #role: ContextRole | undefined;
     #manager: EntityManager | undefined;
     #unwatch: (() => void) | undefined;
 
-    constructor(view: PinnedDataSource, session: Session, mode: ReplicationMode, role?: RouteRole) {
-      super(view.driver, mode);
-      this.#view = view;
+    constructor(
+      pinned: PinnedDataSource,
+      session: Session,
+      mode: ReplicationMode,
+      role?: ContextRole,
+    ) {
+      super(pinned.driver, mode);
+      this.#pinned = pinned;
       this.#session = session;
       this.#role = role;
-      Object.assign(this, { broadcaster: new Broadcaster(this, view) });
+      Object.assign(this, { broadcaster: new Broadcaster(this, pinned) });
     }
 
-    get view(): PinnedDataSource {
-      return this.#view;
+    get pinned(): PinnedDataSource {
+      return this.#pinned;
     }
 
     get session(): Session {
       return this.#session;
     }
 
-    get role(): RouteRole | undefined {
+    get role(): ContextRole | undefined {
       return this.#role;
     }
 
     /** Made on first use: a plain read needs none. */
     override get manager(): EntityManager {
-      return (this.#manager ??= this.#view.createEntityManager(this));
+      return (this.#manager ??= this.#pinned.createEntityManager(this));
     }
 
     override set manager(_: EntityManager) {}
@@ -109,7 +114,7 @@ export function runnerFactory(driver: Driver): RunnerFactory {
       onError?: (error: unknown) => void,
     ): Promise<ReadStream> {
       if (this.isReleased) return released();
-      const route = currentRoute();
+      const context = currentContext();
       const statement = { sql, parameters, structured: false, readOnly: this.#session.readOnly };
       const stream = await this.#session.stream(this, statement).catch((error: unknown) => {
         // The builder releases its runner from these callbacks only.
@@ -117,14 +122,17 @@ export function runnerFactory(driver: Driver): RunnerFactory {
         throw error;
       });
       // Rows arrive from the socket, in no one's context.
-      stream.emit = bindToRoute(route, stream.emit.bind(stream) as (...args: unknown[]) => boolean);
+      stream.emit = bindToContext(
+        context,
+        stream.emit.bind(stream) as (...args: unknown[]) => boolean,
+      );
       if (onError) stream.once('error', onError);
       // "close", not "end", so that a stream that is left half read frees its connection too.
       stream.once('close', () => (stream.errored && onError ? undefined : onEnd?.()));
       // An open transaction may finish, and a seed hook's tenant is not active yet.
-      if (!this.#session.inTransaction && !route?.seeding) {
+      if (!this.#session.inTransaction && !context?.seeding) {
         const end = (reason: Error) => stream.once('error', () => undefined).destroy(reason);
-        stream.once('close', onTenantEnd(this.#view, end));
+        stream.once('close', onTenantEnd(this.#pinned, end));
       }
       return stream as ReadStream;
     }
@@ -150,14 +158,14 @@ export function runnerFactory(driver: Driver): RunnerFactory {
 
     /** TRUNCATE knows no row policy. */
     override async clearTable(...args: Parameters<QueryRunner['clearTable']>): Promise<void> {
-      if (this.#view.place.isolation !== 'row' && !this.#session.mustNotCommit)
+      if (this.#pinned.placement.isolation !== 'row' && !this.#session.mustNotCommit)
         return super.clearTable(...args);
-      const table = args[0].split('.').map((part) => this.#view.driver.escape(part));
+      const table = args[0].split('.').map((part) => this.#pinned.driver.escape(part));
       await this.query(`DELETE FROM ${table.join('.')}`);
     }
   }
 
-  return (view, session, mode = 'master', role) => new Runner(view, session, mode, role);
+  return (pinned, session, mode = 'master', role) => new Runner(pinned, session, mode, role);
 }
 
 function released(): Promise<never> {

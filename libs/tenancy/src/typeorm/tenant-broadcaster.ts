@@ -1,13 +1,13 @@
 import type { QueryRunner } from 'typeorm';
-import { currentRoute, newRoute, runInRoute } from '../context/context';
+import { currentContext, newContext, runInContext } from '../context/context';
 import { isSameTenant } from '../tenants/tenant-registry';
 import type { PinnedDataSource } from './routed-data-source';
 
 export type Broadcaster = QueryRunner['broadcaster'];
 export type TenantBroadcasterClass = new (
   runner: QueryRunner,
-  view: PinnedDataSource,
-) => Broadcaster & { readonly view: PinnedDataSource };
+  pinned: PinnedDataSource,
+) => Broadcaster & { readonly pinned: PinnedDataSource };
 
 /**
  * Runs subscribers and entity listeners as the tenant whose data they hear of. A pinned DataSource
@@ -19,7 +19,7 @@ export function tenantBroadcaster(
   class TenantBroadcaster extends Base {
     constructor(
       runner: QueryRunner,
-      readonly view: PinnedDataSource,
+      readonly pinned: PinnedDataSource,
     ) {
       super(runner);
     }
@@ -29,17 +29,18 @@ export function tenantBroadcaster(
     if (!/^broadcast\w+Event$/.test(name)) continue;
     const broadcast = Reflect.get(Base.prototype as object, name) as (...args: unknown[]) => void;
     function asOwnTenant(this: TenantBroadcaster, ...args: unknown[]): void {
-      const { entry } = this.view;
-      const route = entry && currentRoute();
-      if (!entry || isSameTenant(entry, route?.entry)) return broadcast.apply(this, args);
+      const { snapshot } = this.pinned;
+      const context = snapshot && currentContext();
+      if (!snapshot || isSameTenant(snapshot, context?.snapshot))
+        return broadcast.apply(this, args);
       const own = {
-        ...(route ?? newRoute()),
-        entry,
+        ...(context ?? newContext()),
+        snapshot,
         trusted: true,
         seeding: false,
         refusal: undefined,
       };
-      runInRoute(own, () => broadcast.apply(this, args));
+      runInContext(own, () => broadcast.apply(this, args));
     }
     Object.defineProperty(TenantBroadcaster.prototype, name, {
       value: asOwnTenant,

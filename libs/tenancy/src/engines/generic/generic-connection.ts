@@ -1,6 +1,6 @@
 import type { Readable } from 'node:stream';
 import type { DataSource, QueryRunner } from 'typeorm';
-import type { Access, Connection } from '../engine';
+import type { Binding, Connection } from '../engine';
 import { SerialConnection } from '../serial-connection';
 import { fromFirstWord, isWrite } from '../statements';
 
@@ -23,21 +23,21 @@ export class GenericConnection extends SerialConnection implements Connection {
     this.#runner = physical.createQueryRunner();
   }
 
-  bind(access: Access): Promise<void> | undefined {
-    if (!this.sqlite || access.readOnly === this.#queryOnly) return undefined;
-    this.#queryOnly = access.readOnly;
-    return this.#runner.query(`PRAGMA query_only = ${Number(access.readOnly)}`) as Promise<void>;
+  bind(binding: Binding): Promise<void> | undefined {
+    if (!this.sqlite || binding.readOnly === this.#queryOnly) return undefined;
+    this.#queryOnly = binding.readOnly;
+    return this.#runner.query(`PRAGMA query_only = ${Number(binding.readOnly)}`) as Promise<void>;
   }
 
   /** A view of the one runner, which keeps the transaction's state whichever view changes it. */
-  runner(_dataSource: DataSource, access: Access): QueryRunner {
+  runner(_dataSource: DataSource, binding: Binding): QueryRunner {
     const runner = this.#runner;
     const query = async (
       sql: string,
       parameters?: unknown[],
       structured?: true,
     ): Promise<unknown> => {
-      refuseWrite(sql, access);
+      refuseWrite(sql, binding);
       return (await runner.query(sql, parameters, structured as true)) as unknown;
     };
     return new Proxy(runner, {
@@ -45,8 +45,12 @@ export class GenericConnection extends SerialConnection implements Connection {
     });
   }
 
-  async stream(sql: string, parameters: unknown[] | undefined, access: Access): Promise<Readable> {
-    refuseWrite(sql, access);
+  async stream(
+    sql: string,
+    parameters: unknown[] | undefined,
+    binding: Binding,
+  ): Promise<Readable> {
+    refuseWrite(sql, binding);
     return await this.#runner.stream(sql, parameters);
   }
 
@@ -86,7 +90,7 @@ export class GenericConnection extends SerialConnection implements Connection {
   }
 }
 
-function refuseWrite(sql: string, { readOnly }: Access): void {
+function refuseWrite(sql: string, { readOnly }: Binding): void {
   if (!readOnly || !isWrite(sql) || CONTROLS_TRANSACTION.test(fromFirstWord(sql))) return;
   throw Object.assign(new Error('The statement writes'), { code: READ_ONLY_CODE });
 }

@@ -28,8 +28,8 @@ function genericAdministration(type: string, sqlite: boolean): Administration {
     finish: () => Promise.resolve(),
 
     // Opening an SQLite file makes it, so an empty one counts as new.
-    async prepare(site) {
-      return sqlite && !(await this.hasTables(site));
+    async prepare(admin) {
+      return sqlite && !(await this.hasTables(admin));
     },
 
     hasTables: async ({ runner }) =>
@@ -60,9 +60,9 @@ export function genericEngine(type: string): Engine {
     maxNameLength: sqlite ? 4096 : 128,
     generic: true,
     embedded: sqlite,
-    learnsFromServer: !sqlite,
+    needsServerVersion: !sqlite,
     administration: genericAdministration(type, sqlite),
-    binding: () => ({}),
+    bindingSettings: () => ({}),
 
     async connect({ options }, onLost) {
       const physical = new DataSource({ ...options, type } as DataSourceOptions);

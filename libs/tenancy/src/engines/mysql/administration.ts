@@ -1,5 +1,11 @@
 import { digest } from '../digest';
-import { type Administration, driverErrorOf, type Location, type Site, type Sql } from '../engine';
+import {
+  type Administration,
+  driverErrorOf,
+  type Placement,
+  type AdminSession,
+  type Sql,
+} from '../engine';
 import { columnValue, type TenantTable } from '../entity-layout';
 import { hideTenantDefaults } from '../tenant-defaults';
 import { readColumns } from './catalog';
@@ -27,7 +33,7 @@ export async function tablesIn(sql: Sql, database: string | undefined): Promise<
 
 /** Under row isolation the default only stands in until a trigger has filled the column. */
 export function tenantColumnDefaults(
-  { database, tenantId }: Location,
+  { database, tenantId }: Placement,
   tables: readonly TenantTable[],
 ): string[] {
   return tables.flatMap(({ name, column }) =>
@@ -37,13 +43,16 @@ export function tenantColumnDefaults(
   );
 }
 
-async function defaultTenantColumns({ sql, location, layout }: Site): Promise<void> {
+async function defaultTenantColumns({ sql, placement, layout }: AdminSession): Promise<void> {
   if (!layout.tenantTables.some(({ column }) => column)) return;
-  const tables = layout.tablesPresentIn(await readColumns(sql, location));
-  for (const statement of tenantColumnDefaults(location, tables)) await sql(statement);
+  const tables = layout.tablesPresentIn(await readColumns(sql, placement));
+  for (const statement of tenantColumnDefaults(placement, tables)) await sql(statement);
 }
 
-export async function grantSharedTables({ sql, layout }: Site, role: string): Promise<void> {
+export async function grantSharedTables(
+  { sql, layout }: AdminSession,
+  role: string,
+): Promise<void> {
   for (const { database, tableName } of layout.shared) {
     if (!(await tablesIn(sql, database)).has(tableName)) continue;
     await sql(`GRANT ${DML} ON ${identifier(database, tableName)} TO ${role}`);
@@ -69,14 +78,14 @@ export const mysqlAdministration: Administration = {
     await runner.query(`DROP DATABASE IF EXISTS ${identifier(name)}`);
   },
 
-  async lock({ sql, location }) {
+  async lock({ sql, placement }) {
     const [row] = await sql('SELECT GET_LOCK(?, ?) AS held', [
-      `tenancy_${digest(location.database)}`,
+      `tenancy_${digest(placement.database)}`,
       LOCK_TIMEOUT_SECONDS,
     ]);
     if (Number(row?.held) !== 1)
       throw new Error(
-        `Another process held the lock on "${location.database}" for ${LOCK_TIMEOUT_SECONDS} s`,
+        `Another process held the lock on "${placement.database}" for ${LOCK_TIMEOUT_SECONDS} s`,
       );
   },
 
@@ -89,37 +98,37 @@ export const mysqlAdministration: Administration = {
     return `${identifier(account.slice(0, at))}@${identifier(account.slice(at + 1))}`;
   },
 
-  prepare(site) {
-    hideTenantDefaults(site);
+  prepare(admin) {
+    hideTenantDefaults(admin);
     return Promise.resolve(false);
   },
 
-  async finish(site, changed) {
-    const { sql, location, runtimeRole } = site;
-    if (runtimeRole && location.isolation !== 'row') {
+  async finish(admin, changed) {
+    const { sql, placement, runtimeRole } = admin;
+    if (runtimeRole && placement.isolation !== 'row') {
       // DROP is what TRUNCATE, and so Repository.clear(), asks for.
       const privileges = `${DML}, DROP, EXECUTE, CREATE TEMPORARY TABLES`;
-      const target = await wholeDatabase(sql, location.database);
+      const target = await wholeDatabase(sql, placement.database);
       await sql(`GRANT ${privileges} ON ${target} TO ${runtimeRole}`);
-      if (location.isolation) await grantSharedTables(site, runtimeRole);
+      if (placement.isolation) await grantSharedTables(admin, runtimeRole);
     }
-    if (changed && location.tenantId !== undefined) await defaultTenantColumns(site);
+    if (changed && placement.tenantId !== undefined) await defaultTenantColumns(admin);
   },
 
-  hasTables: async ({ sql, location }) => (await tablesIn(sql, location.database)).size > 0,
+  hasTables: async ({ sql, placement }) => (await tablesIn(sql, placement.database)).size > 0,
 
-  async readMarker({ sql, location }) {
+  async readMarker({ sql, placement }) {
     const [row] = await sql<{ marker: string }>(
       'SELECT ROUTINE_COMMENT AS marker FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ? AND ROUTINE_NAME = ?',
-      [location.database, MARKER],
+      [placement.database, MARKER],
     );
     return row?.marker;
   },
 
-  async writeMarker(site, marker) {
-    const procedure = `PROCEDURE ${identifier(site.location.database, MARKER)}`;
-    await site.sql(
-      (await this.readMarker(site)) === undefined
+  async writeMarker(admin, marker) {
+    const procedure = `PROCEDURE ${identifier(admin.placement.database, MARKER)}`;
+    await admin.sql(
+      (await this.readMarker(admin)) === undefined
         ? `CREATE ${procedure}() COMMENT ${literal(marker)} BEGIN END`
         : `ALTER ${procedure} COMMENT ${literal(marker)}`,
     );

@@ -1,4 +1,4 @@
-import { driverErrorOf, type Location, type Sql } from '../engine';
+import { driverErrorOf, type Placement, type Sql } from '../engine';
 import { viewDatabase } from './names';
 import { identifier, literal } from './quoting';
 
@@ -28,14 +28,14 @@ interface Entry {
   detail: string;
 }
 
-function columnsQuery({ database = '' }: Location): string {
+function columnsQuery({ database = '' }: Placement): string {
   return `SELECT 'column' AS kind, TABLE_NAME AS parent, COLUMN_NAME AS name, '' AS body, '' AS detail FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = ${literal(database)}`;
 }
 
-function catalogQuery(location: Location): string {
-  const { database = '' } = location;
+function catalogQuery(placement: Placement): string {
+  const { database = '' } = placement;
   return [
-    columnsQuery(location),
+    columnsQuery(placement),
     `SELECT 'trigger', EVENT_OBJECT_TABLE, TRIGGER_NAME, ACTION_STATEMENT, '' FROM information_schema.TRIGGERS WHERE EVENT_OBJECT_SCHEMA = ${literal(database)}`,
     ...[database, viewDatabase(database)].map(
       (name) =>
@@ -61,19 +61,19 @@ function catalogOf(entries: Entry[]): Catalog {
   return catalog;
 }
 
-function procedureName({ database }: Location): string {
+function procedureName({ database }: Placement): string {
   return identifier(viewDatabase(database), 'tenancy_catalog');
 }
 
 /** The server hides tables and triggers from the runtime account, which has to check them at boot. */
-export function catalogProcedure(location: Location): string {
-  return `CREATE PROCEDURE IF NOT EXISTS ${procedureName(location)}() READS SQL DATA SQL SECURITY DEFINER ${catalogQuery(location)}`;
+export function catalogProcedure(placement: Placement): string {
+  return `CREATE PROCEDURE IF NOT EXISTS ${procedureName(placement)}() READS SQL DATA SQL SECURITY DEFINER ${catalogQuery(placement)}`;
 }
 
 /** Through the procedure. Resolves to nothing where that is not installed, or not granted. */
-export async function callCatalog(sql: Sql, location: Location): Promise<Catalog | undefined> {
+export async function callCatalog(sql: Sql, placement: Placement): Promise<Catalog | undefined> {
   try {
-    const [entries = []] = await sql<Entry[]>(`CALL ${procedureName(location)}()`);
+    const [entries = []] = await sql<Entry[]>(`CALL ${procedureName(placement)}()`);
     return catalogOf(entries);
   } catch (error) {
     if (MISSING_OR_DENIED.includes(driverErrorOf(error).errno ?? 0)) return undefined;
@@ -81,10 +81,10 @@ export async function callCatalog(sql: Sql, location: Location): Promise<Catalog
   }
 }
 
-export async function readCatalog(sql: Sql, location: Location): Promise<Catalog> {
-  return catalogOf(await sql<Entry>(catalogQuery(location)));
+export async function readCatalog(sql: Sql, placement: Placement): Promise<Catalog> {
+  return catalogOf(await sql<Entry>(catalogQuery(placement)));
 }
 
-export async function readColumns(sql: Sql, location: Location): Promise<Catalog['columns']> {
-  return catalogOf(await sql<Entry>(columnsQuery(location))).columns;
+export async function readColumns(sql: Sql, placement: Placement): Promise<Catalog['columns']> {
+  return catalogOf(await sql<Entry>(columnsQuery(placement))).columns;
 }

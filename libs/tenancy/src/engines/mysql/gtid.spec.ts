@@ -1,4 +1,4 @@
-import { reached } from './gtid';
+import { hasReplayed } from './gtid';
 
 const A = '3e11fa47-71ca-11e1-9e33-c80aa9429562';
 const B = '8b5e1c3a-0000-11e1-9e33-c80aa9429562';
@@ -12,7 +12,7 @@ describe('whether a replica has reached a position', () => {
     ['a MySQL set that holds the written one', `${B}:1,${A}:1-9`, `${A}:1-5:7`],
     ['tagged transactions', `${A}:1-5:blue:1-3`, `${A}:1-5:blue:2`],
   ])('says yes for %s', (_, replayed, written) => {
-    expect(reached(replayed, written)).toBe(true);
+    expect(hasReplayed(replayed, written)).toBe(true);
   });
 
   it.each([
@@ -28,6 +28,6 @@ describe('whether a replica has reached a position', () => {
     ['an unknown written position', '0-1-1', ''],
     ['text that is no position', '0-1-1', '16/B374D848'],
   ])('says no for %s', (_, replayed, written) => {
-    expect(reached(replayed, written)).toBe(false);
+    expect(hasReplayed(replayed, written)).toBe(false);
   });
 });

@@ -22,7 +22,7 @@ function intervalsOf(position: string): Intervals {
   return origins;
 }
 
-export function reached(replayed: string, written: string): boolean {
+export function hasReplayed(replayed: string, written: string): boolean {
   const [has, needs] = [intervalsOf(replayed), [...intervalsOf(written)]];
   const covered = (origin: string, [from, to]: [bigint, bigint]) =>
     has.get(origin)?.some(([first, last]) => first <= from && to <= last);

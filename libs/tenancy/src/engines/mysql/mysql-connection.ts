@@ -3,7 +3,7 @@ import type { Readable } from 'node:stream';
 import type * as mysql from 'mysql2';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
-import type { Access, Connection, Role } from '../engine';
+import type { Binding, Connection, Role } from '../engine';
 import { SerialConnection } from '../serial-connection';
 import { fromFirstWord, isWrite } from '../statements';
 import { TENANT_VARIABLE } from './names';
@@ -45,36 +45,36 @@ export class MysqlConnection extends SerialConnection implements Connection {
     this.#forgetSession();
   }
 
-  bind(access: Access): Promise<void> | undefined {
-    const mustReset = this.changeOwner(access);
-    const { database = '', tenant, timeoutMs } = access.binding;
-    const variables = this.#variables(access.readOnly, tenant, timeoutMs);
+  bind(binding: Binding): Promise<void> | undefined {
+    const mustReset = this.changeTenant(binding);
+    const { database = '', tenant, timeoutMs } = binding.bindingSettings;
+    const variables = this.#variables(binding.readOnly, tenant, timeoutMs);
     const unchanged = variables === this.#session.variables && database === this.#session.database;
-    if (unchanged && !mustReset && !access.binding.shared) return undefined;
-    return this.inTurn(async () => {
+    if (unchanged && !mustReset && !binding.bindingSettings.shared) return undefined;
+    return this.enqueue(async () => {
       // If any of this fails, what the session holds is not known.
       this.dirty = true;
       if (mustReset) await this.reset();
-      const isSchemaTenant = access.binding.shared && tenant === undefined;
+      const isSchemaTenant = binding.bindingSettings.shared && tenant === undefined;
       if (database && (isSchemaTenant || database !== this.#session.database)) {
         await this.#send(`USE ${identifier(database)}`);
       }
       if (tenant !== undefined || variables !== this.#session.variables)
         await this.#send(variables);
-      this.#session = { database, variables, readOnly: access.readOnly };
+      this.#session = { database, variables, readOnly: binding.readOnly };
       this.dirty = false;
     });
   }
 
-  runner(dataSource: DataSource, access: Access): QueryRunner {
+  runner(dataSource: DataSource, binding: Binding): QueryRunner {
     // A runner that has a connection never asks its driver for one.
-    const databaseConnection = this.#facade(access);
+    const databaseConnection = this.#facade(binding);
     return Object.assign(dataSource.driver.createQueryRunner('master'), { databaseConnection });
   }
 
-  stream(sql: string, parameters: unknown[] | undefined, access: Access): Promise<Readable> {
-    return this.streamInTurn<Readable>((handOver) =>
-      this.#guarded(sql, access, async () => {
+  stream(sql: string, parameters: unknown[] | undefined, binding: Binding): Promise<Readable> {
+    return this.enqueueStream<Readable>((handOver) =>
+      this.#guarded(sql, binding, async () => {
         const query = this.client.query(sql, parameters);
         const stream = query.stream();
         // With no callback, mysql2 tells only the connection that the socket is gone.
@@ -90,15 +90,15 @@ export class MysqlConnection extends SerialConnection implements Connection {
     );
   }
 
-  expose(access: Access): Promise<unknown> {
+  expose(binding: Binding): Promise<unknown> {
     this.dirty = true;
-    const narrowed = access.readOnly && !this.#session.readOnly;
-    return Promise.resolve(narrowed ? this.#facade(access) : this.client);
+    const narrowed = binding.readOnly && !this.#session.readOnly;
+    return Promise.resolve(narrowed ? this.#facade(binding) : this.client);
   }
 
   async position(role: Role): Promise<string> {
     const sql = `SELECT ${POSITION[this.#flavour][role]} AS position`;
-    const [rows] = await this.inTurn(() => this.#send(sql));
+    const [rows] = await this.enqueue(() => this.#send(sql));
     return String((rows as { position: string }[])[0]?.position ?? '').replace(/\s/g, '');
   }
 
@@ -108,7 +108,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
   }
 
   ping(): Promise<unknown> {
-    return this.inTurn(() => this.#send('DO 0'));
+    return this.enqueue(() => this.#send('DO 0'));
   }
 
   async close(): Promise<void> {
@@ -152,10 +152,10 @@ export class MysqlConnection extends SerialConnection implements Connection {
   }
 
   /** TypeORM 1 uses the promise API, and 0.3 the callback. */
-  #facade(access: Access): object {
+  #facade(binding: Binding): object {
     const query = this.untilReleased((payload: Payload, values?: unknown): Promise<Answer> => {
       const sql = typeof payload === 'string' ? payload : payload.sql;
-      return this.inTurn(() => this.#guarded(sql, access, () => this.#send(payload, values)));
+      return this.enqueue(() => this.#guarded(sql, binding, () => this.#send(payload, values)));
     });
     return {
       promise: () => ({ query }),
@@ -165,14 +165,18 @@ export class MysqlConnection extends SerialConnection implements Connection {
     };
   }
 
-  async #guarded<T>(sql: string, access: Access, work: () => Promise<T>): Promise<T> {
+  async #guarded<T>(sql: string, binding: Binding, work: () => Promise<T>): Promise<T> {
     if (this.#transaction === 'aborted' && !FULL_ROLLBACK.test(fromFirstWord(sql))) {
       throw new TenancyError(
         'TRANSACTION_ABORTED',
         'The database rolled the transaction back, after a deadlock for one. Let that error through, and run the transaction again.',
       );
     }
-    if (!access.readOnly || this.#session.readOnly || CONTROLS_TRANSACTION.test(fromFirstWord(sql)))
+    if (
+      !binding.readOnly ||
+      this.#session.readOnly ||
+      CONTROLS_TRANSACTION.test(fromFirstWord(sql))
+    )
       return work();
     // An open transaction cannot turn read-only. So writes are refused by their words, and what a
     // function writes is undone.

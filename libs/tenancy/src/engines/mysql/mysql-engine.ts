@@ -2,7 +2,7 @@ import type * as mysql from 'mysql2';
 import { driverErrorOf, type Endpoint, type Engine, type Failure } from '../engine';
 import { fromFirstWord } from '../statements';
 import { mysqlAdministration } from './administration';
-import { reached } from './gtid';
+import { hasReplayed } from './gtid';
 import { MysqlConnection } from './mysql-connection';
 import { viewDatabase } from './names';
 import { mysqlRowSecurity } from './row-security';
@@ -57,10 +57,10 @@ export function mysqlEngine(): Engine {
     isolations: ['database', 'schema', 'row'],
     maxNameLength: 64,
     defaultPort: 3306,
-    learnsFromServer: true,
+    needsServerVersion: true,
     administration: mysqlAdministration,
     rowSecurity: mysqlRowSecurity,
-    reached,
+    hasReplayed,
 
     async connect(endpoint, onLost) {
       const driver =
@@ -78,14 +78,16 @@ export function mysqlEngine(): Engine {
       return connection;
     },
 
-    binding({ isolation, database, tenantId }, { admin, timeoutMs }) {
-      const binding: Record<string, string> = timeoutMs ? { timeoutMs: String(timeoutMs) } : {};
-      if (isolation !== 'schema' && isolation !== 'row') return binding;
+    bindingSettings({ isolation, database, tenantId }, { admin, timeoutMs }) {
+      const bindingSettings: Record<string, string> = timeoutMs
+        ? { timeoutMs: String(timeoutMs) }
+        : {};
+      if (isolation !== 'schema' && isolation !== 'row') return bindingSettings;
       const throughViews = isolation === 'row' && !admin;
-      binding.shared = 'yes';
-      binding.database = throughViews ? viewDatabase(database) : String(database);
-      if (throughViews) binding.tenant = tenantId ?? '';
-      return binding;
+      bindingSettings.shared = 'yes';
+      bindingSettings.database = throughViews ? viewDatabase(database) : String(database);
+      if (throughViews) bindingSettings.tenant = tenantId ?? '';
+      return bindingSettings;
     },
 
     classify: (error) => FAILURES[driverErrorOf(error).errno ?? 0],

@@ -1,4 +1,4 @@
-import { driverErrorOf, type Location, REINSTALL, type Sql } from '../engine';
+import { driverErrorOf, type Placement, REINSTALL, type Sql } from '../engine';
 import type { EntityLayout, TenantTable } from '../entity-layout';
 import { tablesIn } from './administration';
 import { type Catalog, callCatalog, readCatalog, type View } from './catalog';
@@ -10,21 +10,21 @@ const DENIED = [1044, 1142, 1143];
 
 export async function roleProblems(
   sql: Sql,
-  location: Location,
+  placement: Placement,
   layout: EntityLayout,
 ): Promise<string[]> {
   const [{ account } = { account: '' }] = await sql<{ account: string }>(
     'SELECT CURRENT_USER() AS account',
   );
-  const fix = `Put an account with no rights on ${identifier(location.database)} in url, and one with them in adminUrl`;
+  const fix = `Put an account with no rights on ${identifier(placement.database)} in url, and one with them in adminUrl`;
   // The catalog shows an account just the tables on which it has some right.
-  const visible = await tablesIn(sql, location.database);
+  const visible = await tablesIn(sql, placement.database);
   const shared = new Set([...layout.shared].map(({ tableName }) => tableName));
-  const guarded = rowObjects(location, layout).filter(({ table }) => !shared.has(table));
+  const guarded = rowObjects(placement, layout).filter(({ table }) => !shared.has(table));
   const table = guarded.find((object) => visible.has(object.table))?.table;
   if (table) return [`the account ${account} can reach the table "${table}" past its view. ${fix}`];
   // A right on the whole database shows before any table is there: "no such table", not "denied".
-  const errno = await sql(`SELECT 1 FROM ${identifier(location.database, 'tenancy_probe')}`).then(
+  const errno = await sql(`SELECT 1 FROM ${identifier(placement.database, 'tenancy_probe')}`).then(
     () => 0,
     (error: unknown) => driverErrorOf(error).errno ?? 0,
   );
@@ -56,7 +56,7 @@ function bypassingViews(views: View[], tables: string[]): View[] {
 /** By event and by what it checks, not by name: a newer release of the app may have put it there. */
 function missingTrigger(
   { triggers }: Catalog,
-  { database }: Location,
+  { database }: Placement,
   name: string,
   table: TenantTable | undefined,
 ): string | undefined {
@@ -74,14 +74,14 @@ function missingTrigger(
 
 export async function tableProblems(
   sql: Sql,
-  location: Location,
+  placement: Placement,
   layout: EntityLayout,
   asAdmin: Sql,
 ): Promise<string[]> {
-  const { database } = location;
+  const { database } = placement;
   const viewsAt = viewDatabase(database);
   // Until something is installed, only the admin can tell whether there are tables.
-  const catalog = (await callCatalog(sql, location)) ?? (await readCatalog(asAdmin, location));
+  const catalog = (await callCatalog(sql, placement)) ?? (await readCatalog(asAdmin, placement));
   const views = catalog.views.filter((view) => view.database === viewsAt);
   if (views.length > 0 && catalog.columns.size === 0) {
     return [
@@ -89,7 +89,7 @@ export async function tableProblems(
     ];
   }
   const present = new Map(layout.tablesPresentIn(catalog.columns).map((t) => [t.name, t]));
-  const guarded = rowObjects(location, layout)
+  const guarded = rowObjects(placement, layout)
     .filter(({ table, triggers }) => triggers.size > 0 && catalog.columns.has(table))
     .map(({ table }) => table);
   const ofTables = guarded.flatMap((name) => {
@@ -99,7 +99,7 @@ export async function tableProblems(
     if (!views.some((view) => view.name === name)) {
       return `the table "${name}" has no tenant view in ${identifier(viewsAt)}. ${REINSTALL}`;
     }
-    const event = missingTrigger(catalog, location, name, present.get(name));
+    const event = missingTrigger(catalog, placement, name, present.get(name));
     return event ? `the table "${name}" has no current ${event} trigger. ${REINSTALL}` : [];
   });
   const ofViews = bypassingViews(

@@ -18,31 +18,34 @@ export const mysqlRowSecurity: RowSecurity = {
     return server?.version;
   },
 
-  statements(location, layout) {
-    const views = identifier(viewDatabase(location.database));
+  statements(placement, layout) {
+    const views = identifier(viewDatabase(placement.database));
     return [
       `CREATE DATABASE IF NOT EXISTS ${views}`,
-      tenantFunction(location),
-      catalogProcedure(location),
-      ...tenantColumnDefaults(location, layout.tenantTables),
+      tenantFunction(placement),
+      catalogProcedure(placement),
+      ...tenantColumnDefaults(placement, layout.tenantTables),
       `USE ${views}`,
-      ...rowObjects(location, layout).flatMap(({ triggers, view }) => [...triggers.values(), view]),
+      ...rowObjects(placement, layout).flatMap(({ triggers, view }) => [
+        ...triggers.values(),
+        view,
+      ]),
     ];
   },
 
   // The admin role works on the tables themselves, and the triggers let it through.
   open: () => Promise.resolve(),
 
-  async install(site) {
-    const { sql, location, layout, runtimeRole, reportingRole } = site;
-    const views = viewDatabase(location.database);
+  async install(admin) {
+    const { sql, placement, layout, runtimeRole, reportingRole } = admin;
+    const views = viewDatabase(placement.database);
     await sql(`CREATE DATABASE IF NOT EXISTS ${identifier(views)}`);
-    await sql(tenantFunction(location));
-    await sql(catalogProcedure(location));
-    const catalog = await readCatalog(sql, location);
+    await sql(tenantFunction(placement));
+    await sql(catalogProcedure(placement));
+    const catalog = await readCatalog(sql, placement);
     const tables = layout.tablesPresentIn(catalog.columns);
-    for (const statement of tenantColumnDefaults(location, tables)) await sql(statement);
-    const objects = rowObjects(location, layout, tables).filter(({ table }) =>
+    for (const statement of tenantColumnDefaults(placement, tables)) await sql(statement);
+    const objects = rowObjects(placement, layout, tables).filter(({ table }) =>
       catalog.columns.has(table),
     );
     await sql(`USE ${identifier(views)}`);
@@ -56,10 +59,10 @@ export const mysqlRowSecurity: RowSecurity = {
           if (!installed.includes(name)) await sql(statement);
         await sql(view);
         for (const name of installed.filter((name) => !triggers.has(name)))
-          await sql(`DROP TRIGGER ${identifier(location.database, name)}`);
+          await sql(`DROP TRIGGER ${identifier(placement.database, name)}`);
       }
     } finally {
-      await sql(`USE ${identifier(location.database)}`);
+      await sql(`USE ${identifier(placement.database)}`);
     }
     // A table that is no entity's here may be another service's, and keeps its view.
     for (const { database, name } of catalog.views) {
@@ -69,10 +72,10 @@ export const mysqlRowSecurity: RowSecurity = {
     if (runtimeRole) {
       const target = await wholeDatabase(sql, views);
       await sql(`GRANT ${DML}, EXECUTE, CREATE TEMPORARY TABLES ON ${target} TO ${runtimeRole}`);
-      await grantSharedTables(site, runtimeRole);
+      await grantSharedTables(admin, runtimeRole);
     }
     if (reportingRole) {
-      const target = await wholeDatabase(sql, location.database);
+      const target = await wholeDatabase(sql, placement.database);
       await sql(`GRANT SELECT ON ${target} TO ${reportingRole}`);
     }
   },
@@ -92,8 +95,8 @@ export const mysqlRowSecurity: RowSecurity = {
     return rows.map((row) => ({ ...row, columns: row.columns.split('\n') }));
   },
 
-  async deleteRows({ sql, location, layout, runner }, tenantId) {
-    const present = await readColumns(sql, location);
+  async deleteRows({ sql, placement, layout, runner }, tenantId) {
+    const present = await readColumns(sql, placement);
     const tables = layout.tablesPresentIn(present);
     await sql('SET foreign_key_checks = 0');
     await runner.manager.transaction(async () => {

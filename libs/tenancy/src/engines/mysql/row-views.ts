@@ -1,6 +1,6 @@
 import type { EntityMetadata } from 'typeorm';
 import { digest } from '../digest';
-import type { Location } from '../engine';
+import type { Placement } from '../engine';
 import { columnValue, type EntityLayout, type Reference, type TenantTable } from '../entity-layout';
 import { TENANT_VARIABLE, viewDatabase } from './names';
 import { identifier, literal } from './quoting';
@@ -16,7 +16,7 @@ export interface RowObject {
 }
 
 /** A view cannot name a variable. Declared deterministic, a call to this can use an index. */
-export function tenantFunction({ database }: Location): string {
+export function tenantFunction({ database }: Placement): string {
   return `CREATE FUNCTION IF NOT EXISTS ${identifier(viewDatabase(database), 'tenancy_tenant')}() RETURNS varchar(64) CHARSET ascii DETERMINISTIC NO SQL RETURN ${TENANT_VARIABLE}`;
 }
 
@@ -26,7 +26,7 @@ class RowViews {
   readonly #tenant: string;
 
   constructor(
-    { database }: Location,
+    { database }: Placement,
     private readonly layout: EntityLayout,
   ) {
     this.#database = database;
@@ -138,9 +138,9 @@ function inDependencyOrder(views: EntityMetadata[]): EntityMetadata[] {
 }
 
 export function rowObjects(
-  location: Location,
+  placement: Placement,
   layout: EntityLayout,
   tenantTables = layout.tenantTables,
 ): RowObject[] {
-  return new RowViews(location, layout).objects(tenantTables);
+  return new RowViews(placement, layout).objects(tenantTables);
 }

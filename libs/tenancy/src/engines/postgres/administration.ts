@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Administration, driverErrorOf, type Site } from '../engine';
+import { type Administration, driverErrorOf, type AdminSession } from '../engine';
 import { columnValue } from '../entity-layout';
 import { hideTenantDefaults } from '../tenant-defaults';
 import { installExtensions, shareExtensions } from './extensions';
@@ -9,8 +9,10 @@ const LOCK_TIMEOUT_MS = 600_000;
 const LOCK_POLL_MS = 50;
 const DML = 'SELECT, INSERT, UPDATE, DELETE';
 
-async function schemaExists({ sql, location }: Site): Promise<boolean> {
-  return (await sql('SELECT 1 FROM pg_namespace WHERE nspname = $1', [location.schema])).length > 0;
+async function schemaExists({ sql, placement }: AdminSession): Promise<boolean> {
+  return (
+    (await sql('SELECT 1 FROM pg_namespace WHERE nspname = $1', [placement.schema])).length > 0
+  );
 }
 
 export function grantsOnSchema(schema: string, role: string, privileges = DML): string {
@@ -20,9 +22,9 @@ export function grantsOnSchema(schema: string, role: string, privileges = DML): 
 }
 
 /** By default privileges, because ON ALL TABLES reads the whole catalog: too slow per tenant. */
-async function grantOwnSchema(site: Site, role: string, isNew: boolean): Promise<void> {
-  const { sql, location } = site;
-  const schema = identifier(location.schema);
+async function grantOwnSchema(admin: AdminSession, role: string, isNew: boolean): Promise<void> {
+  const { sql, placement } = admin;
+  const schema = identifier(placement.schema);
   const [granted] = await sql(
     `SELECT 1 FROM pg_default_acl, aclexplode(defaclacl) acl
      WHERE defaclrole = (SELECT oid FROM pg_roles WHERE rolname = current_user)
@@ -36,7 +38,7 @@ async function grantOwnSchema(site: Site, role: string, isNew: boolean): Promise
     ALTER DEFAULT PRIVILEGES IN SCHEMA ${schema} GRANT USAGE, SELECT ON SEQUENCES TO ${role}`);
 }
 
-async function grantSharedTables({ sql, layout }: Site, role: string): Promise<void> {
+async function grantSharedTables({ sql, layout }: AdminSession, role: string): Promise<void> {
   for (const { schema, tableName } of layout.shared) {
     const table = identifier(schema, tableName);
     const [lacking] = await sql<{ sequences: string[] }>(
@@ -54,10 +56,10 @@ async function grantSharedTables({ sql, layout }: Site, role: string): Promise<v
 }
 
 /** So that raw SQL may leave the column out, as it may under row isolation. */
-async function defaultTenantColumns(site: Site): Promise<void> {
-  const { sql, location, layout } = site;
+async function defaultTenantColumns(admin: AdminSession): Promise<void> {
+  const { sql, placement, layout } = admin;
   for (const { name, column } of layout.tenantTables) {
-    const table = identifier(location.schema, name);
+    const table = identifier(placement.schema, name);
     if (!column) continue;
     // Entities may be ahead of the migrations.
     const [present] = await sql(
@@ -65,7 +67,7 @@ async function defaultTenantColumns(site: Site): Promise<void> {
       [table, column.name],
     );
     if (!present) continue;
-    const value = literal(columnValue(location.tenantId, column));
+    const value = literal(columnValue(placement.tenantId, column));
     await sql(`ALTER TABLE ${table} ALTER ${identifier(column.name)} SET DEFAULT ${value}`);
   }
 }
@@ -90,14 +92,14 @@ export const postgresAdministration: Administration = {
   },
 
   // Polled: a statement that waited would deadlock with the holder's CREATE INDEX CONCURRENTLY.
-  async lock({ sql, location, atomic }) {
+  async lock({ sql, placement, atomic }) {
     const take = `SELECT pg_try_advisory_${atomic ? 'xact_' : ''}lock(hashtextextended($1, 0)) AS held`;
     for (const end = Date.now() + LOCK_TIMEOUT_MS; Date.now() < end; await sleep(LOCK_POLL_MS)) {
-      const [row] = await sql(take, [`tenancy:${location.schema}`]);
+      const [row] = await sql(take, [`tenancy:${placement.schema}`]);
       if (row?.held) return;
     }
     throw new Error(
-      `Another process held the lock on "${location.schema}" for ${LOCK_TIMEOUT_MS} ms`,
+      `Another process held the lock on "${placement.schema}" for ${LOCK_TIMEOUT_MS} ms`,
     );
   },
 
@@ -106,31 +108,32 @@ export const postgresAdministration: Administration = {
     return identifier(name);
   },
 
-  async prepare(site) {
-    const { sql, location, runtimeRole } = site;
-    hideTenantDefaults(site);
-    const isNew = !(await schemaExists(site));
-    if (isNew) await sql(`CREATE SCHEMA ${identifier(location.schema)}`);
-    await installExtensions(site);
+  async prepare(admin) {
+    const { sql, placement, runtimeRole } = admin;
+    hideTenantDefaults(admin);
+    const isNew = !(await schemaExists(admin));
+    if (isNew) await sql(`CREATE SCHEMA ${identifier(placement.schema)}`);
+    await installExtensions(admin);
     // A row tenants' table is granted only once it has its policy.
-    if (runtimeRole && location.isolation !== 'row') await grantOwnSchema(site, runtimeRole, isNew);
+    if (runtimeRole && placement.isolation !== 'row')
+      await grantOwnSchema(admin, runtimeRole, isNew);
     return isNew;
   },
 
-  async finish(site, changed) {
-    const { isolation, tenantId } = site.location;
-    if (site.runtimeRole && isolation) await grantSharedTables(site, site.runtimeRole);
-    if (changed && isolation === 'schema') await shareExtensions(site);
-    if (changed && tenantId !== undefined) await defaultTenantColumns(site);
+  async finish(admin, changed) {
+    const { isolation, tenantId } = admin.placement;
+    if (admin.runtimeRole && isolation) await grantSharedTables(admin, admin.runtimeRole);
+    if (changed && isolation === 'schema') await shareExtensions(admin);
+    if (changed && tenantId !== undefined) await defaultTenantColumns(admin);
   },
 
-  async hasTables({ sql, location }) {
+  async hasTables({ sql, placement }) {
     const rows =
-      location.isolation === 'schema'
+      placement.isolation === 'schema'
         ? await sql(
             `SELECT 1 FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass
              AND refobjid = to_regnamespace($1) AND classid = 'pg_class'::regclass LIMIT 1`,
-            [identifier(location.schema)],
+            [identifier(placement.schema)],
           )
         : await sql(
             `SELECT 1 FROM pg_tables WHERE schemaname !~ '^(pg_|information_schema$)' LIMIT 1`,
@@ -138,11 +141,11 @@ export const postgresAdministration: Administration = {
     return rows.length > 0;
   },
 
-  async readMarker({ sql, location }) {
-    const [row] = await (location.isolation === 'schema'
+  async readMarker({ sql, placement }) {
+    const [row] = await (placement.isolation === 'schema'
       ? sql<{ marker: string | null }>(
           "SELECT obj_description(to_regnamespace($1), 'pg_namespace') AS marker",
-          [identifier(location.schema)],
+          [identifier(placement.schema)],
         )
       : sql<{ marker: string | null }>(
           "SELECT shobj_description(oid, 'pg_database') AS marker FROM pg_database WHERE datname = current_database()",
@@ -150,13 +153,13 @@ export const postgresAdministration: Administration = {
     return row?.marker ?? undefined;
   },
 
-  async writeMarker({ sql, location: { isolation, schema, database } }, marker) {
+  async writeMarker({ sql, placement: { isolation, schema, database } }, marker) {
     const subject =
       isolation === 'schema' ? `SCHEMA ${identifier(schema)}` : `DATABASE ${identifier(database)}`;
     await sql(`COMMENT ON ${subject} IS ${literal(marker)}`);
   },
 
-  async dropSchema({ sql, location }) {
-    await sql(`DROP SCHEMA IF EXISTS ${identifier(location.schema)} CASCADE`);
+  async dropSchema({ sql, placement }) {
+    await sql(`DROP SCHEMA IF EXISTS ${identifier(placement.schema)} CASCADE`);
   },
 };

@@ -1,15 +1,15 @@
 import type * as pg from 'pg';
 import type { PreparedStatements } from './prepared-statements';
 
-export interface Statement {
+export interface ExtraStatement {
   text: string;
   values?: string[];
 }
 
 /** Statements that travel with the caller's own, in its round trip. */
-export interface Escort {
-  before: readonly Statement[];
-  after: readonly Statement[];
+export interface ExtraStatements {
+  before: readonly ExtraStatement[];
+  after: readonly ExtraStatement[];
   /** Join all into one text. That takes several statements in the caller's, but no parameters. */
   asText: boolean;
   /** The last statement only asks for the log position: all is done and committed without it. */
@@ -61,7 +61,7 @@ interface BatchQuery extends pg.Submittable {
 
 export type BatchQueryClass = new (
   config: pg.QueryConfig,
-  escort: Escort,
+  extra: ExtraStatements,
   preparing: Preparing | undefined,
   callback: Callback,
 ) => BatchQuery;
@@ -81,11 +81,11 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
 
     constructor(
       config: pg.QueryConfig,
-      private readonly escort: Escort,
+      private readonly extra: ExtraStatements,
       private readonly preparing: Preparing | undefined,
       callback: Callback,
     ) {
-      const { before, after, asText } = escort;
+      const { before, after, asText } = extra;
       // The line break ends a comment that the caller's text may end in.
       const text = asText
         ? [...before, config, ...after].map((s) => s.text).join('\n;')
@@ -102,7 +102,7 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
     }
 
     resultIfDone(): pg.QueryResult | undefined {
-      const { before, after, endsWithPosition } = this.escort;
+      const { before, after, endsWithPosition } = this.extra;
       return endsWithPosition && this.#finished >= before.length + after.length
         ? this._results
         : undefined;
@@ -111,7 +111,7 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
     override prepare(wire: Wire): void {
       this.#wire = wire;
       const { preparing } = this;
-      this.#send(this.escort.before);
+      this.#send(this.extra.before);
       if (!preparing?.statements.takesCallers) {
         this.#reused.push(false);
         return super.prepare(wire);
@@ -131,7 +131,7 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
     /** Where pg executes the statement and sends Sync. */
     _getRows(wire: Wire): void {
       wire.execute({});
-      this.#send(this.escort.after);
+      this.#send(this.extra.after);
       wire.sync();
     }
 
@@ -141,7 +141,7 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
 
     override handleDataRow(message: { fields: (string | null)[] }): void {
       if (this.#isCallers()) super.handleDataRow(message);
-      else if (this.#finished > this.escort.before.length) this.trailer = message.fields[0] ?? '';
+      else if (this.#finished > this.extra.before.length) this.trailer = message.fields[0] ?? '';
     }
 
     override handleCommandComplete(message: unknown, wire: Wire): void {
@@ -153,7 +153,7 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
       this.#finished++;
     }
 
-    #send(statements: readonly Statement[]): void {
+    #send(statements: readonly ExtraStatement[]): void {
       for (const { text, values } of statements) {
         this.#wire.bind({ values, statement: this.#parse(text) });
         this.#wire.execute({});
@@ -172,7 +172,7 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
     }
 
     #isCallers(): boolean {
-      const { before, after } = this.escort;
+      const { before, after } = this.extra;
       return after.length > 0 ? this.#finished === before.length : this.#finished >= before.length;
     }
   };

@@ -1,59 +1,65 @@
 import { TenancyError } from '../../errors';
-import type { Access, Binding, Engine } from '../engine';
+import type { Binding, BindingSettings, Engine } from '../engine';
 import { firstWord } from '../statements';
-import type { Statement } from './batch-query';
+import type { ExtraStatement } from './batch-query';
 import { ADMIN_SETTING, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
 
-export const bindingOf: Engine['binding'] = ({ isolation, schema, tenantId }, use) => {
-  const binding: Record<string, string> = {};
+export const bindingSettingsOf: Engine['bindingSettings'] = (
+  { isolation, schema, tenantId },
+  use,
+) => {
+  const bindingSettings: Record<string, string> = {};
   const sharesDatabase = isolation === 'schema' || isolation === 'row';
   if (sharesDatabase || use.admin || (isolation && schema !== 'public')) {
     const path = new Set([schema, isolation === 'schema' ? schema : 'public', SUPPORT_SCHEMA]);
     // Named last, so that a temporary table cannot stand in for a tenant's.
-    binding.search_path = `${[...path].map((name) => identifier(name)).join(', ')}, pg_temp`;
+    bindingSettings.search_path = `${[...path].map((name) => identifier(name)).join(', ')}, pg_temp`;
   }
-  if (isolation === 'row') binding[TENANT_SETTING] = tenantId ?? '';
-  if (use.admin) binding[ADMIN_SETTING] = 'on';
-  if (use.timeoutMs) binding.statement_timeout = String(use.timeoutMs);
-  return binding;
+  if (isolation === 'row') bindingSettings[TENANT_SETTING] = tenantId ?? '';
+  if (use.admin) bindingSettings[ADMIN_SETTING] = 'on';
+  if (use.timeoutMs) bindingSettings.statement_timeout = String(use.timeoutMs);
+  return bindingSettings;
 };
 
 /** The settings for one access, as statements. Both forms last until the transaction ends. */
-export interface Settings {
+export interface BindingStatements {
   /** One statement, for the extended protocol. */
-  readonly call: Statement;
+  readonly call: ExtraStatement;
   /** For texts and transactions: unlike a SELECT, these leave the isolation level open. */
-  readonly commands: Statement[];
+  readonly commands: ExtraStatement[];
 }
 
 /** Builds only the form that is asked for. Kept per tenant, both would outweigh its view. */
-class LocalSettings implements Settings {
+class LocalBindingStatements implements BindingStatements {
   readonly names: string[];
 
-  constructor(private readonly binding: Binding) {
-    this.names = Object.keys(binding);
+  constructor(private readonly bindingSettings: BindingSettings) {
+    this.names = Object.keys(bindingSettings);
   }
 
-  get call(): Statement {
+  get call(): ExtraStatement {
     let text = '';
     for (const [index, name] of this.names.entries()) {
       text += `${text ? ',' : 'SELECT'} pg_catalog.set_config('${name}', $${index + 1}, true)`;
     }
-    return { text, values: Object.values(this.binding) };
+    return { text, values: Object.values(this.bindingSettings) };
   }
 
-  get commands(): Statement[] {
-    return Object.entries(this.binding).map(([name, value]) => ({
+  get commands(): ExtraStatement[] {
+    return Object.entries(this.bindingSettings).map(([name, value]) => ({
       // A path is a list of identifiers, which are quoted already.
       text: `SET LOCAL ${name} = ${name === 'search_path' ? value : literal(value)}`,
     }));
   }
 }
 
-export function settingsOf({ binding, readOnly }: Access): Settings | undefined {
-  const settings = new LocalSettings(
-    readOnly ? { ...binding, transaction_read_only: 'on' } : binding,
+export function bindingStatementsOf({
+  bindingSettings,
+  readOnly,
+}: Binding): BindingStatements | undefined {
+  const settings = new LocalBindingStatements(
+    readOnly ? { ...bindingSettings, transaction_read_only: 'on' } : bindingSettings,
   );
   return settings.names.length > 0 ? settings : undefined;
 }

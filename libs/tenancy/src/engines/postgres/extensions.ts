@@ -1,5 +1,5 @@
 import { TenancyError } from '../../errors';
-import type { Site } from '../engine';
+import type { AdminSession } from '../engine';
 import { SUPPORT_SCHEMA } from './names';
 import { identifier } from './quoting';
 
@@ -15,7 +15,7 @@ const EXTENSION_OF_TYPE: Record<string, string> = {
 };
 
 /** Those that TypeORM would install for these entities. */
-function extensionsFor({ layout }: Site): Set<string> {
+function extensionsFor({ layout }: AdminSession): Set<string> {
   const { entityMetadatas, options } = layout.dataSource;
   const { extensions = [], uuidExtension = 'uuid-ossp' } = options as {
     extensions?: string[];
@@ -33,7 +33,7 @@ function extensionsFor({ layout }: Site): Set<string> {
 }
 
 /** Resolves to false if the role may not do it. Inside a transaction, that must not abort it. */
-async function attempt({ sql, atomic }: Site, statement: string): Promise<boolean> {
+async function attempt({ sql, atomic }: AdminSession, statement: string): Promise<boolean> {
   if (atomic) await sql('SAVEPOINT tenancy_extension');
   try {
     await sql(statement);
@@ -44,7 +44,7 @@ async function attempt({ sql, atomic }: Site, statement: string): Promise<boolea
   }
 }
 
-async function installedExtensions({ sql }: Site): Promise<Map<string, string>> {
+async function installedExtensions({ sql }: AdminSession): Promise<Map<string, string>> {
   const rows = await sql<{ name: string; schema: string }>(
     'SELECT extname AS name, nspname AS schema FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace',
   );
@@ -52,7 +52,7 @@ async function installedExtensions({ sql }: Site): Promise<Map<string, string>> 
 }
 
 /** Makes a schema that several tenants may be about to make. */
-async function ensureSupportSchema({ sql }: Site): Promise<void> {
+async function ensureSupportSchema({ sql }: AdminSession): Promise<void> {
   const [found] = await sql('SELECT 1 FROM pg_namespace WHERE nspname = $1', [SUPPORT_SCHEMA]);
   if (found) return;
   await sql(`DO $$ BEGIN
@@ -63,34 +63,34 @@ async function ensureSupportSchema({ sql }: Site): Promise<void> {
 }
 
 /** uuid keys need only this one function of uuid-ossp, and PostgreSQL has its twin built in. */
-async function provideUuidFunction(site: Site): Promise<void> {
-  const [row] = await site.sql("SELECT to_regproc('uuid_generate_v4') AS found");
+async function provideUuidFunction(admin: AdminSession): Promise<void> {
+  const [row] = await admin.sql("SELECT to_regproc('uuid_generate_v4') AS found");
   if (row?.found) return;
-  await ensureSupportSchema(site);
+  await ensureSupportSchema(admin);
   await attempt(
-    site,
+    admin,
     `CREATE FUNCTION ${SUPPORT_SCHEMA}.uuid_generate_v4() RETURNS uuid LANGUAGE sql AS 'SELECT gen_random_uuid()'`,
   );
 }
 
-export async function installExtensions(site: Site): Promise<void> {
-  const { isolation } = site.location;
+export async function installExtensions(admin: AdminSession): Promise<void> {
+  const { isolation } = admin.placement;
   const sharesDatabase = isolation === 'schema' || isolation === 'row';
-  const needed = extensionsFor(site);
+  const needed = extensionsFor(admin);
   if (needed.size === 0) return;
-  const { installExtensions = true } = site.layout.dataSource.options as {
+  const { installExtensions = true } = admin.layout.dataSource.options as {
     installExtensions?: boolean;
   };
-  const installed = await installedExtensions(site);
+  const installed = await installedExtensions(admin);
   for (const name of needed) {
     const schema = installed.get(name);
     if (schema === undefined && installExtensions) {
-      if (sharesDatabase) await ensureSupportSchema(site);
+      if (sharesDatabase) await ensureSupportSchema(admin);
       const where = sharesDatabase ? ` SCHEMA ${SUPPORT_SCHEMA}` : '';
       // As in TypeORM, a failure shows in the DDL that needs the extension.
-      await attempt(site, `CREATE EXTENSION IF NOT EXISTS ${identifier(name)}${where}`);
+      await attempt(admin, `CREATE EXTENSION IF NOT EXISTS ${identifier(name)}${where}`);
     }
-    if (name === 'uuid-ossp') await provideUuidFunction(site);
+    if (name === 'uuid-ossp') await provideUuidFunction(admin);
     const offPath =
       isolation === 'schema' && schema && ![SUPPORT_SCHEMA, 'pg_catalog'].includes(schema);
     // Off the path, citext would quietly compare as text.
@@ -104,10 +104,10 @@ export async function installExtensions(site: Site): Promise<void> {
 }
 
 /** A migration's CREATE EXTENSION lands in the first tenant's schema, out of the others' reach. */
-export async function shareExtensions(site: Site): Promise<void> {
-  for (const [name, schema] of await installedExtensions(site)) {
-    if (schema !== site.location.schema) continue;
-    await ensureSupportSchema(site);
-    await site.sql(`ALTER EXTENSION ${identifier(name)} SET SCHEMA ${SUPPORT_SCHEMA}`);
+export async function shareExtensions(admin: AdminSession): Promise<void> {
+  for (const [name, schema] of await installedExtensions(admin)) {
+    if (schema !== admin.placement.schema) continue;
+    await ensureSupportSchema(admin);
+    await admin.sql(`ALTER EXTENSION ${identifier(name)} SET SCHEMA ${SUPPORT_SCHEMA}`);
   }
 }

@@ -2,11 +2,11 @@ import type { Readable } from 'node:stream';
 import type * as pg from 'pg';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
-import type { Access, Connection, Role } from '../engine';
+import type { Binding, Connection, Role } from '../engine';
 import { SerialConnection } from '../serial-connection';
 import { firstWord, fromFirstWord, hasSeveralStatements } from '../statements';
-import type { BatchQueryClass, Statement } from './batch-query';
-import { escapeFromBinding, type Settings, settingsOf } from './binding';
+import type { BatchQueryClass, ExtraStatement } from './batch-query';
+import { escapeFromBinding, type BindingStatements, bindingStatementsOf } from './binding';
 import { ADMIN_SETTING, TENANT_SETTING } from './names';
 import { PostgresWire, type QueryConfig } from './postgres-wire';
 import { PreparedStatements } from './prepared-statements';
@@ -43,27 +43,31 @@ export class PostgresConnection extends SerialConnection implements Connection {
     this.#wire = new PostgresWire(client, BatchQuery, () => this.lost());
   }
 
-  bind(access: Access): Promise<void> | undefined {
-    if (this.changeOwner(access)) this.#discardNext();
-    if (access.binding[TENANT_SETTING] && !this.#roleChecked)
-      return this.#checkRole().then(() => this.#startPreparing(access));
-    return this.#startPreparing(access);
+  bind(binding: Binding): Promise<void> | undefined {
+    if (this.changeTenant(binding)) this.#discardNext();
+    if (binding.bindingSettings[TENANT_SETTING] && !this.#roleChecked)
+      return this.#checkRole().then(() => this.#startPreparing(binding));
+    return this.#startPreparing(binding);
   }
 
-  runner(dataSource: DataSource, access: Access): QueryRunner {
+  runner(dataSource: DataSource, binding: Binding): QueryRunner {
     // A runner that has a connection never asks its driver for one.
     const databaseConnection = {
       query: this.untilReleased((text: string, values?: unknown[]) =>
-        this.#query({ text, values }, access),
+        this.#query({ text, values }, binding),
       ),
     };
     return Object.assign(dataSource.driver.createQueryRunner('master'), { databaseConnection });
   }
 
-  async stream(sql: string, parameters: unknown[] | undefined, access: Access): Promise<Readable> {
+  async stream(
+    sql: string,
+    parameters: unknown[] | undefined,
+    binding: Binding,
+  ): Promise<Readable> {
     const { default: QueryStream } = await import('pg-query-stream');
-    return this.streamInTurn<Readable>((handOver) =>
-      this.#inBlock(access, async () => {
+    return this.enqueueStream<Readable>((handOver) =>
+      this.#inBlock(binding, async () => {
         await this.#wire.beginNow();
         handOver(this.#wire.submit(new QueryStream(sql, parameters)));
         await this.#wire.ready();
@@ -71,14 +75,14 @@ export class PostgresConnection extends SerialConnection implements Connection {
     );
   }
 
-  async expose(access: Access): Promise<unknown> {
+  async expose(binding: Binding): Promise<unknown> {
     this.dirty = true;
-    await this.inTurn(() => this.#discardIfDue().then(() => this.#wire.beginNow()));
-    if (!settingsOf(access)) return this.client;
+    await this.enqueue(() => this.#discardIfDue().then(() => this.#wire.beginNow()));
+    if (!bindingStatementsOf(binding)) return this.client;
     // The client itself would run statements with no binding.
     const query = (config: string | QueryConfig, values?: unknown[]) => {
-      if (typeof config === 'string') return this.#query({ text: config, values }, access);
-      if (!('submit' in config)) return this.#query({ values, ...config }, access);
+      if (typeof config === 'string') return this.#query({ text: config, values }, binding);
+      if (!('submit' in config)) return this.#query({ values, ...config }, binding);
       if (this.inTransaction) return this.client.query(config as unknown as pg.Submittable);
       throw new TenancyError(
         'ISOLATION_UNSAFE',
@@ -138,30 +142,30 @@ export class PostgresConnection extends SerialConnection implements Connection {
     this.#wire.prepared?.forget();
   }
 
-  #query(config: QueryConfig, access: Access): Promise<pg.QueryResult> {
-    const settings = settingsOf(access);
+  #query(config: QueryConfig, binding: Binding): Promise<pg.QueryResult> {
+    const settings = bindingStatementsOf(binding);
     const refusal = settings && escapeFromBinding(config.text);
     if (refusal) return Promise.reject(refusal);
-    return this.inTurn(() =>
+    return this.enqueue(() =>
       this.inTransaction
-        ? this.#inOpenTransaction(config, access)
-        : this.#alone(config, access, settings),
+        ? this.#inOpenTransaction(config, binding)
+        : this.#alone(config, binding, settings),
     );
   }
 
-  async #inOpenTransaction(config: QueryConfig, access: Access): Promise<pg.QueryResult> {
+  async #inOpenTransaction(config: QueryConfig, binding: Binding): Promise<pg.QueryResult> {
     if (!CONTROLS_TRANSACTION.test(fromFirstWord(config.text))) {
-      const narrows = access.readOnly && !this.#transactionIsReadOnly;
-      const send = () => this.#wire.send(config, undefined, pathOf(access));
-      return narrows ? this.#inBlock(access, send) : send();
+      const narrows = binding.readOnly && !this.#transactionIsReadOnly;
+      const send = () => this.#wire.send(config, undefined, pathOf(binding));
+      return narrows ? this.#inBlock(binding, send) : send();
     }
     if (!/^commit\s*$/i.test(fromFirstWord(config.text))) return this.#wire.send(config);
-    const after = access.wantsPosition ? [{ text: WRITTEN_POSITION }] : [];
+    const after = binding.wantsPosition ? [{ text: WRITTEN_POSITION }] : [];
     const result = await this.#wire.send(config, {
       before: [],
       after,
       asText: true,
-      endsWithPosition: access.wantsPosition,
+      endsWithPosition: binding.wantsPosition,
     });
     if (result.command === 'COMMIT') return result;
     throw new TenancyError(
@@ -170,11 +174,15 @@ export class PostgresConnection extends SerialConnection implements Connection {
     );
   }
 
-  async #alone(config: QueryConfig, access: Access, settings?: Settings): Promise<pg.QueryResult> {
+  async #alone(
+    config: QueryConfig,
+    binding: Binding,
+    settings?: BindingStatements,
+  ): Promise<pg.QueryResult> {
     const { text, values } = config;
-    this.#transactionIsReadOnly = access.readOnly;
+    this.#transactionIsReadOnly = binding.readOnly;
     // Not where the app may hold the client itself, nor where a lost BEGIN moves to another replica.
-    if (text === 'START TRANSACTION' && !this.dirty && !access.readOnly) {
+    if (text === 'START TRANSACTION' && !this.dirty && !binding.readOnly) {
       await this.#discardIfDue();
       this.#wire.beginLater(settings);
       return { command: 'START', rows: [], fields: [], rowCount: null, oid: 0 };
@@ -188,23 +196,23 @@ export class PostgresConnection extends SerialConnection implements Connection {
     }
     // A procedure may commit, which would end the binding; inside a block the database refuses to.
     if (settings && MAY_COMMIT_INSIDE.includes(firstWord(text))) {
-      return this.#inBlock(access, () => this.#wire.send(config));
+      return this.#inBlock(binding, () => this.#wire.send(config));
     }
-    if (access.binding[ADMIN_SETTING] && SHUNS_TRANSACTIONS.test(fromFirstWord(text))) {
+    if (binding.bindingSettings[ADMIN_SETTING] && SHUNS_TRANSACTIONS.test(fromFirstWord(text))) {
       return this.#inSession(config, settings?.commands ?? []);
     }
 
     // What is prepared while a DISCARD is still due would go with it.
-    const path = this.#mustDiscard ? undefined : pathOf(access);
-    const before: Statement[] = this.#mustDiscard ? [{ text: 'DISCARD ALL' }] : [];
-    const tracked = access.wantsPosition && MODIFIES_ROWS.test(fromFirstWord(text));
+    const path = this.#mustDiscard ? undefined : pathOf(binding);
+    const before: ExtraStatement[] = this.#mustDiscard ? [{ text: 'DISCARD ALL' }] : [];
+    const tracked = binding.wantsPosition && MODIFIES_ROWS.test(fromFirstWord(text));
     if (tracked) before.push({ text: 'BEGIN' });
     if (settings) before.push(settings.call);
     if (before.length === 0) return this.#wire.send(config, undefined, path);
     const after = tracked ? [{ text: 'COMMIT' }, { text: WRITTEN_POSITION }] : [];
     try {
-      const escort = { before, after, asText: false, endsWithPosition: tracked };
-      const result = await this.#wire.send(config, escort, path);
+      const extra = { before, after, asText: false, endsWithPosition: tracked };
+      const result = await this.#wire.send(config, extra, path);
       this.#mustDiscard = false;
       return result;
     } catch (error) {
@@ -214,11 +222,11 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   /** Binds by a transaction of its own or, inside one, makes `work` read-only by a savepoint. */
-  async #inBlock<T>(access: Access, work: () => Promise<T>): Promise<T> {
+  async #inBlock<T>(binding: Binding, work: () => Promise<T>): Promise<T> {
     const nested = this.inTransaction;
     if (!nested) await this.#discardIfDue();
-    const commands = settingsOf(access)?.commands;
-    if (!commands || (nested && (!access.readOnly || this.#transactionIsReadOnly))) return work();
+    const commands = bindingStatementsOf(binding)?.commands;
+    if (!commands || (nested && (!binding.readOnly || this.#transactionIsReadOnly))) return work();
     const [open, close, undo] = nested
       ? ['SAVEPOINT tenancy', 'RELEASE tenancy', 'ROLLBACK TO tenancy; RELEASE tenancy']
       : ['BEGIN', 'COMMIT', 'ROLLBACK'];
@@ -231,7 +239,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   /** For migrations only: a session setting is not safe behind a transaction-mode pooler. */
-  async #inSession(config: QueryConfig, commands: Statement[]): Promise<pg.QueryResult> {
+  async #inSession(config: QueryConfig, commands: ExtraStatement[]): Promise<pg.QueryResult> {
     this.dirty = true;
     await this.#wire.send({
       text: commands.map(({ text }) => text.replace(' LOCAL', '')).join(';'),
@@ -246,9 +254,9 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   /** Not behind a pooler, where the next statement may reach a session that has not seen this one. */
-  #startPreparing(access: Access): Promise<void> | undefined {
-    if (this.#poolerChecked || pathOf(access) === undefined) return undefined;
-    if (this.maxPrepared === 0 && !settingsOf(access)) return undefined;
+  #startPreparing(binding: Binding): Promise<void> | undefined {
+    if (this.#poolerChecked || pathOf(binding) === undefined) return undefined;
+    if (this.maxPrepared === 0 && !bindingStatementsOf(binding)) return undefined;
     this.#poolerChecked = true;
     return this.#value('SELECT pg_backend_pid()::text AS value').then((backend) => {
       const { processID } = this.client as pg.Client & { processID: number };
@@ -271,12 +279,12 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   async #value(text: string): Promise<string | undefined> {
-    const { rows } = await this.inTurn(() => this.#wire.send({ text }));
+    const { rows } = await this.enqueue(() => this.#wire.send({ text }));
     return (rows[0] as { value?: string } | undefined)?.value;
   }
 }
 
 /** Absent for DDL, which is never worth preparing. */
-function pathOf({ binding }: Access): string | undefined {
-  return binding[ADMIN_SETTING] ? undefined : (binding.search_path ?? '');
+function pathOf({ bindingSettings }: Binding): string | undefined {
+  return bindingSettings[ADMIN_SETTING] ? undefined : (bindingSettings.search_path ?? '');
 }

@@ -2,7 +2,7 @@ import type * as pg from 'pg';
 import { driverErrorOf, type Endpoint, type Engine, type Failure } from '../engine';
 import { postgresAdministration } from './administration';
 import { batchQueryClass, type BatchQueryClass } from './batch-query';
-import { bindingOf } from './binding';
+import { bindingSettingsOf } from './binding';
 import { PostgresConnection } from './postgres-connection';
 import { postgresRowSecurity } from './row-security';
 
@@ -47,10 +47,10 @@ export function postgresEngine(): Engine {
     maxNameLength: 63,
     defaultPort: 5432,
     defaultSchema: 'public',
-    learnsFromServer: false,
+    needsServerVersion: false,
     administration: postgresAdministration,
     rowSecurity: postgresRowSecurity,
-    binding: bindingOf,
+    bindingSettings: bindingSettingsOf,
 
     async connect(endpoint, onLost) {
       const { driver, parseInt8, preparedStatements = 0 } = endpoint.options;
@@ -86,7 +86,7 @@ export function postgresEngine(): Engine {
 
     refusedByServer: (error) => /^(28|3D|42)/.test(driverErrorOf(error).code ?? ''),
 
-    reached(replayed, written) {
+    hasReplayed(replayed, written) {
       const [has, needs] = [logSequenceNumber(replayed), logSequenceNumber(written)];
       return has !== undefined && needs !== undefined && has >= needs;
     },

@@ -1,14 +1,14 @@
 import { EventEmitter, once } from 'node:events';
 import type * as pg from 'pg';
 import { firstWord, hasSeveralStatements } from '../statements';
-import type { BatchQueryClass, Escort } from './batch-query';
-import type { Settings } from './binding';
+import type { BatchQueryClass, ExtraStatements } from './batch-query';
+import type { BindingStatements } from './binding';
 import type { PreparedStatements } from './prepared-statements';
 
 export type QueryConfig = pg.QueryConfig & { values?: unknown[] };
 
-const AS_TEXT: Escort = { before: [], after: [], asText: true };
-const WITH_VALUES: Escort = { ...AS_TEXT, asText: false };
+const AS_TEXT: ExtraStatements = { before: [], after: [], asText: true };
+const WITH_VALUES: ExtraStatements = { ...AS_TEXT, asText: false };
 
 const BEGIN = { text: 'START TRANSACTION' };
 const CARRIES_BEGIN = ['select', 'insert', 'update', 'delete', 'with'];
@@ -26,7 +26,7 @@ export class PostgresWire {
 
   readonly #events = new EventEmitter();
   /** A transaction that the server has not been told of yet. */
-  #opening: { settings: Settings | undefined } | undefined;
+  #opening: { settings: BindingStatements | undefined } | undefined;
   #awaitingReady = false;
   #ended = false;
 
@@ -53,7 +53,7 @@ export class PostgresWire {
   }
 
   /** Opens a transaction in its first statement's round trip, which saves one. */
-  beginLater(settings: Settings | undefined): void {
+  beginLater(settings: BindingStatements | undefined): void {
     this.#opening = { settings };
   }
 
@@ -64,14 +64,14 @@ export class PostgresWire {
   }
 
   /** @param path The search path that the statement runs under, for a statement that may be prepared. */
-  send(config: QueryConfig, escort?: Escort, path?: string): Promise<pg.QueryResult> {
-    if (!this.#opening) return this.#exchange(config, escort, path);
+  send(config: QueryConfig, extra?: ExtraStatements, path?: string): Promise<pg.QueryResult> {
+    if (!this.#opening) return this.#exchange(config, extra, path);
     if (
-      escort ||
+      extra ||
       hasSeveralStatements(config.text) ||
       !CARRIES_BEGIN.includes(firstWord(config.text))
     ) {
-      return this.beginNow().then(() => this.#exchange(config, escort, path));
+      return this.beginNow().then(() => this.#exchange(config, extra, path));
     }
     const { settings } = this.#opening;
     const before = settings ? [BEGIN, settings.call] : [BEGIN];
@@ -87,8 +87,8 @@ export class PostgresWire {
     });
   }
 
-  #exchange(config: QueryConfig, escort?: Escort, path?: string): Promise<pg.QueryResult> {
-    const parts = escort ?? (config.values?.length ? WITH_VALUES : AS_TEXT);
+  #exchange(config: QueryConfig, extra?: ExtraStatements, path?: string): Promise<pg.QueryResult> {
+    const parts = extra ?? (config.values?.length ? WITH_VALUES : AS_TEXT);
     const statements = path === undefined ? undefined : this.prepared;
     const wasIdle = this.status === 'I';
     return new Promise((resolve, reject) => {
@@ -112,7 +112,7 @@ export class PostgresWire {
             // The server refused the plan and rolled back, so nothing is done twice.
             if (this.status !== 'I')
               await this.#exchange({ text: 'ROLLBACK' }).catch(() => undefined);
-            resolve(this.#exchange(config, escort));
+            resolve(this.#exchange(config, extra));
           });
         },
       );

@@ -1,4 +1,4 @@
-import type { Location, Sql } from '../engine';
+import type { Placement, Sql } from '../engine';
 import type { EntityLayout } from '../entity-layout';
 import { TENANT_SETTING } from './names';
 import { identifier } from './quoting';
@@ -18,7 +18,7 @@ export interface TableState {
 }
 
 /** Every table of the schema, with its permissive policies: any one of those can admit a row. */
-export function tablesIn(sql: Sql, { schema }: Location): Promise<TableState[]> {
+export function tablesIn(sql: Sql, { schema }: Placement): Promise<TableState[]> {
   return sql(
     `SELECT relname AS name, relrowsecurity AND relforcerowsecurity AS forced,
        (SELECT obj_description(p.oid, 'pg_policy') FROM pg_policy p
@@ -63,7 +63,7 @@ export function columnsByTable(states: TableState[]): Map<string, string[]> {
 /** What can be protected now: the tables that the migrations have made, and their partitions. */
 export function presentTables(
   states: TableState[],
-  location: Location,
+  placement: Placement,
   layout: EntityLayout,
 ): (ProtectedTable & { state: TableState })[] {
   const tables = layout.tablesPresentIn(columnsByTable(states));
@@ -73,7 +73,7 @@ export function presentTables(
     return parent ? [{ ...parent, name, references: parent.column ? [] : parent.references }] : [];
   });
   const byName = new Map(states.map((state) => [state.name, state]));
-  return protectedTables(location, layout, [...tables, ...partitions]).flatMap((table) => {
+  return protectedTables(placement, layout, [...tables, ...partitions]).flatMap((table) => {
     const state = byName.get(table.name);
     return state ? [{ ...table, state }] : [];
   });

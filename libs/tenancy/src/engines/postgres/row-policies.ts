@@ -1,5 +1,5 @@
 import { digest } from '../digest';
-import type { Location } from '../engine';
+import type { Placement } from '../engine';
 import type { EntityLayout, Reference, TenantColumn, TenantTable } from '../entity-layout';
 import { ADMIN_SETTING, TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
@@ -105,7 +105,7 @@ function protectTable(schema: string | undefined, table: TenantTable): Protected
 }
 
 export function protectedTables(
-  { schema }: Location,
+  { schema }: Placement,
   layout: EntityLayout,
   tenantTables = layout.tenantTables,
 ): ProtectedTable[] {

@@ -1,4 +1,4 @@
-import { type Location, REINSTALL, type Sql } from '../engine';
+import { type Placement, REINSTALL, type Sql } from '../engine';
 import type { EntityLayout } from '../entity-layout';
 import { bypassingViews, presentTables, tablesIn, type TableState } from './row-catalog';
 import { ADMIN_POLICY, POLICY, type ProtectedTable, REPORTING_POLICY } from './row-policies';
@@ -31,11 +31,11 @@ export async function roleProblems(sql: Sql): Promise<string[]> {
 
 export async function tableProblems(
   sql: Sql,
-  location: Location,
+  placement: Placement,
   layout: EntityLayout,
 ): Promise<string[]> {
-  const states = await tablesIn(sql, location);
-  const present = new Map(presentTables(states, location, layout).map((t) => [t.name, t]));
+  const states = await tablesIn(sql, placement);
+  const present = new Map(presentTables(states, placement, layout).map((t) => [t.name, t]));
   const shared = new Set([...layout.shared].map(({ tableName }) => tableName));
   const tenantColumns = new Set(layout.tenantTables.map(({ column }) => column?.name));
   const reportsOnAll = await sql<{ name: string }>(

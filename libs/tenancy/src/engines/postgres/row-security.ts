@@ -1,4 +1,4 @@
-import type { RowSecurity, Site, UniqueKey } from '../engine';
+import type { RowSecurity, AdminSession, UniqueKey } from '../engine';
 import { grantsOnSchema } from './administration';
 import { TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
@@ -6,8 +6,8 @@ import { bypassingViews, columnsByTable, presentTables, tablesIn } from './row-c
 import { ADMIN_POLICY, IS_ADMIN, POLICY, protectedTables, REPORTING_POLICY } from './row-policies';
 import { roleProblems, tableProblems } from './row-problems';
 
-async function tablesOf({ sql, location, layout }: Site) {
-  return presentTables(await tablesIn(sql, location), location, layout);
+async function tablesOf({ sql, placement, layout }: AdminSession) {
+  return presentTables(await tablesIn(sql, placement), placement, layout);
 }
 
 export const postgresRowSecurity: RowSecurity = {
@@ -21,25 +21,25 @@ export const postgresRowSecurity: RowSecurity = {
     return server?.version;
   },
 
-  statements: (location, layout) => [
-    ...new Set(protectedTables(location, layout).flatMap(({ statements }) => statements)),
+  statements: (placement, layout) => [
+    ...new Set(protectedTables(placement, layout).flatMap(({ statements }) => statements)),
     ...layout.dataSource.entityMetadatas
       .filter((entity) => entity.tableType === 'view' && !layout.shared.has(entity))
       .filter(({ tableMetadataArgs }) => !tableMetadataArgs.materialized)
       .map(
         ({ tableName }) =>
-          `ALTER VIEW ${identifier(location.schema, tableName)} SET (security_invoker = true)`,
+          `ALTER VIEW ${identifier(placement.schema, tableName)} SET (security_invoker = true)`,
       ),
   ],
 
-  async open({ sql, location, layout, atomic }) {
-    const states = await tablesIn(sql, location);
+  async open({ sql, placement, layout, atomic }) {
+    const states = await tablesIn(sql, placement);
     // The schema may hold another service's tables, whose policies `install` would not restore.
-    const own = new Set(presentTables(states, location, layout).map(({ name }) => name));
+    const own = new Set(presentTables(states, placement, layout).map(({ name }) => name));
     const statements = states
       .filter(({ policies }) => policies.includes(POLICY))
       .flatMap(({ name }) => {
-        const table = identifier(location.schema, name);
+        const table = identifier(placement.schema, name);
         return [
           `DROP POLICY IF EXISTS ${ADMIN_POLICY} ON ${table}`,
           `CREATE POLICY ${ADMIN_POLICY} ON ${table} TO CURRENT_USER USING (${IS_ADMIN})`,
@@ -50,10 +50,10 @@ export const postgresRowSecurity: RowSecurity = {
     await sql(statements.join(';'));
   },
 
-  async install(site) {
-    const { sql, location, runtimeRole, reportingRole } = site;
-    const schema = identifier(location.schema);
-    const tables = await tablesOf(site);
+  async install(admin) {
+    const { sql, placement, runtimeRole, reportingRole } = admin;
+    const schema = identifier(placement.schema);
+    const tables = await tablesOf(admin);
     const stale = await sql<{ name: string }>(
       `SELECT oid::regprocedure::text AS name FROM pg_proc p
        WHERE pronamespace = to_regnamespace($1) AND proname LIKE 'tenancy\\_reference\\_%'
@@ -61,12 +61,14 @@ export const postgresRowSecurity: RowSecurity = {
            WHERE tgfoid = p.oid AND tgparentid = 0 AND relname <> ALL($2))`,
       [schema, tables.map(({ name }) => name)],
     );
-    const opened = (await tablesIn(sql, location)).filter((t) => t.policies.includes(ADMIN_POLICY));
+    const opened = (await tablesIn(sql, placement)).filter((t) =>
+      t.policies.includes(ADMIN_POLICY),
+    );
     const reporting = (name: string) => [
-      `DROP POLICY IF EXISTS ${REPORTING_POLICY} ON ${identifier(location.schema, name)}`,
+      `DROP POLICY IF EXISTS ${REPORTING_POLICY} ON ${identifier(placement.schema, name)}`,
       ...(reportingRole
         ? [
-            `CREATE POLICY ${REPORTING_POLICY} ON ${identifier(location.schema, name)} FOR SELECT TO ${reportingRole} USING (true)`,
+            `CREATE POLICY ${REPORTING_POLICY} ON ${identifier(placement.schema, name)} FOR SELECT TO ${reportingRole} USING (true)`,
           ]
         : []),
     ];
@@ -77,7 +79,7 @@ export const postgresRowSecurity: RowSecurity = {
         'SET CONSTRAINTS ALL IMMEDIATE',
         ...stale.map(({ name }) => `DROP FUNCTION ${name} CASCADE`),
         ...opened.map(
-          ({ name }) => `DROP POLICY ${ADMIN_POLICY} ON ${identifier(location.schema, name)}`,
+          ({ name }) => `DROP POLICY ${ADMIN_POLICY} ON ${identifier(placement.schema, name)}`,
         ),
         ...tables.flatMap((table) => [...table.statements, ...reporting(table.name)]),
       ].join(';'),
@@ -98,9 +100,9 @@ export const postgresRowSecurity: RowSecurity = {
     );
   },
 
-  async isCurrent(site) {
-    const { sql, location, runtimeRole, reportingRole } = site;
-    const tables = await tablesOf(site);
+  async isCurrent(admin) {
+    const { sql, placement, runtimeRole, reportingRole } = admin;
+    const tables = await tablesOf(admin);
     const installed = tables.every(
       ({ version, triggers, state }) =>
         state.forced &&
@@ -113,7 +115,7 @@ export const postgresRowSecurity: RowSecurity = {
     const ungranted = await sql(
       `SELECT 1 FROM unnest($1::text[]) t, unnest($2::regrole[]) r WHERE NOT has_table_privilege(r, t, 'SELECT')`,
       [
-        tables.map(({ name }) => identifier(location.schema, name)),
+        tables.map(({ name }) => identifier(placement.schema, name)),
         [runtimeRole, reportingRole].filter(Boolean),
       ],
     );
@@ -133,29 +135,29 @@ export const postgresRowSecurity: RowSecurity = {
       [identifier(schema)],
     ),
 
-  async deleteRows(site, tenantId) {
-    const present = columnsByTable(await tablesIn(site.sql, site.location));
-    const tables = site.layout.tablesPresentIn(present);
+  async deleteRows(admin, tenantId) {
+    const present = columnsByTable(await tablesIn(admin.sql, admin.placement));
+    const tables = admin.layout.tablesPresentIn(present);
     // Spelled out, because the admin role may be one that bypasses the policies.
     const deletes = tables.flatMap(({ name, column, references }) => {
-      const table = identifier(site.location.schema, name);
+      const table = identifier(admin.placement.schema, name);
       const own = (tenantColumn: string) => `${identifier(tenantColumn)} = ${literal(tenantId)}`;
       if (column) return [`DELETE FROM ${table} WHERE ${own(column.name)}`];
       return references.slice(0, 1).map(({ table: parent, columns, tenantColumn }) => {
         const list = (side: 'own' | 'theirs') => columns.map((c) => identifier(c[side])).join(', ');
-        return `DELETE FROM ${table} WHERE (${list('own')}) IN (SELECT ${list('theirs')} FROM ${identifier(site.location.schema, parent)} WHERE ${own(tenantColumn)})`;
+        return `DELETE FROM ${table} WHERE (${list('own')}) IN (SELECT ${list('theirs')} FROM ${identifier(admin.placement.schema, parent)} WHERE ${own(tenantColumn)})`;
       });
     });
-    const { cacheTable } = site.layout;
+    const { cacheTable } = admin.layout;
     if (cacheTable && present.has(cacheTable)) {
       deletes.push(
-        `DELETE FROM ${identifier(site.location.schema, cacheTable)} WHERE split_part(query, ':', 1) = lower(${literal(tenantId)})`,
+        `DELETE FROM ${identifier(admin.placement.schema, cacheTable)} WHERE split_part(query, ':', 1) = lower(${literal(tenantId)})`,
       );
     }
     if (deletes.length === 0) return;
     // One statement, so that foreign keys are checked after all of it, whatever their order.
     const steps = deletes.map((statement, index) => `step${index} AS (${statement})`);
-    await site.sql(
+    await admin.sql(
       `SET LOCAL ${TENANT_SETTING} = ${literal(tenantId)}; WITH ${steps.join(', ')} SELECT`,
     );
   },

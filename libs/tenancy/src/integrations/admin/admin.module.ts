@@ -8,7 +8,7 @@ import {
   UseGuards,
   UseInterceptors,
 } from '@nestjs/common';
-import { refuseProblems } from '../../placement/source-options';
+import { throwIfProblems } from '../../placement/source-options';
 import { problemsOf, Rule } from '../../tenants/validation';
 import { AdminRoutes, VISIBLE_SETTINGS } from './admin.controller';
 import { FailureInterceptor } from './failures';
@@ -59,7 +59,7 @@ class OptionsSchema {
 @Module({})
 export class TenancyAdminModule {
   static forRoot(options: TenancyAdminOptions): DynamicModule {
-    refuseProblems(
+    throwIfProblems(
       'The options of TenancyAdminModule are wrong',
       problemsOf(OptionsSchema, options ?? {}, ''),
     );

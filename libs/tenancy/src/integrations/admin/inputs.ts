@@ -1,4 +1,4 @@
-import { refuseProblems } from '../../placement/source-options';
+import { throwIfProblems } from '../../placement/source-options';
 import { TENANT_ID, TENANT_ID_RULE } from '../../tenants/tenant-id';
 import { STATUSES } from '../../tenants/tenant-record.schema';
 import { Fits, isObject, problemsOf, Rule } from '../../tenants/validation';
@@ -73,7 +73,7 @@ export class RevertBody extends MigrateBody {
 }
 
 export function refuseInput(problems: string[]): void {
-  refuseProblems('The request is not valid', problems, 'TENANT_INVALID');
+  throwIfProblems('The request is not valid', problems, 'TENANT_INVALID');
 }
 
 /** Unknown keys are refused: a mistyped `dryRun` must not run anything. */

@@ -1,6 +1,6 @@
 import { type CanActivate, type ExecutionContext, Inject, Injectable } from '@nestjs/common';
-import { newRoute } from '../../context/context';
-import { httpClaimOf } from '../../inbound/http-transport-adapter';
+import { newContext } from '../../context/context';
+import { httpResolutionOf } from '../../inbound/http-transport-adapter';
 import { Runtime } from '../../module/runtime';
 
 /**
@@ -11,12 +11,13 @@ import { Runtime } from '../../module/runtime';
 export class NoTenantGuard implements CanActivate {
   constructor(@Inject(Runtime) private readonly runtime: Runtime) {}
 
-  canActivate(context: ExecutionContext): true {
-    const claim = httpClaimOf(context.switchToHttp().getRequest());
-    if (!claim) return true;
-    claim.key = undefined;
-    claim.route = newRoute(claim.route.unit);
-    for (const resolver of this.runtime.options.resolvers ?? []) claim.heard.add(resolver);
+  canActivate(executionContext: ExecutionContext): true {
+    const resolution = httpResolutionOf(executionContext.switchToHttp().getRequest());
+    if (!resolution) return true;
+    resolution.key = undefined;
+    resolution.context = newContext(resolution.context.requestState);
+    for (const resolver of this.runtime.options.resolvers ?? [])
+      resolution.finishedResolvers.add(resolver);
     return true;
   }
 }

@@ -6,9 +6,9 @@ import {
   TENANT_HEADER,
   type TenantCarrier,
 } from '../../context/carrier';
-import { currentRoute } from '../../context/context';
+import { currentContext } from '../../context/context';
 import { expiryOf } from '../../context/signature';
-import type { Eventually } from '../../maybe-promise';
+import type { MaybePromise } from '../../maybe-promise';
 import { LONGEST_SIGNATURE_TTL_MS } from '../delivery-rules';
 
 /**
@@ -39,13 +39,13 @@ export function storedAtOf({ opts, timestamp }: Stored): number | undefined {
 
 /** Whose a job is, seen from the current tenant. With no current tenant, every job is its own. */
 export function ownerOf(job: Stored | undefined): 'own' | 'earlier' | 'other' {
-  const entry = currentRoute()?.entry;
-  if (!entry) return 'own';
+  const snapshot = currentContext()?.snapshot;
+  if (!snapshot) return 'own';
   const headers = headersOf(job?.opts);
   const owner = headers[TENANT_HEADER];
-  if (!job || typeof owner !== 'string' || owner.toLowerCase() !== entry.key) return 'other';
+  if (!job || typeof owner !== 'string' || owner.toLowerCase() !== snapshot.key) return 'other';
   const provenance = provenanceOf(headers, { storedAt: storedAtOf(job), ttlMs: 0 });
-  return provenance && entry.registry?.predates(provenance, entry) ? 'earlier' : 'own';
+  return provenance && snapshot.registry?.predates(provenance, snapshot) ? 'earlier' : 'own';
 }
 
 export function isOwn(job: Stored | undefined): boolean {
@@ -56,7 +56,7 @@ export function isOwn(job: Stored | undefined): boolean {
 export async function findOwn<T>(
   id: string,
   find: (id: string) => Promise<T | undefined>,
-  marksOf: (found: T) => Eventually<Stored>,
+  marksOf: (found: T) => MaybePromise<Stored>,
 ): Promise<T | undefined> {
   for (const candidate of new Set([scopeName(id), id])) {
     const found = await find(candidate);
@@ -81,7 +81,7 @@ export function hideSignature<J extends Job | undefined>(job: J): J {
 
 /** No tenant's id has a `~`, so no two tenants' names meet. One that is scoped stays as it is. */
 export function scopeName(name: string): string {
-  const key = currentRoute()?.entry?.key;
+  const key = currentContext()?.snapshot?.key;
   return key === undefined || String(name).startsWith(`${key}~`) ? name : `${key}~${name}`;
 }
 

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { FlowJob, FlowOpts, FlowProducer, JobNode, JobsOptions, Queue } from 'bullmq';
-import { currentRoute, outsideRoute } from '../../context/context';
+import { currentContext, outsideContext } from '../../context/context';
 import { findOwn, hideSignature, isOwn, scopeName } from './job-marks';
 import { freeReusedIds, type QueueAccess } from './reused-ids';
 import type { Schedules } from './schedules';
@@ -57,10 +57,10 @@ function scopeLookUps(queue: Queue): void {
   queue.getJob = async (id) => hideSignature(await findOwn(id, getJob, (job) => job));
   const getJobs = queue.getJobs.bind(queue);
   queue.getJobs = async (...range) =>
-    (await outsideRoute(() => getJobs(...range))).filter(isOwn).map(hideSignature);
+    (await outsideContext(() => getJobs(...range))).filter(isOwn).map(hideSignature);
 
   const storedId = async (id: string) =>
-    currentRoute()?.entry ? ((await queue.getJob(id))?.id ?? (await unusedId(id))) : id;
+    currentContext()?.snapshot ? ((await queue.getJob(id))?.id ?? (await unusedId(id))) : id;
   // A removed tenant's job may have the scoped id, and its state and logs are not this tenant's.
   const unusedId = async (id: string) =>
     (await getJob(scopeName(id))) ? scopeName(randomUUID()) : scopeName(id);

@@ -2,7 +2,7 @@
 // the next tenant with its name. Such a leftover is removed before the job is added.
 
 import type { Job, JobsOptions } from 'bullmq';
-import { currentRoute } from '../../context/context';
+import { currentContext } from '../../context/context';
 import { TenancyError } from '../../errors';
 import { deduplicationOf, ownerOf } from './job-marks';
 import { readDeduplication } from './redis-scripts';
@@ -33,18 +33,21 @@ async function freeDeduplicationId(queue: QueueAccess, id: string, ttl = 0): Pro
   const key = await readDeduplication(queue.producer, `${queue.qualifiedName}:de:${id}`);
   if (!key) return;
   const job = await queue.getJob(key.jobId);
-  const entry = currentRoute()?.entry;
+  const snapshot = currentContext()?.snapshot;
   // A key with a ttl can outlive its job, and then only its age tells.
   const madeAt = Date.now() - (ttl - key.remainingMs);
   const isLeftOver = job
     ? ownerOf(job) === 'earlier'
-    : entry && ttl > 0 && key.remainingMs >= 0 && entry.registry?.predates({ madeAt }, entry);
+    : snapshot &&
+      ttl > 0 &&
+      key.remainingMs >= 0 &&
+      snapshot.registry?.predates({ madeAt }, snapshot);
   if (isLeftOver) await key.remove();
 }
 
 /** Asks Redis only for a job with an id of the app's own, from a tenant that has a creation. */
 export function freeReusedIds(queue: QueueAccess, marked: JobsOptions): Promise<unknown>[] {
-  if (!currentRoute()?.entry?.creation) return [];
+  if (!currentContext()?.snapshot?.creation) return [];
   const deduplication = deduplicationOf(marked);
   return [
     ...(marked.jobId ? [freeJobId(queue, marked.jobId)] : []),

@@ -3,7 +3,7 @@
 import { createHash } from 'node:crypto';
 import type { JobSchedulerJson, JobsOptions, Queue } from 'bullmq';
 import { CREATION_HEADER } from '../../context/creation-header';
-import { currentRoute, outsideRoute } from '../../context/context';
+import { currentContext, outsideContext } from '../../context/context';
 import {
   findOwn,
   headersOf,
@@ -76,7 +76,7 @@ export class Schedules {
     repeatables.getRepeatableJobs = async (...range) => this.#ownOf(await list(...range));
     repeatables.removeRepeatableByKey = async (key) => removeByKey(await this.#storedKey(key));
     repeatables.removeRepeatable = async (name, repeat, jobId) => {
-      if (!currentRoute()?.entry) return remove(name, repeat, jobId);
+      if (!currentContext()?.snapshot) return remove(name, repeat, jobId);
       const storedId = jobId && scopeJobId(jobId);
       return repeatables.removeRepeatableByKey(plainKey(repeatables, name, repeat, storedId));
     };
@@ -85,7 +85,7 @@ export class Schedules {
   /** Gives a BullMQ 5 repeatable job a key of the tenant's own. Other options come back as given. */
   async scopeRepeat(name: string, marked: RepeatOptions): Promise<JobsOptions> {
     const repeatables = repeatablesOf(this.queue);
-    if (!repeatables || !marked.repeat || !currentRoute()?.entry) return marked;
+    if (!repeatables || !marked.repeat || !currentContext()?.snapshot) return marked;
     const plain = plainKey(repeatables, name, marked.repeat, marked.jobId);
     const key = scopeName(plain);
     // The same schedule under its plain key, from an older release, would run beside this one.
@@ -97,7 +97,7 @@ export class Schedules {
 
   /** Removes the schedule that an earlier tenant with the current one's id left under a key. */
   async free(key: string): Promise<void> {
-    const schedule = currentRoute()?.entry?.creation ? await this.#get(key) : undefined;
+    const schedule = currentContext()?.snapshot?.creation ? await this.#get(key) : undefined;
     if (schedule && ownerOf(await this.#marksOf(schedule)) === 'earlier') await this.#remove(key);
   }
 
@@ -111,27 +111,27 @@ export class Schedules {
   }
 
   async #ownOf<S extends Schedule>(schedules: S[]): Promise<S[]> {
-    const entry = currentRoute()?.entry;
-    if (!entry) return schedules;
+    const snapshot = currentContext()?.snapshot;
+    if (!snapshot) return schedules;
     const mayBeOwn = schedules.filter(({ key }) => key === scopeName(key) || !key.includes('~'));
     const marks = await Promise.all(mayBeOwn.map((schedule) => this.#marksOf(schedule)));
     return mayBeOwn.filter((_, index) => isOwn(marks[index]));
   }
 
   async #findOwn(id: string): Promise<Schedule | undefined> {
-    if (!currentRoute()?.entry) return this.#get(id);
+    if (!currentContext()?.snapshot) return this.#get(id);
     return findOwn(id, this.#get, (schedule) => this.#marksOf(schedule));
   }
 
   async #storedKey(id: string): Promise<string> {
-    return currentRoute()?.entry ? ((await this.#findOwn(id))?.key ?? scopeName(id)) : id;
+    return currentContext()?.snapshot ? ((await this.#findOwn(id))?.key ?? scopeName(id)) : id;
   }
 
   /** A repeatable job has no template, and a template has no time: the next run has both. */
   async #marksOf(schedule: Schedule): Promise<Stored> {
     const { template } = schedule;
     if (CREATION_HEADER in headersOf(template?.opts)) return template ?? {};
-    const run = await outsideRoute(() => this.queue.getJob(nextRunId(schedule)));
+    const run = await outsideContext(() => this.queue.getJob(nextRunId(schedule)));
     return run ?? template ?? {};
   }
 }

@@ -2,7 +2,7 @@ import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-hos
 import { DelayedError, type FlowProducer, type Job, type Queue, UnrecoverableError } from 'bullmq';
 import { TENANT_HEADER } from '../../context/carrier';
 import { logFailure } from '../../context/error-log';
-import { outsideRoute, type Route, runInRoute } from '../../context/context';
+import { outsideContext, type Context, runInContext } from '../../context/context';
 import { answerWithin } from '../../deadline';
 import { TenancyError } from '../../errors';
 import type { Runtime } from '../../module/runtime';
@@ -13,7 +13,7 @@ import {
   describeWork,
   isPassing,
   isPermanent,
-  logFate,
+  logOutcome,
   LONGEST_SIGNATURE_TTL_MS,
   RETRY_DELAY_MS,
   STORED_SIGNATURE_TTL_MS,
@@ -77,17 +77,17 @@ export class TenantJobs {
   ): Processor<J, Rest, Promise<Awaited<R>>> {
     // A worker fetches a job in the context of the one before it.
     const processor = (job: J, ...rest: Rest) =>
-      outsideRoute(async (): Promise<Awaited<R>> => {
-        const route = await this.#admit(job, work).catch((error) => this.#refuse(job, error));
+      outsideContext(async (): Promise<Awaited<R>> => {
+        const context = await this.#authorize(job, work).catch((error) => this.#refuse(job, error));
         try {
-          return await runInRoute(route, () => {
-            this.runtime.admission.onAdmitted?.(route);
+          return await runInContext(context, () => {
+            this.runtime.authorizer.onAuthorized?.(context);
             return work(job, ...rest);
           });
         } catch (error) {
           // The processor may have had effects, so only the job's own attempts run it again.
-          this.#readiness.failed(route, error);
-          if (error instanceof TenancyError) logFate(`${describeJob(job)} failed`, error);
+          this.#readiness.failed(context, error);
+          if (error instanceof TenancyError) logOutcome(`${describeJob(job)} failed`, error);
           throw isPermanent(error) ? unrecoverable(error) : error;
         }
       });
@@ -104,20 +104,20 @@ export class TenantJobs {
   };
 
   /** Throws why the job cannot start. */
-  async #admit(job: Job, handler: (...args: never[]) => unknown): Promise<Route> {
-    const { admission, options } = this.runtime;
+  async #authorize(job: Job, handler: (...args: never[]) => unknown): Promise<Context> {
+    const { authorizer, options } = this.runtime;
     const receiver = { audience: job.queueName, storedAt: storedAtOf(job) };
-    const { route } = await admission.receive(headersOf(job.opts), receiver);
-    if (route.refusal) throw route.refusal;
-    const context = new ExecutionContextHost([job], TenantJobs as never, handler);
-    context.setType('bullmq');
+    const { context } = await authorizer.receive(headersOf(job.opts), receiver);
+    if (context.refusal) throw context.refusal;
+    const executionContext = new ExecutionContextHost([job], TenantJobs as never, handler);
+    executionContext.setType('bullmq');
     // A job has no user, and with no keys there is only the queue's word: the app wrote it.
-    const admitted = options.signing
-      ? await admission.admit(route, undefined, context)
-      : { ...route, trusted: true };
-    const obstacle = await this.#readiness.obstacle(admitted);
+    const authorized = options.signing
+      ? await authorizer.authorizeTenant(context, undefined, executionContext)
+      : { ...context, trusted: true };
+    const obstacle = await this.#readiness.obstacle(authorized);
     if (obstacle) throw obstacle;
-    return admitted;
+    return authorized;
   }
 
   /** Holds or fails a job whose processor has not started. */
@@ -127,18 +127,19 @@ export class TenantJobs {
     await refundRateLimit(workerOf(job)).catch(() => undefined);
     const schedule = job.repeatJobKey;
     if (schedule && error.code === 'TENANT_UNKNOWN' && (await stopScheduleOf(job, schedule))) {
-      logFate(`${describeJob(job)} failed, and its schedule was removed`, error);
+      logOutcome(`${describeJob(job)} failed, and its schedule was removed`, error);
       throw unrecoverable(error);
     }
     // Held, the runs of a schedule would pile up for as long as no operator acts.
     const isMissed =
       schedule &&
-      (error.code === 'TENANT_SUSPENDED' || (error.mendable && (await hasLaterRun(job, schedule))));
+      (error.code === 'TENANT_SUSPENDED' ||
+        (error.fixableBy && (await hasLaterRun(job, schedule))));
     if (isMissed || !isPassing(error)) {
-      logFate(`${describeJob(job)} failed`, error);
+      logOutcome(`${describeJob(job)} failed`, error);
       throw unrecoverable(error);
     }
-    logFate(`${describeJob(job)} will be tried again`, error);
+    logOutcome(`${describeJob(job)} will be tried again`, error);
     // A delay uses up none of the job's attempts.
     const pauses = Math.max(job.attemptsStarted - job.attemptsMade - 1, 0);
     await job.moveToDelayed(Date.now() + backoff(this.#retryDelayMs, pauses), job.token);

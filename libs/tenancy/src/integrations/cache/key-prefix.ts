@@ -1,6 +1,6 @@
-import type { TenantEntry } from '../../tenants/tenant-registry';
+import type { TenantSnapshot } from '../../tenants/tenant-registry';
 
 /** No id holds ":" or "@". What follows "@" keeps a removed tenant's entries from the next one. */
-export function keyPrefix({ key, creation, record }: TenantEntry): string {
+export function keyPrefix({ key, creation, record }: TenantSnapshot): string {
   return `tenant:${key}${creation && `@${record.provisioning?.key ?? creation}`}:`;
 }

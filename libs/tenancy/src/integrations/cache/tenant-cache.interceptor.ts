@@ -1,15 +1,15 @@
 import { CacheInterceptor } from '@nestjs/cache-manager';
 import { type ExecutionContext, Injectable } from '@nestjs/common';
-import { currentRoute } from '../../context/context';
+import { currentContext } from '../../context/context';
 import { keyPrefix } from './key-prefix';
 
 /** Nest's `CacheInterceptor`, with entries per tenant. A call with no tenant is not cached. */
 @Injectable()
 export class TenantCacheInterceptor extends CacheInterceptor {
   protected override async trackBy(context: ExecutionContext): Promise<string | undefined> {
-    const entry = currentRoute()?.entry;
-    if (!entry) return undefined;
+    const snapshot = currentContext()?.snapshot;
+    if (!snapshot) return undefined;
     const key = await super.trackBy(context);
-    return key ? keyPrefix(entry) + key : undefined;
+    return key ? keyPrefix(snapshot) + key : undefined;
   }
 }

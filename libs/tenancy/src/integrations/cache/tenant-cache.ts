@@ -1,13 +1,13 @@
 import { CACHE_MANAGER } from '@nestjs/cache-manager';
 import { Inject, Injectable } from '@nestjs/common';
 import type { Cache } from 'cache-manager';
-import { currentRoute, missingTenant } from '../../context/context';
+import { currentContext, missingTenant } from '../../context/context';
 import { keyPrefix } from './key-prefix';
 
 function currentPrefix(): string {
-  const route = currentRoute();
-  if (!route?.entry) throw missingTenant(route, 'used TenantCache');
-  return keyPrefix(route.entry);
+  const context = currentContext();
+  if (!context?.snapshot) throw missingTenant(context, 'used TenantCache');
+  return keyPrefix(context.snapshot);
 }
 
 /** The app's cache, with the current tenant in every key. With no tenant, each method rejects. */

@@ -2,7 +2,7 @@ import { lookup, Resolver } from 'node:dns/promises';
 import { isIPv6 } from 'node:net';
 import { Logger } from '@nestjs/common';
 import { LRUCache } from 'lru-cache';
-import { outsideRoute } from '../../context/context';
+import { outsideContext } from '../../context/context';
 import { answerWithin, withDeadline } from '../../deadline';
 import { describeError } from '../../errors';
 
@@ -20,7 +20,7 @@ interface Answer {
 const MAX_NAMES = 10_000;
 const LOOKUP_TIMEOUT_MS = 5_000;
 /** How long a call waits for a new answer when there is an old one. */
-const PATIENCE_MS = 250;
+const EVICTION_DELAY_MS = 250;
 
 function noneIfUnknown(error: NodeJS.ErrnoException): never[] {
   if (error.code === 'ENOTFOUND' || error.code === 'ENODATA') return [];
@@ -43,7 +43,7 @@ export class AddressBook {
     if (!address.protocol.includes('+')) return [{ origin: address.origin, priority: 0 }];
     const known = this.#answers.get(address.href);
     if (known && Date.now() < known.freshUntil) return known.instances;
-    return outsideRoute(() => this.#refresh(address, known?.instances));
+    return outsideContext(() => this.#refresh(address, known?.instances));
   }
 
   close(): void {
@@ -59,7 +59,7 @@ export class AddressBook {
     );
     const answer: Answer = {
       instances: old
-        ? withDeadline<Instance[] | undefined>(fresh, PATIENCE_MS, () => undefined).then(
+        ? withDeadline<Instance[] | undefined>(fresh, EVICTION_DELAY_MS, () => undefined).then(
             (got) => got ?? old,
           )
         : fresh,

@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 import { IsArray, IsObject, IsOptional, IsString } from 'class-validator';
-import { Count, refuseProblems } from '../../placement/source-options';
+import { Count, throwIfProblems } from '../../placement/source-options';
 import { problemsOf } from '../../tenants/validation';
 
 export interface DiscoveryOptions {
@@ -62,7 +62,7 @@ function addressProblems({ services, dnsServers = [] }: DiscoveryOptions): strin
 
 export function checkDiscoveryOptions(options: DiscoveryOptions): void {
   const problems = problemsOf(OptionsSchema, options, '');
-  refuseProblems(
+  throwIfProblems(
     'The options of TenantDiscoveryModule are wrong',
     problems.length > 0 ? problems : addressProblems(options),
   );

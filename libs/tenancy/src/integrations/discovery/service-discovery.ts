@@ -1,8 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Logger } from '@nestjs/common';
 import { CARRIED_HEADERS, type TenantCarrier } from '../../context/carrier';
-import { currentRoute } from '../../context/context';
-import { liveEntry } from '../../context/tenant-settings';
+import { currentContext } from '../../context/context';
+import { latestSnapshot } from '../../context/tenant-settings';
 import { describeError, TenancyError } from '../../errors';
 import type { TenantRegistry } from '../../tenants/tenant-registry';
 import { isObject } from '../../tenants/validation';
@@ -141,8 +141,8 @@ export class ServiceDiscovery {
         `No service is named ${JSON.stringify(service)}. Add it to the services of TenantDiscoveryModule.`,
       );
     }
-    if (!currentRoute()?.entry) return shared;
-    const { tenant, record } = liveEntry(this.registry, 'called a service');
+    if (!currentContext()?.snapshot) return shared;
+    const { tenant, record } = latestSnapshot(this.registry, 'called a service');
     const services = record.settings?.services ?? {};
     // A mistake here must not send a dedicated tenant's traffic to the shared instances.
     const own = isObject(services) ? parseAddresses(services[service] ?? []) : undefined;

@@ -1,6 +1,6 @@
 import { IsObject, IsOptional } from 'class-validator';
 import type { TenantCarrier } from '../../context/carrier';
-import { refuseProblems } from '../../placement/source-options';
+import { throwIfProblems } from '../../placement/source-options';
 import { problemsOf } from '../../tenants/validation';
 import type { Call, ServiceDiscovery } from '../discovery/service-discovery';
 import { Exchange } from './exchange';
@@ -39,7 +39,7 @@ export class Destinations {
     private readonly discovery: ServiceDiscovery | undefined,
   ) {
     const problems = problemsOf(OptionsSchema, options, '');
-    refuseProblems(
+    throwIfProblems(
       'The options of TenantHttpModule are wrong',
       problems.length > 0 ? problems : originProblems(options),
     );

@@ -1,5 +1,5 @@
 import type { AxiosInstance } from 'axios';
-import type { Instances } from '../../module/provider-watcher';
+import type { ProviderWatcher } from '../../module/provider-watcher';
 import type { Destinations } from './destinations';
 import { attachAxios } from './tenant-axios';
 import { tenantFetch } from './tenant-fetch';
@@ -11,7 +11,7 @@ export class TenantHttp {
   /** @internal */
   constructor(
     private readonly destinations: Destinations,
-    instances: Instances,
+    instances: ProviderWatcher,
   ) {
     // Every HttpService of @nestjs/axios, which is optional and so not imported.
     instances.forEach((instance) => {

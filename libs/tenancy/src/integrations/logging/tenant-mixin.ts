@@ -1,7 +1,7 @@
-import { currentRoute } from '../../context/context';
+import { currentContext } from '../../context/context';
 
 /** The current tenant as fields of a log line. It fits pino's `mixin` option. */
 export function tenantMixin(): { tenantId?: string } {
-  const tenantId = currentRoute()?.entry?.tenant.id;
+  const tenantId = currentContext()?.snapshot?.tenant.id;
   return tenantId === undefined ? {} : { tenantId };
 }

@@ -7,7 +7,7 @@ import {
   type LogMessage,
   type QueryRunner,
 } from 'typeorm';
-import { outsideRoute } from '../../context/context';
+import { outsideContext } from '../../context/context';
 import { describeError } from '../../errors';
 import { routingOf } from '../../sessions/routing-info';
 
@@ -81,7 +81,7 @@ export class TenantQueryLogger extends AbstractLogger {
       entry.message = `query failed: ${describeError(second?.message)}`;
     }
     // The entry names the statement's tenant; a logger must not add that of the ambient context.
-    if (entry.source) outsideRoute(() => this.#write(entry));
+    if (entry.source) outsideContext(() => this.#write(entry));
     else this.#write(entry);
   }
 }

@@ -1,8 +1,8 @@
 import type { ArgumentsHost } from '@nestjs/common';
 import { ContextClsStoreMap } from 'nestjs-cls';
-import { currentStore, type Route, runInRoute } from '../../context/context';
+import { currentStore, type Context, runInContext } from '../../context/context';
 import type { TenancyError } from '../../errors';
-import type { Arrival, Claim } from '../../inbound/tenant-authorizer';
+import type { IncomingCall, TenantResolution } from '../../inbound/tenant-authorizer';
 import type { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
 
 const DELIVERY = Symbol('tenancy.delivery');
@@ -14,18 +14,18 @@ export class Delivery {
   /** Why an event was not handled. */
   failure: TenancyError | undefined;
   /** The handler's route, once the message has got that far. */
-  route: Route;
+  context: Context;
 
-  readonly #claims = new Map<object, Claim>();
+  readonly #resolutions = new Map<object, TenantResolution>();
 
   /** @param holder The transport's object for this one message: a context, or a gRPC call. */
   constructor(
     private readonly holder: object,
-    private readonly claim: Claim,
+    private readonly resolution: TenantResolution,
     readonly kind: 'event' | 'request' | 'grpc',
     readonly interceptor: TenancyInterceptor,
   ) {
-    this.route = claim.route;
+    this.context = resolution.context;
     Object.defineProperty(holder, DELIVERY, { value: this, configurable: true });
   }
 
@@ -35,19 +35,19 @@ export class Delivery {
   }
 
   /** Runs the guards and all that follows them with the tenant that the message names. */
-  enter<T>(context: unknown, work: () => T): T {
-    return runInRoute(this.claim.route, () => {
+  enter<T>(messageContext: unknown, work: () => T): T {
+    return runInContext(this.resolution.context, () => {
       // The app's ClsGuard would otherwise start an empty store.
-      if (typeof context === 'object' && context)
-        ContextClsStoreMap.setByRaw(context, currentStore() ?? {});
+      if (typeof messageContext === 'object' && messageContext)
+        ContextClsStoreMap.setByRaw(messageContext, currentStore() ?? {});
       return work();
     });
   }
 
   /** An event may have several handlers, and each is authorized after its own guards. */
-  arrivalAt(handler: object, context: unknown): Arrival {
-    const claim = this.#claims.get(handler) ?? this.claim.fork();
-    this.#claims.set(handler, claim);
-    return { claim, user: (context as Holder)?.user ?? (this.holder as Holder)?.user };
+  incomingCallAt(handler: object, messageContext: unknown): IncomingCall {
+    const resolution = this.#resolutions.get(handler) ?? this.resolution.fork();
+    this.#resolutions.set(handler, resolution);
+    return { resolution, user: (messageContext as Holder)?.user ?? (this.holder as Holder)?.user };
   }
 }

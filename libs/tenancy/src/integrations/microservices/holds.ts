@@ -14,13 +14,13 @@ const MAX_STREAKS = 20_000;
 type Message = Pick<ParkedMessage, 'headers' | 'pattern'>;
 
 /** The tenant that a message claims, unchecked. */
-export function claimedKey({ headers }: Message): string {
+export function namedKey({ headers }: Message): string {
   const id = headers[TENANT_HEADER];
   return typeof id === 'string' ? id.trim().slice(0, 64).toLowerCase() : '';
 }
 
 function streakKey(message: Message): string {
-  return `${claimedKey(message)} ${message.pattern}`;
+  return `${namedKey(message)} ${message.pattern}`;
 }
 
 export class Holds {
@@ -47,7 +47,7 @@ export class Holds {
       const deadline = Date.now() + MAX_HOLD_MS;
       let pauseMs = this.#nextPauseMs(message);
       do {
-        await this.#sleep(claimedKey(message), pauseMs);
+        await this.#sleep(namedKey(message), pauseMs);
         pauseMs = this.#delayMs(0);
       } while (!this.#closed && Date.now() < deadline && (await isStillRefused()));
       return !this.#closed;

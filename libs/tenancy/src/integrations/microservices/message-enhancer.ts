@@ -17,7 +17,7 @@ import { PATTERN_HANDLER_METADATA } from '@nestjs/microservices/constants';
 import { firstValueFrom, type Observable, of, throwError } from 'rxjs';
 import { logServerError } from '../../context/error-log';
 import { methodsOf } from '../../context/method-wrapper';
-import { currentRoute } from '../../context/context';
+import { currentContext } from '../../context/context';
 import { TenancyError } from '../../errors';
 import { isPassing, isPermanent } from '../delivery-rules';
 import { Delivery } from './delivery';
@@ -34,23 +34,23 @@ interface HttpResponse {
 @Catch(TenancyError)
 class MessageEnhancer implements CanActivate, NestInterceptor, ExceptionFilter {
   /** As the last guard, it authorizes before any interceptor, whoever bound that. */
-  async canActivate(context: ExecutionContext): Promise<boolean> {
-    const admitted = Delivery.of(context)?.interceptor.intercept(context, {
+  async canActivate(executionContext: ExecutionContext): Promise<boolean> {
+    const authorized = Delivery.of(executionContext)?.interceptor.intercept(executionContext, {
       handle: () => of(true),
     });
-    if (admitted) await firstValueFrom(await admitted);
+    if (authorized) await firstValueFrom(await authorized);
     return true;
   }
 
   intercept(
-    context: ExecutionContext,
+    executionContext: ExecutionContext,
     next: CallHandler<unknown>,
   ): Observable<unknown> | Promise<Observable<unknown>> {
-    const delivery = Delivery.of(context);
+    const delivery = Delivery.of(executionContext);
     if (!delivery) return next.handle();
-    return delivery.interceptor.intercept(context, {
+    return delivery.interceptor.intercept(executionContext, {
       handle() {
-        delivery.route = currentRoute() ?? delivery.route;
+        delivery.context = currentContext() ?? delivery.context;
         return next.handle();
       },
     });
@@ -73,7 +73,7 @@ class MessageEnhancer implements CanActivate, NestInterceptor, ExceptionFilter {
       else logServerError(error, 'A message failed');
       if (delivery.kind === 'event') return of(undefined);
     }
-    logServerError(error, 'A message failed', delivery?.route.entry?.tenant.id);
+    logServerError(error, 'A message failed', delivery?.context.snapshot?.tenant.id);
     return throwError(() =>
       delivery?.kind === 'grpc'
         ? grpcStatusOf(error)

@@ -11,10 +11,10 @@ import {
 } from '@nestjs/microservices';
 import { finalize, isObservable, lastValueFrom, Observable, of, throwError } from 'rxjs';
 import type { Receiver } from '../../context/carrier';
-import { outsideRoute, runInRoute } from '../../context/context';
+import { outsideContext, runInContext } from '../../context/context';
 import { onTenantEnd } from '../../context/tenant-end';
 import type { TenancyError } from '../../errors';
-import type { Admission, Claim } from '../../inbound/tenant-authorizer';
+import type { TenantAuthorizer, TenantResolution } from '../../inbound/tenant-authorizer';
 import type { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
 import { STORED_SIGNATURE_TTL_MS } from '../delivery-rules';
 import { Delivery } from './delivery';
@@ -36,25 +36,25 @@ type Dispatch = (
   socket: unknown,
   packet: { id?: unknown },
   pattern: string,
-  context: object,
+  messageContext: object,
 ) => unknown;
 
 /** Opens a route for each message of a server, before its guards. */
-export class MessageBoundary {
+export class MessageTransportAdapter {
   readonly #receipts = new Receipts();
   readonly #wrappers = new WeakSet<object>();
   /** The contexts of messages whose sender waits for no reply. */
   readonly #events = new WeakSet<object>();
 
   constructor(
-    private readonly admission: Admission,
+    private readonly authorizer: TenantAuthorizer,
     private readonly interceptor: TenancyInterceptor,
     private readonly parking: Parking,
   ) {
-    admission.boundaries.set('rpc', (host) => {
+    authorizer.transportAdapters.set('rpc', (host) => {
       // An exception filter's host has no handler.
       const handler = (host as Partial<ExecutionContext>).getHandler?.();
-      return handler && Delivery.of(host)?.arrivalAt(handler, host.getArgByIndex(1));
+      return handler && Delivery.of(host)?.incomingCallAt(handler, host.getArgByIndex(1));
     });
   }
 
@@ -71,17 +71,17 @@ export class MessageBoundary {
     };
     // An event may reach a @MessagePattern() handler too.
     const handleEvent = server.handleEvent.bind(server);
-    server.handleEvent = (pattern, packet, context, ...rest) => {
-      if (isMessageContext(context)) this.#events.add(context);
-      return handleEvent(pattern, packet, context, ...rest);
+    server.handleEvent = (pattern, packet, messageContext, ...rest) => {
+      if (isMessageContext(messageContext)) this.#events.add(messageContext);
+      return handleEvent(pattern, packet, messageContext, ...rest);
     };
     // Over TCP such an event takes the path of a request, and only its packet tells.
     const tcp = server as unknown as { dispatchMessage?: Dispatch };
     const dispatch = tcp.dispatchMessage?.bind(tcp);
     if (!dispatch) return;
-    tcp.dispatchMessage = (socket, packet, pattern, context) => {
-      if (packet.id === undefined) this.#events.add(context);
-      return dispatch(socket, packet, pattern, context);
+    tcp.dispatchMessage = (socket, packet, pattern, messageContext) => {
+      if (packet.id === undefined) this.#events.add(messageContext);
+      return dispatch(socket, packet, pattern, messageContext);
     };
   }
 
@@ -89,13 +89,13 @@ export class MessageBoundary {
     const handler = original as Handler;
     // The context that a socket or consumer happens to carry is never the message's.
     const wrapper: Handler = (...args) =>
-      outsideRoute(() => {
+      outsideContext(() => {
         if (server instanceof ServerGrpc) return this.#call(handler, args);
-        const [data, context] = args;
-        if (!isMessageContext(context)) return handler(...args);
-        return original.isEventHandler || this.#events.has(context)
-          ? this.#event(() => handler(...args), data, context, server)
-          : this.#request(() => handler(...args), context, server);
+        const [data, messageContext] = args;
+        if (!isMessageContext(messageContext)) return handler(...args);
+        return original.isEventHandler || this.#events.has(messageContext)
+          ? this.#event(() => handler(...args), data, messageContext, server)
+          : this.#request(() => handler(...args), messageContext, server);
       });
     this.#wrappers.add(wrapper);
     return Object.assign(wrapper, original);
@@ -104,22 +104,22 @@ export class MessageBoundary {
   async #event(
     handle: () => Promise<unknown>,
     data: unknown,
-    context: MessageContext,
+    messageContext: MessageContext,
     server: Server,
   ): Promise<unknown> {
-    const headers = headersOfMessage(context);
-    const receiver = receiverOf(context, server);
+    const headers = headersOfMessage(messageContext);
+    const receiver = receiverOf(messageContext, server);
     let outcome: unknown;
     await this.parking.deliver({
       pattern: receiver.audience,
       data,
       headers,
-      context,
-      receipt: this.#receipts.open(context, server),
-      admit: () => this.admission.receive(headers, receiver),
-      handle: async (claim: Claim) => {
-        const delivery = new Delivery(context, claim, 'event', this.interceptor);
-        outcome = await delivery.enter(context, async () => toEnd(await handle()));
+      context: messageContext,
+      receipt: this.#receipts.open(messageContext, server),
+      authorizeTenant: () => this.authorizer.receive(headers, receiver),
+      handle: async (resolution: TenantResolution) => {
+        const delivery = new Delivery(messageContext, resolution, 'event', this.interceptor);
+        outcome = await delivery.enter(messageContext, async () => toEnd(await handle()));
         return delivery.failure;
       },
     });
@@ -128,17 +128,17 @@ export class MessageBoundary {
 
   async #request(
     handle: () => Promise<unknown>,
-    context: MessageContext,
+    messageContext: MessageContext,
     server: Server,
   ): Promise<unknown> {
-    const receipt = this.#receipts.open(context, server);
-    const claim = await this.admission.receive(
-      headersOfMessage(context),
-      receiverOf(context, server),
+    const receipt = this.#receipts.open(messageContext, server);
+    const resolution = await this.authorizer.receive(
+      headersOfMessage(messageContext),
+      receiverOf(messageContext, server),
     );
-    const delivery = new Delivery(context, claim, 'request', this.interceptor);
+    const delivery = new Delivery(messageContext, resolution, 'request', this.interceptor);
     // The caller has its answer, and the handler that would have acknowledged did not finish.
-    return (await answer(delivery, context, handle)).pipe(
+    return (await answer(delivery, messageContext, handle)).pipe(
       finalize(() => delivery.failure && receipt()?.discard()),
     );
   }
@@ -146,49 +146,54 @@ export class MessageBoundary {
   async #call(handler: Handler, args: unknown[]): Promise<unknown> {
     // A @GrpcStreamCall() handler gets the call first; the others, after data and metadata.
     const call = (args[2] ?? args[0]) as GrpcCall;
-    const claim = await this.admission.receive(headersOfCall(call), { audience: call.getPath() });
-    const delivery = new Delivery(call, claim, 'grpc', this.interceptor);
+    const resolution = await this.authorizer.receive(headersOfCall(call), {
+      audience: call.getPath(),
+    });
+    const delivery = new Delivery(call, resolution, 'grpc', this.interceptor);
     // A stream's later messages come from the socket, which many calls share.
     const scope = new AsyncResource('tenancy.call');
     const emit = call.emit.bind(call);
     call.emit = (...event) =>
-      scope.runInAsyncScope(() => runInRoute(delivery.route, () => emit(...event)));
-    if (call === args[0]) endWithTenant(call, claim, args[1]);
+      scope.runInAsyncScope(() => runInContext(delivery.context, () => emit(...event)));
+    if (call === args[0]) endWithTenant(call, resolution, args[1]);
     return answer(delivery, args[1], () => handler(...args));
   }
 }
 
-function receiverOf(context: MessageContext, server: Server): Omit<Receiver, 'kind'> {
-  const isStored = [KafkaContext, RmqContext, MqttContext].some((type) => context instanceof type);
-  const storedAt = context instanceof KafkaContext ? Number(context.getMessage().timestamp) : 0;
+function receiverOf(messageContext: MessageContext, server: Server): Omit<Receiver, 'kind'> {
+  const isStored = [KafkaContext, RmqContext, MqttContext].some(
+    (type) => messageContext instanceof type,
+  );
+  const storedAt =
+    messageContext instanceof KafkaContext ? Number(messageContext.getMessage().timestamp) : 0;
   return {
-    audience: audienceOf(destinationOf(context), server),
+    audience: audienceOf(destinationOf(messageContext), server),
     ttlMs: isStored ? STORED_SIGNATURE_TTL_MS : undefined,
     storedAt: storedAt > 0 ? storedAt : undefined,
   };
 }
 
 /** A `@GrpcStreamCall()` handler works on the call itself, and returns no stream that could end. */
-function endWithTenant(call: GrpcCall, { route }: Claim, callback: unknown): void {
+function endWithTenant(call: GrpcCall, { context }: TenantResolution, callback: unknown): void {
   const end = (reason: TenancyError): void => {
     if (typeof callback === 'function') Reflect.apply(callback, undefined, [grpcStatusOf(reason)]);
     else call.emit('error', grpcStatusOf(reason));
   };
   // grpc-js emits this however a call ends.
-  call.once('cancelled', onTenantEnd(route, end));
+  call.once('cancelled', onTenantEnd(context, end));
 }
 
-function isMessageContext(context: unknown): context is MessageContext {
-  return typeof (context as Partial<MessageContext> | undefined)?.getMetadata === 'function';
+function isMessageContext(messageContext: unknown): messageContext is MessageContext {
+  return typeof (messageContext as Partial<MessageContext> | undefined)?.getMetadata === 'function';
 }
 
 /** Interceptors and the handler run on subscription, which Nest makes outside the route. */
 function answer(
   delivery: Delivery,
-  context: unknown,
+  messageContext: unknown,
   handle: () => Promise<unknown>,
 ): Promise<Observable<unknown>> {
-  return delivery.enter(context, async () => {
+  return delivery.enter(messageContext, async () => {
     const result = await handle();
     if (!isObservable(result)) return of(result);
     const scope = new AsyncResource('tenancy.reply');

@@ -7,12 +7,12 @@ import { TENANT_HEADER } from '../../context/carrier';
 import { logFailure } from '../../context/error-log';
 import { withDeadline } from '../../deadline';
 import { describeError, TenancyError } from '../../errors';
-import type { Eventually } from '../../maybe-promise';
-import type { Claim } from '../../inbound/tenant-authorizer';
+import type { MaybePromise } from '../../maybe-promise';
+import type { TenantResolution } from '../../inbound/tenant-authorizer';
 import type { Runtime } from '../../module/runtime';
-import { describeWork, isPassing, logFate, RETRY_DELAY_MS } from '../delivery-rules';
+import { describeWork, isPassing, logOutcome, RETRY_DELAY_MS } from '../delivery-rules';
 import { Readiness } from '../readiness';
-import { claimedKey, Holds } from './holds';
+import { namedKey, Holds } from './holds';
 import type { ParkedMessage, TenancyMicroservicesOptions } from './options';
 import type { Hold, Receipt } from './receipt';
 
@@ -23,9 +23,9 @@ const MAX_IN_MEMORY_PER_TENANT = 1_000;
 /** One event, as its transport offers it. */
 export interface IncomingEvent extends Omit<ParkedMessage, 'error'> {
   /** Looks its tenant up. A refusal is in the claim's route. */
-  admit(): Eventually<Claim>;
+  authorizeTenant(): MaybePromise<TenantResolution>;
   /** Runs its handlers, and resolves to why they failed. */
-  handle(claim: Claim): Promise<TenancyError | undefined>;
+  handle(resolution: TenantResolution): Promise<TenancyError | undefined>;
   receipt(): Receipt | undefined;
 }
 
@@ -48,12 +48,12 @@ export class Parking {
 
   /** Handles an event, or settles why it was not. */
   async deliver(event: IncomingEvent, hasWaited = false): Promise<void> {
-    const claim = await event.admit();
+    const resolution = await event.authorizeTenant();
     // Not left to the guards: one that finds no tenant would refuse, and the reason would be lost.
-    const refusal = await this.#refusalOf(event, claim);
-    const error = refusal ?? (await event.handle(claim));
+    const refusal = await this.#refusalOf(event, resolution);
+    const error = refusal ?? (await event.handle(resolution));
     if (!error) return this.#holds.handled(event);
-    if (!refusal) this.#readiness.failed(claim.route, error);
+    if (!refusal) this.#readiness.failed(resolution.context, error);
 
     const receipt = event.receipt();
     if (receipt && this.#isWorthHolding(error)) return receipt.redeliver(this.#hold(event, error));
@@ -69,44 +69,48 @@ export class Parking {
     await Promise.all(this.#inMemory);
   }
 
-  async #refusalOf(event: IncomingEvent, { route }: Claim): Promise<TenancyError | undefined> {
-    if (route.refusal instanceof TenancyError) return route.refusal;
+  async #refusalOf(
+    event: IncomingEvent,
+    { context }: TenantResolution,
+  ): Promise<TenancyError | undefined> {
+    if (context.refusal instanceof TenancyError) return context.refusal;
     // An obstacle is a reason to wait. It is none to park an event that may not even need the source.
     const canWait = event.receipt() !== undefined || !this.options.onParked;
-    return canWait ? this.#readiness.obstacle(route) : undefined;
+    return canWait ? this.#readiness.obstacle(context) : undefined;
   }
 
   /** A signature by an unknown key may be forged, and a write in doubt may be made twice: the hook decides. */
   #isWorthHolding(error: TenancyError): boolean {
-    const isDoubtful = error.outcomeUnknown || error.mendable === 'signingKeys';
+    const isDoubtful = error.outcomeUnknown || error.fixableBy === 'signingKeys';
     return isPassing(error) && !(isDoubtful && this.options.onParked);
   }
 
   #mayWaitInMemory(event: IncomingEvent, refusal: TenancyError, hasWaited: boolean): boolean {
     // Keys change only with a restart, which memory does not outlast.
-    if (!isPassing(refusal) || refusal.mendable === 'signingKeys' || this.#holds.closed)
+    if (!isPassing(refusal) || refusal.fixableBy === 'signingKeys' || this.#holds.closed)
       return false;
     const isFull =
       this.#inMemory.size >= MAX_IN_MEMORY ||
-      (this.#inMemoryOf.get(claimedKey(event)) ?? 0) >= MAX_IN_MEMORY_PER_TENANT;
+      (this.#inMemoryOf.get(namedKey(event)) ?? 0) >= MAX_IN_MEMORY_PER_TENANT;
     // The hook is safer than memory, but an event from a seed hook is only a moment early.
     return !isFull && (!this.options.onParked || (this.#isBeingCreated(event) && !hasWaited));
   }
 
   #isBeingCreated(event: IncomingEvent): boolean {
-    return this.runtime.registry.cached(claimedKey(event))?.tenant.status === 'provisioning';
+    return this.runtime.registry.cached(namedKey(event))?.tenant.status === 'provisioning';
   }
 
   #hold(event: IncomingEvent, error: TenancyError): Hold {
     const fate = `${subjectOf(event)} will be tried again`;
     if (this.#isBeingCreated(event)) new Logger('Tenancy').log(`${fate}: ${describeError(error)}`);
-    else logFate(fate, error);
-    const isStillRefused = async () => isPassing(await this.#refusalOf(event, await event.admit()));
+    else logOutcome(fate, error);
+    const isStillRefused = async () =>
+      isPassing(await this.#refusalOf(event, await event.authorizeTenant()));
     return this.#holds.of(event, error, isStillRefused);
   }
 
   #keepInMemory(event: IncomingEvent, refusal: TenancyError): void {
-    const key = claimedKey(event);
+    const key = namedKey(event);
     const count = (change: number): void => {
       const total = (this.#inMemoryOf.get(key) ?? 0) + change;
       if (total > 0) this.#inMemoryOf.set(key, total);
@@ -137,7 +141,7 @@ export class Parking {
       logFailure(`${subjectOf(event)} could not be parked and ${fate}`, failure);
       return receipt?.redeliver(this.#holds.of(event, error, () => Promise.resolve(false)));
     }
-    logFate(`${subjectOf(event)} was ${this.options.onParked ? 'parked' : 'dropped'}`, error);
+    logOutcome(`${subjectOf(event)} was ${this.options.onParked ? 'parked' : 'dropped'}`, error);
     receipt?.discard();
   }
 }

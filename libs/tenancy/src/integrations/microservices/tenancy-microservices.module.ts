@@ -5,7 +5,7 @@ import { TenancyError } from '../../errors';
 import { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
 import { Runtime } from '../../module/runtime';
 import { checkDeliveryOptions } from '../delivery-rules';
-import { MessageBoundary } from './message-transport-adapter';
+import { MessageTransportAdapter } from './message-transport-adapter';
 import { enhanceHandlers } from './message-enhancer';
 import type { TenancyMicroservicesOptions } from './options';
 import { Parking } from './parking';
@@ -52,17 +52,17 @@ export class TenancyMicroservicesModule {
   constructor(
     modules: ModulesContainer,
     private readonly parking: Parking,
-    { admission, instances }: Runtime,
+    { authorizer, instances }: Runtime,
     interceptor: TenancyInterceptor,
   ) {
-    const boundary = new MessageBoundary(admission, interceptor, parking);
+    const transportAdapter = new MessageTransportAdapter(authorizer, interceptor, parking);
     // Nest announces a server just before it binds the handlers; in a hybrid app, before init.
     modules.getRpcTargetRegistry().subscribe((server) => {
       if (!(server instanceof Server)) return;
       for (const { controllers } of modules.values()) {
         for (const { metatype } of controllers.values()) enhanceHandlers(metatype as Type);
       }
-      boundary.mount(server as Server);
+      transportAdapter.mount(server as Server);
       instances.rescan();
     });
   }

@@ -7,8 +7,8 @@ import {
   type ReadPacket,
 } from '@nestjs/microservices';
 import { CARRIED_HEADERS, isCarried, type TenantCarrier } from '../../context/carrier';
-import { callInRoute } from '../../context/lazy-results';
-import { currentRoute, newRoute, outsideRoute, type Route } from '../../context/context';
+import { callInContext } from '../../context/lazy-results';
+import { currentContext, newContext, outsideContext, type Context } from '../../context/context';
 import { TenancyError } from '../../errors';
 import { bindReplies } from '../../module/client-replies';
 import { STORED_SIGNATURE_TTL_MS } from '../delivery-rules';
@@ -36,7 +36,7 @@ interface Client {
 /** Makes clients send the current tenant. Those that the app's providers hold are found at boot. */
 export class TenantClients {
   /** The routes of calls in progress, as opposed to that of whoever subscribes to one. */
-  readonly #calls = new WeakSet<Route>();
+  readonly #calls = new WeakSet<Context>();
 
   /** @internal */
   constructor(
@@ -82,21 +82,21 @@ export class TenantClients {
     }
     // The connection outlives the call that opens it.
     const connect = client.connect.bind(client);
-    client.connect = (...args) => outsideRoute(() => connect(...args));
+    client.connect = (...args) => outsideContext(() => connect(...args));
     if (proxy instanceof ClientKafka) dropCarriedRecordHeaders(client);
     return proxy;
   }
 
   /** Nest builds the packet on subscription, which may be under another tenant. */
   #call(work: () => unknown): unknown {
-    const route = { ...(currentRoute() ?? newRoute()) };
-    this.#calls.add(route);
-    return callInRoute(route, work);
+    const context = { ...(currentContext() ?? newContext()) };
+    this.#calls.add(context);
+    return callInContext(context, work);
   }
 
   #stamp(client: Client, packet: ReadPacket): void {
-    const route = currentRoute();
-    if (route?.entry && !this.#calls.has(route)) {
+    const context = currentContext();
+    if (context?.snapshot && !this.#calls.has(context)) {
       throw new TenancyError(
         'OPTIONS_INVALID',
         'A client method was taken before the app had started, so it cannot tell whose call this is. Call getService() in onModuleInit(), not in a constructor.',

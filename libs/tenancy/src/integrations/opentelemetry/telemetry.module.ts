@@ -33,8 +33,8 @@ export class TenancyTelemetryModule {
     @Inject(OPTIONS) private readonly options: TenancyTelemetryOptions,
   ) {
     // A handler that runs no statement has a tenant too. A hybrid app's skip global interceptors.
-    runtime.admission.onAdmitted = ({ entry }) => {
-      if (entry) trace.getActiveSpan()?.setAttribute(TENANT, entry.tenant.id);
+    runtime.authorizer.onAuthorized = ({ snapshot }) => {
+      if (snapshot) trace.getActiveSpan()?.setAttribute(TENANT, snapshot.tenant.id);
     };
   }
 

@@ -1,9 +1,13 @@
 import { answerWithin } from '../../deadline';
 import type { Endpoint } from '../../engines/engine';
-import type { Source } from '../../sources/named-data-source';
+import type { NamedDataSource } from '../../sources/named-data-source';
 
 /** Asks apart from the app's pool, which may be busy though the server is well. */
-export function ping(source: Source, endpoint: Endpoint, timeoutMs: number): Promise<void> {
+export function ping(
+  source: NamedDataSource,
+  endpoint: Endpoint,
+  timeoutMs: number,
+): Promise<void> {
   const ask = async (): Promise<void> => {
     const apart = source.placements.endpoints.variant(
       endpoint,
@@ -11,14 +15,14 @@ export function ping(source: Source, endpoint: Endpoint, timeoutMs: number): Pro
       endpoint.options.database,
     );
     const pool = source.pool(apart, 'monitor');
-    const lease = await pool.acquire('');
+    const pooled = await pool.acquire('');
     let discard = true;
     try {
-      await answerWithin(lease.connection.ping(), timeoutMs);
+      await answerWithin(pooled.connection.ping(), timeoutMs);
       // An idle connection to each tenant's database would only crowd the server.
       discard = endpoint.tenant !== undefined;
     } finally {
-      pool.release(lease, { discard });
+      pool.release(pooled, { discard });
     }
   };
   return answerWithin(ask(), timeoutMs);

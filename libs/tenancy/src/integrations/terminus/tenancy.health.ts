@@ -1,10 +1,10 @@
 import { Inject, Injectable, Logger } from '@nestjs/common';
 import { type HealthIndicatorResult, HealthIndicatorService } from '@nestjs/terminus';
-import { outsideRoute } from '../../context/context';
+import { outsideContext } from '../../context/context';
 import { describeError } from '../../errors';
 import { Runtime } from '../../module/runtime';
 import { isMissingDatabase } from '../../provisioning/admin-session';
-import type { Source } from '../../sources/named-data-source';
+import type { NamedDataSource } from '../../sources/named-data-source';
 import { ping } from './ping';
 
 export interface TenancyHealthOptions {
@@ -39,7 +39,7 @@ export class TenancyHealthIndicator {
     const results = await Promise.all(
       (chosen ?? sources.all()).map(
         async (source) =>
-          [source.name, await outsideRoute(() => healthOf(source, timeoutMs))] as const,
+          [source.name, await outsideContext(() => healthOf(source, timeoutMs))] as const,
       ),
     );
     const indicator = this.indicators.check(key);
@@ -50,8 +50,8 @@ export class TenancyHealthIndicator {
   }
 }
 
-async function healthOf(source: Source, timeoutMs: number): Promise<SourceHealth> {
-  const { primary, replicas } = source.placements.home;
+async function healthOf(source: NamedDataSource, timeoutMs: number): Promise<SourceHealth> {
+  const { primary, replicas } = source.placements.sourcePlacement;
   const monitors = replicas.map(({ endpoint }) => source.replicas.monitorOf(primary, endpoint));
   const [reached] = await Promise.all([
     reaches(source, timeoutMs),
@@ -67,10 +67,10 @@ async function healthOf(source: Source, timeoutMs: number): Promise<SourceHealth
   };
 }
 
-async function reaches(source: Source, timeoutMs: number): Promise<boolean> {
+async function reaches(source: NamedDataSource, timeoutMs: number): Promise<boolean> {
   if (source.engine.embedded) return true;
   try {
-    await ping(source, source.placements.home.primary, timeoutMs);
+    await ping(source, source.placements.sourcePlacement.primary, timeoutMs);
     return true;
   } catch (error) {
     // Where each tenant has a database, the source needs none of its own.

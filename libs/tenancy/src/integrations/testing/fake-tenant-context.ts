@@ -1,8 +1,8 @@
-import { attachContext } from '../../context/method-wrapper';
-import { outsideRoute } from '../../context/context';
+import { attachTenantContext } from '../../context/method-wrapper';
+import { outsideContext } from '../../context/context';
 import { TenantContext } from '../../context/tenant-context';
 import { TenantSettings } from '../../context/tenant-settings';
-import { refuseProblems } from '../../placement/source-options';
+import { throwIfProblems } from '../../placement/source-options';
 import { MemoryStore } from '../../tenants/memory-store';
 import type { TenantRecord } from '../../tenants/tenant';
 import { tenantProblems } from '../../tenants/tenant-record.schema';
@@ -25,7 +25,7 @@ export class FakeTenantContext extends TenantContext {
 
   /** Lets the `@ForEachTenant()` methods of `service` run over these tenants. */
   attach<T extends object>(service: T): T {
-    attachContext(service, this);
+    attachTenantContext(service, this);
     return service;
   }
 }
@@ -36,11 +36,11 @@ function registryOf(tenants: readonly (string | TenantRecord)[]): TenantRegistry
         typeof tenant === 'string' ? { id: tenant } : tenant,
       )
     : undefined;
-  refuseProblems(
+  throwIfProblems(
     'FakeTenantContext was given wrong tenants',
     records?.flatMap((record, index) => tenantProblems(record, `tenants[${index}]`)) ?? [
       "tenants must be an array, such as ['acme', 'globex']",
     ],
   );
-  return new TenantRegistry(new MemoryStore(records ?? []), outsideRoute);
+  return new TenantRegistry(new MemoryStore(records ?? []), outsideContext);
 }
