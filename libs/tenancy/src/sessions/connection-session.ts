@@ -1,7 +1,8 @@
 import type { Readable } from 'node:stream';
 import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
 import type { Failure } from '../engines/engine';
-import { fromFirstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
+import { firstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
+import { transactionControlOf } from '../engines/transaction-control';
 import { activeSnapshot, type Checkout, checkOut, type Intent, serverId } from './acquire-lease';
 import { translateFailure } from './failures';
 import { Loan } from './lease';
@@ -9,8 +10,11 @@ import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { noteRouting } from './routing-info';
 import type { IsolationLevel, Session, Statement } from './session';
 
-const OPENS_OR_SETS = /^(?:begin|start|set|savepoint)\b/i;
-const COMMITS = /^(?:commit|end)\b/i;
+/** Whether a statement that is no read only sets the stage for others, and writes nothing itself. */
+function onlyPrepares(sql: string): boolean {
+  const control = transactionControlOf(sql);
+  return control === 'begin' || control === 'savepoint' || firstWord(sql) === 'set';
+}
 
 /** Borrows one connection at its first statement, and keeps it until it is released. */
 export class ConnectionSession implements Session {
@@ -63,7 +67,7 @@ export class ConnectionSession implements Session {
       const result: unknown = await physical.query(sql, parameters, structured as true);
       if (held.binding.wantsPosition && !readOnly && mayWrite(sql, !structured)) {
         if (this.inTransaction) this.#wroteInTransaction = true;
-        else if (!OPENS_OR_SETS.test(fromFirstWord(sql))) await this.#recordWrite(held);
+        else if (!onlyPrepares(sql)) await this.#recordWrite(held);
       }
       return result;
     } catch (error) {
@@ -207,7 +211,7 @@ export class ConnectionSession implements Session {
     if (binding.readOnly || readOnly) return false;
     if (!this.inTransaction) return mayWrite(sql, !structured);
     const commitsImplicitly = this.pinned.source.engine.commitsImplicitly?.(sql) === true;
-    return commitsImplicitly || hasSeveralStatements(sql) || COMMITS.test(fromFirstWord(sql));
+    return commitsImplicitly || hasSeveralStatements(sql) || transactionControlOf(sql) === 'commit';
   }
 
   #translated<T>(held: Checkout, work: Promise<T>, mayCommit = false): Promise<T> {

@@ -1,15 +1,13 @@
 import type { Readable } from 'node:stream';
 import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
 import { currentContext } from '../context/context';
-import { fromFirstWord, isWrite } from '../engines/statements';
+import { isWrite } from '../engines/statements';
+import { endsTransaction, transactionControlOf } from '../engines/transaction-control';
 import { TenancyError } from '../errors';
 import type { ConnectionSession } from './connection-session';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { IsolationLevel, Session, Statement } from './session';
 import { Transaction } from './transaction';
-
-const ENDS_TRANSACTION =
-  /^(?:commit|end|abort|rollback|begin|start\s+transaction)\b(?!.*\b(?:to|not\s+atomic)\b)/i;
 
 /** A runner's way into the transaction of `@Transactional`. Its own transactions are savepoints. */
 export class JoinedSession implements Session {
@@ -28,8 +26,11 @@ export class JoinedSession implements Session {
 
   async query(runner: QueryRunner, statement: Statement): Promise<unknown> {
     const { sql } = statement;
+    const control = transactionControlOf(sql);
+    // On MySQL, BEGIN commits the transaction that is open.
     if (
-      ENDS_TRANSACTION.test(fromFirstWord(sql)) ||
+      control === 'begin' ||
+      endsTransaction(control) ||
       this.pinned.source.engine.commitsImplicitly?.(sql)
     ) {
       throw new TenancyError(

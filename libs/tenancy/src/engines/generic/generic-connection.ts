@@ -2,10 +2,8 @@ import type { Readable } from 'node:stream';
 import type { DataSource, QueryRunner } from 'typeorm';
 import type { Binding, Connection } from '../engine';
 import { SerialConnection } from '../serial-connection';
-import { fromFirstWord, isWrite } from '../statements';
-
-const CONTROLS_TRANSACTION =
-  /^(?:begin|start|commit|rollback|save|savepoint|release|set\s+transaction|pragma\s+read_uncommitted)\b/i;
+import { isWrite } from '../statements';
+import { transactionControlOf } from '../transaction-control';
 
 export const READ_ONLY_CODE = 'SQLITE_READONLY';
 
@@ -91,6 +89,6 @@ export class GenericConnection extends SerialConnection implements Connection {
 }
 
 function refuseWrite(sql: string, { readOnly }: Binding): void {
-  if (!readOnly || !isWrite(sql) || CONTROLS_TRANSACTION.test(fromFirstWord(sql))) return;
+  if (!readOnly || !isWrite(sql) || transactionControlOf(sql)) return;
   throw Object.assign(new Error('The statement writes'), { code: READ_ONLY_CODE });
 }

@@ -5,13 +5,20 @@ import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role } from '../engine';
 import { SerialConnection } from '../serial-connection';
-import { fromFirstWord, isWrite } from '../statements';
+import { isWrite } from '../statements';
+import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';
 import { TENANT_VARIABLE } from './names';
 import { identifier, literal } from './quoting';
 
 const IN_TRANSACTION_FLAG = 1;
-const CONTROLS_TRANSACTION = /^(?:commit|rollback|savepoint|release)\b/i;
-const FULL_ROLLBACK = /^rollback\s*$/i;
+/** What may run as it is where a read-only method has joined a transaction that may write. */
+const NEVER_NARROWED: readonly (TransactionControl | undefined)[] = [
+  'commit',
+  'rollback',
+  'savepoint',
+  'release',
+  'rollbackTo',
+];
 
 const POSITION = {
   mariadb: {
@@ -166,18 +173,14 @@ export class MysqlConnection extends SerialConnection implements Connection {
   }
 
   async #guarded<T>(sql: string, binding: Binding, work: () => Promise<T>): Promise<T> {
-    if (this.#transaction === 'aborted' && !FULL_ROLLBACK.test(fromFirstWord(sql))) {
+    if (this.#transaction === 'aborted' && !isPlain('rollback', sql)) {
       throw new TenancyError(
         'TRANSACTION_ABORTED',
         'The database rolled the transaction back, after a deadlock for one. Let that error through, and run the transaction again.',
       );
     }
-    if (
-      !binding.readOnly ||
-      this.#session.readOnly ||
-      CONTROLS_TRANSACTION.test(fromFirstWord(sql))
-    )
-      return work();
+    if (!binding.readOnly || this.#session.readOnly) return work();
+    if (NEVER_NARROWED.includes(transactionControlOf(sql))) return work();
     // An open transaction cannot turn read-only. So writes are refused by their words, and what a
     // function writes is undone.
     if (isWrite(sql)) throw Object.assign(new Error('The statement writes'), { errno: 1792 });

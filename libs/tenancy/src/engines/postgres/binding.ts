@@ -1,6 +1,6 @@
 import { TenancyError } from '../../errors';
 import type { Binding, BindingSettings, Engine } from '../engine';
-import { firstWord } from '../statements';
+import { endsTransaction, transactionControlOf } from '../transaction-control';
 import type { ExtraStatement } from './batch-query';
 import { ADMIN_SETTING, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
@@ -66,18 +66,23 @@ export function bindingStatementsOf({
 
 const QUOTED_OR_COMMENT =
   /--[^\n]*|\/\*[\s\S]*?\*\/|(?<![\w$])[eE]'(?:[^'\\]|\\[\s\S]|'')*'|'[^']*'|"[^"]*"|(?<![\w$])(\$(?:[^\W\d]\w*)?\$)[\s\S]*?\1/g;
-const ENDS_TRANSACTION =
-  /(?:^|;)\s*(?:commit|end|abort|prepare\s+transaction|rollback(?!\s+(?:(?:work|transaction)\s+)?to\b))\b[^;]*?(?:;[\s;]*[^\s;]|\band\s+chain)/i;
+const FUNCTION_BODY = /\bbegin\s+atomic\b[^]*?;\s*end\b/gi;
+const CHAINS = /\band\s+chain/i;
 
-const MAY_CHAIN = ['commit', 'end', 'abort', 'rollback'];
-
-/** What follows the end of a transaction in one text would run with no binding. */
+/** Refuses a text that goes on after its transaction ends, since the binding ends there too. */
 export function escapeFromBinding(text: string): TenancyError | undefined {
-  if (!text.includes(';') && !MAY_CHAIN.includes(firstWord(text))) return undefined;
-  const code = text
+  if (!text.includes(';') && !endsTransaction(transactionControlOf(text))) return undefined;
+  const statements = text
     .replace(QUOTED_OR_COMMENT, ' ')
-    .replace(/\bbegin\s+atomic\b[^]*?;\s*end\b/gi, ' ');
-  if (!ENDS_TRANSACTION.test(code)) return undefined;
+    .replace(FUNCTION_BODY, ' ')
+    .split(';')
+    .filter((statement) => statement.trim() !== '');
+  const escapes = statements.some(
+    (statement, index) =>
+      endsTransaction(transactionControlOf(statement)) &&
+      (index < statements.length - 1 || CHAINS.test(statement)),
+  );
+  if (!escapes) return undefined;
   return new TenancyError(
     'ISOLATION_UNSAFE',
     'An SQL text ends its transaction and then goes on, which would leave the rest without its tenant. Send what follows the COMMIT or ROLLBACK as a query of its own.',

@@ -5,15 +5,13 @@ import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role } from '../engine';
 import { SerialConnection } from '../serial-connection';
 import { firstWord, fromFirstWord, hasSeveralStatements } from '../statements';
+import { isPlain, transactionControlOf } from '../transaction-control';
 import type { BatchQueryClass, ExtraStatement } from './batch-query';
 import { escapeFromBinding, type BindingStatements, bindingStatementsOf } from './binding';
 import { ADMIN_SETTING, TENANT_SETTING } from './names';
 import { PostgresWire, type QueryConfig } from './postgres-wire';
 import { PreparedStatements } from './prepared-statements';
 
-const OPENS_TRANSACTION = /^(?:begin|start\s+transaction)\b/i;
-const CONTROLS_TRANSACTION =
-  /^(?:commit|end|abort|rollback|savepoint|release|set\s+transaction)\b/i;
 const MAY_COMMIT_INSIDE = ['call', 'do'];
 const SHUNS_TRANSACTIONS =
   /^vacuum\b|^(?:create|drop|reindex)\b[^;]*?\b(?:concurrently|database)\b/i;
@@ -154,12 +152,13 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   async #inOpenTransaction(config: QueryConfig, binding: Binding): Promise<pg.QueryResult> {
-    if (!CONTROLS_TRANSACTION.test(fromFirstWord(config.text))) {
+    const control = transactionControlOf(config.text);
+    if (control === undefined || control === 'begin') {
       const narrows = binding.readOnly && !this.#transactionIsReadOnly;
       const send = () => this.#wire.send(config, undefined, pathOf(binding));
       return narrows ? this.#inBlock(binding, send) : send();
     }
-    if (!/^commit\s*$/i.test(fromFirstWord(config.text))) return this.#wire.send(config);
+    if (!isPlain('commit', config.text)) return this.#wire.send(config);
     const after = binding.wantsPosition ? [{ text: WRITTEN_POSITION }] : [];
     const result = await this.#wire.send(config, {
       before: [],
@@ -188,7 +187,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
       return { command: 'START', rows: [], fields: [], rowCount: null, oid: 0 };
     }
     const several = !values?.length && hasSeveralStatements(text);
-    if (several || OPENS_TRANSACTION.test(fromFirstWord(text))) {
+    if (several || transactionControlOf(text) === 'begin') {
       await this.#discardIfDue();
       const commands = settings?.commands ?? [];
       const [before, after] = several ? [commands, []] : [[], commands];
