@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Endpoint } from '../engines/engine';
 import { describeError, withoutPasswords } from '../errors';
 import { ping } from '../integrations/terminus/ping';
+import { withAdminSession, withDirectSession } from '../provisioning/admin-session';
 import { rowProblems, uniqueKeyWarnings } from '../provisioning/row-check';
-import { withDirectSession, withAdminSession } from '../provisioning/admin-session';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 
 export const CHECKS = [

@@ -9,17 +9,17 @@ import {
 } from 'rxjs';
 import { MAX_TIMER_MS } from '../deadline';
 import { hasCode, TenancyError } from '../errors';
-import { logFailure } from './error-log';
-import { foreignValue, isUnderOtherTenant } from './foreign-values';
-import { keepTenant, relay } from './keep-tenant';
 import {
   captureAsyncScope,
+  type Context,
   currentContext,
   newContext,
   outsideContext,
-  type Context,
   runInContext,
 } from './context';
+import { logFailure } from './error-log';
+import { foreignValue, isUnderOtherTenant } from './foreign-values';
+import { keepTenant, relay } from './keep-tenant';
 import { onTenantEnd } from './tenant-end';
 
 export interface ByTenantOptions {

@@ -2,10 +2,10 @@ import { TenancyError } from '../errors';
 import type { Provenance } from '../tenants/creation';
 import { tenantKey } from '../tenants/tenant-id';
 import { CONSISTENCY_HEADER, readToken, writeToken } from './consistency-token';
-import { CREATION_HEADER, readCreation, writeCreation } from './creation-header';
 import { currentContext } from './context';
-import { expiryOf, sign, type SignatureKind, verify } from './signature';
+import { CREATION_HEADER, readCreation, writeCreation } from './creation-header';
 import type { RequestState } from './request-state';
+import { expiryOf, sign, type SignatureKind, verify } from './signature';
 
 export const TENANT_HEADER = 'x-tenant-id';
 export const SIGNATURE_HEADER = 'x-tenant-signature';

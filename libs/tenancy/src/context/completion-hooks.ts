@@ -1,5 +1,5 @@
-import { logFailure } from './error-log';
 import { bindToContext, currentContext } from './context';
+import { logFailure } from './error-log';
 
 type Hook = () => unknown;
 type Outcome = 'commit' | 'rollback';

@@ -1,6 +1,6 @@
 import 'reflect-metadata';
 import { TenancyError } from '../errors';
-import { missingTenant, type Context } from './context';
+import { type Context, missingTenant } from './context';
 
 /** A data source's name. Numbers are for numeric enums. */
 export type DataSourceName = string | number;

@@ -1,5 +1,5 @@
-import { ReadOnly, TenantScoped, UseDataSource } from './decorators';
 import { currentContext } from './context';
+import { ReadOnly, TenantScoped, UseDataSource } from './decorators';
 
 /** What the current context says of the next statement. */
 function seen() {

@@ -1,13 +1,13 @@
 import { createParamDecorator } from '@nestjs/common';
 import { TenancyError } from '../errors';
-import { contextDecorator, type RouteDecorator } from './method-wrapper';
+import { currentContext } from './context';
 import {
   type DataSourceName,
   type DataSourceSelection,
   type DecoratorOptions,
   optionsForName,
 } from './decorator-options';
-import { currentContext } from './context';
+import { contextDecorator, type RouteDecorator } from './method-wrapper';
 
 /**
  * Requires a tenant. `{ authorize: false }` skips `authorize`, for log-in routes, and

@@ -3,8 +3,8 @@
 
 import { TenancyError } from '../errors';
 import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-registry';
+import { type Context, currentContext } from './context';
 import { EntityOrigin } from './entity-origin';
-import { currentContext, type Context } from './context';
 
 /** How many objects of one value are searched for entities. */
 const MAX_OBJECTS = 1_000;

@@ -5,6 +5,7 @@ import { PassThrough, Readable } from 'node:stream';
 import { types } from 'node:util';
 import { StreamableFile } from '@nestjs/common';
 import { catchError, isObservable, Observable, takeUntil, tap, throwError } from 'rxjs';
+import { type Context, runInContext } from './context';
 import { forClient, isServerError, logServerError } from './error-log';
 import {
   foreignValue,
@@ -15,7 +16,6 @@ import {
 } from './foreign-values';
 import { keepTenant } from './keep-tenant';
 import { keepInContext, nodeStreamOf, observeInContext } from './lazy-results';
-import { type Context, runInContext } from './context';
 import { AFTER_A_SECOND, onTenantEnd } from './tenant-end';
 
 /** `request` has one answer: an HTTP route, or a GraphQL field. */

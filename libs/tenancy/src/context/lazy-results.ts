@@ -4,14 +4,14 @@ import { Stream } from 'node:stream';
 import { types } from 'node:util';
 import { StreamableFile } from '@nestjs/common';
 import { isObservable, Observable, Subject } from 'rxjs';
-import { foreignValue, isUnderOtherTenant } from './foreign-values';
 import {
   bindToContext,
   captureAsyncScope,
-  currentContext,
   type Context,
+  currentContext,
   runInContext,
 } from './context';
+import { foreignValue, isUnderOtherTenant } from './foreign-values';
 
 const BOUND = Symbol('tenancy.bound');
 /** The methods in which a Node stream does its work. */

@@ -1,18 +1,18 @@
 import { types } from 'node:util';
 import { TenancyError } from '../errors';
-import { guardResult, type HandlerKind, handlerKindOf } from './handler-results';
-import { callInContext } from './lazy-results';
+import { currentContext, newContext, runInContext } from './context';
 import {
   declaredOptions,
   declareOptions,
+  type DecoratorOptions,
   deriveContext,
   describeMethod,
   lineageOf,
   type MethodKey,
-  type DecoratorOptions,
   resolveOptions,
 } from './decorator-options';
-import { currentContext, newContext, runInContext } from './context';
+import { guardResult, type HandlerKind, handlerKindOf } from './handler-results';
+import { callInContext } from './lazy-results';
 import type { TenantContext } from './tenant-context';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;

@@ -3,10 +3,10 @@ import { hasCode, TenancyError } from '../errors';
 import type { MaybePromise } from '../maybe-promise';
 import type { Tenant } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
-import type { TenantSnapshot, TenantRegistry } from '../tenants/tenant-registry';
+import type { TenantRegistry, TenantSnapshot } from '../tenants/tenant-registry';
+import { currentContext, missingTenant, newContext, runInContext } from './context';
 import { logFailure } from './error-log';
 import { callInContext } from './lazy-results';
-import { currentContext, missingTenant, newContext, runInContext } from './context';
 
 /** Looks a tenant up for work that may have one already, and then must stay with it. */
 export function sameOrFirstTenant(

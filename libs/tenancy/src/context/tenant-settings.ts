@@ -1,5 +1,5 @@
 import { recordFault, TenancyError } from '../errors';
-import { isSameTenant, type TenantSnapshot, type TenantRegistry } from '../tenants/tenant-registry';
+import { isSameTenant, type TenantRegistry, type TenantSnapshot } from '../tenants/tenant-registry';
 import { isObject, problemsOf } from '../tenants/validation';
 import { currentContext, missingTenant } from './context';
 

@@ -13,12 +13,12 @@ import {
   type HttpAdapterHost,
   type ModulesContainer,
 } from '@nestjs/core';
+import { type Context, currentContext, runInContext } from '../context/context';
 import { logServerError } from '../context/error-log';
 import { methodsOf } from '../context/method-wrapper';
-import { currentContext, type Context, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
-import { TenantAuthorizer, type IncomingCall } from './tenant-authorizer';
+import { type IncomingCall, TenantAuthorizer } from './tenant-authorizer';
 
 const WRAPPED = Symbol('tenancy.enhancer');
 const GUARDS = '__guards__';

@@ -1,13 +1,12 @@
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { ContextClsStoreMap } from 'nestjs-cls';
+import { type Context, currentStore, newContext, runInContext } from '../context/context';
 import { forClient } from '../context/error-log';
 import { notePublishers } from '../context/foreign-values';
 import { guardIterator } from '../context/handler-results';
-import { currentStore, newContext, type Context, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
 import { isObject } from '../tenants/validation';
-import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 import {
   type Field,
   type FieldCall,
@@ -22,6 +21,7 @@ import {
 import type { Handshakes, SocketLike } from './handshakes';
 import { httpResolutionOf } from './http-transport-adapter';
 import type { TenantRequest } from './resolvers';
+import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 
 /** One root field of an operation, which is authorized for all the fields below it. */
 interface Root {

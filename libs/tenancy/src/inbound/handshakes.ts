@@ -1,7 +1,7 @@
 import { RequestState } from '../context/request-state';
 import { isSameTenant, replacedTenant, type TenantSnapshot } from '../tenants/tenant-registry';
-import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 import type { TenantRequest } from './resolvers';
+import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 
 interface HasUser {
   readonly user?: unknown;

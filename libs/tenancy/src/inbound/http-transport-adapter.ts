@@ -4,9 +4,9 @@ import { ClsServiceManager, ContextClsStoreMap } from 'nestjs-cls';
 import { readToken } from '../context/consistency-token';
 import { currentContext, currentStore, runInContext } from '../context/context';
 import { andThen } from '../maybe-promise';
-import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 import { HttpResponses, type ResponseOptions } from './http-response';
 import { cookieValues, type Stage, type TenantRequest } from './resolvers';
+import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 import { HeaderReads } from './vary';
 
 const cls = ClsServiceManager.getClsService();

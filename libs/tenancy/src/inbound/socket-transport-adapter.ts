@@ -1,13 +1,12 @@
 import type { NestInterceptor, Type, WebSocketAdapter } from '@nestjs/common';
 import type { ApplicationConfig } from '@nestjs/core';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
+import { type Context, currentContext, outsideContext, runInContext } from '../context/context';
 import { logFailure } from '../context/error-log';
 import { callInContext } from '../context/lazy-results';
 import { resolveMethod } from '../context/method-wrapper';
-import { currentContext, outsideContext, type Context, runInContext } from '../context/context';
 import type { RequestState } from '../context/request-state';
 import { andThen, type MaybePromise } from '../maybe-promise';
-import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 import {
   closeWithTenant,
   enhanceGateway,
@@ -19,6 +18,7 @@ import {
 } from './gateways';
 import type { Handshakes, SocketLike } from './handshakes';
 import type { TenantRequest } from './resolvers';
+import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
 
 type Client = GatewayClient & SocketLike & { readonly request?: TenantRequest };
 type Callback = (...args: unknown[]) => unknown;

@@ -6,15 +6,15 @@ import {
 } from '@nestjs/common';
 import { ContextClsStoreMap } from 'nestjs-cls';
 import { defer, type Observable } from 'rxjs';
-import { methodsOf, type ResolvedMethod, resolveMethod } from '../context/method-wrapper';
-import { deriveContext, type DecoratorOptions } from '../context/decorator-options';
 import {
+  type Context,
   currentContext,
   currentStore,
   newContext,
-  type Context,
   runInContext,
 } from '../context/context';
+import { type DecoratorOptions, deriveContext } from '../context/decorator-options';
+import { methodsOf, type ResolvedMethod, resolveMethod } from '../context/method-wrapper';
 import type { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';

@@ -5,7 +5,7 @@ import {
   TENANT_HEADER,
   type TenantCarrier,
 } from '../context/carrier';
-import { newContext, type Context } from '../context/context';
+import { type Context, newContext } from '../context/context';
 import { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
@@ -14,10 +14,9 @@ import type { Tenant } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
 import {
   requireActive,
-  type TenantSnapshot,
   type TenantRegistry,
+  type TenantSnapshot,
 } from '../tenants/tenant-registry';
-import type { HeaderReads } from './vary';
 import {
   type Stage,
   STAGES,
@@ -25,6 +24,7 @@ import {
   type TenantRequest,
   type TenantResolver,
 } from './resolvers';
+import type { HeaderReads } from './vary';
 
 export interface AuthorizeContext<User = unknown> {
   /** What a guard put on the request or socket. */

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
+import { type Context, newContext, outsideContext, runInContext } from '../context/context';
 import { markLogged } from '../context/error-log';
-import { newContext, outsideContext, type Context, runInContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import { hasCode, TenancyError } from '../errors';
 import type { Runtime } from '../module/runtime';

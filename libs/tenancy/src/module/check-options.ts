@@ -1,6 +1,6 @@
 import { IsBoolean, IsObject, IsOptional, Matches } from 'class-validator';
 import { settingsProblems } from '../context/tenant-settings';
-import { Count, throwIfProblems, sourceProblems } from '../placement/source-options';
+import { Count, sourceProblems, throwIfProblems } from '../placement/source-options';
 import type { TenantRecord } from '../tenants/tenant';
 import { tenantProblems } from '../tenants/tenant-record.schema';
 import {

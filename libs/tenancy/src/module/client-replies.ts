@@ -1,6 +1,6 @@
 import type { Observable } from 'rxjs';
-import { keepTenant } from '../context/keep-tenant';
 import { lineageOf } from '../context/decorator-options';
+import { keepTenant } from '../context/keep-tenant';
 
 const BOUND = Symbol('tenancy.replies');
 

@@ -1,7 +1,7 @@
 import type { ModulesContainer } from '@nestjs/core';
 import { getDataSourceToken, TypeOrmModule } from '@nestjs/typeorm';
-import { methodsOf, wrapClass } from '../context/method-wrapper';
 import { declaredOptions, describeMethod, lineageOf } from '../context/decorator-options';
+import { methodsOf, wrapClass } from '../context/method-wrapper';
 
 export function wrappersOf(modules: ModulesContainer) {
   return [...modules.values()].flatMap(({ providers, controllers, injectables }) => [

@@ -7,10 +7,10 @@ import type {
 import type { ModuleRef } from '@nestjs/core';
 import type { SigningOptions } from '../context/carrier';
 import type { SettingsClass } from '../context/tenant-settings';
-import type { Authorize } from '../inbound/tenant-authorizer';
 import type { AnnotatedResolver, TenantResolver } from '../inbound/resolvers';
-import type { NewTenant } from '../provisioning/tenant-manager';
+import type { Authorize } from '../inbound/tenant-authorizer';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
+import type { NewTenant } from '../provisioning/tenant-manager';
 import type { Tenant, TenantRecord } from '../tenants/tenant';
 import type { TenantCacheOptions } from '../tenants/tenant-registry';
 import type { TenantStore } from '../tenants/tenant-store';

@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
 import type { EntityMetadata, QueryRunner } from 'typeorm';
-import type { BindingSettings, Endpoint, AdminSession, Sql } from '../engines/engine';
+import type { AdminSession, BindingSettings, Endpoint, Sql } from '../engines/engine';
 import type { PoolRole } from '../pools/pool';
 import { ConnectionSession } from '../sessions/connection-session';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { NamedDataSource } from '../sources/named-data-source';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
 
 /** A site, with a DataSource whose every statement goes through the site's one connection. */
 export interface PinnedAdminSession extends AdminSession {

@@ -1,12 +1,12 @@
 import { DataSource } from 'typeorm';
 import { TenancyError } from '../errors';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { NamedDataSource } from '../sources/named-data-source';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import {
-  withMaintenanceSession,
   limitedTo,
   unlessMissing,
   withAdminSession,
+  withMaintenanceSession,
 } from './admin-session';
 
 const DRAIN_TIMEOUT_MS = 10_000;

@@ -1,13 +1,13 @@
 import { Logger } from '@nestjs/common';
 import type { Endpoint } from '../engines/engine';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import type { NamedDataSource } from '../sources/named-data-source';
 import { throwIfProblems } from '../placement/source-options';
+import type { NamedDataSource } from '../sources/named-data-source';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import { isMissingDatabase, withAdminSession } from './admin-session';
 import { Attempts } from './attempts';
 import { markDone } from './placement-marker';
 import { rowProblems, uniqueKeyWarnings } from './row-check';
 import { applyPlan, hasSharedTables, migrationState, type Plan } from './schema-changes';
-import { isMissingDatabase, withAdminSession } from './admin-session';
 
 const logger = new Logger('Tenancy');
 

@@ -4,17 +4,17 @@ import { startWith } from 'rxjs';
 import { currentContext, outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import { describeError, hasCode, TenancyError } from '../errors';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import type { Preparer, NamedDataSource } from '../sources/named-data-source';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
+import type { NamedDataSource, Preparer } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
 import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-registry';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import { withAdminSession } from './admin-session';
 import { Attempts } from './attempts';
 import { emptyPlacement } from './drop';
 import { inParallel } from './in-parallel';
 import { endpointsOf, pinnedToSource, PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables } from './schema-changes';
-import { withAdminSession } from './admin-session';
 import { isNewTo, type SetupOptions, TenantSetup } from './tenant-setup';
 
 export interface ProvisionerOptions extends SetupOptions {

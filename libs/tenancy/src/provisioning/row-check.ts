@@ -2,7 +2,7 @@ import type { Endpoint, Sql, UniqueKey } from '../engines/engine';
 import type { EntityLayout } from '../engines/entity-layout';
 import { hasCode } from '../errors';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import { withDirectSession, withoutRowTenant, withAdminSession } from './admin-session';
+import { withAdminSession, withDirectSession, withoutRowTenant } from './admin-session';
 
 /** How a row tenant could get at another's rows, asked as the roles that serve them. */
 export async function rowProblems(

@@ -1,15 +1,15 @@
 import { type DataSource, MigrationExecutor } from 'typeorm';
 import type { RowSecurity } from '../engines/engine';
 import { TenancyError } from '../errors';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { NamedDataSource } from '../sources/named-data-source';
-import { confineMigrations } from './migration-guard';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import {
-  type PinnedAdminSession,
   limitedTo,
+  type PinnedAdminSession,
   unlessMissing,
   withAdminSession,
 } from './admin-session';
+import { confineMigrations } from './migration-guard';
 
 export interface Plan {
   migrate?: boolean;

@@ -1,14 +1,14 @@
 import { newContext, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import { unlessMissing, withAdminSession, withDirectSession } from './admin-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
 import { markDone, readMarker, writeMarker } from './placement-marker';
 import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables, migrationState, type Plan } from './schema-changes';
-import { withDirectSession, unlessMissing, withAdminSession } from './admin-session';
 
 export interface SetupOptions {
   service: string;

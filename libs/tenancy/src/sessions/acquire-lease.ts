@@ -2,13 +2,13 @@ import { createHash } from 'node:crypto';
 import type { Context } from '../context/context';
 import type { Binding, Endpoint } from '../engines/engine';
 import { hasCode, TenancyError } from '../errors';
+import type { ResolvedPlacement } from '../placement/placements';
 import type { PooledConnection, PoolRole } from '../pools/pool';
 import type { ReplicaChoice } from '../pools/replica-set';
-import type { TenantSnapshot } from '../tenants/tenant-registry';
-import { withSource } from './failures';
-import type { ResolvedPlacement } from '../placement/placements';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { NamedDataSource } from '../sources/named-data-source';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import { withSource } from './failures';
 
 /** What a session wants of its connection. */
 export interface Intent {

@@ -3,10 +3,10 @@ import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
 import type { Failure } from '../engines/engine';
 import { firstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
 import { transactionControlOf } from '../engines/transaction-control';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { activeSnapshot, type Checkout, checkOut, type Intent, serverId } from './acquire-lease';
 import { translateFailure } from './failures';
 import { Loan } from './lease';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { noteRouting } from './routing-info';
 import type { IsolationLevel, Session, Statement } from './session';
 

@@ -1,8 +1,8 @@
+import { currentContext } from '../context/context';
 import type { Failure } from '../engines/engine';
 import { hasCode, TenancyError } from '../errors';
-import { currentContext } from '../context/context';
-import type { Intent } from './acquire-lease';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { Intent } from './acquire-lease';
 
 /** Notes on an error which source could not be reached, for those who wait for it to come back. */
 export function withSource<E>(error: E, source: string): E {

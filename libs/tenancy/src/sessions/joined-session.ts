@@ -4,8 +4,8 @@ import { currentContext } from '../context/context';
 import { isWrite } from '../engines/statements';
 import { endsTransaction, transactionControlOf } from '../engines/transaction-control';
 import { TenancyError } from '../errors';
-import type { ConnectionSession } from './connection-session';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { ConnectionSession } from './connection-session';
 import type { IsolationLevel, Session, Statement } from './session';
 import { Transaction } from './transaction';
 

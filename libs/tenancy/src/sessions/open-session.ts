@@ -1,8 +1,8 @@
 import type { ReplicationMode } from 'typeorm';
-import { currentContext, type Context } from '../context/context';
+import { type Context, currentContext } from '../context/context';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { ConnectionSession } from './connection-session';
 import { JoinedSession } from './joined-session';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { Session } from './session';
 import { Transaction } from './transaction';
 

@@ -1,8 +1,8 @@
 import type { QueryRunner } from 'typeorm';
 import { currentContext } from '../context/context';
 import type { Role } from '../engines/engine';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { SourceHost } from '../sources/named-data-source';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
 
 export interface RoutingInfo {
   readonly tenantId: string | undefined;

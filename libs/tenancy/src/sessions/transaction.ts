@@ -1,16 +1,16 @@
 import { from, isObservable, lastValueFrom, mergeAll, toArray } from 'rxjs';
 import type { QueryRunner } from 'typeorm';
 import { CompletionHooks } from '../context/completion-hooks';
-import { callInContext, isGenerator } from '../context/lazy-results';
 import { type Context, type ContextTransaction, runInContext } from '../context/context';
+import { callInContext, isGenerator } from '../context/lazy-results';
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
 import { isThenable } from '../maybe-promise';
-import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-registry';
-import { ConnectionSession } from './connection-session';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import type { IsolationLevel } from './session';
 import type { NamedDataSource } from '../sources/named-data-source';
+import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-registry';
+import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import { ConnectionSession } from './connection-session';
+import type { IsolationLevel } from './session';
 
 export type { IsolationLevel };
 

@@ -1,6 +1,6 @@
+import type { Context } from '../context/context';
 import { callInContext } from '../context/lazy-results';
 import { contextDecorator, type RouteDecorator } from '../context/method-wrapper';
-import type { Context } from '../context/context';
 import { TenancyError } from '../errors';
 import { isThenable } from '../maybe-promise';
 import { type IsolationLevel, Transaction } from './transaction';

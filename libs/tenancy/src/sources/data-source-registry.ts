@@ -1,16 +1,16 @@
 import { Logger } from '@nestjs/common';
 import { LRUCache } from 'lru-cache';
 import type { BaseEntity, DataSource } from 'typeorm';
-import { currentContext, DEFAULT_SOURCE, type Context } from '../context/context';
+import { type Context, currentContext, DEFAULT_SOURCE } from '../context/context';
 import type { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
+import { PlacementOwners } from '../placement/placement-owners';
+import type { TenancyDataSourceOptions } from '../placement/source-options';
 import type { Pools } from '../pools/pools';
 import type { TenantRegistry } from '../tenants/tenant-registry';
-import { PlacementOwners } from '../placement/placement-owners';
 import { guardReload } from '../typeorm/entity-ownership';
 import { followSource } from '../typeorm/injected-data-source';
-import { type Preparer, NamedDataSource, type SourceHost } from './named-data-source';
-import type { TenancyDataSourceOptions } from '../placement/source-options';
+import { NamedDataSource, type Preparer, type SourceHost } from './named-data-source';
 
 /** The named sources of one app. */
 export class DataSourceRegistry implements SourceHost {

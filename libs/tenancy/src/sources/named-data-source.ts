@@ -1,24 +1,24 @@
 import type { DataSourceOptions } from 'typeorm';
-import { missingTenant, outsideContext, type Context } from '../context/context';
+import { type Context, missingTenant, outsideContext } from '../context/context';
 import { defined } from '../defined';
 import type { Endpoint, Engine } from '../engines/engine';
 import { engineFor } from '../engines/engine-for';
 import { EntityLayout } from '../engines/entity-layout';
 import { recordFault } from '../errors';
+import { omit } from '../placement/endpoints';
+import { entityProblems, placementProblems } from '../placement/entity-rules';
+import type { PlacementOwners } from '../placement/placement-owners';
+import { Placements, type ResolvedPlacement } from '../placement/placements';
+import {
+  ROUTING_OPTIONS,
+  type TenancyDataSourceOptions,
+  throwIfProblems,
+} from '../placement/source-options';
 import type { Pool, PoolRole, PoolSettings } from '../pools/pool';
 import type { Pools } from '../pools/pools';
 import { ReplicaSet } from '../pools/replica-set';
-import type { TenantSnapshot, TenantRegistry } from '../tenants/tenant-registry';
-import type { PlacementOwners } from '../placement/placement-owners';
-import { omit } from '../placement/endpoints';
-import { entityProblems, placementProblems } from '../placement/entity-rules';
-import { type ResolvedPlacement, Placements } from '../placement/placements';
+import type { TenantRegistry, TenantSnapshot } from '../tenants/tenant-registry';
 import { type PinnedDataSource, RoutedDataSource } from '../typeorm/routed-data-source';
-import {
-  throwIfProblems,
-  ROUTING_OPTIONS,
-  type TenancyDataSourceOptions,
-} from '../placement/source-options';
 
 /** Sets up the places of sources. It is the provisioning layer's to implement. */
 export interface Preparer {

@@ -1,19 +1,19 @@
 import { Logger } from '@nestjs/common';
 import type { DataSource, EntityManager } from 'typeorm';
-import { callInContext } from '../context/lazy-results';
-import { type DataSourceName, deriveContext, optionsForName } from '../context/decorator-options';
 import { currentContext, DEFAULT_SOURCE, newContext } from '../context/context';
+import { type DataSourceName, deriveContext, optionsForName } from '../context/decorator-options';
+import { callInContext } from '../context/lazy-results';
 import { sameOrFirstTenant } from '../context/tenant-context';
 import { TenancyError } from '../errors';
-import type { PoolStats, ServerStats } from '../pools/pools';
-import type { ReplicaStats } from '../pools/replica-set';
-import { tenantKey } from '../tenants/tenant-id';
-import { ConnectionSession } from '../sessions/connection-session';
 import {
-  throwIfProblems,
   sourceProblems,
   type TenancyDataSourceOptions,
+  throwIfProblems,
 } from '../placement/source-options';
+import type { PoolStats, ServerStats } from '../pools/pools';
+import type { ReplicaStats } from '../pools/replica-set';
+import { ConnectionSession } from '../sessions/connection-session';
+import { tenantKey } from '../tenants/tenant-id';
 import type { DataSourceRegistry } from './data-source-registry';
 
 export interface TenancyStats {

@@ -1,6 +1,6 @@
 import { EntitySchema, type EntityMetadata, type EntityTarget, type ObjectLiteral } from 'typeorm';
-import { EntityOrigin } from '../context/entity-origin';
 import { currentContext } from '../context/context';
+import { EntityOrigin } from '../context/entity-origin';
 import { columnValue } from '../engines/entity-layout';
 import { TenancyError } from '../errors';
 import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-registry';

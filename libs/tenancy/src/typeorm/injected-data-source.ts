@@ -1,6 +1,6 @@
 import type { DataSource } from 'typeorm';
-import type { RoutedDataSource } from './routed-data-source';
 import type { NamedDataSource } from '../sources/named-data-source';
+import type { RoutedDataSource } from './routed-data-source';
 
 /** All that differs between two sources' DataSources. */
 const OF_SOURCE = [

@@ -2,8 +2,8 @@
 // relations would load from whichever tenant is current.
 
 import type { DataSource } from 'typeorm';
-import { EntityOrigin } from '../context/entity-origin';
 import { currentContext } from '../context/context';
+import { EntityOrigin } from '../context/entity-origin';
 import { refuseForeign } from './entity-ownership';
 import type { RoutedDataSource } from './routed-data-source';
 import type { RoutedQueryRunner } from './routed-query-runner';

@@ -10,19 +10,19 @@ import {
 import { currentContext } from '../context/context';
 import type { Endpoint } from '../engines/engine';
 import { TenancyError } from '../errors';
-import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { ResolvedPlacement } from '../placement/placements';
 import {
   BY_STATEMENT,
   combineRoles,
-  openSession,
   type ContextRole,
+  openSession,
 } from '../sessions/open-session';
-import type { ResolvedPlacement } from '../placement/placements';
+import type { NamedDataSource } from '../sources/named-data-source';
+import type { TenantSnapshot } from '../tenants/tenant-registry';
 import { TenantQueryCache } from './query-cache';
 import { defineOwnLoaders } from './relation-loaders';
 import { RoutedEntityManager } from './routed-entity-manager';
 import { type RunnerFactory, runnerFactory } from './routed-query-runner';
-import type { NamedDataSource } from '../sources/named-data-source';
 
 export type PinnedDataSource = RoutedDataSource & { readonly placement: ResolvedPlacement };
 

@@ -1,9 +1,9 @@
 import { EntityManager } from 'typeorm';
 import { CompletionHooks } from '../context/completion-hooks';
 import { currentContext, newContext, runInContext } from '../context/context';
+import { type IsolationLevel, Transaction } from '../sessions/transaction';
 import { beforePersist } from './entity-ownership';
 import type { RoutedDataSource } from './routed-data-source';
-import { type IsolationLevel, Transaction } from '../sessions/transaction';
 
 type Work<T> = (manager: EntityManager) => Promise<T>;
 type Persist = 'save' | 'remove' | 'softRemove' | 'recover';

@@ -9,10 +9,10 @@ import {
 } from 'typeorm';
 import { bindToContext, currentContext } from '../context/context';
 import { onTenantEnd } from '../context/tenant-end';
-import { ownershipBroadcaster } from './entity-ownership';
 import type { ContextRole } from '../sessions/open-session';
-import type { PinnedDataSource } from './routed-data-source';
 import type { IsolationLevel, Session } from '../sessions/session';
+import { ownershipBroadcaster } from './entity-ownership';
+import type { PinnedDataSource } from './routed-data-source';
 import { tenantBroadcaster } from './tenant-broadcaster';
 
 export interface RoutedQueryRunner extends QueryRunner {

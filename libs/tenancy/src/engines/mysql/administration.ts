@@ -1,9 +1,9 @@
 import { digest } from '../digest';
 import {
   type Administration,
+  type AdminSession,
   driverErrorOf,
   type Placement,
-  type AdminSession,
   type Sql,
 } from '../engine';
 import { columnValue, type TenantTable } from '../entity-layout';

@@ -1,7 +1,7 @@
 import { driverErrorOf, type Placement, REINSTALL, type Sql } from '../engine';
 import type { EntityLayout, TenantTable } from '../entity-layout';
 import { tablesIn } from './administration';
-import { type Catalog, callCatalog, readCatalog, type View } from './catalog';
+import { callCatalog, type Catalog, readCatalog, type View } from './catalog';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
 import { rowObjects, TRIGGER_PREFIX } from './row-views';

@@ -7,7 +7,7 @@ import { SerialConnection } from '../serial-connection';
 import { firstWord, fromFirstWord, hasSeveralStatements } from '../statements';
 import { isPlain, transactionControlOf } from '../transaction-control';
 import type { BatchQueryClass, ExtraStatement } from './batch-query';
-import { escapeFromBinding, type BindingStatements, bindingStatementsOf } from './binding';
+import { type BindingStatements, bindingStatementsOf, escapeFromBinding } from './binding';
 import { ADMIN_SETTING, TENANT_SETTING } from './names';
 import { PostgresWire, type QueryConfig } from './postgres-wire';
 import { PreparedStatements } from './prepared-statements';

@@ -1,4 +1,4 @@
-import type { RowSecurity, AdminSession, UniqueKey } from '../engine';
+import type { AdminSession, RowSecurity, UniqueKey } from '../engine';
 import { grantsOnSchema } from './administration';
 import { TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';

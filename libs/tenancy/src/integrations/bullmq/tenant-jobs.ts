@@ -1,8 +1,8 @@
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host';
 import { DelayedError, type FlowProducer, type Job, type Queue, UnrecoverableError } from 'bullmq';
 import { TENANT_HEADER } from '../../context/carrier';
+import { type Context, outsideContext, runInContext } from '../../context/context';
 import { logFailure } from '../../context/error-log';
-import { outsideContext, type Context, runInContext } from '../../context/context';
 import { answerWithin } from '../../deadline';
 import { TenancyError } from '../../errors';
 import type { Runtime } from '../../module/runtime';

@@ -1,9 +1,9 @@
 import type { ArgumentsHost } from '@nestjs/common';
 import { ContextClsStoreMap } from 'nestjs-cls';
-import { currentStore, type Context, runInContext } from '../../context/context';
+import { type Context, currentStore, runInContext } from '../../context/context';
 import type { TenancyError } from '../../errors';
-import type { IncomingCall, TenantResolution } from '../../inbound/tenant-authorizer';
 import type { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
+import type { IncomingCall, TenantResolution } from '../../inbound/tenant-authorizer';
 
 const DELIVERY = Symbol('tenancy.delivery');
 

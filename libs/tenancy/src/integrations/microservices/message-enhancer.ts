@@ -15,9 +15,9 @@ import {
 } from '@nestjs/common/constants';
 import { PATTERN_HANDLER_METADATA } from '@nestjs/microservices/constants';
 import { firstValueFrom, type Observable, of, throwError } from 'rxjs';
+import { currentContext } from '../../context/context';
 import { logServerError } from '../../context/error-log';
 import { methodsOf } from '../../context/method-wrapper';
-import { currentContext } from '../../context/context';
 import { TenancyError } from '../../errors';
 import { isPassing, isPermanent } from '../delivery-rules';
 import { Delivery } from './delivery';

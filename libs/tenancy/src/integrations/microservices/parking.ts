@@ -7,12 +7,12 @@ import { TENANT_HEADER } from '../../context/carrier';
 import { logFailure } from '../../context/error-log';
 import { withDeadline } from '../../deadline';
 import { describeError, TenancyError } from '../../errors';
-import type { MaybePromise } from '../../maybe-promise';
 import type { TenantResolution } from '../../inbound/tenant-authorizer';
+import type { MaybePromise } from '../../maybe-promise';
 import type { Runtime } from '../../module/runtime';
 import { describeWork, isPassing, logOutcome, RETRY_DELAY_MS } from '../delivery-rules';
 import { Readiness } from '../readiness';
-import { namedKey, Holds } from './holds';
+import { Holds, namedKey } from './holds';
 import type { ParkedMessage, TenancyMicroservicesOptions } from './options';
 import type { Hold, Receipt } from './receipt';
 

@@ -7,8 +7,8 @@ import {
   type ReadPacket,
 } from '@nestjs/microservices';
 import { CARRIED_HEADERS, isCarried, type TenantCarrier } from '../../context/carrier';
+import { type Context, currentContext, newContext, outsideContext } from '../../context/context';
 import { callInContext } from '../../context/lazy-results';
-import { currentContext, newContext, outsideContext, type Context } from '../../context/context';
 import { TenancyError } from '../../errors';
 import { bindReplies } from '../../module/client-replies';
 import { STORED_SIGNATURE_TTL_MS } from '../delivery-rules';

@@ -1,5 +1,5 @@
-import { attachTenantContext } from '../../context/method-wrapper';
 import { outsideContext } from '../../context/context';
+import { attachTenantContext } from '../../context/method-wrapper';
 import { TenantContext } from '../../context/tenant-context';
 import { TenantSettings } from '../../context/tenant-settings';
 import { throwIfProblems } from '../../placement/source-options';

@@ -1,7 +1,13 @@
 import { type Document, isAlias, isMap, isNode, isScalar, isSeq, parseAllDocuments } from 'yaml';
 import type { Pair, YAMLMap } from 'yaml';
-import { type FileEntry, FileProblem, type KeyPath, lineFinder } from './file-entry';
-import { MAX_DEPTH, MAX_ENTRIES } from './file-entry';
+import {
+  type FileEntry,
+  FileProblem,
+  type KeyPath,
+  lineFinder,
+  MAX_DEPTH,
+  MAX_ENTRIES,
+} from './file-entry';
 
 /** Resolving an alias searches the whole document. */
 const ALIAS_STEPS = 100;

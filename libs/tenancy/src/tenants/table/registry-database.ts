@@ -1,8 +1,8 @@
 import pLimit from 'p-limit';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { describeError, TenancyError } from '../../errors';
-import { withTimeLimit } from './time-limit';
 import { dialectOf, type TableDialect } from './table-dialect';
+import { withTimeLimit } from './time-limit';
 
 export type Query = <Row = unknown>(sql: string, parameters?: unknown[]) => Promise<Row[]>;
 

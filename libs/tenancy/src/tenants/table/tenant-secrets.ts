@@ -1,10 +1,10 @@
 import { TenancyError } from '../../errors';
 import type { TenantRecord } from '../tenant';
 import { isObject } from '../validation';
-import { TimeLimitError, withTimeLimit } from './time-limit';
 import { KeyRing } from './key-ring';
 import { holdsPassword, mapSecretFields, type SecretField, secretFields } from './secret-fields';
 import type { SecretResolver } from './tenant-table.options';
+import { TimeLimitError, withTimeLimit } from './time-limit';
 
 const REFERENCE = 'secret:';
 

@@ -8,12 +8,12 @@ import type { TenantStore, TenantStoreContext } from '../tenant-store';
 import { ChangeFeed } from './change-feed';
 import { writeLogged } from './change-log';
 import { DatabaseLocks } from './database-locks';
-import { TimeLimitError } from './time-limit';
 import { RegistryDatabase } from './registry-database';
 import { migrate } from './table-migrations';
 import { damagedRow, storedRecordOf, type TenantRow, TenantRows } from './tenant-rows';
 import { TenantSecrets } from './tenant-secrets';
 import { checkedOptions, type TenantTableOptions } from './tenant-table.options';
+import { TimeLimitError } from './time-limit';
 
 export interface TenantTable extends Required<TenantStore> {
   /** Encrypts every stored password with the first key. Older keys can go once none `failed`. */
