@@ -25,7 +25,7 @@ export { migrateTenantTable } from './tenants/table/table-migrations';
 
 export { byTenant, type ByTenantOptions } from './context/by-tenant';
 export { type Destination, type SigningOptions, TenantCarrier } from './context/carrier';
-export { afterCommit, afterRollback } from './context/completion-hooks';
+export { afterCommit, afterRollback } from './context/transaction-hooks';
 export {
   CurrentTenant,
   ForEachTenant,

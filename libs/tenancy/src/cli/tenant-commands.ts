@@ -8,7 +8,7 @@ import type { TenantManager } from '../provisioning/tenant-manager';
 import { decodeText } from '../tenants/files/decode-text';
 import { MemoryStore } from '../tenants/memory-store';
 import { tenantKey } from '../tenants/tenant-id';
-import { unknownTenant } from '../tenants/tenant-registry';
+import { unknownTenant } from '../tenants/tenant-snapshot';
 import { isObject } from '../tenants/validation';
 import type { Action, Outcome } from './command';
 import { table, UsageError } from './terminal';

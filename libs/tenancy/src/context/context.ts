@@ -2,9 +2,9 @@ import { AsyncResource } from 'node:async_hooks';
 import { ClsServiceManager } from 'nestjs-cls';
 import { TenancyError } from '../errors';
 import type { Tenant } from '../tenants/tenant';
-import type { TenantSnapshot } from '../tenants/tenant-registry';
-import type { CompletionHooks } from './completion-hooks';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { RequestState } from './request-state';
+import type { CompletionHooks } from './transaction-hooks';
 
 export const DEFAULT_SOURCE = 'default';
 

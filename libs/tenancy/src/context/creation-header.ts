@@ -1,4 +1,4 @@
-import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { hasMac, mac } from './signature';
 
 export const CREATION_HEADER = 'x-tenant-creation';

@@ -1,4 +1,4 @@
-import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 
 /** Where an entity was loaded or saved. The routing layer knows the rest of it. */
 export interface EntitySource {

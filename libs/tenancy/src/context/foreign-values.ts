@@ -2,7 +2,7 @@
 // three signs: the context that emits it, an entity in it, and who published it to a PubSub.
 
 import { TenancyError } from '../errors';
-import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-registry';
+import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { type Context, currentContext } from './context';
 import { EntityOrigin } from './entity-origin';
 

@@ -3,7 +3,8 @@ import { type FactoryProvider, type InjectionToken, Logger } from '@nestjs/commo
 import { LRUCache } from 'lru-cache';
 import { describeError } from '../errors';
 import type { Tenant } from '../tenants/tenant';
-import { TenantRegistry, type TenantSnapshot } from '../tenants/tenant-registry';
+import { TenantRegistry } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { currentContext, newContext, outsideContext, runInContext } from './context';
 import { latestSnapshot } from './tenant-settings';
 

@@ -1,5 +1,6 @@
 import { recordFault, TenancyError } from '../errors';
-import { isSameTenant, type TenantRegistry, type TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantRegistry } from '../tenants/tenant-registry';
+import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { isObject, problemsOf } from '../tenants/validation';
 import { currentContext, missingTenant } from './context';
 

@@ -18,7 +18,8 @@ import { logServerError } from '../context/error-log';
 import { methodsOf } from '../context/method-wrapper';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
-import { type IncomingCall, TenantAuthorizer } from './tenant-authorizer';
+import { TenantAuthorizer } from './tenant-authorizer';
+import type { IncomingCall } from './tenant-resolution';
 
 const WRAPPED = Symbol('tenancy.enhancer');
 const GUARDS = '__guards__';

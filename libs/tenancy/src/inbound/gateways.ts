@@ -7,7 +7,7 @@ import {
 import { logServerError } from '../context/error-log';
 import { onTenantEnd } from '../context/tenant-end';
 import { TenancyError } from '../errors';
-import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 
 // Nest's metadata keys. @nestjs/websockets is optional, so nothing is imported from it.
 const GATEWAY = 'websockets:is_gateway';

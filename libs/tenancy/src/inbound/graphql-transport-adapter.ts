@@ -21,7 +21,8 @@ import {
 import type { Handshakes, SocketLike } from './handshakes';
 import { httpResolutionOf } from './http-transport-adapter';
 import type { TenantRequest } from './resolvers';
-import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
+import type { TenantAuthorizer } from './tenant-authorizer';
+import type { TenantResolution } from './tenant-resolution';
 
 /** One root field of an operation, which is authorized for all the fields below it. */
 interface Root {

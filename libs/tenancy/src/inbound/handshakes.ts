@@ -1,7 +1,8 @@
 import { RequestState } from '../context/request-state';
-import { isSameTenant, replacedTenant, type TenantSnapshot } from '../tenants/tenant-registry';
+import { isSameTenant, replacedTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { TenantRequest } from './resolvers';
-import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
+import type { TenantAuthorizer } from './tenant-authorizer';
+import type { TenantResolution } from './tenant-resolution';
 
 interface HasUser {
   readonly user?: unknown;

@@ -8,7 +8,7 @@ import { writeToken } from '../context/consistency-token';
 import { bindToContext, currentContext } from '../context/context';
 import { AFTER_A_SECOND, onTenantEnd } from '../context/tenant-end';
 import { CREDENTIALS, FORWARDED_HOST, type TenantResolver } from './resolvers';
-import type { TenantResolution } from './tenant-authorizer';
+import type { TenantResolution } from './tenant-resolution';
 
 const TOKEN_HEADER = 'X-Consistency-Token';
 const EXPOSED_HEADERS = 'Access-Control-Expose-Headers';

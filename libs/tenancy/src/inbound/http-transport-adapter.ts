@@ -6,7 +6,8 @@ import { currentContext, currentStore, runInContext } from '../context/context';
 import { andThen } from '../maybe-promise';
 import { HttpResponses, type ResponseOptions } from './http-response';
 import { cookieValues, type Stage, type TenantRequest } from './resolvers';
-import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
+import type { TenantAuthorizer } from './tenant-authorizer';
+import type { TenantResolution } from './tenant-resolution';
 import { HeaderReads } from './vary';
 
 const cls = ClsServiceManager.getClsService();

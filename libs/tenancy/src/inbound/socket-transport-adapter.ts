@@ -18,7 +18,8 @@ import {
 } from './gateways';
 import type { Handshakes, SocketLike } from './handshakes';
 import type { TenantRequest } from './resolvers';
-import type { TenantAuthorizer, TenantResolution } from './tenant-authorizer';
+import type { TenantAuthorizer } from './tenant-authorizer';
+import type { TenantResolution } from './tenant-resolution';
 
 type Client = GatewayClient & SocketLike & { readonly request?: TenantRequest };
 type Callback = (...args: unknown[]) => unknown;

@@ -1,22 +1,18 @@
-import type { ArgumentsHost, ExecutionContext } from '@nestjs/common';
+import type { ExecutionContext } from '@nestjs/common';
 import {
   type CarriedHeaders,
   type Receiver,
   TENANT_HEADER,
   type TenantCarrier,
 } from '../context/carrier';
-import { type Context, newContext } from '../context/context';
+import type { Context } from '../context/context';
 import { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
-import type { Provenance } from '../tenants/creation';
 import type { Tenant } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
-import {
-  requireActive,
-  type TenantRegistry,
-  type TenantSnapshot,
-} from '../tenants/tenant-registry';
+import type { TenantRegistry } from '../tenants/tenant-registry';
+import { requireActive } from '../tenants/tenant-snapshot';
 import {
   type Stage,
   STAGES,
@@ -24,7 +20,7 @@ import {
   type TenantRequest,
   type TenantResolver,
 } from './resolvers';
-import type { HeaderReads } from './vary';
+import { type IncomingCall, TenantResolution, type TransportAdapter } from './tenant-resolution';
 
 export interface AuthorizeContext<User = unknown> {
   /** What a guard put on the request or socket. */
@@ -37,50 +33,6 @@ export type Authorize<User = unknown> = (
   tenant: Tenant,
   context: AuthorizeContext<User>,
 ) => boolean | undefined | Promise<boolean | undefined>;
-
-/** What is known so far about the tenant of one request or message. */
-export class TenantResolution {
-  context: Context;
-  key: string | undefined;
-  /** Resolvers that have had their say. */
-  readonly finishedResolvers = new Set<TenantResolver>();
-  /** What the headers show of the creation of the tenant that they name. */
-  provenance: { key: string; of: Provenance } | undefined;
-  /** The route with the tenant of the user so far, which a later guard may still replace. */
-  ofUser: Context | undefined;
-  /** Over HTTP: the headers that the app's own code read to find the tenant. */
-  headerReads: HeaderReads | undefined;
-  /** On a socket: hears of the tenant that was found, and may refuse it. */
-  onTenant: ((snapshot: TenantSnapshot) => void) | undefined;
-
-  constructor(requestState: RequestState) {
-    this.context = newContext(requestState);
-  }
-
-  /** A copy for one of the handlers that a request or socket calls, each authorized by itself. */
-  fork(requestState = this.context.requestState): TenantResolution {
-    const copy = new TenantResolution(requestState);
-    copy.key = this.key;
-    copy.provenance = this.provenance;
-    copy.headerReads = this.headerReads;
-    copy.onTenant = this.onTenant;
-    copy.context = { ...this.context, requestState };
-    for (const resolver of this.finishedResolvers) copy.finishedResolvers.add(resolver);
-    return copy;
-  }
-}
-
-/** What the interceptor needs of the request or message behind an execution context. */
-export interface IncomingCall {
-  readonly resolution: TenantResolution;
-  /** What the resolvers read. A message has none. */
-  readonly request?: TenantRequest;
-  /** What a guard put on the request or socket; never anything from a payload. */
-  readonly user: unknown;
-}
-
-/** Finds the arrival of one type of execution context. */
-export type TransportAdapter = (host: ArgumentsHost) => IncomingCall | undefined;
 
 /** Turns what a client claims into a route: resolve, look up, authorize. */
 export class TenantAuthorizer {

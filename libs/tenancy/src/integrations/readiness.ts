@@ -4,7 +4,7 @@ import { markLogged } from '../context/error-log';
 import { withDeadline } from '../deadline';
 import { hasCode, TenancyError } from '../errors';
 import type { Runtime } from '../module/runtime';
-import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 
 const MAX_OUTAGES = 20_000;
 /** A consumer waits this long for a probe, and then goes on to other tenants' work. */

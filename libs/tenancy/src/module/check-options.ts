@@ -1,9 +1,10 @@
 import { IsBoolean, IsObject, IsOptional, Matches } from 'class-validator';
 import { settingsProblems } from '../context/tenant-settings';
-import { Count, sourceProblems, throwIfProblems } from '../placement/source-options';
+import { sourceProblems } from '../placement/source-options';
 import type { TenantRecord } from '../tenants/tenant';
 import { tenantProblems } from '../tenants/tenant-record.schema';
 import {
+  Count,
   Fits,
   isFunction,
   isObject,
@@ -11,6 +12,7 @@ import {
   pathTo,
   problemsOf,
   Rule,
+  throwIfProblems,
 } from '../tenants/validation';
 import type { TenancyOptions } from './tenancy-options';
 

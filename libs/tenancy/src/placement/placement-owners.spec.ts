@@ -1,6 +1,6 @@
 import { engineFor } from '../engines/engine-for';
 import type { TenantPlacement } from '../tenants/tenant';
-import { snapshotOf } from '../tenants/tenant-registry';
+import { snapshotOf } from '../tenants/tenant-snapshot';
 import { PlacementOwners } from './placement-owners';
 import { Placements } from './placements';
 

@@ -1,6 +1,6 @@
 import { engineFor } from '../engines/engine-for';
 import type { TenantPlacement } from '../tenants/tenant';
-import { snapshotOf } from '../tenants/tenant-registry';
+import { snapshotOf } from '../tenants/tenant-snapshot';
 import { Placements } from './placements';
 
 const POSTGRES = { type: 'postgres', url: 'postgres://app:secret@db.test/shop' };

@@ -11,7 +11,7 @@ import { TenancyError } from '../errors';
 import type { PoolRole } from '../pools/pool';
 import type { Replica } from '../pools/replica-set';
 import type { Isolation, TenantPlacement } from '../tenants/tenant';
-import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { Endpoints } from './endpoints';
 import type { TenancyDataSourceOptions } from './source-options';
 

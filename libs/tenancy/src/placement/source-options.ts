@@ -1,24 +1,20 @@
-import {
-  ArrayMaxSize,
-  IsArray,
-  IsBoolean,
-  IsIn,
-  IsInt,
-  IsOptional,
-  IsString,
-  Max,
-  Min,
-} from 'class-validator';
+import { ArrayMaxSize, IsArray, IsBoolean, IsIn, IsOptional, IsString } from 'class-validator';
 import { distance } from 'fastest-levenshtein';
 import type { DataSourceOptions } from 'typeorm';
-import { MAX_TIMER_MS } from '../deadline';
 import { engineFor } from '../engines/engine-for';
-import { TenancyError } from '../errors';
 import type { PoolOptions } from '../pools/pool';
 import type { ReplicaStrategy } from '../pools/replica-set';
 import type { Isolation, ReplicaOptions } from '../tenants/tenant';
 import { ReplicaSchema, TENANT_LIMITS } from '../tenants/tenant-record.schema';
-import { isObject, Nested, NestedList, pathTo, problemsOf, Rule } from '../tenants/validation';
+import {
+  Count,
+  isObject,
+  Nested,
+  NestedList,
+  pathTo,
+  problemsOf,
+  Rule,
+} from '../tenants/validation';
 
 export interface RoutingOptions {
   /** A native or JDBC URL. */
@@ -69,13 +65,6 @@ const SQL_DRIVERS = [
   'aurora-postgres',
 ];
 const SOURCE_NAME = /^[A-Za-z0-9_-]{1,40}$/;
-
-/** An optional whole number from `min`, small enough for a timer. */
-export function Count(min: number): PropertyDecorator {
-  return (target, key) => {
-    for (const rule of [IsOptional(), IsInt(), Min(min), Max(MAX_TIMER_MS)]) rule(target, key);
-  };
-}
 
 class PoolSchema {
   @Count(0) min?: unknown;
@@ -193,16 +182,4 @@ export function sourceProblems(name: string, given: unknown, hasTenants: boolean
     );
   }
   return problems;
-}
-
-export function throwIfProblems(
-  subject: string,
-  problems: string[],
-  code: 'OPTIONS_INVALID' | 'TENANT_INVALID' | 'ISOLATION_UNSAFE' = 'OPTIONS_INVALID',
-): void {
-  if (problems.length === 0) return;
-  const shown = problems.slice(0, 20).map((problem) => `\n  - ${problem}`);
-  const more =
-    problems.length > shown.length ? `\n  and ${problems.length - shown.length} more` : '';
-  throw new TenancyError(code, `${subject}:${shown.join('')}${more}`);
 }

@@ -1,7 +1,7 @@
 import { Logger } from '@nestjs/common';
 import type { Endpoint } from '../engines/engine';
-import { throwIfProblems } from '../placement/source-options';
 import type { NamedDataSource } from '../sources/named-data-source';
+import { throwIfProblems } from '../tenants/validation';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { isMissingDatabase, withAdminSession } from './admin-session';
 import { Attempts } from './attempts';

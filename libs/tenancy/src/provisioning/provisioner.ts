@@ -7,7 +7,7 @@ import { describeError, hasCode, TenancyError } from '../errors';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { NamedDataSource, Preparer } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
-import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-registry';
+import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { withAdminSession } from './admin-session';
 import { Attempts } from './attempts';

@@ -1,6 +1,5 @@
-import { throwIfProblems } from '../placement/source-options';
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
-import { isObject } from '../tenants/validation';
+import { isObject, throwIfProblems } from '../tenants/validation';
 
 type Removable<T> = { [Key in keyof T]?: T[Key] | null };
 

@@ -1,7 +1,7 @@
 import { defined } from '../defined';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { Isolation, Tenant } from '../tenants/tenant';
-import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 
 /** A tenant as an operator sees it: with no URL, user or password. */
 export interface TenantDetails extends Tenant {

@@ -1,12 +1,11 @@
 import { IsArray, IsBoolean, IsOptional, IsString } from 'class-validator';
 import { DEFAULT_SOURCE, outsideContext } from '../context/context';
 import { describeError, TenancyError } from '../errors';
-import { Count, throwIfProblems } from '../placement/source-options';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { NamedDataSource } from '../sources/named-data-source';
 import { tenantKey } from '../tenants/tenant-id';
-import { type TenantSnapshot, unknownTenant } from '../tenants/tenant-registry';
-import { Fits, isFunction, problemsOf } from '../tenants/validation';
+import { type TenantSnapshot, unknownTenant } from '../tenants/tenant-snapshot';
+import { Count, Fits, isFunction, problemsOf, throwIfProblems } from '../tenants/validation';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { inParallel } from './in-parallel';
 import { pinnedToSource } from './placement-setup';

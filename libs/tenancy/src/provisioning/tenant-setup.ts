@@ -2,7 +2,7 @@ import { newContext, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
-import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { unlessMissing, withAdminSession, withDirectSession } from './admin-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from './drop';

@@ -6,7 +6,7 @@ import type { ResolvedPlacement } from '../placement/placements';
 import type { PooledConnection, PoolRole } from '../pools/pool';
 import type { ReplicaChoice } from '../pools/replica-set';
 import type { NamedDataSource } from '../sources/named-data-source';
-import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { withSource } from './failures';
 

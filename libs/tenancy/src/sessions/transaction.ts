@@ -1,13 +1,13 @@
 import { from, isObservable, lastValueFrom, mergeAll, toArray } from 'rxjs';
 import type { QueryRunner } from 'typeorm';
-import { CompletionHooks } from '../context/completion-hooks';
 import { type Context, type ContextTransaction, runInContext } from '../context/context';
 import { callInContext, isGenerator } from '../context/lazy-results';
+import { CompletionHooks } from '../context/transaction-hooks';
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
 import { isThenable } from '../maybe-promise';
 import type { NamedDataSource } from '../sources/named-data-source';
-import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-registry';
+import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { ConnectionSession } from './connection-session';
 import type { IsolationLevel } from './session';

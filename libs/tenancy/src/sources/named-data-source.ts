@@ -9,15 +9,13 @@ import { omit } from '../placement/endpoints';
 import { entityProblems, placementProblems } from '../placement/entity-rules';
 import type { PlacementOwners } from '../placement/placement-owners';
 import { Placements, type ResolvedPlacement } from '../placement/placements';
-import {
-  ROUTING_OPTIONS,
-  type TenancyDataSourceOptions,
-  throwIfProblems,
-} from '../placement/source-options';
+import { ROUTING_OPTIONS, type TenancyDataSourceOptions } from '../placement/source-options';
 import type { Pool, PoolRole, PoolSettings } from '../pools/pool';
 import type { Pools } from '../pools/pools';
 import { ReplicaSet } from '../pools/replica-set';
-import type { TenantRegistry, TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantRegistry } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import { throwIfProblems } from '../tenants/validation';
 import { type PinnedDataSource, RoutedDataSource } from '../typeorm/routed-data-source';
 
 /** Sets up the places of sources. It is the provisioning layer's to implement. */

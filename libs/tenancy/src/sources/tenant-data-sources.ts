@@ -5,15 +5,12 @@ import { type DataSourceName, deriveContext, optionsForName } from '../context/d
 import { callInContext } from '../context/lazy-results';
 import { sameOrFirstTenant } from '../context/tenant-context';
 import { TenancyError } from '../errors';
-import {
-  sourceProblems,
-  type TenancyDataSourceOptions,
-  throwIfProblems,
-} from '../placement/source-options';
+import { sourceProblems, type TenancyDataSourceOptions } from '../placement/source-options';
 import type { PoolStats, ServerStats } from '../pools/pools';
 import type { ReplicaStats } from '../pools/replica-set';
 import { ConnectionSession } from '../sessions/connection-session';
 import { tenantKey } from '../tenants/tenant-id';
+import { throwIfProblems } from '../tenants/validation';
 import type { DataSourceRegistry } from './data-source-registry';
 
 export interface TenancyStats {

@@ -5,9 +5,17 @@ import { Subject } from 'rxjs';
 import { withDeadline } from '../deadline';
 import { describeError, TenancyError, type TenancyErrorCode } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
-import { creationOf, isForEarlierTenant, type Provenance } from './creation';
-import type { Tenant, TenantRecord } from './tenant';
+import { isForEarlierTenant, type Provenance } from './creation';
+import type { TenantRecord } from './tenant';
 import { tenantKey } from './tenant-id';
+import {
+  isSameTenant,
+  replacedTenant,
+  requireActive,
+  snapshotOf,
+  type SnapshotRegistry,
+  type TenantSnapshot,
+} from './tenant-snapshot';
 import type { TenantStore } from './tenant-store';
 import { TenantWatch } from './tenant-watch';
 
@@ -18,17 +26,6 @@ export interface TenantCacheOptions {
   ttlMs?: number;
   /** How much longer a cached tenant is served while the store is down. Default: 600,000. */
   staleMs?: number;
-}
-
-/** One version of a tenant. It is replaced, never changed, so it can key a WeakMap. */
-export interface TenantSnapshot {
-  readonly key: string;
-  /** With the key, it names one tenant for all time. */
-  readonly creation: string;
-  readonly tenant: Tenant;
-  readonly record: TenantRecord;
-  /** Where it was looked up. A tenant that is being set up has none. */
-  readonly registry?: TenantRegistry;
 }
 
 interface Cached {
@@ -46,44 +43,8 @@ const RETRY_AFTER_MS = 2_000;
 const MAX_UNKNOWN_IDS = 1_000;
 const MAX_LOOKUPS = 20_000;
 
-export function snapshotOf(record: TenantRecord, registry?: TenantRegistry): TenantSnapshot {
-  const id = record.id.trim();
-  const tenant = Object.freeze({ id, name: record.name ?? id, status: record.status ?? 'active' });
-  return { key: tenantKey(id), creation: creationOf(record), tenant, record, registry };
-}
-
-export function isSameTenant(a: TenantSnapshot, b: TenantSnapshot | undefined): boolean {
-  return a.key === b?.key && a.creation === b.creation;
-}
-
-export function replacedTenant(key: string): TenancyError {
-  return new TenancyError(
-    'TENANT_UNKNOWN',
-    `This work belongs to a tenant "${key}" that was removed. The tenant that has the id now is another, and gets none of it.`,
-  );
-}
-
-export function unknownTenant(key: string): TenancyError {
-  return new TenancyError(
-    'TENANT_UNKNOWN',
-    `No tenant has the id "${key}". Check the id, or register the tenant.`,
-  );
-}
-
-export function requireActive(key: string, snapshot: TenantSnapshot | undefined): TenantSnapshot {
-  if (!snapshot) throw unknownTenant(key);
-  const { id, status } = snapshot.tenant;
-  if (status === 'active') return snapshot;
-  throw status === 'provisioning'
-    ? new TenancyError(
-        'DATA_SOURCE_UNAVAILABLE',
-        `The tenant "${id}" is still being created. Try again shortly.`,
-      )
-    : new TenancyError('TENANT_SUSPENDED', `The tenant "${id}" is suspended. Resume it first.`);
-}
-
 /** A bounded cache in front of the store. */
-export class TenantRegistry {
+export class TenantRegistry implements SnapshotRegistry {
   /** The keys of tenants that have changed; nothing when any may have. */
   readonly changes = new Subject<string | undefined>();
 

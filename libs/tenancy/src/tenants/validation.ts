@@ -1,5 +1,15 @@
-import { getMetadataStorage, ValidateBy, validateSync } from 'class-validator';
+import {
+  getMetadataStorage,
+  IsInt,
+  IsOptional,
+  Max,
+  Min,
+  ValidateBy,
+  validateSync,
+} from 'class-validator';
 import { closest, distance } from 'fastest-levenshtein';
+import { MAX_TIMER_MS } from '../deadline';
+import { TenancyError } from '../errors';
 
 type Schema = new () => object;
 type NestedCheck = (value: unknown, path: string) => string[];
@@ -48,6 +58,19 @@ export function problemsOf(
   return problems.slice(0, MAX_PROBLEMS);
 }
 
+/** Throws one error that lists the first 20 problems, if there are any. */
+export function throwIfProblems(
+  subject: string,
+  problems: string[],
+  code: 'OPTIONS_INVALID' | 'TENANT_INVALID' | 'ISOLATION_UNSAFE' = 'OPTIONS_INVALID',
+): void {
+  if (problems.length === 0) return;
+  const shown = problems.slice(0, 20).map((problem) => `\n  - ${problem}`);
+  const more =
+    problems.length > shown.length ? `\n  and ${problems.length - shown.length} more` : '';
+  throw new TenancyError(code, `${subject}:${shown.join('')}${more}`);
+}
+
 /** An object that fits `Schema`. Optional unless also marked `@IsDefined()`. */
 export function Nested(Schema: Schema): PropertyDecorator {
   return nested((value, path) => problemsOf(Schema, value, path));
@@ -89,6 +112,13 @@ export function Rule(problem: (value: unknown) => string | undefined): PropertyD
 /** A value that is given must pass `fits`. Unlike `@IsOptional()`, this checks `null` too. */
 export function Fits(fits: (value: unknown) => boolean, problem: string): PropertyDecorator {
   return Rule((value) => (value === undefined || fits(value) ? undefined : problem));
+}
+
+/** An optional whole number from `min`, small enough for a timer. */
+export function Count(min: number): PropertyDecorator {
+  return (target, key) => {
+    for (const rule of [IsOptional(), IsInt(), Min(min), Max(MAX_TIMER_MS)]) rule(target, key);
+  };
 }
 
 export function isFunction(value: unknown): boolean {

@@ -3,7 +3,7 @@ import { currentContext } from '../context/context';
 import { EntityOrigin } from '../context/entity-origin';
 import { columnValue } from '../engines/entity-layout';
 import { TenancyError } from '../errors';
-import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-registry';
+import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { PinnedDataSource } from './routed-data-source';
 import type { Broadcaster, TenantBroadcasterClass } from './tenant-broadcaster';
 

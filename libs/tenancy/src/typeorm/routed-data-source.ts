@@ -18,7 +18,7 @@ import {
   openSession,
 } from '../sessions/open-session';
 import type { NamedDataSource } from '../sources/named-data-source';
-import type { TenantSnapshot } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { TenantQueryCache } from './query-cache';
 import { defineOwnLoaders } from './relation-loaders';
 import { RoutedEntityManager } from './routed-entity-manager';

@@ -1,6 +1,6 @@
 import { EntityManager } from 'typeorm';
-import { CompletionHooks } from '../context/completion-hooks';
 import { currentContext, newContext, runInContext } from '../context/context';
+import { CompletionHooks } from '../context/transaction-hooks';
 import { type IsolationLevel, Transaction } from '../sessions/transaction';
 import { beforePersist } from './entity-ownership';
 import type { RoutedDataSource } from './routed-data-source';

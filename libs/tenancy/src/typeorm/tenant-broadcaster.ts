@@ -1,6 +1,6 @@
 import type { QueryRunner } from 'typeorm';
 import { currentContext, newContext, runInContext } from '../context/context';
-import { isSameTenant } from '../tenants/tenant-registry';
+import { isSameTenant } from '../tenants/tenant-snapshot';
 import type { PinnedDataSource } from './routed-data-source';
 
 export type Broadcaster = QueryRunner['broadcaster'];

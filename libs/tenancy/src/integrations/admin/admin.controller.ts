@@ -5,7 +5,7 @@ import type { TenantDetails } from '../../provisioning/tenant-details';
 import type { NewTenant } from '../../provisioning/tenant-manager';
 import type { TenancyStats } from '../../sources/tenant-data-sources';
 import { tenantKey } from '../../tenants/tenant-id';
-import { unknownTenant } from '../../tenants/tenant-registry';
+import { unknownTenant } from '../../tenants/tenant-snapshot';
 import { matches, type ShownTenant, shownTenant } from './disclosure';
 import { type MigrationReport, reportOf } from './failures';
 import {

@@ -8,8 +8,7 @@ import {
   UseGuards,
   UseInterceptors,
 } from '@nestjs/common';
-import { throwIfProblems } from '../../placement/source-options';
-import { problemsOf, Rule } from '../../tenants/validation';
+import { problemsOf, Rule, throwIfProblems } from '../../tenants/validation';
 import { AdminRoutes, VISIBLE_SETTINGS } from './admin.controller';
 import { FailureInterceptor } from './failures';
 import { NoTenantGuard } from './no-tenant.guard';

@@ -1,7 +1,6 @@
-import { throwIfProblems } from '../../placement/source-options';
 import { TENANT_ID, TENANT_ID_RULE } from '../../tenants/tenant-id';
 import { STATUSES } from '../../tenants/tenant-record.schema';
-import { Fits, isObject, problemsOf, Rule } from '../../tenants/validation';
+import { Fits, isObject, problemsOf, Rule, throwIfProblems } from '../../tenants/validation';
 
 export const LIMITS = Object.freeze({
   search: 200,

@@ -1,4 +1,4 @@
-import type { TenantSnapshot } from '../../tenants/tenant-registry';
+import type { TenantSnapshot } from '../../tenants/tenant-snapshot';
 
 /** No id holds ":" or "@". What follows "@" keeps a removed tenant's entries from the next one. */
 export function keyPrefix({ key, creation, record }: TenantSnapshot): string {

@@ -1,7 +1,6 @@
 import { isIP } from 'node:net';
 import { IsArray, IsObject, IsOptional, IsString } from 'class-validator';
-import { Count, throwIfProblems } from '../../placement/source-options';
-import { problemsOf } from '../../tenants/validation';
+import { Count, problemsOf, throwIfProblems } from '../../tenants/validation';
 
 export interface DiscoveryOptions {
   /**

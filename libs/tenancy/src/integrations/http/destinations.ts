@@ -1,7 +1,6 @@
 import { IsObject, IsOptional } from 'class-validator';
 import type { TenantCarrier } from '../../context/carrier';
-import { throwIfProblems } from '../../placement/source-options';
-import { problemsOf } from '../../tenants/validation';
+import { problemsOf, throwIfProblems } from '../../tenants/validation';
 import type { Call, ServiceDiscovery } from '../discovery/service-discovery';
 import { Exchange } from './exchange';
 

@@ -3,7 +3,7 @@ import { ContextClsStoreMap } from 'nestjs-cls';
 import { type Context, currentStore, runInContext } from '../../context/context';
 import type { TenancyError } from '../../errors';
 import type { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
-import type { IncomingCall, TenantResolution } from '../../inbound/tenant-authorizer';
+import type { IncomingCall, TenantResolution } from '../../inbound/tenant-resolution';
 
 const DELIVERY = Symbol('tenancy.delivery');
 

@@ -7,7 +7,7 @@ import { TENANT_HEADER } from '../../context/carrier';
 import { logFailure } from '../../context/error-log';
 import { withDeadline } from '../../deadline';
 import { describeError, TenancyError } from '../../errors';
-import type { TenantResolution } from '../../inbound/tenant-authorizer';
+import type { TenantResolution } from '../../inbound/tenant-resolution';
 import type { MaybePromise } from '../../maybe-promise';
 import type { Runtime } from '../../module/runtime';
 import { describeWork, isPassing, logOutcome, RETRY_DELAY_MS } from '../delivery-rules';

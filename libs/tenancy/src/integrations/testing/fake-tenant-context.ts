@@ -2,11 +2,11 @@ import { outsideContext } from '../../context/context';
 import { attachTenantContext } from '../../context/method-wrapper';
 import { TenantContext } from '../../context/tenant-context';
 import { TenantSettings } from '../../context/tenant-settings';
-import { throwIfProblems } from '../../placement/source-options';
 import { MemoryStore } from '../../tenants/memory-store';
 import type { TenantRecord } from '../../tenants/tenant';
 import { tenantProblems } from '../../tenants/tenant-record.schema';
 import { TenantRegistry } from '../../tenants/tenant-registry';
+import { throwIfProblems } from '../../tenants/validation';
 
 /** The real context and its rules over a list of tenants, with no module and no database. */
 export class FakeTenantContext extends TenantContext {

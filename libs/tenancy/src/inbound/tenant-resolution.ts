@@ -1,0 +1,51 @@
+import type { ArgumentsHost } from '@nestjs/common';
+import { type Context, newContext } from '../context/context';
+import type { RequestState } from '../context/request-state';
+import type { Provenance } from '../tenants/creation';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import type { TenantRequest, TenantResolver } from './resolvers';
+import type { HeaderReads } from './vary';
+
+/** What is known so far about the tenant of one request or message. */
+export class TenantResolution {
+  context: Context;
+  key: string | undefined;
+  /** Resolvers that have had their say. */
+  readonly finishedResolvers = new Set<TenantResolver>();
+  /** What the headers show of the creation of the tenant that they name. */
+  provenance: { key: string; of: Provenance } | undefined;
+  /** The route with the tenant of the user so far, which a later guard may still replace. */
+  ofUser: Context | undefined;
+  /** Over HTTP: the headers that the app's own code read to find the tenant. */
+  headerReads: HeaderReads | undefined;
+  /** On a socket: hears of the tenant that was found, and may refuse it. */
+  onTenant: ((snapshot: TenantSnapshot) => void) | undefined;
+
+  constructor(requestState: RequestState) {
+    this.context = newContext(requestState);
+  }
+
+  /** A copy for one of the handlers that a request or socket calls, each authorized by itself. */
+  fork(requestState = this.context.requestState): TenantResolution {
+    const copy = new TenantResolution(requestState);
+    copy.key = this.key;
+    copy.provenance = this.provenance;
+    copy.headerReads = this.headerReads;
+    copy.onTenant = this.onTenant;
+    copy.context = { ...this.context, requestState };
+    for (const resolver of this.finishedResolvers) copy.finishedResolvers.add(resolver);
+    return copy;
+  }
+}
+
+/** What the interceptor needs of the request or message behind an execution context. */
+export interface IncomingCall {
+  readonly resolution: TenantResolution;
+  /** What the resolvers read. A message has none. */
+  readonly request?: TenantRequest;
+  /** What a guard put on the request or socket; never anything from a payload. */
+  readonly user: unknown;
+}
+
+/** Finds the arrival of one type of execution context. */
+export type TransportAdapter = (host: ArgumentsHost) => IncomingCall | undefined;

@@ -1,0 +1,66 @@
+// A tenant's record as it was at one look-up. Contexts and pinned data sources hold one, and caches
+// are keyed by it. It is never changed: a changed record gives a new snapshot.
+
+import { TenancyError, type TenancyErrorCode } from '../errors';
+import { creationOf, type Provenance } from './creation';
+import type { Tenant, TenantRecord } from './tenant';
+import { tenantKey } from './tenant-id';
+
+export interface TenantSnapshot {
+  /** The id in lower case. */
+  readonly key: string;
+  /** Tells this tenant from earlier and later ones with the same key. */
+  readonly creation: string;
+  /** What app code sees. */
+  readonly tenant: Tenant;
+  readonly record: TenantRecord;
+  /** Where it was looked up. Absent while the tenant is being set up. */
+  readonly registry?: SnapshotRegistry;
+}
+
+/** What code that has only a snapshot may ask of its `TenantRegistry`. */
+export interface SnapshotRegistry {
+  predates(provenance: Provenance, snapshot: TenantSnapshot): boolean;
+  sawRemoved(snapshot: TenantSnapshot): boolean;
+  watch(
+    snapshot: TenantSnapshot,
+    end: (reason: TenancyError) => void,
+    delayedCodes?: readonly TenancyErrorCode[],
+  ): () => void;
+}
+
+export function snapshotOf(record: TenantRecord, registry?: SnapshotRegistry): TenantSnapshot {
+  const id = record.id.trim();
+  const tenant = Object.freeze({ id, name: record.name ?? id, status: record.status ?? 'active' });
+  return { key: tenantKey(id), creation: creationOf(record), tenant, record, registry };
+}
+
+export function isSameTenant(a: TenantSnapshot, b: TenantSnapshot | undefined): boolean {
+  return a.key === b?.key && a.creation === b.creation;
+}
+
+export function replacedTenant(key: string): TenancyError {
+  return new TenancyError(
+    'TENANT_UNKNOWN',
+    `This work belongs to a tenant "${key}" that was removed. The tenant that has the id now is another, and gets none of it.`,
+  );
+}
+
+export function unknownTenant(key: string): TenancyError {
+  return new TenancyError(
+    'TENANT_UNKNOWN',
+    `No tenant has the id "${key}". Check the id, or register the tenant.`,
+  );
+}
+
+export function requireActive(key: string, snapshot: TenantSnapshot | undefined): TenantSnapshot {
+  if (!snapshot) throw unknownTenant(key);
+  const { id, status } = snapshot.tenant;
+  if (status === 'active') return snapshot;
+  throw status === 'provisioning'
+    ? new TenancyError(
+        'DATA_SOURCE_UNAVAILABLE',
+        `The tenant "${id}" is still being created. Try again shortly.`,
+      )
+    : new TenancyError('TENANT_SUSPENDED', `The tenant "${id}" is suspended. Resume it first.`);
+}
