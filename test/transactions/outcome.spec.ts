@@ -1,4 +1,4 @@
-import type { TenancyError } from 'nestjs-typeorm-tenancy';
+import { afterCommit, afterRollback, type TenancyError } from 'nestjs-typeorm-tenancy';
 import { boot, sandbox, type TestApp } from '../support/app';
 import { FaultyProxy } from '../support/faulty-proxy';
 import { Item, namesIn } from '../support/item';
@@ -38,5 +38,21 @@ describeEachEngine('a lost connection', (engine) => {
     expect(error).toMatchObject({ code: 'DATA_SOURCE_UNAVAILABLE', outcomeUnknown });
     expect('outcomeUnknown' in (error.getResponse() as object)).toBe(outcomeUnknown);
     expect(await namesIn(items())).toEqual(outcomeUnknown ? ['saved'] : []);
+  });
+
+  it.each<[string, (work: (db: Pick<TestApp['db'], 'query'>) => Promise<void>) => Promise<void>]>([
+    ['@Transactional', (work) => within.required(() => work(test.db))],
+    ['dataSource.transaction()', (work) => test.db.transaction(work)],
+  ])('runs no hook of %s when the answer to its COMMIT is lost', async (_, transaction) => {
+    const hook = jest.fn();
+    proxy.cutAfter = /COMMIT/;
+    const saving = transaction(async (db) => {
+      await db.query("INSERT INTO item (name) VALUES ('saved')");
+      afterCommit(hook);
+      afterRollback(hook);
+    });
+    await expect(saving).rejects.toMatchObject({ outcomeUnknown: true });
+    expect(await namesIn(items())).toEqual(['saved']);
+    expect(hook).not.toHaveBeenCalled();
   });
 });

@@ -1,46 +1,49 @@
+// The context: the tenant, data source, role and transaction that the current code runs under.
+// Transport adapters and decorators open one, and `openSession` reads it for each statement.
+// A context is immutable and lasts for one callback, so no work can change its caller's.
+
 import { AsyncResource } from 'node:async_hooks';
 import { ClsServiceManager } from 'nestjs-cls';
 import { TenancyError } from '../errors';
 import type { Tenant } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { RequestState } from './request-state';
-import type { CompletionHooks } from './transaction-hooks';
+import type { TransactionScope } from './transaction-scope';
 
 export const DEFAULT_SOURCE = 'default';
 
-/** What a route needs to know of a transaction; the rest is the routing layer's. */
-export interface ContextTransaction {
-  readonly readOnly: boolean;
-  readonly closed: boolean;
-}
-
-/** Where statements go. Immutable: a decorator derives a child and leaves its caller's alone. */
 export interface Context {
+  /** Shared by all the contexts of one request, message or job. */
   readonly requestState: RequestState;
+  /** The current tenant. */
   readonly snapshot: TenantSnapshot | undefined;
-  /** The tenant was authorized, or set by the app's own code. */
+  /** The tenant was authorized, or chosen by the app's own code. Only `asTenant` sets this. */
   readonly trusted: boolean;
-  /** The tenant is not active yet, and this is its seed hook. */
+  /** This is the tenant's seed hook, which may use the tenant before it is active. */
   readonly seeding: boolean;
   /** Why the tenant that the request named was not accepted. */
   readonly refusal: Error | undefined;
-  /** The tenant that the request named, if the refusal is that it is suspended. */
+  /** The tenant that the request named, if it was refused for being suspended. */
   readonly suspended: Tenant | undefined;
+  /** The name of the data source that default-injected repositories use. */
   readonly source: string;
+  /** Set by `@ReadOnly()`. */
   readonly readOnly: boolean;
+  /** Set by `@UseDataSource('primary')`: no read goes to a replica. */
   readonly primary: boolean;
-  readonly transaction: ContextTransaction | undefined;
-  readonly hooks: CompletionHooks | undefined;
-  /** The nearest decorated method, for messages. */
+  /** The innermost open transaction or savepoint. */
+  readonly transactionScope: TransactionScope | undefined;
+  /** The nearest decorated method, for error messages. */
   readonly caller: string | undefined;
 }
 
 type Store = Record<symbol, unknown>;
 
-const CONTEXT = Symbol('tenancy.route');
+const CONTEXT = Symbol('tenancy.context');
 const APP_STORE = Symbol('tenancy.appStore');
 const cls = ClsServiceManager.getClsService();
 
+/** A context with no tenant, on the default data source. */
 export function newContext(requestState = new RequestState()): Context {
   return {
     requestState,
@@ -52,12 +55,29 @@ export function newContext(requestState = new RequestState()): Context {
     source: DEFAULT_SOURCE,
     readOnly: false,
     primary: false,
-    transaction: undefined,
-    hooks: undefined,
+    transactionScope: undefined,
     caller: undefined,
   };
 }
 
+/**
+ * A context that is trusted to act for a tenant: `authorize` is not asked again, and outgoing calls
+ * are signed. Never call it for a tenant that a client has only named.
+ */
+export function asTenant(
+  snapshot: TenantSnapshot,
+  parent = newContext(),
+  seeding = false,
+): Context {
+  // eslint-disable-next-line no-restricted-syntax -- the one place that grants trust
+  return { ...parent, snapshot, trusted: true, seeding, refusal: undefined };
+}
+
+export function withoutTransaction(context: Context): Context {
+  return { ...context, transactionScope: undefined };
+}
+
+/** The store of nestjs-cls, which holds the context beside the app's own values. */
 export function currentStore(): Store | undefined {
   return cls.get();
 }
@@ -67,7 +87,7 @@ export function currentContext(): Context | undefined {
 }
 
 /**
- * Shows the app's own CLS store with another route in it. It is a view, not a copy, so what the
+ * Shows the app's CLS store with another context in it. It is a proxy and not a copy, so what the
  * app sets inside a decorated method is still there after it.
  */
 class ContextOverlay implements ProxyHandler<Store> {
@@ -79,21 +99,23 @@ class ContextOverlay implements ProxyHandler<Store> {
   }
 }
 
+/** Runs `work`, and all that it awaits, in `context`. */
 export function runInContext<T>(context: Context | undefined, work: () => T): T {
   const current = currentStore();
   if (!current) return cls.runWith({ [CONTEXT]: context }, work);
   if (context && current[CONTEXT] === context) return work();
   const store = (current[APP_STORE] ?? current) as Store;
-  // With the key in place, the copy that a nested `cls.run()` makes holds the overlay's route.
+  // A nested `cls.run()` copies the store's own keys, so the context needs one to be copied too.
   if (!(CONTEXT in store)) store[CONTEXT] = undefined;
   return cls.runWith(new Proxy(store, new ContextOverlay(context)), work);
 }
 
-/** For sockets, timers and shared work, which must not keep the context of whoever started them. */
+/** Runs `work` with no context. Sockets, timers and shared work would keep their starter's. */
 export function outsideContext<T>(work: () => T): T {
   return cls.runWith({}, work);
 }
 
+/** Returns `fn` tied to `context`, whoever calls it later. */
 export function bindToContext<A extends unknown[], R>(
   context: Context | undefined,
   fn: (...args: A) => R,
@@ -103,18 +125,21 @@ export function bindToContext<A extends unknown[], R>(
   };
 }
 
-/** Returns a function that runs work in the present async context, whoever calls it later. */
+/** Returns a function that runs work with the present context and all other async-local state. */
 export function captureAsyncScope(): <T>(work: () => T) => T {
   const scope = new AsyncResource('tenancy.context');
   const context = currentContext();
-  // Before Node 24, a call from inside the scope would see the route of that call.
+  // Before Node 24, a call from inside the scope would see the context of that call.
   return (work) =>
     scope.runInAsyncScope(() =>
       currentContext() === context ? work() : runInContext(context, work),
     );
 }
 
-/** @param need Completes the sentence "<caller> ...". */
+/**
+ * The error for work that needs a tenant and has none.
+ * @param need Completes the sentence "<caller> ...".
+ */
 export function missingTenant(context: Context | undefined, need: string): Error {
   return (
     context?.refusal ??

@@ -126,7 +126,7 @@ export function deriveContext(
     throw missingTenant(context, 'is @TenantScoped()');
   if (
     decoratorOptions.primary &&
-    parent.transaction?.readOnly &&
+    parent.transactionScope?.joinable?.readOnly &&
     decoratorOptions.transaction?.joins !== false
   ) {
     throw new TenancyError(

@@ -10,6 +10,7 @@ import {
   type Context,
   currentContext,
   runInContext,
+  withoutTransaction,
 } from './context';
 import { foreignValue, isUnderOtherTenant } from './foreign-values';
 
@@ -61,9 +62,7 @@ function iterateInContext(context: Context, generator: AsyncGenerator | Generato
 
 /** A download is read after its method's transaction has ended, and then runs outside it. */
 function whileOpen(context: Context): Context {
-  return context.transaction?.closed
-    ? { ...context, transaction: undefined, hooks: undefined }
-    : context;
+  return context.transactionScope?.joinable?.closed ? withoutTransaction(context) : context;
 }
 
 /** The innermost route binds it, as that one has the source and the role. */

@@ -5,7 +5,7 @@ import { describeError } from '../errors';
 import type { Tenant } from '../tenants/tenant';
 import { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
-import { currentContext, newContext, outsideContext, runInContext } from './context';
+import { asTenant, currentContext, newContext, outsideContext, runInContext } from './context';
 import { latestSnapshot } from './tenant-settings';
 
 export interface PerTenantOptions<T> {
@@ -60,7 +60,7 @@ class Instances<T> implements PerTenant<T> {
     const known = this.#built.get(key);
     if (known?.seeding === seeding && isSame(known.snapshot, snapshot)) return known.instance;
     // It outlives this request, so it must not keep the request's transaction or role.
-    const context = { ...newContext(), snapshot, trusted: true, seeding };
+    const context = asTenant(snapshot, newContext(), seeding);
     const build = async () => await this.options.useFactory(snapshot.tenant, ...this.injected);
     const built = {
       snapshot,

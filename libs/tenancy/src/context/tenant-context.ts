@@ -5,7 +5,7 @@ import type { Tenant } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
-import { currentContext, missingTenant, newContext, runInContext } from './context';
+import { asTenant, currentContext, missingTenant, newContext, runInContext } from './context';
 import { logFailure } from './error-log';
 import { callInContext } from './lazy-results';
 
@@ -28,10 +28,7 @@ export function sameOrFirstTenant(
 function runAs<T>(snapshot: TenantSnapshot, work: () => T): T {
   const parent = currentContext() ?? newContext();
   if (parent.seeding && parent.snapshot === snapshot) return work();
-  return callInContext(
-    { ...parent, snapshot, trusted: true, seeding: false, refusal: undefined },
-    work,
-  );
+  return callInContext(asTenant(snapshot, parent), work);
 }
 
 /** Reads and sets the tenant of the current request, message or job. */
@@ -90,7 +87,7 @@ export class TenantContext {
       try {
         // Looked up again, because a long run outlasts the list.
         const snapshot = await this.registry.active(key);
-        await runInContext({ ...newContext(), snapshot, trusted: true }, work);
+        await runInContext(asTenant(snapshot), work);
       } catch (error) {
         if (hasCode(error, 'TENANT_SUSPENDED')) return;
         failures.set(tenant.id, error);

@@ -5,7 +5,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import onHeaders from 'on-headers';
 import vary from 'vary';
 import { writeToken } from '../context/consistency-token';
-import { bindToContext, currentContext } from '../context/context';
+import { bindToContext, currentContext, withoutTransaction } from '../context/context';
 import { AFTER_A_SECOND, onTenantEnd } from '../context/tenant-end';
 import { CREDENTIALS, FORWARDED_HOST, type TenantResolver } from './resolvers';
 import type { TenantResolution } from './tenant-resolution';
@@ -43,7 +43,7 @@ function followTenant(response: ServerResponse, resolution: TenantResolution): v
       : resolution.context;
   if (!context.snapshot || response.destroyed) return;
   const emit = response.emit.bind(response) as (...args: unknown[]) => boolean;
-  response.emit = bindToContext({ ...context, transaction: undefined, hooks: undefined }, emit);
+  response.emit = bindToContext(withoutTransaction(context), emit);
   const end = (): void => void (response.writableEnded || response.destroy());
   response.once('close', onTenantEnd(context, end, AFTER_A_SECOND));
 }

@@ -5,7 +5,7 @@ import {
   TENANT_HEADER,
   type TenantCarrier,
 } from '../context/carrier';
-import type { Context } from '../context/context';
+import { asTenant, type Context } from '../context/context';
 import { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
@@ -66,7 +66,7 @@ export class TenantAuthorizer {
       if (provenance && typeof named === 'string')
         resolution.provenance = { key: named.trim().toLowerCase(), of: provenance };
       resolution.key = signed;
-      if (signed !== undefined) resolution.context = { ...resolution.context, trusted: true };
+      resolution.signed = signed !== undefined;
     } catch (error) {
       refuse(resolution, error);
     }
@@ -115,7 +115,7 @@ export class TenantAuthorizer {
     const verdict =
       authorize === 'none' || authorize?.(snapshot.tenant, { user, executionContext });
     return andThen(verdict, (authorized) => {
-      if (authorized === true) return { ...context, trusted: true };
+      if (authorized === true) return asTenant(snapshot, context);
       throw new TenancyError(
         'TENANT_FORBIDDEN',
         `The caller may not act for the tenant "${snapshot.tenant.id}". Sign in as one of its users.`,
@@ -166,7 +166,7 @@ export class TenantAuthorizer {
 
   #lookUp(resolution: TenantResolution): MaybePromise<Context> {
     if (resolution.key === undefined || resolution.context.snapshot) return resolution.context;
-    if (this.carrier.signatureRequired && !resolution.context.trusted) {
+    if (this.carrier.signatureRequired && !resolution.signed) {
       throw new TenancyError(
         'TENANT_FORBIDDEN',
         'This service takes a tenant only with a signature. Call it through a service that has the shared key.',
@@ -180,7 +180,8 @@ export class TenantAuthorizer {
         resolution.context = { ...resolution.context, suspended: stored.tenant };
       const snapshot = requireActive(key, stored);
       resolution.onTenant?.(snapshot);
-      return (resolution.context = { ...resolution.context, snapshot });
+      const { context, signed } = resolution;
+      return (resolution.context = signed ? asTenant(snapshot, context) : { ...context, snapshot });
     });
   }
 }

@@ -10,6 +10,8 @@ import type { HeaderReads } from './vary';
 export class TenantResolution {
   context: Context;
   key: string | undefined;
+  /** Another service has signed for `key`, so `authorize` is not asked. */
+  signed = false;
   /** Resolvers that have had their say. */
   readonly finishedResolvers = new Set<TenantResolver>();
   /** What the headers show of the creation of the tenant that they name. */
@@ -29,6 +31,7 @@ export class TenantResolution {
   fork(requestState = this.context.requestState): TenantResolution {
     const copy = new TenantResolution(requestState);
     copy.key = this.key;
+    copy.signed = this.signed;
     copy.provenance = this.provenance;
     copy.headerReads = this.headerReads;
     copy.onTenant = this.onTenant;

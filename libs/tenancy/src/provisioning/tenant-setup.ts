@@ -1,4 +1,4 @@
-import { newContext, runInContext } from '../context/context';
+import { asTenant, newContext, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
@@ -161,7 +161,7 @@ export class TenantSetup {
     const allPinned = this.allPinnedFor(snapshot);
     for (const { placement } of allPinned) placement.ready = true;
     try {
-      const context = { ...newContext(), snapshot, trusted: true, seeding: true, primary: true };
+      const context = asTenant(snapshot, { ...newContext(), primary: true }, true);
       await runInContext(context, () => this.options.seed(snapshot.tenant));
     } finally {
       for (const { placement } of allPinned) placement.ready = false;
@@ -209,12 +209,12 @@ async function isUnmigrated(pinned: PinnedDataSource): Promise<boolean> {
 /** Asks as the tenant itself, so that the database says which rows are its own. */
 function requireNoRows(pinned: PinnedDataSource): Promise<void> {
   const { source, placement, driver } = pinned;
-  const asTenant = {
+  const asRuntimeRole = {
     endpoint: placement.primary,
     role: 'primary' as const,
     bindingSettings: placement.bindingSettings,
   };
-  return withDirectSession(pinned, asTenant, async (sql) => {
+  return withDirectSession(pinned, asRuntimeRole, async (sql) => {
     for (const { name, column } of source.layout.tenantTables) {
       const rows = column ? await sql(`SELECT 1 FROM ${driver.escape(name)} LIMIT 1`) : [];
       if (rows.length > 0) throw dataIsThere(pinned);

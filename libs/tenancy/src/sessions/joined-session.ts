@@ -81,10 +81,8 @@ export class JoinedSession implements Session {
 
   /** Used inside a savepoint of its transaction, a runner takes part in that, or it would wait for it. */
   #current(): Transaction {
-    const ambient = currentContext()?.transaction;
-    return ambient instanceof Transaction && ambient.isInside(this.transaction)
-      ? ambient
-      : this.transaction;
+    const ambient = Transaction.in(currentContext());
+    return ambient?.isInside(this.transaction) ? ambient : this.transaction;
   }
 
   #perform<T>(work: (session: ConnectionSession) => Promise<T>): Promise<T> {

@@ -29,7 +29,7 @@ export function openSession(
 ): Session {
   const context = currentContext();
   const readOnly = mode === 'slave' || role?.readOnly === true;
-  const transaction = context?.transaction instanceof Transaction ? context.transaction : undefined;
+  const transaction = Transaction.in(context);
   if (transaction?.covers(pinned)) return new JoinedSession(transaction, pinned, readOnly);
 
   const mayUseReplica = !role?.primary;

@@ -1,8 +1,13 @@
 import { from, isObservable, lastValueFrom, mergeAll, toArray } from 'rxjs';
 import type { QueryRunner } from 'typeorm';
-import { type Context, type ContextTransaction, runInContext } from '../context/context';
+import { type Context, runInContext } from '../context/context';
 import { callInContext, isGenerator } from '../context/lazy-results';
-import { CompletionHooks } from '../context/transaction-hooks';
+import {
+  type JoinableTransaction,
+  outcomeOfFailedCommit,
+  type TransactionOutcome,
+  TransactionScope,
+} from '../context/transaction-scope';
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
 import { isThenable } from '../maybe-promise';
@@ -30,13 +35,13 @@ interface Shared {
 }
 
 /** A transaction, or a savepoint in one. It takes a connection at its first statement. */
-export class Transaction implements ContextTransaction {
+export class Transaction implements JoinableTransaction {
   /** Statements so far that may have written. */
   writes = 0;
   /** Why it can no longer commit. */
   rollbackOnly: { cause: unknown } | undefined;
 
-  readonly #hooks: CompletionHooks;
+  readonly #scope: TransactionScope;
   readonly #running = new Set<Promise<unknown>>();
   #begun: Promise<ConnectionSession> | undefined;
   #depth = 0;
@@ -49,11 +54,16 @@ export class Transaction implements ContextTransaction {
     private readonly shared: Shared,
     private readonly parent?: Transaction,
   ) {
-    this.#hooks = new CompletionHooks(parent && parent.#hooks);
+    this.#scope = new TransactionScope(this, parent && parent.#scope);
   }
 
   static start(context: Context, level: IsolationLevel | undefined): Transaction {
     return new Transaction({ context, level, snapshot: context.snapshot });
+  }
+
+  /** The transaction that injected repositories join in `context`. */
+  static in(context: Context | undefined): Transaction | undefined {
+    return context?.transactionScope?.joinable as Transaction | undefined;
   }
 
   get readOnly(): boolean {
@@ -130,7 +140,7 @@ export class Transaction implements ContextTransaction {
 
   /** Runs `work` inside, and ends the transaction when its result, of whatever kind, is complete. */
   around(context: Context, work: () => unknown): unknown {
-    const inside = { ...context, transaction: this, hooks: this.#hooks };
+    const inside = { ...context, transactionScope: this.#scope };
     const end = (outcome: 'commit' | 'rollback') => runInContext(context, () => this.#end(outcome));
     const fail = (error: unknown): Promise<never> =>
       end('rollback').then(() => {
@@ -208,7 +218,7 @@ export class Transaction implements ContextTransaction {
   async #end(wanted: 'commit' | 'rollback'): Promise<void> {
     if (this.#ended) return;
     this.#ended = true;
-    let outcome: 'commit' | 'rollback' | undefined = 'rollback';
+    let outcome: TransactionOutcome = 'rollback';
     try {
       if (this.#running.size > 0) await Promise.allSettled(this.#running);
       if (wanted === 'commit') {
@@ -216,15 +226,16 @@ export class Transaction implements ContextTransaction {
         outcome = 'commit';
       }
     } catch (error) {
-      // With the connection lost during COMMIT, no one knows which hooks are due.
-      if (error instanceof TenancyError && error.outcomeUnknown) outcome = undefined;
-      else if (this.#depth > (this.shared.session?.depth ?? 0)) outcome = 'commit';
+      outcome = outcomeOfFailedCommit(error);
+      // A subscriber may have thrown after the database committed.
+      if (outcome === 'rollback' && this.#depth > (this.shared.session?.depth ?? 0))
+        outcome = 'commit';
       throw error;
     } finally {
       if (!this.parent?.closed) await this.#rollBackTo(this.#depth - 1);
       this.#freeParent?.();
       if (!this.parent) await this.shared.session?.release();
-      if (outcome) await this.#hooks.settle(outcome);
+      await this.#scope.end(outcome);
     }
   }
 

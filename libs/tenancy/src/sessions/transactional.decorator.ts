@@ -1,4 +1,4 @@
-import type { Context } from '../context/context';
+import { type Context, withoutTransaction } from '../context/context';
 import { callInContext } from '../context/lazy-results';
 import { contextDecorator, type RouteDecorator } from '../context/method-wrapper';
 import { TenancyError } from '../errors';
@@ -32,9 +32,8 @@ function propagate(
   context: Context,
   work: () => unknown,
 ): unknown {
-  const outer = context.transaction instanceof Transaction ? context.transaction : undefined;
-  if (propagation === 'none')
-    return callInContext({ ...context, transaction: undefined, hooks: undefined }, work);
+  const outer = Transaction.in(context);
+  if (propagation === 'none') return callInContext(withoutTransaction(context), work);
   if (propagation === 'mandatory' && outer?.source !== context.source) {
     throw new TenancyError(
       'TRANSACTION_CONFLICT',

@@ -5,7 +5,6 @@ import { columnValue } from '../engines/entity-layout';
 import { TenancyError } from '../errors';
 import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { PinnedDataSource } from './routed-data-source';
-import type { Broadcaster, TenantBroadcasterClass } from './tenant-broadcaster';
 
 const GUARDED = Symbol('tenancy.guarded');
 
@@ -114,38 +113,36 @@ export function beforePersist(
   };
 }
 
-/** TypeORM tells its broadcaster of every load, insert and update, whichever API made it. */
-export function ownershipBroadcaster(Base: TenantBroadcasterClass): TenantBroadcasterClass {
-  return class OwnershipBroadcaster extends Base {
-    override broadcastLoadEvent(...args: Parameters<Broadcaster['broadcastLoadEvent']>): void {
-      const [, metadata, entities] = args;
-      if (holdsTenantRows(this.pinned, metadata)) {
-        for (const entity of entities) if (isEntity(entity)) EntityOrigin.set(entity, this.pinned);
-      }
-      super.broadcastLoadEvent(...args);
-    }
+/** Records the tenant that entities were loaded from. */
+export function afterLoad(
+  pinned: PinnedDataSource,
+  metadata: EntityMetadata,
+  entities: unknown[],
+): void {
+  if (!holdsTenantRows(pinned, metadata)) return;
+  for (const entity of entities) if (isEntity(entity)) EntityOrigin.set(entity, pinned);
+}
 
-    override broadcastBeforeInsertEvent(
-      ...args: Parameters<Broadcaster['broadcastBeforeInsertEvent']>
-    ): void {
-      const [result, metadata, entity] = args;
-      if (entity) refuseForeignValues(this.pinned, metadata, entity, 'An insert');
-      // A count makes save() look at the entity again.
-      if (entity && stampColumn(this.pinned, metadata, entity, true)) result.count++;
-      super.broadcastBeforeInsertEvent(...args);
-    }
+/** Checks a row that is about to be inserted. Returns whether it filled in the tenant column. */
+export function beforeInsert(
+  pinned: PinnedDataSource,
+  metadata: EntityMetadata,
+  entity: ObjectLiteral,
+): boolean {
+  refuseForeignValues(pinned, metadata, entity, 'An insert');
+  return stampColumn(pinned, metadata, entity, true);
+}
 
-    override broadcastBeforeUpdateEvent(
-      ...args: Parameters<Broadcaster['broadcastBeforeUpdateEvent']>
-    ): void {
-      const [, metadata, entity, , changed] = args;
-      if (entity) refuseForeignValues(this.pinned, metadata, entity, 'An update');
-      const column = this.pinned.source.layout.columnOf(metadata)?.metadata;
-      if (entity && column && (changed?.includes(column) ?? true))
-        stampColumn(this.pinned, metadata, entity, false);
-      super.broadcastBeforeUpdateEvent(...args);
-    }
-  };
+/** Checks the values of an update. Without `changed`, any column may have changed. */
+export function beforeUpdate(
+  pinned: PinnedDataSource,
+  metadata: EntityMetadata,
+  entity: ObjectLiteral,
+  changed: EntityMetadata['columns'] | undefined,
+): void {
+  refuseForeignValues(pinned, metadata, entity, 'An update');
+  const column = pinned.source.layout.columnOf(metadata)?.metadata;
+  if (column && (changed?.includes(column) ?? true)) stampColumn(pinned, metadata, entity, false);
 }
 
 /** `reload()` would fill an active record with the current tenant's row of the same id. */

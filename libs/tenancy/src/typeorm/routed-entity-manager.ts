@@ -1,6 +1,10 @@
 import { EntityManager } from 'typeorm';
-import { currentContext, newContext, runInContext } from '../context/context';
-import { CompletionHooks } from '../context/transaction-hooks';
+import { currentContext, newContext, runInContext, withoutTransaction } from '../context/context';
+import {
+  outcomeOfFailedCommit,
+  type TransactionOutcome,
+  TransactionScope,
+} from '../context/transaction-scope';
 import { type IsolationLevel, Transaction } from '../sessions/transaction';
 import { beforePersist } from './entity-ownership';
 import type { RoutedDataSource } from './routed-data-source';
@@ -22,31 +26,39 @@ export class RoutedEntityManager extends EntityManager {
     if (!work) return super.transaction(levelOrWork as Work<T>);
     const context = currentContext() ?? newContext();
     const pinned = this.queryRunner ? undefined : this.#routed.pinToContext();
-    const outer = context.transaction instanceof Transaction ? context.transaction : undefined;
+    const outer = Transaction.in(context);
     if (pinned && outer?.covers(pinned)) {
       const joined = async () => work(pinned.createQueryRunner().manager);
       return (await outer.nested(level, context).around(context, joined)) as T;
     }
-    // A runner's own transaction may be open already, and no one would settle a savepoint's hooks.
     const isSavepoint = this.queryRunner?.isTransactionActive === true;
-    if (isSavepoint && !context.hooks) return super.transaction(work);
+    // In a transaction that the app began by hand, nothing would tell a savepoint's hooks its end.
+    if (isSavepoint && !context.transactionScope) return super.transaction(work);
 
-    const hooks = new CompletionHooks(isSavepoint ? context.hooks : undefined);
+    const transactionScope = new TransactionScope(
+      outer,
+      isSavepoint ? context.transactionScope : undefined,
+    );
     const runner =
       this.queryRunner ??
-      runInContext({ ...context, transaction: undefined }, () => this.#routed.createQueryRunner());
-    const inContext: Work<T> = (manager) =>
-      runInContext({ ...context, hooks }, () => work(manager));
-    let outcome: 'commit' | 'rollback' = 'rollback';
-    try {
-      const args = level ? [level, inContext] : [inContext];
-      // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to the runner's manager
-      const result = (await Reflect.apply(super.transaction, runner.manager, args)) as T;
-      outcome = 'commit';
+      runInContext(withoutTransaction(context), () => this.#routed.createQueryRunner());
+    let committing = false;
+    const inScope: Work<T> = async (manager) => {
+      const result = await runInContext({ ...context, transactionScope }, () => work(manager));
+      committing = true;
       return result;
+    };
+    let outcome: TransactionOutcome = 'commit';
+    try {
+      const args = level ? [level, inScope] : [inScope];
+      // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to the runner's manager
+      return (await Reflect.apply(super.transaction, runner.manager, args)) as T;
+    } catch (error) {
+      outcome = committing ? outcomeOfFailedCommit(error) : 'rollback';
+      throw error;
     } finally {
       if (!this.queryRunner) await runner.release();
-      await hooks.settle(outcome);
+      await transactionScope.end(outcome);
     }
   }
 

@@ -11,7 +11,6 @@ import { bindToContext, currentContext } from '../context/context';
 import { onTenantEnd } from '../context/tenant-end';
 import type { ContextRole } from '../sessions/open-session';
 import type { IsolationLevel, Session } from '../sessions/session';
-import { ownershipBroadcaster } from './entity-ownership';
 import type { PinnedDataSource } from './routed-data-source';
 import { tenantBroadcaster } from './tenant-broadcaster';
 
@@ -34,9 +33,7 @@ type RunnerClass = new (driver: Driver, mode: ReplicationMode) => QueryRunner;
 /** The driver's own runner, with all its DDL, but sending its statements through a session. */
 export function runnerFactory(driver: Driver): RunnerFactory {
   const sample = driver.createQueryRunner('master');
-  const Broadcaster = ownershipBroadcaster(
-    tenantBroadcaster(sample.broadcaster.constructor as never),
-  );
+  const Broadcaster = tenantBroadcaster(sample.broadcaster.constructor as never);
 
   class Runner extends (sample.constructor as RunnerClass) implements RoutedQueryRunner {
     readonly #pinned: PinnedDataSource;

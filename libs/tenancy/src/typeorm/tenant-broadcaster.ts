@@ -1,21 +1,22 @@
+// Extends TypeORM's broadcaster, which is told of every load, insert and update, whichever API made
+// it. Subscribers and entity listeners always run as the tenant whose rows they are told of, also
+// when a pinned data source or a builder is used under another tenant.
+
 import type { QueryRunner } from 'typeorm';
-import { currentContext, newContext, runInContext } from '../context/context';
+import { asTenant, currentContext, runInContext } from '../context/context';
 import { isSameTenant } from '../tenants/tenant-snapshot';
+import { afterLoad, beforeInsert, beforeUpdate } from './entity-ownership';
 import type { PinnedDataSource } from './routed-data-source';
 
-export type Broadcaster = QueryRunner['broadcaster'];
-export type TenantBroadcasterClass = new (
-  runner: QueryRunner,
-  pinned: PinnedDataSource,
-) => Broadcaster & { readonly pinned: PinnedDataSource };
+type Broadcaster = QueryRunner['broadcaster'];
+type ArgsOf<Event extends string> = Parameters<
+  Broadcaster[`broadcast${Event}Event` & keyof Broadcaster]
+>;
 
-/**
- * Runs subscribers and entity listeners as the tenant whose data they hear of. A pinned DataSource
- * or a builder may be used under another tenant, whose repositories they would otherwise write to.
- */
+/** @param Base TypeORM's `Broadcaster`, which it does not export. */
 export function tenantBroadcaster(
   Base: new (runner: QueryRunner) => Broadcaster,
-): TenantBroadcasterClass {
+): new (runner: QueryRunner, pinned: PinnedDataSource) => Broadcaster {
   class TenantBroadcaster extends Base {
     constructor(
       runner: QueryRunner,
@@ -23,29 +24,39 @@ export function tenantBroadcaster(
     ) {
       super(runner);
     }
+
+    override broadcastLoadEvent(...args: ArgsOf<'Load'>): void {
+      const [, metadata, entities] = args;
+      afterLoad(this.pinned, metadata, entities);
+      super.broadcastLoadEvent(...args);
+    }
+
+    override broadcastBeforeInsertEvent(...args: ArgsOf<'BeforeInsert'>): void {
+      const [result, metadata, entity] = args;
+      // A count above zero makes save() read the entity's values again.
+      if (entity && beforeInsert(this.pinned, metadata, entity)) result.count++;
+      super.broadcastBeforeInsertEvent(...args);
+    }
+
+    override broadcastBeforeUpdateEvent(...args: ArgsOf<'BeforeUpdate'>): void {
+      const [, metadata, entity, , changed] = args;
+      if (entity) beforeUpdate(this.pinned, metadata, entity, changed);
+      super.broadcastBeforeUpdateEvent(...args);
+    }
   }
 
+  const { prototype } = TenantBroadcaster;
   for (const name of Object.getOwnPropertyNames(Base.prototype)) {
     if (!/^broadcast\w+Event$/.test(name)) continue;
-    const broadcast = Reflect.get(Base.prototype as object, name) as (...args: unknown[]) => void;
-    function asOwnTenant(this: TenantBroadcaster, ...args: unknown[]): void {
+    const broadcast = Reflect.get(prototype, name) as (...args: unknown[]) => void;
+    function asPinnedTenant(this: TenantBroadcaster, ...args: unknown[]): void {
       const { snapshot } = this.pinned;
       const context = snapshot && currentContext();
       if (!snapshot || isSameTenant(snapshot, context?.snapshot))
         return broadcast.apply(this, args);
-      const own = {
-        ...(context ?? newContext()),
-        snapshot,
-        trusted: true,
-        seeding: false,
-        refusal: undefined,
-      };
-      runInContext(own, () => broadcast.apply(this, args));
+      runInContext(asTenant(snapshot, context), () => broadcast.apply(this, args));
     }
-    Object.defineProperty(TenantBroadcaster.prototype, name, {
-      value: asOwnTenant,
-      writable: true,
-    });
+    Object.defineProperty(prototype, name, { value: asPinnedTenant, writable: true });
   }
   return TenantBroadcaster;
 }

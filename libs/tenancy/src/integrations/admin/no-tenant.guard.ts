@@ -15,6 +15,7 @@ export class NoTenantGuard implements CanActivate {
     const resolution = httpResolutionOf(executionContext.switchToHttp().getRequest());
     if (!resolution) return true;
     resolution.key = undefined;
+    resolution.signed = false;
     resolution.context = newContext(resolution.context.requestState);
     for (const resolver of this.runtime.options.resolvers ?? [])
       resolution.finishedResolvers.add(resolver);

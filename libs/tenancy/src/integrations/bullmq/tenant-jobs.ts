@@ -1,7 +1,7 @@
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host';
 import { DelayedError, type FlowProducer, type Job, type Queue, UnrecoverableError } from 'bullmq';
 import { TENANT_HEADER } from '../../context/carrier';
-import { type Context, outsideContext, runInContext } from '../../context/context';
+import { asTenant, type Context, outsideContext, runInContext } from '../../context/context';
 import { logFailure } from '../../context/error-log';
 import { answerWithin } from '../../deadline';
 import { TenancyError } from '../../errors';
@@ -112,9 +112,10 @@ export class TenantJobs {
     const executionContext = new ExecutionContextHost([job], TenantJobs as never, handler);
     executionContext.setType('bullmq');
     // A job has no user, and with no keys there is only the queue's word: the app wrote it.
-    const authorized = options.signing
-      ? await authorizer.authorizeTenant(context, undefined, executionContext)
-      : { ...context, trusted: true };
+    const authorized =
+      options.signing || !context.snapshot
+        ? await authorizer.authorizeTenant(context, undefined, executionContext)
+        : asTenant(context.snapshot, context);
     const obstacle = await this.#readiness.obstacle(authorized);
     if (obstacle) throw obstacle;
     return authorized;
