@@ -2,18 +2,15 @@ import { describeError } from '../errors';
 import type { Runtime } from '../module/runtime';
 import { inParallel } from '../provisioning/in-parallel';
 import { pinnedToSource } from '../provisioning/placement-setup';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { Pinned } from '../sources/named-data-source';
 import { type Action, EXIT } from './command';
 import { CHECKS, Examination, type Finding } from './examination';
 import { table } from './terminal';
 
 /** One view of each place. Tenants that have none are noted. */
-async function placementsOf(
-  runtime: Runtime,
-  examination: Examination,
-): Promise<PinnedDataSource[]> {
-  const allPinned = new Map<string, PinnedDataSource>();
-  const add = (pinned: PinnedDataSource) => {
+async function placementsOf(runtime: Runtime, examination: Examination): Promise<Pinned[]> {
+  const allPinned = new Map<string, Pinned>();
+  const add = (pinned: Pinned) => {
     const key = `${pinned.placement.id} ${pinned.placement.primary.key}`;
     if (!allPinned.has(key)) allPinned.set(key, pinned);
   };

@@ -4,7 +4,7 @@ import { describeError, withoutPasswords } from '../errors';
 import { ping } from '../integrations/terminus/ping';
 import { withAdminSession, withDirectSession } from '../provisioning/admin-session';
 import { rowProblems, uniqueKeyWarnings } from '../provisioning/row-check';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { Pinned } from '../sources/named-data-source';
 
 export const CHECKS = [
   'tenants',
@@ -48,7 +48,7 @@ export class Examination {
   }
 
   /** Checks a place's servers. Resolves to whether its primary answers. */
-  async reach(pinned: PinnedDataSource): Promise<boolean> {
+  async reach(pinned: Pinned): Promise<boolean> {
     const { source, placement } = pinned;
     if (source.engine.embedded) return true;
     for (const { endpoint } of placement.replicas)
@@ -58,7 +58,7 @@ export class Examination {
     );
   }
 
-  async examine(pinned: PinnedDataSource): Promise<void> {
+  async examine(pinned: Pinned): Promise<void> {
     const { source, placement } = pinned;
     if (!(await this.reach(pinned))) return;
     const subject = { dataSource: source.name, tenantId: ownerOf(pinned) };
@@ -84,7 +84,7 @@ export class Examination {
   /** A server that many tenants share is asked, and reported, once. */
   #once(
     check: Finding['check'],
-    pinned: PinnedDataSource,
+    pinned: Pinned,
     endpoint: Endpoint,
     problems: () => Promise<string[] | void>,
   ): Promise<boolean> {
@@ -110,13 +110,13 @@ export class Examination {
   }
 }
 
-function ownerOf({ placement, snapshot }: PinnedDataSource): string | null {
+function ownerOf({ placement, snapshot }: Pinned): string | null {
   const shared = placement.isolation === 'row' && placement.primary.tenant === undefined;
   return shared ? null : (snapshot?.tenant.id ?? null);
 }
 
 async function replicaProblems(
-  { source, placement }: PinnedDataSource,
+  { source, placement }: Pinned,
   replica: Endpoint,
 ): Promise<string[]> {
   await ping(source, replica, TIMEOUT_MS);
@@ -137,7 +137,7 @@ async function waitWhile(waiting: () => boolean): Promise<void> {
 }
 
 /** Reading one table shows that the place is set up, and that the runtime role has its grants. */
-async function accessProblems(pinned: PinnedDataSource): Promise<string[]> {
+async function accessProblems(pinned: Pinned): Promise<string[]> {
   const { source, placement, snapshot } = pinned;
   const entity = source.dataSource.entityMetadatas.find(
     (each) => each.tableType === 'regular' && !(source.isolated && source.layout.shared.has(each)),
@@ -147,7 +147,7 @@ async function accessProblems(pinned: PinnedDataSource): Promise<string[]> {
     const as = {
       endpoint: placement.primary,
       role: 'primary' as const,
-      bindingSettings: placement.bindingSettings,
+      settings: placement.bindingSettings,
     };
     await withDirectSession(pinned, as, (_sql, _runner, target) =>
       target

@@ -11,6 +11,8 @@ type Hook = () => Promise<void>;
 
 /** The part of a `Transaction` that the layers below sessions/ read. */
 export interface JoinableTransaction {
+  /** The name of its data source. */
+  readonly source: string;
   readonly readOnly: boolean;
   readonly closed: boolean;
 }

@@ -11,6 +11,8 @@ export interface Endpoint {
   readonly server: string;
   /** The key of the tenant, if only one uses it. */
   readonly tenant?: string;
+  /** The database is opened inside this process. It has no server, and closing it may lose it. */
+  readonly inProcess?: boolean;
   /** TypeORM's options for the driver, with `url` taken apart. */
   readonly options: ConnectionOptions;
 }
@@ -40,7 +42,7 @@ export interface Placement {
 export type BindingSettings = Readonly<Record<string, string>>;
 
 export interface Binding {
-  readonly bindingSettings: BindingSettings;
+  readonly settings: BindingSettings;
   readonly readOnly: boolean;
   /** Whose session state raw SQL may leave behind. */
   readonly tenantKey: string;

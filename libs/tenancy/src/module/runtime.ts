@@ -9,6 +9,7 @@ import { TenantSettings } from '../context/tenant-settings';
 import { TenancyError } from '../errors';
 import { HttpTransportAdapter } from '../inbound/http-transport-adapter';
 import { type Authorize, TenantAuthorizer } from '../inbound/tenant-authorizer';
+import { PlacementOwners } from '../placement/placement-owners';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
 import { Pools } from '../pools/pools';
 import { Provisioner } from '../provisioning/provisioner';
@@ -41,6 +42,7 @@ export class Runtime {
   readonly http: HttpTransportAdapter;
   readonly instances: ProviderWatcher;
 
+  readonly #pools: Pools;
   readonly #prepared = new WeakSet<object>();
   #closing: Promise<void> | undefined;
 
@@ -57,17 +59,15 @@ export class Runtime {
       ? new MemoryStore(tenants as TenantRecord[])
       : (tenants as TenantStore);
     this.registry = new TenantRegistry(store, outsideContext, options.tenantCache);
-    this.sources = new DataSourceRegistry(
-      this.registry,
-      new Pools(options.connectionBudget),
-      options.lenient ?? false,
-    );
-    this.provisioner = this.sources.preparer = new Provisioner(this.sources, {
+    this.#pools = new Pools(options.connectionBudget);
+    const shared = { tenants: this.registry, pools: this.#pools, owners: new PlacementOwners() };
+    this.provisioner = new Provisioner(shared, () => this.sources.all(), {
       service,
       concurrency: options.provisioningConcurrency ?? 4,
       seed: (tenant) => seed?.(tenant, app),
       manual,
     });
+    this.sources = new DataSourceRegistry(shared, this.provisioner, options.lenient ?? false);
     const optionsOf = (name: string) =>
       this.sources.has(name) ? this.sources.get(name).options : undefined;
     const problemsOf = (record: unknown, path: string) =>
@@ -75,8 +75,11 @@ export class Runtime {
     this.tenantContext = new TenantContext(this.registry);
     this.settings = new TenantSettings(this.registry, options.settings);
     this.dataSources = new TenantDataSources(this.sources, options.tenants !== undefined);
-    this.manager = new TenantManager(this.sources, this.provisioner, { place, problemsOf });
-    this.migrator = new TenantMigrator(this.sources, this.provisioner);
+    this.manager = new TenantManager(this.registry, this.sources, this.provisioner, {
+      place,
+      problemsOf,
+    });
+    this.migrator = new TenantMigrator(this.registry, this.sources, this.provisioner);
     this.carrier = new TenantCarrier(options.signing);
     this.authorizer = new TenantAuthorizer(
       this.registry,
@@ -117,7 +120,7 @@ export class Runtime {
       this.provisioner.stop();
       for (const source of this.sources.all()) source.replicas.stop();
       await this.registry.close();
-      await this.sources.pools.close(this.options.shutdownTimeoutMs ?? 10_000);
+      await this.#pools.close(this.options.shutdownTimeoutMs ?? 10_000);
       await Promise.all(this.sources.all().map((source) => source.close()));
     }));
   }

@@ -73,6 +73,7 @@ export class Endpoints {
     return {
       key: `${this.prefix} ${role} ${identity ?? JSON.stringify(connection)}`,
       server: identity ?? this.serverOf(connection),
+      inProcess: identity !== undefined,
       options: { ...this.#driverOptions, ...connection, ...nested, extra },
     };
   }

@@ -102,7 +102,7 @@ export class Pool {
     return pooled ?? this.#wait(tenantKey);
   }
 
-  release(pooled: PooledConnection, { discard = false } = {}): void {
+  release(pooled: PooledConnection, { discard = false }: { discard?: boolean } = {}): void {
     const { connection, tenantKey } = pooled;
     const cleaning = discard || !connection.usable ? undefined : connection.clean();
     if (cleaning) {

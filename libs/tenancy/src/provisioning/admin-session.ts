@@ -1,14 +1,12 @@
 import { existsSync } from 'node:fs';
 import type { EntityMetadata, QueryRunner } from 'typeorm';
-import type { AdminSession, BindingSettings, Endpoint, Sql } from '../engines/engine';
-import type { PoolRole } from '../pools/pool';
-import { ConnectionSession } from '../sessions/connection-session';
-import type { NamedDataSource } from '../sources/named-data-source';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { AdminSession, Endpoint, Sql } from '../engines/engine';
+import { type DirectAccess, DirectSession } from '../sessions/direct-session';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 
 /** A site, with a DataSource whose every statement goes through the site's one connection. */
 export interface PinnedAdminSession extends AdminSession {
-  readonly pinned: PinnedDataSource;
+  readonly pinned: Pinned;
   /** This visit made the database. */
   readonly databaseIsNew: boolean;
 }
@@ -20,35 +18,20 @@ export interface AdminSessionOptions {
   exclusive?: boolean;
 }
 
-interface Connecting {
-  endpoint: Endpoint;
-  role: PoolRole;
-  bindingSettings?: BindingSettings;
-}
-
 function sqlOn(runner: QueryRunner): Sql {
   return async <Row>(text: string, parameters?: unknown[]) =>
     text === '' ? [] : ((await runner.query(text, parameters)) as Row[]);
 }
 
-/** Lends one connection, whatever the tenant's state and the caller's route. */
+/** Runs `work` on one connection to an endpoint, whatever the tenant's status and the context. */
 export async function withDirectSession<T>(
-  target: PinnedDataSource,
-  { endpoint, role, bindingSettings = {} }: Connecting,
-  work: (sql: Sql, runner: QueryRunner, pinned: PinnedDataSource) => Promise<T>,
+  { source, placement, snapshot }: Pinned,
+  access: DirectAccess,
+  work: (sql: Sql, runner: QueryRunner, pinned: Pinned) => Promise<T>,
 ): Promise<T> {
-  const { source, placement, snapshot } = target;
-  const pinned = source.dataSource.pinTo(placement, snapshot);
-  const direct = { endpoint, role, binding: { bindingSettings, readOnly: false, tenantKey: '' } };
-  const session = new ConnectionSession(pinned, {
-    context: undefined,
-    readOnly: false,
-    replica: false,
-    direct,
-  });
-  // An idle connection to each tenant's database would only crowd the server.
-  session.loan.discard = endpoint.tenant !== undefined && !source.engine.embedded;
-  const runner = pinned.newRunner(pinned, session);
+  const pinned = source.pinTo(placement, snapshot);
+  const runner = pinned.runnerFor(new DirectSession(pinned, access));
+  // TypeORM's schema builder and migrations make and release runners. All get this one.
   const release = runner.release.bind(runner);
   runner.release = () => Promise.resolve();
   Object.assign(pinned, { createQueryRunner: () => runner, queryResultCache: undefined });
@@ -61,10 +44,10 @@ export async function withDirectSession<T>(
 }
 
 /** The tables of row tenants are one place, which no one of them owns. */
-export function withoutRowTenant(target: PinnedDataSource): PinnedDataSource {
+export function withoutRowTenant(target: Pinned): Pinned {
   const { source, placement } = target;
   if (placement.isolation !== 'row' || !target.snapshot) return target;
-  return source.dataSource.pinTo({ ...placement, tenantId: undefined });
+  return source.pinTo({ ...placement, tenantId: undefined });
 }
 
 export function isMissingDatabase({ engine }: NamedDataSource, error: unknown): boolean {
@@ -73,7 +56,7 @@ export function isMissingDatabase({ engine }: NamedDataSource, error: unknown): 
 
 /** Resolves to nothing if the place's database is not there. */
 export async function unlessMissing<T>(
-  { source, placement: { database = ':memory:' } }: PinnedDataSource,
+  { source, placement: { database = ':memory:' } }: Pinned,
   work: () => Promise<T>,
 ): Promise<T | undefined> {
   // Opening an embedded database would make its file.
@@ -97,7 +80,7 @@ function outsideEndpoint(
 
 /** Works on a database from outside it. */
 export async function withMaintenanceSession<T>(
-  target: PinnedDataSource,
+  target: Pinned,
   work: (runner: QueryRunner) => Promise<T>,
 ): Promise<T> {
   const { source, placement } = target;
@@ -120,10 +103,7 @@ export async function withMaintenanceSession<T>(
 
 const accounts = new WeakMap<Endpoint, string | undefined>();
 
-async function roleOf(
-  target: PinnedDataSource,
-  endpoint: Endpoint | undefined,
-): Promise<string | undefined> {
+async function roleOf(target: Pinned, endpoint: Endpoint | undefined): Promise<string | undefined> {
   const { source, placement } = target;
   if (!endpoint || endpoint.options.username === placement.admin.options.username) return undefined;
   if (!accounts.has(endpoint)) {
@@ -140,7 +120,7 @@ async function roleOf(
 
 /** Works in a place as its admin. One connection holds the lock and does the work. */
 export async function withAdminSession<T>(
-  given: PinnedDataSource,
+  given: Pinned,
   how: AdminSessionOptions,
   work: (admin: PinnedAdminSession) => Promise<T>,
 ): Promise<T> {
@@ -156,14 +136,14 @@ export async function withAdminSession<T>(
   const oneTransaction = (options.migrationsTransactionMode ?? 'all') === 'all';
   const atomic = how.exclusive === true && engine.administration.transactionalDdl && oneTransaction;
 
-  const connecting = {
+  const access = {
     endpoint: placement.admin,
     role: 'admin' as const,
-    bindingSettings: engine.bindingSettings(placement, { admin: true }),
+    settings: engine.bindingSettings(placement, { admin: true }),
   };
   let reached = false;
   const enter = (databaseIsNew: boolean) =>
-    withDirectSession(target, connecting, async (sql, runner, pinned) => {
+    withDirectSession(target, access, async (sql, runner, pinned) => {
       reached = true;
       const admin = {
         sql,
@@ -201,7 +181,7 @@ export function limitedTo(
   { pinned }: PinnedAdminSession,
   keep: (entity: EntityMetadata) => boolean,
   overrides: object = {},
-): PinnedDataSource {
+): Pinned {
   // In place, because the site's runner and driver point at this very view.
   const entityMetadatas = pinned.source.dataSource.entityMetadatas.filter(keep);
   return Object.assign(pinned, { entityMetadatas, ...overrides });

@@ -1,7 +1,6 @@
 import { DataSource } from 'typeorm';
 import { TenancyError } from '../errors';
-import type { NamedDataSource } from '../sources/named-data-source';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import {
   limitedTo,
   unlessMissing,
@@ -11,15 +10,12 @@ import {
 
 const DRAIN_TIMEOUT_MS = 10_000;
 
-function dropsSchema({ source, placement }: PinnedDataSource): boolean {
+function dropsSchema({ source, placement }: Pinned): boolean {
   return placement.isolation === 'schema' && source.engine.administration.dropSchema !== undefined;
 }
 
 /** A source's own database or schema holds more than one tenant's data: the registry, for one. */
-export function requireDroppable(
-  pinned: PinnedDataSource,
-  sources: readonly NamedDataSource[],
-): void {
+export function requireDroppable(pinned: Pinned, sources: readonly NamedDataSource[]): void {
   const { placement, source } = pinned;
   if (placement.isolation === 'row') return;
   const owner = sources.find(({ placements: { sourcePlacement } }) =>
@@ -36,7 +32,7 @@ export function requireDroppable(
 }
 
 /** Deletes a tenant's rows, schema or database in one source. */
-export async function dropPlacement(pinned: PinnedDataSource): Promise<void> {
+export async function dropPlacement(pinned: Pinned): Promise<void> {
   const { source, placement, snapshot } = pinned;
   const { administration, rowSecurity } = source.engine;
   const { database } = placement;
@@ -49,7 +45,7 @@ export async function dropPlacement(pinned: PinnedDataSource): Promise<void> {
       return withAdminSession(pinned, { exclusive: true }, async (admin) =>
         administration.dropSchema?.(admin),
       );
-    await source.host.pools.drain(
+    await source.shared.pools.drain(
       (pool) => source.owns(pool) && pool.endpoint.tenant === snapshot?.key,
       DRAIN_TIMEOUT_MS,
     );
@@ -61,7 +57,7 @@ export async function dropPlacement(pinned: PinnedDataSource): Promise<void> {
 }
 
 /** Drops the tables of a place, as TypeORM's `dropSchema` does, and leaves the place. */
-export async function emptyPlacement(pinned: PinnedDataSource): Promise<void> {
+export async function emptyPlacement(pinned: Pinned): Promise<void> {
   await unlessMissing(pinned, () =>
     withAdminSession(pinned, { exclusive: true }, async (admin) => {
       // TypeORM empties the first schema on the path that exists, so that must be this one.

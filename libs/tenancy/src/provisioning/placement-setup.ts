@@ -1,8 +1,7 @@
 import { Logger } from '@nestjs/common';
 import type { Endpoint } from '../engines/engine';
-import type { NamedDataSource } from '../sources/named-data-source';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { throwIfProblems } from '../tenants/validation';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { isMissingDatabase, withAdminSession } from './admin-session';
 import { Attempts } from './attempts';
 import { markDone } from './placement-marker';
@@ -11,16 +10,16 @@ import { applyPlan, hasSharedTables, migrationState, type Plan } from './schema-
 
 const logger = new Logger('Tenancy');
 
-export function pinnedToSource(source: NamedDataSource): PinnedDataSource {
-  return source.dataSource.pinTo(source.placements.sourcePlacement);
+export function pinnedToSource(source: NamedDataSource): Pinned {
+  return source.pinTo(source.placements.sourcePlacement);
 }
 
-export function endpointsOf({ primary, replicas }: PinnedDataSource['placement']): Endpoint[] {
+export function endpointsOf({ primary, replicas }: Pinned['placement']): Endpoint[] {
   return [primary, ...replicas.map(({ endpoint }) => endpoint)];
 }
 
 /** Each role needs its grants, and under row isolation its own check. */
-function keyOf({ source, placement }: PinnedDataSource): string {
+function keyOf({ source, placement }: Pinned): string {
   const roles = new Set(endpointsOf(placement).map(({ options }) => options.username));
   return [source.placements.endpoints.prefix, placement.id, ...roles].join(' ');
 }
@@ -35,7 +34,7 @@ export function planOf({ options }: NamedDataSource): Plan | undefined {
 export class PlacementSetup {
   readonly #attempts = new Attempts();
 
-  async ensure(pinned: PinnedDataSource): Promise<void> {
+  async ensure(pinned: Pinned): Promise<void> {
     const { source, placement } = pinned;
     const plan = planOf(source);
     await source.detectServerVersion(placement.primary);
@@ -56,14 +55,14 @@ export class PlacementSetup {
   }
 
   /** Row tables that are unfit only until the app, once it has started, runs its migrations. */
-  async awaitsMigrator(pinned: PinnedDataSource): Promise<boolean> {
+  async awaitsMigrator(pinned: Pinned): Promise<boolean> {
     if (planOf(pinned.source) || pinned.migrations.length === 0) return false;
     if ((await rowProblems(pinned, { tables: false })).length > 0) return false;
     return (await migrationState(pinned, {})).pending.length > 0;
   }
 
   /** @param creating The place is a new tenant's, and its marker is not for this to change. */
-  async apply(pinned: PinnedDataSource, plan: Plan, creating = false): Promise<string[]> {
+  async apply(pinned: Pinned, plan: Plan, creating = false): Promise<string[]> {
     const isRows = pinned.placement.isolation === 'row' && !plan.sharedOnly;
     // First, so that a wrong role is refused before anything is changed.
     if (isRows) await this.#refuse(pinned, { tables: false });
@@ -81,18 +80,18 @@ export class PlacementSetup {
     return migrations;
   }
 
-  forget(pinned: PinnedDataSource): void {
+  forget(pinned: Pinned): void {
     if (pinned.placement.isolation !== 'row') this.#attempts.forget(keyOf(pinned));
   }
 
-  async #verify(pinned: PinnedDataSource): Promise<void> {
+  async #verify(pinned: Pinned): Promise<void> {
     if (pinned.placement.isolation !== 'row') return;
     await this.#refuse(pinned, { tables: true });
     // Advice only, and the admin role that it needs may be out of reach by design.
     for (const warning of await uniqueKeyWarnings(pinned).catch(() => [])) logger.warn(warning);
   }
 
-  async #refuse(pinned: PinnedDataSource, { tables }: { tables: boolean }): Promise<void> {
+  async #refuse(pinned: Pinned, { tables }: { tables: boolean }): Promise<void> {
     const problems = await rowProblems(pinned, { tables }).catch((error: unknown) => {
       if (tables || !isMissingDatabase(pinned.source, error)) throw error;
       return [];

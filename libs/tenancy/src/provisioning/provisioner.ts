@@ -4,11 +4,9 @@ import { startWith } from 'rxjs';
 import { currentContext, outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import { describeError, hasCode, TenancyError } from '../errors';
-import type { DataSourceRegistry } from '../sources/data-source-registry';
-import type { NamedDataSource, Preparer } from '../sources/named-data-source';
+import type { NamedDataSource, Pinned, Preparer, SharedParts } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
 import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { withAdminSession } from './admin-session';
 import { Attempts } from './attempts';
 import { emptyPlacement } from './drop';
@@ -38,13 +36,14 @@ export class Provisioner implements Preparer {
   #stopped = false;
 
   constructor(
-    private readonly sources: DataSourceRegistry,
+    private readonly shared: SharedParts,
+    private readonly sources: () => NamedDataSource[],
     readonly options: ProvisionerOptions,
   ) {
-    this.setup = new TenantSetup(sources, this.placementSetup, options);
+    this.setup = new TenantSetup(shared, sources, this.placementSetup, options);
   }
 
-  async prepare(pinned: PinnedDataSource): Promise<void> {
+  async prepare(pinned: Pinned): Promise<void> {
     const unavailable = (state: string, cause?: unknown) =>
       new TenancyError(
         'DATA_SOURCE_UNAVAILABLE',
@@ -87,17 +86,14 @@ export class Provisioner implements Preparer {
         if (isUnsafe && !(await this.#awaitsMigrator(pinned, error))) throw error;
       }),
     );
-    await this.sources.pools.closeIdle((pool) => pool.settings.role === 'admin');
+    await this.shared.pools.closeIdle((pool) => pool.settings.role === 'admin');
     const { primary, replicas } = sourcePlacement.placement;
     await Promise.all(
       replicas.map(({ endpoint }) => source.replicas.monitorOf(primary, endpoint).checked),
     );
   }
 
-  administer<T>(
-    pinned: PinnedDataSource,
-    work: (pinned: PinnedDataSource) => Promise<T>,
-  ): Promise<T> {
+  administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T> {
     const { administration } = pinned.source.engine;
     return withAdminSession(pinned, { create: true }, async (admin) => {
       await administration.prepare(admin);
@@ -109,7 +105,7 @@ export class Provisioner implements Preparer {
 
   /** Catches up on tenants that other services have created, and follows the registry from now on. */
   watch(): void {
-    this.sources.registry.changes.pipe(startWith(undefined)).subscribe((key) => {
+    this.shared.tenants.changes.pipe(startWith(undefined)).subscribe((key) => {
       const follow = () => (this.#stopped ? undefined : this.#follow(key));
       this.#background(follow).catch((error: unknown) => {
         if (!this.#stopped)
@@ -131,7 +127,7 @@ export class Provisioner implements Preparer {
         `The seed hook of "${key}" asked to change that tenant, which waits for the hook. Give the values to create(), or change them after it.`,
       );
     }
-    const { store } = this.sources.registry;
+    const { store } = this.shared.tenants;
     const inTurn = () => outsideContext(() => (store.lock ? store.lock(key, work) : work()));
     const result = (this.#locks.get(key) ?? Promise.resolve()).then(inTurn);
     const free = (): void => void (this.#locks.get(key) === settled && this.#locks.delete(key));
@@ -148,7 +144,7 @@ export class Provisioner implements Preparer {
     await this.#joins.run(attempt, () =>
       this.withTenantLock(snapshot.key, async () => {
         // Another instance of this service may have been first.
-        const record = await this.sources.registry.store.get(snapshot.key);
+        const record = await this.shared.tenants.store.get(snapshot.key);
         const latest = record && snapshotOf(record);
         if (!latest || latest.tenant.status === 'provisioning')
           throw new Error('The tenant was removed');
@@ -163,12 +159,12 @@ export class Provisioner implements Preparer {
     const placementSetup = snapshot
       ? this.setup.allPinnedFor(snapshot).map(({ placement }) => placement)
       : [];
-    if (!snapshot) this.sources.owners.release(key);
+    if (!snapshot) this.shared.owners.release(key);
     const wanted = placementSetup
       .filter(() => snapshot?.tenant.status !== 'suspended')
       .flatMap(endpointsOf)
       .map((endpoint) => endpoint.key);
-    await this.sources.pools.retire(
+    await this.shared.pools.retire(
       ({ endpoint, settings }) =>
         endpoint.tenant === key &&
         !wanted.includes(endpoint.key) &&
@@ -178,7 +174,7 @@ export class Provisioner implements Preparer {
     );
   }
 
-  async #ready(pinned: PinnedDataSource): Promise<void> {
+  async #ready(pinned: Pinned): Promise<void> {
     try {
       if (pinned.snapshot) await this.join(pinned.snapshot);
       await this.placementSetup.ensure(pinned);
@@ -189,22 +185,22 @@ export class Provisioner implements Preparer {
     }
   }
 
-  async #empty(allPinned: PinnedDataSource[]): Promise<void> {
+  async #empty(allPinned: Pinned[]): Promise<void> {
     const placementSetup = new Map(allPinned.map((pinned) => [pinned.placement.id, pinned]));
     await inParallel([...placementSetup.values()], this.options.concurrency, (pinned) =>
       emptyPlacement(pinned).catch((error: unknown) => this.#report(pinned, error)),
     );
   }
 
-  async #awaitsMigrator(pinned: PinnedDataSource, error: unknown): Promise<boolean> {
+  async #awaitsMigrator(pinned: Pinned, error: unknown): Promise<boolean> {
     if (!hasCode(error, 'ISOLATION_UNSAFE')) return false;
     return this.placementSetup.awaitsMigrator(pinned).catch(() => false);
   }
 
   /** Claims every tenant's place, and returns the views of those that need work at boot. */
-  async #assignAll(source: NamedDataSource): Promise<PinnedDataSource[]> {
-    const { registry } = this.sources;
-    const allPinned: PinnedDataSource[] = [];
+  async #assignAll(source: NamedDataSource): Promise<Pinned[]> {
+    const { tenants: registry } = this.shared;
+    const allPinned: Pinned[] = [];
     // Of two that name one place, it goes to the one whose default it is, or else to the older.
     const namesPlacement = ({ record }: TenantSnapshot) => {
       const { url, database, schema } = record.dataSources?.[source.name] ?? {};
@@ -232,7 +228,7 @@ export class Provisioner implements Preparer {
   }
 
   async #follow(key: string | undefined): Promise<void> {
-    const { registry } = this.sources;
+    const { tenants: registry } = this.shared;
     const snapshots = key === undefined ? await registry.list() : [await registry.find(key)];
     if (key !== undefined && !this.#locks.has(key)) await this.retireUnusedPools(key, snapshots[0]);
     for (const snapshot of snapshots) {
@@ -247,7 +243,7 @@ export class Provisioner implements Preparer {
   }
 
   /** Callers share an attempt, and so its error; it is logged once. */
-  #report({ source, snapshot }: PinnedDataSource, error: unknown): void {
+  #report({ source, snapshot }: Pinned, error: unknown): void {
     if (this.#reported.has(Object(error) as object)) return;
     this.#reported.add(Object(error) as object);
     const whose = snapshot ? ` for the tenant "${snapshot.tenant.id}"` : '';

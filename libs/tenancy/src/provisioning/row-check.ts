@@ -1,14 +1,11 @@
 import type { Endpoint, Sql, UniqueKey } from '../engines/engine';
 import type { EntityLayout } from '../engines/entity-layout';
 import { hasCode } from '../errors';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { Pinned } from '../sources/named-data-source';
 import { withAdminSession, withDirectSession, withoutRowTenant } from './admin-session';
 
 /** How a row tenant could get at another's rows, asked as the roles that serve them. */
-export async function rowProblems(
-  target: PinnedDataSource,
-  { tables = true } = {},
-): Promise<string[]> {
+export async function rowProblems(target: Pinned, { tables = true } = {}): Promise<string[]> {
   const pinned = withoutRowTenant(target);
   const { source, placement } = pinned;
   const { rowSecurity } = source.engine;
@@ -50,7 +47,7 @@ function spansTenants(layout: EntityLayout, { table: name, columns }: UniqueKey)
 }
 
 /** With such a key, one tenant's value blocks another's, and so shows that it exists. */
-export async function uniqueKeyWarnings(pinned: PinnedDataSource): Promise<string[]> {
+export async function uniqueKeyWarnings(pinned: Pinned): Promise<string[]> {
   const { layout, engine } = pinned.source;
   const keys = await withAdminSession(pinned, {}, async ({ sql, placement }) =>
     engine.rowSecurity?.uniqueKeys(sql, placement),

@@ -1,8 +1,7 @@
 import { type DataSource, MigrationExecutor } from 'typeorm';
 import type { RowSecurity } from '../engines/engine';
 import { TenancyError } from '../errors';
-import type { NamedDataSource } from '../sources/named-data-source';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import {
   limitedTo,
   type PinnedAdminSession,
@@ -62,10 +61,7 @@ export function migrationNames(migrations: DataSource['migrations']): string[] {
 }
 
 /** Changes nothing. */
-export async function migrationState(
-  pinned: PinnedDataSource,
-  plan: Plan,
-): Promise<MigrationState> {
+export async function migrationState(pinned: Pinned, plan: Plan): Promise<MigrationState> {
   const read = (admin: PinnedAdminSession) => stateOf(admin, executorFor(admin, plan));
   const state = await unlessMissing(pinned, () => withAdminSession(pinned, {}, read));
   const { migrations, sharedMigrations } = pinned.source.dataSource;

@@ -5,6 +5,7 @@ import { hasCode, TenancyError } from '../errors';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { Tenant, TenantRecord, TenantStatus } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
+import type { TenantRegistry } from '../tenants/tenant-registry';
 import { snapshotOf, type TenantSnapshot, unknownTenant } from '../tenants/tenant-snapshot';
 import type { TenantStore } from '../tenants/tenant-store';
 import { throwIfProblems } from '../tenants/validation';
@@ -53,19 +54,20 @@ export class TenantManager {
 
   /** @internal */
   constructor(
+    private readonly registry: TenantRegistry,
     private readonly sources: DataSourceRegistry,
     private readonly provisioner: Provisioner,
     private readonly options: ManagerOptions,
   ) {}
 
   async get(id: string): Promise<TenantDetails | undefined> {
-    const snapshot = await this.sources.registry.find(tenantKey(id));
+    const snapshot = await this.registry.find(tenantKey(id));
     return snapshot && detailsOf(snapshot, this.sources);
   }
 
   /** Ordered by id. */
   async list(): Promise<TenantDetails[]> {
-    const snapshots = (await this.sources.registry.list()).sort((a, b) => (a.key < b.key ? -1 : 1));
+    const snapshots = (await this.registry.list()).sort((a, b) => (a.key < b.key ? -1 : 1));
     return snapshots.map((snapshot) => detailsOf(snapshot, this.sources));
   }
 
@@ -167,7 +169,7 @@ export class TenantManager {
       // Traffic stops first, and the record goes last, so that a crash can be followed by a retry.
       const stopTraffic = async () => {
         await store.update(key, (record) => ({ ...record, status: 'suspended' }));
-        this.sources.registry.changed(key);
+        this.registry.changed(key);
       };
       const { setup } = this.provisioner;
       await (drop === true ? setup.drop(snapshot, stopTraffic) : setup.keep(snapshot));
@@ -197,9 +199,9 @@ export class TenantManager {
       updatedAt: new Date(),
     }));
     if (!stored) throw unknownTenant(key);
-    this.sources.registry.changed(key);
+    this.registry.changed(key);
     // Through the cache, so that settings are up to date once this resolves.
-    const found = (async () => this.sources.registry.find(key))();
+    const found = (async () => this.registry.find(key))();
     const snapshot = (await found.catch(() => undefined)) ?? snapshotOf(stored);
     // A placement that is wrong must not keep an operator from suspending the tenant.
     await this.provisioner.retireUnusedPools(key, snapshot).catch(() => undefined);
@@ -221,12 +223,12 @@ export class TenantManager {
 
   async #forget(key: string): Promise<void> {
     await this.#store().remove(key);
-    this.sources.registry.changed(key);
+    this.registry.changed(key);
     await this.provisioner.retireUnusedPools(key, undefined);
   }
 
   async #load(key: string): Promise<TenantSnapshot | undefined> {
-    const record = await this.sources.registry.store.get(key);
+    const record = await this.registry.store.get(key);
     return record && snapshotOf(record);
   }
 
@@ -261,7 +263,7 @@ export class TenantManager {
   }
 
   #store(): WritableStore {
-    const { store } = this.sources.registry;
+    const { store } = this.registry;
     if (store.create && store.update && store.remove) return store as WritableStore;
     throw new TenancyError(
       'OPTIONS_INVALID',

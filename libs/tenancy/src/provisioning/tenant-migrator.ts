@@ -2,11 +2,11 @@ import { IsArray, IsBoolean, IsOptional, IsString } from 'class-validator';
 import { DEFAULT_SOURCE, outsideContext } from '../context/context';
 import { describeError, TenancyError } from '../errors';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
-import type { NamedDataSource } from '../sources/named-data-source';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { tenantKey } from '../tenants/tenant-id';
+import type { TenantRegistry } from '../tenants/tenant-registry';
 import { type TenantSnapshot, unknownTenant } from '../tenants/tenant-snapshot';
 import { Count, Fits, isFunction, problemsOf, throwIfProblems } from '../tenants/validation';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { inParallel } from './in-parallel';
 import { pinnedToSource } from './placement-setup';
 import type { Provisioner } from './provisioner';
@@ -51,7 +51,7 @@ type Outcome = Omit<MigrationResult, 'tenantId' | 'dataSource'>;
 interface Job {
   source: NamedDataSource;
   snapshots: TenantSnapshot[];
-  pinned: () => PinnedDataSource;
+  pinned: () => Pinned;
   sharedOnly?: boolean;
 }
 
@@ -63,6 +63,7 @@ function outcome(migrations: string[], status: Outcome['status']): Outcome {
 export class TenantMigrator {
   /** @internal */
   constructor(
+    private readonly registry: TenantRegistry,
     private readonly sources: DataSourceRegistry,
     private readonly provisioner: Provisioner,
   ) {}
@@ -156,7 +157,7 @@ export class TenantMigrator {
       problemsOf(SelectionSchema, options, 'options'),
     );
     const { tenants, dataSources } = options;
-    const all = (await this.sources.registry.list()).filter(
+    const all = (await this.registry.list()).filter(
       ({ tenant }) => tenant.status !== 'provisioning',
     );
     const byKey = new Map(all.map((snapshot) => [snapshot.key, snapshot]));

@@ -1,9 +1,8 @@
 import { asTenant, newContext, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
-import type { DataSourceRegistry } from '../sources/data-source-registry';
+import type { NamedDataSource, Pinned, SharedParts } from '../sources/named-data-source';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { unlessMissing, withAdminSession, withDirectSession } from './admin-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
 import { markDone, readMarker, writeMarker } from './placement-marker';
@@ -24,14 +23,14 @@ export function isNewTo(service: string, snapshot: TenantSnapshot): snapshot is 
 /** Makes, and unmakes, this service's part of one tenant. Call it under the tenant's lock. */
 export class TenantSetup {
   constructor(
-    private readonly sources: DataSourceRegistry,
+    private readonly shared: SharedParts,
+    private readonly sources: () => NamedDataSource[],
     private readonly placementSetup: PlacementSetup,
     private readonly options: SetupOptions,
   ) {}
 
-  allPinnedFor(snapshot: TenantSnapshot): PinnedDataSource[] {
-    return this.sources
-      .all()
+  allPinnedFor(snapshot: TenantSnapshot): Pinned[] {
+    return this.sources()
       .filter((source) => source.isolated)
       .map((source) => source.pinnedFor(snapshot));
   }
@@ -58,7 +57,7 @@ export class TenantSetup {
   async undo(snapshot: TenantSnapshot): Promise<void> {
     const { service } = this.options;
     // Had this process lost its lock, another may have finished the tenant, or begun it anew.
-    const { status, provisioning } = (await this.sources.registry.store.get(snapshot.key)) ?? {};
+    const { status, provisioning } = (await this.shared.tenants.store.get(snapshot.key)) ?? {};
     if (!provisioning || provisioning.key !== snapshot.record.provisioning?.key) return;
     const { key, adopt, started, ready } = provisioning;
     if (status !== 'provisioning' && ready.includes(service)) return;
@@ -81,7 +80,7 @@ export class TenantSetup {
     // What is in the place of a tenant that this service never took on is not that tenant's.
     if (isNewTo(this.options.service, snapshot)) return this.undo(snapshot);
     const allPinned = this.allPinnedFor(snapshot);
-    for (const pinned of allPinned) requireDroppable(pinned, this.sources.all());
+    for (const pinned of allPinned) requireDroppable(pinned, this.sources());
     await stopTraffic();
     for (const pinned of allPinned) {
       this.placementSetup.forget(pinned);
@@ -100,8 +99,8 @@ export class TenantSetup {
   }
 
   /** Where a placement is refused, nothing was made. */
-  #validlyPinned(snapshot: TenantSnapshot): PinnedDataSource[] {
-    return this.sources.all().flatMap((source) => {
+  #validlyPinned(snapshot: TenantSnapshot): Pinned[] {
+    return this.sources().flatMap((source) => {
       try {
         return source.isolated ? [source.pinnedFor(snapshot)] : [];
       } catch {
@@ -111,7 +110,7 @@ export class TenantSetup {
   }
 
   /** What boot does for a tenant, and then what `TenantMigrator.run()` does. */
-  async #build(pinned: PinnedDataSource, snapshot: NewSnapshot): Promise<void> {
+  async #build(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
     const { source, placement } = pinned;
     const atBoot = planOf(source);
     const migrates = !atBoot?.migrate;
@@ -133,7 +132,7 @@ export class TenantSetup {
   }
 
   /** Makes the database or schema, or checks that the one that is there may be used. */
-  async #take(pinned: PinnedDataSource, snapshot: NewSnapshot): Promise<void> {
+  async #take(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
     const { administration } = pinned.source.engine;
     const { key, adopt } = snapshot.record.provisioning;
     await withAdminSession(pinned, { create: true, exclusive: true }, async (admin) => {
@@ -168,7 +167,7 @@ export class TenantSetup {
     }
   }
 
-  async #finish(pinned: PinnedDataSource, snapshot: NewSnapshot): Promise<void> {
+  async #finish(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
     const { key, adopt } = snapshot.record.provisioning;
     await withAdminSession(pinned, { exclusive: true }, async (admin) => {
       // Processes that share no store share no lock on the tenant either.
@@ -178,7 +177,7 @@ export class TenantSetup {
   }
 
   async #note(snapshot: NewSnapshot, list: 'started' | 'ready'): Promise<NewSnapshot> {
-    const { registry } = this.sources;
+    const { tenants: registry } = this.shared;
     const own = snapshot.record.provisioning;
     const add = (provisioning: TenantProvisioning): TenantProvisioning => ({
       ...provisioning,
@@ -197,22 +196,22 @@ export class TenantSetup {
   }
 }
 
-function withOwnPlacement(allPinned: PinnedDataSource[]): PinnedDataSource[] {
+function withOwnPlacement(allPinned: Pinned[]): Pinned[] {
   return allPinned.filter(({ placement }) => placement.isolation !== 'row');
 }
 
-async function isUnmigrated(pinned: PinnedDataSource): Promise<boolean> {
+async function isUnmigrated(pinned: Pinned): Promise<boolean> {
   if (pinned.migrations.length === 0) return false;
   return (await migrationState(pinned, {})).last === undefined;
 }
 
 /** Asks as the tenant itself, so that the database says which rows are its own. */
-function requireNoRows(pinned: PinnedDataSource): Promise<void> {
+function requireNoRows(pinned: Pinned): Promise<void> {
   const { source, placement, driver } = pinned;
   const asRuntimeRole = {
     endpoint: placement.primary,
     role: 'primary' as const,
-    bindingSettings: placement.bindingSettings,
+    settings: placement.bindingSettings,
   };
   return withDirectSession(pinned, asRuntimeRole, async (sql) => {
     for (const { name, column } of source.layout.tenantTables) {
@@ -222,7 +221,7 @@ function requireNoRows(pinned: PinnedDataSource): Promise<void> {
   });
 }
 
-function dataIsThere({ source, placement }: PinnedDataSource): TenancyError {
+function dataIsThere({ source, placement }: Pinned): TenancyError {
   return new TenancyError(
     'TENANT_EXISTS',
     `The data source "${source.name}" already holds data where the tenant "${placement.tenantId}" would live, perhaps a removed tenant's. Choose another id or place, or pass { adopt: true } to take that data over.`,

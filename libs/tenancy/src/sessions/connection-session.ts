@@ -1,252 +1,306 @@
+// A session with a lease of its own, which it acquires at its first statement and keeps until it is
+// released. Every statement holds the lease while it runs. A statement is sent a second time only
+// if it ran under a read-only binding, so no write is ever repeated.
+
 import type { Readable } from 'node:stream';
-import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
-import type { Failure } from '../engines/engine';
+import {
+  type QueryRunner,
+  QueryRunnerAlreadyReleasedError,
+  TransactionNotStartedError,
+} from 'typeorm';
+import { type Context, currentContext } from '../context/context';
+import type { Binding, Failure } from '../engines/engine';
 import { firstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
 import { transactionControlOf } from '../engines/transaction-control';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import { activeSnapshot, type Checkout, checkOut, type Intent, serverId } from './acquire-lease';
+import type { MaybePromise } from '../maybe-promise';
+import { acquireLease, checkTenant } from './acquire-lease';
 import { translateFailure } from './failures';
-import { Loan } from './lease';
-import { noteRouting } from './routing-info';
+import type { Lease } from './lease';
+import type { PinnedDataSource } from './pinned-data-source';
+import { recordWrite } from './read-your-writes';
+import { recordRouting, type RoutingInfo } from './routing-info';
 import type { IsolationLevel, Session, Statement } from './session';
+import type { SessionMode } from './session-mode';
 
-/** Whether a statement that is no read only sets the stage for others, and writes nothing itself. */
-function onlyPrepares(sql: string): boolean {
-  const control = transactionControlOf(sql);
-  return control === 'begin' || control === 'savepoint' || firstWord(sql) === 'set';
-}
-
-/** Borrows one connection at its first statement, and keeps it until it is released. */
 export class ConnectionSession implements Session {
   readonly mustNotCommit = false;
-  readonly loan = new Loan(() => checkOut(this.pinned, this.#intent, this.#failedReplica));
 
-  #intent: Intent;
-  /** The driver's runner that holds the transaction's state. */
-  #control: QueryRunner | undefined;
+  #lease: Lease | undefined;
+  #acquiring: Promise<void> | undefined;
+  #released = false;
+  #failedReplica: string | undefined;
+  #needsPrimary = false;
+  /** The physical runner that began the transaction, and so holds TypeORM's state of it. */
+  #transactionRunner: QueryRunner | undefined;
+  /** Calls of `begin` that have not finished. */
   #beginning = 0;
   #wroteInTransaction = false;
-  #failedReplica: string | undefined;
 
   constructor(
-    private readonly pinned: PinnedDataSource,
-    intent: Intent,
-  ) {
-    this.#intent = intent;
-  }
+    protected readonly pinned: PinnedDataSource,
+    protected mode: SessionMode,
+    private readonly context: Context | undefined,
+  ) {}
 
   get readOnly(): boolean {
-    return this.#intent.readOnly;
+    return this.mode !== 'readWrite';
   }
 
   get inTransaction(): boolean {
-    return this.#beginning > 0 || this.#control?.isTransactionActive === true;
+    return this.#beginning > 0 || this.#transactionRunner?.isTransactionActive === true;
   }
 
   /** 1 in a transaction, and one more for each savepoint. */
   get depth(): number {
-    return (this.#control as { transactionDepth?: number } | undefined)?.transactionDepth ?? 0;
+    const runner = this.#transactionRunner as { transactionDepth?: number } | undefined;
+    return runner?.transactionDepth ?? 0;
   }
 
   get lost(): boolean {
-    return this.loan.held?.pooled.connection.usable === false;
+    return this.#lease?.connection.usable === false;
   }
 
-  async query(runner: QueryRunner, statement: Statement, isRetry = false): Promise<unknown> {
+  /** @param readOnly A `@ReadOnly()` method has joined this session's transaction. */
+  async query(
+    runner: QueryRunner,
+    statement: Statement,
+    readOnly = false,
+    isRetry = false,
+  ): Promise<unknown> {
     const { sql, parameters, structured } = statement;
-    if (this.#intent.optional && takesLocks(sql)) this.#moveToPrimary();
-    const tenant = this.#recheck();
-    if (tenant instanceof Promise) await tenant;
-    // Not through `use`, to spare every statement two promises.
-    const entered = this.loan.enter();
-    const held = entered instanceof Promise ? await entered : entered;
+    if (this.mode === 'splitRead' && takesLocks(sql)) this.#moveToPrimary();
+    const checked = this.recheckTenant();
+    if (checked instanceof Promise) await checked;
+    // `#withLease`, written out: it would cost every statement two more promises.
+    const retained = this.#retainLease();
+    const lease = retained instanceof Promise ? await retained : retained;
+    const binding = bindingOf(lease, readOnly);
     try {
-      const readOnly = this.#narrows(statement);
-      held.pooled.connection.trackState(sql, !structured);
-      const physical = this.#physical(held, runner, readOnly);
+      lease.connection.trackState(sql, !structured);
+      const physical = this.#physicalRunner(lease, binding, runner);
       const result: unknown = await physical.query(sql, parameters, structured as true);
-      if (held.binding.wantsPosition && !readOnly && mayWrite(sql, !structured)) {
+      if (binding.wantsPosition && !binding.readOnly && mayWrite(sql, !structured)) {
         if (this.inTransaction) this.#wroteInTransaction = true;
-        else if (!onlyPrepares(sql)) await this.#recordWrite(held);
+        else if (!onlyPrepares(sql)) await this.#recordWrite(lease);
       }
       return result;
     } catch (error) {
-      const failure = this.#classify(held, error);
-      if (isRetry || !this.#moveAfter(held, failure)) {
-        const inDoubt = failure === 'lost' && this.#mayCommit(held, statement);
-        throw translateFailure(error, failure, this.pinned, this.#intent, inDoubt);
+      const failure = this.#classify(lease, error);
+      if (isRetry || !this.#prepareRetry(lease, failure)) {
+        const inDoubt = failure === 'lost' && this.#mayCommit(binding, statement);
+        throw this.#translate(error, failure, inDoubt);
       }
     } finally {
-      this.loan.leave(held);
+      lease.release();
     }
-    return this.query(runner, statement, true);
+    return this.query(runner, statement, readOnly, true);
   }
 
-  async stream(runner: QueryRunner, statement: Statement): Promise<Readable> {
+  async stream(runner: QueryRunner, statement: Statement, readOnly = false): Promise<Readable> {
     const { sql, parameters } = statement;
-    const tenant = this.#recheck();
-    if (tenant instanceof Promise) await tenant;
-    if (this.#intent.optional && takesLocks(sql)) this.#moveToPrimary();
-    return this.loan.use((held) => {
-      const { connection } = held.pooled;
-      const binding = this.#narrows(statement) ? { ...held.binding, readOnly: true } : held.binding;
-      connection.trackState(sql, true);
-      this.pinned.logger.logQuery(sql, parameters, this.#physical(held, runner, false));
-      const opened = connection.stream(sql, parameters, binding);
-      return this.#translated(held, opened, this.#mayCommit(held, statement));
+    const checked = this.recheckTenant();
+    if (checked instanceof Promise) await checked;
+    if (this.mode === 'splitRead' && takesLocks(sql)) this.#moveToPrimary();
+    return this.#withLease((lease) => {
+      const binding = bindingOf(lease, readOnly);
+      lease.connection.trackState(sql, true);
+      this.pinned.logger.logQuery(sql, parameters, this.#physicalRunner(lease, binding, runner));
+      const opened = lease.connection.stream(sql, parameters, binding);
+      return this.#translating(lease, opened, this.#mayCommit(binding, statement));
     });
   }
 
   connect(_runner: QueryRunner, readOnly = false): Promise<unknown> {
-    return this.loan.use(({ pooled, binding }) =>
-      pooled.connection.expose(readOnly ? { ...binding, readOnly } : binding),
-    );
+    return this.#withLease((lease) => lease.connection.expose(bindingOf(lease, readOnly)));
   }
 
   async begin(runner: QueryRunner, level?: IsolationLevel): Promise<void> {
-    if (this.#intent.optional) this.#moveToPrimary();
-    const start = async (held: Checkout, mayRetry: boolean): Promise<boolean> => {
+    if (this.mode === 'splitRead') this.#moveToPrimary();
+    const start = async (lease: Lease, mayRetry: boolean): Promise<boolean> => {
       try {
-        await (this.#control ??= this.#physical(held, runner, false)).startTransaction(level);
+        this.#transactionRunner ??= this.#physicalRunner(lease, lease.terms.binding, runner);
+        await this.#transactionRunner.startTransaction(level);
         return true;
       } catch (error) {
-        const failure = this.#classify(held, error);
-        if (!mayRetry || failure !== 'lost')
-          throw translateFailure(error, failure, this.pinned, this.#intent);
-        // Nothing has happened yet, so any transaction may start again on another connection.
-        this.#giveBack(held);
+        const failure = this.#classify(lease, error);
+        if (!mayRetry || failure !== 'lost') throw this.#translate(error, failure);
+        // Nothing has happened yet, so the transaction may start again on another connection.
+        this.#giveUp(lease);
         return false;
       }
     };
-    const isFirst = !this.inTransaction;
-    const tenant = this.#recheck();
-    // At once, as in TypeORM: a parallel save() must not start a second transaction.
+    const isOutermost = !this.inTransaction;
+    const checked = this.recheckTenant();
+    // Counted before any wait, as in TypeORM: a parallel save() must not start a second transaction.
     this.#beginning++;
     try {
-      if (tenant instanceof Promise) await tenant;
-      if (!(await this.loan.use((held) => start(held, isFirst))))
-        await this.loan.use((held) => start(held, false));
+      if (checked instanceof Promise) await checked;
+      if (!(await this.#withLease((lease) => start(lease, isOutermost))))
+        await this.#withLease((lease) => start(lease, false));
     } finally {
       this.#beginning--;
     }
   }
 
   commit(): Promise<void> {
-    return this.#end(async (control, held) => {
+    return this.#endTransaction(async (physical, lease) => {
       // Releasing a savepoint commits nothing, and a dead connection sends nothing.
-      const mayCommit = this.depth <= 1 && !held.binding.readOnly && !this.lost;
+      const mayCommit = this.depth <= 1 && !lease.terms.binding.readOnly && !this.lost;
       try {
-        await this.#translated(held, control.commitTransaction(), mayCommit);
+        await this.#translating(lease, physical.commitTransaction(), mayCommit);
       } finally {
-        // Also when a subscriber threw after the commit.
-        if (this.#wroteInTransaction && !control.isTransactionActive) {
+        // The write is recorded even if a subscriber threw after the commit.
+        if (this.#wroteInTransaction && !physical.isTransactionActive) {
           this.#wroteInTransaction = false;
-          await this.#recordWrite(held);
+          await this.#recordWrite(lease);
         }
       }
     });
   }
 
   rollback(): Promise<void> {
-    return this.#end((control) => control.rollbackTransaction());
+    return this.#endTransaction((physical) => physical.rollbackTransaction());
   }
 
   pause(): boolean {
     if (this.inTransaction) return false;
-    this.#giveBack(this.loan.held);
+    this.#giveUp(this.#lease);
     return true;
   }
 
   release(): Promise<void> {
-    this.#control = undefined;
-    this.loan.end();
+    this.#released = true;
+    this.#giveUp(this.#lease);
     return Promise.resolve();
   }
 
-  #end(work: (control: QueryRunner, held: Checkout) => Promise<void>): Promise<void> {
-    const control = this.#control;
-    if (!control) return Promise.reject(new TransactionNotStartedError());
-    return this.loan.use((held) => this.#translated(held, work(control, held)));
+  protected acquire(): Promise<Lease> {
+    return acquireLease(this.pinned, {
+      mode: this.mode,
+      context: this.context,
+      failedReplica: this.#failedReplica,
+      needsPrimary: this.#needsPrimary,
+    });
   }
 
-  /** A checkout checks the tenant, but a runner may keep its connection for long after that. */
-  #recheck(): unknown {
-    return this.loan.held && !this.inTransaction && activeSnapshot(this.pinned, this.#intent);
+  /** Checks the tenant again, as a runner may keep its lease for long. A transaction may finish. */
+  protected recheckTenant(): unknown {
+    return this.#lease && !this.inTransaction && checkTenant(this.pinned, this.context);
   }
 
-  /** A read-only statement on a session that may write: an inner @ReadOnly in a transaction. */
-  #narrows({ readOnly }: Statement): boolean {
-    return readOnly && !this.#intent.readOnly && this.#intent.optional === undefined;
-  }
-
-  #giveBack(held: Checkout | undefined): void {
-    if (held !== this.loan.held) return;
-    this.#control = undefined;
-    this.loan.giveBack();
-  }
-
-  #physical(
-    { pooled, binding, replica }: Checkout,
-    runner: QueryRunner,
-    readOnly: boolean,
-  ): QueryRunner {
-    const physical = pooled.connection.runner(
-      this.pinned,
-      readOnly ? { ...binding, readOnly } : binding,
+  /** Gives the session's lease, acquired if need be. The caller must release it. */
+  #retainLease(): MaybePromise<Lease> {
+    if (this.#lease) return this.#lease.retain();
+    if (this.#released) return Promise.reject(new QueryRunnerAlreadyReleasedError());
+    this.#acquiring ??= this.acquire().then(
+      (lease) => {
+        if (this.#released) lease.release();
+        else this.#lease = lease;
+      },
+      (error: unknown) => {
+        this.#acquiring = undefined;
+        throw error;
+      },
     );
-    // Subscribers get the runner that the app knows.
+    return this.#acquiring.then(() => this.#retainLease());
+  }
+
+  async #withLease<T>(work: (lease: Lease) => Promise<T>): Promise<T> {
+    const retained = this.#retainLease();
+    const lease = retained instanceof Promise ? await retained : retained;
+    try {
+      return await work(lease);
+    } finally {
+      lease.release();
+    }
+  }
+
+  /** Ends the session's own hold on `lease`. Its next statement acquires another. */
+  #giveUp(lease: Lease | undefined): void {
+    if (!lease || lease !== this.#lease) return;
+    this.#lease = this.#acquiring = this.#transactionRunner = undefined;
+    lease.release();
+  }
+
+  /** The driver's own runner on the leased connection. It logs, and calls the subscribers. */
+  #physicalRunner(
+    { connection, terms }: Lease,
+    binding: Binding,
+    runner: QueryRunner,
+  ): QueryRunner {
+    const { source, snapshot } = this.pinned;
+    const physical = connection.runner(this.pinned, binding);
     Object.assign(physical, { broadcaster: runner.broadcaster, data: runner.data });
-    noteRouting(physical, this.pinned, replica ? 'replica' : 'primary');
+    const routing: RoutingInfo = {
+      // A shared data source has no tenant of its own.
+      tenantId: (snapshot ?? currentContext()?.snapshot)?.tenant.id,
+      source: source.name,
+      role: terms.replica ? 'replica' : 'primary',
+    };
+    recordRouting(physical, routing);
+    source.reportRouting(routing);
     return physical;
   }
 
-  #classify({ pooled }: Checkout, error: unknown): Failure | undefined {
-    return (
-      this.pinned.source.engine.classify(error) ?? (pooled.connection.usable ? undefined : 'lost')
-    );
+  #endTransaction(end: (physical: QueryRunner, lease: Lease) => Promise<void>): Promise<void> {
+    const physical = this.#transactionRunner;
+    if (!physical) return Promise.reject(new TransactionNotStartedError());
+    return this.#withLease((lease) => this.#translating(lease, end(physical, lease)));
+  }
+
+  #recordWrite(lease: Lease): Promise<void> {
+    return recordWrite(this.pinned.source, lease, this.context?.requestState);
+  }
+
+  /** Gives up a read-only lease if another may do better. Returns whether to send again. */
+  #prepareRetry(lease: Lease, failure: Failure | undefined): boolean {
+    const { mode, replica } = lease.terms;
+    if (mode === 'readWrite' || this.inTransaction || this.#released) return false;
+    if (failure === 'readOnly' && mode === 'splitRead') this.#moveToPrimary();
+    else if (failure === 'lost') this.#failedReplica = replica?.server;
+    else if (failure === 'notReplayed' && replica) this.#needsPrimary = true;
+    else return false;
+    this.#giveUp(lease);
+    return true;
+  }
+
+  #moveToPrimary(): void {
+    this.mode = 'readWrite';
+    if (this.#lease?.terms.binding.readOnly) this.#giveUp(this.#lease);
   }
 
   /** Whether the statement, had it reached the server, could have made a write permanent. */
-  #mayCommit({ binding }: Checkout, { sql, structured, readOnly }: Statement): boolean {
-    if (binding.readOnly || readOnly) return false;
+  #mayCommit(binding: Binding, { sql, structured }: Statement): boolean {
+    if (binding.readOnly) return false;
     if (!this.inTransaction) return mayWrite(sql, !structured);
     const commitsImplicitly = this.pinned.source.engine.commitsImplicitly?.(sql) === true;
     return commitsImplicitly || hasSeveralStatements(sql) || transactionControlOf(sql) === 'commit';
   }
 
-  #translated<T>(held: Checkout, work: Promise<T>, mayCommit = false): Promise<T> {
+  #classify({ connection }: Lease, error: unknown): Failure | undefined {
+    return this.pinned.source.engine.classify(error) ?? (connection.usable ? undefined : 'lost');
+  }
+
+  #translate(error: unknown, failure: Failure | undefined, mayHaveCommitted = false): unknown {
+    const { mode, context } = this;
+    const session = { source: this.pinned.source.name, mode, context };
+    return translateFailure(error, failure, session, mayHaveCommitted);
+  }
+
+  #translating<T>(lease: Lease, work: Promise<T>, mayCommit = false): Promise<T> {
     return work.catch((error: unknown) => {
-      const failure = this.#classify(held, error);
-      throw translateFailure(error, failure, this.pinned, this.#intent, mayCommit);
+      throw this.#translate(error, this.#classify(lease, error), mayCommit);
     });
   }
+}
 
-  /** Only what the database itself held to be read-only is ever sent twice. */
-  #moveAfter(held: Checkout, failure: Failure | undefined): boolean {
-    if (!held.binding.readOnly || this.inTransaction || this.loan.ended) return false;
-    if (failure === 'readOnly' && this.#intent.optional !== undefined) this.#moveToPrimary();
-    else if (failure === 'lost') this.#failedReplica = held.replica?.server;
-    else if (failure === 'notReplayed' && held.replica)
-      this.#intent = { ...this.#intent, replica: false };
-    else return false;
-    this.#giveBack(held);
-    return true;
-  }
+/** The lease's binding, or a read-only copy of it for one statement. */
+function bindingOf({ terms: { binding } }: Lease, readOnly: boolean): Binding {
+  return readOnly && !binding.readOnly ? { ...binding, readOnly } : binding;
+}
 
-  #moveToPrimary(): void {
-    this.#intent = { ...this.#intent, readOnly: false, replica: false, optional: false };
-    if (this.loan.held?.binding.readOnly) this.#giveBack(this.loan.held);
-  }
-
-  async #recordWrite({ pooled, placement }: Checkout): Promise<void> {
-    const { source } = this.pinned;
-    // The write stands, whatever becomes of this. Unknown sends later reads to the primary.
-    let position = await pooled.connection.position('primary').catch(() => '');
-    const server = serverId(placement.primary);
-    const requestState = this.#intent.context?.requestState;
-    // Parallel writes may report out of order.
-    const known = requestState?.positions?.get(server)?.position;
-    if (known && source.engine.hasReplayed?.(known, position)) position = known;
-    requestState?.wrote(server, { position, expiresAt: Date.now() + source.positionLifetimeMs });
-  }
+/** Whether a statement only sets things up for those that follow, and writes nothing itself. */
+function onlyPrepares(sql: string): boolean {
+  const control = transactionControlOf(sql);
+  return control === 'begin' || control === 'savepoint' || firstWord(sql) === 'set';
 }

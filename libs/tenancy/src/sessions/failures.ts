@@ -1,25 +1,30 @@
-import { currentContext } from '../context/context';
+// Turns a driver's error into a `TenancyError` where the cause is the routing: a write under a
+// read-only binding, an aborted transaction, or a lost connection. Any other error stays TypeORM's.
+
+import { type Context, currentContext } from '../context/context';
 import type { Failure } from '../engines/engine';
 import { hasCode, TenancyError } from '../errors';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
-import type { Intent } from './acquire-lease';
+import type { SessionMode } from './session-mode';
 
-/** Notes on an error which source could not be reached, for those who wait for it to come back. */
+/** Marks an error with the data source that was out of reach. Held jobs wait for that one. */
 export function withSource<E>(error: E, source: string): E {
   if (hasCode(error, 'DATA_SOURCE_UNAVAILABLE', 'POOL_EXHAUSTED')) error.source ??= source;
   return error;
 }
 
-/**
- * Failures of routing get this library's codes; all others stay TypeORM's own errors.
- * @param mayHaveCommitted The failed statement could make a write permanent.
- */
+/** The session in which a statement failed. */
+interface FailedIn {
+  readonly source: string;
+  readonly mode: SessionMode;
+  readonly context: Context | undefined;
+}
+
+/** @param mayHaveCommitted The failed statement could have made a write permanent. */
 export function translateFailure(
   cause: unknown,
   failure: Failure | undefined,
-  { source }: PinnedDataSource,
-  intent: Intent,
-  mayHaveCommitted = false,
+  { source, mode, context: openedIn }: FailedIn,
+  mayHaveCommitted: boolean,
 ): unknown {
   const { driverError } = (cause ?? {}) as { driverError?: unknown };
   if (driverError instanceof TenancyError) return driverError;
@@ -28,18 +33,18 @@ export function translateFailure(
   const caller = context?.caller ?? 'This call';
   switch (failure) {
     case 'readOnly':
-      if (intent.besideTransactionOn !== undefined) {
+      if (mode === 'besideTransaction') {
         return new TenancyError(
           'TRANSACTION_CONFLICT',
-          `${caller} wrote to the data source "${source.name}" inside a transaction on "${intent.besideTransactionOn}". Give the write its own with @UseDataSource('${source.name}') and @Transactional({ propagation: 'requiresNew' }), or move it to afterCommit().`,
+          `${caller} wrote to the data source "${source}" inside a transaction on "${openedIn?.transactionScope?.joinable?.source}". Give the write its own with @UseDataSource('${source}') and @Transactional({ propagation: 'requiresNew' }), or move it to afterCommit().`,
           { cause },
         );
       }
       return new TenancyError(
         'READ_ONLY_VIOLATION',
-        intent.readOnly || context?.readOnly
-          ? `${caller} wrote to the data source "${source.name}" while it is read-only. Move the write out of @ReadOnly(), or into a method with @UseDataSource('primary').`
-          : `${caller} wrote to the data source "${source.name}", whose server is read-only. Point url at the primary.`,
+        mode !== 'readWrite' || context?.readOnly
+          ? `${caller} wrote to the data source "${source}" while it is read-only. Move the write out of @ReadOnly(), or into a method with @UseDataSource('primary').`
+          : `${caller} wrote to the data source "${source}", whose server is read-only. Point url at the primary.`,
         { cause },
       );
     case 'aborted':
@@ -54,10 +59,10 @@ export function translateFailure(
         : 'The statement changed nothing, and an open transaction was rolled back. Try again';
       const error = new TenancyError(
         'DATA_SOURCE_UNAVAILABLE',
-        `The data source "${source.name}" lost its connection. ${advice}.`,
+        `The data source "${source}" lost its connection. ${advice}.`,
         { cause, outcomeUnknown: mayHaveCommitted },
       );
-      return withSource(error, source.name);
+      return withSource(error, source);
     }
     default:
       return cause;

@@ -4,8 +4,8 @@ import { currentContext } from '../context/context';
 import { isWrite } from '../engines/statements';
 import { endsTransaction, transactionControlOf } from '../engines/transaction-control';
 import { TenancyError } from '../errors';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import type { ConnectionSession } from './connection-session';
+import type { PinnedDataSource } from './pinned-data-source';
 import type { IsolationLevel, Session, Statement } from './session';
 import { Transaction } from './transaction';
 
@@ -38,13 +38,15 @@ export class JoinedSession implements Session {
         "A statement would end the transaction of @Transactional() early. Run it under propagation 'none'.",
       );
     }
-    const result = await this.#perform((session) => session.query(runner, statement));
+    const result = await this.#perform((session) =>
+      session.query(runner, statement, this.readOnly),
+    );
     if (isWrite(sql)) this.#current().writes++;
     return result;
   }
 
   stream(runner: QueryRunner, statement: Statement): Promise<Readable> {
-    return this.#perform((session) => session.stream(runner, statement));
+    return this.#perform((session) => session.stream(runner, statement, this.readOnly));
   }
 
   connect(runner: QueryRunner): Promise<unknown> {

@@ -15,13 +15,12 @@ function openSession() {
   const primary = { key: 'key', server: 'server', options: {} };
   const settings = { engine, max: 2, role: 'monitor', validateAfterMs: Infinity };
   const pool = new Pool(primary, settings as never, new ServerConnections('server', 2));
-  const target = {
-    source: { name: 'default', engine, pool: () => pool, host: {} },
+  const pinned = {
+    source: { name: 'default', engine, pool: () => pool, reportRouting: ignore },
     placement: { ready: true, primary, replicas: [], bindingSettings: {} },
   };
-  const mode = { context: undefined, readOnly: false, replica: false };
-  const session = new ConnectionSession(target as never, mode);
-  const statement = { sql: 'SELECT 1', parameters: [], structured: true, readOnly: false };
+  const session = new ConnectionSession(pinned as never, 'readWrite', undefined);
+  const statement = { sql: 'SELECT 1', parameters: [], structured: true };
   return {
     session,
     connect,

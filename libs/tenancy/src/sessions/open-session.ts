@@ -1,52 +1,35 @@
+// Chooses the session of a new query runner: which transaction it joins, or else its mode.
+// `RoutedDataSource.createQueryRunner` calls it once the tenant and the data source are fixed.
+// The context is read here, once. The runner keeps this choice wherever it is used later.
+
 import type { ReplicationMode } from 'typeorm';
-import { type Context, currentContext } from '../context/context';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
+import { currentContext } from '../context/context';
 import { ConnectionSession } from './connection-session';
 import { JoinedSession } from './joined-session';
+import type { PinnedDataSource } from './pinned-data-source';
 import type { Session } from './session';
+import { type ContextRole, modeFor } from './session-mode';
 import { Transaction } from './transaction';
 
-/** The mode that select builders ask for under `splitReads`. */
+/** The replication mode that select builders ask for under `splitReads`. */
 export const BY_STATEMENT = 'by-statement' as ReplicationMode;
 
-/** What `@ReadOnly()` and `@UseDataSource('primary')` have asked for. */
-export type ContextRole = Pick<Context, 'readOnly' | 'primary'>;
-
-/** What was made under a decorator keeps it, and also takes on those that it is used under. */
-export function combineRoles(
-  a: ContextRole | undefined,
-  b: ContextRole | undefined,
-): ContextRole | undefined {
-  if (!a || !b) return a ?? b;
-  return { readOnly: a.readOnly || b.readOnly, primary: a.primary || b.primary };
-}
-
-/** The one place where the route decides a statement's transaction, role and right to write. */
 export function openSession(
   pinned: PinnedDataSource,
-  mode: ReplicationMode,
+  replication: ReplicationMode,
   role: ContextRole | undefined,
 ): Session {
   const context = currentContext();
-  const readOnly = mode === 'slave' || role?.readOnly === true;
+  const readOnly = replication === 'slave' || role?.readOnly === true;
+  const primary = role?.primary === true;
   const transaction = Transaction.in(context);
   if (transaction?.covers(pinned)) return new JoinedSession(transaction, pinned, readOnly);
 
-  const mayUseReplica = !role?.primary;
-  if (readOnly) return new ConnectionSession(pinned, { context, readOnly, replica: mayUseReplica });
-  if (transaction) {
-    return new ConnectionSession(pinned, {
-      context,
-      readOnly: true,
-      replica: false,
-      besideTransactionOn: transaction.source,
-    });
+  let mode = modeFor({ readOnly, primary });
+  if (mode === 'readWrite') {
+    const splits = replication === BY_STATEMENT && !primary && pinned.placement.replicas.length > 0;
+    if (transaction) mode = 'besideTransaction';
+    else if (splits) mode = 'splitRead';
   }
-  const split = mode === BY_STATEMENT && mayUseReplica && pinned.placement.replicas.length > 0;
-  return new ConnectionSession(pinned, {
-    context,
-    readOnly: split,
-    replica: split,
-    optional: split || undefined,
-  });
+  return new ConnectionSession(pinned, mode, context);
 }

@@ -11,13 +11,11 @@ import {
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
 import { isThenable } from '../maybe-promise';
-import type { NamedDataSource } from '../sources/named-data-source';
 import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
-import type { PinnedDataSource } from '../typeorm/routed-data-source';
 import { ConnectionSession } from './connection-session';
+import type { PinnedDataSource, SessionSource } from './pinned-data-source';
 import type { IsolationLevel } from './session';
-
-export type { IsolationLevel };
+import { modeFor } from './session-mode';
 
 const SAVEPOINT_WAIT_MS = 60_000;
 
@@ -27,7 +25,7 @@ interface Shared {
   readonly level: IsolationLevel | undefined;
   snapshot: TenantSnapshot | undefined;
   /** What the route's name first stood for. Another app in this process may have a namesake. */
-  source?: NamedDataSource;
+  source?: SessionSource;
   session?: ConnectionSession;
   runner?: QueryRunner;
   /** Whether the app has been told of a failed statement. */
@@ -86,9 +84,7 @@ export class Transaction implements JoinableTransaction {
   covers({ source, snapshot }: PinnedDataSource): boolean {
     this.requireOpen();
     if (snapshot) this.requireTenant(snapshot);
-    return (
-      source === (this.shared.source ??= source.host.resolve(this.source, this.shared.context))
-    );
+    return source === (this.shared.source ??= source.resolve(this.source, this.shared.context));
   }
 
   requireTenant(snapshot: TenantSnapshot): void {
@@ -195,13 +191,8 @@ export class Transaction implements JoinableTransaction {
 
   #connect(pinned: PinnedDataSource): Promise<ConnectionSession> {
     const { context } = this.shared;
-    const { readOnly, primary } = context;
-    const session = new ConnectionSession(pinned, {
-      context,
-      readOnly,
-      replica: readOnly && !primary,
-    });
-    Object.assign(this.shared, { session, runner: pinned.newRunner(pinned, session) });
+    const session = new ConnectionSession(pinned, modeFor(context), context);
+    Object.assign(this.shared, { session, runner: pinned.runnerFor(session) });
     return Promise.resolve(session);
   }
 

@@ -3,7 +3,8 @@ import { callInContext } from '../context/lazy-results';
 import { contextDecorator, type RouteDecorator } from '../context/method-wrapper';
 import { TenancyError } from '../errors';
 import { isThenable } from '../maybe-promise';
-import { type IsolationLevel, Transaction } from './transaction';
+import type { IsolationLevel } from './session';
+import { Transaction } from './transaction';
 
 const PROPAGATIONS = ['required', 'requiresNew', 'nested', 'mandatory', 'none'] as const;
 

@@ -1,31 +1,36 @@
+// The data sources of one app, by name. It also makes the singleton `DataSource` objects that Nest
+// injects. An unknown name throws, and falls back to `default` only under `lenient`.
+
 import { Logger } from '@nestjs/common';
 import { LRUCache } from 'lru-cache';
 import type { BaseEntity, DataSource } from 'typeorm';
 import { type Context, currentContext, DEFAULT_SOURCE } from '../context/context';
 import type { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
-import { PlacementOwners } from '../placement/placement-owners';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
-import type { Pools } from '../pools/pools';
-import type { TenantRegistry } from '../tenants/tenant-registry';
+import type { RoutingInfo } from '../sessions/routing-info';
 import { guardReload } from '../typeorm/entity-ownership';
 import { followSource } from '../typeorm/injected-data-source';
-import { NamedDataSource, type Preparer, type SourceHost } from './named-data-source';
+import {
+  NamedDataSource,
+  type Preparer,
+  type SharedParts,
+  type SourceLookup,
+} from './named-data-source';
 
-/** The named sources of one app. */
-export class DataSourceRegistry implements SourceHost {
-  readonly owners = new PlacementOwners();
-  preparer!: Preparer;
+export class DataSourceRegistry implements SourceLookup {
+  /** Called for each statement, in its caller's context. The telemetry module sets it. */
+  onRouted: ((routing: RoutingInfo) => void) | undefined;
 
   readonly #byName = new Map<string, NamedDataSource>();
   readonly #injected = new Map<string, DataSource>();
-  /** A unit of work keeps a source that it has begun to use, also once that is removed. */
+  /** The data sources that each request has used. It keeps them even if they are removed. */
   readonly #inUse = new WeakMap<RequestState, Map<string, NamedDataSource>>();
   readonly #warned = new LRUCache<string, true>({ max: 100 });
 
   constructor(
-    readonly registry: TenantRegistry,
-    readonly pools: Pools,
+    readonly shared: SharedParts,
+    private readonly preparer: Preparer,
     private readonly lenient: boolean,
   ) {}
 
@@ -37,31 +42,32 @@ export class DataSourceRegistry implements SourceHost {
     return this.#byName.has(name);
   }
 
-  /** Never lenient. */
-  get(name: string, asker = 'This call'): NamedDataSource {
+  /** Throws for an unknown name, whatever `lenient` says. */
+  get(name: string, caller = 'This call'): NamedDataSource {
     const source = this.#byName.get(name);
     if (source) return source;
     // A name may come from a request, so it is shown short and escaped.
     const known = [...this.#byName.keys()].map((each) => `"${each}"`).join(', ') || 'none';
     throw new TenancyError(
       'DATA_SOURCE_UNKNOWN',
-      `${asker} asked for the data source ${JSON.stringify(name.slice(0, 64))}, which does not exist. The known names are: ${known}.`,
+      `${caller} asked for the data source ${JSON.stringify(name.slice(0, 64))}, which does not exist. The known names are: ${known}.`,
     );
   }
 
-  /** For a name that a decorator or `use` chose. */
-  choose(name: string, asker?: string): NamedDataSource {
-    if (!this.lenient || this.has(name)) return this.get(name, asker);
+  /** Like `get`, for a name from a decorator or `use()`: `lenient` falls back to `default`. */
+  choose(name: string, caller?: string): NamedDataSource {
+    if (!this.lenient || this.has(name)) return this.get(name, caller);
     const shown = JSON.stringify(name.slice(0, 64));
     if (!this.#warned.has(shown)) {
       new Logger('Tenancy').warn(
-        `${asker ?? 'A call'} asked for the unknown data source ${shown}; using "default".`,
+        `${caller ?? 'A call'} asked for the unknown data source ${shown}; using "default".`,
       );
       this.#warned.set(shown, true);
     }
-    return this.get(DEFAULT_SOURCE, asker);
+    return this.get(DEFAULT_SOURCE, caller);
   }
 
+  /** The data source that a name stands for in a context. */
   resolve(name: string, context: Context | undefined, lenient = true): NamedDataSource {
     if (name === DEFAULT_SOURCE) return this.get(name, context?.caller);
     const used = context && this.#inUse.get(context.requestState);
@@ -81,19 +87,25 @@ export class DataSourceRegistry implements SourceHost {
       dataSource = followSource(this.get(name).dataSource, () => {
         const context = currentContext();
         return name === DEFAULT_SOURCE
-          ? this.resolve(context?.source ?? name, context)
-          : this.resolve(name, context, false);
+          ? this.resolve(context?.source ?? name, context).dataSource
+          : this.resolve(name, context, false).dataSource;
       });
       this.#injected.set(name, dataSource);
     }
     return dataSource;
   }
 
-  /** Builds a source, which serves only once it is added. */
+  /** Builds a data source. It serves nothing until it is added. */
   async build(name: string, options: TenancyDataSourceOptions): Promise<NamedDataSource> {
     const fallback = this.#byName.get(DEFAULT_SOURCE);
     const entities = options.entities ?? fallback?.options.entities;
-    const source = new NamedDataSource(name, { ...options, entities }, this);
+    const source = new NamedDataSource(
+      name,
+      { ...options, entities },
+      this.shared,
+      this.preparer,
+      this,
+    );
     try {
       await source.open();
     } catch (error) {
@@ -111,10 +123,19 @@ export class DataSourceRegistry implements SourceHost {
     this.#bindActiveRecords();
   }
 
+  /** Adds a data source to a running app, once its tenants are set up. */
+  async bootAndAdd(source: NamedDataSource): Promise<void> {
+    await this.preparer.boot(source).catch(async (error: unknown) => {
+      await this.remove(source);
+      throw error;
+    });
+    this.add(source);
+  }
+
   async remove(source: NamedDataSource): Promise<void> {
     if (this.#byName.get(source.name) === source) this.#byName.delete(source.name);
     source.removed = true;
-    await this.pools.retire((pool) => source.owns(pool));
+    await this.shared.pools.retire((pool) => source.owns(pool));
     await source.close();
   }
 

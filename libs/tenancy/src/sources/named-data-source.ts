@@ -1,3 +1,7 @@
+// One data source: its options, engine, placements, replicas and entity metadata. It gives each
+// tenant a pinned data source, after checking that no other tenant owns that placement.
+// There is no default tenant: `pinnedIn` throws when an isolated data source has none.
+
 import type { DataSourceOptions } from 'typeorm';
 import { type Context, missingTenant, outsideContext } from '../context/context';
 import { defined } from '../defined';
@@ -5,6 +9,7 @@ import type { Endpoint, Engine } from '../engines/engine';
 import { engineFor } from '../engines/engine-for';
 import { EntityLayout } from '../engines/entity-layout';
 import { recordFault } from '../errors';
+import type { MaybePromise } from '../maybe-promise';
 import { omit } from '../placement/endpoints';
 import { entityProblems, placementProblems } from '../placement/entity-rules';
 import type { PlacementOwners } from '../placement/placement-owners';
@@ -13,58 +18,64 @@ import { ROUTING_OPTIONS, type TenancyDataSourceOptions } from '../placement/sou
 import type { Pool, PoolRole, PoolSettings } from '../pools/pool';
 import type { Pools } from '../pools/pools';
 import { ReplicaSet } from '../pools/replica-set';
+import type { PinnedDataSource } from '../sessions/pinned-data-source';
+import type { RoutingInfo } from '../sessions/routing-info';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { throwIfProblems } from '../tenants/validation';
-import { type PinnedDataSource, RoutedDataSource } from '../typeorm/routed-data-source';
+import { RoutedDataSource, type RoutedSource } from '../typeorm/routed-data-source';
 
-/** Sets up the places of sources. It is the provisioning layer's to implement. */
-export interface Preparer {
-  /** Resolves once a place is set up and checked. */
-  prepare(pinned: PinnedDataSource): Promise<void>;
-  /** Reaches every tenant of a new source. */
-  boot(source: NamedDataSource): Promise<void>;
-  /** Runs the app's own DDL as the admin role. */
-  administer<T>(
-    pinned: PinnedDataSource,
-    work: (pinned: PinnedDataSource) => Promise<T>,
-  ): Promise<T>;
-}
+/** A pinned data source, for the layers above this one, which see all of its `NamedDataSource`. */
+export type Pinned = PinnedDataSource<NamedDataSource>;
 
-/** What all sources of one app share. */
-export interface SourceHost {
-  readonly registry: TenantRegistry;
+/** What all data sources of one app share. */
+export interface SharedParts {
+  readonly tenants: TenantRegistry;
   readonly pools: Pools;
   readonly owners: PlacementOwners;
-  readonly preparer: Preparer;
-  /** The source that a name stands for in a route. */
+}
+
+/** Sets placements up. `Provisioner` implements it. */
+export interface Preparer {
+  /** Resolves once a placement is set up and checked. */
+  prepare(pinned: Pinned): Promise<void>;
+  /** Sets up the placement of every tenant in a new data source. */
+  boot(source: NamedDataSource): Promise<void>;
+  /** Runs the app's own DDL as the admin role. */
+  administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T>;
+}
+
+/** What a data source needs of the `DataSourceRegistry` that holds it. */
+export interface SourceLookup {
   resolve(name: string, context: Context | undefined): NamedDataSource;
+  readonly onRouted: ((routing: RoutingInfo) => void) | undefined;
 }
 
 const DEFAULT_POOL_SIZE = 10;
 const DEFAULT_MAX_LAG_MS = 30_000;
 const DEFAULT_CHECK_INTERVAL_MS = 1_000;
 
-/** One named data source: its entity metadata, built once, and a view of it for each tenant. */
-export class NamedDataSource {
+export class NamedDataSource implements RoutedSource {
   readonly engine: Engine;
   readonly placements: Placements;
   readonly replicas: ReplicaSet;
   readonly dataSource: RoutedDataSource;
-  /** By then, a replica that is in the rotation has had time to replay a write. */
+
   readonly positionLifetimeMs: number;
   layout!: EntityLayout;
   removed = false;
 
-  readonly #pinnedBySnapshot = new WeakMap<TenantSnapshot, PinnedDataSource>();
+  readonly #pinnedBySnapshot = new WeakMap<TenantSnapshot, Pinned>();
   readonly #poolSettings: Record<PoolRole, PoolSettings>;
-  #pinnedShared: PinnedDataSource | undefined;
+  #pinnedShared: Pinned | undefined;
   #detection: Promise<void> | undefined;
 
   constructor(
     readonly name: string,
     readonly options: TenancyDataSourceOptions,
-    readonly host: SourceHost,
+    readonly shared: SharedParts,
+    private readonly preparer: Preparer,
+    private readonly lookup: SourceLookup,
   ) {
     this.engine = engineFor(String(options.type));
     this.placements = new Placements(name, options, this.engine);
@@ -81,14 +92,14 @@ export class NamedDataSource {
         'monitor',
       );
     const abandon = (server: string): void =>
-      void host.pools.cutOff(
+      void shared.pools.cutOff(
         (pool) =>
           this.owns(pool) && pool.settings.role === 'replica' && pool.endpoint.server === server,
       );
     this.replicas = new ReplicaSet(
       { engine: this.engine, maxLag, intervalMs, probePool, abandon },
       options.replicaStrategy ?? 'weighted',
-      (endpoint) => host.pools.busy(endpoint),
+      (endpoint) => shared.pools.busy(endpoint),
     );
   }
 
@@ -96,9 +107,10 @@ export class NamedDataSource {
     return this.options.isolation !== undefined;
   }
 
+  /** Builds the metadata, and refuses entities that the isolation cannot keep apart. */
   async open(): Promise<void> {
     const { sourcePlacement } = this.placements;
-    // If the server is away, the first place that is prepared does this.
+    // If the server is down now, this is done when the first placement is prepared.
     await this.detectServerVersion(sourcePlacement.primary).catch(() => undefined);
     await this.dataSource.build();
     this.layout = new EntityLayout(this.dataSource);
@@ -115,9 +127,9 @@ export class NamedDataSource {
       'ISOLATION_UNSAFE',
     );
     this.layout.qualifyShared(sourcePlacement);
-    if (this.layout.shared.size > 0) this.host.owners.reserve(sourcePlacement.id);
+    if (this.layout.shared.size > 0) this.shared.owners.reserve(sourcePlacement.id);
     if (!sourcePlacement.schema)
-      this.host.owners.reserve(`${sourcePlacement.id.slice(0, -1)}_rows/`);
+      this.shared.owners.reserve(`${sourcePlacement.id.slice(0, -1)}_rows/`);
   }
 
   /** Lets TypeORM's driver see the server's version, once. */
@@ -132,10 +144,9 @@ export class NamedDataSource {
     return this.#detection;
   }
 
-  /** The view that a route's statements go through. */
-  pinnedIn(context: Context | undefined): PinnedDataSource {
-    if (!this.isolated)
-      return (this.#pinnedShared ??= this.dataSource.pinTo(this.placements.sourcePlacement));
+  /** The pinned data source for a context's statements. With no tenant, an isolated one throws. */
+  pinnedIn(context: Context | undefined): Pinned {
+    if (!this.isolated) return (this.#pinnedShared ??= this.pinTo(this.placements.sourcePlacement));
     if (context?.snapshot) return this.pinnedFor(context.snapshot);
     throw missingTenant(
       context,
@@ -143,11 +154,12 @@ export class NamedDataSource {
     );
   }
 
-  pinnedFor(snapshot: TenantSnapshot): PinnedDataSource {
+  /** Made once for each snapshot. Throws if the placement is invalid, or is another tenant's. */
+  pinnedFor(snapshot: TenantSnapshot): Pinned {
     let pinned = this.#pinnedBySnapshot.get(snapshot);
     if (!pinned) {
       try {
-        pinned = this.dataSource.pinTo(this.assignPlacement(snapshot), snapshot);
+        pinned = this.pinTo(this.assignPlacement(snapshot), snapshot);
       } catch (error) {
         throw recordFault(error);
       }
@@ -156,7 +168,11 @@ export class NamedDataSource {
     return pinned;
   }
 
-  /** Checks a tenant's place, and claims nothing. */
+  pinTo(placement: ResolvedPlacement, snapshot?: TenantSnapshot): Pinned {
+    return this.dataSource.pinTo(placement, snapshot) as PinnedDataSource as Pinned;
+  }
+
+  /** Works out a tenant's placement and throws if it cannot be used. It records nothing. */
   checkPlacement(snapshot: TenantSnapshot): ResolvedPlacement {
     const placement = this.placements.of(snapshot);
     const problems = placementProblems(this.layout, placement, this.placements.sourcePlacement);
@@ -165,18 +181,39 @@ export class NamedDataSource {
       problems,
       'TENANT_INVALID',
     );
-    this.host.owners.check(this.name, snapshot.key, placement);
+    this.shared.owners.check(this.name, snapshot.key, placement);
     return placement;
   }
 
+  /** Like `checkPlacement`, and records the tenant as the placement's owner. */
   assignPlacement(snapshot: TenantSnapshot): ResolvedPlacement {
     const placement = this.checkPlacement(snapshot);
-    this.host.owners.assign(this.name, snapshot.key, placement);
+    this.shared.owners.assign(this.name, snapshot.key, placement);
     return placement;
+  }
+
+  requireActive(snapshot: TenantSnapshot): MaybePromise<TenantSnapshot> {
+    return this.shared.tenants.current(snapshot);
+  }
+
+  prepare(pinned: Pinned): Promise<void> {
+    return this.preparer.prepare(pinned);
+  }
+
+  administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T> {
+    return this.preparer.administer(pinned, work);
+  }
+
+  resolve(name: string, context: Context | undefined): NamedDataSource {
+    return this.lookup.resolve(name, context);
+  }
+
+  reportRouting(routing: RoutingInfo): void {
+    this.lookup.onRouted?.(routing);
   }
 
   pool(endpoint: Endpoint, role: PoolRole): Pool {
-    const pool = this.host.pools.get(
+    const pool = this.shared.pools.get(
       endpoint,
       this.#poolSettings[this.engine.embedded ? 'primary' : role],
     );

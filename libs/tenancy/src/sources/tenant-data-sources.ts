@@ -8,7 +8,7 @@ import { TenancyError } from '../errors';
 import { sourceProblems, type TenancyDataSourceOptions } from '../placement/source-options';
 import type { PoolStats, ServerStats } from '../pools/pools';
 import type { ReplicaStats } from '../pools/replica-set';
-import { ConnectionSession } from '../sessions/connection-session';
+import { DirectSession } from '../sessions/direct-session';
 import { tenantKey } from '../tenants/tenant-id';
 import { throwIfProblems } from '../tenants/validation';
 import type { DataSourceRegistry } from './data-source-registry';
@@ -32,7 +32,11 @@ export class TenantDataSources {
   /** A real DataSource that stays with one tenant, wherever it is used. */
   async get(tenantId: string, source: DataSourceName = DEFAULT_SOURCE): Promise<DataSource> {
     const key = tenantKey(tenantId);
-    const snapshot = await sameOrFirstTenant(this.sources.registry, key, 'TenantDataSources.get()');
+    const snapshot = await sameOrFirstTenant(
+      this.sources.shared.tenants,
+      key,
+      'TenantDataSources.get()',
+    );
     return this.sources
       .get(String(source), 'TenantDataSources.get()')
       .pinnedIn({ ...newContext(), snapshot });
@@ -66,12 +70,7 @@ export class TenantDataSources {
     );
     this.#adding.add(text);
     try {
-      const source = await this.sources.build(text, options);
-      await this.sources.preparer.boot(source).catch(async (error: unknown) => {
-        await this.sources.remove(source);
-        throw error;
-      });
-      this.sources.add(source);
+      await this.sources.bootAndAdd(await this.sources.build(text, options));
     } finally {
       this.#adding.delete(text);
     }
@@ -108,19 +107,20 @@ export class TenantDataSources {
     new Logger('Tenancy').warn(
       `Reading across the tenants of "${source.name}"${during}: ${JSON.stringify(reason.slice(0, 200))}`,
     );
-    // No cache: its keys would not tell these results from a tenant's.
-    const pinned = Object.assign(source.dataSource.pinTo(sourcePlacement), {
-      queryResultCache: undefined,
-    });
-    const bindingSettings = source.engine.bindingSettings(
-      { ...sourcePlacement, isolation: sourcePlacement.schema ? 'row' : 'schema' },
-      {},
-    );
-    const binding = { bindingSettings, readOnly: true, tenantKey: '' };
-    const direct = { endpoint, role: 'reporting' as const, binding };
-    const session = () =>
-      new ConnectionSession(pinned, { context, readOnly: true, replica: false, direct });
-    pinned.createQueryRunner = () => pinned.newRunner(pinned, session());
+    const placement = {
+      ...sourcePlacement,
+      isolation: sourcePlacement.schema ? 'row' : 'schema',
+    } as const;
+    const access = {
+      endpoint,
+      role: 'reporting',
+      settings: source.engine.bindingSettings(placement, {}),
+      readOnly: true,
+    } as const;
+    const pinned = source.pinTo(sourcePlacement);
+    const createQueryRunner = () => pinned.runnerFor(new DirectSession(pinned, access));
+    // The query cache is off, since its keys would not tell these results from a tenant's.
+    Object.assign(pinned, { createQueryRunner, queryResultCache: undefined });
     const runner = pinned.createQueryRunner();
     try {
       return await read(runner.manager);
@@ -132,6 +132,6 @@ export class TenantDataSources {
   /** Open pools, each server's use of its budget, and replica health, in this process. */
   stats(): TenancyStats {
     const replicas = this.sources.all().flatMap((source) => source.replicas.stats(source.name));
-    return { ...this.sources.pools.stats(), replicas };
+    return { ...this.sources.shared.pools.stats(), replicas };
   }
 }

@@ -3,8 +3,8 @@ import { currentContext } from '../context/context';
 import { EntityOrigin } from '../context/entity-origin';
 import { columnValue } from '../engines/entity-layout';
 import { TenancyError } from '../errors';
+import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
-import type { PinnedDataSource } from './routed-data-source';
 
 const GUARDED = Symbol('tenancy.guarded');
 

@@ -1,5 +1,4 @@
 import type { DataSource } from 'typeorm';
-import type { NamedDataSource } from '../sources/named-data-source';
 import type { RoutedDataSource } from './routed-data-source';
 
 /** All that differs between two sources' DataSources. */
@@ -19,17 +18,17 @@ const OF_SOURCE = [
 ] as const;
 
 /** One singleton DataSource that is, at each moment, that of the current source. */
-export function followSource(first: RoutedDataSource, current: () => NamedDataSource): DataSource {
+export function followSource(first: RoutedDataSource, current: () => RoutedDataSource): DataSource {
   const injected = Object.create(first) as RoutedDataSource;
   for (const key of OF_SOURCE) {
     Object.defineProperty(injected, key, {
-      get: () => current().dataSource[key],
-      set: (value: unknown) => void Reflect.set(current().dataSource, key, value),
+      get: () => current()[key],
+      set: (value: unknown) => void Reflect.set(current(), key, value),
       configurable: true,
     });
   }
   return Object.defineProperties(injected, {
-    queryResultCache: { get: () => current().dataSource.queryResultCache },
+    queryResultCache: { get: () => current().queryResultCache },
     manager: { value: injected.createEntityManager() },
   });
 }

@@ -1,6 +1,6 @@
 import type { DataSource, QueryRunner } from 'typeorm';
 import { outsideContext } from '../context/context';
-import type { PinnedDataSource, RoutedDataSource } from './routed-data-source';
+import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import type { RoutedQueryRunner } from './routed-query-runner';
 
 type Cache = NonNullable<DataSource['queryResultCache']>;
@@ -43,10 +43,10 @@ function ownOrExpired(
 export class TenantQueryCache implements Cache {
   constructor(
     private readonly cache: Cache,
-    private readonly dataSource: RoutedDataSource,
+    private readonly dataSource: DataSource,
   ) {}
 
-  pinTo(pinned: RoutedDataSource): TenantQueryCache {
+  pinTo(pinned: DataSource): TenantQueryCache {
     return new TenantQueryCache(this.cache, pinned);
   }
 

@@ -5,17 +5,14 @@ import type { DataSource } from 'typeorm';
 import { currentContext } from '../context/context';
 import { EntityOrigin } from '../context/entity-origin';
 import { refuseForeign } from './entity-ownership';
-import type { RoutedDataSource } from './routed-data-source';
+import type { Pinnable } from './pinnable';
 import type { RoutedQueryRunner } from './routed-query-runner';
 
 type RelationLoader = DataSource['relationLoader'];
-type LoaderClass<Loader> = new (dataSource: RoutedDataSource) => Loader;
+type LoaderClass<Loader> = new (dataSource: Pinnable) => Loader;
 
 /** A relation loads from the tenant that its entity came from, and never for another. */
-function guardedLoader(
-  Loader: LoaderClass<RelationLoader>,
-  pinned: RoutedDataSource,
-): RelationLoader {
+function guardedLoader(Loader: LoaderClass<RelationLoader>, pinned: Pinnable): RelationLoader {
   const loader = new Loader(pinned);
   // Not async: TypeORM would keep a rejection on the entity, and leave it unhandled too.
   loader.load = (relation, entities, runner, ...rest) => {
@@ -26,9 +23,9 @@ function guardedLoader(
       const action = `Following ${relation.propertyName}`;
       for (const entity of all) refuseForeign(entity, relation.entityMetadata.name, action, asker);
     }
-    const origin = all[0] && (EntityOrigin.of(all[0]) as RoutedDataSource | undefined);
+    const origin = all[0] && (EntityOrigin.of(all[0]) as Pinnable | undefined);
     const { pinned: ofRunner, role = pinned.role } = (runner ?? {}) as Partial<RoutedQueryRunner>;
-    const from = (origin ?? ofRunner ?? pinned).inRole(role);
+    const from = (origin ?? (ofRunner as Pinnable | undefined) ?? pinned).inRole(role);
     return new Loader(from).load(relation, entities, runner, ...rest);
   };
   return loader;
@@ -36,23 +33,23 @@ function guardedLoader(
 
 /** Makes a property that each view of the DataSource gets anew, at its first use. */
 function definePerDataSource(
-  base: RoutedDataSource,
+  base: Pinnable,
   key: string,
-  make: (pinned: RoutedDataSource) => object,
+  make: (pinned: Pinnable) => object,
 ): void {
-  const made = new WeakMap<RoutedDataSource, object>();
+  const made = new WeakMap<Pinnable, object>();
   Object.defineProperty(base, key, {
-    get(this: RoutedDataSource) {
+    get(this: Pinnable) {
       if (!made.has(this)) made.set(this, make(this));
       return made.get(this);
     },
-    set(this: RoutedDataSource, value: object) {
+    set(this: Pinnable, value: object) {
       made.set(this, value);
     },
   });
 }
 
-export function defineOwnLoaders(base: RoutedDataSource): void {
+export function defineOwnLoaders(base: Pinnable): void {
   const Loader = base.relationLoader.constructor as LoaderClass<RelationLoader>;
   const IdLoader = base.relationIdLoader.constructor as LoaderClass<object>;
   definePerDataSource(base, 'relationLoader', (pinned) => guardedLoader(Loader, pinned));

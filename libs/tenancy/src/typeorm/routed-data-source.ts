@@ -1,3 +1,7 @@
+// The `DataSource` that apps inject. It holds one data source's entity metadata and never connects.
+// All of TypeORM's SQL passes through `createQueryRunner`, which pins it to the current tenant's
+// placement and opens a session. With no tenant, an isolated data source throws there.
+
 import {
   DataSource,
   type DataSourceOptions,
@@ -7,52 +11,62 @@ import {
   type ReplicationMode,
   type SelectQueryBuilder,
 } from 'typeorm';
-import { currentContext } from '../context/context';
+import { type Context, currentContext } from '../context/context';
 import type { Endpoint } from '../engines/engine';
 import { TenancyError } from '../errors';
 import type { ResolvedPlacement } from '../placement/placements';
-import {
-  BY_STATEMENT,
-  combineRoles,
-  type ContextRole,
-  openSession,
-} from '../sessions/open-session';
-import type { NamedDataSource } from '../sources/named-data-source';
+import type { TenancyDataSourceOptions } from '../placement/source-options';
+import { BY_STATEMENT, openSession } from '../sessions/open-session';
+import type { PinnedDataSource, SessionSource } from '../sessions/pinned-data-source';
+import type { Session } from '../sessions/session';
+import { combineRoles, type ContextRole } from '../sessions/session-mode';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import type { Pinnable } from './pinnable';
 import { TenantQueryCache } from './query-cache';
 import { defineOwnLoaders } from './relation-loaders';
 import { RoutedEntityManager } from './routed-entity-manager';
 import { type RunnerFactory, runnerFactory } from './routed-query-runner';
 
-export type PinnedDataSource = RoutedDataSource & { readonly placement: ResolvedPlacement };
-
-/** Own properties, whatever accessors the prototype has under these names. */
-function derive<T extends object>(prototype: T, properties: object): T {
-  const pinned = Object.create(prototype) as T;
-  for (const [key, value] of Object.entries(properties)) {
-    Object.defineProperty(pinned, key, { value, writable: true, configurable: true });
-  }
-  return pinned;
+/** What a `RoutedDataSource` needs of its data source, beyond what sessions do. */
+export interface RoutedSource extends SessionSource {
+  readonly options: TenancyDataSourceOptions;
+  readonly isolated: boolean;
+  /** The one that is not pinned. */
+  readonly dataSource: RoutedDataSource;
+  pinnedIn(context: Context | undefined): PinnedDataSource;
+  /** Runs the app's own DDL in a placement, as the admin role. */
+  administer<T>(
+    pinned: PinnedDataSource,
+    work: (pinned: PinnedDataSource) => Promise<T>,
+  ): Promise<T>;
 }
 
-/** By view, its three views with a role. */
-const withRoles = new WeakMap<RoutedDataSource, RoutedDataSource[]>();
+type PinnedRouted = RoutedDataSource & PinnedDataSource;
 
-/**
- * A DataSource that never connects: its runners borrow a connection where the route says. A view
- * of it (`Object.create`) is pinned to one place and shares all metadata, so it has no `#` fields.
- */
-export class RoutedDataSource extends DataSource {
-  declare readonly source: NamedDataSource;
+/** `Object.create`, with own properties even where the prototype has accessors of these names. */
+function derive<T extends object>(prototype: T, properties: object): T {
+  const derived = Object.create(prototype) as T;
+  for (const [key, value] of Object.entries(properties)) {
+    Object.defineProperty(derived, key, { value, writable: true, configurable: true });
+  }
+  return derived;
+}
+
+/** For each data source, the up to three variants that `inRole` has made of it. */
+const roleVariants = new WeakMap<RoutedDataSource, RoutedDataSource[]>();
+
+/** Pinned ones inherit from it through `derive`, so this class can have no `#` fields. */
+export class RoutedDataSource extends DataSource implements Pinnable {
+  declare readonly source: RoutedSource;
   declare readonly placement: ResolvedPlacement | undefined;
   declare readonly snapshot: TenantSnapshot | undefined;
-  /** Set on the view that a builder gets under a decorator, beside the view that it is made from. */
   declare readonly role: ContextRole | undefined;
+  /** For a variant with a role, the data source that it was made from. */
   declare readonly withoutRole: RoutedDataSource | undefined;
-  declare readonly newRunner: RunnerFactory;
   declare readonly sharedMigrations: DataSource['migrations'];
+  declare private readonly newRunner: RunnerFactory;
 
-  constructor(options: DataSourceOptions, source: NamedDataSource) {
+  constructor(options: DataSourceOptions, source: RoutedSource) {
     super(options);
     // Not enumerable: a logged DataSource must not show the source's credentials.
     Object.defineProperty(this, 'source', { value: source });
@@ -63,7 +77,7 @@ export class RoutedDataSource extends DataSource {
     defineOwnLoaders(this);
   }
 
-  /** What `initialize()` does, but for connecting. */
+  /** Builds the entity metadata and loads the migrations: `initialize()` without the connecting. */
   async build(): Promise<void> {
     const { database } = this.driver;
     // TypeORM's check of MySQL entities wants a database, though no statement may name one.
@@ -101,7 +115,8 @@ export class RoutedDataSource extends DataSource {
     }
   }
 
-  pinTo(placement: ResolvedPlacement, snapshot?: TenantSnapshot): PinnedDataSource {
+  /** A data source that is fixed to `placement`. It shares all metadata with this one. */
+  pinTo(placement: ResolvedPlacement, snapshot?: TenantSnapshot): PinnedRouted {
     const base = this.source.dataSource;
     const pinned = derive(base, {
       placement,
@@ -129,34 +144,34 @@ export class RoutedDataSource extends DataSource {
       driver,
       queryResultCache,
       manager: pinned.createEntityManager(),
-    }) as PinnedDataSource;
+    }) as PinnedRouted;
   }
 
-  /** The view that a statement made now would go through. Throws if it needs a tenant and has none. */
-  pinToContext(): PinnedDataSource {
-    if (!this.placement) return this.source.pinnedIn(currentContext());
-    return (this.withoutRole ?? this) as PinnedDataSource;
+  pinToContext(): PinnedRouted {
+    if (!this.placement) return this.source.pinnedIn(currentContext()) as PinnedRouted;
+    return (this.withoutRole ?? this) as PinnedRouted;
   }
 
-  /** Like `pinned`, for what also works with no tenant. */
-  tryPinToContext(): PinnedDataSource | undefined {
-    if (this.placement) return this.pinToContext();
-    const context = currentContext();
-    const { source } = this;
-    return context?.snapshot || !source.isolated ? source.pinnedIn(context) : undefined;
+  tryPinToContext(): PinnedRouted | undefined {
+    const needsTenant = !this.placement && this.source.isolated;
+    return needsTenant && !currentContext()?.snapshot ? undefined : this.pinToContext();
   }
 
-  /** This view, for builders and loaders that keep a role wherever they are used. */
   inRole(role: ContextRole | undefined): RoutedDataSource {
     if (!role?.readOnly && !role?.primary) return this;
     const { readOnly, primary } = role;
     const withoutRole = this.withoutRole ?? this;
-    const allPinned = withRoles.get(withoutRole) ?? [];
-    withRoles.set(withoutRole, allPinned);
+    const variants = roleVariants.get(withoutRole) ?? [];
+    roleVariants.set(withoutRole, variants);
     const index = Number(readOnly) + 2 * Number(primary);
-    return (allPinned[index] ??= derive(withoutRole, { role: { readOnly, primary }, withoutRole }));
+    return (variants[index] ??= derive(withoutRole, { role: { readOnly, primary }, withoutRole }));
   }
 
+  runnerFor(session: Session): QueryRunner {
+    return this.newRunner(this as PinnedRouted, session);
+  }
+
+  /** Every statement of TypeORM's starts here. The runner's tenant is fixed from now on. */
   override createQueryRunner(mode: ReplicationMode = 'master'): QueryRunner {
     const pinned = this.pinToContext();
     const context = currentContext();
@@ -168,8 +183,8 @@ export class RoutedDataSource extends DataSource {
   }
 
   /**
-   * A builder stays with the tenant, the source and the role that it was made under. Made under no
-   * tenant, it waits for one.
+   * A builder keeps the tenant, data source and role that it was made under. One that is made with
+   * no tenant takes the tenant of the context that it runs in.
    */
   override createQueryBuilder(...args: unknown[]): SelectQueryBuilder<never> {
     const runner = (args[1] ? args[2] : args[0]) as { pinned?: RoutedDataSource } | undefined;
@@ -178,7 +193,7 @@ export class RoutedDataSource extends DataSource {
       (this.tryPinToContext() ?? this.source.dataSource).inRole(
         combineRoles(this.role, currentContext()),
       );
-    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to the view
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to `pinned`
     return Reflect.apply(super.createQueryBuilder, pinned, args) as SelectQueryBuilder<never>;
   }
 
@@ -196,7 +211,7 @@ export class RoutedDataSource extends DataSource {
     return Promise.resolve(this);
   }
 
-  /** The pools are shared, and close with the app. */
+  /** Does nothing: the pools are shared, and close with the app. */
   override destroy(): Promise<void> {
     return Promise.resolve();
   }
@@ -225,6 +240,7 @@ export class RoutedDataSource extends DataSource {
     );
   }
 
+  /** TypeORM's DDL methods take the whole database for theirs, so the tenant must own it. */
   private async asAdmin<T>(
     action: string,
     work: (pinned: PinnedDataSource) => Promise<T>,
@@ -237,10 +253,8 @@ export class RoutedDataSource extends DataSource {
         `${action} on the data source "${this.source.name}" could reach other tenants' tables, as it is isolated by ${isolation}. Use TenantMigrator, or the synchronize option.`,
       );
     }
-    const { host } = pinned.source;
-    const current = pinned.snapshot
-      ? pinned.source.pinnedFor(await host.registry.current(pinned.snapshot))
-      : pinned;
-    return host.preparer.administer(current, work);
+    const { source, snapshot } = pinned;
+    const latest = snapshot ? source.pinnedFor(await source.requireActive(snapshot)) : pinned;
+    return source.administer(latest, work);
   }
 }

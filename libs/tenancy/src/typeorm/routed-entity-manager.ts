@@ -5,9 +5,10 @@ import {
   type TransactionOutcome,
   TransactionScope,
 } from '../context/transaction-scope';
-import { type IsolationLevel, Transaction } from '../sessions/transaction';
+import type { IsolationLevel } from '../sessions/session';
+import { Transaction } from '../sessions/transaction';
 import { beforePersist } from './entity-ownership';
-import type { RoutedDataSource } from './routed-data-source';
+import type { Pinnable } from './pinnable';
 
 type Work<T> = (manager: EntityManager) => Promise<T>;
 type Persist = 'save' | 'remove' | 'softRemove' | 'recover';
@@ -90,8 +91,8 @@ export class RoutedEntityManager extends EntityManager {
     return created as never;
   }
 
-  get #routed(): RoutedDataSource {
-    return this.connection as RoutedDataSource;
+  get #routed(): Pinnable {
+    return this.connection as Pinnable;
   }
 
   async #persist(action: Persist, args: unknown[]): Promise<unknown> {

@@ -9,9 +9,9 @@ import {
 } from 'typeorm';
 import { bindToContext, currentContext } from '../context/context';
 import { onTenantEnd } from '../context/tenant-end';
-import type { ContextRole } from '../sessions/open-session';
+import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import type { IsolationLevel, Session } from '../sessions/session';
-import type { PinnedDataSource } from './routed-data-source';
+import type { ContextRole } from '../sessions/session-mode';
 import { tenantBroadcaster } from './tenant-broadcaster';
 
 export interface RoutedQueryRunner extends QueryRunner {
@@ -100,8 +100,8 @@ export function runnerFactory(driver: Driver): RunnerFactory {
 
     override query(sql: string, parameters?: unknown[], structured = false): Promise<never> {
       if (this.isReleased) return released();
-      const { readOnly } = this.#session;
-      return this.#session.query(this, { sql, parameters, structured, readOnly }) as Promise<never>;
+
+      return this.#session.query(this, { sql, parameters, structured }) as Promise<never>;
     }
 
     override async stream(
@@ -112,7 +112,7 @@ export function runnerFactory(driver: Driver): RunnerFactory {
     ): Promise<ReadStream> {
       if (this.isReleased) return released();
       const context = currentContext();
-      const statement = { sql, parameters, structured: false, readOnly: this.#session.readOnly };
+      const statement = { sql, parameters, structured: false };
       const stream = await this.#session.stream(this, statement).catch((error: unknown) => {
         // The builder releases its runner from these callbacks only.
         onError?.(error);

@@ -4,9 +4,9 @@
 
 import type { QueryRunner } from 'typeorm';
 import { asTenant, currentContext, runInContext } from '../context/context';
+import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import { isSameTenant } from '../tenants/tenant-snapshot';
 import { afterLoad, beforeInsert, beforeUpdate } from './entity-ownership';
-import type { PinnedDataSource } from './routed-data-source';
 
 type Broadcaster = QueryRunner['broadcaster'];
 type ArgsOf<Event extends string> = Parameters<

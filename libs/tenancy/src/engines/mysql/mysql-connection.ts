@@ -54,15 +54,15 @@ export class MysqlConnection extends SerialConnection implements Connection {
 
   bind(binding: Binding): Promise<void> | undefined {
     const mustReset = this.changeTenant(binding);
-    const { database = '', tenant, timeoutMs } = binding.bindingSettings;
+    const { database = '', tenant, timeoutMs } = binding.settings;
     const variables = this.#variables(binding.readOnly, tenant, timeoutMs);
     const unchanged = variables === this.#session.variables && database === this.#session.database;
-    if (unchanged && !mustReset && !binding.bindingSettings.shared) return undefined;
+    if (unchanged && !mustReset && !binding.settings.shared) return undefined;
     return this.enqueue(async () => {
       // If any of this fails, what the session holds is not known.
       this.dirty = true;
       if (mustReset) await this.reset();
-      const isSchemaTenant = binding.bindingSettings.shared && tenant === undefined;
+      const isSchemaTenant = binding.settings.shared && tenant === undefined;
       if (database && (isSchemaTenant || database !== this.#session.database)) {
         await this.#send(`USE ${identifier(database)}`);
       }

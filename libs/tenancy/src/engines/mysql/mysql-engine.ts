@@ -79,15 +79,13 @@ export function mysqlEngine(): Engine {
     },
 
     bindingSettings({ isolation, database, tenantId }, { admin, timeoutMs }) {
-      const bindingSettings: Record<string, string> = timeoutMs
-        ? { timeoutMs: String(timeoutMs) }
-        : {};
-      if (isolation !== 'schema' && isolation !== 'row') return bindingSettings;
+      const settings: Record<string, string> = timeoutMs ? { timeoutMs: String(timeoutMs) } : {};
+      if (isolation !== 'schema' && isolation !== 'row') return settings;
       const throughViews = isolation === 'row' && !admin;
-      bindingSettings.shared = 'yes';
-      bindingSettings.database = throughViews ? viewDatabase(database) : String(database);
-      if (throughViews) bindingSettings.tenant = tenantId ?? '';
-      return bindingSettings;
+      settings.shared = 'yes';
+      settings.database = throughViews ? viewDatabase(database) : String(database);
+      if (throughViews) settings.tenant = tenantId ?? '';
+      return settings;
     },
 
     classify: (error) => FAILURES[driverErrorOf(error).errno ?? 0],

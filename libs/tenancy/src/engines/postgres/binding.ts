@@ -9,17 +9,17 @@ export const bindingSettingsOf: Engine['bindingSettings'] = (
   { isolation, schema, tenantId },
   use,
 ) => {
-  const bindingSettings: Record<string, string> = {};
+  const settings: Record<string, string> = {};
   const sharesDatabase = isolation === 'schema' || isolation === 'row';
   if (sharesDatabase || use.admin || (isolation && schema !== 'public')) {
     const path = new Set([schema, isolation === 'schema' ? schema : 'public', SUPPORT_SCHEMA]);
     // Named last, so that a temporary table cannot stand in for a tenant's.
-    bindingSettings.search_path = `${[...path].map((name) => identifier(name)).join(', ')}, pg_temp`;
+    settings.search_path = `${[...path].map((name) => identifier(name)).join(', ')}, pg_temp`;
   }
-  if (isolation === 'row') bindingSettings[TENANT_SETTING] = tenantId ?? '';
-  if (use.admin) bindingSettings[ADMIN_SETTING] = 'on';
-  if (use.timeoutMs) bindingSettings.statement_timeout = String(use.timeoutMs);
-  return bindingSettings;
+  if (isolation === 'row') settings[TENANT_SETTING] = tenantId ?? '';
+  if (use.admin) settings[ADMIN_SETTING] = 'on';
+  if (use.timeoutMs) settings.statement_timeout = String(use.timeoutMs);
+  return settings;
 };
 
 /** The settings for one access, as statements. Both forms last until the transaction ends. */
@@ -34,8 +34,8 @@ export interface BindingStatements {
 class LocalBindingStatements implements BindingStatements {
   readonly names: string[];
 
-  constructor(private readonly bindingSettings: BindingSettings) {
-    this.names = Object.keys(bindingSettings);
+  constructor(private readonly settings: BindingSettings) {
+    this.names = Object.keys(settings);
   }
 
   get call(): ExtraStatement {
@@ -43,11 +43,11 @@ class LocalBindingStatements implements BindingStatements {
     for (const [index, name] of this.names.entries()) {
       text += `${text ? ',' : 'SELECT'} pg_catalog.set_config('${name}', $${index + 1}, true)`;
     }
-    return { text, values: Object.values(this.bindingSettings) };
+    return { text, values: Object.values(this.settings) };
   }
 
   get commands(): ExtraStatement[] {
-    return Object.entries(this.bindingSettings).map(([name, value]) => ({
+    return Object.entries(this.settings).map(([name, value]) => ({
       // A path is a list of identifiers, which are quoted already.
       text: `SET LOCAL ${name} = ${name === 'search_path' ? value : literal(value)}`,
     }));
@@ -55,13 +55,13 @@ class LocalBindingStatements implements BindingStatements {
 }
 
 export function bindingStatementsOf({
-  bindingSettings,
+  settings,
   readOnly,
 }: Binding): BindingStatements | undefined {
-  const settings = new LocalBindingStatements(
-    readOnly ? { ...bindingSettings, transaction_read_only: 'on' } : bindingSettings,
+  const statements = new LocalBindingStatements(
+    readOnly ? { ...settings, transaction_read_only: 'on' } : settings,
   );
-  return settings.names.length > 0 ? settings : undefined;
+  return statements.names.length > 0 ? statements : undefined;
 }
 
 const QUOTED_OR_COMMENT =

@@ -43,7 +43,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
 
   bind(binding: Binding): Promise<void> | undefined {
     if (this.changeTenant(binding)) this.#discardNext();
-    if (binding.bindingSettings[TENANT_SETTING] && !this.#roleChecked)
+    if (binding.settings[TENANT_SETTING] && !this.#roleChecked)
       return this.#checkRole().then(() => this.#startPreparing(binding));
     return this.#startPreparing(binding);
   }
@@ -141,13 +141,13 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   #query(config: QueryConfig, binding: Binding): Promise<pg.QueryResult> {
-    const settings = bindingStatementsOf(binding);
-    const refusal = settings && escapeFromBinding(config.text);
+    const statements = bindingStatementsOf(binding);
+    const refusal = statements && escapeFromBinding(config.text);
     if (refusal) return Promise.reject(refusal);
     return this.enqueue(() =>
       this.inTransaction
         ? this.#inOpenTransaction(config, binding)
-        : this.#alone(config, binding, settings),
+        : this.#alone(config, binding, statements),
     );
   }
 
@@ -176,29 +176,29 @@ export class PostgresConnection extends SerialConnection implements Connection {
   async #alone(
     config: QueryConfig,
     binding: Binding,
-    settings?: BindingStatements,
+    statements?: BindingStatements,
   ): Promise<pg.QueryResult> {
     const { text, values } = config;
     this.#transactionIsReadOnly = binding.readOnly;
     // Not where the app may hold the client itself, nor where a lost BEGIN moves to another replica.
     if (text === 'START TRANSACTION' && !this.dirty && !binding.readOnly) {
       await this.#discardIfDue();
-      this.#wire.beginLater(settings);
+      this.#wire.beginLater(statements);
       return { command: 'START', rows: [], fields: [], rowCount: null, oid: 0 };
     }
     const several = !values?.length && hasSeveralStatements(text);
     if (several || transactionControlOf(text) === 'begin') {
       await this.#discardIfDue();
-      const commands = settings?.commands ?? [];
+      const commands = statements?.commands ?? [];
       const [before, after] = several ? [commands, []] : [[], commands];
       return this.#wire.send(config, { before, after, asText: true });
     }
     // A procedure may commit, which would end the binding; inside a block the database refuses to.
-    if (settings && MAY_COMMIT_INSIDE.includes(firstWord(text))) {
+    if (statements && MAY_COMMIT_INSIDE.includes(firstWord(text))) {
       return this.#inBlock(binding, () => this.#wire.send(config));
     }
-    if (binding.bindingSettings[ADMIN_SETTING] && SHUNS_TRANSACTIONS.test(fromFirstWord(text))) {
-      return this.#inSession(config, settings?.commands ?? []);
+    if (binding.settings[ADMIN_SETTING] && SHUNS_TRANSACTIONS.test(fromFirstWord(text))) {
+      return this.#inSession(config, statements?.commands ?? []);
     }
 
     // What is prepared while a DISCARD is still due would go with it.
@@ -206,7 +206,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     const before: ExtraStatement[] = this.#mustDiscard ? [{ text: 'DISCARD ALL' }] : [];
     const tracked = binding.wantsPosition && MODIFIES_ROWS.test(fromFirstWord(text));
     if (tracked) before.push({ text: 'BEGIN' });
-    if (settings) before.push(settings.call);
+    if (statements) before.push(statements.call);
     if (before.length === 0) return this.#wire.send(config, undefined, path);
     const after = tracked ? [{ text: 'COMMIT' }, { text: WRITTEN_POSITION }] : [];
     try {
@@ -284,6 +284,6 @@ export class PostgresConnection extends SerialConnection implements Connection {
 }
 
 /** Absent for DDL, which is never worth preparing. */
-function pathOf({ bindingSettings }: Binding): string | undefined {
-  return bindingSettings[ADMIN_SETTING] ? undefined : (bindingSettings.search_path ?? '');
+function pathOf({ settings }: Binding): string | undefined {
+  return settings[ADMIN_SETTING] ? undefined : (settings.search_path ?? '');
 }

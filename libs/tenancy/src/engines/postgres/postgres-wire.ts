@@ -26,7 +26,7 @@ export class PostgresWire {
 
   readonly #events = new EventEmitter();
   /** A transaction that the server has not been told of yet. */
-  #opening: { settings: BindingStatements | undefined } | undefined;
+  #opening: { binding: BindingStatements | undefined } | undefined;
   #awaitingReady = false;
   #ended = false;
 
@@ -53,13 +53,13 @@ export class PostgresWire {
   }
 
   /** Opens a transaction in its first statement's round trip, which saves one. */
-  beginLater(settings: BindingStatements | undefined): void {
-    this.#opening = { settings };
+  beginLater(binding: BindingStatements | undefined): void {
+    this.#opening = { binding };
   }
 
   async beginNow(): Promise<void> {
     if (!this.#opening) return;
-    const after = this.#opening.settings?.commands ?? [];
+    const after = this.#opening.binding?.commands ?? [];
     await this.#opened(this.#exchange(BEGIN, { ...AS_TEXT, after }));
   }
 
@@ -73,8 +73,8 @@ export class PostgresWire {
     ) {
       return this.beginNow().then(() => this.#exchange(config, extra, path));
     }
-    const { settings } = this.#opening;
-    const before = settings ? [BEGIN, settings.call] : [BEGIN];
+    const { binding } = this.#opening;
+    const before = binding ? [BEGIN, binding.call] : [BEGIN];
     return this.#opened(this.#exchange(config, { ...WITH_VALUES, before }, path));
   }
 

@@ -1,7 +1,6 @@
 import { type DynamicModule, Inject, Module } from '@nestjs/common';
 import { type MeterProvider, metrics, trace } from '@opentelemetry/api';
 import { Runtime } from '../../module/runtime';
-import { listenToRouting } from '../../sessions/routing-info';
 import type { TenancyStats } from '../../sources/tenant-data-sources';
 import { ROLE, SOURCE, TENANT } from './attributes';
 import { observeGauges } from './gauges';
@@ -46,18 +45,18 @@ export class TenancyTelemetryModule {
       unit: '{statement}',
       description: 'Statements and transaction starts, by where they were sent',
     });
-    listenToRouting(this.runtime.sources, ({ tenantId, source, role }) => {
+    this.runtime.sources.onRouted = ({ tenantId, source, role }) => {
       const where = { [SOURCE]: source, [ROLE]: role };
       const whose = tenantId === undefined ? where : { ...where, [TENANT]: tenantId };
       statements.add(1, tenantLabel ? whose : where);
       trace.getActiveSpan()?.setAttributes(whose);
-    });
+    };
     this.#stopGauges = observeGauges(meter, () => this.#stats());
   }
 
   /** @internal */
   onApplicationShutdown(): void {
-    listenToRouting(this.runtime.sources, undefined);
+    this.runtime.sources.onRouted = undefined;
     this.#stopGauges?.();
   }
 

@@ -1,0 +1,40 @@
+// A session for the library's own work, such as DDL, checks and reads across tenants. Its caller
+// names the endpoint and the binding, so it ignores the context and the tenant's status.
+// No statement of a repository ever gets one.
+
+import type { BindingSettings, Endpoint } from '../engines/engine';
+import type { PoolRole } from '../pools/pool';
+import { boundConnection } from './acquire-lease';
+import { ConnectionSession } from './connection-session';
+import { Lease } from './lease';
+import type { PinnedDataSource } from './pinned-data-source';
+
+export interface DirectAccess {
+  readonly endpoint: Endpoint;
+  readonly role: PoolRole;
+  readonly settings?: BindingSettings;
+  readonly readOnly?: boolean;
+}
+
+export class DirectSession extends ConnectionSession {
+  constructor(
+    pinned: PinnedDataSource,
+    private readonly access: DirectAccess,
+  ) {
+    super(pinned, access.readOnly ? 'primaryRead' : 'readWrite', undefined);
+  }
+
+  protected override async acquire(): Promise<Lease> {
+    const { source, placement } = this.pinned;
+    const { endpoint, role, settings = {}, readOnly = false } = this.access;
+    const binding = { settings, readOnly, tenantKey: '' };
+    const pooled = await boundConnection(source, endpoint, role, binding);
+    // An idle connection to each tenant's database would only crowd the server.
+    const discard = endpoint.tenant !== undefined && !endpoint.inProcess;
+    return new Lease(pooled, { placement, binding, mode: this.mode, discard });
+  }
+
+  protected override recheckTenant(): undefined {
+    return undefined;
+  }
+}
