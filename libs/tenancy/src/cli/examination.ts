@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Endpoint } from '../engines/engine';
+import type { Endpoint } from '../engines/endpoint';
 import { describeError, withoutPasswords } from '../errors';
 import { ping } from '../integrations/terminus/ping';
 import { withAdminSession, withDirectSession } from '../provisioning/admin-session';
@@ -50,7 +50,7 @@ export class Examination {
   /** Checks a place's servers. Resolves to whether its primary answers. */
   async reach(pinned: Pinned): Promise<boolean> {
     const { source, placement } = pinned;
-    if (source.engine.embedded) return true;
+    if (placement.primary.inProcess) return true;
     for (const { endpoint } of placement.replicas)
       await this.#once('replicas', pinned, endpoint, () => replicaProblems(pinned, endpoint));
     return this.#once('connections', pinned, placement.primary, () =>

@@ -1,7 +1,7 @@
 import { QueryRunnerAlreadyReleasedError } from 'typeorm';
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
-import type { Binding } from './engine';
+import type { Binding } from './connection';
 import { leavesState } from './statements';
 
 const STREAM_WAIT_MS = 10_000;

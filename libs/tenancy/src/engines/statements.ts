@@ -15,6 +15,10 @@ const CALLS = /(?<![\w$])([\w$]+)["`]?\s*\(/g;
 const HARMLESS_CALL =
   /^(?:select|from|where|and|or|not|on|in|as|any|all|exists|join|using|over|filter|values|when|then|else|by|cast|count|sum|avg|min|max|coalesce|nullif|now|lower|upper|length|concat|database|version|sleep|(?:current|inet|json|jsonb|array|string|date|to)_\w+|pg_(?:is_|backend_|sleep|last_)\w*)$/i;
 
+/** The source of a pattern for one string literal: in standard SQL, and in MySQL. */
+export const STANDARD_STRING = String.raw`(?<!\w)e'(?:[^'\\]|\\[^])*'|'[^']*'`;
+export const MYSQL_STRING = String.raw`'(?:[^'\\]|\\[^])*'`;
+
 /** Past leading comments and brackets. A loop, since one pattern for it would backtrack. */
 export function fromFirstWord(sql: string): string {
   let start = (NOISE.lastIndex = 0);

@@ -1,5 +1,5 @@
 import type { Driver } from 'typeorm';
-import type { AdminSession } from './engine';
+import type { AdminSession } from './administration';
 
 /**
  * A tenant column's default is the library's, so no entity states it. `synchronize` would take it

@@ -1,7 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { defined } from '../defined';
 import { parseUrl } from '../engines/connection-url';
-import type { ConnectionOptions, Endpoint, Engine } from '../engines/engine';
+import type { ConnectionOptions, Endpoint } from '../engines/endpoint';
+import type { Engine } from '../engines/engine';
 import type { PoolRole } from '../pools/pool';
 import { ROUTING_OPTIONS, type TenancyDataSourceOptions } from './source-options';
 
@@ -63,8 +64,12 @@ export class Endpoints {
     return { ...omit(primary, notInherited), ...stated };
   }
 
-  /** @param identity Tells apart embedded databases, which have no server. */
-  create(role: PoolRole, connection: ConnectionOptions, identity?: string): Endpoint {
+  /** @param tenantKey Gives each tenant its own database, where that is in memory. */
+  create(role: PoolRole, connection: ConnectionOptions, tenantKey = ''): Endpoint {
+    const identity = this.engine.naming.inProcessServer?.(
+      connection.database,
+      `${this.prefix}:${tenantKey}`,
+    );
     const extra = { ...this.#driverOptions.extra, ...connection.extra };
     // SQL Server's driver keeps its security settings one level down.
     const nested = connection.options

@@ -5,9 +5,9 @@ import type { ResolvedPlacement } from './placements';
 /** What keeps a source's entities from working under any isolation. */
 export function entityProblems(layout: EntityLayout, engine: Engine): string[] {
   const { entityMetadatas } = layout.dataSource;
-  const namingDatabase = engine.defaultSchema
-    ? []
-    : entityMetadatas.filter((entity) => entity.database && !layout.shared.has(entity));
+  const namingDatabase = entityMetadatas.filter(
+    (entity) => engine.naming.usesEntityDatabase && entity.database && !layout.shared.has(entity),
+  );
   return [
     ...namingDatabase.map(
       ({ name }) =>

@@ -1,12 +1,11 @@
-import { dirname, extname, join, resolve } from 'node:path';
+// Works out where a tenant's tables are in one data source, and the endpoints that reach them, from
+// the data source's options and the tenant's record. It connects to nothing. Every name is checked
+// here, so only a registry's value that is safe to quote ever reaches SQL.
+
 import { defined } from '../defined';
-import type {
-  BindingSettings,
-  ConnectionOptions,
-  Endpoint,
-  Engine,
-  Placement,
-} from '../engines/engine';
+import type { BindingSettings } from '../engines/connection';
+import type { ConnectionOptions, Endpoint, Placement } from '../engines/endpoint';
+import type { Engine } from '../engines/engine';
 import { TenancyError } from '../errors';
 import type { PoolRole } from '../pools/pool';
 import type { Replica } from '../pools/replica-set';
@@ -15,222 +14,154 @@ import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { Endpoints } from './endpoints';
 import type { TenancyDataSourceOptions } from './source-options';
 
-interface Servers {
+interface PlacementEndpoints {
   readonly primary: Endpoint;
-  readonly admin: Endpoint;
-  /** The database that the admin's URL names, from which others can be made. */
-  readonly maintenanceDatabase: string | undefined;
   readonly replicas: readonly Replica[];
+  /** The same database, as the role that runs DDL. */
+  readonly admin: Endpoint;
+  /** The database that the admin's URL names, from which others can be created. */
+  readonly maintenanceDatabase: string | undefined;
 }
 
-/** Where one tenant's tables are in one source, and how to reach them. */
-export interface ResolvedPlacement extends Placement, Servers {
-  /** The same for all who share these tables. */
+/** A placement, with all that a session needs to reach it. */
+export interface ResolvedPlacement extends Placement, PlacementEndpoints {
+  /** `<server>/<database>/<schema>`: the same for all who share these tables. */
   readonly id: string;
   readonly bindingSettings: BindingSettings;
   /** Set up and checked, as far as this process knows. */
   ready: boolean;
 }
 
-const MEMORY = ':memory:';
-const RESERVED =
-  /^(pg_.*|information_schema|performance_schema|mysql|sys|template[01]|tenancy_support)$/i;
-
-/** Works out places from the source's options and a tenant's record. It connects to nothing. */
 export class Placements {
   readonly endpoints: Endpoints;
-  /** The source's own database: a shared source's tables, shared entities, and row tenants. */
+  /** The data source's own tables: a shared one's, or those of shared entities and row tenants. */
   readonly sourcePlacement: ResolvedPlacement;
+  /** From `reportingUrl`. */
   readonly reporting: Endpoint | undefined;
+  /** The start of each option's path, for errors. */
   readonly #path: string;
-  readonly #sourceSchema: string | undefined;
-  /** Schema and row tenants that override no connection all use these. */
-  readonly #sharedServers: Servers;
+  /** The endpoints of all schema and row tenants whose record states no connection. */
+  readonly #sharedEndpoints: PlacementEndpoints;
 
   constructor(
     private readonly name: string,
     private readonly options: TenancyDataSourceOptions,
     private readonly engine: Engine,
   ) {
-    this.#path = `dataSources.${name}`;
-    this.endpoints = new Endpoints(options, engine, this.#path);
-    const { database, schema = (options as { schema?: string }).schema } = this.endpoints.own;
-    this.#sourceSchema = engine.defaultSchema && ((schema as string) || engine.defaultSchema);
-    this.#sharedServers = this.#servers(
-      {},
-      this.endpoints.own,
-      this.#path,
-      this.#sharedDatabase(database),
-    );
+    const path = (this.#path = `dataSources.${name}`);
+    this.endpoints = new Endpoints(options, engine, path);
+    const { own } = this.endpoints;
+    const { database, schema: stated = (options as { schema?: string }).schema } = own;
+    const schema = engine.naming.sourceSchema(stated as string | undefined);
+    const sharedDatabase = engine.naming.sharedPoolDatabase(database);
+    this.#sharedEndpoints = this.#endpointsFor({}, own, path, sharedDatabase);
     const isolation = options.isolation && 'row';
-    const servers = isolation
-      ? this.#sharedServers
-      : this.#servers({}, this.endpoints.own, this.#path, database);
     this.sourcePlacement = this.#resolve(
-      { isolation, database, schema: this.#sourceSchema, tenantId: undefined },
-      servers,
+      { isolation, database, schema, tenantId: undefined },
+      isolation ? this.#sharedEndpoints : this.#endpointsFor({}, own, path, database),
     );
     if (!options.reportingUrl) return;
-    const reporter = this.endpoints.inheritFrom(
-      this.endpoints.own,
-      options.reportingUrl,
-      `${this.#path}.reportingUrl`,
-    );
-    this.reporting = this.endpoints.create('reporting', {
-      ...reporter,
-      database: this.#sharedDatabase(database),
-    });
+    const reporter = this.endpoints.inheritFrom(own, options.reportingUrl, `${path}.reportingUrl`);
+    this.reporting = this.endpoints.create('reporting', { ...reporter, database: sharedDatabase });
   }
 
+  /** A tenant's placement. Throws `TENANT_INVALID` if its record asks for one that cannot exist. */
   of({ key, tenant, record }: TenantSnapshot): ResolvedPlacement {
+    const { naming, isolations } = this.engine;
     const path = `The tenant "${tenant.id}": ${this.#path}`;
-    const given =
+    const stated =
       (Object.hasOwn(record.dataSources ?? {}, this.name) && record.dataSources?.[this.name]) || {};
-    const isolation = (given.isolation ?? this.options.isolation) as Isolation;
-    if (!this.engine.isolations.includes(isolation)) {
+    const isolation = (stated.isolation ?? this.options.isolation) as Isolation;
+    if (!isolations.includes(isolation)) {
       throw invalid(
         `${path}.isolation is "${isolation}", which ${this.options.type} cannot enforce. Use "database".`,
       );
     }
-    const stated = given.url ? this.endpoints.parse(given.url, `${path}.url`) : undefined;
-    const { username, password } = given;
-    const connection = { ...(stated ?? this.endpoints.own), ...defined({ username, password }) };
-    const placement = {
-      ...this.#locate(key, isolation, given, stated),
+    const inUrl = stated.url ? this.endpoints.parse(stated.url, `${path}.url`) : undefined;
+    const names = naming.namesFor({
       isolation,
-      tenantId: tenant.id,
-    };
-    this.#checkNames(placement, path);
+      defaultName: `${this.name === 'default' ? 'tenant' : this.name}_${key}`,
+      stated,
+      inUrl: inUrl ?? {},
+      ofSource: this.sourcePlacement,
+    });
+    const placement = { ...names, isolation, tenantId: tenant.id };
+    const problem = naming.problemWith(placement);
+    if (problem) throw invalid(path + problem);
 
-    const overrides = Object.keys(defined(given)).some(
+    const statesConnection = Object.keys(defined(stated)).some(
       (field) => field !== 'isolation' && field !== 'schema',
     );
-    if (isolation !== 'database' && !overrides)
-      return this.#resolve(placement, this.#sharedServers);
-    const database =
-      isolation === 'database' ? placement.database : this.#sharedDatabase(placement.database);
-    return this.#resolve(placement, this.#servers(given, connection, path, database, key));
+    const ownsDatabase = isolation === 'database';
+    if (!ownsDatabase && !statesConnection) return this.#resolve(placement, this.#sharedEndpoints);
+    const { username, password } = stated;
+    const connection = { ...(inUrl ?? this.endpoints.own), ...defined({ username, password }) };
+    const database = ownsDatabase ? names.database : naming.sharedPoolDatabase(names.database);
+    return this.#resolve(placement, this.#endpointsFor(stated, connection, path, database, key));
   }
 
-  /** MySQL chooses the database at each checkout, so those who share a pool connect to none. */
-  #sharedDatabase(database: string | undefined): string | undefined {
-    return this.engine.defaultSchema || this.engine.embedded ? database : undefined;
-  }
-
-  #locate(key: string, isolation: Isolation, given: TenantPlacement, stated?: ConnectionOptions) {
-    const standard = `${this.name === 'default' ? 'tenant' : this.name}_${key}`;
-    // TypeORM splits a table's path at dots. No id holds a "~", so names stay distinct.
-    const dotless = standard.replaceAll('.', '~');
-    const { database: ownDatabase } = this.endpoints.own;
-    const database = given.database ?? stated?.database;
-    if (this.engine.embedded) {
-      const inheritFrom = (file: string) => join(dirname(file), standard + extname(file));
-      return {
-        database:
-          database ?? (ownDatabase && ownDatabase !== MEMORY ? inheritFrom(ownDatabase) : MEMORY),
-        schema: undefined,
-      };
-    }
-    if (!this.engine.defaultSchema) {
-      const named = isolation === 'schema' ? (given.schema ?? given.database) : database;
-      return {
-        database: named ?? (isolation === 'row' ? ownDatabase : dotless),
-        schema: undefined,
-      };
-    }
-    const schema = given.schema ?? (stated?.schema as string | undefined);
-    return {
-      database: database ?? (isolation === 'database' ? standard : ownDatabase),
-      schema: schema ?? (isolation === 'schema' ? dotless : this.#sourceSchema),
-    };
-  }
-
-  #checkNames({ isolation, database, schema }: Placement, path: string): void {
-    const { maxNameLength, defaultSchema, embedded } = this.engine;
-    if (embedded) return;
-    if (!database && !defaultSchema)
-      throw invalid(`${path} has no database. Name one in the source's url.`);
-    for (const [field, name] of [
-      ['database', database],
-      ['schema', schema],
-    ] as const) {
-      if (name === undefined) continue;
-      const fix = `Set ${isolation === 'schema' && !defaultSchema ? 'schema' : field} to another name.`;
-      // MySQL names a folder after it, with five bytes for each sign.
-      const fitsOnDisk = defaultSchema || name.replace(/\W/g, '@0000').length <= 255;
-      if (Buffer.byteLength(name) > maxNameLength || !fitsOnDisk) {
-        throw invalid(
-          `${path} would have a ${field} name of more than ${maxNameLength} bytes, or too long for the server's disk. Use a shorter id. Or: ${fix}`,
-        );
-      }
-      // TypeORM writes these names into its DDL without escaping them.
-      const inTablePaths = field === 'schema' || !defaultSchema;
-      if (RESERVED.test(name) || (inTablePaths && /["'`.\\?]/.test(name))) {
-        throw invalid(
-          `${path}.${field} is reserved, or holds a dot, a quote, a backslash or "?". ${fix}`,
-        );
-      }
-    }
-  }
-
-  #servers(
-    given: TenantPlacement,
+  #endpointsFor(
+    stated: TenantPlacement,
     connection: ConnectionOptions,
     path: string,
     database: string | undefined,
-    key = '',
-  ): Servers {
+    tenantKey?: string,
+  ): PlacementEndpoints {
     const { endpoints } = this;
-    const inherited: Pick<TenantPlacement, 'adminUrl' | 'replicas'> = given.url ? {} : this.options;
-    const identityOf = (file = MEMORY) =>
-      this.engine.embedded
-        ? file === MEMORY
-          ? `${MEMORY}${endpoints.prefix}:${key}`
-          : resolve(file)
-        : undefined;
+    const inherited: Pick<TenantPlacement, 'adminUrl' | 'replicas'> = stated.url
+      ? {}
+      : this.options;
     const create = (role: PoolRole, options: ConnectionOptions): Endpoint => ({
-      ...endpoints.create(role, options, identityOf(options.database)),
-      tenant: key || undefined,
+      ...endpoints.create(role, options, tenantKey),
+      tenant: tenantKey,
     });
     const primary = create('primary', { ...connection, database });
-    const adminUrl = given.adminUrl ?? inherited.adminUrl;
+    const adminUrl = stated.adminUrl ?? inherited.adminUrl;
     const admin = adminUrl
       ? endpoints.inheritFrom(connection, adminUrl, `${path}.adminUrl`)
       : connection;
-    // One URL serves all of a server's tenants, so it cannot name their databases.
-    const namesDatabase = database !== undefined && (given.url !== undefined || key === '');
-    const replicas = (given.replicas ?? inherited.replicas ?? []).map(
+    // A replica URL that serves all of a server's tenants cannot name the database of each.
+    const urlNamesDatabase = database !== undefined && (stated.url !== undefined || !tenantKey);
+    const replicas = (stated.replicas ?? inherited.replicas ?? []).map(
       ({ url, weight = 1 }, index) => {
         const replica = endpoints.inheritFrom(
           { ...connection, database },
           url,
           `${path}.replicas[${index}].url`,
         );
-        const options = namesDatabase ? replica : { ...replica, database };
-        return { weight, endpoint: create('replica', options) };
+        return {
+          weight,
+          endpoint: create('replica', urlNamesDatabase ? replica : { ...replica, database }),
+        };
       },
     );
-    const maintenanceDatabase = admin.database === database ? undefined : admin.database;
     return {
       primary,
       replicas,
-      maintenanceDatabase,
-      admin: this.engine.embedded ? primary : create('admin', { ...admin, database }),
+      admin: primary.inProcess ? primary : create('admin', { ...admin, database }),
+      maintenanceDatabase: admin.database === database ? undefined : admin.database,
     };
   }
 
-  #resolve(placement: Placement, servers: Servers): ResolvedPlacement {
-    const { database = '', schema = '' } = placement;
+  #resolve(placement: Placement, endpoints: PlacementEndpoints): ResolvedPlacement {
     return {
       ...placement,
-      ...servers,
-      id: `${servers.primary.server}/${this.engine.embedded ? '' : database}/${schema}`,
+      ...endpoints,
+      id: placementId(endpoints.primary, placement),
       bindingSettings: this.engine.bindingSettings(placement, {
         timeoutMs: this.options.statementTimeoutMs,
       }),
       ready: false,
     };
   }
+}
+
+export function placementId(
+  { server, inProcess }: Endpoint,
+  { database = '', schema = '' }: Partial<Placement>,
+): string {
+  // For a file, `server` is the full path, which is the same however `database` spells it.
+  return `${server}/${inProcess ? '' : database}/${schema}`;
 }
 
 function invalid(message: string): TenancyError {

@@ -166,7 +166,7 @@ export function sourceProblems(name: string, given: unknown, hasTenants: boolean
     statementTimeoutMs,
     preparedStatements,
   } = given as TenancyDataSourceOptions;
-  const { isolations, generic } = engineFor(type);
+  const { isolations, supportedOptions } = engineFor(type);
   if (isolation && !isolations.includes(isolation)) {
     problems.push(
       `${path}.isolation is "${isolation}", which ${type} cannot enforce. Use "database"`,
@@ -174,9 +174,9 @@ export function sourceProblems(name: string, given: unknown, hasTenants: boolean
   }
   if (isolation && !hasTenants)
     problems.push(`${path}.isolation needs tenants. Add the tenants option`);
-  if (preparedStatements && type !== 'postgres')
+  if (preparedStatements && !supportedOptions.includes('preparedStatements'))
     problems.push(`${path}.preparedStatements works on PostgreSQL only. Leave it out`);
-  if (statementTimeoutMs && generic) {
+  if (statementTimeoutMs && !supportedOptions.includes('statementTimeoutMs')) {
     problems.push(
       `${path}.statementTimeoutMs works on PostgreSQL and MySQL only. Use the driver's own option`,
     );

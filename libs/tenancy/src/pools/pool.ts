@@ -1,7 +1,9 @@
 import { Logger } from '@nestjs/common';
 import { outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
-import type { Connection, Endpoint, Engine } from '../engines/engine';
+import type { Connection } from '../engines/connection';
+import type { Endpoint } from '../engines/endpoint';
+import type { Engine } from '../engines/engine';
 import { describeError, TenancyError } from '../errors';
 import { EVICTION_DELAY_MS, type ServerConnections } from './server-connections';
 

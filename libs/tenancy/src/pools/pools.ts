@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { outsideContext } from '../context/context';
-import type { Endpoint } from '../engines/engine';
+import type { Endpoint } from '../engines/endpoint';
 import { TenancyError } from '../errors';
 import { Pool, type PoolRole, type PoolSettings } from './pool';
 import { ServerConnections } from './server-connections';

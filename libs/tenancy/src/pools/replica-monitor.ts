@@ -2,7 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger } from '@nestjs/common';
 import { outsideContext } from '../context/context';
 import { answerWithin, withDeadline } from '../deadline';
-import type { Connection, Endpoint, Engine, Role } from '../engines/engine';
+import type { Connection, Role } from '../engines/connection';
+import type { Endpoint } from '../engines/endpoint';
+import type { Engine } from '../engines/engine';
 import { describeError, hasCode } from '../errors';
 import type { Pool } from './pool';
 

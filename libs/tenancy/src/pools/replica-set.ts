@@ -1,4 +1,4 @@
-import type { Endpoint } from '../engines/engine';
+import type { Endpoint } from '../engines/endpoint';
 import { TenancyError } from '../errors';
 import { type MonitorSettings, ReplicaMonitor, type ReplicaState } from './replica-monitor';
 

@@ -1,6 +1,6 @@
-import { existsSync } from 'node:fs';
 import type { EntityMetadata, QueryRunner } from 'typeorm';
-import type { AdminSession, Endpoint, Sql } from '../engines/engine';
+import type { AdminSession, Sql } from '../engines/administration';
+import type { Endpoint } from '../engines/endpoint';
 import { type DirectAccess, DirectSession } from '../sessions/direct-session';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 
@@ -56,11 +56,10 @@ export function isMissingDatabase({ engine }: NamedDataSource, error: unknown): 
 
 /** Resolves to nothing if the place's database is not there. */
 export async function unlessMissing<T>(
-  { source, placement: { database = ':memory:' } }: Pinned,
+  { source, placement }: Pinned,
   work: () => Promise<T>,
 ): Promise<T | undefined> {
-  // Opening an embedded database would make its file.
-  if (source.engine.embedded && database !== ':memory:' && !existsSync(database)) return undefined;
+  if (source.engine.administration.isMissing?.(placement.database)) return undefined;
   try {
     return await work();
   } catch (error) {

@@ -1,4 +1,5 @@
 import { DataSource } from 'typeorm';
+import { IN_MEMORY } from '../engines/naming';
 import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import {
@@ -16,10 +17,10 @@ function dropsSchema({ source, placement }: Pinned): boolean {
 
 /** A source's own database or schema holds more than one tenant's data: the registry, for one. */
 export function requireDroppable(pinned: Pinned, sources: readonly NamedDataSource[]): void {
-  const { placement, source } = pinned;
+  const { placement } = pinned;
   if (placement.isolation === 'row') return;
   const owner = sources.find(({ placements: { sourcePlacement } }) =>
-    dropsSchema(pinned) || source.engine.embedded
+    dropsSchema(pinned) || placement.primary.inProcess
       ? sourcePlacement.id === placement.id
       : sourcePlacement.primary.server === placement.primary.server &&
         sourcePlacement.database === placement.database,
@@ -49,7 +50,7 @@ export async function dropPlacement(pinned: Pinned): Promise<void> {
       (pool) => source.owns(pool) && pool.endpoint.tenant === snapshot?.key,
       DRAIN_TIMEOUT_MS,
     );
-    if (database && database !== ':memory:')
+    if (database && database !== IN_MEMORY)
       await withMaintenanceSession(pinned, (runner) =>
         administration.dropDatabase(runner, database),
       );

@@ -4,8 +4,6 @@ import type { PinnedAdminSession } from './admin-session';
 
 const COMMENT = String.raw`--[^\n]*|/\*[^]*?\*/`;
 const QUOTED_NAME = '"[^"]*"|`[^`]*`';
-const STANDARD_STRING = String.raw`(?<!\w)e'(?:[^'\\]|\\[^])*'|'[^']*'`;
-const MYSQL_STRING = String.raw`'(?:[^'\\]|\\[^])*'`;
 
 /**
  * TypeORM generates migrations against one schema, and writes its name into them:
@@ -16,11 +14,9 @@ export function confineMigrations({ runner, pinned, layout }: PinnedAdminSession
   const { source, placement, driver } = pinned;
   const { sourcePlacement } = source.placements;
   const ownName = placement.schema ?? placement.database;
-  const foreign = new Set([sourcePlacement.schema ?? sourcePlacement.database]);
-  if (placement.isolation === 'schema') foreign.add(source.engine.defaultSchema);
+  const foreign = new Set(source.engine.naming.foreignQualifiers(placement, sourcePlacement));
   const names = [...foreign].filter((name) => name && name !== ownName) as string[];
-  if (!ownName || !placement.isolation || source.engine.embedded || names.length === 0)
-    return () => undefined;
+  if (!ownName || !placement.isolation || names.length === 0) return () => undefined;
 
   // A database may have the name of a table, and then `orders.id` is a column.
   const columnNames = new Set(
@@ -38,7 +34,7 @@ export function confineMigrations({ runner, pinned, layout }: PinnedAdminSession
     ]),
   );
   const name = `(?:${names.map((each) => each.replace(/\W/g, '\\$&')).join('|')})`;
-  const text = sourcePlacement.schema ? STANDARD_STRING : MYSQL_STRING;
+  const text = source.engine.stringLiteral;
   const qualified = new RegExp(
     `${text}|${COMMENT}|(?<![\\w$."\`])(["\`]${name}["\`]|${name})\\s*\\.\\s*(${QUOTED_NAME}|[\\w$]+)|${QUOTED_NAME}`,
     'gi',

@@ -1,5 +1,5 @@
 import { Logger } from '@nestjs/common';
-import type { Endpoint } from '../engines/engine';
+import type { Endpoint } from '../engines/endpoint';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { throwIfProblems } from '../tenants/validation';
 import { isMissingDatabase, withAdminSession } from './admin-session';

@@ -168,8 +168,8 @@ export class Provisioner implements Preparer {
       ({ endpoint, settings }) =>
         endpoint.tenant === key &&
         !wanted.includes(endpoint.key) &&
-        // Closing would lose an embedded database that lives in memory.
-        !(snapshot && settings.engine.embedded) &&
+        // Closing would lose a database that is in memory.
+        !(snapshot && endpoint.inProcess) &&
         (settings.role === 'primary' || settings.role === 'replica'),
     );
   }

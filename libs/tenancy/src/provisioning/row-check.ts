@@ -1,4 +1,5 @@
-import type { Endpoint, Sql, UniqueKey } from '../engines/engine';
+import type { Sql, UniqueKey } from '../engines/administration';
+import type { Endpoint } from '../engines/endpoint';
 import type { EntityLayout } from '../engines/entity-layout';
 import { hasCode } from '../errors';
 import type { Pinned } from '../sources/named-data-source';

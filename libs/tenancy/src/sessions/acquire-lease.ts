@@ -3,7 +3,8 @@
 // that endpoint's pool, and binds it. No lease is returned before its binding is in place.
 
 import type { Context } from '../context/context';
-import type { Binding, Endpoint } from '../engines/engine';
+import type { Binding } from '../engines/connection';
+import type { Endpoint } from '../engines/endpoint';
 import { hasCode, TenancyError } from '../errors';
 import type { MaybePromise } from '../maybe-promise';
 import type { PooledConnection, PoolRole } from '../pools/pool';

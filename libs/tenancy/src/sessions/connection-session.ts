@@ -9,7 +9,8 @@ import {
   TransactionNotStartedError,
 } from 'typeorm';
 import { type Context, currentContext } from '../context/context';
-import type { Binding, Failure } from '../engines/engine';
+import type { Binding } from '../engines/connection';
+import type { Failure } from '../engines/engine';
 import { firstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
 import { transactionControlOf } from '../engines/transaction-control';
 import type { MaybePromise } from '../maybe-promise';

@@ -2,7 +2,8 @@
 // names the endpoint and the binding, so it ignores the context and the tenant's status.
 // No statement of a repository ever gets one.
 
-import type { BindingSettings, Endpoint } from '../engines/engine';
+import type { BindingSettings } from '../engines/connection';
+import type { Endpoint } from '../engines/endpoint';
 import type { PoolRole } from '../pools/pool';
 import { boundConnection } from './acquire-lease';
 import { ConnectionSession } from './connection-session';

@@ -2,7 +2,7 @@
 // it, and it returns to the pool only when the last of them has released it. Were it returned
 // earlier, a statement still on its way would run under the next tenant's binding.
 
-import type { Binding, Connection } from '../engines/engine';
+import type { Binding, Connection } from '../engines/connection';
 import type { ResolvedPlacement } from '../placement/placements';
 import type { PooledConnection } from '../pools/pool';
 import type { ReplicaChoice } from '../pools/replica-set';

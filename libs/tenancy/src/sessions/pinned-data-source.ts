@@ -3,7 +3,8 @@
 
 import type { DataSource, QueryRunner } from 'typeorm';
 import type { Context } from '../context/context';
-import type { Endpoint, Engine } from '../engines/engine';
+import type { Endpoint } from '../engines/endpoint';
+import type { Engine } from '../engines/engine';
 import type { EntityLayout } from '../engines/entity-layout';
 import type { MaybePromise } from '../maybe-promise';
 import type { ResolvedPlacement } from '../placement/placements';

@@ -4,7 +4,7 @@
 
 import { createHash } from 'node:crypto';
 import type { RequestState } from '../context/request-state';
-import type { Endpoint } from '../engines/engine';
+import type { Endpoint } from '../engines/endpoint';
 import type { Lease } from './lease';
 import type { PinnedDataSource, SessionSource } from './pinned-data-source';
 

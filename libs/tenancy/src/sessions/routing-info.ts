@@ -2,7 +2,7 @@
 // logger, from a driver's callback that no longer has the caller's context.
 
 import type { QueryRunner } from 'typeorm';
-import type { Role } from '../engines/engine';
+import type { Role } from '../engines/connection';
 
 export interface RoutingInfo {
   readonly tenantId: string | undefined;

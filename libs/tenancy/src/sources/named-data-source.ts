@@ -5,7 +5,8 @@
 import type { DataSourceOptions } from 'typeorm';
 import { type Context, missingTenant, outsideContext } from '../context/context';
 import { defined } from '../defined';
-import type { Endpoint, Engine } from '../engines/engine';
+import type { Endpoint } from '../engines/endpoint';
+import type { Engine } from '../engines/engine';
 import { engineFor } from '../engines/engine-for';
 import { EntityLayout } from '../engines/entity-layout';
 import { recordFault } from '../errors';
@@ -13,7 +14,7 @@ import type { MaybePromise } from '../maybe-promise';
 import { omit } from '../placement/endpoints';
 import { entityProblems, placementProblems } from '../placement/entity-rules';
 import type { PlacementOwners } from '../placement/placement-owners';
-import { Placements, type ResolvedPlacement } from '../placement/placements';
+import { placementId, Placements, type ResolvedPlacement } from '../placement/placements';
 import { ROUTING_OPTIONS, type TenancyDataSourceOptions } from '../placement/source-options';
 import type { Pool, PoolRole, PoolSettings } from '../pools/pool';
 import type { Pools } from '../pools/pools';
@@ -24,6 +25,7 @@ import type { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { throwIfProblems } from '../tenants/validation';
 import { RoutedDataSource, type RoutedSource } from '../typeorm/routed-data-source';
+import { poolSettings } from './pool-settings';
 
 /** A pinned data source, for the layers above this one, which see all of its `NamedDataSource`. */
 export type Pinned = PinnedDataSource<NamedDataSource>;
@@ -51,7 +53,6 @@ export interface SourceLookup {
   readonly onRouted: ((routing: RoutingInfo) => void) | undefined;
 }
 
-const DEFAULT_POOL_SIZE = 10;
 const DEFAULT_MAX_LAG_MS = 30_000;
 const DEFAULT_CHECK_INTERVAL_MS = 1_000;
 
@@ -80,7 +81,7 @@ export class NamedDataSource implements RoutedSource {
     this.engine = engineFor(String(options.type));
     this.placements = new Placements(name, options, this.engine);
     this.dataSource = new RoutedDataSource(this.#ormOptions(), this);
-    this.#poolSettings = poolSettings(this);
+    this.#poolSettings = poolSettings(name, options, this.engine, this.placements.sourcePlacement);
     const {
       maxLag = DEFAULT_MAX_LAG_MS,
       replicaCheckIntervalMs: intervalMs = DEFAULT_CHECK_INTERVAL_MS,
@@ -128,20 +129,17 @@ export class NamedDataSource implements RoutedSource {
     );
     this.layout.qualifyShared(sourcePlacement);
     if (this.layout.shared.size > 0) this.shared.owners.reserve(sourcePlacement.id);
-    if (!sourcePlacement.schema)
-      this.shared.owners.reserve(`${sourcePlacement.id.slice(0, -1)}_rows/`);
+    const database = this.engine.rowSecurity?.reservedDatabase?.(sourcePlacement);
+    if (database) this.shared.owners.reserve(placementId(sourcePlacement.primary, { database }));
   }
 
-  /** Lets TypeORM's driver see the server's version, once. */
+  /** Lets TypeORM's driver read the server's version. It does so once, unless that fails. */
   detectServerVersion(endpoint: Endpoint): Promise<void> {
-    if (!this.engine.needsServerVersion) return Promise.resolve();
-    this.#detection ??= outsideContext(() => this.dataSource.detectVersionAt(endpoint)).catch(
-      (error: unknown) => {
-        this.#detection = undefined;
-        throw error;
-      },
-    );
-    return this.#detection;
+    const detect = async () => this.engine.detectServerVersion?.(this.dataSource.driver, endpoint);
+    return (this.#detection ??= outsideContext(detect).catch((error: unknown) => {
+      this.#detection = undefined;
+      throw error;
+    }));
   }
 
   /** The pinned data source for a context's statements. With no tenant, an isolated one throws. */
@@ -215,7 +213,7 @@ export class NamedDataSource implements RoutedSource {
   pool(endpoint: Endpoint, role: PoolRole): Pool {
     const pool = this.shared.pools.get(
       endpoint,
-      this.#poolSettings[this.engine.embedded ? 'primary' : role],
+      this.#poolSettings[endpoint.inProcess ? 'primary' : role],
     );
     if (this.removed) pool.retired = true;
     return pool;
@@ -230,60 +228,15 @@ export class NamedDataSource implements RoutedSource {
     await this.dataSource.queryResultCache?.disconnect();
   }
 
-  /** With no credentials and, for tenants, nothing that would pin a table to one place. */
+  /** TypeORM's options for the routed DataSource. They hold no password, since it never connects. */
   #ormOptions(): DataSourceOptions {
     const { database, schema } = this.placements.endpoints.own;
     const options = {
       ...omit(this.options, [...ROUTING_OPTIONS, 'password']),
       ...defined({ database, schema }),
     };
-    if (!this.isolated) return options as DataSourceOptions;
-    const pinning = this.engine.embedded
-      ? []
-      : ['database', ...(this.engine.defaultSchema ? ['schema'] : [])];
-    // SQLite's driver insists on a database, though this DataSource never opens it.
-    const placeholder = this.engine.embedded ? { database: ':memory:' } : {};
-    return { ...placeholder, ...omit(options, pinning) } as DataSourceOptions;
+    return (
+      this.isolated ? this.engine.naming.withoutPlacement(options as object) : options
+    ) as DataSourceOptions;
   }
-}
-
-function poolSettings({
-  name,
-  options,
-  engine,
-  placements,
-}: NamedDataSource): Record<PoolRole, PoolSettings> {
-  const extra = (options.extra ?? {}) as Record<string, number | undefined>;
-  const { connectTimeoutMS, acquireTimeout } = options as Record<string, number | undefined>;
-  const runtime = {
-    source: name,
-    engine,
-    max: options.poolSize ?? extra.max ?? extra.connectionLimit ?? DEFAULT_POOL_SIZE,
-    min: extra.min ?? 0,
-
-    maxSchemas: 1_000,
-    waitTimeoutMs: connectTimeoutMS || extra.connectionTimeoutMillis || acquireTimeout || 10_000,
-    idleTimeoutMs: extra.idleTimeoutMillis || 30_000,
-    maxLifetimeMs: 1_800_000,
-    validateAfterMs: 5_000,
-    ...defined(options.pool ?? {}),
-  };
-  // SQLite takes one writer at a time, and a database in memory lives only as long as its connection.
-  if (engine.embedded) Object.assign(runtime, { max: 1, maxLifetimeMs: Infinity });
-  if (engine.embedded && (placements.sourcePlacement.database ?? ':memory:') === ':memory:')
-    runtime.min = 1;
-  return {
-    primary: { ...runtime, role: 'primary' },
-    replica: { ...runtime, role: 'replica' },
-    reporting: { ...runtime, role: 'reporting', min: 0 },
-    monitor: { ...runtime, role: 'monitor', min: 0, max: 1 },
-    admin: {
-      ...runtime,
-      role: 'admin',
-      min: 0,
-      max: 64,
-      idleTimeoutMs: 1_000,
-      waitTimeoutMs: 600_000,
-    },
-  };
 }

@@ -8,7 +8,7 @@ import { TenancyError } from '../errors';
 import { sourceProblems, type TenancyDataSourceOptions } from '../placement/source-options';
 import type { PoolStats, ServerStats } from '../pools/pools';
 import type { ReplicaStats } from '../pools/replica-set';
-import { DirectSession } from '../sessions/direct-session';
+import { type DirectAccess, DirectSession } from '../sessions/direct-session';
 import { tenantKey } from '../tenants/tenant-id';
 import { throwIfProblems } from '../tenants/validation';
 import type { DataSourceRegistry } from './data-source-registry';
@@ -107,16 +107,8 @@ export class TenantDataSources {
     new Logger('Tenancy').warn(
       `Reading across the tenants of "${source.name}"${during}: ${JSON.stringify(reason.slice(0, 200))}`,
     );
-    const placement = {
-      ...sourcePlacement,
-      isolation: sourcePlacement.schema ? 'row' : 'schema',
-    } as const;
-    const access = {
-      endpoint,
-      role: 'reporting',
-      settings: source.engine.bindingSettings(placement, {}),
-      readOnly: true,
-    } as const;
+    const settings = source.engine.bindingSettings(sourcePlacement, { reporting: true });
+    const access: DirectAccess = { endpoint, role: 'reporting', settings, readOnly: true };
     const pinned = source.pinTo(sourcePlacement);
     const createQueryRunner = () => pinned.runnerFor(new DirectSession(pinned, access));
     // The query cache is off, since its keys would not tell these results from a tenant's.

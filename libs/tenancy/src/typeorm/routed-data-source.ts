@@ -12,7 +12,6 @@ import {
   type SelectQueryBuilder,
 } from 'typeorm';
 import { type Context, currentContext } from '../context/context';
-import type { Endpoint } from '../engines/engine';
 import { TenancyError } from '../errors';
 import type { ResolvedPlacement } from '../placement/placements';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
@@ -93,26 +92,7 @@ export class RoutedDataSource extends DataSource implements Pinnable {
     Object.assign(this, { sharedMigrations: shared.migrations });
     await this.queryResultCache?.connect();
     Object.assign(this, { isInitialized: true });
-    // TypeORM finds this out by connecting; every PostgreSQL that is still supported has them.
-    if (this.options.type === 'postgres')
-      Object.assign(this.driver, { isGeneratedColumnsSupported: true });
-  }
-
-  async detectVersionAt(endpoint: Endpoint): Promise<void> {
-    const { driver } = this;
-    const { options, database } = driver;
-    const reaching = {
-      ...options,
-      ...endpoint.options,
-      database: this.source.engine.generic ? endpoint.options.database : undefined,
-    };
-    Object.assign(driver, { options: reaching });
-    try {
-      await driver.connect();
-      await driver.disconnect();
-    } finally {
-      Object.assign(driver, { options, database });
-    }
+    Object.assign(this.driver, this.source.engine.driverFeatures);
   }
 
   /** A data source that is fixed to `placement`. It shares all metadata with this one. */
@@ -125,17 +105,9 @@ export class RoutedDataSource extends DataSource implements Pinnable {
       manager: undefined,
       queryResultCache: undefined,
     });
-    const { database, schema } = placement;
-    // A shared source's entities may name its schema, and then TypeORM's DDL must too.
-    const searchSchema = placement.isolation ? schema : 'public';
-    const names = this.source.engine.embedded
-      ? {}
-      : schema
-        ? { database, schema, searchSchema }
-        : { database };
     // TypeORM 1 calls it `dataSource`, and 0.3 `connection`.
     const driver = derive<Driver>(base.driver, {
-      ...names,
+      ...this.source.engine.naming.driverNames(placement),
       dataSource: pinned,
       connection: pinned,
     });

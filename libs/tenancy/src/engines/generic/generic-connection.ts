@@ -1,6 +1,6 @@
 import type { Readable } from 'node:stream';
 import type { DataSource, QueryRunner } from 'typeorm';
-import type { Binding, Connection } from '../engine';
+import type { Binding, Connection } from '../connection';
 import { SerialConnection } from '../serial-connection';
 import { isWrite } from '../statements';
 import { transactionControlOf } from '../transaction-control';

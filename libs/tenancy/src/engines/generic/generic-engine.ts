@@ -1,6 +1,11 @@
+import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { DataSource, type DataSourceOptions, Table } from 'typeorm';
-import { type Administration, driverErrorOf, type Engine } from '../engine';
+import type { Administration } from '../administration';
+import { driverErrorOf, type Engine } from '../engine';
+import { databaseNaming, fileNaming, IN_MEMORY } from '../naming';
+import { connectOnce } from '../server-version';
+import { MYSQL_STRING } from '../statements';
 import { GenericConnection, READ_ONLY_CODE } from './generic-connection';
 
 const MARKER_TABLE = 'tenancy_marker';
@@ -9,7 +14,9 @@ const MAINTENANCE_DATABASE: Record<string, string> = { mssql: 'master', cockroac
 function genericAdministration(type: string, sqlite: boolean): Administration {
   return {
     transactionalDdl: false,
-    maintenanceDatabases: (known) => [sqlite ? ':memory:' : (known ?? MAINTENANCE_DATABASE[type])],
+    maintenanceDatabases: (known) => [sqlite ? IN_MEMORY : (known ?? MAINTENANCE_DATABASE[type])],
+
+    isMissing: (file = IN_MEMORY) => sqlite && file !== IN_MEMORY && !existsSync(file),
 
     async createDatabase(runner, name) {
       if (await runner.hasDatabase(name)) return false;
@@ -52,15 +59,30 @@ function genericAdministration(type: string, sqlite: boolean): Administration {
   };
 }
 
+const SQLITE: Pick<Engine, 'naming' | 'poolLimits'> = {
+  naming: fileNaming,
+  // SQLite takes one writer at a time, and a database in memory lasts only as long as its connection.
+  poolLimits: (database = IN_MEMORY) => ({
+    max: 1,
+    maxLifetimeMs: Infinity,
+    ...(database === IN_MEMORY && { min: 1 }),
+  }),
+};
+
+const ON_A_SERVER: Pick<Engine, 'naming' | 'detectServerVersion'> = {
+  naming: databaseNaming(128),
+  detectServerVersion: (driver, { options }) =>
+    connectOnce(driver, { ...options, database: options.database }),
+};
+
 /** Any other SQL driver of TypeORM's, as a shared source or with a database per tenant. */
 export function genericEngine(type: string): Engine {
   const sqlite = type.includes('sqlite');
   return {
     isolations: ['database'],
-    maxNameLength: sqlite ? 4096 : 128,
-    generic: true,
-    embedded: sqlite,
-    needsServerVersion: !sqlite,
+    supportedOptions: [],
+    stringLiteral: MYSQL_STRING,
+    ...(sqlite ? SQLITE : ON_A_SERVER),
     administration: genericAdministration(type, sqlite),
     bindingSettings: () => ({}),
 

@@ -1,11 +1,7 @@
+import type { Administration, AdminSession, Sql } from '../administration';
 import { digest } from '../digest';
-import {
-  type Administration,
-  type AdminSession,
-  driverErrorOf,
-  type Placement,
-  type Sql,
-} from '../engine';
+import type { Placement } from '../endpoint';
+import { driverErrorOf } from '../engine';
 import { columnValue, type TenantTable } from '../entity-layout';
 import { hideTenantDefaults } from '../tenant-defaults';
 import { readColumns } from './catalog';

@@ -1,4 +1,6 @@
-import { driverErrorOf, type Placement, type Sql } from '../engine';
+import type { Sql } from '../administration';
+import type { Placement } from '../endpoint';
+import { driverErrorOf } from '../engine';
 import { viewDatabase } from './names';
 import { identifier, literal } from './quoting';
 

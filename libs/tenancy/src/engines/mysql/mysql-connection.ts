@@ -3,7 +3,7 @@ import type { Readable } from 'node:stream';
 import type * as mysql from 'mysql2';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
-import type { Binding, Connection, Role } from '../engine';
+import type { Binding, Connection, Role } from '../connection';
 import { SerialConnection } from '../serial-connection';
 import { isWrite } from '../statements';
 import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';

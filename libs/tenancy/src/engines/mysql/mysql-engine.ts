@@ -1,6 +1,9 @@
 import type * as mysql from 'mysql2';
-import { driverErrorOf, type Endpoint, type Engine, type Failure } from '../engine';
-import { fromFirstWord } from '../statements';
+import type { Endpoint } from '../endpoint';
+import { driverErrorOf, type Engine, type Failure } from '../engine';
+import { databaseNaming } from '../naming';
+import { connectOnce } from '../server-version';
+import { fromFirstWord, MYSQL_STRING } from '../statements';
 import { mysqlAdministration } from './administration';
 import { hasReplayed } from './gtid';
 import { MysqlConnection } from './mysql-connection';
@@ -55,9 +58,10 @@ function clientConfig({ options }: Endpoint): mysql.ConnectionOptions {
 export function mysqlEngine(): Engine {
   return {
     isolations: ['database', 'schema', 'row'],
-    maxNameLength: 64,
+    supportedOptions: ['statementTimeoutMs'],
     defaultPort: 3306,
-    needsServerVersion: true,
+    naming: databaseNaming(64),
+    stringLiteral: MYSQL_STRING,
     administration: mysqlAdministration,
     rowSecurity: mysqlRowSecurity,
     hasReplayed,
@@ -78,16 +82,19 @@ export function mysqlEngine(): Engine {
       return connection;
     },
 
-    bindingSettings({ isolation, database, tenantId }, { admin, timeoutMs }) {
+    bindingSettings({ isolation, database, tenantId }, { admin, reporting, timeoutMs }) {
       const settings: Record<string, string> = timeoutMs ? { timeoutMs: String(timeoutMs) } : {};
-      if (isolation !== 'schema' && isolation !== 'row') return settings;
-      const throughViews = isolation === 'row' && !admin;
+      if (isolation !== 'schema' && isolation !== 'row' && !reporting) return settings;
+      const throughViews = isolation === 'row' && !admin && !reporting;
       settings.shared = 'yes';
       settings.database = throughViews ? viewDatabase(database) : String(database);
       if (throughViews) settings.tenant = tenantId ?? '';
       return settings;
     },
 
+    // The data source's own database may not exist yet.
+    detectServerVersion: (driver, { options }) =>
+      connectOnce(driver, { ...options, database: undefined }),
     classify: (error) => FAILURES[driverErrorOf(error).errno ?? 0],
     refusedByServer: (error) => [1044, 1045, 1049].includes(driverErrorOf(error).errno ?? 0),
     commitsImplicitly: (sql) => COMMITS.test(fromFirstWord(sql)),

@@ -1,4 +1,6 @@
-import { driverErrorOf, type Placement, REINSTALL, type Sql } from '../engine';
+import { REINSTALL, type Sql } from '../administration';
+import type { Placement } from '../endpoint';
+import { driverErrorOf } from '../engine';
 import type { EntityLayout, TenantTable } from '../entity-layout';
 import { tablesIn } from './administration';
 import { callCatalog, type Catalog, readCatalog, type View } from './catalog';

@@ -1,4 +1,4 @@
-import type { RowSecurity } from '../engine';
+import type { RowSecurity } from '../administration';
 import { DML, grantSharedTables, tenantColumnDefaults, wholeDatabase } from './administration';
 import { catalogProcedure, readCatalog, readColumns } from './catalog';
 import { viewDatabase } from './names';
@@ -17,6 +17,8 @@ export const mysqlRowSecurity: RowSecurity = {
     );
     return server?.version;
   },
+
+  reservedDatabase: ({ database }) => viewDatabase(database),
 
   statements(placement, layout) {
     const views = identifier(viewDatabase(placement.database));

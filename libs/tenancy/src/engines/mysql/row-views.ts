@@ -1,6 +1,6 @@
 import type { EntityMetadata } from 'typeorm';
 import { digest } from '../digest';
-import type { Placement } from '../engine';
+import type { Placement } from '../endpoint';
 import { columnValue, type EntityLayout, type Reference, type TenantTable } from '../entity-layout';
 import { TENANT_VARIABLE, viewDatabase } from './names';
 import { identifier, literal } from './quoting';

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Administration, type AdminSession, driverErrorOf } from '../engine';
+import type { Administration, AdminSession } from '../administration';
+import { driverErrorOf } from '../engine';
 import { columnValue } from '../entity-layout';
 import { hideTenantDefaults } from '../tenant-defaults';
 import { installExtensions, shareExtensions } from './extensions';

@@ -1,26 +1,28 @@
 import { TenancyError } from '../../errors';
-import type { Binding, BindingSettings, Engine } from '../engine';
+import type { Binding, BindingSettings } from '../connection';
+import type { Placement } from '../endpoint';
+import type { BindingPurpose } from '../engine';
 import { endsTransaction, transactionControlOf } from '../transaction-control';
 import type { ExtraStatement } from './batch-query';
 import { ADMIN_SETTING, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
 
-export const bindingSettingsOf: Engine['bindingSettings'] = (
-  { isolation, schema, tenantId },
-  use,
-) => {
+export function bindingSettingsOf(placement: Placement, purpose: BindingPurpose): BindingSettings {
+  const { schema, tenantId } = placement;
+  // The reporting role has a policy of its own on the row tenants' tables.
+  const isolation = purpose.reporting ? 'row' : placement.isolation;
   const settings: Record<string, string> = {};
   const sharesDatabase = isolation === 'schema' || isolation === 'row';
-  if (sharesDatabase || use.admin || (isolation && schema !== 'public')) {
+  if (sharesDatabase || purpose.admin || (isolation && schema !== 'public')) {
     const path = new Set([schema, isolation === 'schema' ? schema : 'public', SUPPORT_SCHEMA]);
     // Named last, so that a temporary table cannot stand in for a tenant's.
     settings.search_path = `${[...path].map((name) => identifier(name)).join(', ')}, pg_temp`;
   }
   if (isolation === 'row') settings[TENANT_SETTING] = tenantId ?? '';
-  if (use.admin) settings[ADMIN_SETTING] = 'on';
-  if (use.timeoutMs) settings.statement_timeout = String(use.timeoutMs);
+  if (purpose.admin) settings[ADMIN_SETTING] = 'on';
+  if (purpose.timeoutMs) settings.statement_timeout = String(purpose.timeoutMs);
   return settings;
-};
+}
 
 /** The settings for one access, as statements. Both forms last until the transaction ends. */
 export interface BindingStatements {

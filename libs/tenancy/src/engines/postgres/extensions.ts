@@ -1,5 +1,5 @@
 import { TenancyError } from '../../errors';
-import type { AdminSession } from '../engine';
+import type { AdminSession } from '../administration';
 import { SUPPORT_SCHEMA } from './names';
 import { identifier } from './quoting';
 

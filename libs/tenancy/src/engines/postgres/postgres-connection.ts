@@ -2,7 +2,7 @@ import type { Readable } from 'node:stream';
 import type * as pg from 'pg';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
-import type { Binding, Connection, Role } from '../engine';
+import type { Binding, Connection, Role } from '../connection';
 import { SerialConnection } from '../serial-connection';
 import { firstWord, fromFirstWord, hasSeveralStatements } from '../statements';
 import { isPlain, transactionControlOf } from '../transaction-control';

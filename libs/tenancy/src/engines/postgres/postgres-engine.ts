@@ -1,5 +1,8 @@
 import type * as pg from 'pg';
-import { driverErrorOf, type Endpoint, type Engine, type Failure } from '../engine';
+import type { Endpoint } from '../endpoint';
+import { driverErrorOf, type Engine, type Failure } from '../engine';
+import { schemaNaming } from '../naming';
+import { STANDARD_STRING } from '../statements';
 import { postgresAdministration } from './administration';
 import { batchQueryClass, type BatchQueryClass } from './batch-query';
 import { bindingSettingsOf } from './binding';
@@ -44,10 +47,11 @@ export function postgresEngine(): Engine {
   let BatchQuery: BatchQueryClass | undefined;
   return {
     isolations: ['database', 'schema', 'row'],
-    maxNameLength: 63,
+    supportedOptions: ['statementTimeoutMs', 'preparedStatements'],
     defaultPort: 5432,
-    defaultSchema: 'public',
-    needsServerVersion: false,
+    naming: schemaNaming(63, 'public'),
+    stringLiteral: STANDARD_STRING,
+    driverFeatures: { isGeneratedColumnsSupported: true },
     administration: postgresAdministration,
     rowSecurity: postgresRowSecurity,
     bindingSettings: bindingSettingsOf,

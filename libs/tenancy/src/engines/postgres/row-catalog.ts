@@ -1,4 +1,5 @@
-import type { Placement, Sql } from '../engine';
+import type { Sql } from '../administration';
+import type { Placement } from '../endpoint';
 import type { EntityLayout } from '../entity-layout';
 import { TENANT_SETTING } from './names';
 import { identifier } from './quoting';

@@ -1,5 +1,5 @@
 import { digest } from '../digest';
-import type { Placement } from '../engine';
+import type { Placement } from '../endpoint';
 import type { EntityLayout, Reference, TenantColumn, TenantTable } from '../entity-layout';
 import { ADMIN_SETTING, TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';

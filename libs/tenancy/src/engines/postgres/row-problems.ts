@@ -1,4 +1,5 @@
-import { type Placement, REINSTALL, type Sql } from '../engine';
+import { REINSTALL, type Sql } from '../administration';
+import type { Placement } from '../endpoint';
 import type { EntityLayout } from '../entity-layout';
 import { bypassingViews, presentTables, tablesIn, type TableState } from './row-catalog';
 import { ADMIN_POLICY, POLICY, type ProtectedTable, REPORTING_POLICY } from './row-policies';

@@ -1,4 +1,4 @@
-import type { AdminSession, RowSecurity, UniqueKey } from '../engine';
+import type { AdminSession, RowSecurity, UniqueKey } from '../administration';
 import { grantsOnSchema } from './administration';
 import { TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';

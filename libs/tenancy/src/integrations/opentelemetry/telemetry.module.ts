@@ -60,13 +60,17 @@ export class TenancyTelemetryModule {
     this.#stopGauges?.();
   }
 
-  /** An embedded database counts as a server, and its path would name a tenant. */
+  /** Leaves out SQLite files. Each counts as a server, and its path would name a tenant. */
   #stats(): TenancyStats {
     const { sources, dataSources } = this.runtime;
     const stats = dataSources.stats();
-    const embedded = sources.all().flatMap(({ name, engine }) => (engine.embedded ? [name] : []));
+    const inProcess = sources
+      .all()
+      .flatMap(({ name, placements }) =>
+        placements.sourcePlacement.primary.inProcess ? [name] : [],
+      );
     const served = new Set(
-      stats.pools.filter(({ source }) => !embedded.includes(source)).map(({ server }) => server),
+      stats.pools.filter(({ source }) => !inProcess.includes(source)).map(({ server }) => server),
     );
     return { ...stats, servers: stats.servers.filter(({ server }) => served.has(server)) };
   }

@@ -1,5 +1,5 @@
 import { answerWithin } from '../../deadline';
-import type { Endpoint } from '../../engines/engine';
+import type { Endpoint } from '../../engines/endpoint';
 import type { NamedDataSource } from '../../sources/named-data-source';
 
 /** Asks apart from the app's pool, which may be busy though the server is well. */

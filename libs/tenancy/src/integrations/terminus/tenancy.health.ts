@@ -68,9 +68,10 @@ async function healthOf(source: NamedDataSource, timeoutMs: number): Promise<Sou
 }
 
 async function reaches(source: NamedDataSource, timeoutMs: number): Promise<boolean> {
-  if (source.engine.embedded) return true;
+  const { primary } = source.placements.sourcePlacement;
+  if (primary.inProcess) return true;
   try {
-    await ping(source, source.placements.sourcePlacement.primary, timeoutMs);
+    await ping(source, primary, timeoutMs);
     return true;
   } catch (error) {
     // Where each tenant has a database, the source needs none of its own.

@@ -1,0 +1,47 @@
+// One physical connection, as pools and sessions see it, and the binding that confines it to a
+// tenant. Every statement runs under the binding that it was given, and nothing of one tenant is
+// left on a connection when it serves the next.
+
+import type { Readable } from 'node:stream';
+import type { DataSource, QueryRunner } from 'typeorm';
+
+/** Values such as the search path or the tenant's id, under each engine's own names. */
+export type BindingSettings = Readonly<Record<string, string>>;
+
+/** The settings that confine a connection to a tenant. */
+export interface Binding {
+  readonly settings: BindingSettings;
+  /** The database refuses writes. */
+  readonly readOnly: boolean;
+  /** Empty for no tenant. When it changes, what raw SQL may have left behind is reset. */
+  readonly tenantKey: string;
+  /** The log position will be needed after a write, so the engine may fetch it with the write. */
+  readonly wantsPosition?: boolean;
+}
+
+export type Role = 'primary' | 'replica';
+
+/** Methods that may return nothing do so when there is nothing to wait for, which saves a promise. */
+export interface Connection {
+  /** False once it is lost or closed. */
+  readonly usable: boolean;
+  /** Readies the connection for a new lease, before any statement. */
+  bind(binding: Binding): Promise<void> | undefined;
+  /** A TypeORM runner whose statements go to this connection under `binding`. */
+  runner(dataSource: DataSource, binding: Binding): QueryRunner;
+  /** Records that a statement may leave state behind, such as a lock or a temporary table. */
+  trackState(sql: string, raw: boolean): void;
+  /** Streams a statement's rows. Other statements wait until the stream has ended. */
+  stream(sql: string, parameters: unknown[] | undefined, binding: Binding): Promise<Readable>;
+  /** The client that `QueryRunner.connect()` gives the app. It keeps the binding. */
+  expose(binding: Binding): Promise<unknown>;
+  /** The position in the log: written, on a primary; replayed, on a replica. Empty if unknown. */
+  position(role: Role): Promise<string>;
+  /** On a replica: an upper bound in ms on how far it is behind, if the server can tell. */
+  replayAge(): Promise<number | undefined>;
+  /** Rejects unless the server answers. */
+  ping(): Promise<unknown>;
+  /** Rolls back and resets whatever a lease has left, before the connection is pooled again. */
+  clean(): Promise<void> | undefined;
+  close(): Promise<void>;
+}

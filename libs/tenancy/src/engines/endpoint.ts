@@ -1,0 +1,39 @@
+// Two of the glossary's nouns as plain data: a placement, and an endpoint that reaches one.
+
+import type { Isolation } from '../tenants/tenant';
+
+/** Where one set of tables is. */
+export interface Placement {
+  /** Absent for a data source that all tenants share. */
+  readonly isolation: Isolation | undefined;
+  /** The database that holds the tables. On MySQL a tenant's schema is a database. */
+  readonly database: string | undefined;
+  /** PostgreSQL only. */
+  readonly schema: string | undefined;
+  /** Absent for a shared data source, and where all row tenants are meant. */
+  readonly tenantId: string | undefined;
+}
+
+/** A server, a database and a login. */
+export interface Endpoint {
+  /** Equal for endpoints that share a pool. It holds the password: never show it. */
+  readonly key: string;
+  /** `host:port`. The connection budget and replica health are kept by it. */
+  readonly server: string;
+  /** The key of the tenant, if only one uses it. */
+  readonly tenant?: string;
+  /** The database is opened inside this process. It has no server, and closing it may lose it. */
+  readonly inProcess?: boolean;
+  /** TypeORM's options for the driver, with `url` taken apart. */
+  readonly options: ConnectionOptions;
+}
+
+export interface ConnectionOptions extends Record<string, unknown> {
+  host?: string;
+  port?: number;
+  socketPath?: string;
+  username?: string;
+  password?: unknown;
+  database?: string;
+  extra?: Record<string, unknown>;
+}
