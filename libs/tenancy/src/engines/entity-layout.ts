@@ -29,6 +29,16 @@ export interface TenantTable {
   readonly references: readonly Reference[];
 }
 
+/**
+ * A table that no entity maps, and whose rows the library keeps apart by tenant. Row security
+ * protects it like a tenant table, and dropping a tenant deletes its rows.
+ */
+export interface LibraryTable {
+  readonly name: string;
+  /** A text column whose value starts with the tenant's key and a colon. It needs no quotes. */
+  readonly keyColumn: string;
+}
+
 const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/;
 const INTEGER_BITS: Record<string, number> = {
   tinyint: 8,
@@ -63,7 +73,8 @@ export class EntityLayout {
   readonly shared: ReadonlySet<EntityMetadata>;
   readonly tenantTables: readonly TenantTable[];
   /** The table of TypeORM's query cache, when that is kept in the database. */
-  readonly cacheTable: string | undefined;
+  readonly cacheTable: LibraryTable | undefined;
+  readonly libraryTables: readonly LibraryTable[];
   readonly #columns = new Map<EntityMetadata, TenantColumn>();
 
   constructor(readonly dataSource: DataSource) {
@@ -93,7 +104,10 @@ export class EntityLayout {
     const { cache } = dataSource.options;
     const { type = 'database', provider, tableName } = typeof cache === 'object' ? cache : {};
     const inDatabase = cache && type === 'database' && !provider;
-    this.cacheTable = inDatabase ? tableName || 'query-result-cache' : undefined;
+    this.cacheTable = inDatabase
+      ? { name: tableName || 'query-result-cache', keyColumn: 'query' }
+      : undefined;
+    this.libraryTables = this.cacheTable ? [this.cacheTable] : [];
   }
 
   columnOf(entity: EntityMetadata): TenantColumn | undefined {

@@ -95,7 +95,7 @@ export async function tableProblems(
     .filter(({ table, triggers }) => triggers.size > 0 && catalog.columns.has(table))
     .map(({ table }) => table);
   const ofTables = guarded.flatMap((name) => {
-    if (!present.has(name) && name !== layout.cacheTable) {
+    if (!present.has(name) && !layout.libraryTables.some((table) => table.name === name)) {
       return `the table "${name}" lacks a column that says whose its rows are. Add it in a migration`;
     }
     if (!views.some((view) => view.name === name)) {

@@ -4,7 +4,7 @@ import { catalogProcedure, readCatalog, readColumns } from './catalog';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
 import { roleProblems, tableProblems } from './row-problems';
-import { rowObjects, tenantFunction, TRIGGER_PREFIX } from './row-views';
+import { rowObjects, tenantFunction, tenantIn, TRIGGER_PREFIX } from './row-views';
 
 export const mysqlRowSecurity: RowSecurity = {
   // For IF NOT EXISTS on routines and triggers.
@@ -120,11 +120,11 @@ export const mysqlRowSecurity: RowSecurity = {
           tenantId,
         ]);
       }
-      if (layout.cacheTable && present.has(layout.cacheTable)) {
-        await sql(
-          `DELETE FROM ${identifier(layout.cacheTable)} WHERE SUBSTRING_INDEX(query, ':', 1) = LOWER(?)`,
-          [tenantId],
-        );
+      for (const { name, keyColumn } of layout.libraryTables) {
+        if (!present.has(name)) continue;
+        await sql(`DELETE FROM ${identifier(name)} WHERE ${tenantIn(keyColumn)} = LOWER(?)`, [
+          tenantId,
+        ]);
       }
     });
     await sql('SET foreign_key_checks = 1');

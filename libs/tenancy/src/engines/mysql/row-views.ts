@@ -20,6 +20,11 @@ export function tenantFunction({ database }: Placement): string {
   return `CREATE FUNCTION IF NOT EXISTS ${identifier(viewDatabase(database), 'tenancy_tenant')}() RETURNS varchar(64) CHARSET ascii DETERMINISTIC NO SQL RETURN ${TENANT_VARIABLE}`;
 }
 
+/** The tenant's key, from the key column of a library table. */
+export function tenantIn(keyColumn: string): string {
+  return `SUBSTRING_INDEX(${keyColumn}, ':', 1)`;
+}
+
 class RowViews {
   readonly #database: string | undefined;
   readonly #views: string;
@@ -35,15 +40,16 @@ class RowViews {
   }
 
   objects(tenantTables: readonly TenantTable[]): RowObject[] {
-    const { shared, cacheTable, dataSource } = this.layout;
+    const { shared, libraryTables, dataSource } = this.layout;
     const viewEntities = dataSource.entityMetadatas.filter(
       (entity) => entity.tableType === 'view' && !shared.has(entity),
     );
     const sharedTables = new Set([...shared].map(({ tableName }) => tableName));
-    const ownEntry = (row: string) => `SUBSTRING_INDEX(${row}.query, ':', 1) = ${this.#tenant}`;
     return [
       ...tenantTables.map((table) => this.#tenantTable(table)),
-      ...(cacheTable ? [this.#protect(cacheTable, ownEntry)] : []),
+      ...libraryTables.map(({ name, keyColumn }) =>
+        this.#protect(name, (row) => `${tenantIn(`${row}.${keyColumn}`)} = ${this.#tenant}`),
+      ),
       ...[...sharedTables].map((table) =>
         this.#unprotected(table, `SELECT * FROM ${identifier(this.#database, table)}`),
       ),

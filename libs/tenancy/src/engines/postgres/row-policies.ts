@@ -1,6 +1,12 @@
 import { digest } from '../digest';
 import type { Placement } from '../endpoint';
-import type { EntityLayout, Reference, TenantColumn, TenantTable } from '../entity-layout';
+import type {
+  EntityLayout,
+  LibraryTable,
+  Reference,
+  TenantColumn,
+  TenantTable,
+} from '../entity-layout';
 import { ADMIN_SETTING, TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
 
@@ -109,9 +115,13 @@ export function protectedTables(
   layout: EntityLayout,
   tenantTables = layout.tenantTables,
 ): ProtectedTable[] {
-  const tables = tenantTables.map((table) => protectTable(schema, table));
-  if (!layout.cacheTable) return tables;
-  // A cached result holds a tenant's rows, and its key starts with the tenant.
-  const ownEntry = `split_part(query, ':', 1) = lower(${TENANT})`;
-  return [...tables, protect(schema, layout.cacheTable, ownEntry)];
+  return [
+    ...tenantTables.map((table) => protectTable(schema, table)),
+    ...layout.libraryTables.map((table) => protect(schema, table.name, isRowOf(table, TENANT))),
+  ];
+}
+
+/** The condition that a row of a library table is a tenant's. `tenant` is an SQL expression. */
+export function isRowOf({ keyColumn }: LibraryTable, tenant: string): string {
+  return `split_part(${keyColumn}, ':', 1) = lower(${tenant})`;
 }

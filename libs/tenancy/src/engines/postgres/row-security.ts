@@ -3,7 +3,14 @@ import { grantsOnSchema } from './administration';
 import { TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
 import { bypassingViews, columnsByTable, presentTables, tablesIn } from './row-catalog';
-import { ADMIN_POLICY, IS_ADMIN, POLICY, protectedTables, REPORTING_POLICY } from './row-policies';
+import {
+  ADMIN_POLICY,
+  IS_ADMIN,
+  isRowOf,
+  POLICY,
+  protectedTables,
+  REPORTING_POLICY,
+} from './row-policies';
 import { roleProblems, tableProblems } from './row-problems';
 
 async function tablesOf({ sql, placement, layout }: AdminSession) {
@@ -148,11 +155,9 @@ export const postgresRowSecurity: RowSecurity = {
         return `DELETE FROM ${table} WHERE (${list('own')}) IN (SELECT ${list('theirs')} FROM ${identifier(admin.placement.schema, parent)} WHERE ${own(tenantColumn)})`;
       });
     });
-    const { cacheTable } = admin.layout;
-    if (cacheTable && present.has(cacheTable)) {
-      deletes.push(
-        `DELETE FROM ${identifier(admin.placement.schema, cacheTable)} WHERE split_part(query, ':', 1) = lower(${literal(tenantId)})`,
-      );
+    for (const table of admin.layout.libraryTables.filter(({ name }) => present.has(name))) {
+      const name = identifier(admin.placement.schema, table.name);
+      deletes.push(`DELETE FROM ${name} WHERE ${isRowOf(table, literal(tenantId))}`);
     }
     if (deletes.length === 0) return;
     // One statement, so that foreign keys are checked after all of it, whatever their order.
