@@ -20,8 +20,10 @@ export interface Endpoint {
   readonly key: string;
   /** `host:port`. The connection budget and replica health are kept by it. */
   readonly server: string;
-  /** The key of the tenant, if only one uses it. */
+  /** The key of the tenant whose record leads here. Absent for the data source's own endpoints. */
   readonly tenant?: string;
+  /** No other tenant can use it, since the whole database is that tenant's. */
+  readonly dedicated?: boolean;
   /** The database is opened inside this process. It has no server, and closing it may lose it. */
   readonly inProcess?: boolean;
   /** TypeORM's options for the driver, with `url` taken apart. */

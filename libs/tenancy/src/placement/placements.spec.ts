@@ -102,6 +102,22 @@ describe("a placement's endpoints", () => {
     expect(admin).toMatchObject({ server: 'far.test:5432', options: { username: 'own' } });
   });
 
+  it.each([POSTGRES, MYSQL])(
+    "stay the data source's if a record only repeats them, on %j",
+    (options) => {
+      const of = placementsOf({ ...options, isolation: 'schema' });
+      for (const stated of [{ database: 'shop' }, { url: options.url }, { username: 'app' }])
+        expect(of('acme', stated).primary).toBe(of('globex').primary);
+    },
+  );
+
+  it("are dedicated only where the database is the tenant's own", () => {
+    const of = placementsOf({ ...POSTGRES, isolation: 'schema' });
+    const url = 'postgres://far.test/shop';
+    expect(of('acme', { url }).primary.dedicated).toBeUndefined();
+    expect(of('acme', { url, isolation: 'database' }).primary.dedicated).toBe(true);
+  });
+
   it('do not let extra.database send every tenant to one database', () => {
     const of = placementsOf({ ...POSTGRES, isolation: 'database', extra: { database: 'one' } });
     expect(of('acme').primary.options.database).toBe('tenant_acme');

@@ -97,7 +97,10 @@ export class Placements {
     const { username, password } = stated;
     const connection = { ...(inUrl ?? this.endpoints.own), ...defined({ username, password }) };
     const database = ownsDatabase ? names.database : naming.sharedPoolDatabase(names.database);
-    return this.#resolve(placement, this.#endpointsFor(stated, connection, path, database, key));
+    return this.#resolve(
+      placement,
+      this.#endpointsFor(stated, connection, path, database, { key, ownsDatabase }),
+    );
   }
 
   #endpointsFor(
@@ -105,23 +108,26 @@ export class Placements {
     connection: ConnectionOptions,
     path: string,
     database: string | undefined,
-    tenantKey?: string,
+    tenant?: { key: string; ownsDatabase: boolean },
   ): PlacementEndpoints {
     const { endpoints } = this;
     const inherited: Pick<TenantPlacement, 'adminUrl' | 'replicas'> = stated.url
       ? {}
       : this.options;
-    const create = (role: PoolRole, options: ConnectionOptions): Endpoint => ({
-      ...endpoints.create(role, options, tenantKey),
-      tenant: tenantKey,
-    });
+    const create = (role: PoolRole, options: ConnectionOptions): Endpoint => {
+      const endpoint = endpoints.create(role, options, tenant?.key);
+      if (!tenant) return endpoint;
+      if (tenant.ownsDatabase) return { ...endpoint, tenant: tenant.key, dedicated: true };
+      // A record may only repeat what the data source says. That pool stays everyone's.
+      return this.#sharedWithKey(endpoint.key) ?? { ...endpoint, tenant: tenant.key };
+    };
     const primary = create('primary', { ...connection, database });
     const adminUrl = stated.adminUrl ?? inherited.adminUrl;
     const admin = adminUrl
       ? endpoints.inheritFrom(connection, adminUrl, `${path}.adminUrl`)
       : connection;
     // A replica URL that serves all of a server's tenants cannot name the database of each.
-    const urlNamesDatabase = database !== undefined && (stated.url !== undefined || !tenantKey);
+    const urlNamesDatabase = database !== undefined && (stated.url !== undefined || !tenant);
     const replicas = (stated.replicas ?? inherited.replicas ?? []).map(
       ({ url, weight = 1 }, index) => {
         const replica = endpoints.inheritFrom(
@@ -141,6 +147,13 @@ export class Placements {
       admin: primary.inProcess ? primary : create('admin', { ...admin, database }),
       maintenanceDatabase: admin.database === database ? undefined : admin.database,
     };
+  }
+
+  #sharedWithKey(key: string): Endpoint | undefined {
+    const { primary, admin, replicas } = this.#sharedEndpoints;
+    return [primary, admin, ...replicas.map(({ endpoint }) => endpoint)].find(
+      (each) => each.key === key,
+    );
   }
 
   #resolve(placement: Placement, endpoints: PlacementEndpoints): ResolvedPlacement {

@@ -90,7 +90,7 @@ export class Pool {
     readonly server: ServerConnections,
   ) {
     const { max, maxPerTenant, role } = settings;
-    const isShared = endpoint.tenant === undefined && role !== 'admin';
+    const isShared = !endpoint.dedicated && role !== 'admin';
     this.#maxPerTenant = maxPerTenant ?? (isShared ? Math.ceil(max * TENANT_SHARE) : max);
   }
 

@@ -47,7 +47,10 @@ export async function dropPlacement(pinned: Pinned): Promise<void> {
         administration.dropSchema?.(admin),
       );
     await source.shared.pools.drain(
-      (pool) => source.owns(pool) && pool.endpoint.tenant === snapshot?.key,
+      (pool) =>
+        source.owns(pool) &&
+        pool.endpoint.dedicated === true &&
+        pool.endpoint.tenant === snapshot?.key,
       DRAIN_TIMEOUT_MS,
     );
     if (database && database !== IN_MEMORY)

@@ -4,9 +4,8 @@ import { defined } from '../defined';
 import type { Placement } from '../engines/endpoint';
 import type { Engine } from '../engines/engine';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
+import { poolSizeOf } from '../pool-size';
 import type { PoolRole, PoolSettings } from '../pools/pool';
-
-const DEFAULT_POOL_SIZE = 10;
 
 export function poolSettings(
   source: string,
@@ -19,7 +18,7 @@ export function poolSettings(
   const runtime = {
     source,
     engine,
-    max: options.poolSize ?? extra.max ?? extra.connectionLimit ?? DEFAULT_POOL_SIZE,
+    max: poolSizeOf(options),
     min: extra.min ?? 0,
     maxSchemas: 1_000,
     waitTimeoutMs: connectTimeoutMS || extra.connectionTimeoutMillis || acquireTimeout || 10_000,

@@ -1,6 +1,7 @@
 import pLimit from 'p-limit';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { describeError, TenancyError } from '../../errors';
+import { poolSizeOf } from '../../pool-size';
 import { dialectOf, type TableDialect } from './table-dialect';
 import { withTimeLimit } from './time-limit';
 
@@ -22,13 +23,8 @@ export class RegistryDatabase {
     this.#timeoutMs = timeoutMs;
   }
 
-  /** Both drivers default to 10. */
   get poolSize(): number {
-    const { poolSize, extra } = this.#dataSource.options as {
-      poolSize?: number;
-      extra?: { max?: number; connectionLimit?: number };
-    };
-    return extra?.max ?? extra?.connectionLimit ?? poolSize ?? 10;
+    return poolSizeOf(this.#dataSource.options);
   }
 
   readonly query: Query = (sql, parameters) => this.queryOn(this.#dataSource)(sql, parameters);
