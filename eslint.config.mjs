@@ -1,7 +1,7 @@
-import path from 'node:path';
 import js from '@eslint/js';
 import { defineConfig, globalIgnores } from 'eslint/config';
 import tseslint from 'typescript-eslint';
+import importRules from './scripts/checks/import-rules.js';
 
 const LIBRARY = 'libs/tenancy/src';
 
@@ -28,37 +28,6 @@ const LAYERS = [
   'integrations/',
   'cli/',
 ];
-
-const layerOf = (file) => LAYERS.findIndex((layer) => `${file}/`.startsWith(layer));
-
-const importsGoOneWay = {
-  meta: {
-    messages: {
-      upward:
-        '{{from}} may not import from {{to}}, which is built on it. Move what they share down.',
-    },
-  },
-  create(context) {
-    const library = path.join(import.meta.dirname, LIBRARY);
-    const inLibrary = (file) => path.relative(library, file).replaceAll(path.sep, '/');
-    const from = layerOf(inLibrary(context.filename));
-
-    function check({ source }) {
-      if (from === -1 || !source?.value?.startsWith('.')) return;
-      const target = inLibrary(path.resolve(path.dirname(context.filename), source.value));
-      const to = Math.max(layerOf(target), layerOf(`${target || 'index'}.ts`));
-      if (to <= from) return;
-      const data = { from: LAYERS[from], to: LAYERS[to] };
-      context.report({ node: source, messageId: 'upward', data });
-    }
-    return {
-      ImportDeclaration: check,
-      ImportExpression: check,
-      ExportAllDeclaration: check,
-      ExportNamedDeclaration: check,
-    };
-  },
-};
 
 export default defineConfig(
   globalIgnores(['dist', 'build', 'coverage']),
@@ -99,9 +68,17 @@ export default defineConfig(
   {
     files: [`${LIBRARY}/**/*.ts`],
     ignores: ['**/*.spec.ts'],
-    plugins: { layers: { rules: { 'one-way': importsGoOneWay } } },
+    plugins: { imports: importRules },
     rules: {
-      'layers/one-way': 'error',
+      'imports/one-way': ['error', { root: `${import.meta.dirname}/${LIBRARY}`, layers: LAYERS }],
+      'imports/no-cycle': 'error',
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: 'Property[key.name="trusted"][value.value=true]',
+          message: 'Grant trust through asTenant(), in context/context.ts.',
+        },
+      ],
       'no-restricted-imports': [
         'error',
         { name: 'nestjs-typeorm-tenancy', message: 'Inside the library, import by relative path.' },

@@ -1,17 +1,29 @@
-import { outsideContext } from '../context/context';
-import type { Pool, PooledConnection } from './pool';
+// The connection budget of one server, over all its pools. `open` never exceeds it: at the limit,
+// a pool gets room by closing the idle connection that was used least recently.
 
-/** A pool that has connections waits this long for one of its own before it takes another's slot. */
+import { outsideContext } from '../context/context';
+
+/** How long a pool that has connections waits for one of its own before it evicts another pool's. */
 export const EVICTION_DELAY_MS = 100;
 
-/** The connections to one server, over all its pools, within one budget. */
+/** What the budget needs of a pool that has waiters. */
+interface WaitingPool {
+  readonly waiting: number;
+  serveNext(): boolean;
+}
+
+/** What it needs of an idle connection. */
+interface IdleConnection {
+  readonly pool: { evict(connection: IdleConnection): Promise<void> };
+}
+
 export class ServerConnections {
   /** Open, opening or still closing. */
   open = 0;
   /** Least recently used first. */
-  readonly idle = new Set<PooledConnection>();
-  /** Pools with someone waiting, in the order of their turns. */
-  readonly waiting = new Set<Pool>();
+  readonly idle = new Set<IdleConnection>();
+  /** Pools that have waiters. The first is served next. */
+  readonly waiting = new Set<WaitingPool>();
   #retry: NodeJS.Timeout | undefined;
 
   constructor(
@@ -21,7 +33,7 @@ export class ServerConnections {
 
   /** Serves one waiter of each pool in turn, until none can be served. */
   dispatch(): void {
-    // A pool that is added again while the set is iterated comes round again.
+    // A pool that is added back goes to the end of the set, and this loop reaches it again.
     for (const pool of this.waiting) {
       if (!pool.serveNext()) continue;
       this.waiting.delete(pool);
@@ -35,7 +47,7 @@ export class ServerConnections {
     this.#retry = outsideContext(() => setTimeout(retry, EVICTION_DELAY_MS));
   }
 
-  /** Resolves once a slot may be used; nothing if there is none to be had now. */
+  /** Reserves room for one more connection, and resolves once it is free. Nothing if there is none. */
   takeSlot(mayEvict: boolean): Promise<void> | undefined {
     if (this.open < this.budget) {
       this.open++;
