@@ -1,6 +1,8 @@
 export const MAX_TIMER_MS = 2 ** 31 - 1;
 
-/** Settles as `work` does, or after `ms` as `late` does. The work itself goes on. */
+/**
+ * Settles as `work` does or, if that takes more than `ms`, as `late` does. The work is not stopped.
+ */
 export function withDeadline<T>(work: Promise<T>, ms: number, late: () => T): Promise<T> {
   let timer: NodeJS.Timeout;
   const deadline = new Promise<void>((resolve) => (timer = setTimeout(resolve, ms)));

@@ -1,6 +1,10 @@
+// Every error code of the library, and the helpers that keep secrets out of messages and logs. A
+// released code never changes its meaning.
+
 import { STATUS_CODES } from 'node:http';
 import { HttpException } from '@nestjs/common';
 
+/** Each error code, and the HTTP status that it is answered with. */
 const HTTP_STATUS = {
   TENANT_REQUIRED: 400,
   TENANT_INVALID: 400,
@@ -20,9 +24,12 @@ const HTTP_STATUS = {
   DATA_SOURCE_UNAVAILABLE: 503,
 } as const;
 
+/** The values of `TenancyError.code`. They are stable across releases. */
 export type TenancyErrorCode = keyof typeof HTTP_STATUS;
 
-/** A quoted name, a call or a dotted path: how messages name sources, classes, methods and options. */
+/**
+ * Matches a quoted name, a call or a dotted path, which is how a message names a part of the app.
+ */
 const NAMES_CODE = /"|\w\(|\w\.\w/;
 
 /** What a client is told of a server error whose message names parts of the app. */
@@ -34,9 +41,14 @@ function summaryOf(statusCode: number, outcomeUnknown: boolean): string {
 }
 
 /**
- * Every error of this library. The message never holds a host, a user or a password; what a driver
- * said is in `cause`. With a status of 500 or more, the response body names no class, method or
- * data source.
+ * The class of every error that this library throws. Its message holds no host, user or password;
+ * the driver's own error is in `cause`. With a status of 500 or more, the response body names no
+ * class, method or data source.
+ *
+ * @example
+ * ```ts
+ * if (error instanceof TenancyError && error.code === 'TENANT_SUSPENDED') showPaymentPage();
+ * ```
  */
 export class TenancyError extends HttpException {
   /** The write or call that failed was sent, and may have taken effect. If false, it had none. */
@@ -53,6 +65,7 @@ export class TenancyError extends HttpException {
   source?: string;
 
   constructor(
+    /** What went wrong. Test this, and not the message. */
     readonly code: TenancyErrorCode,
     explanation: string,
     options?: {
@@ -113,7 +126,9 @@ export function describeError(error: unknown): string {
     : message;
 }
 
-/** An app's migration or seed hook may quote a URL in its error. For logs and terminals. */
+/**
+ * Hides passwords in text for a log or terminal. An app's migration or seed hook may quote a URL.
+ */
 export function withoutPasswords(text: string): string {
   return text
     .replace(/(:\/\/[^\s:/@]*):\S*@/g, '$1:***@')

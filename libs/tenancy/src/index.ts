@@ -1,3 +1,5 @@
+// The package's main entry. Each export is a promise to users, and is listed in api/index.api.md.
+
 export { TenancyModule } from './tenancy.module';
 export type {
   TenancyAsyncOptions,

@@ -1,4 +1,4 @@
-/** Most requests need no wait, and on Node 20 every promise costs. */
+/** A result that is a promise only if there is something to wait for. Each promise costs time. */
 export type MaybePromise<T> = T | Promise<T>;
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {

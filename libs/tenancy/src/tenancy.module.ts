@@ -1,3 +1,6 @@
+// The Nest module that apps import. It hooks `Runtime`, which builds all the parts, into Nest's
+// lifecycle.
+
 import { type DynamicModule, Module, type Provider } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import { ServerErrorFilter, wrapEnhancers } from './inbound/enhancers';
@@ -15,17 +18,45 @@ import {
   type TenancyUser,
 } from './module/tenancy-options';
 
-/** Takes the place of `TypeOrmModule.forRoot()`. It is global. */
+/**
+ * Replaces `TypeOrmModule.forRoot()`, and is global. `TypeOrmModule.forFeature()` works as before.
+ */
 @Module({})
 export class TenancyModule {
   readonly #graphql: GraphqlTransportAdapter;
 
+  /**
+   * Sets up the data sources and tenants. The options are checked at boot.
+   *
+   * @example
+   * ```ts
+   * TenancyModule.forRoot({
+   *   resolvers: [fromHeader('x-tenant-id')],
+   *   authorize: (tenant, { user }) => user?.tenantIds.includes(tenant.id),
+   *   tenants: [{ id: 'acme' }, { id: 'globex' }],
+   *   dataSources: { default: { type: 'postgres', url, isolation: 'schema', entities: [Order] } },
+   * });
+   * ```
+   */
   static forRoot<User = TenancyUser>(options: TenancyOptions<User>): DynamicModule {
-    // A factory, so that nothing serializes the options, passwords and all, to name the module.
+    // The options come from a factory, since Nest may serialize a value, with its passwords.
     const provider = { provide: TENANCY_OPTIONS, useFactory: () => options };
     return define([provider], Object.keys(options?.dataSources ?? {}));
   }
 
+  /**
+   * Like `forRoot`, with options that come from other providers.
+   *
+   * @example
+   * ```ts
+   * TenancyModule.forRootAsync({
+   *   inject: [ConfigService],
+   *   useFactory: (config: ConfigService) => ({
+   *     dataSources: { default: { type: 'postgres', url: config.getOrThrow('DATABASE_URL') } },
+   *   }),
+   * });
+   * ```
+   */
   static forRootAsync<User = TenancyUser>(options: TenancyAsyncOptions<User>): DynamicModule {
     const module = define(asyncOptionsProviders(options), options.dataSourceNames ?? []);
     return { ...module, imports: options.imports };
@@ -39,9 +70,10 @@ export class TenancyModule {
     private readonly config: ApplicationConfig,
     interceptor: TenancyInterceptor,
   ) {
-    // As an APP_INTERCEPTOR it would run after the app's own, and a cache would answer first.
+    // The interceptor is added directly. As an APP_INTERCEPTOR it would run after the app's own,
+    // and a cache could answer before the tenant is authorized.
     config.addGlobalInterceptor(interceptor);
-    // Nest tries the first filter last, so the app's own win.
+    // Nest tries the filter that was added first last, so the app's own filters win.
     config.addGlobalFilter(new ServerErrorFilter(adapterHost));
     const { authorizer, options } = runtime;
     const handshakes = new Handshakes(authorizer, options.service ?? 'default');

@@ -1,3 +1,6 @@
+// `byTenant()`: gives each tenant that emits into a shared stream its own copy of some RxJS
+// operators. No operator ever holds the values of two tenants.
+
 import { Logger } from '@nestjs/common';
 import {
   filter,
@@ -22,6 +25,7 @@ import { foreignValue, isUnderOtherTenant } from './foreign-values';
 import { keepTenant, relay } from './keep-tenant';
 import { onTenantEnd } from './tenant-end';
 
+/** The last argument of `byTenant()`. */
 export interface ByTenantOptions {
   /** How long a tenant's operators are kept with no value in or out. Default: 300,000. */
   idleMs?: number;
@@ -57,10 +61,10 @@ class Groups {
   next(value: unknown): void {
     const emitter = currentContext() ?? newContext();
     const { snapshot, trusted, seeding, requestState } = emitter;
-    // A tenant that is only claimed must not borrow the trust of an authorized one.
+    // A tenant that is not authorized yet gets another group than the same tenant once it is.
     const key = snapshot ? `${snapshot.key} ${snapshot.creation} ${trusted} ${seeding}` : '';
     const group = this.#open.get(key) ?? this.#asSubscriber(() => this.#start(key, emitter));
-    // The operators must read what the emitter wrote.
+    // The group takes over the emitter's write positions, so that it reads what that one wrote.
     for (const [server, written] of requestState.positions ?? []) {
       const known = group.context.requestState.positions?.get(server);
       if (written.expiresAt >= (known?.expiresAt ?? 0))
@@ -85,7 +89,9 @@ class Groups {
       this.#asSubscriber(() => this.subscriber.complete());
   }
 
-  /** A group outlives the request that starts it, so it takes only the tenant from that. */
+  /**
+   * Starts a group. It outlives the request that starts it, so it takes only the tenant from that.
+   */
   #start(key: string, { snapshot, trusted, seeding }: Context): Group {
     const { source, readOnly, primary, caller } = this.#subscribedIn;
     const context = {
@@ -124,7 +130,7 @@ class Groups {
     this.subscriber.add(kept);
     this.subscriber.add(working);
 
-    // An error would end the stream for every tenant.
+    // A foreign value ends this group alone. An error would end the stream for every tenant.
     const isOwn = (): boolean => {
       if (!isUnderOtherTenant(snapshot)) return true;
       run(() => logFailure('byTenant() dropped the waiting values', foreignValue('observable')));
@@ -173,6 +179,7 @@ export function byTenant<T, A, B, C, D, E>(
   op5: OperatorFunction<D, E>,
   options?: ByTenantOptions,
 ): OperatorFunction<T, E>;
+/** Runs four operators once for each tenant that emits, as that tenant. */
 export function byTenant<T, A, B, C, D>(
   op1: OperatorFunction<T, A>,
   op2: OperatorFunction<A, B>,
@@ -180,22 +187,32 @@ export function byTenant<T, A, B, C, D>(
   op4: OperatorFunction<C, D>,
   options?: ByTenantOptions,
 ): OperatorFunction<T, D>;
+/** Runs three operators once for each tenant that emits, as that tenant. */
 export function byTenant<T, A, B, C>(
   op1: OperatorFunction<T, A>,
   op2: OperatorFunction<A, B>,
   op3: OperatorFunction<B, C>,
   options?: ByTenantOptions,
 ): OperatorFunction<T, C>;
+/** Runs two operators once for each tenant that emits, as that tenant. */
 export function byTenant<T, A, B>(
   op1: OperatorFunction<T, A>,
   op2: OperatorFunction<A, B>,
   options?: ByTenantOptions,
 ): OperatorFunction<T, B>;
+/**
+ * Runs an operator once for each tenant that emits, as that tenant.
+ *
+ * @example
+ * ```ts
+ * events.pipe(byTenant(concatMap((event) => audit.save(event))));
+ * ```
+ */
 export function byTenant<T, A>(
   op1: OperatorFunction<T, A>,
   options?: ByTenantOptions,
 ): OperatorFunction<T, A>;
-// Longest first: a shorter overload would try an operator as its options, and fix its types wrongly.
+// The overloads go from longest to shortest. A shorter one would try an operator as its options.
 export function byTenant(...args: (Operator | ByTenantOptions | undefined)[]): Operator {
   const last = args.at(-1);
   const operators = typeof last === 'function' ? args : args.slice(0, -1);

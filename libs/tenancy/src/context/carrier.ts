@@ -1,3 +1,6 @@
+// Carries the tenant between services in headers, the same way over HTTP, messages and jobs. Only a
+// trusted tenant is signed, and only a valid signature makes a received one trusted.
+
 import { TenancyError } from '../errors';
 import type { Provenance } from '../tenants/creation';
 import { tenantKey } from '../tenants/tenant-id';
@@ -20,6 +23,7 @@ export function isCarried(name: string): boolean {
   return (CARRIED_HEADERS as readonly string[]).includes(name.toLowerCase());
 }
 
+/** The module's `signing` option. */
 export interface SigningOptions {
   /** Shared secrets of 32 characters or more. The first signs, and any of them verifies. */
   keys: readonly string[];
@@ -27,6 +31,7 @@ export interface SigningOptions {
   required?: boolean;
 }
 
+/** Where the headers of `TenantCarrier.headers()` are going. */
 export interface Destination {
   /** Whom the signature is for: the receiver's `service`, or a topic or queue. */
   audience: string;
@@ -39,7 +44,7 @@ export interface Destination {
 /** Headers by lower-case name. */
 export type CarriedHeaders = Readonly<Record<string, unknown>>;
 
-/** Who has received some headers. The rest dates what came without a creation header. */
+/** The receiver of some headers. Its last two fields date work that has no creation header. */
 export interface Receiver {
   readonly audience: string;
   readonly kind: SignatureKind;
@@ -60,7 +65,7 @@ const MAX_TTL_MS = 100 * 366 * 86_400_000;
 /** An expiry is rounded up to a whole second. */
 const ROUNDING_MS = 1_000;
 
-/** What headers show of the tenant that they were made for, with no check of any signature. */
+/** What the headers say of the tenant that they were made for. No signature is checked. */
 export function provenanceOf(
   headers: CarriedHeaders,
   { storedAt, ttlMs = DEFAULT_TTL_MS }: Pick<Receiver, 'storedAt' | 'ttlMs'>,
@@ -69,14 +74,21 @@ export function provenanceOf(
   if (stated) return stated;
   const expiry = expiryOf(headers[SIGNATURE_HEADER]);
   if (storedAt === undefined && expiry === undefined) return undefined;
-  // What is stored in the millisecond of a creation comes from that tenant's seed hook.
+  // Work that was stored in the same millisecond as a tenant was created is from its seed hook.
   return {
     madeAt: storedAt && storedAt + 1,
     probablyMadeAt: expiry && expiry - ttlMs - ROUNDING_MS,
   };
 }
 
-/** Writes the current tenant to headers and reads it back, for every transport alike. */
+/**
+ * Writes the current tenant to headers, for a transport that has no integration.
+ *
+ * @example
+ * ```ts
+ * await fetch(url, { headers: carrier.headers({ audience: 'billing' }) });
+ * ```
+ */
 export class TenantCarrier {
   readonly #signing: SigningOptions | undefined;
 
@@ -85,7 +97,7 @@ export class TenantCarrier {
     this.#signing = signing;
   }
 
-  /** The headers that take the current tenant, and this unit's writes, to another service. */
+  /** The headers that take the current tenant, and its consistency token, to another service. */
   headers({
     audience,
     ttlMs = DEFAULT_TTL_MS,
@@ -110,7 +122,7 @@ export class TenantCarrier {
     if (!context?.snapshot) return headers;
     const { snapshot } = context;
     headers[TENANT_HEADER] = snapshot.tenant.id;
-    // A signature vouches for the tenant, so a client's mere claim gets none.
+    // A signature vouches for the tenant, so a tenant that is not authorized gets none.
     const key = context.trusted ? this.#signing?.keys[0] : undefined;
     const signed = key && {
       key,
@@ -128,7 +140,8 @@ export class TenantCarrier {
   }
 
   /**
-   * Takes in the consistency token and reads the rest. Throws for a signature that does not hold.
+   * Reads the headers, and puts their consistency token in `requestState`. Throws for a signature
+   * that does not hold.
    * @internal
    */
   read(headers: CarriedHeaders, receiver: Receiver, requestState: RequestState): Carried {

@@ -1,3 +1,6 @@
+// The consistency token: the log positions of a request's writes, as text that a client sends back.
+// Its format is stored by clients, so it stays readable. It can only move reads to the primary.
+
 import type { RequestState } from './request-state';
 
 export const CONSISTENCY_HEADER = 'x-consistency-token';
@@ -14,14 +17,15 @@ export function writeToken(requestState: RequestState): string | undefined {
     .slice(-MAX_SERVERS)
     .map(([server, { position, expiresAt }]) => {
       const encoded = Buffer.from(position).toString('base64url');
-      // A position too long for a header travels as "unknown", which means the primary.
+      // A position that is too long for a header is sent as unknown, which only the primary
+      // satisfies.
       const fits = encoded.length < MAX_LENGTH / MAX_SERVERS - 24;
       return `${server}.${expiresAt.toString(36)}.${fits ? encoded : ''}`;
     });
   return parts.join('~') || undefined;
 }
 
-/** A token only ever moves its bearer's reads to the primary, so what is malformed is ignored. */
+/** Adds a token's positions to a request's. A malformed token can do no harm, and is ignored. */
 export function readToken(requestState: RequestState, token: unknown): void {
   if (typeof token !== 'string' || token.length > MAX_LENGTH) return;
   for (const part of token.split('~', MAX_SERVERS)) {

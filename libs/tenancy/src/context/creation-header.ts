@@ -1,3 +1,6 @@
+// The X-Tenant-Creation header, which says which of the tenants that have had an id is meant. It
+// can cause work to be refused, and never grants anything.
+
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { hasMac, mac } from './signature';
 
@@ -13,7 +16,10 @@ export interface CreationHeader {
   isSignedWith(keys: readonly string[], signature: string): boolean;
 }
 
-/** The work of a tenant that is known to be gone is dated before any later tenant. */
+/**
+ * The header's value. For a tenant that is known to be removed, the time is 0: before any
+ * successor.
+ */
 export function writeCreation(
   snapshot: TenantSnapshot,
   signed?: { key: string; signature: string },
@@ -22,7 +28,7 @@ export function writeCreation(
   return signed ? `${text}.${mac(signed.key, 'creation', text, signed.signature)}` : text;
 }
 
-/** The header only ever leads to a refusal, so what is malformed is ignored. */
+/** Parses the header. A malformed one is ignored. */
 export function readCreation(header: unknown): CreationHeader | undefined {
   const [, text, creation = '', madeAt, given] =
     (typeof header === 'string' && FORMAT.exec(header)) || [];

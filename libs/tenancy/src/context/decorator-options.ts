@@ -1,3 +1,7 @@
+// What the tenancy decorators store on classes and methods, and how that becomes a method's
+// context. A method's options beat its class's, which beat a parent class's. Their order never
+// matters.
+
 import 'reflect-metadata';
 import { TenancyError } from '../errors';
 import { type Context, missingTenant } from './context';
@@ -5,7 +9,9 @@ import { type Context, missingTenant } from './context';
 /** A data source's name. Numbers are for numeric enums. */
 export type DataSourceName = string | number;
 
+/** What the function in `@UseDataSource(fn)` chooses a data source by. */
 export interface DataSourceSelection<Request = unknown, Args = unknown[]> {
+  /** The arguments of the decorated method. */
   args: Args;
   /** The HTTP request, when there is one. */
   request: Request;
@@ -34,7 +40,10 @@ const OPTIONS = Symbol('tenancy.policy');
 const LIFECYCLE_HOOK =
   /^(onModule(Init|Destroy)|(on|before)Application(Bootstrap|Shutdown)|afterInit|handle(Dis)?[cC]onnect(ion)?)$/;
 
-/** Kept by prototype and name, not on the function, which other decorators may replace. */
+/**
+ * The options on one class or method. They are kept by name, as decorators may replace the
+ * function.
+ */
 export function declaredOptions(prototype: object, key?: MethodKey): DecoratorOptions | undefined {
   return Reflect.getOwnMetadata(OPTIONS, prototype, key as MethodKey) as
     DecoratorOptions | undefined;
@@ -69,7 +78,7 @@ export function lineageOf(prototype: object | null): object[] {
   return [prototype, ...lineageOf(Object.getPrototypeOf(prototype) as object | null)];
 }
 
-/** Method beats class beats parent class. */
+/** Merges the options that apply to one method. */
 export function resolveOptions(
   prototype: object,
   key: MethodKey,
@@ -78,7 +87,7 @@ export function resolveOptions(
   const ofClasses = lineageOf(prototype)
     .reverse()
     .map((ancestor) => declaredOptions(ancestor))
-    // Nest calls its hooks with no tenant, so a class's decorators only choose their source.
+    // Nest calls lifecycle hooks with no tenant, so they take only the data source from a class.
     .map((decoratorOptions) =>
       LIFECYCLE_HOOK.test(String(key)) ? { source: decoratorOptions?.source } : decoratorOptions,
     );
@@ -96,13 +105,17 @@ export function resolveOptions(
   return resolved;
 }
 
-/** `primary` and `replica` choose a role within the current source; any other name, a source. */
+/** The options for a name. `primary` and `replica` choose a role; any other name, a data source. */
 export function optionsForName(name: DataSourceName | undefined): DecoratorOptions {
   if (name === 'primary') return { primary: true };
   return name === 'replica' ? { readOnly: true } : { source: String(name) };
 }
 
-/** @param args Absent before pipes have run; a source chosen by a function then waits for them. */
+/**
+ * The context that a method runs in, given its caller's. Throws if it needs a tenant and has none.
+ * @param args Absent before Nest's pipes have run. A function that chooses the data source is then
+ * not called yet.
+ */
 export function deriveContext(
   parent: Context,
   decoratorOptions: DecoratorOptions,

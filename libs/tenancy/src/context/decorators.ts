@@ -1,3 +1,6 @@
+// The public decorators that choose a method's context. Each only stores options; the work is in
+// method-wrapper.ts. `@Transactional` is in sessions/.
+
 import { createParamDecorator } from '@nestjs/common';
 import { TenancyError } from '../errors';
 import { currentContext } from './context';
@@ -10,9 +13,18 @@ import {
 import { contextDecorator, type RouteDecorator } from './method-wrapper';
 
 /**
- * Requires a tenant. `{ authorize: false }` skips `authorize`, for log-in routes, and
- * `{ optional: true }` lets the method run with no tenant too. With both, a request whose tenant
- * is refused runs with none: for log-out, health checks and a page to pay.
+ * Requires a tenant for a method, or for all methods of a class.
+ *
+ * `{ authorize: false }` skips `authorize`, for log-in routes. `{ optional: true }` lets the method
+ * also run with no tenant. With both, a request whose tenant is refused runs with none, which suits
+ * log-out, health checks and a payment page.
+ *
+ * @example
+ * ```ts
+ * @TenantScoped()
+ * @Controller('orders')
+ * class OrdersController {}
+ * ```
  */
 export function TenantScoped({
   authorize = true,
@@ -22,8 +34,17 @@ export function TenantScoped({
 }
 
 /**
- * Sends default-injected repositories to a named source. `'replica'` is `@ReadOnly()`, and
- * `'primary'` stays on the primary and allows writes.
+ * Sends default-injected repositories to a named data source, or to the one that a function
+ * returns. `'replica'` means `@ReadOnly()`. `'primary'` keeps reads on the primary, and allows
+ * writes.
+ *
+ * @example
+ * ```ts
+ * @UseDataSource('archive')
+ * findOld() {
+ *   return this.orders.find();
+ * }
+ * ```
  */
 export function UseDataSource<Request = unknown, Args = unknown[]>(
   name:
@@ -38,8 +59,14 @@ export function UseDataSource<Request = unknown, Args = unknown[]>(
 }
 
 /**
- * Reads from a replica if there is one, and has the database refuse writes.
- * On a class, `methods` limits it to names that match, with `*` for any text.
+ * Reads from a replica if there is one, and has the database refuse writes. On a class, `methods`
+ * limits it to the names that match, where `*` stands for any text.
+ *
+ * @example
+ * ```ts
+ * @ReadOnly({ methods: ['find*', 'count*'] })
+ * class OrdersService {}
+ * ```
  */
 export function ReadOnly({ methods }: { methods?: readonly string[] } = {}): RouteDecorator {
   if (!methods) return contextDecorator({ readOnly: true });
@@ -48,8 +75,15 @@ export function ReadOnly({ methods }: { methods?: readonly string[] } = {}): Rou
 }
 
 /**
- * Runs the method once per active tenant, `concurrency` (default: 1) at a time. One tenant's
- * failure stops no other; the call then rejects with an `AggregateError`.
+ * Runs the method once for each active tenant, `concurrency` (default: 1) at a time. If it fails
+ * for some, the others still run, and the call then rejects with an `AggregateError`.
+ *
+ * @example
+ * ```ts
+ * @Cron('0 3 * * *')
+ * @ForEachTenant({ concurrency: 4 })
+ * async removeOldCarts() {}
+ * ```
  */
 export function ForEachTenant({ concurrency = 1 }: { concurrency?: number } = {}): RouteDecorator {
   if (!Number.isInteger(concurrency) || concurrency < 1) {
@@ -63,7 +97,16 @@ export function ForEachTenant({ concurrency = 1 }: { concurrency?: number } = {}
 
 const currentTenant = createParamDecorator(() => currentContext()?.snapshot?.tenant);
 
-/** A handler's parameter: the tenant, or `undefined` on a route that has and needs none. */
+/**
+ * Gives a handler's parameter the current tenant, or `undefined` if there is none.
+ *
+ * @example
+ * ```ts
+ * @Get() whoAmI(@CurrentTenant() tenant: Tenant) {
+ *   return tenant.name;
+ * }
+ * ```
+ */
 export function CurrentTenant(): ParameterDecorator {
   return currentTenant();
 }

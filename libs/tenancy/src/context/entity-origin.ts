@@ -1,6 +1,8 @@
+// Remembers which tenant each entity came from, so that another tenant can be refused it.
+
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 
-/** Where an entity was loaded or saved. The routing layer knows the rest of it. */
+/** The pinned data source that loaded or saved an entity. */
 export interface EntitySource {
   readonly snapshot: TenantSnapshot | undefined;
 }
@@ -11,7 +13,7 @@ class ReturnsItsArgument {
   }
 }
 
-/** Puts a private field on an entity: no copy, JSON or comparison shows it, and it costs no map. */
+/** Keeps the origin in a private field of the entity, which no copy, JSON or comparison shows. */
 export class EntityOrigin extends ReturnsItsArgument {
   #source: EntitySource | undefined;
 

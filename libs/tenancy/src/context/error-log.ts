@@ -1,3 +1,5 @@
+// Logs failures with their tenant. Each error is logged once, and no password is.
+
 import { Logger } from '@nestjs/common';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { currentContext } from './context';
@@ -8,7 +10,7 @@ const logger = new Logger('Tenancy');
 
 type Logged = TenancyError & { [LOGGED]?: true };
 
-/** The frames alone: the first lines of a stack repeat the message, with any password in it. */
+/** A stack's frames, without its first lines. Those repeat the message, with any password in it. */
 function framesOf(error: unknown): string | undefined {
   return (error as Partial<Error> | undefined)?.stack?.match(/^\s+at .*$/gm)?.join('\n');
 }
@@ -36,8 +38,8 @@ export function logFailure(
 }
 
 /**
- * Logs a server error of the library once, however many boundaries it passes; Nest logs none.
- * Returns whether this call logged it.
+ * Logs an error of the library with a status of 500 or more, which Nest does not do. Returns
+ * whether this call logged it, and not an earlier one.
  */
 export function logServerError(
   error: unknown,
@@ -49,7 +51,7 @@ export function logServerError(
   return isNew;
 }
 
-/** Logs a server error, and gives what to throw where the client is sent `error.message`. */
+/** Logs a server error, and returns one whose `message` is fit for a client. */
 export function forClient(error: unknown, tenantId?: string): unknown {
   if (!isServerError(error)) return error;
   logServerError(error, undefined, tenantId);

@@ -18,7 +18,7 @@ const FIXES = {
   nodeStream: 'Wrap the listener that writes to it in TenantContext.bind()',
 };
 
-/** The client is told the fix too, since a stream's error may reach no one else. */
+/** The error that ends such a stream. The client is told the fix too, as no one else may see it. */
 export function foreignValue(kind: keyof typeof FIXES): TenancyError {
   return new TenancyError(
     'TENANT_LOCKED',
@@ -49,7 +49,7 @@ export function holdsForeignEntity({ snapshot, requestState }: Context, value: u
   return false;
 }
 
-/** By payload, the tenant whose work last published it. A promise would lose that context. */
+/** The tenant that last published each payload. Its context is lost on the way to a subscriber. */
 const publishers = new WeakMap<object, TenantSnapshot | undefined>();
 
 /** The in-memory PubSub of graphql-subscriptions, which has `ee`, and its iterator. */

@@ -21,7 +21,10 @@ import { AFTER_A_SECOND, onTenantEnd } from './tenant-end';
 /** `request` has one answer: an HTTP route, or a GraphQL field. */
 export type HandlerKind = 'request' | 'sse' | 'message' | 'subscription';
 
-/** By Nest's metadata. Its optional packages are not imported. */
+/**
+ * What kind of handler a method is, from Nest's metadata. Nest's optional packages are not
+ * imported.
+ */
 export function handlerKindOf(method: unknown): HandlerKind | undefined {
   if (typeof method !== 'function') return undefined;
   const has = (key: string) => Reflect.hasMetadata(key, method);
@@ -55,7 +58,9 @@ function guardObservable<T>(
   return guarded.pipe(catchError((error: unknown) => throwError(() => forClient(error))));
 }
 
-/** Watches the tenant only while a value is awaited, so an abandoned iterator leaves nothing. */
+/**
+ * Guards an async iterator. It watches the tenant only during `next()`, so it needs no clean-up.
+ */
 export function guardIterator(
   context: Context,
   iterator: AsyncIterator<unknown>,
@@ -95,8 +100,8 @@ export function guardIterator(
 }
 
 /**
- * Guards a stream that the app feeds by hand. One that is piped, or is a library's own class, is
- * left out: it is fed from sockets, whose context says nothing of whose the bytes are.
+ * Guards a stream that the app writes to by hand. A piped stream, or one of a library's class, is
+ * left alone: its bytes come from sockets, whose context does not say whose they are.
  */
 function guardWrites(context: Context, fed: Readable): void {
   if (![PassThrough, Readable].some((type) => type === fed.constructor)) return;
@@ -111,7 +116,7 @@ function guardWrites(context: Context, fed: Readable): void {
   });
 }
 
-/** The HTTP boundary ends a download with its tenant. */
+/** Guards a download. inbound/http-response.ts ends it if its tenant is suspended or removed. */
 function guardDownload(context: Context, result: object, stream: Readable): void {
   guardWrites(context, stream);
   stream.on('error', (error) => logServerError(error, undefined, context.snapshot?.tenant.id));
@@ -124,12 +129,12 @@ function isAsyncIterator(value: object): value is AsyncIterator<unknown> {
   return Symbol.asyncIterator in value && 'next' in value;
 }
 
-/** Does what `keepInRoute` does, and guards a stream. */
+/** Does what `keepInContext` does, and guards a stream. */
 export function guardResult(context: Context, result: unknown, kind: HandlerKind): unknown {
   if (typeof result !== 'object' || result === null || Array.isArray(result)) return result;
   if (types.isPromise(result)) return result.then((value) => guardResult(context, value, kind));
   if (isObservable(result)) return guardObservable(context, result, kind);
-  // The GraphQL boundary guards a subscription, behind its filter.
+  // The GraphQL transport adapter guards a subscription, after its filter has run.
   if (kind === 'subscription') notePublishers(result);
   else if (isAsyncIterator(result)) return guardIterator(context, result);
   const stream = nodeStreamOf(result);

@@ -1,3 +1,6 @@
+// `keepTenant()`: delivers a shared stream's values in each subscriber's context, not the
+// emitter's.
+
 import {
   type MonoTypeOperatorFunction,
   Observable,

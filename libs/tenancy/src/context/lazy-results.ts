@@ -1,4 +1,5 @@
-// Keeps a result that does its work later, such as a stream, in the route that made it.
+// Keeps a result that does its work later, such as a stream or a generator, in the context that
+// made it, wherever it is consumed.
 
 import { Stream } from 'node:stream';
 import { types } from 'node:util';
@@ -23,8 +24,8 @@ export function isGenerator(value: unknown): value is AsyncGenerator | Generator
 }
 
 /**
- * The producer runs in `route`, and the subscriber hears from it in its own context. What a third
- * tenant emits is never passed off as theirs.
+ * Runs the producer in `context`, and calls the subscriber in its own. A value that a third tenant
+ * emits ends the stream with an error.
  */
 export function observeInContext<T>(context: Context, source: Observable<T>): Observable<T> {
   return new Observable<T>((subscriber) => {
@@ -33,7 +34,7 @@ export function observeInContext<T>(context: Context, source: Observable<T>): Ob
     const deliver = (notify: () => void): void => {
       if (!isUnderOtherTenant(context.snapshot) || !isUnderOtherTenant(consumer))
         asSubscriber(notify);
-      // Between two parties with no tenant, as in a saga, a value stays with its emitter.
+      // If neither side has a tenant, as in a saga, the value keeps its emitter's context.
       else if (!context.snapshot && !consumer) notify();
       else asSubscriber(() => subscriber.error(foreignValue('observable')));
     };
@@ -60,12 +61,12 @@ function iterateInContext(context: Context, generator: AsyncGenerator | Generato
   return generator;
 }
 
-/** A download is read after its method's transaction has ended, and then runs outside it. */
+/** The context without its transaction once that has ended. A download is read after that. */
 function whileOpen(context: Context): Context {
   return context.transactionScope?.joinable?.closed ? withoutTransaction(context) : context;
 }
 
-/** The innermost route binds it, as that one has the source and the role. */
+/** Binds a Node stream, once. The innermost context comes first, and has the right data source. */
 function streamInContext(context: Context, stream: Stream): void {
   if (BOUND in stream) return;
   Object.defineProperty(stream, BOUND, { value: true });
@@ -78,7 +79,7 @@ function streamInContext(context: Context, stream: Stream): void {
   }
 }
 
-/** A web stream has no method to bind, so another one reads from it. */
+/** Wraps a web stream in another, since it has no method that could be bound. */
 function webStreamInContext(context: Context, stream: ReadableStream<unknown>): ReadableStream {
   let reader: ReadableStreamDefaultReader<unknown> | undefined;
   return new ReadableStream(
@@ -102,8 +103,8 @@ export function nodeStreamOf(result: object): Stream | undefined {
 }
 
 /**
- * A Subject is already running, and its caller may need more than the Observable in it. What its
- * `pipe()` returns is a Subject too, but one with an operator, whose work is still to come.
+ * Whether a stream is a plain Subject. That is left unwrapped, as its caller may need its methods.
+ * `pipe()` on a Subject returns a Subject too, but with an operator whose work is still to come.
  */
 function isBareSubject(stream: Observable<unknown>): boolean {
   return stream instanceof Subject && !Reflect.get(stream, 'operator');
@@ -121,7 +122,7 @@ export function keepInContext(context: Context, result: unknown): unknown {
   return result;
 }
 
-/** Runs `work` in a route, and keeps a result that does its work later in that route too. */
+/** Like `runInContext`, and also keeps a result that does its work later in that context. */
 export function callInContext<T>(context: Context, work: () => T): T {
   return keepInContext(context, runInContext(context, work)) as T;
 }

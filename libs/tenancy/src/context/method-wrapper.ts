@@ -1,3 +1,6 @@
+// Wraps decorated methods and Nest's handlers, so that each runs in the context that its decorators
+// ask for. A method has one wrapper, however many decorators it has.
+
 import { types } from 'node:util';
 import { TenancyError } from '../errors';
 import { currentContext, newContext, runInContext } from './context';
@@ -17,7 +20,7 @@ import type { TenantContext } from './tenant-context';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
 
-/** Fits a class or a method, and neither a property nor an accessor's value. */
+/** A decorator for a class or a method. It does not fit a property or an accessor. */
 export type RouteDecorator = ClassDecorator &
   (<T extends (...args: never[]) => unknown>(
     target: object,
@@ -75,7 +78,7 @@ export function resolveMethod(
 function invoke(resolved: ResolvedMethod, args: unknown[], work: () => unknown): unknown {
   const { decoratorOptions, caller, handler, decorated } = resolved;
   const parent = currentContext();
-  // With no route, a handler has been called directly, as in a unit test.
+  // A handler that has no context was called directly, as in a unit test.
   if (handler && !decorated) return parent ? guardResult(parent, work(), handler) : work();
   const context = deriveContext(parent ?? newContext(), decoratorOptions, caller, args);
   const { transaction } = decoratorOptions;
@@ -152,7 +155,7 @@ export function wrapClass(prototype: object): void {
 export function wrapHandlers(prototype: object): void {
   for (const [key, method] of methodsOf(prototype)) {
     if (!handlerKindOf(method) || wrapperOwner(prototype, key)) continue;
-    // In the class that declares it, since Nest orders routes by where it finds their methods.
+    // The wrapper goes on the class that declares the method. Nest orders HTTP routes by that.
     const owner = lineageOf(prototype).find((ancestor) => Object.hasOwn(ancestor, key));
     if (owner) Object.defineProperty(owner, key, { value: wrap(owner, key, method) });
   }

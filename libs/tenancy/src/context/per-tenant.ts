@@ -1,3 +1,6 @@
+// `perTenant()`: a provider with one instance for each tenant, in a bounded cache. An instance is
+// built as its tenant, outside any request, and is replaced when the tenant's record changes.
+
 import { isDeepStrictEqual } from 'node:util';
 import { type FactoryProvider, type InjectionToken, Logger } from '@nestjs/common';
 import { LRUCache } from 'lru-cache';
@@ -8,10 +11,13 @@ import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { asTenant, currentContext, newContext, outsideContext, runInContext } from './context';
 import { latestSnapshot } from './tenant-settings';
 
+/** The options of `perTenant()`. */
 export interface PerTenantOptions<T> {
+  /** The token that the `PerTenant<T>` is injected by. */
   provide: InjectionToken;
+  /** The providers that `useFactory` gets after the tenant. */
   inject?: InjectionToken[];
-  /** Runs as the tenant, at its first `get()`. */
+  /** Builds an instance. It runs as the tenant, at that tenant's first `get()`. */
   useFactory(tenant: Tenant, ...injected: never[]): T | Promise<T>;
   /** Runs when the tenant changes or goes, when its instance is evicted, and at shutdown. */
   dispose?(instance: T): unknown;
@@ -27,7 +33,10 @@ export interface PerTenant<T> {
 
 interface Built<T> {
   snapshot: TenantSnapshot;
-  /** Built for the seed hook, whose route passes every check of the tenant's state. */
+  /**
+   * Built for the seed hook. Its context skips the check of the tenant's status, so it is not
+   * reused.
+   */
   seeding: boolean;
   instance: Promise<T>;
 }
@@ -59,7 +68,7 @@ class Instances<T> implements PerTenant<T> {
     const { key } = snapshot;
     const known = this.#built.get(key);
     if (known?.seeding === seeding && isSame(known.snapshot, snapshot)) return known.instance;
-    // It outlives this request, so it must not keep the request's transaction or role.
+    // The instance outlives this request, so it must not get the request's transaction or role.
     const context = asTenant(snapshot, newContext(), seeding);
     const build = async () => await this.options.useFactory(snapshot.tenant, ...this.injected);
     const built = {
@@ -101,7 +110,9 @@ class Instances<T> implements PerTenant<T> {
   }
 }
 
-/** That another service has set the tenant up is no reason to build an instance anew. */
+/**
+ * Whether an instance can stay. It can if only another service has finished setting the tenant up.
+ */
 function isSame(a: TenantSnapshot, b: TenantSnapshot): boolean {
   const essence = ({ record }: TenantSnapshot) => ({
     ...record,
@@ -111,7 +122,17 @@ function isSame(a: TenantSnapshot, b: TenantSnapshot): boolean {
   return a === b || isDeepStrictEqual(essence(a), essence(b));
 }
 
-/** A provider with one instance per tenant, for singletons to inject as `PerTenant<T>`. */
+/**
+ * A provider with one instance for each tenant, which singletons inject as `PerTenant<T>`.
+ *
+ * @example
+ * ```ts
+ * perTenant({ provide: 'mailer', useFactory: (tenant) => new Mailer(tenant.name) });
+ *
+ * // In a service, with @Inject('mailer') private mailer: PerTenant<Mailer>
+ * const mailer = await this.mailer.get();
+ * ```
+ */
 export function perTenant<T>(options: PerTenantOptions<T>): FactoryProvider<PerTenant<T>> {
   return {
     provide: options.provide,

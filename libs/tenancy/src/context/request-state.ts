@@ -1,19 +1,23 @@
-/** A point in a primary's log that a replica must have reached to serve this unit. */
+// The little state that changes during one request, message or job. All of its contexts share it.
+// It never holds the tenant, which is in the immutable context.
+
+/** A point in a primary's log. A replica must have replayed it to serve this request. */
 export interface WritePosition {
-  /** Empty when the primary could not tell, in which case no replica qualifies. */
+  /** Empty if the primary could not tell. No replica qualifies then. */
   readonly position: string;
   readonly expiresAt: number;
 }
 
-/** What the routes of one request, message or job share. */
 export class RequestState {
-  /** By server id: this unit's own writes, and those that its consistency token names. */
+  /** By server id: the request's own writes, and those that its consistency token names. */
   positions: Map<string, WritePosition> | undefined;
-  /** How often a position was noted. */
+  /** How many positions have been recorded. A response carries a token only if this has grown. */
   writes = 0;
-  /** It has used `switchTo` or a pinned DataSource, so it may hold another tenant's entities on purpose. */
+  /**
+   * The request used `switchTo` or another tenant's pinned data source, and may hold its entities.
+   */
   switchedTenant = false;
-  /** The `Admission` of the app that received it. */
+  /** The `TenantAuthorizer` of the app that received the request. */
   authorizer: object | undefined;
 
   constructor(public request?: unknown) {}

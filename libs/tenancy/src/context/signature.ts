@@ -1,3 +1,6 @@
+// The X-Tenant-Signature header: an HMAC by which one service tells another that it has authorized
+// a tenant. It holds for one tenant, one audience and a limited time. Its format never changes.
+
 import { createHmac, timingSafeEqual } from 'node:crypto';
 import { TenancyError } from '../errors';
 
@@ -15,7 +18,7 @@ const SIGNATURE = /^v1\.(\d{1,13})\.([\w-]{43})$/;
 const DAY_MS = 86_400_000;
 const CLOCK_ALLOWANCE_MS = 3_600_000;
 
-// Zeros before the expiry state the kind. The MAC covers them, and a v1 reader takes them in.
+// Leading zeros in the expiry state the kind. The MAC covers them, and every release accepts them.
 const FOR_MESSAGE = '0';
 const FOR_LASTING_REQUEST = '00';
 
@@ -34,13 +37,13 @@ export function sign(key: string, { tenant, audience, kind }: Signed, ttlMs: num
   return `v1.${expires}.${mac(key, 'v1', tenant, audience, expires)}`;
 }
 
-/** In Unix ms, and unchecked. */
+/** A signature's expiry in Unix ms. The signature is not checked. */
 export function expiryOf(signature: unknown): number | undefined {
   const expires = typeof signature === 'string' ? SIGNATURE.exec(signature)?.[1] : undefined;
   return expires === undefined ? undefined : Number(expires) * 1000;
 }
 
-/** With no zeros, only its long life shows that a signature was made for a queue or a topic. */
+/** Whether a signature was made for a message. One with no zeros shows it only by its long life. */
 function isForMessage(expires: string, remainingMs: number): boolean {
   if (expires.startsWith(FOR_LASTING_REQUEST)) return false;
   return expires.startsWith(FOR_MESSAGE) || remainingMs > DAY_MS + CLOCK_ALLOWANCE_MS;

@@ -1,3 +1,6 @@
+// `TenantContext`: how app code reads the tenant, and sets one outside a request. Work that has a
+// tenant keeps it; only `switchTo` changes it.
+
 import pLimit from 'p-limit';
 import { hasCode, TenancyError } from '../errors';
 import type { MaybePromise } from '../maybe-promise';
@@ -9,7 +12,7 @@ import { asTenant, currentContext, missingTenant, newContext, runInContext } fro
 import { logFailure } from './error-log';
 import { callInContext } from './lazy-results';
 
-/** Looks a tenant up for work that may have one already, and then must stay with it. */
+/** Looks up an active tenant. Throws `TENANT_LOCKED` if the current work has another one. */
 export function sameOrFirstTenant(
   registry: TenantRegistry,
   key: string,
@@ -31,11 +34,19 @@ function runAs<T>(snapshot: TenantSnapshot, work: () => T): T {
   return callInContext(asTenant(snapshot, parent), work);
 }
 
-/** Reads and sets the tenant of the current request, message or job. */
+/**
+ * Reads and sets the tenant of the current request, message or job.
+ *
+ * @example
+ * ```ts
+ * await tenantContext.run('acme', () => orders.find());
+ * ```
+ */
 export class TenantContext {
   /** @internal */
   constructor(private readonly registry: TenantRegistry) {}
 
+  /** The current tenant, if there is one. */
   get(): Tenant | undefined {
     return currentContext()?.snapshot?.tenant;
   }
@@ -48,8 +59,8 @@ export class TenantContext {
   }
 
   /**
-   * The tenant that the request names, if it was refused for being suspended. It is for a page to
-   * pay, and is not authorized.
+   * The tenant that the request names, if it was refused for being suspended. Use it for a payment
+   * page: the caller has not been authorized for it.
    */
   suspended(): Tenant | undefined {
     const context = currentContext();
@@ -85,7 +96,7 @@ export class TenantContext {
     const failures = new Map<string, unknown>();
     const runFor = async ({ key, tenant }: TenantSnapshot): Promise<void> => {
       try {
-        // Looked up again, because a long run outlasts the list.
+        // The tenant is looked up again, since the list may be out of date by now.
         const snapshot = await this.registry.active(key);
         await runInContext(asTenant(snapshot), work);
       } catch (error) {

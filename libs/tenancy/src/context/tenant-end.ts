@@ -1,12 +1,17 @@
+// Lets streams and sockets end when their tenant is suspended or removed.
+
 import type { TenancyError, TenancyErrorCode } from '../errors';
 import type { Context } from './context';
 
-/** For what would soon end by itself, such as the answer to a request that suspends its tenant. */
+/**
+ * The `delayedCodes` for work that ends soon anyway, such as a request that suspends its own
+ * tenant.
+ */
 export const AFTER_A_SECOND: readonly TenancyErrorCode[] = ['TENANT_SUSPENDED', 'TENANT_UNKNOWN'];
 
 /**
  * Calls `end` when the tenant is suspended or removed. Returns a function that stops the watch.
- * @param patientWith The reasons that count only once they have lasted for a second.
+ * @param delayedCodes The reasons that count only once they have lasted for a second.
  */
 export function onTenantEnd(
   { snapshot }: Pick<Context, 'snapshot'>,

@@ -1,3 +1,5 @@
+// `TenantSettings`: a tenant's stored settings as a validated, frozen instance of the app's class.
+
 import { recordFault, TenancyError } from '../errors';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
@@ -6,7 +8,7 @@ import { currentContext, missingTenant } from './context';
 
 export type SettingsClass<T extends object = object> = new () => T;
 
-/** Files and placeholders give text, so text is read as the type that the property has. */
+/** Converts text to the property's type, since files and placeholders give only text. */
 function typed(instance: object, key: string, value: unknown): unknown {
   if (typeof value !== 'string') return value;
   const declared: unknown = Reflect.getMetadata('design:type', instance, key);
@@ -27,12 +29,12 @@ function withDefaults<T extends object>(Settings: SettingsClass<T>, given: unkno
   );
 }
 
-/** Keys that the class does not know pass, since another service may own them. */
+/** What is wrong with settings. Keys that the class lacks pass, as another service may use them. */
 export function settingsProblems(Settings: SettingsClass, given: unknown, path: string): string[] {
   return problemsOf(Settings, withDefaults(Settings, given), path, { strict: false });
 }
 
-/** The current tenant as the registry has it now, so that a long job sees a change too. */
+/** The current tenant as the registry has it now, so that a long job also sees a change. */
 export function latestSnapshot(registry: TenantRegistry, need: string): TenantSnapshot {
   const context = currentContext();
   if (!context?.snapshot) throw missingTenant(context, need);
@@ -40,7 +42,18 @@ export function latestSnapshot(registry: TenantRegistry, need: string): TenantSn
   return latest && isSameTenant(latest, context.snapshot) ? latest : context.snapshot;
 }
 
-/** The current tenant's settings, as an instance of the module's `settings` class. */
+/**
+ * The current tenant's settings, as an instance of the module's `settings` class.
+ *
+ * @example
+ * ```ts
+ * constructor(private settings: TenantSettings<ShopSettings>) {}
+ *
+ * currency() {
+ *   return this.settings.get().currency;
+ * }
+ * ```
+ */
 export class TenantSettings<T extends object = Record<string, unknown>> {
   readonly #bySnapshot = new WeakMap<TenantSnapshot, Readonly<T>>();
 
@@ -50,7 +63,7 @@ export class TenantSettings<T extends object = Record<string, unknown>> {
     private readonly Settings = Object as unknown as SettingsClass<T>,
   ) {}
 
-  /** Call it at each use: the result is frozen, and a change gives a new one. */
+  /** The settings, frozen. Call it at each use, since a change gives a new object. */
   get(): Readonly<T> {
     const snapshot = latestSnapshot(this.registry, 'read tenant settings');
     let settings = this.#bySnapshot.get(snapshot);

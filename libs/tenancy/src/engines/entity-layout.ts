@@ -1,3 +1,6 @@
+// Sorts a data source's entities into tenants' tables and shared ones, and finds their tenant
+// columns and references. Row policies and the checks at boot are all made from this one layout.
+
 import type { DataSource, EntityMetadata } from 'typeorm';
 import { isMarkedShared, tenantPropertyOf } from './entity-marks';
 
@@ -53,7 +56,9 @@ function kindOf(column: ColumnMetadata, type: string): TenantColumnKind | undefi
   return /char|text/.test(type) ? 'text' : undefined;
 }
 
-/** Whether `id` is the one way to write a value of the column, so that no two ids meet in it. */
+/**
+ * Whether the column can hold `id`, spelled in the only way that it can be. Two ids never collide.
+ */
 export function fitsColumn(id: string, { kind, type, metadata }: TenantColumn): boolean {
   if (kind === 'uuid') return UUID.test(id);
   if (kind === 'text') return id.length <= (Number(metadata.length) || Infinity);
@@ -61,14 +66,16 @@ export function fitsColumn(id: string, { kind, type, metadata }: TenantColumn): 
   return /^(0|-?[1-9]\d*)$/.test(id) && BigInt(id) < limit && BigInt(id) >= -limit;
 }
 
-/** What the column holds for a tenant. One with a place of its own may have an id of any form. */
+/**
+ * The column's value for a tenant. An id that does not fit, as a schema tenant's may, gets a
+ * default.
+ */
 export function columnValue(id: string | undefined, column: TenantColumn): string {
   if (id !== undefined && fitsColumn(id, column)) return id;
   if (column.kind === 'uuid') return '00000000-0000-0000-0000-000000000000';
   return column.kind === 'integer' ? '0' : '';
 }
 
-/** Which of a source's tables are tenants' and which are shared. */
 export class EntityLayout {
   readonly shared: ReadonlySet<EntityMetadata>;
   readonly tenantTables: readonly TenantTable[];
@@ -114,7 +121,7 @@ export class EntityLayout {
     return this.#columns.get(entity);
   }
 
-  /** Entities may be ahead of the migrations: the tables and references that exist already. */
+  /** The tables and references that exist already. The entities may be ahead of the migrations. */
   tablesPresentIn(columnsByTable: ReadonlyMap<string, readonly string[]>): TenantTable[] {
     const has = (table: string, column: string) => columnsByTable.get(table)?.includes(column);
     return this.tenantTables.flatMap((table) => {
@@ -130,14 +137,17 @@ export class EntityLayout {
     });
   }
 
-  /** Shared entities that point at tenants' tables, which no one table can do. */
+  /**
+   * Shared entities that refer to a tenant's table. That cannot work, as each tenant may have its
+   * own.
+   */
   sharedPointingAtTenants(): EntityMetadata[] {
     return [...this.shared].filter((entity) =>
       parentsOf(entity).some(({ parent }) => !this.shared.has(parent)),
     );
   }
 
-  /** A shared table is off a tenant's path, so statements must name it in full. */
+  /** Gives each shared table its full name, since a tenant's search path does not include it. */
   qualifyShared(sourcePlacement: { schema?: string; database?: string }): void {
     for (const entity of this.shared) {
       if (sourcePlacement.schema) entity.schema ??= sourcePlacement.schema;
@@ -167,7 +177,9 @@ export class EntityLayout {
   }
 }
 
-/** From join columns as well as foreign keys, since a relation may go without a constraint. */
+/**
+ * The tables that an entity refers to, by foreign keys and by relations that have no constraint.
+ */
 function parentsOf(entity: EntityMetadata) {
   const family = [entity, ...entity.childEntityMetadatas];
   const joins = entity.isJunction

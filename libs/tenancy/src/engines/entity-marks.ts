@@ -1,3 +1,5 @@
+// The two entity decorators. They only store metadata, which `EntityLayout` reads at boot.
+
 import 'reflect-metadata';
 import { Column, type ColumnOptions, getMetadataArgsStorage } from 'typeorm';
 
@@ -5,8 +7,18 @@ const TENANT_COLUMN = Symbol('tenancy.tenantColumn');
 const SHARED_ENTITY = Symbol('tenancy.sharedEntity');
 
 /**
- * Marks the column (text, uuid or integer) that tells tenants' rows apart. It declares the column
- * too, with `options`, unless `@Column()` or `@PrimaryColumn()` on the same property does.
+ * Marks the column (text, uuid or integer) that tells tenants' rows apart under row isolation. The
+ * library fills it in. It also declares the column, with `options`, unless `@Column()` or
+ * `@PrimaryColumn()` on the same property does.
+ *
+ * @example
+ * ```ts
+ * @Entity()
+ * class Order {
+ *   @PrimaryGeneratedColumn() id!: number;
+ *   @TenantColumn() tenantId!: string;
+ * }
+ * ```
  */
 export function TenantColumn(options: ColumnOptions = {}): PropertyDecorator {
   return (prototype, property) => {
@@ -29,7 +41,18 @@ export function TenantColumn(options: ColumnOptions = {}): PropertyDecorator {
   };
 }
 
-/** Marks an entity whose one table all tenants share. */
+/**
+ * Marks an entity whose one table all tenants share, under schema or row isolation.
+ *
+ * @example
+ * ```ts
+ * @Entity()
+ * @SharedEntity()
+ * class Country {
+ *   @PrimaryColumn() code!: string;
+ * }
+ * ```
+ */
 export function SharedEntity(): ClassDecorator {
   return (entity) => Reflect.defineMetadata(SHARED_ENTITY, true, entity);
 }

@@ -1,3 +1,7 @@
+// The base of every engine's connection. It sends one statement at a time, and tracks the state
+// that statements may leave in the database session. That state is reset before another tenant gets
+// the connection.
+
 import { QueryRunnerAlreadyReleasedError } from 'typeorm';
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
@@ -6,15 +10,11 @@ import { leavesState } from './statements';
 
 const STREAM_WAIT_MS = 10_000;
 
-/**
- * What the engines' connections share: one statement at a time, and a record of the session
- * state that may be on them.
- */
 export abstract class SerialConnection {
   usable = true;
-  /** State is evidently there, and may block others: reset at release. */
+  /** A statement has left state, such as a lock, that may block others. It is reset at release. */
   protected dirty = false;
-  /** Raw SQL ran, and a function may have left state: reset before another tenant's turn. */
+  /** Raw SQL ran, and a function in it may have left state. It is reset when the tenant changes. */
   #rawSqlRan = false;
   #tenantKey = '';
   #releases = 0;
@@ -44,10 +44,10 @@ export abstract class SerialConnection {
 
   protected abstract get inTransaction(): boolean;
 
-  /** Rolls back, and drops all session state. */
+  /** Rolls back, and drops all state of the database session. */
   protected abstract reset(): Promise<void>;
 
-  /** For a function that is handed out: once the connection is released, it may be another's. */
+  /** Makes `send` fail after the next release, when the connection may be another tenant's. */
   protected untilReleased<A extends unknown[], R>(
     send: (...args: A) => R,
   ): (...args: A) => R | Promise<never> {
@@ -64,7 +64,7 @@ export abstract class SerialConnection {
     this.onLost();
   }
 
-  /** Takes the connection over for an owner, and tells whether it must be reset first. */
+  /** Records the tenant of a new lease. Returns whether the connection must be reset first. */
   protected changeTenant({ tenantKey }: Binding): boolean {
     const mustReset = this.#rawSqlRan && tenantKey !== this.#tenantKey;
     if (mustReset) this.#rawSqlRan = false;
@@ -84,7 +84,10 @@ export abstract class SerialConnection {
     return result;
   }
 
-  /** Holds the turn from the moment `work` hands over a stream until it resolves. */
+  /**
+   * Like `enqueue`, but resolves when `work` hands over a stream. The queue waits until `work`
+   * ends.
+   */
   protected enqueueStream<S>(work: (handOver: (stream: S) => void) => Promise<void>): Promise<S> {
     return new Promise((resolve, reject) => {
       const turn = this.enqueue(() => work(resolve));

@@ -1,4 +1,6 @@
-// These read SQL text only to choose the cautious path. Isolation never rests on them.
+// Reads SQL text by its keywords, with no parser. Isolation partly rests on this: it decides
+// whether a connection is reset at release and, with transaction-control.ts, whether a text could
+// outlive its binding. So a statement that is not recognised counts as a write that leaves state.
 
 const READ = new Set(['select', 'with', 'values', 'table', 'show', 'describe', 'explain']);
 const PLAIN = new Set([...READ, 'insert', 'update', 'delete', 'replace', 'merge']);
@@ -19,14 +21,14 @@ const HARMLESS_CALL =
 export const STANDARD_STRING = String.raw`(?<!\w)e'(?:[^'\\]|\\[^])*'|'[^']*'`;
 export const MYSQL_STRING = String.raw`'(?:[^'\\]|\\[^])*'`;
 
-/** Past leading comments and brackets. A loop, since one pattern for it would backtrack. */
+/** The text past leading comments and brackets. It loops, since one pattern would backtrack. */
 export function fromFirstWord(sql: string): string {
   let start = (NOISE.lastIndex = 0);
   while (NOISE.test(sql)) start = NOISE.lastIndex;
   return sql.slice(start);
 }
 
-/** In lower case. */
+/** A statement's first keyword, in lower case. */
 export function firstWord(sql: string): string {
   return WORD.exec(fromFirstWord(sql))?.[0].toLowerCase() ?? '';
 }
@@ -35,7 +37,7 @@ export function hasSeveralStatements(sql: string): boolean {
   return MORE_STATEMENTS.test(sql);
 }
 
-/** By its words alone, leaving out what the functions that it calls may do. */
+/** Whether a statement's keywords say that it writes. A write inside a function is not seen. */
 export function isWrite(sql: string): boolean {
   const word = firstWord(sql);
   if (!READ.has(word)) return true;
@@ -43,7 +45,10 @@ export function isWrite(sql: string): boolean {
   return WRITE_WORD.test(sql.replace(/'[^']*'/g, ''));
 }
 
-/** A raw SELECT may write through a function of the app's own. */
+/**
+ * Like `isWrite`, and also true for raw SQL that calls a function which is not known to be
+ * harmless.
+ */
 export function mayWrite(sql: string, raw: boolean): boolean {
   if (isWrite(sql)) return true;
   return raw && [...sql.matchAll(CALLS)].some(([, name = '']) => !HARMLESS_CALL.test(name));
@@ -53,7 +58,7 @@ export function takesLocks(sql: string): boolean {
   return LOCKING.test(sql);
 }
 
-/** Whether a statement evidently leaves something in its session. */
+/** Whether a statement visibly leaves state in the database session. */
 export function leavesState(sql: string): boolean {
   return !PLAIN.has(firstWord(sql)) || hasSeveralStatements(sql) || SESSION_STATE.test(sql);
 }

@@ -2,12 +2,12 @@ import type { Driver } from 'typeorm';
 import type { AdminSession } from './administration';
 
 /**
- * A tenant column's default is the library's, so no entity states it. `synchronize` would take it
- * for a change, and rebuild every index and foreign key on the column at each boot.
+ * Hides a tenant column's default from `synchronize`. The library sets that default and no entity
+ * states it, so every index and foreign key on the column would be rebuilt at each boot.
  */
 export function hideTenantDefaults({ runner, layout, placement }: AdminSession): void {
   if (!placement.isolation) return;
-  // The site's own view of the driver, which ends with the visit.
+  // This driver object belongs to the admin session alone, and ends with it.
   const { driver } = runner.connection;
   const findChanged = driver.findChangedColumns.bind(driver);
   const findChangedColumns: Driver['findChangedColumns'] = (tableColumns, columns) => {

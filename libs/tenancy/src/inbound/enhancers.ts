@@ -1,5 +1,6 @@
 // Wraps the app's guards and exception filters. Nest calls them in the context from before the
-// first guard, which lacks a tenant that comes from the user; and it logs no error of the library.
+// first guard, which lacks a tenant that comes from the user. The filters also log the library's
+// errors.
 
 import {
   type ArgumentsHost,
@@ -27,7 +28,7 @@ const FILTERS = '__exceptionFilters__';
 
 type Around = (proceed: () => unknown, args: unknown[]) => unknown;
 
-/** The request behind a call, if the current route has no tenant and has refused none. */
+/** The call behind `host`, if the current context has no tenant and has refused none. */
 function undecided(host: ArgumentsHost | undefined): [TenantAuthorizer, IncomingCall] | [] {
   const context = currentContext();
   const authorizer = context?.requestState.authorizer;
@@ -42,7 +43,7 @@ function undecided(host: ArgumentsHost | undefined): [TenantAuthorizer, Incoming
   return incoming?.request ? [authorizer, incoming] : [];
 }
 
-/** On a copy of the claim, since a later guard may replace the user. */
+/** Runs the resolvers on a copy of the resolution, since a later guard may replace the user. */
 function findTenantOfUser(
   authorizer: TenantAuthorizer,
   incoming: IncomingCall,
@@ -69,7 +70,7 @@ const aroundGuard: Around = (proceed, [executionContext]) => {
     });
   let verdict: unknown;
   try {
-    // The guard that signs the user in chooses the tenant, by the headers that it reads.
+    // The headers that the signing-in guard reads decide the tenant, so they are recorded for Vary.
     const reads = incoming.resolution.headerReads;
     verdict = reads ? reads.during(proceed) : proceed();
   } catch (error) {
@@ -85,14 +86,17 @@ const aroundFilter: Around = (proceed, [error, host]) => {
       ? resolution.context
       : resolution?.ofUser;
   const logAndProceed = () => {
-    // A message's error is logged with what becomes of the message.
+    // A message's error is logged elsewhere, with what happens to the message.
     if ((host as Partial<ArgumentsHost> | undefined)?.getType?.() !== 'rpc') logServerError(error);
     return proceed();
   };
   return context ? runInContext(context, logAndProceed) : logAndProceed();
 };
 
-/** The wrapper holds nothing of an app, since apps share classes. As a proxy it keeps a mock's members. */
+/**
+ * Wraps a method in a proxy, which keeps a mock's members. It holds no app's state: apps share
+ * classes.
+ */
 function wrapMethod(target: unknown, name: string, around: Around): void {
   const method: unknown = Reflect.get(Object(target) as object, name);
   if (typeof method !== 'function' || Reflect.get(method, WRAPPED)) return;
@@ -127,7 +131,7 @@ function enhancersOf(modules: ModulesContainer, config: ApplicationConfig): unkn
   return found;
 }
 
-/** Call it before Nest builds its routes, which binds each filter's method. */
+/** Wraps all guards and filters. Call it before Nest builds its routes and binds the filters. */
 export function wrapEnhancers(
   modules: ModulesContainer,
   config: ApplicationConfig,

@@ -1,3 +1,5 @@
+// Helpers for WebSocket gateways on socket.io and ws: errors to the client, and closing a socket.
+
 import {
   type ArgumentsHost,
   Catch,
@@ -16,7 +18,7 @@ const FILTERS = '__exceptionFilters__';
 
 export const INTERCEPTOR = Symbol('tenancy.interceptor');
 
-/** What the sockets of socket.io and ws have, of which each has only some. */
+/** The members of a socket.io or ws socket that are used here. Each kind has only some. */
 export interface GatewayClient {
   [INTERCEPTOR]?: NestInterceptor;
   readonly connected?: boolean;
@@ -67,7 +69,7 @@ export function closeWithTenant(client: GatewayClient, snapshot: TenantSnapshot)
   client.once(isSocketIo ? 'disconnect' : 'close', stopWatch);
 }
 
-/** Nest's own filter would call every refusal an "Internal server error". */
+/** Sends the client the error's code. Nest's own filter would say "Internal server error". */
 @Catch(TenancyError)
 class RefusalFilter implements ExceptionFilter<TenancyError> {
   catch(error: TenancyError, host: ArgumentsHost): void {
@@ -78,7 +80,7 @@ class RefusalFilter implements ExceptionFilter<TenancyError> {
 
 const refusalFilter = new RefusalFilter();
 
-/** Before Nest 12, global interceptors skip gateways. It has no state, since apps share classes. */
+/** Calls the interceptor of the client's app. Before Nest 12, global interceptors skip gateways. */
 const clientsInterceptor: NestInterceptor = {
   intercept: (context, next) =>
     context.getArgByIndex<GatewayClient>(0)?.[INTERCEPTOR]?.intercept(context, next) ??
@@ -90,7 +92,9 @@ export function isGateway(instanceOrPrototype: object): boolean {
   return typeof type === 'function' && Reflect.hasMetadata(GATEWAY, type);
 }
 
-/** First in Nest's lists: the interceptor runs before the app's, and the app's filters win. */
+/**
+ * Puts the interceptor and filter first in a gateway's lists: it runs first, and app filters win.
+ */
 export function enhanceGateway({ constructor }: object): void {
   for (const [key, enhancer] of [
     [INTERCEPTORS, clientsInterceptor],

@@ -1,3 +1,7 @@
+// Opens a context for each GraphQL field. It wraps the schemas' resolvers, since Nest runs no
+// interceptor for a field resolver and no middleware for a subscription. A field below a root field
+// gets the tenant only if that root was authorized.
+
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { ContextClsStoreMap } from 'nestjs-cls';
 import { type Context, currentStore, newContext, runInContext } from '../context/context';
@@ -28,7 +32,7 @@ import type { TenantResolution } from './tenant-resolution';
 interface Root {
   readonly resolution: TenantResolution;
   readonly request: TenantRequest;
-  /** The route of the fields below, if `authorize` was skipped. */
+  /** The context of the fields below, which has no tenant, if `authorize` was skipped. */
   withheld?: Context;
 }
 
@@ -38,7 +42,7 @@ interface OperationContext {
   readonly reply?: { readonly request?: TenantRequest & SocketLike };
 }
 
-/** Only an authorized tenant reaches the fields below a root. */
+/** The context of the fields below a root field. */
 function contextBelow(root: Root | undefined): Context {
   if (!root) return newContext();
   const { context } = root.resolution;
@@ -58,7 +62,7 @@ class Ending {
   constructor(readonly error: TenancyError) {}
 }
 
-/** Runs a subscription, with its filter, in the subscriber's route, and guards what passes. */
+/** Runs a subscription, with its filter, in the subscriber's context, and guards what passes. */
 function guardSubscription(context: Context, stream: unknown): unknown {
   const iterator = (stream as Partial<AsyncIterable<unknown>> | null)?.[Symbol.asyncIterator]?.();
   if (!iterator) return stream;
@@ -73,7 +77,9 @@ function guardSubscription(context: Context, stream: unknown): unknown {
   return guarded;
 }
 
-/** GraphQL sends the client an error's message, and Nest runs no filter for most fields. */
+/**
+ * Logs a server error and hides its details. GraphQL would send them, and Nest runs no filter here.
+ */
 function reportingErrors(root: Root | undefined, resolve: () => unknown): unknown {
   const report = (error: unknown): never => {
     const { context, ofUser } = root?.resolution ?? {};
@@ -87,13 +93,12 @@ function reportingErrors(root: Root | undefined, resolve: () => unknown): unknow
   }
 }
 
-/**
- * Opens a route for each field of the app's GraphQL schemas. It wraps the schemas' resolvers,
- * since Nest runs no interceptor for a field resolver and no middleware for a subscription.
- */
 export class GraphqlTransportAdapter {
   readonly #roots = new WeakMap<FieldPath, Root>();
-  /** By context and operation, which is all that a subscription's events share with its start. */
+  /**
+   * By GraphQL's context and operation, which is all that a subscription's events share with its
+   * start.
+   */
   readonly #subscriptions = new WeakMap<object, WeakMap<object, Root>>();
 
   constructor(

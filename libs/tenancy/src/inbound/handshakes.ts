@@ -1,3 +1,5 @@
+// Keeps each socket's handshake, from which every message's tenant is resolved and authorized anew.
+
 import { RequestState } from '../context/request-state';
 import { isSameTenant, replacedTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { TenantRequest } from './resolvers';
@@ -19,7 +21,7 @@ export interface SocketLike extends HasUser {
 /** The request that opened a socket, and what its signature vouched for at that time. */
 export class Handshake {
   readonly request: TenantRequest;
-  /** Hears of each tenant that the socket acts for, once. */
+  /** Called once for each tenant that the socket acts for. */
   onTenant: ((snapshot: TenantSnapshot) => void) | undefined;
   readonly #opened: TenantResolution;
   readonly #tenants = new Map<string, TenantSnapshot>();
@@ -31,7 +33,8 @@ export class Handshake {
     upgrade: TenantRequest,
   ) {
     const { handshake, extra } = socket;
-    // A view, since the namespaces of socket.io share one request and may have different users.
+    // The request is derived, not changed: socket.io's namespaces share it, and may have different
+    // users.
     this.request = Object.create(upgrade, {
       connectionParams: { value: handshake?.auth ?? socket.connectionParams },
       user: {
@@ -43,7 +46,7 @@ export class Handshake {
     this.#opened.onTenant = (snapshot) => this.#stayWith(snapshot);
   }
 
-  /** Each message is a unit of work, whose tenant is looked up and authorized anew. */
+  /** Starts the resolution of one message, with a request state of its own. */
   newResolution(): TenantResolution {
     const requestState = new RequestState(this.request);
     const { positions, authorizer } = this.#opened.context.requestState;

@@ -26,7 +26,7 @@ function listed(response: ServerResponse, name: string): string[] {
   return [response.getHeader(name) ?? []].flat().map(String);
 }
 
-/** Only where the app allows another origin, and beside the headers that it exposes itself. */
+/** Lets a browser on an allowed origin read the token, beside the headers that the app exposes. */
 function exposeToken(response: ServerResponse): void {
   if (!response.hasHeader('Access-Control-Allow-Origin')) return;
   const exposed = listed(response, EXPOSED_HEADERS);
@@ -34,7 +34,9 @@ function exposeToken(response: ServerResponse): void {
   response.setHeader(EXPOSED_HEADERS, [...exposed, TOKEN_HEADER].join(', '));
 }
 
-/** A response that goes on keeps its tenant after a wait for the client, and ends with it. */
+/**
+ * Keeps a long response in its context across waits for the client, and ends it with its tenant.
+ */
 function followTenant(response: ServerResponse, resolution: TenantResolution): void {
   const current = currentContext();
   const context =
@@ -64,7 +66,7 @@ export class HttpResponses {
     this.#cookie = consistencyCookie;
   }
 
-  /** At the last moment, so that no header that the app sets replaces these. */
+  /** Sets the headers just before they are sent, so that none of the app's replaces them. */
   prepare(request: IncomingMessage, response: ServerResponse, resolution: TenantResolution): void {
     const { requestState } = resolution.context;
     // A token that the request brought is not sent back unless the request adds to it.

@@ -1,3 +1,6 @@
+// Opens a context for each HTTP request, on Express and Fastify, and runs the resolvers as far as
+// they can run. It refuses nothing: `TenancyInterceptor` does that, after the guards.
+
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { AbstractHttpAdapter } from '@nestjs/core';
 import { ClsServiceManager, ContextClsStoreMap } from 'nestjs-cls';
@@ -40,7 +43,7 @@ function rawOf<T>(wrapper: unknown): T {
   return ((wrapper as { raw?: unknown }).raw ?? wrapper) as T;
 }
 
-/** The claim of a request that came through the HTTP server's middleware. */
+/** The resolution of a request that came through the HTTP server's middleware. */
 export function httpResolutionOf(request: TenantRequest): TenantResolution | undefined {
   return rawOf<RawRequest>(request)[RESOLUTION];
 }
@@ -56,7 +59,6 @@ function inOwnStore<T>(request: TenantRequest, resolution: TenantResolution, wor
   return cls.runWith(ContextClsStoreMap.getByRaw(rawOf(request)) ?? {}, work);
 }
 
-/** Opens a route for each HTTP request, and carries the consistency token in and out. */
 export class HttpTransportAdapter {
   readonly #responses: HttpResponses;
 
@@ -77,13 +79,16 @@ export class HttpTransportAdapter {
     });
   }
 
-  /** On the adapter itself, so that no global prefix, version or exclusion can miss it. */
+  /**
+   * Hooks into Nest's HTTP adapter itself, so that no global prefix, version or exclusion can skip
+   * it.
+   */
   mount(adapter: AbstractHttpAdapter): void {
     const enter = (request: TenantRequest, response: unknown, next: () => void) =>
       void this.#enter(request, response, 'request', next);
     adapter.use(enter);
 
-    // Again before each of the app's middleware, since the one before may have lost the context.
+    // The context is entered again before each middleware, since the one before may have lost it.
     const createFactory = adapter.createMiddlewareFactory.bind(adapter);
     adapter.createMiddlewareFactory = async (method) => {
       const register = await createFactory(method);
@@ -91,7 +96,7 @@ export class HttpTransportAdapter {
         register(path, this.#wrap(middleware, 'request') as Handler) as unknown;
     };
 
-    // And just before the guards, when the path's parameters are known.
+    // It is entered once more just before the guards, when the path's parameters are known.
     if (adapter.getType() === 'fastify') {
       const fastify = adapter.getInstance<{ addHook(name: string, hook: Handler): void }>();
       fastify.addHook(
@@ -132,7 +137,8 @@ export class HttpTransportAdapter {
     return inOwnStore(request, resolution, () =>
       andThen(this.authorizer.resolveAt(resolution, request, stage), (context) =>
         runInContext(context, () => {
-          // For inOwnStore, and for the app's ClsGuard, which would otherwise start an empty store.
+          // The store is kept for `inOwnStore`, and for the app's ClsGuard, which would start an
+          // empty one.
           ContextClsStoreMap.setByRaw(rawOf(request), currentStore() ?? {});
           return work();
         }),

@@ -1,14 +1,21 @@
+// The built-in resolvers. A resolver only reads the id that a request names. `TenantAuthorizer`
+// then looks it up and authorizes it, so nothing here has to trust or validate the id.
+
 import type { IncomingHttpHeaders } from 'node:http';
 import { TENANT_HEADER } from '../context/carrier';
 import { TenancyError } from '../errors';
 
 /** What Express's and Fastify's requests, and a socket's handshake, have in common. */
 export interface TenantRequest {
+  /** By lower-case name. */
   readonly headers: IncomingHttpHeaders;
+  /** The path and the query string. */
   readonly url?: string;
   /** The forwarded host if the HTTP server trusts the proxy, else the `Host` header's. */
   readonly hostname?: string;
+  /** The parameters in the path, once the HTTP route is known. */
   readonly params?: unknown;
+  /** What a guard has put on the request. */
   readonly user?: unknown;
   /** On a socket: socket.io's `auth`, or graphql-ws's `connectionParams`. */
   readonly connectionParams?: Readonly<Record<string, unknown>>;
@@ -17,7 +24,9 @@ export interface TenantRequest {
 /** The ids that a request names. More than one is refused, unless they are the same. */
 export type TenantClaim = string | readonly string[] | null | undefined;
 
-/** When a resolver can run: on the bare request, once the route is known, or after the guards. */
+/**
+ * When a resolver can run: on the bare request, once its HTTP route is known, or after the guards.
+ */
 export const STAGES = { request: 0, route: 1, user: 2 } as const;
 
 export type Stage = keyof typeof STAGES;
@@ -25,8 +34,14 @@ export type Stage = keyof typeof STAGES;
 /**
  * Reads the tenant that a request names. A function of your own runs before the guards and, if it
  * found nothing, again after them.
+ *
+ * @example
+ * ```ts
+ * const fromApiKey: TenantResolver = ({ headers }) => tenantIdOfKey(headers['x-api-key']);
+ * ```
  */
 export interface TenantResolver<Request = TenantRequest> {
+  /** Returns the tenant's id, or nothing if the request names none. */
   (request: Request): TenantClaim | Promise<TenantClaim>;
   /** @internal */
   readonly stage?: Stage;
@@ -42,7 +57,9 @@ export interface TenantResolver<Request = TenantRequest> {
  * these two overloads, so in a union one with no annotation still gets `TenantRequest`.
  */
 export interface AnnotatedResolver {
+  /** Returns the tenant's id, or nothing if the request names none. */
   (request: never): TenantClaim | Promise<TenantClaim>;
+  /** The same call, as the overload that stops the inference. */
   <Request extends never>(request: Request): TenantClaim | Promise<TenantClaim>;
 }
 
@@ -50,13 +67,20 @@ const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
 const DOMAIN = /^[\w-]+(\.[\w-]+)*$/;
 
 export const FORWARDED_HOST = 'X-Forwarded-Host';
-/** Where a user, a session or a parsed cookie comes from. */
+/** The headers that a user, a login session or a parsed cookie comes from. */
 export const CREDENTIALS = ['Authorization', 'Cookie'];
 
+/**
+ * Makes a built-in resolver.
+ * @param stage The first stage at which what it reads is there.
+ * @param varies The headers that it reads. They go in the response's Vary, so that no cache serves
+ * one tenant's answer to another.
+ */
 function resolverAt(stage: Stage, varies: string[], resolve: TenantResolver): TenantResolver {
   return Object.assign(resolve, { stage, varies });
 }
 
+/** Refuses a wrong argument when the resolver is made, which is at boot. */
 function check(fits: boolean, problem: string): void {
   if (!fits) throw new TenancyError('OPTIONS_INVALID', problem);
 }
@@ -65,7 +89,7 @@ function matches(value: unknown, pattern: RegExp): boolean {
   return typeof value === 'string' && pattern.test(value);
 }
 
-/** Express and Fastify put a forwarded host in `hostname` only if told to trust the proxy. */
+/** The host, without its port. `hostname` is the forwarded one only if the app trusts its proxy. */
 function hostOf({ hostname, headers }: TenantRequest): string {
   return (hostname ?? headers.host ?? '').toLowerCase().replace(/\.?(:\d*)?$/, '');
 }
@@ -85,7 +109,14 @@ export function fromHeader(name: string = TENANT_HEADER): TenantResolver {
   return resolverAt('request', [name], ({ headers }) => headers[key]?.toString().split(','));
 }
 
-/** Reads `acme` from `acme.<domain>`. The subdomains in `ignore` (default: `www`) name no tenant. */
+/**
+ * Reads `acme` from `acme.<domain>`. The subdomains in `ignore` (default: `www`) name no tenant.
+ *
+ * @example
+ * ```ts
+ * fromSubdomain('example.com', { ignore: ['www', 'api'] });
+ * ```
+ */
 export function fromSubdomain(
   domain: string,
   { ignore = ['www'] }: { ignore?: readonly string[] } = {},
@@ -107,7 +138,14 @@ export function fromSubdomain(
   });
 }
 
-/** Finds the tenant of a custom domain: in a table of ids by host, or through a function. */
+/**
+ * Finds the tenant of a custom domain, in a table of ids by host or through a function.
+ *
+ * @example
+ * ```ts
+ * fromDomain({ 'shop.acme.com': 'acme' });
+ * ```
+ */
 export function fromDomain(
   domains: Readonly<Record<string, string>> | TenantResolver<string>,
 ): TenantResolver {

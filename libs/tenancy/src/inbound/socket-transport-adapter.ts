@@ -1,3 +1,6 @@
+// Opens a context for each message and connection hook of a WebSocket gateway. None inherits the
+// context that its socket happens to carry.
+
 import type { NestInterceptor, Type, WebSocketAdapter } from '@nestjs/common';
 import type { ApplicationConfig } from '@nestjs/core';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
@@ -31,12 +34,11 @@ function logRejection(outcome: unknown): void {
   outcome.catch((error) => logFailure('A connection hook failed', error));
 }
 
-/** Opens a route for each message and connection hook of a WebSocket gateway. */
 export class SocketTransportAdapter {
   readonly #resolutions = new WeakMap<RequestState, TenantResolution>();
-  /** What a connection hook's socket claims, before `authorize`. */
+  /** A connection hook's context before `authorize`, for hooks that skip it. */
   readonly #resolved = new WeakMap<RequestState, Context>();
-  /** Gateways that share a server each hear of a connection. */
+  /** The context of each connection. All gateways that share a server are told of it. */
   readonly #connecting = new WeakMap<Client, MaybePromise<Context>>();
   readonly #hooked = new WeakSet<object>();
 
@@ -111,7 +113,7 @@ export class SocketTransportAdapter {
       this.handshakes.of(client, upgrade).onTenant = (snapshot) =>
         closeWithTenant(client, snapshot);
       this.#connecting.set(client, (authorized = this.#authorizeHook(client, connect)));
-      // A turn later, when every gateway has bound its handlers.
+      // Messages wait one tick longer, until every gateway has bound its handlers.
       if (authorized instanceof Promise) holdMessages(client, authorized.then());
     }
     const waited = authorized instanceof Promise;
@@ -129,7 +131,10 @@ export class SocketTransportAdapter {
     );
   }
 
-  /** Nest runs no guard or interceptor before a connection hook, which may well send data. */
+  /**
+   * Authorizes a connection hook. Nest runs no guard or interceptor before one, and it may send
+   * data.
+   */
   #authorizeHook(client: Client, hook: Callback): MaybePromise<Context> {
     const handshake = this.handshakes.of(client);
     const resolution = handshake.newResolution();
@@ -144,7 +149,10 @@ export class SocketTransportAdapter {
     );
   }
 
-  /** A hook that signs the user in asks for the claimed tenant, as a log-in route does. */
+  /**
+   * Gives a hook with `{ authorize: false }` the tenant that its socket names, as a log-in route
+   * gets.
+   */
   #hookGateway(gateway: object): void {
     if (this.#hooked.has(gateway)) return;
     this.#hooked.add(gateway);

@@ -1,3 +1,6 @@
+// The point at which a request's tenant is accepted or refused. No handler runs with a tenant that
+// has not been authorized, unless its decorator says `{ authorize: false }`.
+
 import {
   type CallHandler,
   type ExecutionContext,
@@ -25,7 +28,10 @@ const AUTHORIZED = Symbol('tenancy.admitted');
 
 type AuthorizedCall = ExecutionContext & { [AUTHORIZED]?: RequestState };
 
-/** The app's ClsInterceptor would otherwise go on with a store that lacks this route. */
+/**
+ * Hands the CLS store to the app's ClsInterceptor, which would go on with one that lacks the
+ * context.
+ */
 function shareStore(
   executionContext: ExecutionContext,
   handled: Observable<unknown>,
@@ -56,20 +62,21 @@ export class TenancyInterceptor implements NestInterceptor {
   /** @internal */
   constructor(private readonly authorizer: TenantAuthorizer) {}
 
+  /** Throws if the tenant is refused, and else calls the handler in its context. */
   intercept(
-    executionContext: ExecutionContext,
+    context: ExecutionContext,
     next: CallHandler<unknown>,
   ): Observable<unknown> | Promise<Observable<unknown>> {
-    const call: AuthorizedCall = executionContext;
+    const call: AuthorizedCall = context;
     // The app has bound this interceptor a second time.
     if (call[AUTHORIZED] && call[AUTHORIZED] === currentContext()?.requestState)
       return next.handle();
-    const { decoratorOptions, caller } = this.#resolve(executionContext);
-    return andThen(this.#authorize(executionContext, decoratorOptions), (authorized) =>
+    const { decoratorOptions, caller } = this.#resolve(context);
+    return andThen(this.#authorize(context, decoratorOptions), (authorized) =>
       runInContext(deriveContext(authorized, decoratorOptions, caller), () => {
         call[AUTHORIZED] = authorized.requestState;
         this.authorizer.onAuthorized?.(authorized);
-        return shareStore(executionContext, next.handle());
+        return shareStore(context, next.handle());
       }),
     );
   }
@@ -81,12 +88,13 @@ export class TenancyInterceptor implements NestInterceptor {
     const incoming = this.authorizer.transportAdapters.get(executionContext.getType())?.(
       executionContext,
     );
-    // The context that a socket or consumer happens to carry is never the message's.
+    // A call of an unknown type has no tenant. It must not inherit its socket's or consumer's
+    // context.
     if (!incoming) return newContext();
     const { resolution, user } = incoming;
     const authorize = tenant?.authorize !== false;
     return andThen(this.authorizer.resolveAfterGuards(incoming), (context) => {
-      // The refusal stays in the route, for when the handler touches tenant data after all.
+      // The refusal stays in the context, and is thrown if the handler uses tenant data after all.
       const optsOut = !authorize && tenant?.optional && context.refusal instanceof TenancyError;
       if (context.refusal && !optsOut) throw context.refusal;
       if (!authorize) return context;
@@ -103,7 +111,8 @@ export class TenancyInterceptor implements NestInterceptor {
     let resolved = ofClass.get(handler);
     if (!resolved) {
       const prototype = type.prototype as object;
-      // By identity, since another decorator's wrapper may have a name of its own.
+      // The method is found by identity, since another decorator's wrapper may have a name of its
+      // own.
       const key = [...methodsOf(prototype)].find(([, method]) => method === handler)?.[0];
       resolved = resolveMethod(prototype, key ?? handler.name);
       this.#handlers.set(type, ofClass.set(handler, resolved));

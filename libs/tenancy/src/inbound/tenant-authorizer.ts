@@ -1,3 +1,7 @@
+// Turns the tenant id in a request, message or job into a context, in three steps: the resolvers
+// read it, the registry looks it up, and `authorize` accepts it. Every transport uses these steps.
+// A tenant is trusted only after the last, or with another service's signature.
+
 import type { ExecutionContext } from '@nestjs/common';
 import {
   type CarriedHeaders,
@@ -22,23 +26,34 @@ import {
 } from './resolvers';
 import { type IncomingCall, TenantResolution, type TransportAdapter } from './tenant-resolution';
 
+/** The second argument of `authorize`. */
 export interface AuthorizeContext<User = unknown> {
   /** What a guard put on the request or socket. */
   readonly user: User | undefined;
+  /** Nest's context of the call, with its request, message or job. */
   readonly executionContext: ExecutionContext;
 }
 
-/** Admits only on `true`. */
+/**
+ * Decides whether the caller may act for a tenant. Anything but `true` refuses it.
+ *
+ * @example
+ * ```ts
+ * const authorize: Authorize<User> = (tenant, { user }) => user?.tenantIds.includes(tenant.id);
+ * ```
+ */
 export type Authorize<User = unknown> = (
   tenant: Tenant,
   context: AuthorizeContext<User>,
 ) => boolean | undefined | Promise<boolean | undefined>;
 
-/** Turns what a client claims into a route: resolve, look up, authorize. */
+/**
+ * Most methods never throw: they put a refusal in the context, for the interceptor to throw later.
+ */
 export class TenantAuthorizer {
   /** By the type of execution context. A handler of any other type has no tenant. */
   readonly transportAdapters = new Map<string, TransportAdapter>();
-  /** Hears of each handler's and job's route, in that route. */
+  /** Called with each handler's and job's context, inside that context. */
   onAuthorized: ((context: Context) => void) | undefined;
   /** Whether a guard can change what the resolvers find. */
   readonly readsUser: boolean;
@@ -52,7 +67,7 @@ export class TenantAuthorizer {
     this.readsUser = resolvers.some(({ stage = 'user' }) => stage === 'user');
   }
 
-  /** Starts a unit of work from the headers that every transport carries. It never fails. */
+  /** Starts a resolution from the headers that every transport carries. */
   open(headers: CarriedHeaders, receiver: Receiver, request?: unknown): TenantResolution {
     const resolution = new TenantResolution(new RequestState(request));
     resolution.context.requestState.authorizer = this;
@@ -73,7 +88,7 @@ export class TenantAuthorizer {
     return resolution;
   }
 
-  /** For a message or job, whose headers alone name the tenant. It never fails. */
+  /** Resolves the tenant of a message or job, which only its headers name. */
   receive(
     headers: CarriedHeaders,
     receiver: Omit<Receiver, 'kind'>,
@@ -87,8 +102,8 @@ export class TenantAuthorizer {
   }
 
   /**
-   * Runs the resolvers that can run by now. It never fails: a refusal waits in the route, so that
-   * the guards answer first and Nest's exception filters see it.
+   * Runs the resolvers that can run at this stage, and looks the tenant up. A refusal is kept for
+   * later, so that the guards answer first and Nest's exception filters see it.
    */
   resolveAt(
     resolution: TenantResolution,
@@ -98,12 +113,12 @@ export class TenantAuthorizer {
     return settle(resolution, () => this.#runResolvers(resolution, request, stage, 0));
   }
 
-  /** After the guards, when every resolver can run. It never fails. */
+  /** Runs the remaining resolvers. After the guards, all of them can run. */
   resolveAfterGuards({ resolution, request }: IncomingCall): MaybePromise<Context> {
     return request ? this.resolveAt(resolution, request, 'user') : resolution.context;
   }
 
-  /** Throws unless the route has no tenant, or one that this user may act for. */
+  /** Asks `authorize`, and returns the trusted context. Throws `TENANT_FORBIDDEN` if it says no. */
   authorizeTenant(
     context: Context,
     user: unknown,
@@ -123,7 +138,7 @@ export class TenantAuthorizer {
     });
   }
 
-  /** For code that no guard or interceptor precedes. It never fails: a refusal waits in the route. */
+  /** All three steps at once, for code that no guard or interceptor precedes. */
   resolveAndAuthorize(
     resolution: TenantResolution,
     request: TenantRequest,
@@ -157,7 +172,8 @@ export class TenantAuthorizer {
     const answer = reads ? reads.during(() => resolver(request)) : resolver(request);
     return andThen<TenantClaim, Context>(answer, (named) => {
       const found = note(resolution, named);
-      // Parameters and user can still change: Express may pass a request on to another route.
+      // Only a resolver that reads the bare request is done. Express may pass a request on to
+      // another route, with other parameters and another user.
       if (resolver.stage ? resolver.stage === 'request' : found)
         resolution.finishedResolvers.add(resolver);
       return next();
@@ -186,7 +202,9 @@ export class TenantAuthorizer {
   }
 }
 
-/** Returns whether a tenant was named. */
+/**
+ * Records the ids that a resolver found, and throws if they differ. Returns whether it found one.
+ */
 function note(resolution: TenantResolution, named: TenantClaim): boolean {
   let found = false;
   for (const id of Array.isArray(named) ? (named as unknown[]) : [named]) {

@@ -1,3 +1,5 @@
+// What transport adapters and `TenantAuthorizer` share: the state of finding one request's tenant.
+
 import type { ArgumentsHost } from '@nestjs/common';
 import { type Context, newContext } from '../context/context';
 import type { RequestState } from '../context/request-state';
@@ -8,26 +10,30 @@ import type { HeaderReads } from './vary';
 
 /** What is known so far about the tenant of one request or message. */
 export class TenantResolution {
+  /** The context so far: with no tenant, with one, or with a refusal. */
   context: Context;
+  /** The key of the tenant that has been named. */
   key: string | undefined;
   /** Another service has signed for `key`, so `authorize` is not asked. */
   signed = false;
-  /** Resolvers that have had their say. */
+  /** The resolvers that need not run again. */
   readonly finishedResolvers = new Set<TenantResolver>();
   /** What the headers show of the creation of the tenant that they name. */
   provenance: { key: string; of: Provenance } | undefined;
-  /** The route with the tenant of the user so far, which a later guard may still replace. */
+  /** The context with the tenant of the user so far. A later guard may still replace the user. */
   ofUser: Context | undefined;
   /** Over HTTP: the headers that the app's own code read to find the tenant. */
   headerReads: HeaderReads | undefined;
-  /** On a socket: hears of the tenant that was found, and may refuse it. */
+  /** On a socket: called with the tenant that was found, and may throw to refuse it. */
   onTenant: ((snapshot: TenantSnapshot) => void) | undefined;
 
   constructor(requestState: RequestState) {
     this.context = newContext(requestState);
   }
 
-  /** A copy for one of the handlers that a request or socket calls, each authorized by itself. */
+  /**
+   * A copy for one of the handlers that a request or socket calls. Each is authorized by itself.
+   */
   fork(requestState = this.context.requestState): TenantResolution {
     const copy = new TenantResolution(requestState);
     copy.key = this.key;
@@ -50,5 +56,5 @@ export interface IncomingCall {
   readonly user: unknown;
 }
 
-/** Finds the arrival of one type of execution context. */
+/** Gives the incoming call behind one type of Nest's execution context, such as `http` or `ws`. */
 export type TransportAdapter = (host: ArgumentsHost) => IncomingCall | undefined;

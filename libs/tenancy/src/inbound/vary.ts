@@ -3,7 +3,7 @@
 import type { IncomingHttpHeaders } from 'node:http';
 
 const HEADER_NAME = /^[a-z0-9_-]{1,64}$/;
-/** A cache keys by the host anyway, and the others are an object's members. */
+/** Names that are left out. A cache keys by the host anyway, and the others are no headers. */
 const NOT_VARIED = new Set(['host', 'then', 'constructor']);
 
 /** Records which of a request's headers the app's own resolvers and guards read. */
@@ -14,7 +14,9 @@ export class HeaderReads {
 
   constructor(private readonly request: { headers: IncomingHttpHeaders }) {}
 
-  /** The request keeps its identity; only its `headers` are a recording view while `work` runs. */
+  /**
+   * Records the headers that `work` reads. Only `request.headers` is replaced, and only meanwhile.
+   */
   during<T>(work: () => T): T {
     if (this.#readers++ === 0) this.#start();
     let result: T | undefined;

@@ -1,3 +1,6 @@
+// Checks the module's options at boot, and tenants' records when they are given. All problems are
+// reported at once, each with its path.
+
 import { IsBoolean, IsObject, IsOptional, Matches } from 'class-validator';
 import { settingsProblems } from '../context/tenant-settings';
 import { sourceProblems } from '../placement/source-options';
@@ -65,7 +68,7 @@ class OptionsSchema {
 
 /**
  * What is wrong with a tenant's record in this app.
- * @param optionsOf A source's options, if this app has it.
+ * @param optionsOf Gives a data source's options, if this app has it.
  */
 export function recordProblems(
   options: TenancyOptions<never>,

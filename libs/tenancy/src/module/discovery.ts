@@ -1,3 +1,5 @@
+// Reads the app's classes, instances and entities out of Nest's module container.
+
 import type { ModulesContainer } from '@nestjs/core';
 import { getDataSourceToken, TypeOrmModule } from '@nestjs/typeorm';
 import { declaredOptions, describeMethod, lineageOf } from '../context/decorator-options';
@@ -25,8 +27,8 @@ export function instancesOf(modules: ModulesContainer): object[] {
 }
 
 /**
- * Wraps the methods that a subclass adds to a decorated parent, and has each source that a decorator
- * names checked.
+ * Wraps the methods that a subclass adds to a decorated parent, and has each data source that a
+ * decorator names checked.
  */
 export function prepareClass(
   prototype: object,

@@ -25,7 +25,7 @@ function onAssignment(target: object, key: string, onSet: (value: unknown) => vo
   });
 }
 
-/** Listeners may hear of one object several times. */
+/** A listener may be called with one object several times. */
 export class ProviderWatcher {
   readonly #made = new Set<object>();
   readonly #ofInstances: Listener[] = [];
@@ -52,7 +52,7 @@ export class ProviderWatcher {
     this.#made.forEach((instance) => this.#announceHeld(instance, [listener]));
   }
 
-  /** For the fields that were set after their object was made. */
+  /** Looks through all fields again, for those that were set after their object was made. */
   rescan(): void {
     this.#made.forEach((instance) => this.#announceHeld(instance, this.#ofHeld));
   }
@@ -70,7 +70,10 @@ export class ProviderWatcher {
     }
   }
 
-  /** A proxy may stand for something of a request, and throw outside one. */
+  /**
+   * Calls the listeners with an object and its fields. Proxies are skipped: they may need a
+   * request.
+   */
   #announceHeld(instance: object, listeners: Listener[]): void {
     if (types.isProxy(instance) || listeners.length === 0) return;
     const fields = Object.values(Object.getOwnPropertyDescriptors(instance));

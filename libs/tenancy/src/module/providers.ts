@@ -1,3 +1,5 @@
+// The providers of `TenancyModule`. Each hands out one part of the app's single `Runtime`.
+
 import type { InjectionToken, Provider } from '@nestjs/common';
 import { ModuleRef, ModulesContainer } from '@nestjs/core';
 import { getDataSourceToken, getEntityManagerToken } from '@nestjs/typeorm';
@@ -26,7 +28,9 @@ function part(provide: InjectionToken, pick: (runtime: Runtime) => unknown): Pro
   return { provide, useFactory: pick, inject: [Runtime] };
 }
 
-/** Under the tokens of @nestjs/typeorm, so that its `forFeature` and `@Inject...` work unchanged. */
+/**
+ * A data source's providers, under the tokens of `@nestjs/typeorm`, so that its decorators work.
+ */
 function sourceProviders(name: string): Provider[] {
   const injected = ({ sources }: Runtime) =>
     name === DEFAULT_SOURCE && !sources.has(name) ? null : sources.injected(name);

@@ -1,3 +1,6 @@
+// Builds every part of the library for one app, boots them in order, and closes them. All state
+// hangs off this object, so two apps in one process share none.
+
 import { Logger } from '@nestjs/common';
 import type { ModuleRef, ModulesContainer } from '@nestjs/core';
 import { TenantCarrier } from '../context/carrier';
@@ -27,7 +30,6 @@ import { classesOf, featureEntities, instancesOf, prepareClass } from './discove
 import { ProviderWatcher } from './provider-watcher';
 import type { TenancyOptions } from './tenancy-options';
 
-/** All that one app's module owns, wired together. */
 export class Runtime {
   readonly registry: TenantRegistry;
   readonly sources: DataSourceRegistry;
@@ -90,6 +92,7 @@ export class Runtime {
     this.http = new HttpTransportAdapter(this.authorizer, { ...options, resolvers }, service);
   }
 
+  /** Boots the data sources and the tenant store. It runs before any repository is injected. */
   async open(): Promise<this> {
     try {
       await outsideContext(() => this.#boot());
@@ -107,7 +110,7 @@ export class Runtime {
     }
   }
 
-  /** Once every provider exists. */
+  /** Finishes the boot, once every provider exists. */
   start(): void {
     this.instances.rescan();
     for (const instance of instancesOf(this.modules))
@@ -127,7 +130,7 @@ export class Runtime {
 
   async #boot(): Promise<void> {
     const { sources, provisioner, registry } = this;
-    // The default first, since the others may take its entities.
+    // The default data source is built first, since the others may take its entities.
     const given = Object.entries(this.options.dataSources ?? {}).sort(
       ([a], [b]) => Number(b === DEFAULT_SOURCE) - Number(a === DEFAULT_SOURCE),
     );
@@ -139,7 +142,7 @@ export class Runtime {
     if (this.options.resolvers && sources.has(DEFAULT_SOURCE) && isolated.length === 0) {
       new Logger('Tenancy').warn('No data source has an isolation, so all tenants share all data.');
     }
-    // The store may live in a shared source, and the others need its tenants.
+    // Shared data sources boot first, since the tenant store may live in one.
     for (const source of sources.all()) if (!source.isolated) await provisioner.boot(source);
     await registry.store.open?.({
       changed: (id) => registry.changed(id),

@@ -1,3 +1,5 @@
+// The options of `TenancyModule`. check-options.ts checks them, and docs/reference.md lists them.
+
 import type {
   InjectionToken,
   ModuleMetadata,
@@ -17,28 +19,36 @@ import type { TenantStore } from '../tenants/tenant-store';
 
 /** What `authorize` takes a user to be, unless it names a type of its own. */
 export interface TenancyUser {
+  /** The ids of the tenants that the user belongs to. */
   readonly tenantIds: string[];
+  /** Whatever else the app's guard has put on the user. */
   readonly [claim: string]: unknown;
 }
 
+/** The options of `TenancyModule.forRoot()`. Times are in milliseconds. */
 export interface TenancyOptions<User = TenancyUser> {
   /** How a request names its tenant. Those that find one must agree. */
   resolvers?: readonly (TenantResolver | AnnotatedResolver)[];
-  /** Required with `resolvers`. `'none'` states that something else has checked membership. */
+  /**
+   * Decides whether a caller may act for a tenant. It is required with `resolvers`; `'none'` states
+   * that something else has checked.
+   */
   authorize?: Authorize<User> | 'none';
   /** Signs the tenant on its way to other services, and takes a signed one as authorized. */
   signing?: SigningOptions;
+  /** The tenants: a list, or a store such as `tenantTable()`. Default: the app has none. */
   tenants?: readonly TenantRecord[] | TenantStore;
+  /** How long, and how many, tenants from the store are kept in memory. */
   tenantCache?: TenantCacheOptions;
-  /** By name; `default` is the one that plain `@InjectRepository()` uses. */
+  /** The data sources, by name. `default` is the one that plain `@InjectRepository()` uses. */
   dataSources?: Record<string, TenancyDataSourceOptions>;
-  /** Sends an unknown source's name to `default`, with a warning. Default: false. */
+  /** Uses `default`, with a warning, for an unknown data source name. Default: false. */
   lenient?: boolean;
-  /** Connections per server, over all tenants and sources. Default: 80, or `poolSize` if more. */
+  /** Connections to each server, over all pools. Default: 80, or `poolSize` if that is more. */
   connectionBudget?: number;
   /** Also carries the consistency token in a cookie of this name. Default: the header only. */
   consistencyCookie?: string;
-  /** How many places are migrated at a time. Default: 4. */
+  /** How many placements are migrated at a time. Default: 4. */
   provisioningConcurrency?: number;
   /** How long running work may go on at shutdown. Default: 10,000. */
   shutdownTimeoutMs?: number;
@@ -52,20 +62,29 @@ export interface TenancyOptions<User = TenancyUser> {
   settings?: SettingsClass;
 }
 
+/** The class that `useClass` or `useExisting` names. */
 export interface TenancyOptionsFactory {
+  /** Gives the options. It is called once, at boot. */
   createTenancyOptions(): TenancyOptions<never> | Promise<TenancyOptions<never>>;
 }
 
+/** The options of `TenancyModule.forRootAsync()`. Give one of the three `use` options. */
 export interface TenancyAsyncOptions<User = TenancyUser> extends Pick<ModuleMetadata, 'imports'> {
+  /** The providers that `useFactory` is given. */
   inject?: (InjectionToken | OptionalFactoryDependency)[];
+  /** A function that gives the options. */
   useFactory?: (...injected: never[]) => TenancyOptions<User> | Promise<TenancyOptions<User>>;
+  /** A class that gives the options, which the module instantiates. */
   useClass?: Type<TenancyOptionsFactory>;
+  /** A provider that gives the options, from one of `imports`. */
   useExisting?: Type<TenancyOptionsFactory>;
-  /** The sources that are injected by name. Nest must know them before the factory runs. */
+  /** The data sources that are injected by name. Nest must know them before the factory runs. */
   dataSourceNames?: readonly string[];
 }
 
 export const TENANCY_OPTIONS = Symbol('TenancyOptions');
 
-/** Provided by an operator's tool, to boot with no provisioning and no check of the databases. */
+/**
+ * Provided by the `tenancy` command, to boot with no provisioning and no check of the databases.
+ */
 export const MANUAL_BOOT = Symbol('TenancyManualBoot');

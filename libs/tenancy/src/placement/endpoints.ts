@@ -1,3 +1,6 @@
+// Turns one data source's options and URLs into endpoints. Two endpoints have the same key, and so
+// share a pool, only if their data source, role, server, database and login are the same.
+
 import { randomUUID } from 'node:crypto';
 import { defined } from '../defined';
 import { parseUrl } from '../engines/connection-url';
@@ -27,11 +30,13 @@ function pick(source: object, keys: readonly string[]): ConnectionOptions {
   return defined(Object.fromEntries(Object.entries(source).filter(([key]) => keys.includes(key))));
 }
 
-/** Turns one source's URLs into endpoints. */
 export class Endpoints {
-  /** Keeps this source's pools apart from another's, and from those of a removed namesake. */
+  /**
+   * Starts each key. It parts this data source's pools from others', also from an earlier
+   * namesake's.
+   */
   readonly prefix = randomUUID().slice(0, 8);
-  /** How the source itself connects. */
+  /** The server, database and login of the data source itself. */
   readonly own: ConnectionOptions;
   readonly #driverOptions: ConnectionOptions;
 
@@ -40,7 +45,7 @@ export class Endpoints {
     private readonly engine: Engine,
     path: string,
   ) {
-    // The drivers let `extra` override the address, which would send every tenant to one database.
+    // The address is taken out of `extra`. There it would override each tenant's database.
     const { user, ...extra } = (options.extra ?? {}) as ConnectionOptions;
     this.#driverOptions = {
       ...omit(options as object, [...ROUTING_OPTIONS, ...ORM_OPTIONS, ...ADDRESS]),
@@ -57,7 +62,9 @@ export class Endpoints {
     return parseUrl(String(this.options.type), url, path);
   }
 
-  /** A replica's or an admin's URL: what it leaves unsaid is as on the primary, but the address. */
+  /**
+   * Parses a replica's or an admin's URL. What it leaves out, but for the server, is the primary's.
+   */
   inheritFrom(primary: ConnectionOptions, url: string, path: string): ConnectionOptions {
     const stated = this.parse(url, path);
     const notInherited = ['host', 'port', 'socketPath', ...(stated.username ? ['password'] : [])];

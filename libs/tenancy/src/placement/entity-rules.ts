@@ -1,8 +1,11 @@
+// The checks that refuse entities which an isolation cannot keep apart by tenant. They run at boot
+// and for each tenant's placement, before any statement. Each problem names the entity and the fix.
+
 import type { Engine } from '../engines/engine';
 import { type EntityLayout, fitsColumn } from '../engines/entity-layout';
 import type { ResolvedPlacement } from './placements';
 
-/** What keeps a source's entities from working under any isolation. */
+/** Why a data source's entities cannot work under any isolation. */
 export function entityProblems(layout: EntityLayout, engine: Engine): string[] {
   const { entityMetadatas } = layout.dataSource;
   const namingDatabase = entityMetadatas.filter(
@@ -38,7 +41,7 @@ export function entityProblems(layout: EntityLayout, engine: Engine): string[] {
   ];
 }
 
-/** What keeps them from working in one place. */
+/** Why they cannot work in one placement. */
 export function placementProblems(
   layout: EntityLayout,
   placement: ResolvedPlacement,

@@ -1,28 +1,30 @@
+// Records which tenant has which database or schema, over all data sources. A placement has one
+// owner, so two records that name the same tables are refused before either could read the other's.
+
 import { TenancyError } from '../errors';
 import type { ResolvedPlacement } from './placements';
 
-/** Stands for the tables of row tenants and shared entities, which no one tenant owns. */
+/** The owner of the tables of row tenants and shared entities. */
 const EVERYONE = '';
 
 interface Ownership {
   readonly tenantKey: string;
   readonly source: string;
   readonly id: string;
-  /** The id of the database that the place is in. */
+  /** The id of the database that the placement is in. */
   readonly database: string;
-  /** Dropping a tenant's database would take along any schema in it, so it has it whole. */
+  /** The tenant owns the whole database. Dropping it would take along any other tenant's schema. */
   readonly whole: boolean;
 }
 
-/** Who has which database or schema, over all sources: a place has one tenant. */
 export class PlacementOwners {
   readonly #byOwner = new Map<string, Ownership[]>();
-  /** By the id of a place, or of a database that is claimed whole. */
+  /** The owner, by the id of a placement or of a database that is owned whole. */
   readonly #owners = new Map<string, string>();
-  /** By the id of a database: all who have a place in it. */
+  /** By the id of a database: all owners of a placement in it. */
   readonly #residents = new Map<string, Set<string>>();
 
-  /** Like `claim`, but leaves no trace. */
+  /** Throws `TENANT_EXISTS` if the placement is another tenant's. It records nothing. */
   check(source: string, key: string, placement: ResolvedPlacement): void {
     const { tenantKey, id, database, whole } = ownershipOf(source, key, placement);
     const residents = this.#residents.get(database) ?? new Set();
@@ -36,17 +38,19 @@ export class PlacementOwners {
     );
   }
 
+  /** Checks a placement, and records it in place of the tenant's last one in this data source. */
   assign(source: string, key: string, placement: ResolvedPlacement): void {
     this.check(source, key, placement);
     this.release(key, source);
     this.#add(ownershipOf(source, key, placement));
   }
 
-  /** Keeps tenants' own databases and schemas out of a place, for good. */
+  /** Keeps schema and database tenants out of a placement, for good. */
   reserve(id: string): void {
     this.#owners.set(id, EVERYONE);
   }
 
+  /** Frees a tenant's placement in one data source, or in all. */
   release(key: string, source?: string): void {
     const owned = this.#byOwner.get(key) ?? [];
     this.#byOwner.delete(key);

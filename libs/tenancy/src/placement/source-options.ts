@@ -1,3 +1,5 @@
+// The options of a data source, and their check at boot. TypeORM's own options pass unchecked.
+
 import { ArrayMaxSize, IsArray, IsBoolean, IsIn, IsOptional, IsString } from 'class-validator';
 import { distance } from 'fastest-levenshtein';
 import type { DataSourceOptions } from 'typeorm';
@@ -16,21 +18,28 @@ import {
   Rule,
 } from '../tenants/validation';
 
+/** The options that this library adds to TypeORM's. Times are in milliseconds. */
 export interface RoutingOptions {
   /** A native or JDBC URL. */
   url?: string;
-  /** How tenants are kept apart. Absent: all share the source, and it needs no tenant. */
+  /**
+   * How tenants are kept apart. Default: they are not; all share the data source, with or without a
+   * tenant.
+   */
   isolation?: Isolation;
-  /** The role that runs DDL. Default: that of `url`. */
+  /** The URL of the role that runs DDL. Default: `url`. */
   adminUrl?: string;
-  /** A role that may read all row tenants, for `TenantDataSources.acrossTenants`. Default: off. */
+  /** The URL of a role that may read all row tenants, for `acrossTenants()`. Default: off. */
   reportingUrl?: string;
   /** Migrations of `@SharedEntity()` tables: run once, before the tenants' own. */
   sharedMigrations?: DataSourceOptions['migrations'];
   /** Adds the entities of `TypeOrmModule.forFeature()`. Default: false. */
   autoLoadEntities?: boolean;
+  /** Up to 16 replicas, which serve `@ReadOnly()` methods. Default: none. */
   replicas?: ReplicaOptions[];
-  /** Default: `weighted`, which is round-robin while all weights are equal. */
+  /**
+   * How a replica is chosen. Default: `weighted`, which is round-robin while all weights are equal.
+   */
   replicaStrategy?: ReplicaStrategy;
   /** How far behind, in ms, a replica may be and still serve. Default: 30,000. */
   maxLag?: number;
@@ -44,10 +53,23 @@ export interface RoutingOptions {
   statementTimeoutMs?: number;
   /** PostgreSQL: how many SELECTs each connection keeps prepared. Default: 0. */
   preparedStatements?: number;
+  /** Limits and time-outs of the data source's pools. Their size is `poolSize`. */
   pool?: PoolOptions;
 }
 
-/** TypeORM's own options, and this library's. */
+/**
+ * The options of one data source: TypeORM's own, and this library's.
+ *
+ * @example
+ * ```ts
+ * const orders: TenancyDataSourceOptions = {
+ *   type: 'postgres',
+ *   url: 'postgres://app@primary/shop',
+ *   replicas: [{ url: 'postgres://app@replica/shop' }],
+ *   isolation: 'schema',
+ * };
+ * ```
+ */
 export type TenancyDataSourceOptions = Partial<DataSourceOptions> & RoutingOptions;
 
 const SQL_DRIVERS = [
@@ -140,7 +162,9 @@ export const ROUTING_OPTIONS: readonly (keyof RoutingOptions)[] = [
   'pool',
 ];
 
-/** TypeORM's options pass unchecked, but a mistyped `isolation` would make the source a shared one. */
+/**
+ * Keys that look like a misspelt option. A misspelt `isolation` would make all tenants share data.
+ */
 function nearMisses(options: object, path: string): string[] {
   return Object.keys(options).flatMap((key) => {
     const isNear = (name: string) =>

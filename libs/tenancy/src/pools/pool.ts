@@ -1,3 +1,7 @@
+// A pool: one endpoint's connections. `acquireLease` takes one, and a lease gives it back. A
+// connection is pooled again only after it has been cleaned; one in doubt is closed. Waiting
+// tenants are served round-robin, so that one tenant's queue does not delay the others.
+
 import { Logger } from '@nestjs/common';
 import { outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
@@ -7,6 +11,7 @@ import type { Engine } from '../engines/engine';
 import { describeError, TenancyError } from '../errors';
 import { EVICTION_DELAY_MS, type ServerConnections } from './server-connections';
 
+/** A data source's `pool` option. Times are in milliseconds. */
 export interface PoolOptions {
   /** Connections that the idle time-out leaves open. The budget may still take them. Default: 0. */
   min?: number;
@@ -24,6 +29,7 @@ export interface PoolOptions {
   validateAfterMs?: number;
 }
 
+/** What a pool is for. `monitor` checks replicas and health; `admin` runs DDL. */
 export type PoolRole = 'primary' | 'replica' | 'monitor' | 'admin' | 'reporting';
 
 export interface PoolSettings extends Required<Omit<PoolOptions, 'maxPerTenant'>> {
@@ -38,9 +44,10 @@ export interface PooledConnection {
   readonly connection: Connection;
   readonly pool: Pool;
   readonly openedAt: number;
+  /** The search paths that it has served, for `maxSchemas`. */
   readonly schemas: Set<string>;
   idleSince: number;
-  /** The tenant that holds it. */
+  /** The tenant that is using it, or that used it last. */
   tenantKey: string;
 }
 
@@ -51,7 +58,9 @@ interface Waiter {
   reject(error: Error): void;
 }
 
-/** The rest stays free for others while one tenant's slow statements pile up. */
+/**
+ * How much of a shared pool one tenant may hold. The rest stays free while its statements pile up.
+ */
 const TENANT_SHARE = 4 / 5;
 const MAX_WAITERS_PER_TENANT = 50_000;
 const HOUSEKEEPING_TIMEOUT_MS = 5_000;
@@ -66,7 +75,6 @@ function succeeds(work: Promise<unknown>): Promise<boolean> {
   return withDeadline(outcome, HOUSEKEEPING_TIMEOUT_MS, () => false);
 }
 
-/** The connections to one database as one role. Tenants that wait for one take turns. */
 export class Pool {
   /** Connections that are open or opening. */
   size = 0;
@@ -75,11 +83,11 @@ export class Pool {
   retired = false;
   lastUsed = Date.now();
 
-  /** Most recently used last, so that a surplus ages out. */
+  /** The most recently used is last and is taken first, so that spare connections time out. */
   readonly #idle: PooledConnection[] = [];
   readonly #all = new Set<PooledConnection>();
   readonly #held = new Map<string, number>();
-  /** By tenant, in the order of their turns. */
+  /** Each tenant's waiters. The first tenant is served next, and then goes to the end. */
   readonly #queues = new Map<string, Set<Waiter>>();
   readonly #maxPerTenant: number;
   #failing = false;
@@ -98,12 +106,14 @@ export class Pool {
     return this.#idle.length;
   }
 
+  /** Gives a connection, at once if one is idle. `tenantKey` is empty for work with no tenant. */
   acquire(tenantKey: string): PooledConnection | Promise<PooledConnection> {
     const pooled =
       this.server.waiting.size === 0 ? this.#grant(tenantKey, this.size === 0) : undefined;
     return pooled ?? this.#wait(tenantKey);
   }
 
+  /** Takes a connection back. It is cleaned, if it needs that, before anyone else gets it. */
   release(pooled: PooledConnection, { discard = false }: { discard?: boolean } = {}): void {
     const { connection, tenantKey } = pooled;
     const cleaning = discard || !connection.usable ? undefined : connection.clean();
@@ -131,7 +141,7 @@ export class Pool {
     return false;
   }
 
-  /** Closes a connection and leaves its slot in the budget to the caller. */
+  /** Closes a connection. Its room in the budget passes to the caller, who must use or free it. */
   async evict(pooled: PooledConnection): Promise<void> {
     this.#all.delete(pooled);
     if (this.server.idle.delete(pooled)) this.#idle.splice(this.#idle.indexOf(pooled), 1);
@@ -152,7 +162,7 @@ export class Pool {
     await Promise.all([...this.#idle].map((pooled) => this.#close(pooled)));
   }
 
-  /** Cuts off running work too. */
+  /** Closes every connection, also those in use, and rejects every waiter. */
   async closeAll(reason: Error): Promise<void> {
     for (const [tenantKey, queue] of this.#queues) {
       for (const waiter of queue) {
@@ -204,7 +214,7 @@ export class Pool {
       const onLost = (): void => {
         if (pooled && this.server.idle.has(pooled)) void this.#close(pooled);
       };
-      // A socket keeps the context that opened it, and would run listeners as that tenant.
+      // The socket is opened with no context, or its listeners would all run as this tenant.
       const connection = await outsideContext(() =>
         this.settings.engine.connect(this.endpoint, onLost),
       );

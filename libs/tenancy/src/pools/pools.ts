@@ -1,3 +1,6 @@
+// All pools of one app, and each server's connection budget. A pool exists from its first use until
+// it has been empty for a while, so idle tenants cost nothing.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { outsideContext } from '../context/context';
 import type { Endpoint } from '../engines/endpoint';
@@ -5,29 +8,41 @@ import { TenancyError } from '../errors';
 import { Pool, type PoolRole, type PoolSettings } from './pool';
 import { ServerConnections } from './server-connections';
 
+/** One pool, at one moment. */
 export interface PoolStats {
+  /** The data source's name. */
   source: string;
+  /** What the pool is for. */
   role: PoolRole;
+  /** `host:port` */
   server: string;
+  /** Absent where each lease chooses its database, as on MySQL. */
   database: string | undefined;
+  /** The most connections that it may have. */
   max: number;
+  /** Connections that are open or opening. */
   open: number;
+  /** Open connections that are not in use. */
   idle: number;
+  /** Statements that wait for a connection. */
   waiting: number;
 }
 
+/** One server's connections, over all its pools. */
 export interface ServerStats {
+  /** `host:port` */
   server: string;
+  /** The most connections that this process opens to it. */
   budget: number;
+  /** Connections that are open, opening or closing. */
   open: number;
 }
 
-/** Below the 100 connections that a stock PostgreSQL takes. */
+/** The default stays below the 100 connections that a stock PostgreSQL accepts. */
 const DEFAULT_BUDGET = 80;
 const SWEEP_INTERVAL_MS = 1_000;
 const FORGET_EMPTY_AFTER_MS = 5_000;
 
-/** Every pool of one app. A pool exists from its first use until it has been empty for a while. */
 export class Pools {
   readonly #pools = new Map<string, Pool>();
   readonly #servers = new Map<string, ServerConnections>();
@@ -45,6 +60,7 @@ export class Pools {
     return pool;
   }
 
+  /** How many statements hold or wait for a connection to an endpoint. */
   busy(endpoint: Endpoint): number {
     const pool = this.#pools.get(endpoint.key);
     return pool ? pool.size - pool.idle + pool.waiting : 0;
@@ -54,6 +70,7 @@ export class Pools {
     await Promise.all([...this.#pools.values()].filter(matches).map((pool) => pool.closeIdle()));
   }
 
+  /** Closes these pools now, whatever is running on them. */
   async cutOff(matches: (pool: Pool) => boolean): Promise<void> {
     const pools = [...this.#pools.values()].filter(matches);
     await Promise.all(pools.map((pool) => pool.closeAll(shuttingDown())));

@@ -1,3 +1,7 @@
+// Checks one replica server in the background, for all tenants on it. Its lag is the time since the
+// primary was first seen at a position that the replica has not replayed, so an idle primary causes
+// no lag.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger } from '@nestjs/common';
 import { outsideContext } from '../context/context';
@@ -12,12 +16,13 @@ export interface MonitorSettings {
   engine: Engine;
   maxLag: number;
   intervalMs: number;
-  /** A pool apart from the app's, whose connections may all be hanging. */
+  /** A pool for the checks alone, since the app's connections may all be hanging. */
   probePool(endpoint: Endpoint): Pool;
   /** Cuts off reads on a server that has stopped answering, so that they move elsewhere. */
   abandon(server: string): void;
 }
 
+/** Only a `healthy` replica serves reads. `checking` lasts until its first check has ended. */
 export type ReplicaState = 'checking' | 'healthy' | 'lagging' | 'down';
 
 const PROBE_TIMEOUT_MS = 3_000;
@@ -27,14 +32,10 @@ const MAX_SAMPLES = 1_000;
 
 const logger = new Logger('Tenancy');
 
-/**
- * Watches one replica server for all tenants on it. Its lag is the time since the primary was first
- * seen at a position that the replica has still not reached, so an idle primary is no lag.
- */
 export class ReplicaMonitor {
   state: ReplicaState = 'checking';
   lagMs = 0;
-  /** The replica has at least this much. */
+  /** The last position that the replica was seen to have replayed. */
   position = '';
   stopped = false;
   /** Resolves when the first check has ended, or has taken too long to wait for. */
@@ -63,7 +64,7 @@ export class ReplicaMonitor {
   }
 
   markDown(error: unknown): void {
-    // What comes back may be a restored copy.
+    // The position is forgotten, since the server may come back as an older copy.
     this.position = '';
     this.#become('down', describeError(error));
   }
@@ -82,7 +83,8 @@ export class ReplicaMonitor {
         `it is more than ${this.settings.maxLag} ms behind`,
       );
     } catch (error) {
-      // One tenant's missing database says nothing about the server: the next reader starts anew.
+      // A missing database is one tenant's problem, not the server's. The next read starts a new
+      // monitor.
       if (this.settings.engine.refusedByServer?.(error)) this.stop();
       else if (!hasCode(error, 'POOL_EXHAUSTED')) {
         this.markDown(error);
@@ -96,14 +98,14 @@ export class ReplicaMonitor {
 
   async #measure(): Promise<void> {
     const isFirst = this.state === 'checking';
-    // With the primary out of reach, the replica is as good as it was.
+    // If the primary does not answer, the replica is judged by the positions seen so far.
     const written = await this.#ask('primary', (c) => c.position('primary')).catch(() => '');
     const seenAt = Date.now();
     if (written && written !== this.#samples.at(-1)?.position) {
       this.#samples.splice(MAX_SAMPLES - 1, 1, { position: written, seenAt });
     }
     await this.#dropReachedSamples();
-    // How long it was behind before is not known, so it gets a moment to catch up.
+    // At the first check there is no history, so the replica gets a moment to catch up.
     while (isFirst && this.#samples.length > 0 && Date.now() - seenAt < FIRST_CHECK_MS) {
       await sleep(20);
       await this.#dropReachedSamples();

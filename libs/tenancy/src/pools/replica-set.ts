@@ -1,3 +1,5 @@
+// The replica servers of one data source: which are healthy, and which serves the next read.
+
 import type { Endpoint } from '../engines/endpoint';
 import { TenancyError } from '../errors';
 import { type MonitorSettings, ReplicaMonitor, type ReplicaState } from './replica-monitor';
@@ -6,22 +8,37 @@ import { type MonitorSettings, ReplicaMonitor, type ReplicaState } from './repli
 export interface ReplicaCandidate {
   /** `host:port` */
   readonly server: string;
+  /** From its entry in `replicas`. */
   readonly weight: number;
   /** Statements that hold or wait for a connection to it. */
   readonly busy: number;
+  /** How far behind the primary it was at its last check. */
   readonly lagMs: number;
 }
 
+/**
+ * How a replica is chosen among the healthy ones. A function returns one of its candidates.
+ *
+ * @example
+ * ```ts
+ * const freshest: ReplicaStrategy = (all) => all.reduce((a, b) => (b.lagMs < a.lagMs ? b : a));
+ * ```
+ */
 export type ReplicaStrategy =
   | 'round-robin'
   | 'weighted'
   | 'least-busy'
   | ((candidates: readonly ReplicaCandidate[]) => ReplicaCandidate);
 
+/** One replica server, at its last check. */
 export interface ReplicaStats {
+  /** The data source's name. */
   source: string;
+  /** `host:port` */
   server: string;
+  /** Whether it serves reads. */
   state: ReplicaState;
+  /** How far behind the primary it is. */
   lagMs: number;
 }
 
@@ -35,10 +52,12 @@ export interface ReplicaChoice extends ReplicaCandidate {
   readonly monitor: ReplicaMonitor;
 }
 
-/** The replica servers of one source: which are fit, and whose turn it is. */
 export class ReplicaSet {
   readonly #monitors = new Map<string, ReplicaMonitor>();
-  /** Smooth weighted round-robin: each turn, all gain their weight and the richest pays the sum. */
+  /**
+   * Smooth weighted round-robin. At each read all gain their weight, and the highest loses the
+   * total.
+   */
   readonly #credit = new WeakMap<ReplicaMonitor, number>();
 
   constructor(
@@ -59,7 +78,7 @@ export class ReplicaSet {
     return monitor;
   }
 
-  /** The replicas in the rotation, the one whose turn it is first. */
+  /** The healthy replicas, with the strategy's choice first. */
   async ranked(primary: Endpoint, replicas: readonly Replica[]): Promise<ReplicaChoice[]> {
     const fit: ReplicaChoice[] = [];
     const monitors = replicas.map(({ endpoint }) => this.monitorOf(primary, endpoint));
@@ -96,7 +115,7 @@ export class ReplicaSet {
         () => 1,
       );
     }
-    // Copies, so that the app's function sees no connection details.
+    // The app's function gets copies, which hold no connection details.
     const candidates = fit.map(({ server, weight, busy, lagMs }) => ({
       server,
       weight,

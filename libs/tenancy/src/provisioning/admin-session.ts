@@ -1,13 +1,16 @@
+// Gives provisioning a connection as the admin role. The same connection holds a placement's lock
+// and does the work, so the lock cannot be lost while the work goes on.
+
 import type { EntityMetadata, QueryRunner } from 'typeorm';
 import type { AdminSession, Sql } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
 import { type DirectAccess, DirectSession } from '../sessions/direct-session';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 
-/** A site, with a DataSource whose every statement goes through the site's one connection. */
+/** An admin session, with a pinned data source whose every statement goes through it. */
 export interface PinnedAdminSession extends AdminSession {
   readonly pinned: Pinned;
-  /** This visit made the database. */
+  /** This session created the database. */
   readonly databaseIsNew: boolean;
 }
 
@@ -43,7 +46,7 @@ export async function withDirectSession<T>(
   }
 }
 
-/** The tables of row tenants are one place, which no one of them owns. */
+/** The placement of all row tenants, in place of one row tenant's. They share their tables. */
 export function withoutRowTenant(target: Pinned): Pinned {
   const { source, placement } = target;
   if (placement.isolation !== 'row' || !target.snapshot) return target;
@@ -54,7 +57,7 @@ export function isMissingDatabase({ engine }: NamedDataSource, error: unknown): 
   return engine.classify(error) === 'noDatabase';
 }
 
-/** Resolves to nothing if the place's database is not there. */
+/** Runs `work`, and resolves to nothing if the placement's database does not exist. */
 export async function unlessMissing<T>(
   { source, placement }: Pinned,
   work: () => Promise<T>,
@@ -77,7 +80,7 @@ function outsideEndpoint(
   return { ...source.placements.endpoints.variant(endpoint, 'admin', database), tenant: undefined };
 }
 
-/** Works on a database from outside it. */
+/** Runs `work` in another database on the same server, as CREATE and DROP DATABASE need. */
 export async function withMaintenanceSession<T>(
   target: Pinned,
   work: (runner: QueryRunner) => Promise<T>,
@@ -117,7 +120,7 @@ async function roleOf(target: Pinned, endpoint: Endpoint | undefined): Promise<s
   return accounts.get(endpoint);
 }
 
-/** Works in a place as its admin. One connection holds the lock and does the work. */
+/** Runs `work` in a placement, as its admin role. */
 export async function withAdminSession<T>(
   given: Pinned,
   how: AdminSessionOptions,
@@ -155,7 +158,7 @@ export async function withAdminSession<T>(
         atomic,
         databaseIsNew,
       };
-      // Whatever the source's default is: what was committed during the wait for the lock must show.
+      // The level is stated, so that what was committed during the wait for the lock is visible.
       if (atomic) await runner.startTransaction('READ COMMITTED');
       if (how.exclusive) await engine.administration.lock(admin);
       const result = await work(admin);
@@ -175,13 +178,13 @@ export async function withAdminSession<T>(
   }
 }
 
-/** The site's DataSource, as if it had only some of the entities, or other migrations. */
+/** Changes the session's data source to have only some of the entities, or other migrations. */
 export function limitedTo(
   { pinned }: PinnedAdminSession,
   keep: (entity: EntityMetadata) => boolean,
   overrides: object = {},
 ): Pinned {
-  // In place, because the site's runner and driver point at this very view.
+  // The object itself is changed, because the session's runner and driver point at it.
   const entityMetadatas = pinned.source.dataSource.entityMetadatas.filter(keep);
   return Object.assign(pinned, { entityMetadatas, ...overrides });
 }

@@ -1,3 +1,6 @@
+// Runs work that must succeed once. Callers share a running attempt, and a failed one is tried
+// again only after a pause that grows.
+
 import { outsideContext } from '../context/context';
 
 const FIRST_RETRY_MS = 250;
@@ -11,7 +14,6 @@ interface Attempt {
 
 const SUCCEEDED: Attempt = { outcome: Promise.resolve(), failures: 0, retryAt: Infinity };
 
-/** Work that must succeed once: callers share a running attempt, and a failed one is retried later. */
 export class Attempts {
   readonly #byKey = new Map<string, Attempt>();
 

@@ -1,3 +1,5 @@
+// Deletes a tenant's data. It never drops a data source's own database or schema.
+
 import { DataSource } from 'typeorm';
 import { IN_MEMORY } from '../engines/naming';
 import { TenancyError } from '../errors';
@@ -15,7 +17,9 @@ function dropsSchema({ source, placement }: Pinned): boolean {
   return placement.isolation === 'schema' && source.engine.administration.dropSchema !== undefined;
 }
 
-/** A source's own database or schema holds more than one tenant's data: the registry, for one. */
+/**
+ * Throws if the tenant lives in a data source's own database or schema, which holds other data too.
+ */
 export function requireDroppable(pinned: Pinned, sources: readonly NamedDataSource[]): void {
   const { placement } = pinned;
   if (placement.isolation === 'row') return;
@@ -32,7 +36,7 @@ export function requireDroppable(pinned: Pinned, sources: readonly NamedDataSour
   );
 }
 
-/** Deletes a tenant's rows, schema or database in one source. */
+/** Deletes a tenant's rows, schema or database in one data source. */
 export async function dropPlacement(pinned: Pinned): Promise<void> {
   const { source, placement, snapshot } = pinned;
   const { administration, rowSecurity } = source.engine;
@@ -60,13 +64,14 @@ export async function dropPlacement(pinned: Pinned): Promise<void> {
   });
 }
 
-/** Drops the tables of a place, as TypeORM's `dropSchema` does, and leaves the place. */
+/** Drops a placement's tables, as TypeORM's `dropSchema` does, and keeps its database or schema. */
 export async function emptyPlacement(pinned: Pinned): Promise<void> {
   await unlessMissing(pinned, () =>
     withAdminSession(pinned, { exclusive: true }, async (admin) => {
-      // TypeORM empties the first schema on the path that exists, so that must be this one.
+      // The schema is created first, since TypeORM empties the first one on the path that exists.
       await pinned.source.engine.administration.prepare(admin);
-      // It also empties every schema and database that an entity names.
+      // TypeORM also empties each schema and database that an entity names, so shared ones are
+      // hidden.
       const { shared } = admin.layout;
       const own = limitedTo(admin, (entity) => !admin.pinned.snapshot || !shared.has(entity));
       await DataSource.prototype.dropDatabase.call(own);

@@ -1,6 +1,8 @@
 import pLimit from 'p-limit';
 
-/** The first goes alone, since it may install what all share, such as an extension. */
+/**
+ * Maps `items`, `concurrency` at a time. The first runs alone: it may install shared extensions.
+ */
 export async function inParallel<T, R>(
   items: readonly T[],
   concurrency: number,

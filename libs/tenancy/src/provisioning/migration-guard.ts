@@ -1,3 +1,5 @@
+// Keeps a tenant's migration inside that tenant's schema.
+
 import { Logger } from '@nestjs/common';
 import { TenancyError } from '../errors';
 import type { PinnedAdminSession } from './admin-session';
@@ -6,9 +8,9 @@ const COMMENT = String.raw`--[^\n]*|/\*[^]*?\*/`;
 const QUOTED_NAME = '"[^"]*"|`[^`]*`';
 
 /**
- * TypeORM generates migrations against one schema, and writes its name into them:
- * `CREATE TYPE "public"."status_enum"`. In a tenant's schema that quoted name is taken to mean the
- * tenant's own. Written bare, it may be meant, so it is refused rather than guessed at.
+ * TypeORM writes the schema that it generated a migration against into it, as in `CREATE TYPE
+ * "public"."status_enum"`. Such a quoted name is replaced by the tenant's own. An unquoted one may
+ * be meant, so it is refused. Returns a function that ends the guard.
  */
 export function confineMigrations({ runner, pinned, layout }: PinnedAdminSession): () => void {
   const { source, placement, driver } = pinned;

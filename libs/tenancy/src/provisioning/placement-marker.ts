@@ -1,16 +1,18 @@
+// The marker that `create` stores in a tenant's database or schema. After a crash, it tells the
+// next attempt which data is left over and may be removed. Its format never changes.
+
 import type { PinnedAdminSession } from './admin-session';
 
 const PREFIX = 'tenancy:v1:';
 
-/** Kept in a tenant's database or schema, so that `create` knows after a crash what is its own. */
 export interface Marker {
   tenant: string;
   service: string;
   /** The record's provisioning key. */
   key: string;
-  /** `create` made the place; otherwise it found it there, and empty. */
+  /** `create` made the database or schema. If false, it found that there, and empty. */
   made: boolean;
-  /** Traffic may have come in. */
+  /** The set-up has finished, so the placement may hold real data. */
   done: boolean;
 }
 
@@ -26,7 +28,7 @@ export function writeMarker(admin: PinnedAdminSession, marker: Marker): Promise<
   );
 }
 
-/** From now on no `create` may take the place for the remains of its own. */
+/** Marks the set-up as finished. No later `create` will remove the placement as left over. */
 export async function markDone(admin: PinnedAdminSession): Promise<void> {
   const marker = await readMarker(admin);
   if (marker && !marker.done) await writeMarker(admin, { ...marker, done: true });

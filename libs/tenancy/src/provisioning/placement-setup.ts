@@ -1,3 +1,6 @@
+// Brings each placement up to date once in each process, by `synchronize` or `migrationsRun`. A
+// placement with row isolation serves no statement until its role and policies have been checked.
+
 import { Logger } from '@nestjs/common';
 import type { Endpoint } from '../engines/endpoint';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
@@ -18,7 +21,7 @@ export function endpointsOf({ primary, replicas }: Pinned['placement']): Endpoin
   return [primary, ...replicas.map(({ endpoint }) => endpoint)];
 }
 
-/** Each role needs its grants, and under row isolation its own check. */
+/** Names one set-up. It includes the database roles, since each needs its own grants and check. */
 function keyOf({ source, placement }: Pinned): string {
   const roles = new Set(endpointsOf(placement).map(({ options }) => options.username));
   return [source.placements.endpoints.prefix, placement.id, ...roles].join(' ');
@@ -30,7 +33,6 @@ export function planOf({ options }: NamedDataSource): Plan | undefined {
   return synchronize || migrate ? { synchronize, migrate } : undefined;
 }
 
-/** Sets each place up once per process, and checks row isolation before anyone relies on it. */
 export class PlacementSetup {
   readonly #attempts = new Attempts();
 
@@ -54,17 +56,20 @@ export class PlacementSetup {
     );
   }
 
-  /** Row tables that are unfit only until the app, once it has started, runs its migrations. */
+  /** Whether row tables fail their check only because the app has yet to run its migrations. */
   async awaitsMigrator(pinned: Pinned): Promise<boolean> {
     if (planOf(pinned.source) || pinned.migrations.length === 0) return false;
     if ((await rowProblems(pinned, { tables: false })).length > 0) return false;
     return (await migrationState(pinned, {})).pending.length > 0;
   }
 
-  /** @param creating The place is a new tenant's, and its marker is not for this to change. */
+  /**
+   * Runs a plan in a placement, under its lock. Resolves to the migrations that ran.
+   * @param creating The tenant is being created, so its marker is not set to done.
+   */
   async apply(pinned: Pinned, plan: Plan, creating = false): Promise<string[]> {
     const isRows = pinned.placement.isolation === 'row' && !plan.sharedOnly;
-    // First, so that a wrong role is refused before anything is changed.
+    // The role is checked first, so that a wrong one is refused before anything is changed.
     if (isRows) await this.#refuse(pinned, { tables: false });
     const migrations = await withAdminSession(
       pinned,
@@ -87,7 +92,8 @@ export class PlacementSetup {
   async #verify(pinned: Pinned): Promise<void> {
     if (pinned.placement.isolation !== 'row') return;
     await this.#refuse(pinned, { tables: true });
-    // Advice only, and the admin role that it needs may be out of reach by design.
+    // These warnings need the admin role, which may be out of reach on purpose. A failure is
+    // ignored.
     for (const warning of await uniqueKeyWarnings(pinned).catch(() => [])) logger.warn(warning);
   }
 

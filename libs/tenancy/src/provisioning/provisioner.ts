@@ -1,3 +1,6 @@
+// Decides when placements are set up: at boot, when the registry changes, and at first use.
+// `acquireLease` waits for `prepare`, so no statement reaches a placement that is not ready.
+
 import { Logger } from '@nestjs/common';
 import pLimit from 'p-limit';
 import { startWith } from 'rxjs';
@@ -17,7 +20,10 @@ import { isNewTo, type SetupOptions, TenantSetup } from './tenant-setup';
 
 export interface ProvisionerOptions extends SetupOptions {
   concurrency: number;
-  /** An operator's tool: it must start whatever the state of the databases, and change nothing unasked. */
+  /**
+   * Set for the `tenancy` command, which must start even if databases fail, and change nothing
+   * unasked.
+   */
   manual: boolean;
 }
 
@@ -25,7 +31,6 @@ const PREPARE_WAIT_MS = 10_000;
 
 const logger = new Logger('Tenancy');
 
-/** Sees to it that no statement reaches a place that is not set up: at boot, on change and on use. */
 export class Provisioner implements Preparer {
   readonly placementSetup = new PlacementSetup();
   readonly setup: TenantSetup;
@@ -63,14 +68,14 @@ export class Provisioner implements Preparer {
     if (this.options.manual) return;
     const sourcePlacement = pinnedToSource(source);
     const sourcePlacementIsUsed = !source.isolated || source.options.isolation === 'row';
-    // At boot only: a retry or a late tenant must not lose data to `dropSchema`.
+    // `dropSchema` applies at boot only. A retry or a later tenant must not lose data to it.
     if (source.options.dropSchema)
       await this.#empty(
         sourcePlacementIsUsed || hasSharedTables(source)
           ? [sourcePlacement, ...allPinned]
           : allPinned,
       );
-    // What no one tenant owns must work, unless its server is only away for now.
+    // A failure in the data source's own tables stops the boot, unless its server is only down.
     await (
       sourcePlacementIsUsed
         ? this.placementSetup.ensure(sourcePlacement)
@@ -81,7 +86,7 @@ export class Provisioner implements Preparer {
     });
     await inParallel(allPinned, this.options.concurrency, (pinned) =>
       this.#ready(pinned).catch(async (error: unknown) => {
-        // A role that bypasses the policies is a mistake in the set-up, not one tenant's bad luck.
+        // One tenant's failure does not stop the boot, but a role that bypasses row security does.
         const isUnsafe = hasCode(error, 'ISOLATION_UNSAFE') && pinned.placement.isolation === 'row';
         if (isUnsafe && !(await this.#awaitsMigrator(pinned, error))) throw error;
       }),
@@ -154,7 +159,7 @@ export class Provisioner implements Preparer {
     this.#joins.forget(attempt);
   }
 
-  /** Closes the connections that a tenant's record no longer calls for, as their work ends. */
+  /** Retires the pools that a tenant's record no longer leads to. Running work may finish. */
   async retireUnusedPools(key: string, snapshot: TenantSnapshot | undefined): Promise<void> {
     const placementSetup = snapshot
       ? this.setup.allPinnedFor(snapshot).map(({ placement }) => placement)
@@ -197,11 +202,11 @@ export class Provisioner implements Preparer {
     return this.placementSetup.awaitsMigrator(pinned).catch(() => false);
   }
 
-  /** Claims every tenant's place, and returns the views of those that need work at boot. */
+  /** Assigns every tenant its placement, and returns those that need work at boot. */
   async #assignAll(source: NamedDataSource): Promise<Pinned[]> {
     const { tenants: registry } = this.shared;
     const allPinned: Pinned[] = [];
-    // Of two that name one place, it goes to the one whose default it is, or else to the older.
+    // If two tenants name one placement, it goes to the one whose default it is, else to the older.
     const namesPlacement = ({ record }: TenantSnapshot) => {
       const { url, database, schema } = record.dataSources?.[source.name] ?? {};
       return Number(Boolean(url ?? database ?? schema));
@@ -242,7 +247,7 @@ export class Provisioner implements Preparer {
     }
   }
 
-  /** Callers share an attempt, and so its error; it is logged once. */
+  /** Logs a failed set-up once, though all who shared the attempt get its error. */
   #report({ source, snapshot }: Pinned, error: unknown): void {
     if (this.#reported.has(Object(error) as object)) return;
     this.#reported.add(Object(error) as object);
@@ -253,7 +258,7 @@ export class Provisioner implements Preparer {
   }
 }
 
-/** Out of reach, as opposed to set up wrongly. */
+/** Whether the server is out of reach, as opposed to set up wrongly. */
 function isOutage(error: unknown): boolean {
   return (
     hasCode(error, 'DATA_SOURCE_UNAVAILABLE') ||

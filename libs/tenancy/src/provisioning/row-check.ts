@@ -1,3 +1,5 @@
+// Checks that the database really enforces row isolation, at boot and in `tenancy doctor`.
+
 import type { Sql, UniqueKey } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
 import type { EntityLayout } from '../engines/entity-layout';
@@ -5,7 +7,9 @@ import { hasCode } from '../errors';
 import type { Pinned } from '../sources/named-data-source';
 import { withAdminSession, withDirectSession, withoutRowTenant } from './admin-session';
 
-/** How a row tenant could get at another's rows, asked as the roles that serve them. */
+/**
+ * The ways in which a row tenant could reach another's rows. It asks as the roles that serve them.
+ */
 export async function rowProblems(target: Pinned, { tables = true } = {}): Promise<string[]> {
   const pinned = withoutRowTenant(target);
   const { source, placement } = pinned;
@@ -47,7 +51,7 @@ function spansTenants(layout: EntityLayout, { table: name, columns }: UniqueKey)
   return !generated && !refers;
 }
 
-/** With such a key, one tenant's value blocks another's, and so shows that it exists. */
+/** Warns of unique keys without the tenant column. One tenant's value blocks another's in those. */
 export async function uniqueKeyWarnings(pinned: Pinned): Promise<string[]> {
   const { layout, engine } = pinned.source;
   const keys = await withAdminSession(pinned, {}, async ({ sql, placement }) =>

@@ -1,3 +1,6 @@
+// Runs migrations and `synchronize` in one placement. Row security is lifted for them and restored
+// after them, also when they fail.
+
 import { type DataSource, MigrationExecutor } from 'typeorm';
 import type { RowSecurity } from '../engines/administration';
 import { TenancyError } from '../errors';
@@ -10,6 +13,7 @@ import {
 } from './admin-session';
 import { confineMigrations } from './migration-guard';
 
+/** The changes to make to a placement's tables. */
 export interface Plan {
   migrate?: boolean;
   synchronize?: boolean;
@@ -47,20 +51,22 @@ async function stateOf(
   executor: MigrationExecutor,
 ): Promise<MigrationState> {
   if (pinned.migrations.length === 0) return { pending: [], last: undefined };
-  // Newest first.
+  // TypeORM lists the newest first.
   const applied = (await executor.getExecutedMigrations()).map(({ name }) => name);
   const pending = migrationNames(pinned.migrations).filter((name) => !applied.includes(name));
   return { pending, last: applied[0] };
 }
 
-/** In the order in which TypeORM runs them: by the timestamp that ends each name. */
+/**
+ * The migrations' names, in the order in which TypeORM runs them: by the timestamp that ends each.
+ */
 export function migrationNames(migrations: DataSource['migrations']): string[] {
   return migrations
     .map((migration) => migration.name ?? migration.constructor.name)
     .sort((a, b) => Number(a.slice(-13)) - Number(b.slice(-13)));
 }
 
-/** Changes nothing. */
+/** A placement's pending migrations, and its last applied one. It changes nothing. */
 export async function migrationState(pinned: Pinned, plan: Plan): Promise<MigrationState> {
   const read = (admin: PinnedAdminSession) => stateOf(admin, executorFor(admin, plan));
   const state = await unlessMissing(pinned, () => withAdminSession(pinned, {}, read));
@@ -81,7 +87,7 @@ async function refuseOldServer(
   );
 }
 
-/** Brings one place up to date. Resolves to the migrations that ran, or were undone. */
+/** Brings one placement up to date. Resolves to the migrations that ran, or were undone. */
 export async function applyPlan(admin: PinnedAdminSession, plan: Plan): Promise<string[]> {
   const { pinned, runner, placement } = admin;
   const { engine, dataSource } = pinned.source;

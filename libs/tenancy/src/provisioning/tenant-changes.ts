@@ -1,12 +1,16 @@
+// Merges the changes of `TenantManager.update()` into a record.
+
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
 import { isObject, throwIfProblems } from '../tenants/validation';
 
+/** `T` with each key optional, and `null` to remove it. */
 type Removable<T> = { [Key in keyof T]?: T[Key] | null };
 
-/** Settings and placements are merged key by key, and `null` removes a key. */
+/** What `update()` changes. Settings and placements are merged key by key; `null` removes a key. */
 export interface TenantChanges extends Removable<
   Pick<TenantRecord, 'name' | 'description' | 'settings'>
 > {
+  /** Changes to placements, by data source. No data is moved. */
   dataSources?: Record<string, Removable<TenantPlacement> | null>;
 }
 
@@ -31,7 +35,7 @@ const mergeRecord = byKey((base, patch, key) =>
   (key === 'dataSources' ? byKey(byKey()) : byKey())(base, patch, key),
 );
 
-/** The result is unchecked. */
+/** The record with the changes made. The caller must validate it. */
 export function withChanges(record: TenantRecord, changes: TenantChanges): TenantRecord {
   return mergeRecord(record, changes, '') as TenantRecord;
 }

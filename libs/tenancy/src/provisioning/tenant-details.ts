@@ -5,16 +5,20 @@ import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 
 /** A tenant as an operator sees it: with no URL, user or password. */
 export interface TenantDetails extends Tenant {
+  /** From the record. */
   readonly description?: string;
+  /** As stored, without the defaults of the `settings` class. */
   readonly settings?: Record<string, unknown>;
   /** The services that have set up their part. Absent unless `create` made the tenant. */
   readonly ready?: string[];
-  /** Where the tenant lives in this service's sources. */
+  /** The tenant's placement in each of this service's isolated data sources. */
   readonly dataSources: Record<
     string,
     { isolation?: Isolation; database?: string; schema?: string }
   >;
+  /** When the tenant was created, if its store knows. */
   readonly createdAt?: Date;
+  /** When its record last changed, if its store knows. */
   readonly updatedAt?: Date;
 }
 

@@ -1,3 +1,6 @@
+// `TenantManager`: creates, changes and removes tenants. Each change but `suspend` holds the
+// tenant's lock, and is ordered so that it can be repeated after a crash.
+
 import { randomBytes } from 'node:crypto';
 import { type Observable, Subject } from 'rxjs';
 import { outsideContext } from '../context/context';
@@ -16,13 +19,17 @@ import { isNewTo } from './tenant-setup';
 
 export type { TenantChanges };
 
+/** What `TenantManager.create()` takes. */
 export type NewTenant = Pick<
   TenantRecord,
   'id' | 'name' | 'description' | 'dataSources' | 'settings'
 >;
 
+/** One value of `TenantManager.events`. */
 export interface TenantEvent {
+  /** What happened. */
   readonly type: 'created' | 'updated' | 'suspended' | 'resumed' | 'removed';
+  /** The tenant after the change, or as it last was if it is removed. */
   readonly tenant: Tenant;
 }
 
@@ -33,14 +40,26 @@ export interface ManagerOptions {
 
 type WritableStore = TenantStore & Required<Pick<TenantStore, 'create' | 'update' | 'remove'>>;
 
-/** Only the store can tell where a `secret:` URL leads. Its place is checked at first use. */
+/**
+ * Whether a record has a `secret:` URL. Only the store resolves those, so it is checked at first
+ * use.
+ */
 function hasUnknownUrl({ dataSources = {} }: TenantRecord): boolean {
   return Object.values(dataSources)
     .flatMap(({ url, adminUrl, replicas = [] }) => [url, adminUrl, ...replicas.map((r) => r.url)])
     .some((url) => url?.startsWith('secret:'));
 }
 
-/** Adds, changes and removes tenants while the app keeps serving. */
+/**
+ * Adds, changes and removes tenants while the app keeps serving.
+ *
+ * @example
+ * ```ts
+ * await manager.create({ id: 'initech', dataSources: { default: { isolation: 'database' } } });
+ * await manager.suspend('initech');
+ * await manager.remove('initech', { drop: true });
+ * ```
+ */
 export class TenantManager {
   readonly #events = new Subject<TenantEvent>();
   /** The changes that this process has made, once they are done. */
@@ -60,20 +79,21 @@ export class TenantManager {
     private readonly options: ManagerOptions,
   ) {}
 
+  /** One tenant, whatever its status. */
   async get(id: string): Promise<TenantDetails | undefined> {
     const snapshot = await this.registry.find(tenantKey(id));
     return snapshot && detailsOf(snapshot, this.sources);
   }
 
-  /** Ordered by id. */
+  /** All tenants, whatever their status, ordered by id. */
   async list(): Promise<TenantDetails[]> {
     const snapshots = (await this.registry.list()).sort((a, b) => (a.key < b.key ? -1 : 1));
     return snapshots.map((snapshot) => detailsOf(snapshot, this.sources));
   }
 
   /**
-   * Places the tenant, makes and migrates its database or schema, seeds it, and then lets traffic
-   * in. It refuses data that is already there, unless told to `adopt` it.
+   * Chooses the tenant's placement, creates and migrates its database or schema, seeds it, and then
+   * lets traffic in. It refuses data that is already there, unless told to `adopt` it.
    */
   async create(
     tenant: NewTenant,
@@ -82,7 +102,7 @@ export class TenantManager {
     refuseOtherKeys(tenant, ['id', ...CHANGEABLE], 'tenant');
     this.#check(tenant);
     const key = tenantKey(tenant.id);
-    // Only here: a stored tenant with such an id must still open.
+    // Only new ids are checked for this. A stored tenant with such an id must still work.
     if (key === '.' || key === '..') {
       throw new TenancyError(
         'TENANT_INVALID',
@@ -98,7 +118,7 @@ export class TenantManager {
           `The tenant "${earlier.tenant.id}" exists already; ids are matched ignoring case. Choose another id.`,
         );
       }
-      // With the lock ours, whoever was creating it has crashed.
+      // This call holds the lock, so whoever was creating the tenant has crashed.
       if (earlier) await this.#abandon(earlier);
       const dataSources = { ...(await this.options.place?.(tenant)), ...tenant.dataSources };
       const provisioning = {
@@ -118,12 +138,12 @@ export class TenantManager {
       this.#check(record);
       await store.create(structuredClone(record));
       try {
-        // From the store, which resolves references to secrets.
+        // The record is read back, since the store resolves references to secrets.
         const snapshot = await this.#require(key);
         if (isNewTo(this.provisioner.options.service, snapshot))
           await this.provisioner.setup.provision(snapshot);
       } catch (error) {
-        // If this fails too, the record stays, and tells the next attempt what is this one's.
+        // If this fails too, the record stays, and tells the next attempt what to remove.
         await this.#giveUp(key, provisioning.key).catch(() => undefined);
         throw error;
       }
@@ -131,7 +151,10 @@ export class TenantManager {
     });
   }
 
-  /** New credentials take effect at once, and old connections close as their work ends. It moves no data. */
+  /**
+   * Changes a tenant's record, and moves no data. New credentials take effect at once, and old
+   * connections close as their work ends.
+   */
   async update(id: string, changes: TenantChanges): Promise<TenantDetails> {
     refuseOtherKeys(changes, CHANGEABLE, 'changes');
     const key = tenantKey(id);
@@ -150,16 +173,17 @@ export class TenantManager {
   /** Refuses the tenant's requests and statements from now on. Open transactions may finish. */
   async suspend(id: string): Promise<TenantDetails> {
     const key = tenantKey(id);
-    // With no lock: it must not wait for anything.
+    // This takes no lock, so that a suspension never waits for a migration.
     return outsideContext(() => this.#setStatus(key, 'suspended', 'suspended'));
   }
 
+  /** Serves a suspended tenant again. */
   async resume(id: string): Promise<TenantDetails> {
     const key = tenantKey(id);
     return this.provisioner.withTenantLock(key, () => this.#setStatus(key, 'active', 'resumed'));
   }
 
-  /** Keeps the tenant's data, unless told to `drop` this service's part of it. */
+  /** Removes a tenant's record. Its data stays, unless `drop` deletes this service's part of it. */
   async remove(id: string, { drop = false }: { drop?: boolean } = {}): Promise<void> {
     const key = tenantKey(id);
     const store = this.#store();
@@ -200,7 +224,7 @@ export class TenantManager {
     }));
     if (!stored) throw unknownTenant(key);
     this.registry.changed(key);
-    // Through the cache, so that settings are up to date once this resolves.
+    // The look-up refreshes the cache, so that settings are up to date once this resolves.
     const found = (async () => this.registry.find(key))();
     const snapshot = (await found.catch(() => undefined)) ?? snapshotOf(stored);
     // A placement that is wrong must not keep an operator from suspending the tenant.
@@ -217,7 +241,7 @@ export class TenantManager {
   async #giveUp(key: string, attempt: string): Promise<void> {
     const { record } = await this.#stored(key);
     if (record.provisioning?.key !== attempt) return;
-    // Seeded rows that could not be undone are known as this attempt's only by its record.
+    // Only the record shows which seeded rows are this attempt's, so they must go before it does.
     await (record.provisioning.started ? this.#abandon(snapshotOf(record)) : this.#forget(key));
   }
 
@@ -238,7 +262,10 @@ export class TenantManager {
     throw unknownTenant(key);
   }
 
-  /** `get` fails for a secret that cannot be resolved; such a tenant must still be mended or removed. */
+  /**
+   * A tenant as stored, even if its secrets cannot be resolved. It can then still be fixed or
+   * removed.
+   */
   #stored(key: string): Promise<TenantSnapshot> {
     return this.#require(key).catch(async (error: unknown) => {
       if (hasCode(error, 'TENANT_UNKNOWN')) throw error;

@@ -1,3 +1,6 @@
+// `TenantMigrator`: runs migrations over many tenants. Each placement is migrated once, however
+// many tenants share it, and one's failure stops no other.
+
 import { IsArray, IsBoolean, IsOptional, IsString } from 'class-validator';
 import { DEFAULT_SOURCE, outsideContext } from '../context/context';
 import { describeError, TenancyError } from '../errors';
@@ -12,28 +15,35 @@ import { pinnedToSource } from './placement-setup';
 import type { Provisioner } from './provisioner';
 import { migrationNames, migrationState, type Plan } from './schema-changes';
 
+/** Which tenants and data sources to migrate, and how. */
 export interface MigrationSelection {
-  /** Default: all tenants, suspended ones too. */
+  /** The tenants' ids. Default: all, suspended ones too. */
   tenants?: readonly string[];
-  /** Default: all sources. */
+  /** The data sources' names. Default: all. */
   dataSources?: readonly string[];
-  /** How many places at a time. Default: the module's `provisioningConcurrency`. */
+  /**
+   * How many placements are migrated at a time. Default: the module's `provisioningConcurrency`.
+   */
   concurrency?: number;
+  /** Called after each placement. */
   onProgress?: (done: number, total: number) => void;
 }
 
+/** What happened for one tenant in one data source. */
 export interface MigrationResult {
   /** `null` for tables that all tenants share. */
   tenantId: string | null;
+  /** The data source's name. */
   dataSource: string;
   /** `pending` is what a dry run says for `migrated` or `reverted`. */
   status: 'migrated' | 'current' | 'failed' | 'pending' | 'reverted';
   /** Those that ran, would run, or were undone. */
   migrations: string[];
+  /** Why it `failed`. */
   error?: string;
 }
 
-/** A mistyped `tenants` or `dryRun` must not mean all tenants, for real. */
+/** The options are checked strictly. A misspelt `tenants` or `dryRun` would migrate everyone. */
 class SelectionSchema {
   @IsOptional() @IsString({ each: true }) @IsArray() tenants?: unknown;
   @IsOptional() @IsString({ each: true }) @IsArray() dataSources?: unknown;
@@ -47,7 +57,7 @@ class SelectionSchema {
 
 type Outcome = Omit<MigrationResult, 'tenantId' | 'dataSource'>;
 
-/** One place, and the tenants that live in it. */
+/** One placement, and the tenants that live in it. */
 interface Job {
   source: NamedDataSource;
   snapshots: TenantSnapshot[];
@@ -59,7 +69,15 @@ function outcome(migrations: string[], status: Outcome['status']): Outcome {
   return { status: migrations.length > 0 ? status : 'current', migrations };
 }
 
-/** Runs a source's ordinary TypeORM migrations in every tenant's place. */
+/**
+ * Runs a data source's ordinary TypeORM migrations in every tenant's placement.
+ *
+ * @example
+ * ```ts
+ * const results = await migrator.run({ concurrency: 8 });
+ * const failed = results.filter(({ status }) => status === 'failed');
+ * ```
+ */
 export class TenantMigrator {
   /** @internal */
   constructor(
@@ -68,7 +86,10 @@ export class TenantMigrator {
     private readonly provisioner: Provisioner,
   ) {}
 
-  /** One failure does not stop the rest, and running it again does only what is left. */
+  /**
+   * Runs pending migrations. One failure does not stop the rest, and a second run does what is
+   * left.
+   */
   async run(options: MigrationSelection & { dryRun?: boolean } = {}): Promise<MigrationResult[]> {
     if (options.dryRun) return this.status(options);
     return this.#each(
@@ -92,8 +113,8 @@ export class TenantMigrator {
   }
 
   /**
-   * Undoes one migration in each isolated source, in the places where it is the last: the named one,
-   * or else the newest that any selected tenant has. Tenants that are behind are left alone.
+   * Undoes one migration in each isolated data source: the named one, or else the newest that any
+   * selected tenant has. A placement whose last migration is another one is left alone.
    */
   async revert(
     options: MigrationSelection & { migration?: string; dryRun?: boolean } = {},
@@ -137,7 +158,7 @@ export class TenantMigrator {
     });
   }
 
-  /** The SQL that installs row isolation in a source, for teams that review their DDL. */
+  /** The SQL that installs row isolation in a data source, for teams that review their DDL. */
   policySql(dataSource: string = DEFAULT_SOURCE): string[] {
     const { engine, placements, layout, isolated } = this.sources.get(
       dataSource,
@@ -188,7 +209,7 @@ export class TenantMigrator {
       const ids = job.snapshots.length > 0 ? job.snapshots.map(({ tenant }) => tenant.id) : [null];
       return ids.map((tenantId) => ({ tenantId, dataSource: job.source.name, ...result }));
     };
-    // Tenants' tables may refer to the shared ones.
+    // Shared tables go first, since tenants' tables may refer to them.
     const results: MigrationResult[][] = [];
     for (const job of jobs) if (job.snapshots.length === 0) results.push(await resultsOf(job));
     results.push(

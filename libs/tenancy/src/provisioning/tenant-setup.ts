@@ -1,3 +1,6 @@
+// Creates and removes this service's part of one tenant. The caller holds the tenant's lock.
+// Undoing a failed attempt removes only what that attempt made, never data that it found.
+
 import { asTenant, newContext, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned, SharedParts } from '../sources/named-data-source';
@@ -20,7 +23,6 @@ export function isNewTo(service: string, snapshot: TenantSnapshot): snapshot is 
   return snapshot.record.provisioning?.ready.includes(service) === false;
 }
 
-/** Makes, and unmakes, this service's part of one tenant. Call it under the tenant's lock. */
 export class TenantSetup {
   constructor(
     private readonly shared: SharedParts,
@@ -35,7 +37,7 @@ export class TenantSetup {
       .map((source) => source.pinnedFor(snapshot));
   }
 
-  /** After a failure, nothing of this attempt is left. */
+  /** Creates, migrates and seeds the tenant's placements. If that fails, it is undone. */
   async provision(given: NewSnapshot): Promise<void> {
     let snapshot = given;
     const allPinned = this.allPinnedFor(snapshot);
@@ -56,7 +58,8 @@ export class TenantSetup {
   /** Removes what an unfinished attempt made, and nothing that it found. */
   async undo(snapshot: TenantSnapshot): Promise<void> {
     const { service } = this.options;
-    // Had this process lost its lock, another may have finished the tenant, or begun it anew.
+    // The record is read again. If this process lost its lock, another may have taken the tenant
+    // over.
     const { status, provisioning } = (await this.shared.tenants.store.get(snapshot.key)) ?? {};
     if (!provisioning || provisioning.key !== snapshot.record.provisioning?.key) return;
     const { key, adopt, started, ready } = provisioning;
@@ -75,9 +78,9 @@ export class TenantSetup {
     }
   }
 
-  /** Deletes the tenant's data, once `stopTraffic` is done. A refusal comes before either. */
+  /** Calls `stopTraffic`, and then deletes the tenant's data. A refusal comes before both. */
   async drop(snapshot: TenantSnapshot, stopTraffic: () => Promise<void>): Promise<void> {
-    // What is in the place of a tenant that this service never took on is not that tenant's.
+    // If this service never set the tenant up, the data in its placement is not that tenant's.
     if (isNewTo(this.options.service, snapshot)) return this.undo(snapshot);
     const allPinned = this.allPinnedFor(snapshot);
     for (const pinned of allPinned) requireDroppable(pinned, this.sources());
@@ -88,17 +91,17 @@ export class TenantSetup {
     }
   }
 
-  /** Leaves the tenant's data so that no later `create` takes it for the remains of a crash. */
+  /** Marks the tenant's data as finished, so that no later `create` removes it as left over. */
   async keep(snapshot: TenantSnapshot): Promise<void> {
     for (const pinned of withOwnPlacement(this.#validlyPinned(snapshot))) {
       this.placementSetup.forget(pinned);
-      // `create` has marked its own. A server that is gone must not keep a tenant from being removed.
+      // A tenant from `create` is marked already. A server that is gone must not block the removal.
       if (!snapshot.record.provisioning)
         await withAdminSession(pinned, {}, markDone).catch(() => undefined);
     }
   }
 
-  /** Where a placement is refused, nothing was made. */
+  /** The tenant's pinned data sources, leaving out those whose placement is refused. */
   #validlyPinned(snapshot: TenantSnapshot): Pinned[] {
     return this.sources().flatMap((source) => {
       try {
@@ -109,7 +112,7 @@ export class TenantSetup {
     });
   }
 
-  /** What boot does for a tenant, and then what `TenantMigrator.run()` does. */
+  /** Does what the boot does for a tenant, and then what `TenantMigrator.run()` does. */
   async #build(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
     const { source, placement } = pinned;
     const atBoot = planOf(source);
@@ -137,9 +140,9 @@ export class TenantSetup {
     const { key, adopt } = snapshot.record.provisioning;
     await withAdminSession(pinned, { create: true, exclusive: true }, async (admin) => {
       const marker = await readMarker(admin);
-      // Another of this tenant's sources, or services, may have been here first.
+      // Another data source or service of this tenant may have the same placement.
       if (marker?.key === key) return;
-      // Another tenant's place may be empty only because that tenant is being created right now.
+      // A placement with another tenant's marker is taken even if empty: that one is being created.
       if ((marker && marker.tenant !== snapshot.key) || (await administration.hasTables(admin))) {
         if (!adopt) throw dataIsThere(pinned);
         return markDone(admin);
@@ -156,7 +159,7 @@ export class TenantSetup {
   }
 
   async #seed(snapshot: NewSnapshot): Promise<void> {
-    // These views are this entry's alone, and no request has it.
+    // Only the seed hook has this snapshot, so only it finds these placements ready.
     const allPinned = this.allPinnedFor(snapshot);
     for (const { placement } of allPinned) placement.ready = true;
     try {
@@ -170,7 +173,7 @@ export class TenantSetup {
   async #finish(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
     const { key, adopt } = snapshot.record.provisioning;
     await withAdminSession(pinned, { exclusive: true }, async (admin) => {
-      // Processes that share no store share no lock on the tenant either.
+      // The marker is checked again, since processes with separate stores do not share the lock.
       if (!adopt && (await readMarker(admin))?.key !== key) throw dataIsThere(pinned);
       await markDone(admin);
     });
@@ -205,7 +208,9 @@ async function isUnmigrated(pinned: Pinned): Promise<boolean> {
   return (await migrationState(pinned, {})).last === undefined;
 }
 
-/** Asks as the tenant itself, so that the database says which rows are its own. */
+/**
+ * Throws if the tenant has rows already. It asks as the tenant, so the policies decide which count.
+ */
 function requireNoRows(pinned: Pinned): Promise<void> {
   const { source, placement, driver } = pinned;
   const asRuntimeRole = {

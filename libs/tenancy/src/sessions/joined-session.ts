@@ -1,3 +1,6 @@
+// The session of a runner inside `@Transactional`. It has no lease: its statements go through the
+// transaction's session. It can never end that transaction, so its own transactions are savepoints.
+
 import type { Readable } from 'node:stream';
 import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
 import { currentContext } from '../context/context';
@@ -9,7 +12,6 @@ import type { PinnedDataSource } from './pinned-data-source';
 import type { IsolationLevel, Session, Statement } from './session';
 import { Transaction } from './transaction';
 
-/** A runner's way into the transaction of `@Transactional`. Its own transactions are savepoints. */
 export class JoinedSession implements Session {
   readonly inTransaction = true;
   #savepoints = 0;
@@ -81,7 +83,10 @@ export class JoinedSession implements Session {
     this.#savepoints--;
   }
 
-  /** Used inside a savepoint of its transaction, a runner takes part in that, or it would wait for it. */
+  /**
+   * The innermost savepoint that the caller is in, else the transaction. Outside it would wait for
+   * it.
+   */
   #current(): Transaction {
     const ambient = Transaction.in(currentContext());
     return ambient?.isInside(this.transaction) ? ambient : this.transaction;

@@ -1,3 +1,7 @@
+// The transaction of `@Transactional`, or a savepoint in one. It takes a lease at its first
+// statement. It has one tenant and one data source, and reports success only if the database
+// committed.
+
 import { from, isObservable, lastValueFrom, mergeAll, toArray } from 'rxjs';
 import type { QueryRunner } from 'typeorm';
 import { type Context, runInContext } from '../context/context';
@@ -24,7 +28,9 @@ interface Shared {
   readonly context: Context;
   readonly level: IsolationLevel | undefined;
   snapshot: TenantSnapshot | undefined;
-  /** What the route's name first stood for. Another app in this process may have a namesake. */
+  /**
+   * What the context's name stood for at first. Another app in this process may have a namesake.
+   */
   source?: SessionSource;
   session?: ConnectionSession;
   runner?: QueryRunner;
@@ -32,7 +38,6 @@ interface Shared {
   sawFailure?: boolean;
 }
 
-/** A transaction, or a savepoint in one. It takes a connection at its first statement. */
 export class Transaction implements JoinableTransaction {
   /** Statements so far that may have written. */
   writes = 0;
@@ -44,7 +49,9 @@ export class Transaction implements JoinableTransaction {
   #begun: Promise<ConnectionSession> | undefined;
   #depth = 0;
   #ended = false;
-  /** Resolves when the open savepoint ends. Its rollback must not take others' work along. */
+  /**
+   * Resolves when the open savepoint ends. Other work waits, or its rollback would undo that too.
+   */
   #savepoint: Promise<void> | undefined;
   #freeParent: (() => void) | undefined;
 
@@ -80,7 +87,9 @@ export class Transaction implements JoinableTransaction {
     return this === other || this.parent?.isInside(other) === true;
   }
 
-  /** Whether statements through `view` belong in this transaction. Throws for another tenant's. */
+  /**
+   * Whether a pinned data source's statements belong in it. Throws if they are another tenant's.
+   */
   covers({ source, snapshot }: PinnedDataSource): boolean {
     this.requireOpen();
     if (snapshot) this.requireTenant(snapshot);
@@ -134,7 +143,9 @@ export class Transaction implements JoinableTransaction {
     }
   }
 
-  /** Runs `work` inside, and ends the transaction when its result, of whatever kind, is complete. */
+  /**
+   * Runs `work` in this transaction, and ends that once its value, promise or stream is complete.
+   */
   around(context: Context, work: () => unknown): unknown {
     const inside = { ...context, transactionScope: this.#scope };
     const end = (outcome: 'commit' | 'rollback') => runInContext(context, () => this.#end(outcome));
@@ -148,7 +159,7 @@ export class Transaction implements JoinableTransaction {
           ? iterate(value, end)
           : end('commit').then(() => value);
       if (!isObservable(value)) return end('commit').then(() => value);
-      // Values are held back, since no one may hear of success before the commit.
+      // The values are held back until the commit, so that none reports a success too early.
       const values = lastValueFrom(value.pipe(toArray())).then(settle, fail) as Promise<unknown[]>;
       values.catch(() => undefined);
       return from(values).pipe(mergeAll());
@@ -255,7 +266,9 @@ export class Transaction implements JoinableTransaction {
     if (this.parent) this.parent.writes += this.writes;
   }
 
-  /** Also undoes savepoints that un-awaited work has left open. */
+  /**
+   * Rolls back all that is deeper than `depth`, also savepoints that un-awaited work has left open.
+   */
   async #rollBackTo(depth: number): Promise<void> {
     const { session } = this.shared;
     if (!session || this.#depth === 0) return;

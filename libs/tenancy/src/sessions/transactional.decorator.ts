@@ -1,3 +1,6 @@
+// `@Transactional`: decides by its propagation whether a method starts, joins or leaves a
+// transaction.
+
 import { type Context, withoutTransaction } from '../context/context';
 import { callInContext } from '../context/lazy-results';
 import { contextDecorator, type RouteDecorator } from '../context/method-wrapper';
@@ -6,18 +9,25 @@ import { isThenable } from '../maybe-promise';
 import type { IsolationLevel } from './session';
 import { Transaction } from './transaction';
 
+/** The values of `Propagation`. */
 const PROPAGATIONS = ['required', 'requiresNew', 'nested', 'mandatory', 'none'] as const;
 
+/**
+ * What a method does about its caller's transaction. `required` joins it, or starts one.
+ * `requiresNew` always starts another. `nested` makes a savepoint. `mandatory` joins it, or throws.
+ * `none` runs outside it.
+ */
 export type Propagation = (typeof PROPAGATIONS)[number];
 
+/** The options of `@Transactional()`. */
 export interface TransactionalOptions {
-  /** Default: `required`. */
+  /** What to do if the caller has a transaction. Default: `required`. */
   propagation?: Propagation;
-  /** Default: the source's `isolationLevel`, or else the database's. */
+  /** Default: the data source's `isolationLevel`, or else the database's. */
   isolationLevel?: IsolationLevel;
 }
 
-/** A method that fails after writing must not commit half its work, even if its caller catches. */
+/** Runs `work` in its caller's transaction. If it fails after a write, that can only roll back. */
 function join(transaction: Transaction, context: Context, work: () => unknown): unknown {
   const writesBefore = transaction.writes;
   const markRollbackOnly = (cause: unknown): never => {
@@ -44,14 +54,26 @@ function propagate(
   if (!outer || propagation === 'requiresNew')
     return Transaction.start(context, isolationLevel).around(context, work);
 
-  // On another source it may read; a write there is refused, since it could not roll back with this.
+  // On another data source the method may only read, since a write could not roll back with this.
   if (outer.source !== context.source) return callInContext(context, work);
   if (propagation === 'nested') return outer.nested(isolationLevel, context).around(context, work);
   outer.requireLevel(isolationLevel, context.caller);
   return join(outer, context, work);
 }
 
-/** Runs the method in a transaction on the current source, which injected repositories join. */
+/**
+ * Runs the method in a transaction on the current data source. Injected repositories join it. It
+ * commits when the method's result is complete, and rolls back if the method throws.
+ *
+ * @example
+ * ```ts
+ * @Transactional()
+ * async placeOrder(item: string) {
+ *   await this.stock.decrement({ item }, 'count', 1);
+ *   return this.orders.save({ item });
+ * }
+ * ```
+ */
 export function Transactional(options: TransactionalOptions = {}): RouteDecorator {
   const { propagation = 'required' } = options;
   if (!PROPAGATIONS.includes(propagation)) {

@@ -1,3 +1,6 @@
+// `TenantDataSources`: the public face of the data source registry. `acrossTenants` is the only way
+// to read several tenants at once; it needs a role of its own, and is logged.
+
 import { Logger } from '@nestjs/common';
 import type { DataSource, EntityManager } from 'typeorm';
 import { currentContext, DEFAULT_SOURCE, newContext } from '../context/context';
@@ -13,13 +16,25 @@ import { tenantKey } from '../tenants/tenant-id';
 import { throwIfProblems } from '../tenants/validation';
 import type { DataSourceRegistry } from './data-source-registry';
 
+/** What `TenantDataSources.stats()` returns, for this process. */
 export interface TenancyStats {
+  /** Each server's use of its connection budget. */
   servers: ServerStats[];
+  /** The pools that exist now. */
   pools: PoolStats[];
+  /** The replicas that are being checked. */
   replicas: ReplicaStats[];
 }
 
-/** The data sources of an app, for what decorators cannot say. */
+/**
+ * The data sources of an app, for what decorators cannot express.
+ *
+ * @example
+ * ```ts
+ * const old = await dataSources.use('archive', () => orders.find());
+ * const acme = await dataSources.get('acme');
+ * ```
+ */
 export class TenantDataSources {
   readonly #adding = new Set<string>();
 
@@ -29,7 +44,7 @@ export class TenantDataSources {
     private readonly hasTenants: boolean,
   ) {}
 
-  /** A real DataSource that stays with one tenant, wherever it is used. */
+  /** A `DataSource` that is pinned to one tenant, wherever it is used. */
   async get(tenantId: string, source: DataSourceName = DEFAULT_SOURCE): Promise<DataSource> {
     const key = tenantKey(tenantId);
     const snapshot = await sameOrFirstTenant(
@@ -58,7 +73,7 @@ export class TenantDataSources {
     return await callInContext(context, work);
   }
 
-  /** Adds a named source to this process, setting it up as at boot. */
+  /** Adds a named data source to this process, and sets it up as at boot. */
   async add(name: DataSourceName, options: TenancyDataSourceOptions): Promise<void> {
     const text = String(name);
     const taken = this.sources.has(text) || this.#adding.has(text);
@@ -76,7 +91,7 @@ export class TenantDataSources {
     }
   }
 
-  /** New work can no longer choose the source; work that has begun to use it may finish. */
+  /** Removes a data source. Work that has begun to use it may finish. */
   async remove(name: DataSourceName): Promise<void> {
     const source = this.sources.get(String(name), 'TenantDataSources.remove()');
     if (source.name === DEFAULT_SOURCE) {

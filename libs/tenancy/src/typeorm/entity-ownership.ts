@@ -1,3 +1,6 @@
+// Keeps an entity object with the tenant that loaded or saved it, and fills in the tenant column.
+// Another tenant cannot save, remove or reload it: there its id would name a different row.
+
 import { EntitySchema, type EntityMetadata, type EntityTarget, type ObjectLiteral } from 'typeorm';
 import { currentContext } from '../context/context';
 import { EntityOrigin } from '../context/entity-origin';
@@ -16,6 +19,7 @@ function holdsTenantRows(pinned: PinnedDataSource, metadata: EntityMetadata): bo
   return pinned.snapshot !== undefined && !pinned.source.layout.shared.has(metadata);
 }
 
+/** Throws `TENANT_LOCKED` if the entity came from another tenant. */
 export function refuseForeign(
   entity: object,
   name: string,
@@ -30,7 +34,7 @@ export function refuseForeign(
   );
 }
 
-/** For the query builders, which write one row and the keys of those that it points at. */
+/** Checks a row that a query builder writes, and the entities that its join columns point at. */
 function refuseForeignValues(
   { snapshot }: PinnedDataSource,
   metadata: EntityMetadata,
@@ -71,8 +75,8 @@ function stampColumn(
 }
 
 /**
- * Checks what `save` or `remove` is given, and all that it refers to: another tenant's id would
- * name a different row here. Returns what to do once the call has succeeded.
+ * Checks what `save` or `remove` is given, and all that it refers to. Returns a function to call
+ * once that has succeeded.
  */
 export function beforePersist(
   pinned: PinnedDataSource,
@@ -96,7 +100,8 @@ export function beforePersist(
     if (seen.has(entity)) continue;
     seen.add(entity);
     refuseForeign(entity, metadata.name, `${action}()`, snapshot);
-    // As part of the key, it decides between an insert and an update.
+    // A tenant column in the primary key is filled now, as the key decides between insert and
+    // update.
     if (pinned.source.layout.columnOf(metadata)?.metadata.isPrimary)
       stampColumn(pinned, metadata, entity, true);
     for (const relation of metadata.relations) {
@@ -105,7 +110,7 @@ export function beforePersist(
     }
   }
   return () => {
-    // A plain object that got no generated value holds nothing of this tenant, and may seed another.
+    // A plain object that got no generated value is not marked, so it can seed other tenants too.
     for (const [metadata, entity] of saved) {
       if (metadata.generatedColumns.length > 0 || entity.constructor !== Object)
         EntityOrigin.set(entity, pinned);
@@ -145,7 +150,7 @@ export function beforeUpdate(
   if (column && (changed?.includes(column) ?? true)) stampColumn(pinned, metadata, entity, false);
 }
 
-/** `reload()` would fill an active record with the current tenant's row of the same id. */
+/** Guards an active record's `reload()`, which would fill it with the current tenant's row. */
 export function guardReload({ name, prototype }: { name: string; prototype: object }): void {
   const { reload } = prototype as { reload?: () => Promise<void> };
   if (!reload || GUARDED in reload) return;

@@ -1,7 +1,10 @@
+// The singleton `DataSource` that Nest injects. It follows the context, so that `@UseDataSource`
+// can move a repository to another data source with nothing injected again.
+
 import type { DataSource } from 'typeorm';
 import type { RoutedDataSource } from './routed-data-source';
 
-/** All that differs between two sources' DataSources. */
+/** The properties that differ between the `RoutedDataSource`s of two data sources. */
 const OF_SOURCE = [
   'source',
   'options',
@@ -17,7 +20,7 @@ const OF_SOURCE = [
   'relationIdLoader',
 ] as const;
 
-/** One singleton DataSource that is, at each moment, that of the current source. */
+/** A `DataSource` whose metadata and driver are, at each moment, those of `current()`. */
 export function followSource(first: RoutedDataSource, current: () => RoutedDataSource): DataSource {
   const injected = Object.create(first) as RoutedDataSource;
   for (const key of OF_SOURCE) {

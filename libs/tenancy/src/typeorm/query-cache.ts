@@ -1,3 +1,6 @@
+// Wraps TypeORM's query cache, of whatever kind. Every key starts with the tenant and the data
+// source, so no tenant is given another's result.
+
 import type { DataSource, QueryRunner } from 'typeorm';
 import { outsideContext } from '../context/context';
 import type { PinnedDataSource } from '../sessions/pinned-data-source';
@@ -6,12 +9,12 @@ import type { RoutedQueryRunner } from './routed-query-runner';
 type Cache = NonNullable<DataSource['queryResultCache']>;
 type CacheEntry = Parameters<Cache['isExpired']>[0];
 
-/** The row policy of the cache table reads the tenant from this prefix. */
+/** The start of each key. The cache table's row policy reads the tenant from it. */
 function prefixOf({ snapshot, source }: PinnedDataSource): string {
   return `${snapshot?.key ?? ''}:${source.name}:`;
 }
 
-/** The creation is in `query` alone, so that instances of every release share the identifiers. */
+/** The start of a stored query. Only this has the creation; all releases share the identifiers. */
 function queryPrefixOf(pinned: PinnedDataSource): string {
   return prefixOf(pinned) + (pinned.snapshot?.creation ? `@${pinned.snapshot.creation}:` : '');
 }
@@ -25,7 +28,9 @@ function keyed(entry: CacheEntry, pinned: PinnedDataSource): CacheEntry {
   };
 }
 
-/** A removed tenant's entry loses its result. It is still returned, so that it is overwritten. */
+/**
+ * Hides the result of an entry that a removed tenant left. The entry is kept, to be overwritten.
+ */
 function ownOrExpired(
   saved: CacheEntry | undefined,
   pinned: PinnedDataSource,
@@ -39,7 +44,6 @@ function ownOrExpired(
   return isOwn ? saved : { ...saved, result: undefined };
 }
 
-/** Keys TypeORM's query cache, of whatever kind, by tenant and source. */
 export class TenantQueryCache implements Cache {
   constructor(
     private readonly cache: Cache,
@@ -83,7 +87,8 @@ export class TenantQueryCache implements Cache {
         this.cache.storeInCache(keyed(entry, pinned), saved, writer);
       const mayWrite = !session.readOnly && used.getReplicationMode() === 'master';
       if (mayWrite || !pinned.source.layout.cacheTable) return store(used);
-      // The table is on the primary. Holding one connection while waiting for another can deadlock.
+      // The cache table needs the primary. The replica's lease goes first, as holding two can
+      // deadlock.
       if (!session.pause()) return;
       await outsideContext(() => this.pinTo(pinned).#using(undefined, store));
     });

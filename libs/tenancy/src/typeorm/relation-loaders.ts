@@ -1,5 +1,5 @@
-// TypeORM makes one pair of relation loaders for a DataSource. Each view needs its own, or its
-// relations would load from whichever tenant is current.
+// Gives each pinned data source its own relation loaders. TypeORM makes one pair for a DataSource,
+// which would load relations from whichever tenant is current.
 
 import type { DataSource } from 'typeorm';
 import { currentContext } from '../context/context';
@@ -11,14 +11,14 @@ import type { RoutedQueryRunner } from './routed-query-runner';
 type RelationLoader = DataSource['relationLoader'];
 type LoaderClass<Loader> = new (dataSource: Pinnable) => Loader;
 
-/** A relation loads from the tenant that its entity came from, and never for another. */
+/** A loader that reads a relation from the tenant that its entity came from, and for no other. */
 function guardedLoader(Loader: LoaderClass<RelationLoader>, pinned: Pinnable): RelationLoader {
   const loader = new Loader(pinned);
-  // Not async: TypeORM would keep a rejection on the entity, and leave it unhandled too.
+  // This is not async: TypeORM would keep a rejection on the entity, and leave it unhandled too.
   loader.load = (relation, entities, runner, ...rest) => {
     const all = [entities].flat();
     const asker = pinned.snapshot ?? currentContext()?.snapshot;
-    // With a builder, this is part of a find, which stays with its own tenant.
+    // A call with a builder is part of a find, which has its own tenant already.
     if (asker && !rest[0]) {
       const action = `Following ${relation.propertyName}`;
       for (const entity of all) refuseForeign(entity, relation.entityMetadata.name, action, asker);
@@ -31,7 +31,7 @@ function guardedLoader(Loader: LoaderClass<RelationLoader>, pinned: Pinnable): R
   return loader;
 }
 
-/** Makes a property that each view of the DataSource gets anew, at its first use. */
+/** Defines a property of which each derived data source gets its own value, at its first use. */
 function definePerDataSource(
   base: Pinnable,
   key: string,

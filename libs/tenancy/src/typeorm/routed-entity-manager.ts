@@ -1,3 +1,6 @@
+// The `EntityManager` behind every repository. It adds two things to TypeORM's: `transaction()`
+// opens a transaction scope, and `save()` and its like refuse another tenant's entities.
+
 import { EntityManager } from 'typeorm';
 import { currentContext, newContext, runInContext, withoutTransaction } from '../context/context';
 import {
@@ -16,7 +19,7 @@ type Persist = 'save' | 'remove' | 'softRemove' | 'recover';
 export class RoutedEntityManager extends EntityManager {
   /**
    * As in TypeORM, only the manager that `work` is given is in this transaction. Inside
-   * `@Transactional` on the same source, it is a savepoint of that one.
+   * `@Transactional` on the same data source, it is a savepoint of that one.
    */
   override async transaction<T>(
     levelOrWork: IsolationLevel | Work<T>,
@@ -79,7 +82,7 @@ export class RoutedEntityManager extends EntityManager {
     return this.#persist('recover', args) as never;
   }
 
-  /** The lazy relations of an entity that a pinned manager makes load from that manager's tenant. */
+  /** Also ties the new entity's lazy relations to this manager's tenant, if it is pinned to one. */
   override create(...args: unknown[]): never {
     // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
     const created: unknown = Reflect.apply(super.create, this, args);

@@ -1,3 +1,6 @@
+// The `QueryRunner` that TypeORM and the app get. It extends the driver's own, and so has all its
+// DDL methods, but sends every statement through its session and never through the driver's pool.
+
 import { EventEmitter } from 'node:events';
 import type { ReadStream } from 'node:fs';
 import {
@@ -30,7 +33,7 @@ export type RunnerFactory = (
 
 type RunnerClass = new (driver: Driver, mode: ReplicationMode) => QueryRunner;
 
-/** The driver's own runner, with all its DDL, but sending its statements through a session. */
+/** Builds the runner class for one driver, and returns a function that makes runners. */
 export function runnerFactory(driver: Driver): RunnerFactory {
   const sample = driver.createQueryRunner('master');
   const Broadcaster = tenantBroadcaster(sample.broadcaster.constructor as never);
@@ -87,7 +90,10 @@ export function runnerFactory(driver: Driver): RunnerFactory {
       return client;
     }
 
-    /** As TypeORM does. It is how a holder that only listens learns to connect again. */
+    /**
+     * Releases the runner if its client is lost, as TypeORM does. A listener then knows to
+     * reconnect.
+     */
     #releaseOnLossOf(client: unknown): void {
       if (!(client instanceof EventEmitter)) return;
       const onError = (): void => {
@@ -118,7 +124,7 @@ export function runnerFactory(driver: Driver): RunnerFactory {
         onError?.(error);
         throw error;
       });
-      // Rows arrive from the socket, in no one's context.
+      // The stream's events are bound, since rows arrive from the socket with no context.
       stream.emit = bindToContext(
         context,
         stream.emit.bind(stream) as (...args: unknown[]) => boolean,
@@ -126,7 +132,8 @@ export function runnerFactory(driver: Driver): RunnerFactory {
       if (onError) stream.once('error', onError);
       // "close", not "end", so that a stream that is left half read frees its connection too.
       stream.once('close', () => (stream.errored && onError ? undefined : onEnd?.()));
-      // An open transaction may finish, and a seed hook's tenant is not active yet.
+      // The stream ends with its tenant. Not in a transaction, which may finish, nor in a seed
+      // hook.
       if (!this.#session.inTransaction && !context?.seeding) {
         const end = (reason: Error) => stream.once('error', () => undefined).destroy(reason);
         stream.once('close', onTenantEnd(this.#pinned, end));
@@ -153,7 +160,7 @@ export function runnerFactory(driver: Driver): RunnerFactory {
       return this.#session.release();
     }
 
-    /** TRUNCATE knows no row policy. */
+    /** Uses DELETE where TRUNCATE would ignore the row policies, or commit a joined transaction. */
     override async clearTable(...args: Parameters<QueryRunner['clearTable']>): Promise<void> {
       if (this.#pinned.placement.isolation !== 'row' && !this.#session.mustNotCommit)
         return super.clearTable(...args);
