@@ -51,6 +51,8 @@ function summaryOf(statusCode: number, outcomeUnknown: boolean): string {
  * ```
  */
 export class TenancyError extends HttpException {
+  /** What went wrong. Test this, and not the message. */
+  readonly code: TenancyErrorCode;
   /** The write or call that failed was sent, and may have taken effect. If false, it had none. */
   readonly outcomeUnknown: boolean;
   /**
@@ -65,8 +67,7 @@ export class TenancyError extends HttpException {
   source?: string;
 
   constructor(
-    /** What went wrong. Test this, and not the message. */
-    readonly code: TenancyErrorCode,
+    code: TenancyErrorCode,
     explanation: string,
     options?: {
       cause?: unknown;
@@ -84,6 +85,7 @@ export class TenancyError extends HttpException {
       code,
     };
     super(outcomeUnknown ? { ...body, outcomeUnknown } : body, statusCode, options);
+    this.code = code;
     this.message = `${code}: ${explanation}`;
     this.outcomeUnknown = outcomeUnknown;
   }

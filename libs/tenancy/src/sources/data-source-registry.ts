@@ -112,7 +112,7 @@ export class DataSourceRegistry implements SourceLookup {
       await source.close();
       throw error;
     } finally {
-      // TypeORM gives a BaseEntity to the last source that built it.
+      // TypeORM gives a BaseEntity to the last data source that built it.
       this.#bindActiveRecords();
     }
     return source;

@@ -67,7 +67,7 @@ export class RoutedDataSource extends DataSource implements Pinnable {
 
   constructor(options: DataSourceOptions, source: RoutedSource) {
     super(options);
-    // Not enumerable: a logged DataSource must not show the source's credentials.
+    // Not enumerable: a logged DataSource must not show credentials.
     Object.defineProperty(this, 'source', { value: source });
     Object.defineProperty(this, 'newRunner', { value: runnerFactory(this.driver) });
     if (this.queryResultCache) {
