@@ -114,12 +114,12 @@ class Instances<T> implements PerTenant<T> {
  * Whether an instance can stay. It can if only another service has finished setting the tenant up.
  */
 function isSame(a: TenantSnapshot, b: TenantSnapshot): boolean {
-  const essence = ({ record }: TenantSnapshot) => ({
+  const comparable = ({ record }: TenantSnapshot) => ({
     ...record,
     provisioning: record.provisioning?.key,
     updatedAt: undefined,
   });
-  return a === b || isDeepStrictEqual(essence(a), essence(b));
+  return a === b || isDeepStrictEqual(comparable(a), comparable(b));
 }
 
 /**

@@ -58,7 +58,7 @@ function contextBelow(root: Root | undefined): Context {
 }
 
 /** A subscription's last event. It resolves to the error, which a rejection would hide from the client. */
-class Ending {
+class FinalError {
   constructor(readonly error: TenancyError) {}
 }
 
@@ -71,7 +71,7 @@ function guardSubscription(context: Context, stream: unknown): unknown {
   const next = guarded.next.bind(guarded);
   guarded.next = () =>
     next().catch((error: unknown) => {
-      if (error instanceof TenancyError) return { done: false, value: new Ending(error) };
+      if (error instanceof TenancyError) return { done: false, value: new FinalError(error) };
       throw error;
     });
   return guarded;
@@ -154,7 +154,7 @@ export class GraphqlTransportAdapter {
       const root = this.#subscriptions.get(graphqlContext as object)?.get(operation);
       if (root) this.#roots.set(path, root);
       return reportingErrors(root, () => {
-        if (event instanceof Ending) throw event.error;
+        if (event instanceof FinalError) throw event.error;
         return runInContext(contextBelow(root), () => resolve(...call));
       });
     };

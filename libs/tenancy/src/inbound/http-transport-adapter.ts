@@ -14,7 +14,7 @@ import type { TenantResolution } from './tenant-resolution';
 import { HeaderReads } from './vary';
 
 const cls = ClsServiceManager.getClsService();
-const RESOLUTION = Symbol('tenancy.claim');
+const RESOLUTION = Symbol('tenancy.resolution');
 const VERBS = [
   'get',
   'post',

@@ -94,8 +94,8 @@ export class TenantAuthorizer {
     receiver: Omit<Receiver, 'kind'>,
   ): MaybePromise<TenantResolution> {
     const resolution = this.open(headers, { ...receiver, kind: 'message' });
-    const settled = settle(resolution, () => {
-      note(resolution, headers[TENANT_HEADER] as TenantClaim);
+    const settled = catchRefusal(resolution, () => {
+      recordIds(resolution, headers[TENANT_HEADER] as TenantClaim);
       return this.#lookUp(resolution);
     });
     return andThen(settled, () => resolution);
@@ -110,7 +110,7 @@ export class TenantAuthorizer {
     request: TenantRequest,
     stage: Stage,
   ): MaybePromise<Context> {
-    return settle(resolution, () => this.#runResolvers(resolution, request, stage, 0));
+    return catchRefusal(resolution, () => this.#runResolvers(resolution, request, stage, 0));
   }
 
   /** Runs the remaining resolvers. After the guards, all of them can run. */
@@ -144,7 +144,7 @@ export class TenantAuthorizer {
     request: TenantRequest,
     executionContext: ExecutionContext,
   ): MaybePromise<Context> {
-    return settle(resolution, () =>
+    return catchRefusal(resolution, () =>
       andThen(this.#runResolvers(resolution, request, 'user', 0), (context) =>
         andThen(
           this.authorizeTenant(context, request.user, executionContext),
@@ -171,7 +171,7 @@ export class TenantAuthorizer {
     const reads = resolver.stage ? undefined : resolution.headerReads;
     const answer = reads ? reads.during(() => resolver(request)) : resolver(request);
     return andThen<TenantClaim, Context>(answer, (named) => {
-      const found = note(resolution, named);
+      const found = recordIds(resolution, named);
       // Only a resolver that reads the bare request is done. Express may pass a request on to
       // another route, with other parameters and another user.
       if (resolver.stage ? resolver.stage === 'request' : found)
@@ -205,7 +205,7 @@ export class TenantAuthorizer {
 /**
  * Records the ids that a resolver found, and throws if they differ. Returns whether it found one.
  */
-function note(resolution: TenantResolution, named: TenantClaim): boolean {
+function recordIds(resolution: TenantResolution, named: TenantClaim): boolean {
   let found = false;
   for (const id of Array.isArray(named) ? (named as unknown[]) : [named]) {
     if (id === undefined || id === null || (typeof id === 'string' && id.trim() === '')) continue;
@@ -228,7 +228,8 @@ function refuse(resolution: TenantResolution, error: unknown): Context {
   });
 }
 
-function settle(
+/** Runs a step, and keeps what it throws in the context as a refusal. */
+function catchRefusal(
   resolution: TenantResolution,
   step: () => MaybePromise<Context>,
 ): MaybePromise<Context> {

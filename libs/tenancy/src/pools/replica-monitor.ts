@@ -66,7 +66,7 @@ export class ReplicaMonitor {
   markDown(error: unknown): void {
     // The position is forgotten, since the server may come back as an older copy.
     this.position = '';
-    this.#become('down', describeError(error));
+    this.#setState('down', describeError(error));
   }
 
   stop(): void {
@@ -78,7 +78,7 @@ export class ReplicaMonitor {
     try {
       await this.#measure();
       const lagging = this.lagMs > this.settings.maxLag;
-      this.#become(
+      this.#setState(
         lagging ? 'lagging' : 'healthy',
         `it is more than ${this.settings.maxLag} ms behind`,
       );
@@ -141,7 +141,7 @@ export class ReplicaMonitor {
     }
   }
 
-  #become(state: ReplicaState, reason: string): void {
+  #setState(state: ReplicaState, reason: string): void {
     const before = this.state;
     this.state = state;
     if (state === before || this.stopped) return;

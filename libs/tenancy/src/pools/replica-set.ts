@@ -140,10 +140,10 @@ export class ReplicaSet {
       total += weightOf(choice);
       this.#credit.set(choice.monitor, creditOf(choice) + weightOf(choice));
     }
-    const richest = choices.reduce((best, choice) =>
+    const next = choices.reduce((best, choice) =>
       creditOf(choice) > creditOf(best) ? choice : best,
     );
-    this.#credit.set(richest.monitor, creditOf(richest) - total);
-    return richest;
+    this.#credit.set(next.monitor, creditOf(next) - total);
+    return next;
   }
 }

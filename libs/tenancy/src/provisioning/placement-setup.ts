@@ -70,7 +70,7 @@ export class PlacementSetup {
   async apply(pinned: Pinned, plan: Plan, creating = false): Promise<string[]> {
     const isRows = pinned.placement.isolation === 'row' && !plan.sharedOnly;
     // The role is checked first, so that a wrong one is refused before anything is changed.
-    if (isRows) await this.#refuse(pinned, { tables: false });
+    if (isRows) await this.#requireSafeRows(pinned, { tables: false });
     const migrations = await withAdminSession(
       pinned,
       { create: true, exclusive: true },
@@ -91,13 +91,13 @@ export class PlacementSetup {
 
   async #verify(pinned: Pinned): Promise<void> {
     if (pinned.placement.isolation !== 'row') return;
-    await this.#refuse(pinned, { tables: true });
+    await this.#requireSafeRows(pinned, { tables: true });
     // These warnings need the admin role, which may be out of reach on purpose. A failure is
     // ignored.
     for (const warning of await uniqueKeyWarnings(pinned).catch(() => [])) logger.warn(warning);
   }
 
-  async #refuse(pinned: Pinned, { tables }: { tables: boolean }): Promise<void> {
+  async #requireSafeRows(pinned: Pinned, { tables }: { tables: boolean }): Promise<void> {
     const problems = await rowProblems(pinned, { tables }).catch((error: unknown) => {
       if (tables || !isMissingDatabase(pinned.source, error)) throw error;
       return [];

@@ -197,7 +197,7 @@ export class TenantManager {
       };
       const { setup } = this.provisioner;
       await (drop === true ? setup.drop(snapshot, stopTraffic) : setup.keep(snapshot));
-      await this.#forget(key);
+      await this.#deleteRecord(key);
       await Promise.all(this.afterRemoval.map((clear) => clear(snapshot.tenant)));
       this.#events.next({ type: 'removed', tenant: snapshot.tenant });
     });
@@ -235,17 +235,19 @@ export class TenantManager {
 
   async #abandon(snapshot: TenantSnapshot): Promise<void> {
     await this.provisioner.setup.undo(snapshot);
-    await this.#forget(snapshot.key);
+    await this.#deleteRecord(snapshot.key);
   }
 
   async #giveUp(key: string, attempt: string): Promise<void> {
     const { record } = await this.#stored(key);
     if (record.provisioning?.key !== attempt) return;
     // Only the record shows which seeded rows are this attempt's, so they must go before it does.
-    await (record.provisioning.started ? this.#abandon(snapshotOf(record)) : this.#forget(key));
+    await (record.provisioning.started
+      ? this.#abandon(snapshotOf(record))
+      : this.#deleteRecord(key));
   }
 
-  async #forget(key: string): Promise<void> {
+  async #deleteRecord(key: string): Promise<void> {
     await this.#store().remove(key);
     this.registry.changed(key);
     await this.provisioner.retireUnusedPools(key, undefined);

@@ -44,15 +44,15 @@ export class TenantSetup {
     await this.undo(snapshot);
     try {
       for (const pinned of allPinned) await this.#build(pinned, snapshot);
-      snapshot = await this.#note(snapshot, 'started');
+      snapshot = await this.#recordProgress(snapshot, 'started');
       await this.#seed(snapshot);
-      for (const pinned of withOwnPlacement(allPinned)) await this.#finish(pinned, snapshot);
+      for (const pinned of withOwnPlacement(allPinned)) await this.#markDone(pinned, snapshot);
     } catch (error) {
       // If this fails too, the markers let the next attempt do it.
       await this.undo(snapshot).catch(() => undefined);
       throw error;
     }
-    await this.#note(snapshot, 'ready');
+    await this.#recordProgress(snapshot, 'ready');
   }
 
   /** Removes what an unfinished attempt made, and nothing that it found. */
@@ -129,13 +129,13 @@ export class TenantSetup {
       if (!snapshot.record.provisioning.adopt) await requireNoRows(pinned);
       return;
     }
-    await this.#take(pinned, snapshot);
+    await this.#createPlacement(pinned, snapshot);
     if (atBoot) await this.placementSetup.apply(pinned, atBoot, true);
     if (migrates) await this.placementSetup.apply(pinned, plan, true);
   }
 
   /** Makes the database or schema, or checks that the one that is there may be used. */
-  async #take(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
+  async #createPlacement(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
     const { administration } = pinned.source.engine;
     const { key, adopt } = snapshot.record.provisioning;
     await withAdminSession(pinned, { create: true, exclusive: true }, async (admin) => {
@@ -144,7 +144,7 @@ export class TenantSetup {
       if (marker?.key === key) return;
       // A placement with another tenant's marker is taken even if empty: that one is being created.
       if ((marker && marker.tenant !== snapshot.key) || (await administration.hasTables(admin))) {
-        if (!adopt) throw dataIsThere(pinned);
+        if (!adopt) throw placementInUse(pinned);
         return markDone(admin);
       }
       const schemaIsNew = await administration.prepare(admin);
@@ -170,16 +170,16 @@ export class TenantSetup {
     }
   }
 
-  async #finish(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
+  async #markDone(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
     const { key, adopt } = snapshot.record.provisioning;
     await withAdminSession(pinned, { exclusive: true }, async (admin) => {
       // The marker is checked again, since processes with separate stores do not share the lock.
-      if (!adopt && (await readMarker(admin))?.key !== key) throw dataIsThere(pinned);
+      if (!adopt && (await readMarker(admin))?.key !== key) throw placementInUse(pinned);
       await markDone(admin);
     });
   }
 
-  async #note(snapshot: NewSnapshot, list: 'started' | 'ready'): Promise<NewSnapshot> {
+  async #recordProgress(snapshot: NewSnapshot, list: 'started' | 'ready'): Promise<NewSnapshot> {
     const { tenants: registry } = this.shared;
     const own = snapshot.record.provisioning;
     const add = (provisioning: TenantProvisioning): TenantProvisioning => ({
@@ -221,14 +221,14 @@ function requireNoRows(pinned: Pinned): Promise<void> {
   return withDirectSession(pinned, asRuntimeRole, async (sql) => {
     for (const { name, column } of source.layout.tenantTables) {
       const rows = column ? await sql(`SELECT 1 FROM ${driver.escape(name)} LIMIT 1`) : [];
-      if (rows.length > 0) throw dataIsThere(pinned);
+      if (rows.length > 0) throw placementInUse(pinned);
     }
   });
 }
 
-function dataIsThere({ source, placement }: Pinned): TenancyError {
+function placementInUse({ source, placement }: Pinned): TenancyError {
   return new TenancyError(
     'TENANT_EXISTS',
-    `The data source "${source.name}" already holds data where the tenant "${placement.tenantId}" would live, perhaps a removed tenant's. Choose another id or place, or pass { adopt: true } to take that data over.`,
+    `The data source "${source.name}" already holds data where the tenant "${placement.tenantId}" would live, perhaps a removed tenant's. Choose another id or placement, or pass { adopt: true } to take that data over.`,
   );
 }

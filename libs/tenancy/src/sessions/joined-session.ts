@@ -83,10 +83,7 @@ export class JoinedSession implements Session {
     this.#savepoints--;
   }
 
-  /**
-   * The innermost savepoint that the caller is in, else the transaction. Outside it would wait for
-   * it.
-   */
+  /** The caller's savepoint, if it is in one: a statement outside that would wait for its end. */
   #current(): Transaction {
     const ambient = Transaction.in(currentContext());
     return ambient?.isInside(this.transaction) ? ambient : this.transaction;

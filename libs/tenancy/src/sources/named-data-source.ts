@@ -219,6 +219,7 @@ export class NamedDataSource implements RoutedSource {
     return pool;
   }
 
+  /** Whether a pool is one of this data source's. */
   owns(pool: Pool): boolean {
     return pool.endpoint.key.startsWith(this.placements.endpoints.prefix);
   }

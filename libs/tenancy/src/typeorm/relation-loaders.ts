@@ -12,20 +12,21 @@ type RelationLoader = DataSource['relationLoader'];
 type LoaderClass<Loader> = new (dataSource: Pinnable) => Loader;
 
 /** A loader that reads a relation from the tenant that its entity came from, and for no other. */
-function guardedLoader(Loader: LoaderClass<RelationLoader>, pinned: Pinnable): RelationLoader {
-  const loader = new Loader(pinned);
+function guardedLoader(Loader: LoaderClass<RelationLoader>, dataSource: Pinnable): RelationLoader {
+  const loader = new Loader(dataSource);
   // This is not async: TypeORM would keep a rejection on the entity, and leave it unhandled too.
   loader.load = (relation, entities, runner, ...rest) => {
     const all = [entities].flat();
-    const asker = pinned.snapshot ?? currentContext()?.snapshot;
+    const tenant = dataSource.snapshot ?? currentContext()?.snapshot;
     // A call with a builder is part of a find, which has its own tenant already.
-    if (asker && !rest[0]) {
+    if (tenant && !rest[0]) {
       const action = `Following ${relation.propertyName}`;
-      for (const entity of all) refuseForeign(entity, relation.entityMetadata.name, action, asker);
+      for (const entity of all) refuseForeign(entity, relation.entityMetadata.name, action, tenant);
     }
     const origin = all[0] && (EntityOrigin.of(all[0]) as Pinnable | undefined);
-    const { pinned: ofRunner, role = pinned.role } = (runner ?? {}) as Partial<RoutedQueryRunner>;
-    const from = (origin ?? (ofRunner as Pinnable | undefined) ?? pinned).inRole(role);
+    const { pinned: ofRunner, role = dataSource.role } = (runner ??
+      {}) as Partial<RoutedQueryRunner>;
+    const from = (origin ?? (ofRunner as Pinnable | undefined) ?? dataSource).inRole(role);
     return new Loader(from).load(relation, entities, runner, ...rest);
   };
   return loader;
@@ -35,7 +36,7 @@ function guardedLoader(Loader: LoaderClass<RelationLoader>, pinned: Pinnable): R
 function definePerDataSource(
   base: Pinnable,
   key: string,
-  make: (pinned: Pinnable) => object,
+  make: (dataSource: Pinnable) => object,
 ): void {
   const made = new WeakMap<Pinnable, object>();
   Object.defineProperty(base, key, {
@@ -52,6 +53,6 @@ function definePerDataSource(
 export function defineOwnLoaders(base: Pinnable): void {
   const Loader = base.relationLoader.constructor as LoaderClass<RelationLoader>;
   const IdLoader = base.relationIdLoader.constructor as LoaderClass<object>;
-  definePerDataSource(base, 'relationLoader', (pinned) => guardedLoader(Loader, pinned));
-  definePerDataSource(base, 'relationIdLoader', (pinned) => new IdLoader(pinned));
+  definePerDataSource(base, 'relationLoader', (dataSource) => guardedLoader(Loader, dataSource));
+  definePerDataSource(base, 'relationIdLoader', (dataSource) => new IdLoader(dataSource));
 }

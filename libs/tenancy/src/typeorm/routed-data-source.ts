@@ -160,13 +160,13 @@ export class RoutedDataSource extends DataSource implements Pinnable {
    */
   override createQueryBuilder(...args: unknown[]): SelectQueryBuilder<never> {
     const runner = (args[1] ? args[2] : args[0]) as { pinned?: RoutedDataSource } | undefined;
-    const pinned =
+    const dataSource =
       runner?.pinned ??
       (this.tryPinToContext() ?? this.source.dataSource).inRole(
         combineRoles(this.role, currentContext()),
       );
-    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to `pinned`
-    return Reflect.apply(super.createQueryBuilder, pinned, args) as SelectQueryBuilder<never>;
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to `dataSource`
+    return Reflect.apply(super.createQueryBuilder, dataSource, args) as SelectQueryBuilder<never>;
   }
 
   override createEntityManager(queryRunner?: QueryRunner): EntityManager {
