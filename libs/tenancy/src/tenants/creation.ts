@@ -1,22 +1,25 @@
+// A tenant's "creation" is a short hash that tells it from other tenants that have had its id. The
+// registry uses it to keep a removed tenant's jobs and messages from reaching a new one.
+
 import { createHash } from 'node:crypto';
 import type { TenantRecord } from './tenant';
 
-/** What a job, message or call shows of the tenant that it was made for. Times are Unix ms. */
+/** What a job, message or call says about the tenant that it was made for. Times are Unix ms. */
 export interface Provenance {
-  /** The tenant's creation, as the sender had it. */
+  /** The tenant's creation hash, as the sender knew it. */
   readonly creation?: string;
-  /** When it was made, or a later time. */
+  /** When the work was made, or an upper bound on that time. */
   readonly madeAt?: number;
-  /** When its signature was made, if that had the default lifetime. */
+  /** When the work was signed, assuming that its signature had the default lifetime. */
   readonly probablyMadeAt?: number;
 }
 
-/** A store of the app's own may give the time as text. */
+/** The app's own store may return `createdAt` as text. */
 function createdAtOf({ createdAt }: TenantRecord): number | undefined {
   return new Date(createdAt ?? NaN).getTime() || undefined;
 }
 
-/** Tells a tenant from others that had its id. Empty if the record has nothing to tell by. */
+/** Hashes the provisioning key, or else `createdAt`. Empty if the record has neither. */
 export function creationOf(record: TenantRecord): string {
   const unique = record.provisioning?.key ?? createdAtOf(record);
   if (unique === undefined) return '';
@@ -24,9 +27,9 @@ export function creationOf(record: TenantRecord): string {
 }
 
 /**
- * Whether work was made for an earlier tenant with this record's id. Another creation alone does
- * not show that, since services with separate registries each have their own.
- * @param removed The creation of an earlier tenant, if this process has seen one go.
+ * Whether work was made for an earlier tenant with this record's id. A different creation hash does
+ * not prove that, because services with separate registries each have their own.
+ * @param removed The creation hash of an earlier tenant, if this process saw it removed.
  */
 export function isForEarlierTenant(
   { creation, madeAt, probablyMadeAt }: Provenance,

@@ -1,9 +1,11 @@
+// The tenant store behind `tenants: [...]`. Its changes last as long as the process, and other
+// instances do not see them.
+
 import { TenancyError } from '../errors';
 import type { TenantRecord } from './tenant';
 import { tenantKey } from './tenant-id';
 import type { TenantStore } from './tenant-store';
 
-/** The list in the options. Changes last as long as the process. */
 export class MemoryStore implements TenantStore {
   readonly #records = new Map<string, TenantRecord>();
 

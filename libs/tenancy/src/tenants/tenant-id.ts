@@ -1,9 +1,11 @@
+// What a tenant id may look like. Ids ignore case, so they are compared and cached by their key.
+
 import { TenancyError } from '../errors';
 
 export const TENANT_ID = /^[A-Za-z0-9_.-]{1,64}$/;
 export const TENANT_ID_RULE = '1-64 of the characters A-Z a-z 0-9 _ - .';
 
-/** The form in which ids are compared: trimmed and in lower case. Throws for what is no id. */
+/** A tenant's key: its id, trimmed and in lower case. Throws if the id is empty or malformed. */
 export function tenantKey(id: unknown): string {
   const text = typeof id === 'string' ? id.trim() : id;
   if (text === undefined || text === null || text === '') {

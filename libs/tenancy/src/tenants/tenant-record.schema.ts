@@ -1,3 +1,6 @@
+// Validates a `TenantRecord`. Its limits keep a record small, and free of values that a store could
+// not return unchanged.
+
 import { types } from 'node:util';
 import { IsBoolean, IsDefined, Matches } from 'class-validator';
 import { TENANT_ID, TENANT_ID_RULE } from './tenant-id';
@@ -93,7 +96,7 @@ function settings(value: unknown): string | undefined {
     : jsonProblem(value, TENANT_LIMITS.settingsDepth);
 }
 
-/** What would not come back from a store as it went in. */
+/** Finds a value that would not survive a round trip through a store. */
 function jsonProblem(value: unknown, depthLeft: number): string | undefined {
   if (typeof value === 'string') return value.includes('\0') ? 'must not hold NUL' : undefined;
   if (value === null || value === undefined) return undefined;
@@ -151,7 +154,7 @@ class TenantRecordSchema {
   @Optional(date) updatedAt?: unknown;
 }
 
-/** What keeps `record` from being a `TenantRecord` within `TENANT_LIMITS`. */
+/** Lists the ways in which `record` is not a valid `TenantRecord` within `TENANT_LIMITS`. */
 export function tenantProblems(record: unknown, path: string): string[] {
   return problemsOf(TenantRecordSchema, record, path);
 }

@@ -1,3 +1,7 @@
+// A bounded cache of snapshots in front of the tenant store, asked for every request and lease.
+// While the store is down, it serves cached tenants for `staleMs`, except one that the store has
+// reported by id as changed.
+
 import { isDeepStrictEqual } from 'node:util';
 import { Logger } from '@nestjs/common';
 import { LRUCache } from 'lru-cache';
@@ -19,10 +23,11 @@ import {
 import type { TenantStore } from './tenant-store';
 import { TenantWatch } from './tenant-watch';
 
+/** Bounds of the cache in front of the tenant store. */
 export interface TenantCacheOptions {
   /** How many tenants are kept. Default: 20,000. */
   max?: number;
-  /** How long a look-up holds if the store reports no change. Default: 30,000. */
+  /** How long a tenant is cached if the store reports no change, in ms. Default: 30,000. */
   ttlMs?: number;
   /** How much longer a cached tenant is served while the store is down. Default: 600,000. */
   staleMs?: number;
@@ -34,7 +39,7 @@ interface Cached {
   usableUntil: number;
   /** The last look-up failed. */
   failing?: boolean;
-  /** When a sender's other creation may next cause a look-up. */
+  /** The earliest time at which a sender's different creation hash may force another look-up. */
   doubtAfter?: number;
 }
 
@@ -43,16 +48,15 @@ const RETRY_AFTER_MS = 2_000;
 const MAX_UNKNOWN_IDS = 1_000;
 const MAX_LOOKUPS = 20_000;
 
-/** A bounded cache in front of the store. */
 export class TenantRegistry implements SnapshotRegistry {
-  /** The keys of tenants that have changed; nothing when any may have. */
+  /** Emits the key of a tenant that has changed, or `undefined` when any may have. */
   readonly changes = new Subject<string | undefined>();
 
   readonly #logger = new Logger('Tenancy');
   readonly #known: LRUCache<string, Cached>;
-  // Apart from the known ones, so that made-up ids cannot push real tenants out.
+  // A separate cache, so that made-up ids cannot evict real tenants.
   readonly #unknown: LRUCache<string, true>;
-  /** By key, the creation of the last tenant that this process has seen go. */
+  /** By key, the creation hash of the last tenant that this process saw removed. */
   readonly #removed: LRUCache<string, string>;
   readonly #watch: TenantWatch;
   readonly #lookups = new Map<string, Promise<TenantSnapshot | undefined>>();
@@ -74,7 +78,7 @@ export class TenantRegistry implements SnapshotRegistry {
     this.#staleMs = staleMs;
   }
 
-  /** Answers at once from the cache, since every request and every checkout asks. */
+  /** Finds a tenant, and throws unless it is active. A cache hit returns without a promise. */
   active(key: string): TenantSnapshot | Promise<TenantSnapshot> {
     const found = this.find(key);
     return found instanceof Promise
@@ -82,7 +86,7 @@ export class TenantRegistry implements SnapshotRegistry {
       : requireActive(key, found);
   }
 
-  /** The latest version of the same tenant. Throws if it is not active, or another has its id. */
+  /** The latest snapshot of the same tenant. Throws if it is not active, or its id was reused. */
   current(snapshot: TenantSnapshot): MaybePromise<TenantSnapshot> {
     const found = this.find(snapshot.key);
     if (found === snapshot) return requireActive(snapshot.key, snapshot);
@@ -92,7 +96,7 @@ export class TenantRegistry implements SnapshotRegistry {
     });
   }
 
-  /** Like `find`, for work from elsewhere. Throws if that was made for an earlier tenant. */
+  /** Like `find`, for a job, message or call. Throws if that was made for an earlier tenant. */
   findFor(key: string, provenance: Provenance): MaybePromise<TenantSnapshot | undefined> {
     return andThen(this.#findCreation(key, provenance.creation), (snapshot) => {
       if (snapshot && this.predates(provenance, snapshot)) throw replacedTenant(key);
@@ -105,15 +109,16 @@ export class TenantRegistry implements SnapshotRegistry {
     return isForEarlierTenant(provenance, snapshot, this.#removed.get(snapshot.key));
   }
 
-  /** Whether this process has seen the tenant go. It does not ask the store. */
+  /** Whether this process saw the tenant removed. It does not ask the store. */
   sawRemoved(snapshot: TenantSnapshot): boolean {
     const { key, creation } = snapshot;
     return this.#removed.get(key) === creation && !isSameTenant(snapshot, this.cached(key));
   }
 
   /**
-   * Calls `end` once, when the tenant is suspended or removed. Returns a function that stops the watch.
-   * @param patientWith The reasons that count only once they have lasted for a second.
+   * Calls `end` once, when the tenant is suspended or removed. Returns a function that stops the
+   * watch.
+   * @param delayedCodes The error codes that call `end` only if they still apply a second later.
    */
   watch(
     snapshot: TenantSnapshot,
@@ -138,12 +143,12 @@ export class TenantRegistry implements SnapshotRegistry {
     if (this.#unknown.has(key)) return undefined;
     const lookup = this.#lookups.get(key) ?? this.#lookUp(key, cached);
     if (!cached?.failing || Date.now() >= cached.usableUntil) return lookup;
-    // A store that hangs would otherwise hold up every request, again and again.
+    // Refresh in the background, so that a store that hangs does not delay every request.
     lookup.catch(() => undefined);
     return cached.snapshot;
   }
 
-  /** The last version that was seen, without asking the store. */
+  /** The cached snapshot, even if it has expired. It does not ask the store. */
   cached(key: string): TenantSnapshot | undefined {
     return this.#known.peek(key)?.snapshot;
   }
@@ -169,7 +174,10 @@ export class TenantRegistry implements SnapshotRegistry {
     this.detach(() => this.changes.next(key));
   }
 
-  /** A sender may have heard of a new tenant before this process has. */
+  /**
+   * Like `find`, but asks the store again if the sender's creation hash is not the cached one: the
+   * sender may know of a new tenant before this process does.
+   */
   #findCreation(
     key: string,
     creation: string | undefined,
@@ -192,7 +200,7 @@ export class TenantRegistry implements SnapshotRegistry {
       });
       return record ? this.#snapshotFor(record) : undefined;
     });
-    // An answer that a change has overtaken may predate it, so the store is asked again.
+    // If a change was reported during the look-up, its answer may be stale, so ask again.
     const unlessOvertaken = (accept: () => TenantSnapshot | undefined) =>
       this.#lookups.get(key) === lookup && this.#lookups.delete(key) ? accept() : this.find(key);
     const lookup: Promise<TenantSnapshot | undefined> = answer.then(
@@ -216,7 +224,7 @@ export class TenantRegistry implements SnapshotRegistry {
       this.#known.delete(key);
       this.#unknown.set(key, true);
     }
-    // A change that the store has reported is announced already.
+    // Announce a change that this look-up found. `changed` has announced those reported by id.
     if (before?.usableUntil && before.snapshot !== snapshot)
       this.detach(() => this.changes.next(key));
     return snapshot;
@@ -230,7 +238,7 @@ export class TenantRegistry implements SnapshotRegistry {
     return cached.snapshot;
   }
 
-  /** An unchanged record keeps its entry, and with it all that was derived from it. */
+  /** An unchanged record keeps its snapshot, so the caches keyed by that snapshot stay valid. */
   #snapshotFor(record: TenantRecord): TenantSnapshot {
     const known = this.#known.peek(tenantKey(record.id))?.snapshot;
     return known && isDeepStrictEqual(known.record, record) ? known : snapshotOf(record, this);

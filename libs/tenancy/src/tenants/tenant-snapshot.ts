@@ -14,7 +14,7 @@ export interface TenantSnapshot {
   /** What app code sees. */
   readonly tenant: Tenant;
   readonly record: TenantRecord;
-  /** Where it was looked up. Absent while the tenant is being set up. */
+  /** The registry that looked it up. Absent while the tenant is being set up. */
   readonly registry?: SnapshotRegistry;
 }
 

@@ -1,6 +1,10 @@
+// The interface of a tenant store, which the list, `tenantFiles()`, `tenantTable()` and the app's
+// own stores implement. `TenantRegistry` caches what `get` returns, so a store need not.
+
 import type { DataSource } from 'typeorm';
 import type { TenantRecord } from './tenant';
 
+/** What the library passes to a store's `open`. */
 export interface TenantStoreContext {
   /** A data source that has no `isolation`, by name. */
   dataSource(name: string): DataSource;
@@ -13,7 +17,9 @@ export interface TenantStoreContext {
  * three write methods. Ids arrive in lower case and must be matched ignoring case.
  */
 export interface TenantStore {
+  /** Finds a tenant by id. Resolves to nothing for an unknown id. */
   get(id: string): Promise<TenantRecord | undefined>;
+  /** Returns every tenant, whatever its status. */
   list(): Promise<TenantRecord[]>;
   /** Throws `TENANT_EXISTS` if the id is taken. A store may refuse a name that is taken, too. */
   create?(record: TenantRecord): Promise<void>;
@@ -22,10 +28,12 @@ export interface TenantStore {
     id: string,
     change: (record: TenantRecord) => TenantRecord,
   ): Promise<TenantRecord | undefined>;
+  /** Deletes a tenant's record. */
   remove?(id: string): Promise<void>;
-  /** Runs `work` while no other process runs any for this id. A crash must free the lock. */
+  /** Runs `work` under a lock on this id that all processes share. A crash must free the lock. */
   lock?<T>(id: string, work: () => Promise<T>): Promise<T>;
   /** Called once at boot, before any other method. A rejection stops the boot. */
   open?(context: TenantStoreContext): Promise<void>;
+  /** Called at shutdown, to stop timers and release connections. */
   close?(): Promise<void>;
 }

@@ -1,3 +1,6 @@
+// Ends long-lived work, such as a socket or a stream, when its tenant is suspended or removed. Each
+// watcher is ended at most once, and never because the store is down.
+
 import { hasCode, type TenancyError, type TenancyErrorCode } from '../errors';
 
 const POLL_INTERVAL_MS = 1_000;
@@ -8,11 +11,10 @@ export interface Watcher {
   /** Throws, or rejects, once the tenant may no longer be served. */
   check(): unknown;
   end(reason: TenancyError): void;
-  /** The reasons that count only once they have lasted for a second. */
+  /** The error codes that call `end` only if they still apply after `GRACE_MS`. */
   readonly delayedCodes: readonly TenancyErrorCode[];
 }
 
-/** Ends what is open for a tenant when that tenant is suspended or removed. */
 export class TenantWatch {
   readonly #byKey = new Map<string, Set<Watcher>>();
   readonly #inGrace = new WeakSet<Watcher>();
@@ -24,7 +26,7 @@ export class TenantWatch {
   /** Returns a function that stops the watch. `end` is never called before this returns. */
   add(key: string, watcher: Watcher): () => void {
     this.#byKey.set(key, (this.#byKey.get(key) ?? new Set<Watcher>()).add(watcher));
-    // A store that reports no changes is asked again when its look-ups expire.
+    // Poll, because a store that reports no changes is only asked again by a new look-up.
     this.#timer ??= this.detach(() => setInterval(() => this.check(), POLL_INTERVAL_MS).unref());
     this.#check(key, watcher);
     return () => void this.#remove(key, watcher);

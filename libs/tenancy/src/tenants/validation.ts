@@ -1,3 +1,6 @@
+// Validates options and tenant records with class-validator, and words each problem as a sentence
+// that starts with its path. No problem repeats a value, which may be a secret.
+
 import {
   getMetadataStorage,
   IsInt,
@@ -22,8 +25,8 @@ const MAX_KEY_SHOWN = 64;
 export const UNSAFE_KEYS: readonly string[] = ['__proto__', 'constructor', 'prototype'];
 
 /**
- * What is wrong with `value` by the class-validator decorators of `Schema`: at most 50 sentences,
- * each starting with a path below `path`. None repeats a value, which may be a secret.
+ * Checks `value` against the decorators of `Schema`. Returns at most 50 problems, whose paths start
+ * with `path`. With `strict`, an undeclared key is a problem too.
  */
 export function problemsOf(
   Schema: Schema,
@@ -98,7 +101,9 @@ export function NestedMap(Schema: Schema, options?: { strict?: boolean }): Prope
   });
 }
 
-/** A rule of your own. `problem` continues a sentence about the property, or returns nothing. */
+/**
+ * A custom rule. `problem` returns the words that follow the property's name, or nothing if valid.
+ */
 export function Rule(problem: (value: unknown) => string | undefined): PropertyDecorator {
   return ValidateBy({
     name: 'tenancyRule',
@@ -129,7 +134,7 @@ export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-/** The check rides on class-validator's metadata, where `problemsOf` finds it. */
+/** Stores the check in class-validator's metadata, where `problemsOf` finds and runs it. */
 function nested(check: NestedCheck): PropertyDecorator {
   return ValidateBy({ name: NESTED, constraints: [check], validator: { validate: () => true } });
 }

@@ -1,3 +1,6 @@
+// Builds a `TenantRecord` from a file's parsed values, whatever the format. It returns only a
+// record that has passed validation, and reports a problem with its line number.
+
 import type { TenantRecord } from '../tenant';
 import { TENANT_ID } from '../tenant-id';
 import { tenantProblems } from '../tenant-record.schema';
@@ -9,7 +12,7 @@ import { typedValue } from './typed-value';
 
 type Branch = Record<string | number, unknown>;
 
-/** `fileStem` is the id of last resort. */
+/** `fileStem` becomes the id if the file has no `id`, and no `name` that is a valid id. */
 export function buildRecord(
   entries: FileEntry[],
   fileStem: string,
@@ -76,7 +79,7 @@ function lineOf(problem: string, lines: Map<string, number>): number {
   return lines.get(name) ?? 1;
 }
 
-/** A key that resembles no known one may be a password that slipped onto its own line. */
+/** Hides an unknown key that resembles no known one: it may be a password on its own line. */
 function withoutStrayKey(problem: string): string {
   return problem.replace(/^\S+ is not a known key(?=; use one of)/, 'this key is not known');
 }

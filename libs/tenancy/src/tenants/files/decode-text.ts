@@ -1,3 +1,6 @@
+// Decodes the bytes of a tenant file. Invalid bytes are an error and are never replaced, because a
+// replaced character would silently change a password.
+
 import { FileProblem } from './file-entry';
 
 /**
@@ -23,7 +26,7 @@ export function decodeText(bytes: Buffer, legacyEncoding?: string): string {
 function markedEncoding(bytes: Buffer): string | undefined {
   const [first, second, third] = bytes;
   if (first === 0xef && second === 0xbb && third === 0xbf) return 'utf-8';
-  // Without a mark, UTF-16 shows by the zero half of its first character.
+  // Without a byte-order mark, UTF-16 is recognized by the zero byte in its first character.
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
   return undefined;

@@ -1,3 +1,6 @@
+// What the YAML, JSON and .properties parsers share. Each flattens its file to a list of values
+// with their key paths and line numbers, so that `buildRecord` treats all formats alike.
+
 import { LineCounter } from 'yaml';
 
 export type KeyPath = (string | number)[];
@@ -15,7 +18,7 @@ export interface FileEntry {
 export const MAX_ENTRIES = 20_000;
 export const MAX_DEPTH = 40;
 
-/** Its message never quotes the file, whose lines hold passwords. */
+/** An error in a tenant file. Its message must not quote a value, which may be a password. */
 export class FileProblem extends Error {
   constructor(
     message: string,

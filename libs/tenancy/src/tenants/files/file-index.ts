@@ -1,13 +1,17 @@
+// Tracks which file defines which tenant. An id belongs to one file at a time, and that file keeps
+// it when another file asks for the same id.
+
 import { isDeepStrictEqual } from 'node:util';
 import { TenancyError } from '../../errors';
 import type { TenantRecord } from '../tenant';
 import { tenantKey } from '../tenant-id';
 
-/** Which file provides which tenant. A file keeps its id against any newcomer. */
 export class FileIndex {
   readonly #tenants = new Map<string, { file: string; record: TenantRecord }>();
   readonly #keyOfFile = new Map<string, string>();
-  /** Versions that have been read, and wait for their id to be free. */
+  /**
+   * Records that have been read but not yet accepted, by file. Each waits for its id to be free.
+   */
   readonly #offers = new Map<string, TenantRecord>();
   readonly #changed = new Set<string>();
 
@@ -32,7 +36,7 @@ export class FileIndex {
     this.#changed.add(key);
   }
 
-  /** Takes every offer whose id is free, and tells what has changed since the last call. */
+  /** Accepts every offer whose id is free. Returns the keys changed since the last call. */
   settle(): { changed: string[]; conflicts: TenancyError[] } {
     // Taking one offer can free the id that another waits for.
     for (let waiting = Infinity; this.#offers.size < waiting;) {

@@ -1,7 +1,9 @@
+// Parses a JSON tenant file. It avoids `JSON.parse`, which quotes the text in its errors and hides
+// a repeated key.
+
 import { type Node, type ParseError, parseTree, printParseErrorCode } from 'jsonc-parser';
 import { type FileEntry, FileProblem, type KeyPath, lineFinder, MAX_DEPTH } from './file-entry';
 
-/** `JSON.parse` will not do: it quotes the text in its errors and hides a repeated key. */
 export function jsonEntries(text: string): FileEntry[] {
   const lineAt = lineFinder(text);
   const errors: ParseError[] = [];

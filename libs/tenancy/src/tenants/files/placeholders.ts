@@ -1,10 +1,12 @@
+// Fills `${NAME}` and `${NAME:default}` from the environment. It runs on parsed values, so a
+// variable cannot change the structure of the file.
+
 import { FileProblem } from './file-entry';
 
 export type Environment = Readonly<Record<string, string | undefined>>;
 
 const PLACEHOLDER = /\$\$\{|\$\{(?:([A-Za-z_][\w.-]{0,127})(?::([^{}]*))?\})?/g;
 
-/** Runs on parsed values, so that nothing in a variable can change the file's structure. */
 export function fillPlaceholders(text: string, env: Environment, line: number): string {
   return text.replace(PLACEHOLDER, (match, name?: string, fallback?: string) => {
     if (match === '$${') return '${';

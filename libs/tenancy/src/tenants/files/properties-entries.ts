@@ -1,3 +1,5 @@
+// Parses a Java .properties tenant file. Every value is a string until `typedValue` converts it.
+
 import { Pair, parseLines } from 'dot-properties';
 import { type FileEntry, lineFinder, splitKey } from './file-entry';
 
@@ -11,7 +13,7 @@ export function propertiesEntries(content: string): FileEntry[] {
   );
 }
 
-/** Java keeps blanks at the end of a line, where nobody sees or means them. `\ ` still gives one. */
+/** Trims trailing blanks, which Java keeps but authors rarely intend. An escaped blank stays. */
 function trimUnescapedEnd(line: string): string {
   const trimmed = line.trimEnd();
   return isEscaping(trimmed) ? line.slice(0, trimmed.length + 1) : trimmed;

@@ -1,3 +1,6 @@
+// Reads one tenant file: checks its size, decodes it, parses it and validates the record. Every
+// failure is an `OPTIONS_INVALID` that names the file, and never carries a parser's message.
+
 import { createReadStream } from 'node:fs';
 import { parse } from 'node:path';
 import { buffer } from 'node:stream/consumers';
@@ -40,7 +43,7 @@ export async function readTenantFile(
     const text = decodeText(bytes, encoding);
     return buildRecord(entriesOf(text), name, env);
   } catch (error) {
-    // No `cause`, and no foreign message: a parser's may quote the file.
+    // Drop the original error and its message, because a parser's may quote the file.
     const { code, name: kind } = error as NodeJS.ErrnoException;
     const { line, message } =
       error instanceof FileProblem ? error : new FileProblem(`it cannot be read (${code ?? kind})`);

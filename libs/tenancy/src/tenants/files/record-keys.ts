@@ -1,3 +1,6 @@
+// Maps the keys in a tenant file to those of `TenantRecord`, including Spring's spellings such as
+// `spring.datasource.jdbc-url`. The keys inside `settings` are never respelled.
+
 import { type KeyPath, splitKey } from './file-entry';
 
 const RECORD_KEYS = ['id', 'name', 'description', 'status', 'dataSources', 'settings'];
@@ -13,8 +16,8 @@ const SPRING_NAMES = new Map([
 ]);
 
 /**
- * Where a key of a file belongs in a `TenantRecord`, or nothing for one that only Java needs.
- * An unknown key stays as it is, for validation to refuse.
+ * The path in a `TenantRecord` for a key in a file, or nothing for a key that only Java needs. An
+ * unknown key is left as it is, so that validation refuses it.
  */
 export function recordPath(written: KeyPath): KeyPath | undefined {
   let path = splitDottedKeys(written);
@@ -39,7 +42,9 @@ export function recordPath(written: KeyPath): KeyPath | undefined {
   return path;
 }
 
-/** Spring lets YAML say `datasource.url: ...`. Names of sources and settings may hold dots. */
+/**
+ * Splits keys such as `datasource.url`, as Spring does. Data source and setting names stay whole.
+ */
 function splitDottedKeys(written: KeyPath): KeyPath {
   const path: KeyPath = [];
   for (const key of written) {
@@ -50,6 +55,7 @@ function splitDottedKeys(written: KeyPath): KeyPath {
   return path;
 }
 
+/** Ignores case, dashes, underscores and spaces, like Spring's relaxed binding. */
 function relaxed(key: string | number | undefined): string {
   return String(key ?? '')
     .toLowerCase()

@@ -1,3 +1,6 @@
+// Lists a folder's tenant files without reading them, so that `tenantFiles()` can poll cheaply. An
+// unreadable file stays in the list, so it is not mistaken for a removed tenant.
+
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import pLimit from 'p-limit';

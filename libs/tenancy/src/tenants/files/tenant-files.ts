@@ -1,3 +1,6 @@
+// The tenant store that reads a folder of files, and polls it for changes. A bad file stops the
+// boot. After boot it is only logged, and its last good version stays in use.
+
 import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger } from '@nestjs/common';
@@ -11,12 +14,16 @@ import { FileIndex } from './file-index';
 import { readTenantFile } from './read-tenant-file';
 import { PARALLEL_FILES, scanFolder } from './scan-folder';
 
+/** Options of `tenantFiles()`. */
 export interface TenantFilesOptions {
   /** The variables for `${NAME}` placeholders. Default: `process.env`. */
   env?: Readonly<Record<string, string | undefined>>;
-  /** The code page of files that are neither UTF-8 nor UTF-16, such as `windows-1252`. */
+  /**
+   * The encoding of files that are neither UTF-8 nor UTF-16, such as `windows-1252`. Default: none,
+   * so such a file is refused.
+   */
   encoding?: string;
-  /** The pause between two looks at the folder; 0 turns reloading off. Default: 500. */
+  /** How often the folder is checked for changes, in ms. 0 turns reloading off. Default: 500. */
   pollIntervalMs?: number;
 }
 
@@ -26,10 +33,21 @@ class TenantFilesSchema {
   @IsOptional() @Max(3_600_000) @Min(0) @IsInt() pollIntervalMs?: unknown;
 }
 
-/** How long a change must stand before it counts, since half of a file can be a valid file. */
+/** How long a file must stay unchanged to be accepted. A half-written file can be valid too. */
 const SETTLE_MS = 300;
 
-/** A read-only store: one YAML, JSON or .properties file per tenant, reloaded on change. */
+/**
+ * A read-only tenant store with one YAML, JSON or .properties file per tenant. It reloads files
+ * that change. A relative `directory` starts at the working directory.
+ *
+ * @example
+ * ```ts
+ * TenancyModule.forRoot({
+ *   tenants: tenantFiles('config/tenants'),
+ *   dataSources: { default: { type: 'postgres', url, isolation: 'database' } },
+ * });
+ * ```
+ */
 export function tenantFiles(directory: string, options: TenantFilesOptions = {}): TenantStore {
   const problems = problemsOf(TenantFilesSchema, options, 'options');
   if (typeof directory !== 'string' || !directory) problems.unshift('directory must be a path');

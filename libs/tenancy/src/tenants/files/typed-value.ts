@@ -1,7 +1,10 @@
+// Converts a value from a file to the type of its field in `TenantRecord`. A password is never
+// trimmed or read as a number, and a setting keeps the type that the file gave it.
+
 import type { FileEntry, KeyPath } from './file-entry';
 import { type Environment, fillPlaceholders } from './placeholders';
 
-/** An entry's value, with placeholders filled, in the type that the record has at `path`. */
+/** The value with its placeholders filled, in the type that the record has at `path`. */
 export function typedValue(
   path: KeyPath,
   { value, spelling, line }: FileEntry,
@@ -26,7 +29,9 @@ export function typedValue(
   return key === 'status' || key === 'isolation' ? trimmed.toLowerCase() : trimmed;
 }
 
-/** Any other spelling would depend on the locale or the time zone; it fails validation. */
+/**
+ * Parses ISO 8601 only, since other forms depend on the locale or time zone. They fail validation.
+ */
 function isoDate(text: string): Date | string {
   return /^\d{4}-\d\d-\d\d(T[\d:.]+(Z|[+-][\d:]+))?$/.test(text) ? new Date(text) : text;
 }

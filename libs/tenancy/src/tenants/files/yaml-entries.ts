@@ -1,3 +1,6 @@
+// Parses a YAML tenant file, with its aliases and `<<` merges. The work is bounded, because a few
+// nested aliases can expand to billions of values.
+
 import { type Document, isAlias, isMap, isNode, isScalar, isSeq, parseAllDocuments } from 'yaml';
 import type { Pair, YAMLMap } from 'yaml';
 import {
@@ -9,7 +12,7 @@ import {
   MAX_ENTRIES,
 } from './file-entry';
 
-/** Resolving an alias searches the whole document. */
+/** What one alias counts towards `MAX_ENTRIES`. Resolving it searches the whole document. */
 const ALIAS_STEPS = 100;
 
 export function yamlEntries(text: string): FileEntry[] {
@@ -17,7 +20,7 @@ export function yamlEntries(text: string): FileEntry[] {
   // Repeated keys are found later, for all formats alike.
   const documents = parseAllDocuments(text, { prettyErrors: false, uniqueKeys: false });
   for (const { errors, warnings } of documents) {
-    // A warning is a changed value too: `password: !abc` reads as a tag.
+    // Warnings are refused too, since they change a value: `password: !abc` parses as a tag.
     const [error] = [...errors, ...warnings];
     if (!error) continue;
     throw new FileProblem(
@@ -90,7 +93,7 @@ class YamlWalk {
     return pairs;
   }
 
-  /** Aliases can multiply a small file without end, so every step is counted. */
+  /** Follows an alias, and counts the step towards the limit. */
   #resolve(item: unknown, depth: number, line: number): unknown {
     this.#steps += isAlias(item) ? ALIAS_STEPS : 1;
     if (this.#steps > MAX_ENTRIES || depth > MAX_DEPTH) {

@@ -1,3 +1,7 @@
+// Polls the change log and tells the registry which tenants have changed. A notification only
+// brings the next poll forward, so no change is lost where LISTEN fails silently, as it does behind
+// PgBouncer in transaction mode.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { LoggerService } from '@nestjs/common';
 import { describeError } from '../../errors';
@@ -12,10 +16,6 @@ interface ChangeFeedOptions {
   changed: (id?: string) => void;
 }
 
-/**
- * Follows the change log. A notification only ends the pause early, so nothing is lost where LISTEN
- * fails without a sign, as it does behind PgBouncer in transaction mode.
- */
 export class ChangeFeed {
   readonly #database: RegistryDatabase;
   readonly #options: ChangeFeedOptions;
@@ -28,7 +28,7 @@ export class ChangeFeed {
   constructor(database: RegistryDatabase, options: ChangeFeedOptions) {
     this.#database = database;
     this.#options = options;
-    // A smaller pool needs its connections for a lock and the work inside it.
+    // LISTEN takes one connection. A lock, and the work inside it, need two more.
     if (options.listen && database.dialect.isPostgres && database.poolSize >= 3) {
       this.#listener = new ChangeListener(database, () => this.#pause.abort());
     }
@@ -61,7 +61,7 @@ export class ChangeFeed {
         this.#revision = revision;
         failing = false;
       } catch (error) {
-        // Nothing is reported as changed: cached tenants are what keeps the app serving now.
+        // Report no change: while the table is unreachable, the app depends on its cached tenants.
         if (!failing) logger.warn(`Changes of tenants are delayed. ${describeError(error)}`);
         failing = true;
       }

@@ -1,9 +1,11 @@
+// Keeps one PostgreSQL connection on LISTEN for `ChangeFeed`, and wakes the feed on a notification
+// or a connection error. A failure here only delays changes until the next poll.
+
 import type { EventEmitter } from 'node:events';
 import type { QueryRunner } from 'typeorm';
 import { CHANNEL } from './change-log';
 import type { RegistryDatabase } from './registry-database';
 
-/** Keeps one PostgreSQL connection on LISTEN, and calls `wake` when there may be news. */
 export class ChangeListener {
   readonly #database: RegistryDatabase;
   readonly #wake: () => void;
@@ -14,7 +16,7 @@ export class ChangeListener {
     this.#wake = wake;
   }
 
-  /** Connects, unless it still is. A failure is left for the next call; polling covers the gap. */
+  /** Connects if it is not connected. After a failure, the next call tries again. */
   async ensure(): Promise<void> {
     // TypeORM releases a runner whose connection fails.
     if (this.#current && !this.#current.runner.isReleased) return;

@@ -1,3 +1,7 @@
+// The log of changed tenants, through which instances learn of each other's writes. A change and
+// its log row commit together. A reader that has missed rows is told that any tenant may have
+// changed.
+
 import type { Query, RegistryDatabase } from './registry-database';
 
 export const CHANNEL = 'tenancy_changes';
@@ -31,7 +35,7 @@ export async function latestRevision(query: Query): Promise<number> {
   return Number(row?.latest ?? 0);
 }
 
-/** The tenants changed after the revision `seen`. `undefined` among them stands for any tenant. */
+/** The keys of the tenants changed after revision `seen`. An `undefined` key means any tenant. */
 export async function changesSince(
   query: Query,
   seen: number,
@@ -41,7 +45,7 @@ export async function changesSince(
     [seen],
   );
   if (Number(first?.revision) !== seen) {
-    // The log has moved on without us, or the database was restored to an earlier state.
+    // Revision `seen` was pruned from the log, or the database was restored to an earlier state.
     const revision = await latestRevision(query);
     return { revision, keys: revision === seen ? [] : [undefined] };
   }

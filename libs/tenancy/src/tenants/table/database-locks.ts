@@ -1,3 +1,7 @@
+// Advisory locks across processes, for changing a tenant and for migrating the tenant table. A lock
+// ends with its connection, so a crash frees it. A waiter holds no connection between tries, and
+// holders get only a share of the pool, which leaves connections for their work.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
@@ -6,10 +10,6 @@ import type { Query, RegistryDatabase } from './registry-database';
 const RETRY_MS = 50;
 const KEEP_ALIVE_MS = 15_000;
 
-/**
- * Named locks that end with their connection. A waiter holds no connection, and holders get only a
- * share of the pool, so the work inside a lock always finds one.
- */
 export class DatabaseLocks {
   readonly #database: RegistryDatabase;
   readonly #maxHeld: number;
@@ -23,7 +23,10 @@ export class DatabaseLocks {
     this.#timeoutMs = timeoutMs;
   }
 
-  /** `name` is unique to the subject and names it in errors. `query` uses the lock's connection. */
+  /**
+   * Runs `work` under the lock `name`, which also appears in errors. `query` uses the lock's
+   * connection.
+   */
   async run<T>(name: string, work: (query: Query) => Promise<T>): Promise<T> {
     const deadline = performance.now() + this.#timeoutMs;
     do {
@@ -64,7 +67,9 @@ export class DatabaseLocks {
     }
   }
 
-  /** Work that lost its lock may have run beside another's, so it must not pass as a success. */
+  /**
+   * Releases the lock. Throws if it was lost, since the work may then have overlapped another's.
+   */
   async #unlock(name: string, runner: QueryRunner): Promise<void> {
     const database = this.#database;
     const unlock = database.dialect.unlock?.(name);

@@ -1,10 +1,12 @@
+// Encrypts the tenant table's secrets with AES-256-GCM. The first key encrypts, and any key
+// decrypts. The stored format must never change: `v1.<key id>.<base64url of nonce, data and tag>`.
+
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from 'node:crypto';
 
 const CIPHER = 'aes-256-gcm';
 const NONCE_BYTES = 12;
 const TAG_BYTES = 16;
 
-/** Ciphertexts read `v1.<key id>.<base64url of nonce, data and tag>`. This format is permanent. */
 export class KeyRing {
   readonly #keys: { prefix: string; secret: Buffer }[];
 
@@ -18,7 +20,7 @@ export class KeyRing {
     }));
   }
 
-  /** Nothing if there is no key. Only the same `binding` decrypts the result. */
+  /** Returns nothing if there is no key. Decryption needs the same associated data. */
   encrypt(text: string, binding: string): string | undefined {
     const [key] = this.#keys;
     if (!key) return undefined;
@@ -28,7 +30,7 @@ export class KeyRing {
     return key.prefix + Buffer.concat(parts).toString('base64url');
   }
 
-  /** Nothing if the key is missing, or the ciphertext was altered or made for another binding. */
+  /** Returns nothing if the key is missing, or the ciphertext or its associated data differs. */
   decrypt(ciphertext: string, binding: string): string | undefined {
     const key = this.#keys.find(({ prefix }) => ciphertext.startsWith(prefix));
     if (!key) return undefined;

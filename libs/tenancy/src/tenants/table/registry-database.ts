@@ -1,3 +1,6 @@
+// Runs the tenant table's SQL on its data source. Every wait has a time limit, and a database
+// failure becomes a `DATA_SOURCE_UNAVAILABLE` without the statement's parameters.
+
 import pLimit from 'p-limit';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { describeError, TenancyError } from '../../errors';
@@ -9,12 +12,11 @@ export type Query = <Row = unknown>(sql: string, parameters?: unknown[]) => Prom
 
 const SUBJECT = "The tenant table's database";
 
-/** The data source of the tenant table, with every wait bounded and every failure typed. */
 export class RegistryDatabase {
   readonly dialect: TableDialect;
   readonly #dataSource: DataSource;
   readonly #timeoutMs: number;
-  /** Writes queue on one row anyway; queueing here keeps them from filling the pool. */
+  /** Writes run one at a time. They all lock the same row, so more would only fill the pool. */
   readonly #oneWrite = pLimit(1);
 
   constructor(dataSource: DataSource, timeoutMs: number) {
@@ -86,7 +88,7 @@ export class RegistryDatabase {
     return this.bounded(() => runner.startTransaction(level));
   }
 
-  /** Never fails. A busy connection goes back to the pool only once it has been cleaned. */
+  /** Rolls back, runs `cleanup` and then releases the runner. Never rejects. */
   async release(runner: QueryRunner, cleanup?: string): Promise<void> {
     await this.bounded(async () => {
       try {

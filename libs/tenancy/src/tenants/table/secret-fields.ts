@@ -1,3 +1,6 @@
+// Finds the fields of a tenant's placements that may hold a secret: the password and every URL.
+// `TenantSecrets` encrypts and decrypts only the fields found here.
+
 import { unescape } from 'node:querystring';
 import { isObject } from '../validation';
 
@@ -9,7 +12,7 @@ export interface SecretField {
   value: unknown;
 }
 
-/** A copy of a record's `dataSources` in which `replace` has given each such field its value. */
+/** Copies a record's `dataSources`, with each secret field set to what `replace` returns. */
 export function mapSecretFields(
   dataSources: unknown,
   replace: (field: SecretField) => unknown,
@@ -46,7 +49,10 @@ export function secretFields(dataSources: unknown): SecretField[] {
   return fields;
 }
 
-/** Errs towards yes. Such a URL is encrypted whole, so no syntax of any driver can hide one. */
+/**
+ * Whether a value may contain a password. It errs towards yes, and such a URL is encrypted whole,
+ * so the password need not be located in each driver's URL syntax.
+ */
 export function holdsPassword(text: string, isUrl: boolean): boolean {
   if (!isUrl) return text !== '';
   const afterScheme = text.replace(/^[a-z\d:+-]+:\/\//i, '');

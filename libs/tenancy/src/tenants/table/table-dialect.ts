@@ -1,17 +1,19 @@
+// The tenant table's SQL that differs between PostgreSQL and MySQL/MariaDB. All of the table's
+// statements are written with `?` parameters, which `placeholders` converts.
+
 import { createHash } from 'node:crypto';
 import { TenancyError } from '../../errors';
 
-/** What differs between the engines. Statements are written with `?` for each parameter. */
 export interface TableDialect {
   readonly isPostgres: boolean;
   placeholders(sql: string): string;
-  /** Columns are read as text, so that no setting of the driver or the session changes them. */
+  /** Columns are read as text, so that no driver or database session setting changes them. */
   jsonAsText(column: string): string;
   timeAsText(column: string): string;
   timeParameter(time: Date): string;
   /** Selects `held`, which is 1 if the lock was free. */
   tryLock(name: string): string;
-  /** Selects `held`, which is 1 if the lock had been kept. Absent where COMMIT frees it. */
+  /** Selects `held`, which is 1 if the lock was still held. Absent where COMMIT releases it. */
   unlock?(name: string): string;
   /** Selects a row if `tenancy_registry` exists. */
   readonly findRegistry: string;
@@ -28,14 +30,14 @@ const postgres: TableDialect = {
   jsonAsText: (column) => `${column}::text`,
   timeAsText: (column) => `to_char(${column} AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.MS"Z"')`,
   timeParameter: (time) => time.toISOString(),
-  // A transaction's lock, because PgBouncer would leave a session's on some other client's server.
+  // A transaction-level lock: PgBouncer would pass a session-level one on to another client.
   tryLock: (name) =>
     `SELECT pg_try_advisory_xact_lock('${digest(name).readBigInt64BE()}'::bigint)::int AS held,
        set_config('idle_in_transaction_session_timeout', '0', true)`,
   findRegistry: `SELECT 1 WHERE to_regclass('tenancy_registry') IS NOT NULL`,
 };
 
-// Lock names are server-wide here, so the database is part of them.
+// MySQL's lock names are server-wide, so they include the database.
 const mysqlLockName = (name: string) =>
   `CONCAT('tenancy:', LEFT(SHA2(CONCAT(DATABASE(), ':${digest(name).toString('hex')}'), 256), 56))`;
 

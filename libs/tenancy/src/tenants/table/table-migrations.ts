@@ -1,3 +1,6 @@
+// Creates and upgrades the tenant table and its two companion tables. One instance migrates at a
+// time, and a table from a newer release is refused.
+
 import type { DataSource } from 'typeorm';
 import { TenancyError } from '../../errors';
 import { DatabaseLocks } from './database-locks';
@@ -7,8 +10,8 @@ import { DEFAULT_TIMEOUTS } from './tenant-table.options';
 const MYSQL_TABLE = 'ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin';
 
 /**
- * Entry n leads to version n + 1. Released entries never change. Each statement can run twice,
- * because MySQL commits DDL at once and a crash may come before the version is noted.
+ * `MIGRATIONS[n]` leads to version n + 1. Never edit a released one. Each statement must be
+ * idempotent, because MySQL commits DDL at once and a crash may come before the version is saved.
  */
 const MIGRATIONS: readonly { postgres: string[]; mysql: string[] }[] = [
   {
@@ -59,8 +62,15 @@ const MIGRATIONS: readonly { postgres: string[]; mysql: string[] }[] = [
 ];
 
 /**
- * Creates or upgrades the tenant table. The store does this by itself at boot; call it with an
- * owner's connection when the app's own database user may not run DDL.
+ * Creates or upgrades the tenant table. `tenantTable()` does this at boot, so call it only if the
+ * app's database user may not run DDL. Pass an initialized `DataSource` whose user may.
+ *
+ * @example
+ * ```ts
+ * const owner = await new DataSource({ type: 'postgres', url: ownerUrl }).initialize();
+ * await migrateTenantTable(owner);
+ * await owner.destroy();
+ * ```
  */
 export async function migrateTenantTable(dataSource: DataSource): Promise<void> {
   const database = new RegistryDatabase(dataSource, DEFAULT_TIMEOUTS.timeoutMs);

@@ -1,3 +1,6 @@
+// The SQL on `tenancy_tenants`, and the mapping between its rows and records. Writes must run
+// inside `writeLogged`, whose lock makes their checks for a taken id or name reliable.
+
 import { TenancyError } from '../../errors';
 import type { Query } from './registry-database';
 import type { TableDialect } from './table-dialect';
@@ -18,7 +21,6 @@ export interface TenantRow {
 
 const PAGE_SIZE = 1_000;
 
-/** The statements on `tenancy_tenants`. The writing ones rely on the lock of `writeLogged`. */
 export class TenantRows {
   readonly #query: Query;
   readonly #dialect: TableDialect;

@@ -1,3 +1,6 @@
+// Converts between a tenant's record and its stored form. `seal` encrypts each password, or keeps a
+// reference to it, and throws rather than store one as plain text. `open` reverses that.
+
 import { TenancyError } from '../../errors';
 import type { TenantRecord } from '../tenant';
 import { isObject } from '../validation';
@@ -11,10 +14,9 @@ const REFERENCE = 'secret:';
 /** A record whose secret fields are `{ encrypted }` or `{ reference }`, as the table has them. */
 export type StoredRecord = Omit<TenantRecord, 'dataSources'> & { dataSources?: unknown };
 
-/** The values of references. */
+/** What `resolveSecret` returned, by reference. */
 export type Resolved = ReadonlyMap<string, string>;
 
-/** Converts between records that hold secrets and records that may be stored. */
 export class TenantSecrets {
   readonly #keys: KeyRing;
   readonly #resolveSecret?: SecretResolver;

@@ -1,9 +1,13 @@
+// The options of `tenantTable()`, with their validation and defaults.
+
 import { IsBoolean, IsInt, IsNotEmpty, IsOptional, IsString, Max, Min } from 'class-validator';
 import { TenancyError } from '../../errors';
 import { Fits, isFunction, problemsOf, Rule } from '../validation';
 
+/** Returns the password or URL that a record gives as `secret:<reference>`. */
 export type SecretResolver = (reference: string, tenantId: string) => string | Promise<string>;
 
+/** Options of `tenantTable()`. */
 export interface TenantTableOptions {
   /** The name of a PostgreSQL or MySQL/MariaDB data source that has no `isolation`. */
   dataSource: string;
@@ -14,9 +18,12 @@ export interface TenantTableOptions {
   keys?: readonly string[];
   /** Turns a password or URL given as `secret:<reference>` into its value. Default: none. */
   resolveSecret?: SecretResolver;
-  /** Whether PostgreSQL's LISTEN is used beside polling, on one connection. Default: true. */
+  /**
+   * On PostgreSQL, keeps a connection on LISTEN to see changes before the next poll. It needs a
+   * `poolSize` of at least 3. Default: true.
+   */
   listen?: boolean;
-  /** The pause between two looks at the change log. Default: 1000. */
+  /** How often the change log is polled, in ms. Default: 1000. */
   pollIntervalMs?: number;
   /** The longest wait for a read, a write or `resolveSecret`. Default: 10000. */
   timeoutMs?: number;

@@ -1,3 +1,6 @@
+// The tenant store that keeps tenants in a database table, which all instances share. Every write
+// validates the record, seals its secrets and is logged for the other instances.
+
 import { Logger } from '@nestjs/common';
 import pLimit from 'p-limit';
 import { describeError, TenancyError } from '../../errors';
@@ -15,8 +18,12 @@ import { TenantSecrets } from './tenant-secrets';
 import { checkedOptions, type TenantTableOptions } from './tenant-table.options';
 import { TimeLimitError } from './time-limit';
 
+/** The store that `tenantTable()` returns. */
 export interface TenantTable extends Required<TenantStore> {
-  /** Encrypts every stored password with the first key. Older keys can go once none `failed`. */
+  /**
+   * Encrypts every stored password with the first of `keys`. Resolves to the ids of the tenants
+   * that it rewrote, and of those that it could not. Remove older keys only once `failed` is empty.
+   */
   reencrypt(): Promise<{ reencrypted: string[]; failed: string[] }>;
 }
 
@@ -30,7 +37,21 @@ interface OpenTable {
 
 const PARALLEL_RESOLVES = 8;
 
-/** A store in the table `tenancy_tenants` of a shared data source, which it creates at boot. */
+/**
+ * A tenant store in the table `tenancy_tenants`, which it creates at boot in a data source that has
+ * no `isolation`. All instances of the app share it, and see each other's changes.
+ *
+ * @example
+ * ```ts
+ * TenancyModule.forRoot({
+ *   tenants: tenantTable({ dataSource: 'registry', keys: [process.env.TENANCY_KEY!] }),
+ *   dataSources: {
+ *     registry: { type: 'postgres', url: registryUrl, entities: [] },
+ *     default: { type: 'postgres', url, isolation: 'schema' },
+ *   },
+ * });
+ * ```
+ */
 export function tenantTable(options: TenantTableOptions): TenantTable {
   return new TableStore(checkedOptions(options));
 }
@@ -107,7 +128,8 @@ class TableStore implements TenantTable {
     const key = tenantKey(id);
     const seen = await this.#table.rows.find(key);
     if (!seen) return undefined;
-    // Before the transaction, which must not wait for the app. A broken reference can be replaced.
+    // Resolve references first, so that the transaction never waits for `resolveSecret`. Failures
+    // are skipped, so that an update can replace a broken reference.
     const resolved = await this.#secrets.resolve(storedRecordOf(seen), { skipFailures: true });
 
     const written = await this.#write(key, async (rows) => {

@@ -1,3 +1,6 @@
+// The tenant table's time limit. It has its own error class, so that a loop over tenants can tell
+// an outage from one bad row.
+
 import { withDeadline } from '../../deadline';
 import { TenancyError } from '../../errors';
 
