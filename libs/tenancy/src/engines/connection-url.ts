@@ -1,3 +1,6 @@
+// Parses a connection URL into TypeORM's options, with the dialect in url/ for the driver's type.
+// An unknown parameter is refused, and no error repeats the URL, which may hold a password.
+
 import { defined } from '../defined';
 import { TenancyError } from '../errors';
 import { mssqlOptions } from './url/mssql-url';
@@ -39,7 +42,7 @@ const DIALECTS: readonly Dialect[] = [
     types: ['oracle'],
     schemes: ['oracle'],
     jdbcSchemes: [],
-    // The driver connects by service name and would pass over `database`.
+    // Oracle's driver connects by service name, and ignores `database`.
     options: ({ address }) => ({ ...address, serviceName: address.database }),
   },
   {
@@ -50,10 +53,7 @@ const DIALECTS: readonly Dialect[] = [
   },
 ];
 
-/**
- * Turns a native or JDBC URL into the TypeORM options that it states, for the driver `type`.
- * `path` names the option in errors, which never repeat the URL.
- */
+/** The TypeORM options that a native or JDBC URL states. `path` names the option in errors. */
 export function parseUrl(type: string, url: string, path: string): UrlOptions {
   try {
     const text = url.trim();

@@ -1,3 +1,7 @@
+// A connection through TypeORM's own driver: a `DataSource` with no entities and one runner.
+// Tenants here never share a database, so a binding only enforces read-only. It detects writes by
+// their SQL keywords, and on SQLite also sets `query_only`.
+
 import type { Readable } from 'node:stream';
 import type { DataSource, QueryRunner } from 'typeorm';
 import type { Binding, Connection } from '../connection';
@@ -7,7 +11,6 @@ import { transactionControlOf } from '../transaction-control';
 
 export const READ_ONLY_CODE = 'SQLITE_READONLY';
 
-/** A connection through TypeORM's own driver: a DataSource with no entities and one runner. */
 export class GenericConnection extends SerialConnection implements Connection {
   readonly #runner: QueryRunner;
   #queryOnly = false;
@@ -27,7 +30,7 @@ export class GenericConnection extends SerialConnection implements Connection {
     return this.#runner.query(`PRAGMA query_only = ${Number(binding.readOnly)}`) as Promise<void>;
   }
 
-  /** A view of the one runner, which keeps the transaction's state whichever view changes it. */
+  /** A proxy of the one runner, so that all its users share the state of the transaction. */
   runner(_dataSource: DataSource, binding: Binding): QueryRunner {
     const runner = this.#runner;
     const query = async (
@@ -81,7 +84,10 @@ export class GenericConnection extends SerialConnection implements Connection {
     return this.#runner.isTransactionActive;
   }
 
-  /** No statement resets a session on every driver, so the connection goes; SQLite's may be its data. */
+  /**
+   * Discards the connection, since no statement resets one on every driver. SQLite only rolls back,
+   * because closing would lose an in-memory database.
+   */
   protected async reset(): Promise<void> {
     if (!this.sqlite) return this.lost();
     while (this.inTransaction) await this.#runner.rollbackTransaction();

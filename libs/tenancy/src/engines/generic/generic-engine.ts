@@ -1,3 +1,6 @@
+// The engine for TypeORM's other SQL drivers, such as SQLite and SQL Server. It offers only
+// database isolation, and takes no lock for migrations.
+
 import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { DataSource, type DataSourceOptions, Table } from 'typeorm';
@@ -34,7 +37,7 @@ function genericAdministration(type: string, sqlite: boolean): Administration {
     roleOf: () => Promise.resolve(undefined),
     finish: () => Promise.resolve(),
 
-    // Opening an SQLite file makes it, so an empty one counts as new.
+    // Opening an SQLite file creates it, so an empty one counts as new.
     async prepare(admin) {
       return sqlite && !(await this.hasTables(admin));
     },
@@ -61,7 +64,7 @@ function genericAdministration(type: string, sqlite: boolean): Administration {
 
 const SQLITE: Pick<Engine, 'naming' | 'poolLimits'> = {
   naming: fileNaming,
-  // SQLite takes one writer at a time, and a database in memory lasts only as long as its connection.
+  // SQLite has one writer at a time, and an in-memory database ends with its connection.
   poolLimits: (database = IN_MEMORY) => ({
     max: 1,
     maxLifetimeMs: Infinity,
@@ -75,7 +78,6 @@ const ON_A_SERVER: Pick<Engine, 'naming' | 'detectServerVersion'> = {
     connectOnce(driver, { ...options, database: options.database }),
 };
 
-/** Any other SQL driver of TypeORM's, as a shared source or with a database per tenant. */
 export function genericEngine(type: string): Engine {
   const sqlite = type.includes('sqlite');
   return {

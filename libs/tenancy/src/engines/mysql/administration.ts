@@ -1,3 +1,6 @@
+// How MySQL and MariaDB create, lock, grant, mark and drop a placement, for provisioning. It grants
+// nothing for row tenants: row-security.ts grants their views.
+
 import type { Administration, AdminSession, Sql } from '../administration';
 import { digest } from '../digest';
 import type { Placement } from '../endpoint';
@@ -8,12 +11,16 @@ import { readColumns } from './catalog';
 import { identifier, literal } from './quoting';
 
 const LOCK_TIMEOUT_SECONDS = 600;
-// A procedure's comment, since MySQL has none for a database and a table would show in the app's.
+// The marker is a procedure's comment. MySQL has no comments on databases, and a table would show
+// up among the app's.
 const MARKER = 'tenancy_marker';
 
 export const DML = 'SELECT, INSERT, UPDATE, DELETE';
 
-/** A GRANT on a database reads `_` and `%` in its name as wildcards, unless `partial_revokes` is on. */
+/**
+ * A GRANT target for a database. It escapes the wildcards `_` and `%`, unless `partial_revokes` is
+ * on, which makes them literal.
+ */
 export async function wholeDatabase(sql: Sql, name: string | undefined): Promise<string> {
   const [setting] = await sql<{ Value: string }>("SHOW GLOBAL VARIABLES LIKE 'partial_revokes'");
   return `${identifier(setting?.Value === 'ON' ? name : name?.replace(/[\\_%]/g, '\\$&'))}.*`;
@@ -27,7 +34,10 @@ export async function tablesIn(sql: Sql, database: string | undefined): Promise<
   return new Set(rows.map(({ name }) => name));
 }
 
-/** Under row isolation the default only stands in until a trigger has filled the column. */
+/**
+ * Statements that set each tenant column's default. Under row isolation it is a placeholder, which
+ * the insert trigger replaces.
+ */
 export function tenantColumnDefaults(
   { database, tenantId }: Placement,
   tables: readonly TenantTable[],
@@ -102,7 +112,7 @@ export const mysqlAdministration: Administration = {
   async finish(admin, changed) {
     const { sql, placement, runtimeRole } = admin;
     if (runtimeRole && placement.isolation !== 'row') {
-      // DROP is what TRUNCATE, and so Repository.clear(), asks for.
+      // TRUNCATE, and so `Repository.clear()`, needs the DROP privilege.
       const privileges = `${DML}, DROP, EXECUTE, CREATE TEMPORARY TABLES`;
       const target = await wholeDatabase(sql, placement.database);
       await sql(`GRANT ${privileges} ON ${target} TO ${runtimeRole}`);

@@ -1,3 +1,6 @@
+// Reads the columns, triggers and views that row isolation depends on. The server hides them from
+// the runtime account, which therefore reads them through a stored procedure.
+
 import type { Sql } from '../administration';
 import type { Placement } from '../endpoint';
 import { driverErrorOf } from '../engine';
@@ -21,7 +24,7 @@ export interface Catalog {
   views: View[];
 }
 
-// The stored procedure returns these columns, so they can never change.
+// The procedure in users' databases returns these columns, so they must never change.
 interface Entry {
   kind: 'column' | 'trigger' | 'view';
   parent: string;
@@ -67,12 +70,14 @@ function procedureName({ database }: Placement): string {
   return identifier(viewDatabase(database), 'tenancy_catalog');
 }
 
-/** The server hides tables and triggers from the runtime account, which has to check them at boot. */
+/** Creates the procedure that reads the catalog with its definer's rights. */
 export function catalogProcedure(placement: Placement): string {
   return `CREATE PROCEDURE IF NOT EXISTS ${procedureName(placement)}() READS SQL DATA SQL SECURITY DEFINER ${catalogQuery(placement)}`;
 }
 
-/** Through the procedure. Resolves to nothing where that is not installed, or not granted. */
+/**
+ * Reads the catalog through the procedure. Resolves to nothing if that is missing or not granted.
+ */
 export async function callCatalog(sql: Sql, placement: Placement): Promise<Catalog | undefined> {
   try {
     const [entries = []] = await sql<Entry[]>(`CALL ${procedureName(placement)}()`);

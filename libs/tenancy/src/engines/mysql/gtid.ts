@@ -1,3 +1,6 @@
+// Compares GTID positions, to tell whether a replica has replayed a write. An empty or unreadable
+// position never counts as replayed.
+
 const MARIADB_ENTRY = /^(\d{1,10})-\d{1,10}-(\d{1,20})$/;
 const INTERVAL = /^(\d{1,19})(?:-(\d{1,19}))?$/;
 

@@ -1,3 +1,7 @@
+// A MySQL or MariaDB connection. The server has no setting that ends with a statement, so `bind`
+// sets the database and variables of the database session at the start of each lease. A connection
+// whose state is unknown is reset before it is used again.
+
 import { once } from 'node:events';
 import type { Readable } from 'node:stream';
 import type * as mysql from 'mysql2';
@@ -11,7 +15,7 @@ import { TENANT_VARIABLE } from './names';
 import { identifier, literal } from './quoting';
 
 const IN_TRANSACTION_FLAG = 1;
-/** What may run as it is where a read-only method has joined a transaction that may write. */
+/** Statements that run unguarded when a read-only method has joined a read-write transaction. */
 const NEVER_NARROWED: readonly (TransactionControl | undefined)[] = [
   'commit',
   'rollback',
@@ -32,7 +36,6 @@ type Payload = string | { sql: string };
 type Answer = [rows: unknown, fields: unknown];
 type Callback = (error: Error | null, rows?: unknown, fields?: unknown) => void;
 
-/** The server has no setting that ends with a statement, so the session is bound at checkout. */
 export class MysqlConnection extends SerialConnection implements Connection {
   #flavour: keyof typeof POSITION = 'mysql';
   #session = { database: '', variables: '', readOnly: false };
@@ -59,7 +62,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
     const unchanged = variables === this.#session.variables && database === this.#session.database;
     if (unchanged && !mustReset && !binding.settings.shared) return undefined;
     return this.enqueue(async () => {
-      // If any of this fails, what the session holds is not known.
+      // If any step fails, the state of the database session is unknown.
       this.dirty = true;
       if (mustReset) await this.reset();
       const isSchemaTenant = binding.settings.shared && tenant === undefined;
@@ -84,7 +87,8 @@ export class MysqlConnection extends SerialConnection implements Connection {
       this.#guarded(sql, binding, async () => {
         const query = this.client.query(sql, parameters);
         const stream = query.stream();
-        // With no callback, mysql2 tells only the connection that the socket is gone.
+        // A query without a callback is not told of a lost socket: mysql2 tells only the
+        // connection.
         const broke = (error: Error): void => void stream.destroy(error);
         this.client.once('error', broke);
         handOver(stream);
@@ -109,7 +113,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
     return String((rows as { position: string }[])[0]?.position ?? '').replace(/\s/g, '');
   }
 
-  /** The server tells only those with a replication privilege. */
+  /** Always unknown: reading the lag needs a replication privilege. */
   replayAge(): Promise<undefined> {
     return Promise.resolve(undefined);
   }
@@ -158,7 +162,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
     return `SET ${owner}, SESSION ${mode} = ${readOnly ? 1 : 'DEFAULT'}, SESSION ${timeout}`;
   }
 
-  /** TypeORM 1 uses the promise API, and 0.3 the callback. */
+  /** A stand-in for the mysql2 client. TypeORM 1 uses its promise API, and 0.3 its callback. */
   #facade(binding: Binding): object {
     const query = this.untilReleased((payload: Payload, values?: unknown): Promise<Answer> => {
       const sql = typeof payload === 'string' ? payload : payload.sql;
@@ -181,8 +185,8 @@ export class MysqlConnection extends SerialConnection implements Connection {
     }
     if (!binding.readOnly || this.#session.readOnly) return work();
     if (NEVER_NARROWED.includes(transactionControlOf(sql))) return work();
-    // An open transaction cannot turn read-only. So writes are refused by their words, and what a
-    // function writes is undone.
+    // An open transaction cannot become read-only. So detect writes by their SQL keywords, and roll
+    // back to a savepoint to undo what a function writes.
     if (isWrite(sql)) throw Object.assign(new Error('The statement writes'), { errno: 1792 });
     await this.#send('SAVEPOINT tenancy');
     try {
@@ -211,7 +215,10 @@ export class MysqlConnection extends SerialConnection implements Connection {
     }
   }
 
-  /** After a deadlock the transaction is gone, and later statements would each commit alone. */
+  /**
+   * Checks whether an error, such as a deadlock, has ended the transaction. Later statements must
+   * then be refused, or each would autocommit.
+   */
   async #afterFailure({ fatal, code }: mysql.QueryError, payload: Payload): Promise<void> {
     if (fatal || code === 'PROTOCOL_SEQUENCE_TIMEOUT' || payload === 'DO 0') return this.lost();
     if (this.#transaction !== 'open') return;

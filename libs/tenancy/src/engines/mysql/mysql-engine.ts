@@ -1,3 +1,6 @@
+// The engine for MySQL and MariaDB. It connects with mysql2 directly, not through TypeORM's pool. A
+// schema tenant is a database reached with USE, and a row tenant uses the view database.
+
 import type * as mysql from 'mysql2';
 import type { Endpoint } from '../endpoint';
 import { driverErrorOf, type Engine, type Failure } from '../engine';

@@ -1,8 +1,8 @@
-// These are stored in users' databases, in views and triggers: they can never change.
+// Names that are stored in users' databases, in views and triggers. They must never change.
 
 export const TENANT_VARIABLE = '@tenancy_tenant_id';
 
-/** Holds one view per table of `database`, and is all that row tenants' statements can reach. */
+/** The database with one view per table of `database`. Row tenants reach their rows only there. */
 export function viewDatabase(database: string | undefined): string {
   return `${database}_rows`;
 }

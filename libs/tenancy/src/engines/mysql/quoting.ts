@@ -5,7 +5,7 @@ export function identifier(...parts: (string | undefined)[]): string {
     .join('.');
 }
 
-/** A backslash means different things by `sql_mode`, so text that holds one goes as hex. */
+/** Quotes text. Text with a backslash is sent as hex, because its meaning depends on `sql_mode`. */
 export function literal(text: string): string {
   if (text.includes('\\')) return `_utf8mb4 X'${Buffer.from(text).toString('hex')}'`;
   return `'${text.replaceAll("'", "''")}'`;

@@ -1,3 +1,6 @@
+// Finds what would defeat row isolation on MySQL and MariaDB, such as an account that can reach the
+// tables past their views, or a missing trigger. It only reads.
+
 import { REINSTALL, type Sql } from '../administration';
 import type { Placement } from '../endpoint';
 import { driverErrorOf } from '../engine';
@@ -19,13 +22,14 @@ export async function roleProblems(
     'SELECT CURRENT_USER() AS account',
   );
   const fix = `Put an account with no rights on ${identifier(placement.database)} in url, and one with them in adminUrl`;
-  // The catalog shows an account just the tables on which it has some right.
+  // The catalog lists only the tables on which the account has some privilege.
   const visible = await tablesIn(sql, placement.database);
   const shared = new Set([...layout.shared].map(({ tableName }) => tableName));
   const guarded = rowObjects(placement, layout).filter(({ table }) => !shared.has(table));
   const table = guarded.find((object) => visible.has(object.table))?.table;
   if (table) return [`the account ${account} can reach the table "${table}" past its view. ${fix}`];
-  // A right on the whole database shows before any table is there: "no such table", not "denied".
+  // Probe a table that does not exist. With a privilege on the whole database, the error is "no
+  // such table" and not "denied", so this works before any table is created.
   const errno = await sql(`SELECT 1 FROM ${identifier(placement.database, 'tenancy_probe')}`).then(
     () => 0,
     (error: unknown) => driverErrorOf(error).errno ?? 0,
@@ -35,13 +39,16 @@ export async function roleProblems(
     : [`the account ${account} can read all of the database, past the views. ${fix}`];
 }
 
-/** The server rewrites a definition, so only its shape can be compared: one condition, on the tenant. */
+/**
+ * Whether a view is limited to one tenant. The server rewrites definitions, so this checks only the
+ * shape: one condition, on the tenant.
+ */
 function isScoped({ definition, checked }: View): boolean {
   const code = definition.replace(/`[^`]*`/g, (name) => (name === '`tenancy_tenant`' ? name : '_'));
   return checked && / where .*tenancy_tenant/i.test(code) && !/ (?:or|union) /i.test(code);
 }
 
-/** Views that show the tables' rows whoever the tenant is, directly or through one another. */
+/** The views that expose every tenant's rows, directly or through another view. */
 function bypassingViews(views: View[], tables: string[]): View[] {
   const found = new Set<View>();
   const exposed = [...tables];
@@ -55,7 +62,10 @@ function bypassingViews(views: View[], tables: string[]): View[] {
   return [...found];
 }
 
-/** By event and by what it checks, not by name: a newer release of the app may have put it there. */
+/**
+ * The first event for which a table lacks its trigger. It compares what a trigger checks, not its
+ * full name, because a newer release of the app may have installed it.
+ */
 function missingTrigger(
   { triggers }: Catalog,
   { database }: Placement,

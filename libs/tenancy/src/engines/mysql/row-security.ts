@@ -1,3 +1,7 @@
+// Row isolation on MySQL and MariaDB, which have no row policies: installs the views and triggers
+// of row-views.ts, and deletes a tenant's rows. The runtime account is granted the views and the
+// shared tables, never a tenant table.
+
 import type { RowSecurity } from '../administration';
 import { DML, grantSharedTables, tenantColumnDefaults, wholeDatabase } from './administration';
 import { catalogProcedure, readCatalog, readColumns } from './catalog';
@@ -56,7 +60,7 @@ export const mysqlRowSecurity: RowSecurity = {
         const installed = catalog.triggers
           .filter((trigger) => trigger.table === table && trigger.name.startsWith(TRIGGER_PREFIX))
           .map(({ name }) => name);
-        // The new go in before the old go out, so that no table is ever without its triggers.
+        // Create the new triggers before dropping the old, so that no table is ever without them.
         for (const [name, statement] of triggers)
           if (!installed.includes(name)) await sql(statement);
         await sql(view);
@@ -66,7 +70,7 @@ export const mysqlRowSecurity: RowSecurity = {
     } finally {
       await sql(`USE ${identifier(placement.database)}`);
     }
-    // A table that is no entity's here may be another service's, and keeps its view.
+    // Drop only views whose table is gone. A table with no entity here may be another service's.
     for (const { database, name } of catalog.views) {
       if (database === views && !catalog.columns.has(name))
         await sql(`DROP VIEW ${identifier(views, name)}`);
@@ -82,7 +86,7 @@ export const mysqlRowSecurity: RowSecurity = {
     }
   },
 
-  // Installing changes nothing that is current, and a view's columns cannot be compared cheaply.
+  // Always reinstall: that is idempotent, and a view's columns cannot be compared cheaply.
   isCurrent: () => Promise.resolve(false),
 
   roleProblems,
@@ -102,7 +106,7 @@ export const mysqlRowSecurity: RowSecurity = {
     const tables = layout.tablesPresentIn(present);
     await sql('SET foreign_key_checks = 0');
     await runner.manager.transaction(async () => {
-      // Junctions first: only the rows that they join say whose they are.
+      // Junction tables go first, because only the rows that they join identify their tenant.
       for (const { name, references } of tables.filter(({ column }) => !column)) {
         for (const { table, columns, tenantColumn } of references.slice(0, 1)) {
           const list = (side: 'own' | 'theirs') =>

@@ -1,3 +1,7 @@
+// Builds the SQL for row isolation on MySQL and MariaDB. Each tenant table gets a view that shows
+// only the current tenant's rows, and triggers that refuse to write another's. With no tenant set,
+// the view shows no rows.
+
 import type { EntityMetadata } from 'typeorm';
 import { digest } from '../digest';
 import type { Placement } from '../endpoint';
@@ -8,14 +12,17 @@ import { identifier, literal } from './quoting';
 export const TRIGGER_PREFIX = 'tenancy_';
 
 export interface RowObject {
-  /** The table or view in the source's own database that this protects or shows. */
+  /** The table or view, in the data source's own database, that this protects or shows. */
   table: string;
   /** By name, which holds a digest of the body: a changed trigger is a new one. */
   triggers: Map<string, string>;
   view: string;
 }
 
-/** A view cannot name a variable. Declared deterministic, a call to this can use an index. */
+/**
+ * Creates the function that returns the current tenant, because a view cannot read a variable. It
+ * is declared deterministic, so that a comparison with it can use an index.
+ */
 export function tenantFunction({ database }: Placement): string {
   return `CREATE FUNCTION IF NOT EXISTS ${identifier(viewDatabase(database), 'tenancy_tenant')}() RETURNS varchar(64) CHARSET ascii DETERMINISTIC NO SQL RETURN ${TENANT_VARIABLE}`;
 }
@@ -86,13 +93,15 @@ class RowViews {
       return `IF ${isSet.join(' AND ')} AND NOT ${parent(reference, 'NEW', `NEW.${owner}`)} THEN SIGNAL SQLSTATE '23000' SET MYSQL_ERRNO = 1452, MESSAGE_TEXT = ${literal(message)}; END IF;`;
     });
     const isOwn = (row: string) => `${row}.${owner} = ${this.#tenantFor(name)}`;
-    // Not for the admin: a migration may be halfway through renaming these columns, or filling them.
+    // Skip the admin role: a migration may be halfway through renaming or filling these columns.
     const check =
       checks.length > 0 ? `IF ${TENANT_VARIABLE} IS NOT NULL THEN ${checks.join(' ')} END IF;` : '';
     return this.#protect(name, isOwn, `${fill} ${check}`, check);
   }
 
-  /** Compared as text, a large integer would be rounded. */
+  /**
+   * The current tenant, typed for a table's column. Compared as text, a large integer would round.
+   */
   #tenantFor(table: string): string {
     const { column } = this.layout.tenantTables.find(({ name }) => name === table) ?? {};
     return column?.kind === 'integer' ? `CAST(${this.#tenant} AS SIGNED)` : this.#tenant;
@@ -122,7 +131,7 @@ class RowViews {
     };
   }
 
-  /** Made in the view database, its table names mean the tenant's views. */
+  /** Recreates a view entity in the view database, where its table names mean the tenant views. */
   #viewEntity({ tableName, expression }: EntityMetadata): RowObject {
     const { dataSource } = this.layout;
     const query = typeof expression === 'function' ? expression(dataSource).getQuery() : expression;

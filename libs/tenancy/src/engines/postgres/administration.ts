@@ -1,3 +1,6 @@
+// How PostgreSQL creates, locks, grants, marks and drops a placement, for provisioning. It grants
+// nothing on row tenants' tables: row-security.ts does, once they have their policies.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Administration, AdminSession } from '../administration';
 import { driverErrorOf } from '../engine';
@@ -22,7 +25,7 @@ export function grantsOnSchema(schema: string, role: string, privileges = DML): 
     GRANT USAGE, SELECT ON ALL SEQUENCES IN SCHEMA ${schema} TO ${role}`;
 }
 
-/** By default privileges, because ON ALL TABLES reads the whole catalog: too slow per tenant. */
+/** Uses default privileges, because ON ALL TABLES reads the whole catalog: too slow per tenant. */
 async function grantOwnSchema(admin: AdminSession, role: string, isNew: boolean): Promise<void> {
   const { sql, placement } = admin;
   const schema = identifier(placement.schema);
@@ -56,7 +59,7 @@ async function grantSharedTables({ sql, layout }: AdminSession, role: string): P
   }
 }
 
-/** So that raw SQL may leave the column out, as it may under row isolation. */
+/** Makes the tenant's id the column's default, so raw SQL may omit it as under row isolation. */
 async function defaultTenantColumns(admin: AdminSession): Promise<void> {
   const { sql, placement, layout } = admin;
   for (const { name, column } of layout.tenantTables) {
@@ -92,7 +95,7 @@ export const postgresAdministration: Administration = {
     await runner.query(`DROP DATABASE IF EXISTS ${identifier(name)} WITH (FORCE)`);
   },
 
-  // Polled: a statement that waited would deadlock with the holder's CREATE INDEX CONCURRENTLY.
+  // Poll, because a blocked statement would deadlock with the holder's CREATE INDEX CONCURRENTLY.
   async lock({ sql, placement, atomic }) {
     const take = `SELECT pg_try_advisory_${atomic ? 'xact_' : ''}lock(hashtextextended($1, 0)) AS held`;
     for (const end = Date.now() + LOCK_TIMEOUT_MS; Date.now() < end; await sleep(LOCK_POLL_MS)) {
@@ -115,7 +118,7 @@ export const postgresAdministration: Administration = {
     const isNew = !(await schemaExists(admin));
     if (isNew) await sql(`CREATE SCHEMA ${identifier(placement.schema)}`);
     await installExtensions(admin);
-    // A row tenants' table is granted only once it has its policy.
+    // Row tenants' tables are granted later, once they have their policies.
     if (runtimeRole && placement.isolation !== 'row')
       await grantOwnSchema(admin, runtimeRole, isNew);
     return isNew;

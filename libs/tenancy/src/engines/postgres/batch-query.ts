@@ -1,3 +1,6 @@
+// A pg query that sends extra statements, such as the binding, in the round trip of the caller's
+// statement. The caller gets only its own result. This relies on the internals of pg's `Query`.
+
 import type * as pg from 'pg';
 import type { PreparedStatements } from './prepared-statements';
 
@@ -6,13 +9,16 @@ export interface ExtraStatement {
   values?: string[];
 }
 
-/** Statements that travel with the caller's own, in its round trip. */
+/** The statements to send before and after the caller's, in the same round trip. */
 export interface ExtraStatements {
   before: readonly ExtraStatement[];
   after: readonly ExtraStatement[];
-  /** Join all into one text. That takes several statements in the caller's, but no parameters. */
+  /**
+   * Joins all into one simple query. The caller's text may then hold several statements, but no
+   * parameters.
+   */
   asText: boolean;
-  /** The last statement only asks for the log position: all is done and committed without it. */
+  /** The last statement only reads the log position, so its failure does not undo the commit. */
   endsWithPosition?: boolean;
 }
 
@@ -43,7 +49,7 @@ type QueryClass = new (
   callback: Callback,
 ) => QueryInternals;
 
-/** The connection's prepared statements, and the search path of the caller's. */
+/** The connection's prepared statements, and the search path of the caller's statement. */
 export interface Preparing {
   statements: PreparedStatements;
   path: string | undefined;
@@ -52,10 +58,11 @@ export interface Preparing {
 interface BatchQuery extends pg.Submittable {
   /** The first value of the last row that the statements after the caller's returned. */
   readonly trailer: string | undefined;
+  /** Whether this query prepared a statement for the first time. */
   readonly preparedNew: boolean;
   /** After an error: whether it came from a statement that was prepared earlier. */
   failedOnReuse(): boolean;
-  /** After an error: the caller's result, if the error cannot have touched its statement. */
+  /** After an error: the caller's result, if only the read of the log position failed. */
   resultIfDone(): pg.QueryResult | undefined;
 }
 
@@ -67,14 +74,14 @@ export type BatchQueryClass = new (
 ) => BatchQuery;
 
 /**
- * All that precedes one Sync is one implicit transaction. A local setting sent ahead of a statement
- * therefore applies to it, costs no round trip, and is gone afterwards.
+ * Subclasses the `Query` of the pg in use. Everything before one Sync message is one implicit
+ * transaction, so a local setting sent ahead of a statement applies to it and is gone afterwards.
  */
 export function batchQueryClass(Query: unknown): BatchQueryClass {
   return class extends (Query as QueryClass) implements BatchQuery {
     trailer: string | undefined;
     preparedNew = false;
-    /** For each statement, in the order sent. */
+    /** Whether each statement, in the order sent, was prepared earlier. */
     readonly #reused: boolean[] = [];
     #wire!: Wire;
     #finished = 0;
@@ -92,7 +99,8 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
         : config.text;
 
       const { values, types, rowMode } = config as pg.QueryConfig & { rowMode?: string };
-      // pg is slow to copy a config object, and would take the escort's answers for a named one's.
+      // Avoid a config object, which pg is slow to copy. Drop `name` too, or pg would take the
+      // answers to the extra statements for those to the named one.
       super(types || rowMode ? { text, types, rowMode } : text, values, callback);
       if (!asText) this.queryMode = 'extended';
     }
@@ -116,7 +124,7 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
         this.#reused.push(false);
         return super.prepare(wire);
       }
-      // pg still turns the values into parameters, but its own cache of names has no bound.
+      // Let pg encode the values, but name the statement here: pg's cache of names is unbounded.
       let statement: string | undefined;
       super.prepare({
         parse: ({ text }) => (statement = this.#parse(text, preparing.path)),
@@ -128,7 +136,7 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
       });
     }
 
-    /** Where pg executes the statement and sends Sync. */
+    /** Overrides the step in which pg executes the statement and sends Sync. */
     _getRows(wire: Wire): void {
       wire.execute({});
       this.#send(this.extra.after);

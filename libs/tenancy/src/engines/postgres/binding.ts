@@ -1,3 +1,6 @@
+// A binding on PostgreSQL: its settings, and the SQL that applies them. That SQL lasts only until
+// the transaction ends, so a transaction-mode pooler cannot pass a binding to another client.
+
 import { TenancyError } from '../../errors';
 import type { Binding, BindingSettings } from '../connection';
 import type { Placement } from '../endpoint';
@@ -15,7 +18,7 @@ export function bindingSettingsOf(placement: Placement, purpose: BindingPurpose)
   const sharesDatabase = isolation === 'schema' || isolation === 'row';
   if (sharesDatabase || purpose.admin || (isolation && schema !== 'public')) {
     const path = new Set([schema, isolation === 'schema' ? schema : 'public', SUPPORT_SCHEMA]);
-    // Named last, so that a temporary table cannot stand in for a tenant's.
+    // `pg_temp` goes last, so that a temporary table cannot shadow a tenant's table.
     settings.search_path = `${[...path].map((name) => identifier(name)).join(', ')}, pg_temp`;
   }
   if (isolation === 'row') settings[TENANT_SETTING] = tenantId ?? '';
@@ -24,15 +27,18 @@ export function bindingSettingsOf(placement: Placement, purpose: BindingPurpose)
   return settings;
 }
 
-/** The settings for one access, as statements. Both forms last until the transaction ends. */
+/** A binding as SQL, in two forms. Both last until the transaction ends. */
 export interface BindingStatements {
   /** One statement, for the extended protocol. */
   readonly call: ExtraStatement;
-  /** For texts and transactions: unlike a SELECT, these leave the isolation level open. */
+  /**
+   * For simple queries and after BEGIN. Unlike a SELECT, SET LOCAL still lets the transaction
+   * choose its isolation level.
+   */
   readonly commands: ExtraStatement[];
 }
 
-/** Builds only the form that is asked for. Kept per tenant, both would outweigh its view. */
+/** Builds each form on demand. Cached per tenant, they would outweigh its pinned data source. */
 class LocalBindingStatements implements BindingStatements {
   readonly names: string[];
 
@@ -71,7 +77,7 @@ const QUOTED_OR_COMMENT =
 const FUNCTION_BODY = /\bbegin\s+atomic\b[^]*?;\s*end\b/gi;
 const CHAINS = /\band\s+chain/i;
 
-/** Refuses a text that goes on after its transaction ends, since the binding ends there too. */
+/** An error for SQL that continues after its COMMIT or ROLLBACK, where the binding has ended. */
 export function escapeFromBinding(text: string): TenancyError | undefined {
   if (!text.includes(';') && !endsTransaction(transactionControlOf(text))) return undefined;
   const statements = text

@@ -1,3 +1,6 @@
+// Installs the extensions that the entities need. Where tenants share a database, new extensions go
+// in `tenancy_support`, which is on every tenant's search path, and not in one tenant's schema.
+
 import { TenancyError } from '../../errors';
 import type { AdminSession } from '../administration';
 import { SUPPORT_SCHEMA } from './names';
@@ -14,7 +17,7 @@ const EXTENSION_OF_TYPE: Record<string, string> = {
   geography: 'postgis',
 };
 
-/** Those that TypeORM would install for these entities. */
+/** The extensions that TypeORM would install for these entities. */
 function extensionsFor({ layout }: AdminSession): Set<string> {
   const { entityMetadatas, options } = layout.dataSource;
   const { extensions = [], uuidExtension = 'uuid-ossp' } = options as {
@@ -32,7 +35,9 @@ function extensionsFor({ layout }: AdminSession): Set<string> {
   );
 }
 
-/** Resolves to false if the role may not do it. Inside a transaction, that must not abort it. */
+/**
+ * Runs a statement, and resolves to false if it fails. A failure does not abort the transaction.
+ */
 async function attempt({ sql, atomic }: AdminSession, statement: string): Promise<boolean> {
   if (atomic) await sql('SAVEPOINT tenancy_extension');
   try {
@@ -51,7 +56,7 @@ async function installedExtensions({ sql }: AdminSession): Promise<Map<string, s
   return new Map(rows.map(({ name, schema }) => [name, schema]));
 }
 
-/** Makes a schema that several tenants may be about to make. */
+/** Creates the support schema. It is safe for several tenants to do so at once. */
 async function ensureSupportSchema({ sql }: AdminSession): Promise<void> {
   const [found] = await sql('SELECT 1 FROM pg_namespace WHERE nspname = $1', [SUPPORT_SCHEMA]);
   if (found) return;
@@ -62,7 +67,10 @@ async function ensureSupportSchema({ sql }: AdminSession): Promise<void> {
   EXCEPTION WHEN unique_violation THEN NULL; END $$`);
 }
 
-/** uuid keys need only this one function of uuid-ossp, and PostgreSQL has its twin built in. */
+/**
+ * Defines `uuid_generate_v4()` with the built-in `gen_random_uuid()`, if it is not on the path. It
+ * is all that uuid keys need of uuid-ossp.
+ */
 async function provideUuidFunction(admin: AdminSession): Promise<void> {
   const [row] = await admin.sql("SELECT to_regproc('uuid_generate_v4') AS found");
   if (row?.found) return;
@@ -87,13 +95,13 @@ export async function installExtensions(admin: AdminSession): Promise<void> {
     if (schema === undefined && installExtensions) {
       if (sharesDatabase) await ensureSupportSchema(admin);
       const where = sharesDatabase ? ` SCHEMA ${SUPPORT_SCHEMA}` : '';
-      // As in TypeORM, a failure shows in the DDL that needs the extension.
+      // As in TypeORM, a failure is ignored here. The DDL that needs the extension reports it.
       await attempt(admin, `CREATE EXTENSION IF NOT EXISTS ${identifier(name)}${where}`);
     }
     if (name === 'uuid-ossp') await provideUuidFunction(admin);
     const offPath =
       isolation === 'schema' && schema && ![SUPPORT_SCHEMA, 'pg_catalog'].includes(schema);
-    // Off the path, citext would quietly compare as text.
+    // An extension that is off the path can fail silently: citext would compare as plain text.
     if (offPath && !['uuid-ossp', 'pgcrypto', 'btree_gist'].includes(name)) {
       throw new TenancyError(
         'OPTIONS_INVALID',
@@ -103,7 +111,10 @@ export async function installExtensions(admin: AdminSession): Promise<void> {
   }
 }
 
-/** A migration's CREATE EXTENSION lands in the first tenant's schema, out of the others' reach. */
+/**
+ * Moves extensions from this tenant's schema to the support schema. A migration's CREATE EXTENSION
+ * puts one in the first tenant's schema, where other tenants cannot use it.
+ */
 export async function shareExtensions(admin: AdminSession): Promise<void> {
   for (const [name, schema] of await installedExtensions(admin)) {
     if (schema !== admin.placement.schema) continue;

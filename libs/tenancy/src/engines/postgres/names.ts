@@ -1,4 +1,4 @@
-// These are stored in users' databases, in policies and defaults: they can never change.
+// Names that are stored in users' databases, in policies and defaults. They must never change.
 
 /** Holds extensions and the library's functions, so that `public` can stay off a tenant's path. */
 export const SUPPORT_SCHEMA = 'tenancy_support';

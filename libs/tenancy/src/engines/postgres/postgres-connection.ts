@@ -1,3 +1,7 @@
+// A PostgreSQL connection. It sends the binding with each statement, or at the start of each
+// transaction, so no binding outlives its transaction, except in a migration. If raw SQL may have
+// left state behind, DISCARD ALL runs before the next tenant's first statement.
+
 import type { Readable } from 'node:stream';
 import type * as pg from 'pg';
 import type { DataSource, QueryRunner } from 'typeorm';
@@ -17,13 +21,12 @@ const SHUNS_TRANSACTIONS =
   /^vacuum\b|^(?:create|drop|reindex)\b[^;]*?\b(?:concurrently|database)\b/i;
 const MODIFIES_ROWS = /^(?:insert|update|delete)\b/i;
 
-// The insert position can be past all that a replica will be sent for a while, so it is used only
-// where a commit does not wait for the flush.
+// Use the flush position, unless commits do not wait for the flush. The insert position can stay
+// ahead of everything that a replica is sent for a while.
 const WRITTEN = `CASE current_setting('synchronous_commit') WHEN 'off' THEN pg_current_wal_insert_lsn() ELSE pg_current_wal_flush_lsn() END`;
 const WRITTEN_POSITION = `SELECT (${WRITTEN})::text AS value`;
 const REPLAYED_POSITION = 'SELECT pg_last_wal_replay_lsn()::text AS value';
 
-/** Binds each statement, or each transaction, and leaves nothing of a tenant behind. */
 export class PostgresConnection extends SerialConnection implements Connection {
   readonly #wire: PostgresWire;
   #transactionIsReadOnly = false;
@@ -94,11 +97,11 @@ export class PostgresConnection extends SerialConnection implements Connection {
     const known = this.#wire.position;
     this.#wire.position = undefined;
     try {
-      // A server that replays nothing is asked for what it has written.
+      // A replica with no replay position is really a primary, so ask what it has written.
       const replayed = role === 'replica' ? await this.#value(REPLAYED_POSITION) : known;
       return replayed ?? (await this.#value(WRITTEN_POSITION)) ?? '';
     } catch (error) {
-      // Some hosted servers do not tell.
+      // Some hosted servers refuse these functions.
       if (this.usable) return '';
       throw error;
     }
@@ -180,7 +183,8 @@ export class PostgresConnection extends SerialConnection implements Connection {
   ): Promise<pg.QueryResult> {
     const { text, values } = config;
     this.#transactionIsReadOnly = binding.readOnly;
-    // Not where the app may hold the client itself, nor where a lost BEGIN moves to another replica.
+    // Defer BEGIN to the first statement's round trip. Not if the app may hold the raw client, nor
+    // when read-only, where a BEGIN that loses its connection is retried on another replica.
     if (text === 'START TRANSACTION' && !this.dirty && !binding.readOnly) {
       await this.#discardIfDue();
       this.#wire.beginLater(statements);
@@ -193,7 +197,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
       const [before, after] = several ? [commands, []] : [[], commands];
       return this.#wire.send(config, { before, after, asText: true });
     }
-    // A procedure may commit, which would end the binding; inside a block the database refuses to.
+    // A procedure may commit, which would end the binding. Inside BEGIN, the server refuses that.
     if (statements && MAY_COMMIT_INSIDE.includes(firstWord(text))) {
       return this.#inBlock(binding, () => this.#wire.send(config));
     }
@@ -201,7 +205,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
       return this.#inSession(config, statements?.commands ?? []);
     }
 
-    // What is prepared while a DISCARD is still due would go with it.
+    // Prepare nothing while a DISCARD is due, since it would drop the prepared statement.
     const path = this.#mustDiscard ? undefined : pathOf(binding);
     const before: ExtraStatement[] = this.#mustDiscard ? [{ text: 'DISCARD ALL' }] : [];
     const tracked = binding.wantsPosition && MODIFIES_ROWS.test(fromFirstWord(text));
@@ -220,7 +224,10 @@ export class PostgresConnection extends SerialConnection implements Connection {
     }
   }
 
-  /** Binds by a transaction of its own or, inside one, makes `work` read-only by a savepoint. */
+  /**
+   * Runs `work` in a bound transaction of its own. Inside an open transaction, it uses a savepoint
+   * instead, and only if it must make `work` read-only.
+   */
   async #inBlock<T>(binding: Binding, work: () => Promise<T>): Promise<T> {
     const nested = this.inTransaction;
     if (!nested) await this.#discardIfDue();
@@ -237,7 +244,10 @@ export class PostgresConnection extends SerialConnection implements Connection {
     }
   }
 
-  /** For migrations only: a session setting is not safe behind a transaction-mode pooler. */
+  /**
+   * Binds the whole database session, for DDL that cannot run in a transaction. For migrations
+   * only, because such a setting is not safe behind a transaction-mode pooler.
+   */
   async #inSession(config: QueryConfig, commands: ExtraStatement[]): Promise<pg.QueryResult> {
     this.dirty = true;
     await this.#wire.send({
@@ -252,7 +262,10 @@ export class PostgresConnection extends SerialConnection implements Connection {
     this.#mustDiscard = false;
   }
 
-  /** Not behind a pooler, where the next statement may reach a session that has not seen this one. */
+  /**
+   * Turns prepared statements on, unless the backend's process id reveals a pooler. Behind one, the
+   * next statement may reach a database session that has not prepared it.
+   */
   #startPreparing(binding: Binding): Promise<void> | undefined {
     if (this.#poolerChecked || pathOf(binding) === undefined) return undefined;
     if (this.maxPrepared === 0 && !bindingStatementsOf(binding)) return undefined;
@@ -264,7 +277,10 @@ export class PostgresConnection extends SerialConnection implements Connection {
     });
   }
 
-  /** Per connection, since a replica may have a role of its own, and a role can change. */
+  /**
+   * Refuses a role that bypasses row security. It runs once per connection, because a replica may
+   * use another role, and a role can be altered.
+   */
   async #checkRole(): Promise<void> {
     const bypasses = await this.#value(
       'SELECT (rolsuper OR rolbypassrls)::text AS value FROM pg_catalog.pg_roles WHERE rolname = current_user',
@@ -283,7 +299,9 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 }
 
-/** Absent for DDL, which is never worth preparing. */
+/**
+ * The search path by which prepared statements are keyed. Absent for DDL, which is not prepared.
+ */
 function pathOf({ settings }: Binding): string | undefined {
   return settings[ADMIN_SETTING] ? undefined : (settings.search_path ?? '');
 }

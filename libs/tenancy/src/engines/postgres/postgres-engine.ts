@@ -1,3 +1,6 @@
+// The engine for PostgreSQL. It connects with pg directly, not through TypeORM's pool, and maps
+// SQLSTATE codes to the failures that sessions act on.
+
 import type * as pg from 'pg';
 import type { Endpoint } from '../endpoint';
 import { driverErrorOf, type Engine, type Failure } from '../engine';

@@ -1,3 +1,6 @@
+// Sends queries on a pg client for `PostgresConnection`, and tracks the server's transaction
+// status. After an error that leaves that status unknown, it closes the socket.
+
 import { EventEmitter, once } from 'node:events';
 import type * as pg from 'pg';
 import { firstWord, hasSeveralStatements } from '../statements';
@@ -13,10 +16,9 @@ const WITH_VALUES: ExtraStatements = { ...AS_TEXT, asText: false };
 const BEGIN = { text: 'START TRANSACTION' };
 const CARRIES_BEGIN = ['select', 'insert', 'update', 'delete', 'with'];
 
-/** What a migration can make of a prepared statement: another result or parameter type. */
+/** The errors of a prepared statement that is gone, or whose types a migration has changed. */
 const OUTDATED = ['0A000', '42883', '42804', '26000'];
 
-/** A pg client, and what the server last said about its transaction. */
 export class PostgresWire {
   /** `I` idle, `T` in a transaction, `E` in a failed one. */
   status = 'I';
@@ -25,7 +27,7 @@ export class PostgresWire {
   prepared: PreparedStatements | undefined;
 
   readonly #events = new EventEmitter();
-  /** A transaction that the server has not been told of yet. */
+  /** A transaction whose BEGIN has not been sent yet. */
   #opening: { binding: BindingStatements | undefined } | undefined;
   #awaitingReady = false;
   #ended = false;
@@ -52,7 +54,7 @@ export class PostgresWire {
     return this.status !== 'I' || this.#opening !== undefined;
   }
 
-  /** Opens a transaction in its first statement's round trip, which saves one. */
+  /** Defers BEGIN to the round trip of the transaction's first statement. */
   beginLater(binding: BindingStatements | undefined): void {
     this.#opening = { binding };
   }
@@ -63,7 +65,7 @@ export class PostgresWire {
     await this.#opened(this.#exchange(BEGIN, { ...AS_TEXT, after }));
   }
 
-  /** @param path The search path that the statement runs under, for a statement that may be prepared. */
+  /** @param path The statement's search path. Without it, nothing is prepared. */
   send(config: QueryConfig, extra?: ExtraStatements, path?: string): Promise<pg.QueryResult> {
     if (!this.#opening) return this.#exchange(config, extra, path);
     if (
@@ -81,7 +83,7 @@ export class PostgresWire {
   #opened(answer: Promise<pg.QueryResult>): Promise<pg.QueryResult> {
     this.#opening = undefined;
     return answer.catch((error: unknown) => {
-      // Had BEGIN itself failed, the statements to come would each commit alone.
+      // If BEGIN itself failed, later statements would each autocommit, so close the connection.
       if (this.status === 'I') this.client.connection.stream.destroy();
       throw error;
     });
@@ -100,7 +102,8 @@ export class PostgresWire {
           this.position = query.trailer;
           if (!error) return resolve(result);
           const { severity, code = '' } = error as pg.DatabaseError;
-          // Anything but the server's answer (a client-side timeout, say) leaves the session in doubt.
+          // After an error that is not the server's, such as a client timeout, its state is
+          // unknown.
           if (!severity) this.client.connection.stream.destroy();
           const outdated = query.failedOnReuse() && OUTDATED.includes(code);
           if (query.preparedNew || outdated) statements?.forget();
@@ -109,7 +112,7 @@ export class PostgresWire {
           void this.ready().then(async () => {
             if (done) return resolve(done);
             if (!outdated || !wasIdle) return reject(error);
-            // The server refused the plan and rolled back, so nothing is done twice.
+            // The server refused the outdated statement and rolled back, so a retry is safe.
             if (this.status !== 'I')
               await this.#exchange({ text: 'ROLLBACK' }).catch(() => undefined);
             resolve(this.#exchange(config, extra));

@@ -5,7 +5,7 @@ export function identifier(...parts: (string | undefined)[]): string {
     .join('.');
 }
 
-/** The E form means the same whatever `standard_conforming_strings` says. */
+/** Quotes text as `E'...'`, which means the same whatever `standard_conforming_strings` is. */
 export function literal(text: string): string {
   return `E'${text.replaceAll('\\', '\\\\').replaceAll("'", "''")}'`;
 }

@@ -1,3 +1,6 @@
+// Reads from PostgreSQL's catalog what row isolation has in place: policies, triggers and views. It
+// changes nothing. row-security.ts installs from it, and row-problems.ts checks it.
+
 import type { Sql } from '../administration';
 import type { Placement } from '../endpoint';
 import type { EntityLayout } from '../entity-layout';
@@ -37,7 +40,10 @@ export function tablesIn(sql: Sql, { schema }: Placement): Promise<TableState[]>
   );
 }
 
-/** A view reads with its owner's rights unless it is told to use the caller's. */
+/**
+ * Finds the views that bypass the policies: materialized ones, and those without
+ * `security_invoker`, which read with their owner's rights.
+ */
 export function bypassingViews(
   sql: Sql,
 ): Promise<{ name: string; materialized: boolean; readable: boolean }[]> {
@@ -61,14 +67,14 @@ export function columnsByTable(states: TableState[]): Map<string, string[]> {
   return new Map(states.map(({ name, columns }) => [name, columns]));
 }
 
-/** What can be protected now: the tables that the migrations have made, and their partitions. */
+/** The tenant tables that exist so far and their partitions, each with its current state. */
 export function presentTables(
   states: TableState[],
   placement: Placement,
   layout: EntityLayout,
 ): (ProtectedTable & { state: TableState })[] {
   const tables = layout.tablesPresentIn(columnsByTable(states));
-  // Named directly, a partition is under its own policies. Row triggers it has from its parent.
+  // A partition that is queried directly needs its own policy. It inherits its row triggers.
   const partitions = states.flatMap(({ name, partitionOf }) => {
     const parent = tables.find((table) => table.name === partitionOf);
     return parent ? [{ ...parent, name, references: parent.column ? [] : parent.references }] : [];

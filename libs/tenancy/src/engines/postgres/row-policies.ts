@@ -1,3 +1,7 @@
+// Builds the SQL for row isolation on PostgreSQL: a forced policy on each tenant table, and
+// triggers against TRUNCATE and cross-tenant references. With no tenant set, this policy admits no
+// row.
+
 import { digest } from '../digest';
 import type { Placement } from '../endpoint';
 import type {
@@ -47,7 +51,7 @@ function referenceTrigger(table: TenantTable, reference: Reference): string {
   return `tenancy_reference_${digest(table.name, reference.table, reference.columns)}`;
 }
 
-/** A foreign key is checked without row security, so alone it would accept another tenant's row. */
+/** A trigger that refuses a reference to another tenant's row. Foreign keys ignore row security. */
 function referenceCheck(
   schema: string | undefined,
   table: TenantTable,
@@ -58,7 +62,7 @@ function referenceCheck(
   const columns = reference.columns.map(({ own }) => identifier(own));
   const of = (row: string) => `ROW(${[...columns, owner].map((c) => `${row}.${c}`).join(', ')})`;
   const message = `A row of "${table.name}" refers to no row of its own tenant in "${reference.table}"`;
-  // A migration may be halfway through renaming these columns, or filling them.
+  // Skip the admin role: a migration may be halfway through renaming or filling these columns.
   const body = `IF ${IS_ADMIN} THEN RETURN NULL; END IF;
     IF ${columns.map((column) => `NEW.${column} IS NOT NULL`).join(' AND ')}
     AND (TG_OP = 'INSERT' OR ${of('NEW')} IS DISTINCT FROM ${of('OLD')})

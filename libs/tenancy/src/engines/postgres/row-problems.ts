@@ -1,3 +1,6 @@
+// Finds what would defeat row isolation on PostgreSQL, such as a role that bypasses policies or a
+// table without one. It only reads, and each problem says how to fix it.
+
 import { REINSTALL, type Sql } from '../administration';
 import type { Placement } from '../endpoint';
 import type { EntityLayout } from '../entity-layout';
@@ -52,7 +55,7 @@ export async function tableProblems(
     const table = present.get(name);
     const holdsTenants = !shared.has(name) && columns.some((column) => tenantColumns.has(column));
     if (table) {
-      // A partition that was made since is harmless until it is granted.
+      // A partition added since the last install is harmless until the role is granted it.
       const problem = (readable || !state.partitionOf) && protectionProblem(table, state);
       if (problem) problems.push(problem);
     } else if (layout.tenantTables.some((candidate) => candidate.name === name)) {

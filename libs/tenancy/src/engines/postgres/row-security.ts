@@ -1,3 +1,6 @@
+// Row isolation on PostgreSQL: lifts the policies for the admin role during a migration, installs
+// them afterwards, and deletes a tenant's rows. Tables are granted only after their policies exist.
+
 import type { AdminSession, RowSecurity, UniqueKey } from '../administration';
 import { grantsOnSchema } from './administration';
 import { TENANT_SETTING } from './names';
@@ -18,7 +21,7 @@ async function tablesOf({ sql, placement, layout }: AdminSession) {
 }
 
 export const postgresRowSecurity: RowSecurity = {
-  // For `security_invoker`: without it a view reads with its owner's rights.
+  // `security_invoker` is new in 15. Without it, a view reads with its owner's rights.
   needs: 'PostgreSQL 15',
 
   async tooOld(sql) {
@@ -50,7 +53,8 @@ export const postgresRowSecurity: RowSecurity = {
         return [
           `DROP POLICY IF EXISTS ${ADMIN_POLICY} ON ${table}`,
           `CREATE POLICY ${ADMIN_POLICY} ON ${table} TO CURRENT_USER USING (${IS_ADMIN})`,
-          // A policy pins the columns that it names. Inside a transaction no one sees it gone.
+          // A migration cannot alter a column that a policy names, so blank the policy. Do so only
+          // inside a transaction, where no other connection sees it.
           ...(atomic && own.has(name) ? [`ALTER POLICY ${POLICY} ON ${table} USING (false)`] : []),
         ];
       });
@@ -79,7 +83,7 @@ export const postgresRowSecurity: RowSecurity = {
           ]
         : []),
     ];
-    // One text is one transaction, so no table is ever seen half protected.
+    // One multi-statement query is one transaction, so no table is ever seen half protected.
     await sql(
       [
         // A table with deferred checks pending cannot be altered.
@@ -145,7 +149,7 @@ export const postgresRowSecurity: RowSecurity = {
   async deleteRows(admin, tenantId) {
     const present = columnsByTable(await tablesIn(admin.sql, admin.placement));
     const tables = admin.layout.tablesPresentIn(present);
-    // Spelled out, because the admin role may be one that bypasses the policies.
+    // Filter by tenant explicitly, because the admin role may bypass the policies.
     const deletes = tables.flatMap(({ name, column, references }) => {
       const table = identifier(admin.placement.schema, name);
       const own = (tenantColumn: string) => `${identifier(tenantColumn)} = ${literal(tenantId)}`;

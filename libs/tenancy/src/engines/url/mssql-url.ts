@@ -1,3 +1,6 @@
+// Maps a SQL Server URL, native or JDBC, to TypeORM's options. `TUNING` lists the parameters that
+// are accepted and ignored. Authentication other than by password is refused.
+
 import { portNumber, type ServerUrl, singleHost } from './server-url';
 import { splitAt } from './split-at';
 import { statedGroup, type UrlOptions } from './url-options';
@@ -48,7 +51,7 @@ export function mssqlOptions({ jdbc, address, parameters }: ServerUrl): UrlOptio
       // JDBC's `encrypt` implies verification, whatever the Node driver's default is.
       trustServerCertificate:
         parameters.flag('trustServerCertificate') ?? (jdbc && encrypt ? false : undefined),
-      // Azure hands out `*.database.windows.net`, which checking the host itself satisfies.
+      // Azure's URLs say `*.database.windows.net`. The default check of the host covers that.
       serverName: coversHost(certificateName, host) ? undefined : certificateName,
       appName: parameters.text('applicationName', 'appName'),
       multiSubnetFailover: parameters.flag('multiSubnetFailover'),

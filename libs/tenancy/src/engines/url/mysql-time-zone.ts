@@ -1,9 +1,11 @@
+// Maps a MySQL URL's time zone to mysql2's `timezone`. mysql2 knows only `local`, `Z` and `+hh:mm`,
+// and uses UTC for anything else, so a zone that cannot be put in those terms is refused.
+
 import { parameterProblem, type UrlParameters } from './url-parameters';
 
 const SPELLINGS = ['serverTimezone', 'connectionTimeZone', 'timezone'];
 const STEADY_SINCE_YEAR = 2000;
 
-/** mysql2 knows only `local`, `Z` and `+hh:mm`, and falls back to UTC on anything else. */
 export function mysqlTimeZone(parameters: UrlParameters): string | undefined {
   // With these values Connector/J converts times as mysql2 does.
   parameters.allowOnly(['false'], 'useLegacyDatetimeCode', 'forceConnectionTimeZoneToSession');

@@ -1,3 +1,6 @@
+// Maps the TLS parameters of a MySQL or MariaDB URL to mysql2's `ssl` option. A check that mysql2
+// cannot make is refused, not weakened.
+
 import { isIP } from 'node:net';
 import type { ServerUrl } from './server-url';
 import { statedGroup, UrlProblem } from './url-options';
@@ -5,7 +8,9 @@ import { parameterProblem, type UrlParameters } from './url-parameters';
 
 type Check = 'off' | 'none' | 'ca' | 'full';
 
-/** MySQL's names, then MariaDB's. mysql2 cannot fall back to plain text, so no `preferred`. */
+/**
+ * MySQL's modes, then MariaDB's. `preferred` is left out: mysql2 cannot fall back to plain text.
+ */
 const MODES: Record<string, Check> = {
   disabled: 'off',
   required: 'none',

@@ -1,3 +1,6 @@
+// Maps a MySQL or MariaDB URL, native or JDBC, to TypeORM's options. `TUNING` lists the parameters
+// that are accepted and ignored.
+
 import { mysqlTimeZone } from './mysql-time-zone';
 import { mysqlTls } from './mysql-tls';
 import type { ServerUrl } from './server-url';

@@ -1,3 +1,7 @@
+// Maps the TLS parameters of a PostgreSQL URL to pg's `ssl` option. `sslmode` keeps the meaning
+// that it had for the URL's own driver: pg's for a native URL, and libpq's for a JDBC one or with
+// `uselibpqcompat`.
+
 import type { ConnectionOptions } from 'node:tls';
 import type { ServerUrl } from './server-url';
 import { statedGroup } from './url-options';

@@ -1,3 +1,6 @@
+// Maps a PostgreSQL URL, native or JDBC, to TypeORM's options. `TUNING` lists the parameters that
+// are accepted and ignored.
+
 import { postgresTls } from './postgres-tls';
 import { portNumber, type ServerUrl, singleHost } from './server-url';
 import { statedGroup, type UrlOptions } from './url-options';

@@ -1,3 +1,6 @@
+// Splits a database server's URL into its address and parameters. It avoids `new URL`, which
+// refuses `user@/db` and `host\instance`, and whose errors contain the URL with its password.
+
 import { isIPv6 } from 'node:net';
 import { unescape } from 'node:querystring';
 import { splitAt } from './split-at';
@@ -13,7 +16,6 @@ export interface ServerUrl {
 
 const ENCODE_HINT = 'If a user name or password holds / ? # or @, percent-encode it.';
 
-/** `new URL` will not do: it refuses `user@/db` and `host\instance`, and its errors hold the input. */
 export function splitServerUrl(text: string): ServerUrl {
   const start = text.indexOf('://');
   const prefix = text.slice(0, start).toLowerCase();

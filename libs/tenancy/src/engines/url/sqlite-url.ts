@@ -1,3 +1,5 @@
+// Maps a SQLite URL to TypeORM's options. A plain path is taken as it is, with no decoding.
+
 import { unescape } from 'node:querystring';
 import { splitAt } from './split-at';
 import { type UrlOptions, UrlProblem } from './url-options';

@@ -1,3 +1,5 @@
+// The types that the URL parsers share: the options that they return, and the error they throw.
+
 import { defined } from '../../defined';
 
 export type UrlAddress = {
@@ -15,7 +17,7 @@ export type UrlOptions = UrlAddress & {
   extra?: Record<string, unknown>;
 } & Record<string, unknown>;
 
-/** Its message continues a sentence that starts with the option's path, and holds no value. */
+/** An error in a URL. Its message follows the option's path, and must not quote a value. */
 export class UrlProblem extends Error {}
 
 /** Like `defined`, for a group of options that is left out when empty. */

@@ -1,3 +1,6 @@
+// A URL's parameters, matched ignoring case. Each getter takes a parameter's spellings and marks it
+// as read. `refuseUnread` then refuses the rest, so that none is dropped unnoticed.
+
 import { readFileSync, statSync } from 'node:fs';
 import { unescape } from 'node:querystring';
 import { splitAt } from './split-at';
@@ -12,16 +15,12 @@ interface Parameter {
   read?: boolean;
 }
 
-/**
- * A URL's parameters, matched ignoring case. Each getter takes a parameter's spellings and marks it
- * as read, so that `refuseUnread` can guarantee that none is dropped unnoticed.
- */
 export class UrlParameters {
   readonly #parameters: Parameter[];
 
   constructor(pairs: [string, string?][]) {
     this.#parameters = pairs.map(([name, value]) => {
-      // Most likely the tail of a password, so it is not repeated.
+      // This is probably the end of a password, so the error does not quote it.
       if (value === undefined || !/^[A-Za-z][\w.-]{0,63}$/.test(name) || value.includes('\0')) {
         throw new UrlProblem(
           'has a parameter that is not name=value. If a password holds a separator, escape it.',
@@ -57,7 +56,7 @@ export class UrlParameters {
     throw parameterProblem(parameter.name, `has a value that cannot be honoured. Use: ${allowed}.`);
   }
 
-  /** For a parameter whose listed values describe what the driver does anyway. */
+  /** Accepts a parameter only with the listed values, which are what the driver does anyway. */
   allowOnly(values: string[], ...names: string[]): void {
     const choices = Object.fromEntries(values.map((value) => [value, true]));
     for (const name of names) this.choice(choices, name);
