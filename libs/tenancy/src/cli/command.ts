@@ -1,3 +1,5 @@
+// What every CLI command is given and returns, and the exit codes.
+
 import type { Runtime } from '../module/runtime';
 import type { Terminal } from './terminal';
 

@@ -1,3 +1,5 @@
+// The `doctor` command: examines every placement, checks migrations, and prints the findings.
+
 import { describeError } from '../errors';
 import type { Runtime } from '../module/runtime';
 import { inParallel } from '../provisioning/in-parallel';
@@ -7,7 +9,7 @@ import { type Action, EXIT } from './command';
 import { CHECKS, Examination, type Finding } from './examination';
 import { table } from './terminal';
 
-/** One view of each place. Tenants that have none are noted. */
+/** One pinned data source for each placement. A tenant that has no valid placement is reported. */
 async function placementsOf(runtime: Runtime, examination: Examination): Promise<Pinned[]> {
   const allPinned = new Map<string, Pinned>();
   const add = (pinned: Pinned) => {

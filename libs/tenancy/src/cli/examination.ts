@@ -1,3 +1,5 @@
+// The checks that `doctor` runs on a placement: its servers, roles, policies and replicas.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Endpoint } from '../engines/endpoint';
 import { describeError, withoutPasswords } from '../errors';
@@ -28,7 +30,7 @@ export interface Finding extends Subject {
 
 const TIMEOUT_MS = 10_000;
 
-/** Looks at places and notes what it finds. It changes nothing. */
+/** Checks placements and collects the findings. It changes nothing in a database. */
 export class Examination {
   readonly findings: Finding[] = [];
   readonly #asked = new Map<string, Promise<boolean>>();
@@ -47,7 +49,7 @@ export class Examination {
     });
   }
 
-  /** Checks a place's servers. Resolves to whether its primary answers. */
+  /** Checks a placement's primary and replicas. Resolves to whether the primary answers. */
   async reach(pinned: Pinned): Promise<boolean> {
     const { source, placement } = pinned;
     if (placement.primary.inProcess) return true;
@@ -81,7 +83,7 @@ export class Examination {
       this.note('policies', subject, 'warning', warning);
   }
 
-  /** A server that many tenants share is asked, and reported, once. */
+  /** Checks and reports an endpoint only once, however many tenants share it. */
   #once(
     check: Finding['check'],
     pinned: Pinned,
@@ -136,7 +138,9 @@ async function waitWhile(waiting: () => boolean): Promise<void> {
   while (waiting() && Date.now() < deadline) await sleep(50);
 }
 
-/** Reading one table shows that the place is set up, and that the runtime role has its grants. */
+/**
+ * Reads one table, which shows that the placement is set up and the runtime role has its grants.
+ */
 async function accessProblems(pinned: Pinned): Promise<string[]> {
   const { source, placement, snapshot } = pinned;
   const entity = source.dataSource.entityMetadatas.find(

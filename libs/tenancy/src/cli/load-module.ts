@@ -1,3 +1,5 @@
+// Imports the app's compiled root module, for `--module` and `--export`.
+
 import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -14,7 +16,7 @@ function isModule(value: unknown): value is AppModule | Promise<DynamicModule> {
   return value instanceof Promise || typeof (value as Exports | undefined)?.module === 'function';
 }
 
-/** The export of that name; with none given, `AppModule`, the default export, or the only module. */
+/** Loads the export `name`, or by default `AppModule`, the default export or the only module. */
 export async function loadModule(path: string, name: string | undefined): Promise<AppModule> {
   const file = resolve(path);
   if (!statSync(file, { throwIfNoEntry: false })?.isFile()) {

@@ -1,4 +1,6 @@
 #!/usr/bin/env node
+// The entry point of the `tenancy` command.
+
 import { run } from './program';
 import { Terminal } from './terminal';
 

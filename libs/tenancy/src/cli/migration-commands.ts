@@ -1,3 +1,5 @@
+// The `migrate`, `status` and `revert` commands, on top of `TenantMigrator`.
+
 import { withoutPasswords } from '../errors';
 import type { MigrationResult, MigrationSelection } from '../provisioning/tenant-migrator';
 import { type Action, type CommandContext, EXIT, type Outcome } from './command';

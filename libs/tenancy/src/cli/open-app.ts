@@ -1,3 +1,5 @@
+// Boots the app's module far enough for a command to use its tenants and data sources.
+
 import { Global, type LoggerService, Module, type OnModuleInit } from '@nestjs/common';
 import { ModuleRef, NestFactory } from '@nestjs/core';
 import { Runtime } from '../module/runtime';
@@ -35,7 +37,8 @@ export function openApp(
     class Gate implements OnModuleInit {
       constructor(private readonly app: ModuleRef) {}
 
-      // Nest calls the first global module's hook before all others, and waits for it.
+      // Nest awaits the first global module's hook before any other. Never resolving here therefore
+      // keeps the app's own hooks from running.
       async onModuleInit(): Promise<void> {
         const runtime = runtimeOf(this.app);
         if (hooks) return;

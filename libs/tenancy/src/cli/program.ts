@@ -1,3 +1,5 @@
+// Defines the commands and options of the CLI, runs one, and turns its outcome into an exit code.
+
 import type { LoggerService } from '@nestjs/common';
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
@@ -75,7 +77,7 @@ function defineCommands(program: Command, perform: Perform): void {
   add('doctor', 'check connections, roles, policies, replicas and migrations', doctor);
 }
 
-/** Warnings and errors only. Nest logs a failure to boot besides throwing it; once is enough. */
+/** A logger for warnings and errors only. It omits a failure to boot, which Nest also throws. */
 function loggerOn(terminal: Terminal): LoggerService {
   const note = (message: unknown, ...rest: unknown[]) => {
     if (rest.at(-1) !== 'ExceptionHandler') terminal.note(describeError(message));
@@ -100,7 +102,7 @@ async function execute(
       id: command.args[0] ?? '',
     });
   } finally {
-    // The work is done, whatever becomes of this.
+    // A failure to close does not change the command's outcome.
     await app.close().catch((error: unknown) => terminal.note(describeError(error)));
   }
 }

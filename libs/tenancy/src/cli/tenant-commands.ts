@@ -1,3 +1,5 @@
+// The commands that list, create, update, suspend, resume and remove tenants.
+
 import { createReadStream } from 'node:fs';
 import { defined } from '../defined';
 import { describeError } from '../errors';
@@ -21,6 +23,7 @@ interface RecordOptions {
   file?: string;
 }
 
+/** The manager, unless the tenants are a list in memory, whose changes would be lost on exit. */
 function lastingManager({ registry, manager }: Runtime): TenantManager {
   if (!(registry.store instanceof MemoryStore)) return manager;
   throw new Error(

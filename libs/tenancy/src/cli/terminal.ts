@@ -1,3 +1,5 @@
+// The CLI's input and output: tables, JSON, progress bars and confirmations.
+
 import { createInterface } from 'node:readline/promises';
 import { withoutPasswords } from '../errors';
 
@@ -7,10 +9,10 @@ const CLEAR_LINE = '\r\x1b[2K';
 /** The command was called wrongly, and has changed nothing. */
 export class UsageError extends Error {}
 
-/** Control characters, line separators and the marks that reorder text, but for the line feed. */
+/** Control characters, line separators and bidirectional marks, except the line feed. */
 const STEERING = /(?!\n)[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 
-/** Output may quote stored text, which must not steer the terminal. */
+/** Blanks control characters, so that stored text cannot send escape sequences to the terminal. */
 export function printable(text: string): string {
   return text.replace(STEERING, ' ');
 }
@@ -30,7 +32,7 @@ export function table(head: string[], rows: string[][]): string {
   return cells.map((row) => line(row).join('  ').trimEnd()).join('\n');
 }
 
-/** Results go to stdout; all else, and whatever the app prints, to stderr. */
+/** Writes results to stdout. Everything else, including what the app prints, goes to stderr. */
 export class Terminal {
   readonly #write = process.stdout.write.bind(process.stdout);
 
@@ -76,7 +78,9 @@ export class Terminal {
     if (answer.trim() !== word) throw new Error('Not confirmed. Nothing was changed.');
   }
 
-  /** A pipe takes its writes in the background, and exiting would cut them short. */
+  /**
+   * Waits for pending output. Writes to a pipe are asynchronous, and exiting would cut them off.
+   */
   async flush(): Promise<void> {
     await new Promise((resolve) => this.#write('', resolve));
     await new Promise((resolve) => process.stderr.write('', resolve));

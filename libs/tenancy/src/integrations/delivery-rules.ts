@@ -1,3 +1,6 @@
+// The rules that BullMQ jobs and microservice messages share: which failures are retried, how long
+// to wait, and how long a signature lasts.
+
 import { Logger } from '@nestjs/common';
 import { logServerError } from '../context/error-log';
 import { MAX_TIMER_MS } from '../deadline';
@@ -11,13 +14,13 @@ export const RETRY_DELAY_MS = 5_000;
 /** The longest pause is this many first pauses: five minutes, by default. */
 const MAX_BACKOFF_FACTOR = 60;
 
-/** The same message or job may succeed later, by itself or once an operator has acted. */
+/** Whether a failure is transient: a retry may succeed, by itself or once an operator has acted. */
 export function isPassing(error: unknown): error is TenancyError {
   if (error instanceof TenancyError && error.fixableBy) return true;
   return hasCode(error, 'DATA_SOURCE_UNAVAILABLE', 'POOL_EXHAUSTED', 'TENANT_SUSPENDED');
 }
 
-/** No retry can give the message or job a tenant. */
+/** Whether the tenant was refused in a way that no retry can change. */
 export function isPermanent(error: unknown): error is TenancyError {
   const refused = [
     'TENANT_REQUIRED',
@@ -39,16 +42,22 @@ export function describeWork(what: string, destination: string, tenantId: unknow
   return `${what} ${JSON.stringify(destination)}${whose}`;
 }
 
-/** Logs what becomes of a message or job: with the stack for a new server error, else as a warning. */
+/**
+ * Logs what becomes of a message or job. A new server error gets its stack; others are warnings.
+ */
 export function logOutcome(fate: string, error: TenancyError): void {
   if (!logServerError(error, fate))
     new Logger('Tenancy').warn(`${fate}: ${withoutPasswords(describeError(error))}`);
 }
 
+/** Options for signing and retrying jobs and messages. */
 export interface DeliveryOptions {
-  /** How long a signature holds. Default: 30 days where messages are stored, else 60,000. */
+  /**
+   * How long a signature is valid, in ms. Default: 30 days for BullMQ, Kafka, RabbitMQ and MQTT,
+   * which store messages, and 60,000 for other transports.
+   */
   signatureTtlMs?: number;
-  /** The first pause before another try. It doubles, up to 60 times this. Default: 5,000. */
+  /** The first pause before a retry, in ms. It doubles, up to 60 times this. Default: 5,000. */
   retryDelayMs?: number;
 }
 

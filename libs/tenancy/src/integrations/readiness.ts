@@ -32,7 +32,9 @@ export class Readiness {
     private readonly probeIntervalMs: number,
   ) {}
 
-  /** Notes a failure of the tenant's work. If a source was out of reach, its other work waits. */
+  /**
+   * Records a failure of the tenant's work. If a data source was unreachable, its other work waits.
+   */
   failed({ snapshot }: Context, error: unknown): void {
     if (!snapshot || !(error instanceof TenancyError) || error.source === undefined) return;
     const key = outageKey(snapshot);
@@ -46,7 +48,7 @@ export class Readiness {
     this.#outages.set(key, { error: markLogged(waiting), source, probeAt: 0 });
   }
 
-  /** Why the tenant's work cannot start: a fault in its record, or a source that is still down. */
+  /** Why the tenant's work cannot start: a fault in its record, or a data source still down. */
   async obstacle(context: Context): Promise<TenancyError | undefined> {
     const { snapshot } = context;
     if (!snapshot) return undefined;

@@ -35,7 +35,7 @@ interface TenantPage {
   offset: number;
 }
 
-/** The routes. Each mounting makes a subclass, which has the path and the guards. */
+/** The admin routes. `forRoot` makes a subclass that adds the path and the guards. */
 @Injectable()
 export class AdminRoutes {
   constructor(
@@ -120,7 +120,7 @@ export class AdminRoutes {
 
   @Get('openapi.json')
   openApi(@Req() { url }: AdminRequest): object {
-    // From the request, which alone knows of a global prefix and a version.
+    // Take the base path from the request, so that it includes any global prefix and version.
     return openApiDocument(url.replace(/\/openapi\.json.*$/is, ''));
   }
 
@@ -129,7 +129,7 @@ export class AdminRoutes {
   }
 
   #planIn<T extends Selection>(Schema: new () => T, request: AdminRequest): T {
-    // `?dryRun=true` must not pass for a real run.
+    // Refuse a query string, or `?dryRun=true` would be ignored and start a real run.
     if (Object.keys(request.query ?? {}).length > 0)
       refuseInput(['query must be empty; give the options in the body']);
     return this.#selection(Schema, jsonBody(request), 'body');
@@ -143,7 +143,9 @@ export class AdminRoutes {
     return selection;
   }
 
-  /** A malformed URL is a mistake in the options at boot, but here it is the client's. */
+  /**
+   * Reports `OPTIONS_INVALID`, as for a malformed URL, as a 400: here the client sent the value.
+   */
   async #blameInput<T>(work: Promise<T>, field = ''): Promise<T> {
     try {
       return await work;

@@ -1,3 +1,5 @@
+// The admin API's module. It refuses to start without a guard, because its routes can drop data.
+
 import {
   type CanActivate,
   Controller,
@@ -13,16 +15,20 @@ import { AdminRoutes, VISIBLE_SETTINGS } from './admin.controller';
 import { FailureInterceptor } from './failures';
 import { NoTenantGuard } from './no-tenant.guard';
 
+/** Options of `TenancyAdminModule.forRoot()`. */
 export interface TenancyAdminOptions extends Pick<ModuleMetadata, 'imports'> {
-  /** Who is an operator. At least one; `imports` gives them what they inject. */
+  /**
+   * The guards that decide who may use the routes. At least one is required. List the modules that
+   * they depend on in `imports`.
+   */
   guards: readonly (Type<CanActivate> | CanActivate)[];
-  /** Default: `admin/tenancy`. */
+  /** The path under which the routes are mounted. Default: `admin/tenancy`. */
   path?: string;
   /** The settings whose values may be returned. Default: none, since any may be a secret. */
   visibleSettings?: readonly string[];
 }
 
-/** Nest would pass over what has no `canActivate`, and so leave the routes open. */
+/** Nest skips a guard that has no `canActivate`, which would leave the routes open. */
 function isGuard(guard: unknown): boolean {
   const holder: unknown = typeof guard === 'function' ? guard.prototype : guard;
   return typeof (holder as Partial<CanActivate> | undefined)?.canActivate === 'function';
@@ -57,6 +63,14 @@ class OptionsSchema {
 /** REST routes for operators: tenants, migrations and pool statistics. */
 @Module({})
 export class TenancyAdminModule {
+  /**
+   * Mounts the routes behind `guards`. Import it beside `TenancyModule.forRoot()`.
+   *
+   * @example
+   * ```ts
+   * TenancyAdminModule.forRoot({ guards: [OperatorGuard], visibleSettings: ['plan'] });
+   * ```
+   */
   static forRoot(options: TenancyAdminOptions): DynamicModule {
     throwIfProblems(
       'The options of TenancyAdminModule are wrong',

@@ -1,3 +1,5 @@
+// How the admin API and the CLI show and search tenants.
+
 import type { TenantDetails } from '../../provisioning/tenant-details';
 
 export interface ShownTenant extends TenantDetails {
@@ -5,7 +7,7 @@ export interface ShownTenant extends TenantDetails {
   readonly hiddenSettings: string[];
 }
 
-/** Only the app knows which settings are secrets, so all are until it says otherwise. */
+/** Hides the value of each setting that is not listed in `visible`, since any may be a secret. */
 export function shownTenant(tenant: TenantDetails, visible: readonly string[] = []): ShownTenant {
   const entries = Object.entries(tenant.settings ?? {});
   return {

@@ -1,3 +1,6 @@
+// Keeps the messages of drivers, migrations and seed hooks out of the admin API's responses. They
+// may contain anything, so they go only to the log.
+
 import {
   type CallHandler,
   type ExecutionContext,
@@ -14,7 +17,7 @@ const SEE_LOG = "The server's log has the cause.";
 
 const logger = new Logger('TenancyAdmin');
 
-/** What a driver, a migration or a seed hook says may hold anything, so only the log gets it. */
+/** Passes a `TenancyError` on to the client, and replaces any other error with a plain 500. */
 export class FailureInterceptor implements NestInterceptor {
   intercept(context: ExecutionContext, next: CallHandler<unknown>): Observable<unknown> {
     return next.handle().pipe(
@@ -32,7 +35,7 @@ export class FailureInterceptor implements NestInterceptor {
 }
 
 export interface MigrationReport {
-  /** False if any place failed. */
+  /** False if any placement failed. */
   ok: boolean;
   results: MigrationResult[];
 }

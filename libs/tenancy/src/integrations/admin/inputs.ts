@@ -1,3 +1,5 @@
+// Validates the queries and bodies of admin requests.
+
 import { TENANT_ID, TENANT_ID_RULE } from '../../tenants/tenant-id';
 import { STATUSES } from '../../tenants/tenant-record.schema';
 import { Fits, isObject, problemsOf, Rule, throwIfProblems } from '../../tenants/validation';
@@ -95,7 +97,7 @@ export interface AdminRequest {
   query: unknown;
 }
 
-/** Read from the request itself, so that none of the app's global pipes changes it. */
+/** Reads the body from the request itself, so that the app's global pipes cannot change it. */
 export function jsonBody({ headers, body }: AdminRequest): Record<string, unknown> {
   const isJson = /^application\/json\b/i.test(String(headers['content-type']));
   if (!isJson || !isObject(body))

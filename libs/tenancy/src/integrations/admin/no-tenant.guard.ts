@@ -4,8 +4,8 @@ import { httpResolutionOf } from '../../inbound/http-transport-adapter';
 import { Runtime } from '../../module/runtime';
 
 /**
- * An operator's request may name a tenant by chance, through its host, a cookie or a proxy's header.
- * That claim is dropped, so it is neither refused nor in force.
+ * Runs admin routes with no tenant. A request may name one by chance, through its host, a cookie or
+ * a proxy's header. That tenant is ignored: it is neither refused nor made current.
  */
 @Injectable()
 export class NoTenantGuard implements CanActivate {

@@ -1,3 +1,5 @@
+// The schemas of the admin API's OpenAPI document. They use the same limits as its validation.
+
 import { TENANT_ID } from '../../tenants/tenant-id';
 import { STATUSES, TENANT_LIMITS } from '../../tenants/tenant-record.schema';
 import { LIMITS } from './inputs';

@@ -1,3 +1,5 @@
+// The OpenAPI document that the admin API serves. Keep it in step with admin.controller.ts.
+
 import { STATUSES } from '../../tenants/tenant-record.schema';
 import { LIMITS } from './inputs';
 import { flag, id, oneOf, ref, SCHEMAS, selection, text, whole } from './openapi-schemas';

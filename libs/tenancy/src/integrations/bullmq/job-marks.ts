@@ -1,3 +1,6 @@
+// Marks a job with its tenant, in the job's options, and reads that mark back. It also prefixes job
+// ids and deduplication ids with the tenant's key, so that two tenants' ids never collide.
+
 import type { Job, JobSchedulerJson, JobsOptions } from 'bullmq';
 import {
   type CarriedHeaders,
@@ -31,13 +34,16 @@ export function headersOf(options: object | undefined): CarriedHeaders {
   return typeof tenancy === 'object' && tenancy !== null ? (tenancy as CarriedHeaders) : {};
 }
 
-/** The time by which a job existed. A scheduler's jobs are as old as its signature. */
+/** A time by which the job existed. For a scheduler's job, it is when the scheduler was signed. */
 export function storedAtOf({ opts, timestamp }: Stored): number | undefined {
   const signedAt = (expiryOf(headersOf(opts)[SIGNATURE_HEADER]) ?? 0) - LONGEST_SIGNATURE_TTL_MS;
   return signedAt > 0 ? Math.min(signedAt, timestamp ?? Infinity) : timestamp;
 }
 
-/** Whose a job is, seen from the current tenant. With no current tenant, every job is its own. */
+/**
+ * Whose a job is: the current tenant's, an earlier tenant's with the same id, or another's. With no
+ * current tenant, every job counts as `own`.
+ */
 export function ownerOf(job: Stored | undefined): 'own' | 'earlier' | 'other' {
   const snapshot = currentContext()?.snapshot;
   if (!snapshot) return 'own';
@@ -52,7 +58,7 @@ export function isOwn(job: Stored | undefined): boolean {
   return ownerOf(job) === 'own';
 }
 
-/** Finds the current tenant's job, flow or schedule: by the id it was given, or by its stored id. */
+/** Finds the current tenant's job, flow or schedule, by the app's id or by its stored id. */
 export async function findOwn<T>(
   id: string,
   find: (id: string) => Promise<T | undefined>,
@@ -70,7 +76,7 @@ export function nextRunId({ key, next }: Pick<JobSchedulerJson, 'key' | 'next'>)
   return `repeat:${key}:${next}`;
 }
 
-/** A route may return a job, and a client must not get its signature. */
+/** Leaves the signature out of a job's JSON, since an HTTP route may return the job to a client. */
 export function hideSignature<J extends Job | undefined>(job: J): J {
   const { [SIGNATURE_HEADER]: signature, ...tenancy } = headersOf(job?.opts);
   if (!job || signature === undefined) return job;
@@ -79,7 +85,7 @@ export function hideSignature<J extends Job | undefined>(job: J): J {
   return Object.defineProperty(job, 'toJSON', { value, configurable: true, writable: true });
 }
 
-/** No tenant's id has a `~`, so no two tenants' names meet. One that is scoped stays as it is. */
+/** Prefixes a name with `<tenant key>~`, unless it is already. No tenant's id contains `~`. */
 export function scopeName(name: string): string {
   const key = currentContext()?.snapshot?.key;
   return key === undefined || String(name).startsWith(`${key}~`) ? name : `${key}~${name}`;
@@ -96,7 +102,7 @@ export interface Marking {
   defaults?: JobsOptions;
 }
 
-/** A copy of a job's options with the current tenant in them, and with its ids made the tenant's. */
+/** Copies a job's options, adding the current tenant and prefixing its ids. */
 export function mark(options: JobsOptions | undefined, marking: Marking): JobsOptions {
   const { carrier, queueName, ttlMs, defaults } = marking;
   const marked: MarkedOptions = { ...options };

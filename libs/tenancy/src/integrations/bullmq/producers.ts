@@ -1,3 +1,6 @@
+// Patches a `Queue` or `FlowProducer`, so that it marks the jobs that it adds with the current
+// tenant, and its look-ups by id find only that tenant's jobs.
+
 import { randomUUID } from 'node:crypto';
 import type { FlowJob, FlowOpts, FlowProducer, JobNode, JobsOptions, Queue } from 'bullmq';
 import { currentContext, outsideContext } from '../../context/context';

@@ -14,7 +14,7 @@ type RedisClient = Partial<Record<ScriptName, (args: string[]) => Promise<unknow
   runCommand?(name: string, args: string[]): Promise<unknown>;
 };
 
-/** A queue, worker or flow producer. BullMQ 6 keeps the client in a backend, which may not be Redis. */
+/** A queue, worker or flow producer. BullMQ 6 keeps the client in a backend, Redis or not. */
 interface Connected {
   client?: Promise<RedisClient>;
   getBackend?(): { client?: Promise<RedisClient> };
@@ -33,7 +33,7 @@ export async function refundRateLimit(worker: { keys: { limiter?: string } }): P
   if (worker.keys.limiter) await run(worker, 'tenancyRefund', worker.keys.limiter);
 }
 
-/** The job that a deduplication key names, and the key's remaining life, which is negative if endless. */
+/** Reads a deduplication key: its job, and the time that it has left, negative if unlimited. */
 export async function readDeduplication(
   owner: object,
   key: string,

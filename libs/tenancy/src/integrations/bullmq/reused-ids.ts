@@ -1,5 +1,5 @@
-// A job id or deduplication id that a removed tenant left would make BullMQ ignore the same id from
-// the next tenant with its name. Such a leftover is removed before the job is added.
+// Removes a job or deduplication key that a removed tenant left, before a job with that id is
+// added. BullMQ would otherwise ignore the job of a new tenant that has the same tenant id.
 
 import type { Job, JobsOptions } from 'bullmq';
 import { currentContext } from '../../context/context';
@@ -9,11 +9,11 @@ import { readDeduplication } from './redis-scripts';
 
 /** One queue, as a `Queue` or a `FlowProducer` reaches it. */
 export interface QueueAccess {
-  /** Has the connection. */
+  /** The `Queue` or `FlowProducer`, for its Redis connection. */
   readonly producer: object;
   /** `<prefix>:<name>`. */
   readonly qualifiedName: string;
-  /** By its stored id, whoever owns it. */
+  /** Finds a job by its stored id, whichever tenant owns it. */
   getJob(id: string): Promise<Job | undefined>;
 }
 
@@ -34,7 +34,7 @@ async function freeDeduplicationId(queue: QueueAccess, id: string, ttl = 0): Pro
   if (!key) return;
   const job = await queue.getJob(key.jobId);
   const snapshot = currentContext()?.snapshot;
-  // A key with a ttl can outlive its job, and then only its age tells.
+  // A key with a ttl can outlive its job. Then only its age shows which tenant made it.
   const madeAt = Date.now() - (ttl - key.remainingMs);
   const isLeftOver = job
     ? ownerOf(job) === 'earlier'
@@ -45,7 +45,7 @@ async function freeDeduplicationId(queue: QueueAccess, id: string, ttl = 0): Pro
   if (isLeftOver) await key.remove();
 }
 
-/** Asks Redis only for a job with an id of the app's own, from a tenant that has a creation. */
+/** Frees a job's ids. It asks Redis only if the app set one, and the tenant has a creation hash. */
 export function freeReusedIds(queue: QueueAccess, marked: JobsOptions): Promise<unknown>[] {
   if (!currentContext()?.snapshot?.creation) return [];
   const deduplication = deduplicationOf(marked);

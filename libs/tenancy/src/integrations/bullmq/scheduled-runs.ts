@@ -18,7 +18,7 @@ interface Fetcher {
   }>;
 }
 
-/** Removes the schedule that a job is a run of, unless a later tenant has put its own under that key. */
+/** Removes a job's schedule, unless a later tenant has replaced it. Resolves to whether it did. */
 export async function stopScheduleOf(job: Job, key: string): Promise<boolean> {
   const schedulers = await workerOf(job).jobScheduler;
   const schedule = await schedulers.getScheduler(key);

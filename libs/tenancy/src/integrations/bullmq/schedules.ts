@@ -28,7 +28,7 @@ interface Repeat {
 type RepeatOptions = JobsOptions & { repeat?: Repeat };
 type Schedule = Pick<JobSchedulerJson, 'key' | 'next' | 'template'>;
 
-/** What BullMQ 5's queue has, and 6's has not. */
+/** The methods that a queue has in BullMQ 5, but not in 6. */
 interface Repeatables {
   opts: { settings?: { repeatKeyHashAlgorithm?: string } };
   getRepeatableJobs(...range: unknown[]): Promise<Schedule[]>;
@@ -40,7 +40,7 @@ function repeatablesOf(queue: Queue): Repeatables | undefined {
   return 'removeRepeatable' in queue ? (queue as unknown as Repeatables) : undefined;
 }
 
-/** The key under which BullMQ 5 stores a repeatable job when nothing makes it a tenant's. */
+/** The key that BullMQ 5 itself gives a repeatable job, with no tenant prefix. */
 function plainKey({ opts }: Repeatables, name: string, repeat: Repeat, jobId = ''): string {
   const { key, pattern = repeat.cron, every, tz = '', endDate } = repeat;
   const parts = [name, jobId, endDate ? new Date(endDate).getTime() : '', tz, pattern ?? every];
@@ -82,7 +82,7 @@ export class Schedules {
     };
   }
 
-  /** Gives a BullMQ 5 repeatable job a key of the tenant's own. Other options come back as given. */
+  /** Gives a BullMQ 5 repeatable job a tenant-prefixed key. Other options are unchanged. */
   async scopeRepeat(name: string, marked: RepeatOptions): Promise<JobsOptions> {
     const repeatables = repeatablesOf(this.queue);
     if (!repeatables || !marked.repeat || !currentContext()?.snapshot) return marked;
@@ -101,7 +101,10 @@ export class Schedules {
     if (schedule && ownerOf(await this.#marksOf(schedule)) === 'earlier') await this.#remove(key);
   }
 
-  /** Call it under the tenant's lock, so that no new tenant has its id yet. */
+  /**
+   * Removes a tenant's schedules. Call it under the tenant's lock, so that its id is not reused
+   * yet.
+   */
   async stopAllOf(tenantKey: string, signal: AbortSignal): Promise<void> {
     if (this.queue.closing) return;
     for (const schedule of await this.#list()) {
@@ -127,7 +130,10 @@ export class Schedules {
     return currentContext()?.snapshot ? ((await this.#findOwn(id))?.key ?? scopeName(id)) : id;
   }
 
-  /** A repeatable job has no template, and a template has no time: the next run has both. */
+  /**
+   * Where to read a schedule's marks. A repeatable job has no template, and a template has no
+   * timestamp, so this falls back to the next run, which has both the marks and a time.
+   */
   async #marksOf(schedule: Schedule): Promise<Stored> {
     const { template } = schedule;
     if (CREATION_HEADER in headersOf(template?.opts)) return template ?? {};

@@ -9,6 +9,17 @@ import { TenantJobs } from './tenant-jobs';
 /** Adds each job as the current tenant, and runs it as that tenant. */
 @Module({})
 export class TenancyBullModule {
+  /**
+   * Import it beside `TenancyModule.forRoot()`, in both the producer and the worker. It is global.
+   *
+   * @example
+   * ```ts
+   * @Module({
+   *   imports: [BullModule.registerQueue({ name: 'invoices' }), TenancyBullModule.forRoot()],
+   * })
+   * export class InvoicesModule {}
+   * ```
+   */
   static forRoot(options: DeliveryOptions = {}): DynamicModule {
     checkDeliveryOptions('TenancyBullModule.forRoot()', options);
     const useFactory = (runtime: Runtime) => {
@@ -30,7 +41,7 @@ export class TenancyBullModule {
   constructor(
     jobs: TenantJobs,
     app: ModuleRef,
-    // Once the registrar exists so does the decorator service, and no worker has started yet.
+    // Injected for its timing: the decorator service then exists, and no worker has started.
     @Optional() registrar?: BullRegistrar,
   ) {
     if (!registrar) return;

@@ -25,6 +25,7 @@ import { refundRateLimit } from './redis-scripts';
 import { hasLaterRun, stopScheduleOf, workerOf } from './scheduled-runs';
 import { Schedules } from './schedules';
 
+/** A BullMQ processor: it takes the job, and then whatever else the worker passes. */
 type Processor<J, Rest extends unknown[], R> = (job: J, ...rest: Rest) => R;
 
 const STOP_TIMEOUT_MS = 5_000;
@@ -33,7 +34,7 @@ function describeJob(job: Job): string {
   return describeWork('A job of the queue', job.queueName, headersOf(job.opts)[TENANT_HEADER]);
 }
 
-/** BullMQ gives such a job no further attempt. */
+/** Wraps an error so that BullMQ does not retry the job. */
 function unrecoverable(error: TenancyError): Error {
   return Object.assign(new UnrecoverableError(error.message), { code: error.code, cause: error });
 }
@@ -55,7 +56,14 @@ export class TenantJobs {
     runtime.manager.afterRemoval.push(({ id }) => this.#stopSchedulesOf(id));
   }
 
-  /** For a queue or flow producer that is made after boot. Returns the same one. */
+  /**
+   * Makes a queue or flow producer that was created after boot carry the tenant too. Returns it.
+   *
+   * @example
+   * ```ts
+   * const queue = jobs.attach(new Queue('reports', { connection }));
+   * ```
+   */
   attach<T extends Pick<Queue, 'upsertJobScheduler'> | FlowProducer>(producer: T): T {
     if (this.#attached.has(producer)) return producer;
     this.#attached.add(producer);
@@ -71,7 +79,14 @@ export class TenantJobs {
     return producer;
   }
 
-  /** For a `Worker` that the app makes itself: runs each job as its tenant. */
+  /**
+   * Wraps the processor of a `Worker` that the app creates itself, to run each job as its tenant.
+   *
+   * @example
+   * ```ts
+   * new Worker('reports', jobs.processor((job) => reports.build(job.data)), { connection });
+   * ```
+   */
   processor<J extends Job, Rest extends unknown[], R>(
     work: Processor<J, Rest, R>,
   ): Processor<J, Rest, Promise<Awaited<R>>> {
@@ -103,7 +118,7 @@ export class TenantJobs {
     return mark(options, { carrier: this.runtime.carrier, queueName, ttlMs, defaults });
   };
 
-  /** Throws why the job cannot start. */
+  /** The context to run a job in. Throws if the job cannot start. */
   async #authorize(job: Job, handler: (...args: never[]) => unknown): Promise<Context> {
     const { authorizer, options } = this.runtime;
     const receiver = { audience: job.queueName, storedAt: storedAtOf(job) };
@@ -111,7 +126,7 @@ export class TenantJobs {
     if (context.refusal) throw context.refusal;
     const executionContext = new ExecutionContextHost([job], TenantJobs as never, handler);
     executionContext.setType('bullmq');
-    // A job has no user, and with no keys there is only the queue's word: the app wrote it.
+    // With no signing keys, trust the job's tenant: a job has no user, and the app wrote the queue.
     const authorized =
       options.signing || !context.snapshot
         ? await authorizer.authorizeTenant(context, undefined, executionContext)
@@ -124,14 +139,14 @@ export class TenantJobs {
   /** Holds or fails a job whose processor has not started. */
   async #refuse(job: Job, error: unknown): Promise<never> {
     if (!isPassing(error) && !isPermanent(error)) throw error;
-    // The job waits no matter what becomes of this.
+    // A failed refund must not change what becomes of the job.
     await refundRateLimit(workerOf(job)).catch(() => undefined);
     const schedule = job.repeatJobKey;
     if (schedule && error.code === 'TENANT_UNKNOWN' && (await stopScheduleOf(job, schedule))) {
       logOutcome(`${describeJob(job)} failed, and its schedule was removed`, error);
       throw unrecoverable(error);
     }
-    // Held, the runs of a schedule would pile up for as long as no operator acts.
+    // Fail a scheduled run instead of holding it, or runs would pile up until an operator acts.
     const isMissed =
       schedule &&
       (error.code === 'TENANT_SUSPENDED' ||
@@ -147,7 +162,9 @@ export class TenantJobs {
     throw new DelayedError();
   }
 
-  /** A worker stops those that this misses, at their next run. */
+  /**
+   * Removes a removed tenant's schedules. A worker removes any that this misses, at their next run.
+   */
   async #stopSchedulesOf(id: string): Promise<void> {
     const signal = AbortSignal.timeout(STOP_TIMEOUT_MS);
     const stops = [...this.#schedules].map(async (each) =>

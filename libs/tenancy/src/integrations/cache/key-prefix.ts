@@ -1,6 +1,9 @@
 import type { TenantSnapshot } from '../../tenants/tenant-snapshot';
 
-/** No id holds ":" or "@". What follows "@" keeps a removed tenant's entries from the next one. */
+/**
+ * The prefix of a tenant's cache keys. No id contains `:` or `@`, so prefixes cannot collide. The
+ * part after `@` hides a removed tenant's entries from a new tenant with the same id.
+ */
 export function keyPrefix({ key, creation, record }: TenantSnapshot): string {
   return `tenant:${key}${creation && `@${record.provisioning?.key ?? creation}`}:`;
 }

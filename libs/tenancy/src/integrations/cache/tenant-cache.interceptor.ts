@@ -6,6 +6,9 @@ import { keyPrefix } from './key-prefix';
 /** Nest's `CacheInterceptor`, with entries per tenant. A call with no tenant is not cached. */
 @Injectable()
 export class TenantCacheInterceptor extends CacheInterceptor {
+  /**
+   * Prefixes Nest's cache key with the tenant. With no tenant it returns nothing, to skip caching.
+   */
   protected override async trackBy(context: ExecutionContext): Promise<string | undefined> {
     const snapshot = currentContext()?.snapshot;
     if (!snapshot) return undefined;

@@ -10,43 +10,59 @@ function currentPrefix(): string {
   return keyPrefix(context.snapshot);
 }
 
-/** The app's cache, with the current tenant in every key. With no tenant, each method rejects. */
+/**
+ * The app's cache, with the current tenant in every key. With no tenant, each method rejects. List
+ * it in `providers`, in a module that can inject `CACHE_MANAGER`.
+ *
+ * @example
+ * ```ts
+ * const plans = await cache.wrap('plans', () => repository.find(), 60_000);
+ * ```
+ */
 @Injectable()
 export class TenantCache {
+  /** Wraps the cache that `CacheModule` provides. */
   constructor(@Inject(CACHE_MANAGER) private readonly cache: Cache) {}
 
+  /** Reads one of the current tenant's values. */
   async get<T>(key: string): Promise<T | undefined> {
     return await this.cache.get<T>(currentPrefix() + key);
   }
 
+  /** Reads several values, in the order of `keys`. */
   async mget<T>(keys: readonly string[]): Promise<(T | undefined)[]> {
     const prefix = currentPrefix();
     return await this.cache.mget<T>(keys.map((key) => prefix + key));
   }
 
+  /** Stores a value for the current tenant. `ttl` is in ms, and defaults to the cache's own. */
   async set<T>(key: string, value: T, ttl?: number): Promise<T> {
     return await this.cache.set(currentPrefix() + key, value, ttl);
   }
 
+  /** Stores several values, each with an optional `ttl` in ms. */
   async mset<T>(entries: readonly { key: string; value: T; ttl?: number }[]): Promise<void> {
     const prefix = currentPrefix();
     await this.cache.mset(entries.map((entry) => ({ ...entry, key: prefix + entry.key })));
   }
 
+  /** Deletes one of the current tenant's values. */
   async del(key: string): Promise<boolean> {
     return await this.cache.del(currentPrefix() + key);
   }
 
+  /** Deletes several values. */
   async mdel(keys: readonly string[]): Promise<boolean> {
     const prefix = currentPrefix();
     return await this.cache.mdel(keys.map((key) => prefix + key));
   }
 
+  /** What cache-manager's `ttl` returns for the key: the time at which it expires, in Unix ms. */
   async ttl(key: string): Promise<number | undefined> {
     return await this.cache.ttl(currentPrefix() + key);
   }
 
-  /** The cached value, or else that of `load`, which is then cached. */
+  /** Returns the cached value. If there is none, it calls `load` and caches the result. */
   async wrap<T>(
     key: string,
     load: () => T | Promise<T>,

@@ -19,7 +19,7 @@ interface Answer {
 
 const MAX_NAMES = 10_000;
 const LOOKUP_TIMEOUT_MS = 5_000;
-/** How long a call waits for a new answer when there is an old one. */
+/** How long a call waits for a new DNS answer before it uses the old one. */
 const EVICTION_DELAY_MS = 250;
 
 function noneIfUnknown(error: NodeJS.ErrnoException): never[] {
@@ -27,7 +27,7 @@ function noneIfUnknown(error: NodeJS.ErrnoException): never[] {
   throw error;
 }
 
-/** Turns an address into the instances behind it, and keeps what DNS said. */
+/** Resolves an address to the instances behind it, and caches the DNS answers. */
 export class AddressBook {
   readonly #answers = new LRUCache<string, Answer>({ max: MAX_NAMES });
   readonly #resolver = new Resolver({ timeout: 1_000, tries: 2 });

@@ -2,15 +2,17 @@ import { isIP } from 'node:net';
 import { IsArray, IsObject, IsOptional, IsString } from 'class-validator';
 import { Count, problemsOf, throwIfProblems } from '../../tenants/validation';
 
+/** Options of `TenantDiscoveryModule.forRoot()`. */
 export interface DiscoveryOptions {
   /**
    * The shared instances of each service: `http(s)://host:port`, `dns+http://host:port` for every
-   * address of a host, or `srv+http://name` for SRV records. Text may list several, with commas.
+   * address of a host, or `srv+http://name` for SRV records. A string may list several, separated
+   * by commas. A tenant's `settings.services` can name its own instances instead.
    */
   services: Record<string, string | readonly string[]>;
-  /** How long an instance that failed is skipped. Default: 5,000. */
+  /** How long an instance that failed is tried last, in ms. Default: 5,000. */
   skipMs?: number;
-  /** How long an answer from DNS holds. Default: 5,000. */
+  /** How long a DNS answer is cached, in ms. Default: 5,000. */
   refreshMs?: number;
   /** DNS servers, as `address` or `address:port`. Default: the system's. */
   dnsServers?: readonly string[];
@@ -31,7 +33,7 @@ function parseAddress(address: unknown): URL | undefined {
   return SCHEMES.includes(url.protocol) && url.host && isBare && !hasStrayPort ? url : undefined;
 }
 
-/** Nothing if any of them is malformed. */
+/** Parses a list of addresses. Returns nothing if any is malformed. */
 export function parseAddresses(given: unknown): URL[] | undefined {
   const list = typeof given === 'string' ? given.split(',') : given;
   if (!Array.isArray(list)) return undefined;

@@ -5,7 +5,10 @@ const UNREACHED = ['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN', 'UND_ERR_CONNECT_TI
 const CUT = ['ECONNRESET', 'EPIPE', 'EHOSTUNREACH', 'ENETUNREACH', 'UND_ERR_SOCKET'];
 const MAX_DEPTH = 4;
 
-/** fetch and axios keep the socket's error in `cause`, and Node those of several addresses in `errors`. */
+/**
+ * Classifies a network error. fetch and axios put the socket's error in `cause`, and Node puts
+ * those of several addresses in `errors`.
+ */
 export function networkFailure(error: unknown, depth = 0): NetworkFailure | undefined {
   if (!error || depth > MAX_DEPTH) return undefined;
   const {

@@ -3,7 +3,7 @@ import type { Instance } from './address-book';
 
 const MAX_ENTRIES = 10_000;
 
-/** Takes instances in turn, and remembers which have failed. */
+/** Orders instances round-robin, and remembers which have failed. */
 export class Rotation {
   readonly #turns = new LRUCache<string, number>({ max: MAX_ENTRIES });
   readonly #failed: LRUCache<string, true>;
@@ -23,7 +23,7 @@ export class Rotation {
     return [...new Set([...rotated, ...live, ...ranked].map(({ origin }) => origin))];
   }
 
-  /** Returns whether that is news. */
+  /** Marks an instance as failed. Returns false if it already was. */
   failed(origin: string): boolean {
     const isNews = !this.#failed.has(origin);
     this.#failed.set(origin, true);

@@ -22,7 +22,7 @@ export interface Call<T> {
   send(origin: string): Promise<T>;
   /** Whether the body can still be sent from its start. */
   canResend(): boolean;
-  /** An instance has answered, or the caller has left, so a failure is not for us to handle. */
+  /** Whether an instance has answered or the caller has left, so that a failure is not retried. */
   isOver(): boolean;
 }
 
@@ -59,8 +59,9 @@ export class ServiceDiscovery {
   }
 
   /**
-   * Swaps the client's tenant headers for signed ones, and has `proxy` send the request to an
-   * instance. `proxy` rejects with the socket's error, and is called again if that is safe.
+   * Forwards an incoming request to an instance of `service`, for a gateway. It replaces the
+   * client's tenancy headers with this app's own, and calls `proxy` to send the request. `proxy`
+   * must reject with the socket's error, and is called again for the next instance if that is safe.
    */
   async forward(
     service: string,
@@ -68,11 +69,11 @@ export class ServiceDiscovery {
     response: ServerResponse,
     proxy: (origin: string) => Promise<unknown>,
   ): Promise<void> {
-    // What a body parser has read, `proxy` has to send from a copy anyway.
+    // If a body parser has read the body, `proxy` must send a copy, and so can send it again.
     const isCopied = request.readableEnded;
     const { rawBody } = request as { rawBody?: Buffer };
     if (rawBody) {
-      // The copy that Nest keeps is whole and inflated, however the client sent it.
+      // Nest's `rawBody` is complete and decompressed, however the client sent it.
       delete request.headers['content-encoding'];
       delete request.headers['transfer-encoding'];
       request.headers['content-length'] = String(rawBody.length);

@@ -4,10 +4,19 @@ import { TenantRegistry } from '../../tenants/tenant-registry';
 import type { DiscoveryOptions } from './discovery-options';
 import { ServiceDiscovery } from './service-discovery';
 
+/** The base class that gives `TenantDiscoveryModule` its `forRoot` and `forRootAsync`. */
 const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } =
   new ConfigurableModuleBuilder<DiscoveryOptions>().setClassMethodName('forRoot').build();
 
-/** Provides `ServiceDiscovery`, through `forRoot` or `forRootAsync`. It is global. */
+/**
+ * Provides `ServiceDiscovery`, through `forRoot` or `forRootAsync`. It is global. With
+ * `TenantHttpModule`, a request to `http://orders/...` goes to an instance of `orders`.
+ *
+ * @example
+ * ```ts
+ * TenantDiscoveryModule.forRoot({ services: { orders: 'dns+http://orders:3000' } });
+ * ```
+ */
 @Global()
 @Module({
   providers: [

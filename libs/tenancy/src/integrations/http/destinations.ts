@@ -1,11 +1,17 @@
+// Decides which outgoing HTTP requests carry the tenant, and for which audience.
+
 import { IsObject, IsOptional } from 'class-validator';
 import type { TenantCarrier } from '../../context/carrier';
 import { problemsOf, throwIfProblems } from '../../tenants/validation';
 import type { Call, ServiceDiscovery } from '../discovery/service-discovery';
 import { Exchange } from './exchange';
 
+/** Options of `TenantHttpModule.forRoot()`. */
 export interface TenantHttpOptions {
-  /** The origins that get the tenant, each with its audience: the `service` of the app there. */
+  /**
+   * The origins that are sent the tenant, each with its audience: the `service` option of the app
+   * there. Default: none, so only the services of `TenantDiscoveryModule` are sent it.
+   */
   origins?: Record<string, string>;
 }
 
@@ -20,7 +26,7 @@ function isOrigin(text: string): boolean {
 }
 
 function originProblems({ origins = {} }: TenantHttpOptions): string[] {
-  // By position, since a wrong origin may hold a password.
+  // Errors name an origin by its position, since a wrong one may hold a password.
   return Object.entries(origins).flatMap(([origin, audience], index) =>
     isOrigin(origin) && typeof audience === 'string' && audience !== ''
       ? []

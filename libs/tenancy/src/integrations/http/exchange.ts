@@ -3,7 +3,7 @@ import { readToken } from '../../context/consistency-token';
 import { currentContext, runInContext } from '../../context/context';
 import { RequestState, type WritePosition } from '../../context/request-state';
 
-/** One outbound call. It keeps its route, since a pooled socket calls back in another's context. */
+/** One outgoing call. It saves its context, because a pooled socket calls back in another's. */
 export class Exchange {
   readonly #context = currentContext();
   #sent = new Map<string, WritePosition>();
@@ -15,7 +15,7 @@ export class Exchange {
     return runInContext(this.#context, () => this.carrier.headers({ audience }));
   }
 
-  /** Makes the other service's writes this unit's own, so that later reads see them. */
+  /** Adds the other service's writes to the request state, so that later reads see them. */
   takeToken(token: unknown): void {
     const requestState = this.#context?.requestState;
     if (!requestState) return;
@@ -23,8 +23,8 @@ export class Exchange {
     readToken(answer, token);
     for (const [server, written] of answer.positions ?? []) {
       const known = requestState.positions?.get(server);
-      // What was sent came before the answer. Against a parallel write the order is unknown,
-      // and an empty position keeps reads on the primary.
+      // A position that was sent is older than the answer's. The order against a parallel write is
+      // unknown, so record an empty position, which keeps reads on the primary.
       const isNewest = known === this.#sent.get(server) || known?.position === written.position;
       requestState.wrote(server, {
         position: isNewest ? written.position : '',

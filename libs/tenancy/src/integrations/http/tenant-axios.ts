@@ -1,3 +1,6 @@
+// Makes an axios instance send the tenant to the known destinations, and to no other origin, even
+// after a redirect.
+
 import type {
   AxiosError,
   AxiosInstance,
@@ -51,14 +54,15 @@ async function dispatch(
     return send({
       ...(origin !== url.origin && { url: atOrigin(origin, url), baseURL: '', params: undefined }),
       headers: config.headers.concat(exchange.headersFor(audience)),
-      // The fetch adapter has no hook for redirects, and would take the headers anywhere.
+      // The fetch adapter has no redirect hook, and would send the headers to any origin.
       fetchOptions: { ...config.fetchOptions, redirect: 'manual' },
       beforeRedirect: (next, response, ...rest) => {
         takeToken(response.headers);
         config.beforeRedirect?.(next, response, ...rest);
         const headers = next.headers as Record<string, unknown>;
         strip(headers);
-        // For good: an outsider must not be able to aim a signed request back at a service.
+        // Once a redirect has left the known origins, never sign again: an outsider could otherwise
+        // aim a signed request at a service.
         if (current === undefined) return;
         const to = new URL(next.href as string).origin;
         current = to === origin ? audience : destinations.listed(to);
@@ -84,15 +88,15 @@ async function dispatch(
 }
 
 /**
- * Acts as the adapter, which runs after every interceptor and so sees the final URL.
- * Returns a function that undoes it.
+ * Wraps the instance's adapter, which runs after every interceptor and so sees the final URL.
+ * Returns a function that undoes this.
  */
 export function attachAxios(destinations: Destinations, instance: AxiosInstance): () => void {
   const bare = bareClient(instance);
   const intercept = (outer: InternalAxiosRequestConfig) => {
     const { adapter } = outer;
     outer.adapter = async (config) => {
-      // The app gets its own config back, so that it can log or repeat it with no signature in it.
+      // Give the app its own config back, so that it can log or repeat it without the signature.
       config.adapter = adapter;
       try {
         return Object.assign(await dispatch(destinations, bare, config), { config });

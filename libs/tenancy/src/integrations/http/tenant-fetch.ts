@@ -1,3 +1,5 @@
+// A `fetch` that sends the tenant to the known destinations, and to no other origin.
+
 import { CARRIED_HEADERS } from '../../context/carrier';
 import { CONSISTENCY_HEADER } from '../../context/consistency-token';
 import { atOrigin, type Destinations } from './destinations';
@@ -75,7 +77,8 @@ export async function tenantFetch(
   let hop: Hop = { url, method, headers, body };
   for (let count = 0; count <= MAX_REDIRECTS; count++) {
     const audience = destinations.audienceOf(hop.url);
-    // For good: an outsider must not be able to aim a signed request back at a service.
+    // Once a redirect has left the known origins, never sign again: an outsider could otherwise aim
+    // a signed request at a service.
     if (audience === undefined) return asRedirected(await send(hop.url.href, hop, 'follow'));
     const response = await sendSigned(hop, audience);
     exchange.takeToken(response.headers.get(CONSISTENCY_HEADER));
@@ -86,7 +89,7 @@ export async function tenantFetch(
     await response.body?.cancel();
     if (request.redirect === 'error') throw new TypeError('The response is a redirect.');
     const next = new URL(location, response.url);
-    // An instance that redirects to itself means its service.
+    // If an instance redirects to itself, keep addressing the service by its name.
     const isSameInstance = next.origin === new URL(response.url).origin;
     hop = redirected(
       hop,

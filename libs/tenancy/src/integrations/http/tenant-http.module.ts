@@ -4,12 +4,18 @@ import { ServiceDiscovery } from '../discovery/service-discovery';
 import { Destinations, type TenantHttpOptions } from './destinations';
 import { TenantHttp } from './tenant-http';
 
+/** The base class that gives `TenantHttpModule` its `forRoot` and `forRootAsync`. */
 const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } =
   new ConfigurableModuleBuilder<TenantHttpOptions>().setClassMethodName('forRoot').build();
 
 /**
- * Provides `TenantHttp`, and has every `HttpService` of @nestjs/axios carry the tenant. Import it
- * with `forRoot` or `forRootAsync`. It is global.
+ * Provides `TenantHttp`, and makes every `HttpService` of `@nestjs/axios` send the tenant. Import
+ * it with `forRoot` or `forRootAsync`. It is global.
+ *
+ * @example
+ * ```ts
+ * TenantHttpModule.forRoot({ origins: { 'http://billing:3000': 'billing' } });
+ * ```
  */
 @Global()
 @Module({

@@ -4,7 +4,7 @@ import type { Destinations } from './destinations';
 import { attachAxios } from './tenant-axios';
 import { tenantFetch } from './tenant-fetch';
 
-/** Takes the current tenant along on HTTP calls to the app's other services. */
+/** Sends the current tenant with HTTP calls to the app's other services. */
 export class TenantHttp {
   readonly #detachers = new Map<AxiosInstance, () => void>();
 
@@ -22,7 +22,14 @@ export class TenantHttp {
     });
   }
 
-  /** The global `fetch`, with the tenant. It is bound, so it can be handed to an API client. */
+  /**
+   * Like the global `fetch`, but it sends the tenant. It is bound, so an API client can take it.
+   *
+   * @example
+   * ```ts
+   * const response = await http.fetch('http://billing:3000/invoices');
+   * ```
+   */
   readonly fetch: typeof fetch = (input, init) => tenantFetch(this.destinations, input, init);
 
   /** @internal */

@@ -1,3 +1,5 @@
+// The `/logging` entry point: loggers that add the current tenant to each line.
+
 export { TenantConsoleLogger } from './tenant-console-logger';
 export { tenantMixin } from './tenant-mixin';
 export {

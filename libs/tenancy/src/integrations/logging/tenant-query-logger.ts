@@ -11,25 +11,36 @@ import { outsideContext } from '../../context/context';
 import { describeError } from '../../errors';
 import { routingOf } from '../../sessions/routing-info';
 
+/** What `TenantQueryLogger` passes to its `write` option. */
 export interface QueryLogEntry {
+  /** The severity. A slow query is `warn`, and a failed one is `error`. */
   level: 'info' | 'warn' | 'error';
   /** Such as `query`, `query is slow (812 ms)` or `query failed: <reason>`. */
   message: string;
+  /** The tenant that the statement ran for, if any. */
   tenantId?: string;
+  /** The name of the data source that ran the statement. */
   source?: string;
+  /** Whether the statement went to the primary or to a replica. */
   role?: 'primary' | 'replica';
+  /** The statement. Absent for TypeORM's other messages. */
   sql?: string;
+  /** The statement's parameters. Present only with the `parameters` option. */
   parameters?: unknown;
-  /** Of a slow query. */
+  /** How long a slow query took, in ms. */
   durationMs?: number;
 }
 
+/** Options of `TenantQueryLogger`. */
 export interface TenantQueryLoggerOptions {
-  /** TypeORM's `logging`, which a logger object is not told. Default: `['query', 'error']`. */
+  /**
+   * What to log. Set it here: TypeORM does not pass its own `logging` option to a logger object.
+   * Default: `['query', 'error']`.
+   */
   logging?: LoggerOptions;
   /** Whether parameters are logged. They hold tenants' data. Default: false. */
   parameters?: boolean;
-  /** Takes the entries, for a structured log. Default: one line each to Nest's logger. */
+  /** Receives each entry, for a structured log. Default: one line each to Nest's logger. */
   write?: (entry: QueryLogEntry) => void;
 }
 
@@ -44,17 +55,28 @@ function writeLine({ level, message, tenantId, source, role, sql, parameters }: 
   logger[level === 'info' ? 'log' : level](line.replace(/[\p{Cc}\u2028\u2029]+/gu, ' '));
 }
 
-/** A TypeORM `logger` that says for which tenant each statement ran, on which source and role. */
+/**
+ * A TypeORM `logger` that names each statement's tenant, data source and role.
+ *
+ * @example
+ * ```ts
+ * TenancyModule.forRoot({
+ *   dataSources: { default: { type: 'postgres', url, logger: new TenantQueryLogger() } },
+ * });
+ * ```
+ */
 export class TenantQueryLogger extends AbstractLogger {
   readonly #parameters: boolean;
   readonly #write: (entry: QueryLogEntry) => void;
 
+  /** By default it logs queries and errors to Nest's logger, without their parameters. */
   constructor({ logging, parameters, write }: TenantQueryLoggerOptions = {}) {
     super(logging ?? ['query', 'error']);
     this.#parameters = parameters ?? false;
     this.#write = write ?? writeLine;
   }
 
+  /** Turns one of TypeORM's messages into a `QueryLogEntry`, and writes it. */
   protected writeLog(
     level: LogLevel,
     logged: LogMessage | string | number | (LogMessage | string | number)[],
@@ -80,7 +102,7 @@ export class TenantQueryLogger extends AbstractLogger {
       entry.level = 'error';
       entry.message = `query failed: ${describeError(second?.message)}`;
     }
-    // The entry names the statement's tenant; a logger must not add that of the ambient context.
+    // The entry names the statement's tenant, so keep a logger from adding the current one.
     if (entry.source) outsideContext(() => this.#write(entry));
     else this.#write(entry);
   }

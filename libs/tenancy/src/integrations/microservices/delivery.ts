@@ -11,14 +11,16 @@ type Holder = { [DELIVERY]?: Delivery; user?: unknown } | null | undefined;
 
 /** One message on its way through Nest's guards, interceptors and filters. */
 export class Delivery {
-  /** Why an event was not handled. */
+  /** Why the message was not handled. */
   failure: TenancyError | undefined;
-  /** The handler's route, once the message has got that far. */
+  /** The message's context. It becomes the handler's once the message is authorized. */
   context: Context;
 
   readonly #resolutions = new Map<object, TenantResolution>();
 
-  /** @param holder The transport's object for this one message: a context, or a gRPC call. */
+  /**
+   * @param holder The transport's object for this one message: its `@Ctx()` value, or a gRPC call.
+   */
   constructor(
     private readonly holder: object,
     private readonly resolution: TenantResolution,

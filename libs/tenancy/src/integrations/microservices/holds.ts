@@ -13,7 +13,7 @@ const MAX_STREAKS = 20_000;
 
 type Message = Pick<ParkedMessage, 'headers' | 'pattern'>;
 
-/** The tenant that a message claims, unchecked. */
+/** The key of the tenant that a message names, unchecked. */
 export function namedKey({ headers }: Message): string {
   const id = headers[TENANT_HEADER];
   return typeof id === 'string' ? id.trim().slice(0, 64).toLowerCase() : '';
@@ -26,7 +26,10 @@ function streakKey(message: Message): string {
 export class Holds {
   /** By tenant and pattern: the pauses since a message was last handled. */
   readonly #streaks = new LRUCache<string, { pauses: number; until: number }>({ max: MAX_STREAKS });
-  /** By tenant. The broker's prefetch, or the limit on messages in memory, bounds them. */
+  /**
+   * The wake-up functions of waiting messages, by tenant. The broker's prefetch, or the limit on
+   * messages in memory, bounds their number.
+   */
   readonly #sleepers = new Map<string, Set<() => void>>();
   #closed = false;
 
@@ -41,7 +44,10 @@ export class Holds {
     return this.#closed;
   }
 
-  /** @param isStillRefused Asks the registry, not the broker, whose redeliveries count against limits. */
+  /**
+   * @param isStillRefused Checks without a redelivery, which would count against the broker's
+   * limit.
+   */
   of(message: Message, reason: Error, isStillRefused: () => Promise<boolean>): Hold {
     const ready = async (): Promise<boolean> => {
       const deadline = Date.now() + MAX_HOLD_MS;

@@ -25,7 +25,7 @@ export interface KafkaServer extends Pick<ServerKafka, 'getHandlerByPattern'> {
   bindEvents(consumer: Consumer): Promise<void>;
 }
 
-/** Thrown through Nest to the loop, which then leaves the message's offset open. */
+/** Thrown through Nest to the batch loop, which then does not commit the message's offset. */
 export class HeldMessage extends KafkaRetriableException {
   constructor(readonly hold: Hold) {
     super(hold.reason.message);
@@ -45,7 +45,7 @@ export function pausePartition(
 
 interface Partition extends TopicPartition {
   readonly progress: PartitionProgress;
-  /** Set while a batch is read: what must wait for its end. */
+  /** Set while a batch is being read: the work to run once it ends. */
   afterBatch?: (() => void)[];
 }
 
@@ -54,13 +54,16 @@ function keyOf({ topic, partition }: TopicPartition): string {
 }
 
 export class Batches {
-  /** A rebalance empties it, since other consumers may have read on. */
+  /** Cleared on a rebalance, because other consumers may have moved the offsets. */
   readonly #partitions = new Map<string, Partition>();
-  /** Who has asked for a seek that no batch has answered yet. kafkajs keeps it over a rebalance. */
+  /** Who asked for each pending seek. kafkajs keeps a seek across a rebalance. */
   readonly #seeks = new Map<string, 'app' | 'hold'>();
   readonly #seek: Consumer['seek'];
   readonly #offsets: GroupOffsets;
-  /** An app that commits by itself would commit past a held message, so its partition waits whole. */
+  /**
+   * False if the app commits offsets itself. It would commit past a held message, so a hold then
+   * pauses the whole partition.
+   */
   readonly #commits: boolean;
   #lastCommit = Date.now();
 
@@ -97,7 +100,10 @@ export class Batches {
     }
   }
 
-  /** Gives nothing if this batch must be left, and the partition read from its committed offset. */
+  /**
+   * Loads a partition's progress. Resolves to nothing if this batch must be skipped, so that the
+   * partition is read again from its committed offset.
+   */
   async #load(payload: EachBatchPayload): Promise<Partition | undefined> {
     const { topic, partition: number } = payload.batch;
     const committed = this.#commits ? await this.#offsets.committed(payload.batch) : undefined;
@@ -124,7 +130,7 @@ export class Batches {
       const offset = BigInt(message.offset);
       const isDue = progress.isDue(offset, () => this.#tenantOf(partition, message));
       if (isDue && !(await this.#deliver(payload, partition, message))) return;
-      // The handler has asked for a seek, which decides where to go on.
+      // The handler asked for a seek, which decides where reading continues.
       if (payload.isStale()) return;
       progress.pass(offset);
       payload.resolveOffset(message.offset);
@@ -140,7 +146,7 @@ export class Batches {
     }
   }
 
-  /** Resolves to whether the partition goes on. */
+  /** Runs a message's handler. Resolves to false if the partition was paused. */
   async #deliver(
     payload: EachBatchPayload,
     partition: Partition,
@@ -184,7 +190,7 @@ export class Batches {
       );
       this.#seeks.set(keyOf(partition), 'hold');
     };
-    // In the middle of a batch, its later messages would count as read for this tenant too.
+    // Wait for the batch to end, or its later messages would count as read for this tenant too.
     if (partition.afterBatch) partition.afterBatch.push(release);
     else release();
   }
@@ -211,7 +217,7 @@ export class Batches {
     return paused.some((each) => each.topic === topic && each.partitions.includes(partition));
   }
 
-  /** The id that a message claims, or nothing for a request, whose caller gets an answer at once. */
+  /** The key of the tenant that a message names. Nothing for a request, which is never held. */
   #tenantOf({ topic }: TopicPartition, { headers = {} }: KafkaMessage): string | undefined {
     const wantsReply = headers[KafkaHeaders.CORRELATION_ID] && headers[KafkaHeaders.REPLY_TOPIC];
     if (wantsReply && !this.server.getHandlerByPattern(topic)?.isEventHandler) return undefined;

@@ -1,5 +1,5 @@
-// Has Nest's Kafka consumer read batch by batch, so that a held message neither stops the consumer
-// nor holds up other tenants. Left to kafkajs, a message is either done or fails the whole consumer.
+// Makes Nest's Kafka consumer read in batches, so that a held message neither stops the consumer
+// nor delays other tenants. With kafkajs alone, a message either succeeds or fails the consumer.
 
 import type { KafkaContext, ServerKafka } from '@nestjs/microservices';
 import { Batches, HeldMessage, type KafkaServer, pausePartition } from './kafka-batches';
@@ -12,7 +12,7 @@ export function kafkaReceipt(context: KafkaContext): Receipt {
   return {
     discard: () => undefined,
     redeliver(hold) {
-      // A subclass of the server runs the consumer its own way, and the throw reaches kafkajs.
+      // A server subclass may bypass the batch loop. The throw then reaches kafkajs, so pause here.
       if (!(BY_TENANT in consumer))
         pausePartition(
           consumer,
@@ -24,7 +24,7 @@ export function kafkaReceipt(context: KafkaContext): Receipt {
   };
 }
 
-/** Call it before the server listens. */
+/** Makes the server consume through `Batches`. Call it before the server listens. */
 export function consumeByTenant(given: ServerKafka): void {
   const server = given as unknown as KafkaServer;
   const bindEvents = server.bindEvents.bind(server);

@@ -7,7 +7,7 @@ export interface Committed {
   readonly metadata: string | null;
 }
 
-/** The offsets that only kafkajs's admin client can read. It connects for each question. */
+/** Reads the offsets that only kafkajs's admin client can. It connects anew for each request. */
 export class GroupOffsets {
   readonly #byTopic = new Map<string, Promise<(Committed & { partition: number })[]>>();
 
@@ -16,7 +16,7 @@ export class GroupOffsets {
     private readonly groupId: string,
   ) {}
 
-  /** As of the first question since `forget`. */
+  /** The group's committed offset. It is fetched once per topic, and cached until `forget`. */
   async committed({ topic, partition }: TopicPartition): Promise<Committed | undefined> {
     const { groupId } = this;
     const fetch = async (admin: Admin) =>

@@ -1,15 +1,15 @@
-// One Kafka partition's progress while some tenants' messages are held. The consumer reads on for
-// the others, and later goes back for the held ones, so each tenant's order is kept.
-// Invariant: every message before `next` is done, but for a held tenant's from its own offset on.
+// One Kafka partition's progress while some tenants' messages are held. The consumer continues for
+// the others and seeks back later, so each tenant's order is kept. Invariant: every message before
+// `next` is done, except a held tenant's from its `from` offset on.
 
 const PREFIX = 'tenancy:v1:';
-/** A broker keeps 4,096 bytes of metadata with an offset, by default. */
+/** Keeps the metadata within the 4,096 bytes that a broker stores with an offset by default. */
 const MAX_HELD = 40;
 
 interface Held {
   /** The first offset at which this tenant may have a message that is not done. */
   from: bigint;
-  /** Its messages are being read again. Otherwise they are passed over. */
+  /** Whether its messages are being read again. Until then they are skipped. */
   due: boolean;
 }
 
@@ -20,7 +20,9 @@ function lowest(offsets: bigint[]): bigint | undefined {
   );
 }
 
-/** Without the metadata, messages are handled again from the committed offset, and none is lost. */
+/**
+ * Reads committed metadata. Without it, messages repeat from the committed offset: none is lost.
+ */
 function parse(metadata?: string | null): { next: bigint; held: [string, bigint][] } | undefined {
   if (!metadata?.startsWith(PREFIX)) return undefined;
   try {
@@ -64,7 +66,10 @@ export class PartitionProgress {
     return lowest(due.map(({ from }) => from)) ?? this.#next;
   }
 
-  /** @param tenantOf Gives nothing for a request, which is never held. */
+  /**
+   * Whether a message should be handled now.
+   * @param tenantOf Returns nothing for a request, which is never held.
+   */
   isDue(offset: bigint, tenantOf: () => string | undefined): boolean {
     if (this.#held.size === 0) return true;
     const tenant = tenantOf();
@@ -72,7 +77,7 @@ export class PartitionProgress {
     return held ? held.due && offset >= held.from : offset >= this.#next;
   }
 
-  /** Notes that a message was handled, held or passed over. */
+  /** Records that a message was handled, held or skipped. */
   pass(offset: bigint): void {
     if (this.#held.size === 0 || offset >= this.#next) this.#next = offset + 1n;
     for (const [tenant, held] of this.#held) {
@@ -81,7 +86,7 @@ export class PartitionProgress {
     }
   }
 
-  /** Returns false if too many tenants are held already. */
+  /** Holds a tenant's messages from `offset` on. Returns false if too many tenants are held. */
   hold(tenant: string, offset: bigint): boolean {
     if (this.#held.size >= MAX_HELD && !this.#held.has(tenant)) return false;
     if (this.#held.size === 0) this.#next = offset;
@@ -102,7 +107,7 @@ export class PartitionProgress {
     return wereDeleted;
   }
 
-  /** The app has moved the consumer: all from there on is read anew. */
+  /** Records a seek by the app: everything from `offset` on is read again. */
   seek(offset: bigint): void {
     for (const [tenant, { from, due }] of this.#held)
       if (due || from >= offset) this.#held.delete(tenant);

@@ -28,12 +28,13 @@ interface HttpResponse {
 }
 
 /**
- * A hybrid app's microservices get no global enhancers, so this one is bound to the handlers
- * themselves. It holds nothing of an app: all that it needs comes with the message.
+ * The guard, interceptor and filter of every message handler. It is attached to the handlers
+ * themselves, because a hybrid app's microservices get no global enhancers. It is stateless: all
+ * that it needs comes with the message's `Delivery`.
  */
 @Catch(TenancyError)
 class MessageEnhancer implements CanActivate, NestInterceptor, ExceptionFilter {
-  /** As the last guard, it authorizes before any interceptor, whoever bound that. */
+  /** Authorizes the tenant. As the last guard, it runs before every interceptor, even the app's. */
   async canActivate(executionContext: ExecutionContext): Promise<boolean> {
     const authorized = Delivery.of(executionContext)?.interceptor.intercept(executionContext, {
       handle: () => of(true),
@@ -56,7 +57,9 @@ class MessageEnhancer implements CanActivate, NestInterceptor, ExceptionFilter {
     });
   }
 
-  /** Nest's own filter would answer "Internal server error" and log nothing. */
+  /**
+   * Reports the error with its code. Nest's filter would say "Internal server error" and not log.
+   */
   catch(error: TenancyError, host: ArgumentsHost): unknown {
     const { code, message, outcomeUnknown } = error;
     const status = error.getStatus();
@@ -68,7 +71,7 @@ class MessageEnhancer implements CanActivate, NestInterceptor, ExceptionFilter {
     }
     const delivery = Delivery.of(host);
     if (delivery && (isPassing(error) || isPermanent(error))) {
-      // Of several handlers' failures, the one that asks for a retry counts.
+      // If several handlers fail, a failure that calls for a retry wins.
       if (!isPassing(delivery.failure)) delivery.failure = error;
       else logServerError(error, 'A message failed');
       if (delivery.kind === 'event') return of(undefined);

@@ -40,11 +40,11 @@ type Dispatch = (
   messageContext: object,
 ) => unknown;
 
-/** Opens a route for each message of a server, before its guards. */
+/** Opens a context for each message that a server receives, before its guards run. */
 export class MessageTransportAdapter {
   readonly #receipts = new Receipts();
   readonly #wrappers = new WeakSet<object>();
-  /** The contexts of messages whose sender waits for no reply. */
+  /** The `@Ctx()` values of messages whose sender expects no reply. */
   readonly #events = new WeakSet<object>();
 
   constructor(
@@ -61,7 +61,7 @@ export class MessageTransportAdapter {
 
   mount(server: Server): void {
     if (server instanceof ServerKafka) consumeByTenant(server);
-    // By then every handler is registered, and those of one event are chained behind the first.
+    // Wrap at `listen`: every handler is then registered, and an event's are chained to its first.
     const listen = server.listen.bind(server);
     server.listen = (callback): unknown => {
       const handlers = server.getHandlers();
@@ -76,7 +76,7 @@ export class MessageTransportAdapter {
       if (isMessageContext(messageContext)) this.#events.add(messageContext);
       return handleEvent(pattern, packet, messageContext, ...rest);
     };
-    // Over TCP such an event takes the path of a request, and only its packet tells.
+    // Over TCP such an event is dispatched like a request, except that its packet has no id.
     const tcp = server as unknown as { dispatchMessage?: Dispatch };
     const dispatch = tcp.dispatchMessage?.bind(tcp);
     if (!dispatch) return;
@@ -88,7 +88,7 @@ export class MessageTransportAdapter {
 
   #wrap(original: MessageHandler, server: Server): MessageHandler {
     const handler = original as Handler;
-    // The context that a socket or consumer happens to carry is never the message's.
+    // Drop any context inherited from the socket or consumer: it is never this message's.
     const wrapper: Handler = (...args) =>
       outsideContext(() => {
         if (server instanceof ServerGrpc) return this.#call(handler, args);
@@ -138,7 +138,7 @@ export class MessageTransportAdapter {
       receiverOf(messageContext, server),
     );
     const delivery = new Delivery(messageContext, resolution, 'request', this.interceptor);
-    // The caller has its answer, and the handler that would have acknowledged did not finish.
+    // After a failure the handler has not acknowledged, and the caller has its error, so discard.
     return (await answer(delivery, messageContext, handle)).pipe(
       finalize(() => delivery.failure && receipt()?.discard()),
     );
@@ -174,7 +174,10 @@ function receiverOf(messageContext: MessageContext, server: Server): Omit<Receiv
   };
 }
 
-/** A `@GrpcStreamCall()` handler works on the call itself, and returns no stream that could end. */
+/**
+ * Ends a `@GrpcStreamCall()` when its tenant is suspended or removed. Such a handler works on the
+ * call itself, and returns no stream that could be ended.
+ */
 function endWithTenant(call: GrpcCall, { context }: TenantResolution, callback: unknown): void {
   const end = (reason: TenancyError): void => {
     if (typeof callback === 'function') Reflect.apply(callback, undefined, [grpcStatusOf(reason)]);
@@ -188,7 +191,10 @@ function isMessageContext(messageContext: unknown): messageContext is MessageCon
   return typeof (messageContext as Partial<MessageContext> | undefined)?.getMetadata === 'function';
 }
 
-/** Interceptors and the handler run on subscription, which Nest makes outside the route. */
+/**
+ * Runs a handler in the message's context, and subscribes to its reply there too. Interceptors and
+ * the handler run on subscription, which Nest would do outside that context.
+ */
 function answer(
   delivery: Delivery,
   messageContext: unknown,

@@ -1,5 +1,6 @@
-// Decides what becomes of an event that was not handled: it is held for another try, or it goes to
-// the dead-letter hook. Invariant: with no hook, only what can never succeed is given up by choice.
+// Decides what becomes of an event that was not handled: it is held for another try, or parked,
+// which passes it to `onParked` or else drops it. With no hook, an event that may yet succeed is
+// never dropped if its transport can redeliver it.
 
 import { Logger } from '@nestjs/common';
 import type { ModuleRef } from '@nestjs/core';
@@ -22,7 +23,7 @@ const MAX_IN_MEMORY_PER_TENANT = 1_000;
 
 /** One event, as its transport offers it. */
 export interface IncomingEvent extends Omit<ParkedMessage, 'error'> {
-  /** Looks its tenant up. A refusal is in the claim's route. */
+  /** Resolves its tenant. A refusal is returned in the resolution's context. */
   authorizeTenant(): MaybePromise<TenantResolution>;
   /** Runs its handlers, and resolves to why they failed. */
   handle(resolution: TenantResolution): Promise<TenancyError | undefined>;
@@ -46,10 +47,10 @@ export class Parking {
     this.#holds = new Holds(runtime.registry, retryDelayMs);
   }
 
-  /** Handles an event, or settles why it was not. */
+  /** Handles an event. If that fails, it holds or parks it. */
   async deliver(event: IncomingEvent, hasWaited = false): Promise<void> {
     const resolution = await event.authorizeTenant();
-    // Not left to the guards: one that finds no tenant would refuse, and the reason would be lost.
+    // Check before the guards: one that finds no tenant would refuse, and hide the real reason.
     const refusal = await this.#refusalOf(event, resolution);
     const error = refusal ?? (await event.handle(resolution));
     if (!error) return this.#holds.handled(event);
@@ -57,13 +58,14 @@ export class Parking {
 
     const receipt = event.receipt();
     if (receipt && this.#isWorthHolding(error)) return receipt.redeliver(this.#hold(event, error));
-    // Handlers that have started may have had effects, and this transport never repeats any.
+    // Keep only events whose handlers never started. Others may have had effects, which this
+    // transport never repeats.
     if (refusal && !receipt && this.#mayWaitInMemory(event, refusal, hasWaited))
       return this.#keepInMemory(event, refusal);
     return this.#park(event, error);
   }
 
-  /** What waits in memory goes to the hook, or else to the log. */
+  /** Parks the events that are still waiting in memory. */
   async close(): Promise<void> {
     this.#holds.close();
     await Promise.all(this.#inMemory);
@@ -74,25 +76,29 @@ export class Parking {
     { context }: TenantResolution,
   ): Promise<TenancyError | undefined> {
     if (context.refusal instanceof TenancyError) return context.refusal;
-    // An obstacle is a reason to wait. It is none to park an event that may not even need the source.
+    // Check readiness only if the event can wait. It may not even need the failed data source, so
+    // that is no reason to park it.
     const canWait = event.receipt() !== undefined || !this.options.onParked;
     return canWait ? this.#readiness.obstacle(context) : undefined;
   }
 
-  /** A signature by an unknown key may be forged, and a write in doubt may be made twice: the hook decides. */
+  /**
+   * Whether to retry. `onParked`, if set, gets the doubtful cases instead: a signature by an
+   * unknown key may be forged, and a write with an unknown outcome may be repeated.
+   */
   #isWorthHolding(error: TenancyError): boolean {
     const isDoubtful = error.outcomeUnknown || error.fixableBy === 'signingKeys';
     return isPassing(error) && !(isDoubtful && this.options.onParked);
   }
 
   #mayWaitInMemory(event: IncomingEvent, refusal: TenancyError, hasWaited: boolean): boolean {
-    // Keys change only with a restart, which memory does not outlast.
+    // Signing keys change only with a restart, which would lose the event anyway.
     if (!isPassing(refusal) || refusal.fixableBy === 'signingKeys' || this.#holds.closed)
       return false;
     const isFull =
       this.#inMemory.size >= MAX_IN_MEMORY ||
       (this.#inMemoryOf.get(namedKey(event)) ?? 0) >= MAX_IN_MEMORY_PER_TENANT;
-    // The hook is safer than memory, but an event from a seed hook is only a moment early.
+    // Prefer the hook to memory, except for a seed hook's event, whose tenant is nearly active.
     return !isFull && (!this.options.onParked || (this.#isBeingCreated(event) && !hasWaited));
   }
 

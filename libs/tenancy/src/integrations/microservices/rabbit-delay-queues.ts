@@ -21,7 +21,7 @@ export interface RmqMessage {
   properties: { headers?: Headers; userId?: string };
 }
 
-// The parts of amqplib and of Nest's server that are used. amqplib is optional, so it is not imported.
+// The parts of amqplib, which is optional and so not imported, and of Nest's server that are used.
 
 interface ConfirmChannel {
   assertQueue(name: string, options: object): Promise<unknown>;
@@ -40,7 +40,10 @@ interface RmqServer {
   server?: { connection?: { createConfirmChannel(): Promise<ConfirmChannel> } };
 }
 
-/** RabbitMQ drops a message whose record of deaths shows a cycle, and routes a copy by `CC`. */
+/**
+ * Drops the headers that would affect the copy: RabbitMQ discards a message whose `x-death` shows a
+ * cycle, and routes extra copies by `CC`.
+ */
 function headersToKeep(headers: Headers, delayQueuePrefix: string): Headers {
   const { 'x-death': deaths, 'x-delivery-count': _count, CC: _copies, ...kept } = headers;
   const others = (Array.isArray(deaths) ? (deaths as { queue?: string }[]) : []).filter(
@@ -51,7 +54,7 @@ function headersToKeep(headers: Headers, delayQueuePrefix: string): Headers {
 
 export class DelayQueues {
   readonly #server: RmqServer;
-  /** A channel of its own, since a refusal closes the channel that it happens on. */
+  /** A separate channel, because the broker closes a channel on which it refuses something. */
   #channel: Promise<ConfirmChannel> | undefined;
   #unusableUntil = 0;
 
@@ -59,10 +62,12 @@ export class DelayQueues {
     this.#server = server as unknown as RmqServer;
   }
 
-  /** Resolves to whether the broker has confirmed a copy. It never rejects. */
+  /**
+   * Copies a message to a delay queue. Resolves to whether the broker confirmed it. Never rejects.
+   */
   async put(message: RmqMessage, hold: Hold): Promise<boolean> {
     const { queue, queueOptions: { exclusive, autoDelete } = {}, server } = this.#server;
-    // A queue that ends with its consumer takes nothing back, and only its sender may state a userId.
+    // A temporary queue may be gone when the message returns. Only its sender may publish a userId.
     const fits = queue && !exclusive && !autoDelete && message.properties.userId === undefined;
     if (!fits || !server?.connection || Date.now() < this.#unusableUntil) return false;
     try {
@@ -82,7 +87,7 @@ export class DelayQueues {
     const delayMs = hold.delayMs(pauses);
     const prefix = `${queue}.held.`;
     const channel = await this.#open();
-    // Each time, since only a declaration keeps a queue with no consumer from expiring.
+    // Declare it each time, since nothing else keeps a queue with no consumer from expiring.
     await channel.assertQueue(prefix + delayMs, {
       durable: true,
       arguments: this.#arguments(queue, delayMs),

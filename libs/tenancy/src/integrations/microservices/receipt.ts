@@ -1,21 +1,21 @@
-/** How long a message is kept back. A transport uses whichever of the two suits it. */
+/** When to retry a held message. A transport uses either `delayMs` or `ready`. */
 export interface Hold {
   readonly reason: Error;
-  /** For a broker that does the waiting: the pause after this many earlier ones. */
+  /** For waiting in the broker: the length of the pause after this many earlier ones. */
   delayMs(pauses: number): number;
-  /** For waiting here. Resolves when another try is due, or with `false` when the app closes. */
+  /** For waiting in this process. Resolves to true when a retry is due, or false at shutdown. */
   ready(): Promise<boolean>;
 }
 
 /** What can still be done with a message that its transport has not yet counted as handled. */
 export interface Receipt {
-  /** Gives it up, so that those behind it go on. */
+  /** Gives the message up, so that later ones can proceed. */
   discard(): void;
   /** Has it delivered again later, while other tenants' messages go on. */
   redeliver(hold: Hold): void;
 }
 
-/** A closed channel or consumer has already given its messages back to the broker. */
+/** Runs `work` and ignores its errors: a closed channel or consumer has returned its messages. */
 export function unlessClosed(work: () => unknown): void {
   try {
     work();

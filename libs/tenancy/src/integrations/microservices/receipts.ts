@@ -7,7 +7,10 @@ import type { Receipt } from './receipt';
 export class Receipts {
   readonly #rabbit = new WeakMap<Server, RabbitReceipts>();
 
-  /** Call it before the handler runs, and its result after: the handler may acknowledge. */
+  /**
+   * Call this before the handler runs, and the returned function after: the handler may
+   * acknowledge.
+   */
   open(context: unknown, server: Server): () => Receipt | undefined {
     if (context instanceof KafkaContext) return () => kafkaReceipt(context);
     const { noAck } = server as { noAck?: boolean };

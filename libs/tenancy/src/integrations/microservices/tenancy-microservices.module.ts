@@ -19,9 +19,19 @@ function requireDispatchHook(): void {
   );
 }
 
-/** Carries the tenant out through every client of the app, and in through every server. */
+/** Sends the current tenant with every client's messages, and runs handlers as that tenant. */
 @Module({})
 export class TenancyMicroservicesModule {
+  /**
+   * Import it beside `TenancyModule.forRoot()`, in both the sender and the receiver. It is global.
+   *
+   * @example
+   * ```ts
+   * TenancyMicroservicesModule.forRoot({
+   *   onParked: ({ error, pattern }) => console.error(pattern, error.code),
+   * });
+   * ```
+   */
   static forRoot(options: TenancyMicroservicesOptions = {}): DynamicModule {
     checkDeliveryOptions('TenancyMicroservicesModule.forRoot()', options, ['onParked']);
     return {

@@ -35,7 +35,7 @@ interface Client {
 
 /** Makes clients send the current tenant. Those that the app's providers hold are found at boot. */
 export class TenantClients {
-  /** The routes of calls in progress, as opposed to that of whoever subscribes to one. */
+  /** The contexts in which client methods were called. A subscriber's context is not among them. */
   readonly #calls = new WeakSet<Context>();
 
   /** @internal */
@@ -44,7 +44,14 @@ export class TenantClients {
     private readonly signatureTtlMs: number | undefined,
   ) {}
 
-  /** For a client that is made after boot. Returns the same client. */
+  /**
+   * Makes a client that was created after boot send the tenant too. Returns the same client.
+   *
+   * @example
+   * ```ts
+   * const client = clients.attach(ClientProxyFactory.create({ transport: Transport.TCP }));
+   * ```
+   */
   attach<T extends Pick<ClientProxy, 'send' | 'emit'>>(proxy: T): T {
     const client = proxy as unknown as Client;
     if (!client.setOnDispatchHook) {
@@ -87,7 +94,10 @@ export class TenantClients {
     return proxy;
   }
 
-  /** Nest builds the packet on subscription, which may be under another tenant. */
+  /**
+   * Runs a client method in its caller's context. Nest builds the packet on subscription, which may
+   * happen under another tenant.
+   */
   #call(work: () => unknown): unknown {
     const context = { ...(currentContext() ?? newContext()) };
     this.#calls.add(context);
@@ -116,8 +126,8 @@ export class TenantClients {
 }
 
 /**
- * Nest takes any `{ value, headers }` for a Kafka record and lets its headers win, so a request's
- * body that is passed on could otherwise name the tenant.
+ * Removes tenancy headers from Kafka payloads. Nest treats any `{ value, headers }` as a record and
+ * lets its headers win, so a forwarded request body could otherwise name the tenant.
  */
 function dropCarriedRecordHeaders(client: Client): void {
   const { serializer } = client;
@@ -130,7 +140,7 @@ function dropCarriedRecordHeaders(client: Client): void {
   };
 }
 
-/** A handler often passes on the metadata that it got, whose signature was for another method. */
+/** Removes tenancy headers from forwarded gRPC metadata, whose signature was for another method. */
 function withoutCarriedMetadata(args: unknown[]): unknown[] {
   const given = args[1] as { clone?(): { remove(name: string): void } } | undefined;
   const metadata = given?.clone?.();

@@ -1,3 +1,6 @@
+// Reads the tenancy headers and the audience from each transport's messages, and maps errors to
+// gRPC statuses.
+
 import { MqttContext } from '@nestjs/microservices';
 import { type CarriedHeaders, isCarried } from '../../context/carrier';
 import type { TenancyError } from '../../errors';
@@ -9,7 +12,7 @@ const GRPC_STATUS: Record<number, number> = { 400: 3, 403: 7, 404: 5, 409: 6, 50
 /** MQTT 3 has no headers, so they travel in this field of Nest's packet, beside `data`. */
 export const ENVELOPE_FIELD = 'tenancy';
 
-/** What Nest's contexts have between them. Each is made for one message. */
+/** The methods used of Nest's `@Ctx()` objects, such as `KafkaContext`. Each is for one message. */
 export interface MessageContext {
   getMetadata(): unknown;
   getPattern?(): string;
@@ -30,7 +33,7 @@ interface PatternNormalizer {
   normalizePattern(pattern: unknown): string;
 }
 
-/** One text for a pattern on both sides, whatever the order of an object's keys. */
+/** A pattern as text, the same for sender and receiver whatever the order of an object's keys. */
 export function audienceOf(pattern: unknown, side: object): string {
   const isJson = typeof pattern === 'string' && pattern.startsWith('{');
   return (side as PatternNormalizer).normalizePattern((isJson && parseJson(pattern)) || pattern);
@@ -52,7 +55,7 @@ export function headersOfMessage(context: MessageContext): CarriedHeaders {
   if (!(context instanceof MqttContext) || Object.keys(headers).length > 0) return headers;
   const { payload } = context.getPacket() as { payload: Buffer };
   const packet = payload.includes(`"${ENVELOPE_FIELD}"`) && parseJson(payload.toString());
-  // Without a pattern it is no packet of Nest's, and all of it is the handler's data.
+  // A payload with no pattern is not a Nest packet, so all of it is the handler's data.
   return packet && packet.pattern !== undefined ? pickCarried(packet[ENVELOPE_FIELD]) : headers;
 }
 
@@ -66,7 +69,10 @@ export function grpcStatusOf(error: TenancyError): { code: number; message: stri
   return { code: code ?? GRPC_INTERNAL, message: error.message };
 }
 
-/** Other languages send `X-Tenant-ID`. A name that comes with two values keeps both. */
+/**
+ * Picks the tenancy headers, ignoring case: other languages send `X-Tenant-ID`. A header that comes
+ * with two values keeps both.
+ */
 function pickCarried(metadata: unknown): CarriedHeaders {
   const headers: Record<string, unknown> = {};
   if (typeof metadata !== 'object' || metadata === null) return headers;

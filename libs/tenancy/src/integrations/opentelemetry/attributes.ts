@@ -1,3 +1,5 @@
+// The attribute names on spans and metrics.
+
 export const TENANT = 'tenancy.tenant.id';
 export const SOURCE = 'tenancy.source';
 export const ROLE = 'tenancy.role';

@@ -1,3 +1,5 @@
+// The gauges for pools, connection budgets and replicas, all read from `TenancyStats`.
+
 import type {
   Attributes,
   BatchObservableCallback,
@@ -15,7 +17,7 @@ interface Gauge {
   points(stats: TenancyStats): Point[];
 }
 
-// No database's name and no server's: either may be one tenant's alone.
+// Pools are not labelled by database or server, either of which may identify one tenant.
 const ofPool = ({ source, role }: TenancyStats['pools'][number]) => ({
   [SOURCE]: source,
   [ROLE]: role,
@@ -71,7 +73,7 @@ const GAUGES: Record<string, Gauge> = {
   },
 };
 
-/** Of points with the same attributes, the SDK would keep only the last. */
+/** Sums points that have the same attributes. The SDK would keep only the last. */
 function summed(points: Point[]): Iterable<Point> {
   const sums = new Map<string, Point>();
   for (const [value, attributes] of points) {
@@ -81,7 +83,9 @@ function summed(points: Point[]): Iterable<Point> {
   return sums.values();
 }
 
-/** Reads `stats` at each collection, and so costs nothing between two. Returns what stops it. */
+/**
+ * Registers the gauges, which read `stats` only when collected. Returns a function to stop them.
+ */
 export function observeGauges(meter: Meter, stats: () => TenancyStats): () => void {
   const gauges = new Map<ObservableGauge, Gauge>();
   for (const [name, gauge] of Object.entries(GAUGES)) {

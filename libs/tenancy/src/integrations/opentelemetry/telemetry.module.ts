@@ -5,18 +5,31 @@ import type { TenancyStats } from '../../sources/tenant-data-sources';
 import { ROLE, SOURCE, TENANT } from './attributes';
 import { observeGauges } from './gauges';
 
+/** Options of `TenancyTelemetryModule.forRoot()`. */
 export interface TenancyTelemetryOptions {
-  /** Counts statements per tenant, which makes a series for each. Default: false. */
+  /** Labels the statement counter by tenant, which makes a series for each. Default: false. */
   tenantLabel?: boolean;
-  /** Default: the global one, as it is when the app starts. */
+  /** Where metrics are reported. Default: the global provider, as it is when the app starts. */
   meterProvider?: MeterProvider;
 }
 
 const OPTIONS = Symbol('TenancyTelemetryOptions');
 
-/** Puts tenant, source and role on the active span, and reports pool, lag and routing metrics. */
+/**
+ * Adds the tenant, data source and role to the active span, and reports metrics for pools, replica
+ * lag and statements.
+ */
 @Module({})
 export class TenancyTelemetryModule {
+  /**
+   * Import it beside `TenancyModule.forRoot()`. Start the OpenTelemetry SDK before the app.
+   *
+   * @example
+   * ```ts
+   * @Module({ imports: [TenancyTelemetryModule.forRoot({ tenantLabel: true })] })
+   * export class TelemetryModule {}
+   * ```
+   */
   static forRoot(options: TenancyTelemetryOptions = {}): DynamicModule {
     return {
       module: TenancyTelemetryModule,
@@ -31,7 +44,8 @@ export class TenancyTelemetryModule {
     @Inject(Runtime) private readonly runtime: Runtime,
     @Inject(OPTIONS) private readonly options: TenancyTelemetryOptions,
   ) {
-    // A handler that runs no statement has a tenant too. A hybrid app's skip global interceptors.
+    // Tag the span at authorization, which covers handlers that run no statement. A global
+    // interceptor would miss a hybrid app's message handlers.
     runtime.authorizer.onAuthorized = ({ snapshot }) => {
       if (snapshot) trace.getActiveSpan()?.setAttribute(TENANT, snapshot.tenant.id);
     };

@@ -2,7 +2,9 @@ import { answerWithin } from '../../deadline';
 import type { Endpoint } from '../../engines/endpoint';
 import type { NamedDataSource } from '../../sources/named-data-source';
 
-/** Asks apart from the app's pool, which may be busy though the server is well. */
+/**
+ * Pings a server through the monitor pool, since the app's may be busy while the server is well.
+ */
 export function ping(
   source: NamedDataSource,
   endpoint: Endpoint,

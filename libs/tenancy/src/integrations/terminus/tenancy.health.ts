@@ -7,21 +7,25 @@ import { isMissingDatabase } from '../../provisioning/admin-session';
 import type { NamedDataSource } from '../../sources/named-data-source';
 import { ping } from './ping';
 
+/** Options of `TenancyHealthIndicator.check()`. */
 export interface TenancyHealthOptions {
-  /** Default: all. */
+  /** The names of the data sources to check. Default: all. */
   dataSources?: readonly string[];
-  /** How long a primary may take to answer. Default: 3,000. */
+  /** How long a primary may take to answer, in ms. Default: 3,000. */
   timeoutMs?: number;
 }
 
-/** With no address in it, since a health route is often public. */
+/** A data source's health. It names no server, since a health route is often public. */
 interface SourceHealth {
   status: 'up' | 'down';
   primary: 'up' | 'down';
   replicas: { healthy: number; total: number };
 }
 
-/** Whether each source's own servers can serve. One tenant's own server has no say in it. */
+/**
+ * A Terminus health indicator for each data source's own servers. A tenant's own server does not
+ * count. List it in `providers`, in a module that imports `TerminusModule`.
+ */
 @Injectable()
 export class TenancyHealthIndicator {
   /** @internal */
@@ -30,6 +34,15 @@ export class TenancyHealthIndicator {
     private readonly indicators: HealthIndicatorService,
   ) {}
 
+  /**
+   * Reports down if a primary does not answer, or if no replica is healthy and `whenNoReplica` is
+   * `'fail'`. `key` names the result. Default: `tenancy`.
+   *
+   * @example
+   * ```ts
+   * return this.health.check([() => this.tenancy.check()]);
+   * ```
+   */
   async check(
     key = 'tenancy',
     { dataSources: names, timeoutMs = 3_000 }: TenancyHealthOptions = {},
@@ -74,7 +87,7 @@ async function reaches(source: NamedDataSource, timeoutMs: number): Promise<bool
     await ping(source, primary, timeoutMs);
     return true;
   } catch (error) {
-    // Where each tenant has a database, the source needs none of its own.
+    // Under database isolation, the data source needs no database of its own.
     if (source.options.isolation === 'database' && isMissingDatabase(source, error)) return true;
     new Logger('Tenancy').warn(`The data source "${source.name}" is down: ${describeError(error)}`);
     return false;

@@ -5,7 +5,9 @@ import { TenancyError } from '../../errors';
 import { tenantKey } from '../../tenants/tenant-id';
 import { runAsTenant, type TestedApp } from './run-as-tenant';
 
+/** How `assertTenantsIsolated` writes and reads the data under test. */
 export interface IsolationProbe {
+  /** The ids of two different tenants. */
   tenants: readonly [string, string];
   /** Stores `marker`, 12 lower-case letters and digits, somewhere. It runs as the tenant. */
   write: (marker: string, tenantId: string) => unknown;
@@ -15,7 +17,18 @@ export interface IsolationProbe {
 
 const WHOLE = { depth: null, maxArrayLength: null, maxStringLength: null };
 
-/** Has each tenant write a marker, and fails unless each then reads its own and not the other's. */
+/**
+ * Has two tenants each write a marker, and fails unless each reads its own and not the other's.
+ *
+ * @example
+ * ```ts
+ * await assertTenantsIsolated(app, {
+ *   tenants: ['acme', 'globex'],
+ *   write: (marker) => orders.save({ item: marker }),
+ *   read: () => orders.find(),
+ * });
+ * ```
+ */
 export async function assertTenantsIsolated(
   app: TestedApp,
   { tenants, write, read }: IsolationProbe,
@@ -37,7 +50,7 @@ export async function assertTenantsIsolated(
     );
   };
   for (const { id, marker } of [a, b]) await runAsTenant(app, id, () => write(marker, id));
-  // Together, which shows a tenant that is kept in a field; then in turn, which shows a cache.
+  // Read in parallel to catch a tenant kept in a field, then in turn to catch a shared cache.
   const together = await Promise.allSettled([look(a, b), look(b, a)]);
   for (const outcome of together) if (outcome.status === 'rejected') throw outcome.reason;
   await look(a, b);

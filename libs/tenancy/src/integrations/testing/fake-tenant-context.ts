@@ -8,17 +8,27 @@ import { tenantProblems } from '../../tenants/tenant-record.schema';
 import { TenantRegistry } from '../../tenants/tenant-registry';
 import { throwIfProblems } from '../../tenants/validation';
 
-/** The real context and its rules over a list of tenants, with no module and no database. */
+/**
+ * A real `TenantContext` over a list of tenants, for unit tests with no module and no database.
+ *
+ * @example
+ * ```ts
+ * const context = new FakeTenantContext(['acme', { id: 'globex', settings: { plan: 'pro' } }]);
+ * const orders = new OrdersService(context);
+ * await context.run('acme', () => orders.place());
+ * ```
+ */
 export class FakeTenantContext extends TenantContext {
   readonly #registry: TenantRegistry;
 
+  /** Takes each tenant as an id or a whole record. Throws if one is not valid. */
   constructor(tenants: readonly (string | TenantRecord)[]) {
     const registry = registryOf(tenants);
     super(registry);
     this.#registry = registry;
   }
 
-  /** What to inject as `TenantSettings`. */
+  /** Returns a `TenantSettings` for these tenants, to pass to the service under test. */
   settings<T extends object = Record<string, unknown>>(Settings?: new () => T): TenantSettings<T> {
     return new TenantSettings(this.#registry, Settings);
   }

@@ -4,7 +4,14 @@ import { TenantContext } from '../../context/tenant-context';
 /** An app, or a testing module. */
 export type TestedApp = Pick<INestApplicationContext, 'get'>;
 
-/** Runs a test's body, or a part of it, as one of the app's tenants. */
+/**
+ * Runs `work` as one of the app's tenants. The tenant is set only until `work` ends.
+ *
+ * @example
+ * ```ts
+ * const orders = await runAsTenant(app, 'acme', () => app.get(OrdersService).list());
+ * ```
+ */
 export async function runAsTenant<T>(
   app: TestedApp,
   id: string,
