@@ -50,14 +50,14 @@ function defineCommands(program: Command, perform: Perform): void {
     command
       .option('-t, --tenant <ids>', 'only these tenants, separated by commas', names)
       .option('-s, --source <names>', 'only these data sources', names)
-      .option('-c, --concurrency <count>', 'how many places at a time', count);
+      .option('-c, --concurrency <count>', 'how many placements at a time', count);
   const dryRun = ['--dry-run', 'show what would be done'] as const;
   const yes = ['-y, --yes', 'do not ask'] as const;
 
   add('list', 'list tenants', list).option('--search <text>', 'a part of an id or a name');
   withRecord(add('create <id>', 'place, migrate and seed a new tenant', create)).option(
     '--adopt',
-    'take over data that is already in its place',
+    'take over data that is already in its placement',
   );
   withRecord(add('update <id>', 'change a tenant', update));
   add('suspend <id>', 'stop serving a tenant', suspend);

@@ -96,7 +96,7 @@ describe('tenantFiles()', () => {
     },
   );
 
-  it('lets no new file take over an id until its holder is gone', async () => {
+  it('lets no new file take over an id until the file that has it is gone', async () => {
     write('z.yml', 'id: acme\nname: Holder');
     await open();
     write('a.yml', 'id: acme\nname: Newcomer');
