@@ -73,7 +73,7 @@ export class Examination {
     const isRows = placement.isolation === 'row';
     const fitRole = await this.#check('roles', subject, async () => {
       const problems = isRows ? await rowProblems(pinned, { tables: false }) : [];
-      return problems.length > 0 ? problems : accessProblems(pinned);
+      return problems.length > 0 ? problems : grantProblems(pinned);
     });
     if (!isRows) return;
     if (!fitRole)
@@ -141,7 +141,7 @@ async function waitWhile(waiting: () => boolean): Promise<void> {
 /**
  * Reads one table, which shows that the placement is set up and the runtime role has its grants.
  */
-async function accessProblems(pinned: Pinned): Promise<string[]> {
+async function grantProblems(pinned: Pinned): Promise<string[]> {
   const { source, placement, snapshot } = pinned;
   const entity = source.dataSource.entityMetadatas.find(
     (each) => each.tableType === 'regular' && !(source.isolated && source.layout.shared.has(each)),

@@ -24,7 +24,7 @@ interface RecordOptions {
 }
 
 /** The manager, unless the tenants are a list in memory, whose changes would be lost on exit. */
-function lastingManager({ registry, manager }: Runtime): TenantManager {
+function persistentManager({ registry, manager }: Runtime): TenantManager {
   if (!(registry.store instanceof MemoryStore)) return manager;
   throw new Error(
     "This app's tenants are a list in its options, so a change would end with this command. Edit the list, or keep tenants in tenantTable().",
@@ -84,7 +84,7 @@ export const list: Action<{ search?: string }> = async ({ runtime, options }) =>
 
 export const create: Action<RecordOptions & { adopt?: boolean }> = async (context) => {
   const { runtime, id, options } = context;
-  const manager = lastingManager(runtime);
+  const manager = persistentManager(runtime);
   const fields = await fieldsOf(options);
   if (fields.id !== undefined && fields.id !== id)
     throw new UsageError('--file has the id of another tenant. Leave the id out of it.');
@@ -92,7 +92,7 @@ export const create: Action<RecordOptions & { adopt?: boolean }> = async (contex
 };
 
 export const update: Action<RecordOptions> = async ({ runtime, id, options }) => {
-  const manager = lastingManager(runtime);
+  const manager = persistentManager(runtime);
   const changes = await fieldsOf(options);
   if (Object.keys(changes).length === 0)
     throw new UsageError('There is nothing to change. Give --name, --description or --file.');
@@ -100,15 +100,15 @@ export const update: Action<RecordOptions> = async ({ runtime, id, options }) =>
 };
 
 export const suspend: Action = async ({ runtime, id }) =>
-  done('Suspended', await lastingManager(runtime).suspend(id));
+  done('Suspended', await persistentManager(runtime).suspend(id));
 
 export const resume: Action = async ({ runtime, id }) =>
-  done('Resumed', await lastingManager(runtime).resume(id));
+  done('Resumed', await persistentManager(runtime).resume(id));
 
 export const remove: Action<{ drop?: boolean; yes?: boolean }> = async (context) => {
   const { runtime, terminal, options } = context;
   const { drop = false, yes } = options;
-  const manager = lastingManager(runtime);
+  const manager = persistentManager(runtime);
   const tenant = await manager.get(context.id);
   if (!tenant) throw unknownTenant(tenantKey(context.id));
   const { id, status } = tenant;

@@ -10,17 +10,17 @@ const CLEAR_LINE = '\r\x1b[2K';
 export class UsageError extends Error {}
 
 /** Control characters, line separators and bidirectional marks, except the line feed. */
-const STEERING = /(?!\n)[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
+const CONTROL_CHARACTERS = /(?!\n)[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 
 /** Blanks control characters, so that stored text cannot send escape sequences to the terminal. */
 export function printable(text: string): string {
-  return text.replace(STEERING, ' ');
+  return text.replace(CONTROL_CHARACTERS, ' ');
 }
 
 /** JSON that is safe on a terminal, and parses to the same value. */
 export function printableJson(value: unknown): string {
   const escape = (char: string) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return JSON.stringify(value, null, 2).replace(STEERING, escape);
+  return JSON.stringify(value, null, 2).replace(CONTROL_CHARACTERS, escape);
 }
 
 export function table(head: string[], rows: string[][]): string {

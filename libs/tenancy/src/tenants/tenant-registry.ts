@@ -40,7 +40,7 @@ interface Cached {
   /** The last look-up failed. */
   failing?: boolean;
   /** The earliest time at which a sender's different creation hash may force another look-up. */
-  doubtAfter?: number;
+  recheckAfter?: number;
 }
 
 const LOOKUP_TIMEOUT_MS = 5_000;
@@ -187,8 +187,8 @@ export class TenantRegistry implements SnapshotRegistry {
     this.#unknown.delete(key);
     const pending = this.#lookups.get(key);
     if (!cached || cached.failing) return this.find(key);
-    if (Date.now() < (cached.doubtAfter ?? 0)) return pending ?? this.find(key);
-    cached.doubtAfter = Date.now() + RETRY_AFTER_MS;
+    if (Date.now() < (cached.recheckAfter ?? 0)) return pending ?? this.find(key);
+    cached.recheckAfter = Date.now() + RETRY_AFTER_MS;
     return pending ?? this.#lookUp(key, cached);
   }
 
@@ -201,12 +201,12 @@ export class TenantRegistry implements SnapshotRegistry {
       return record ? this.#snapshotFor(record) : undefined;
     });
     // If a change was reported during the look-up, its answer may be stale, so ask again.
-    const unlessOvertaken = (accept: () => TenantSnapshot | undefined) =>
+    const unlessChanged = (accept: () => TenantSnapshot | undefined) =>
       this.#lookups.get(key) === lookup && this.#lookups.delete(key) ? accept() : this.find(key);
     const lookup: Promise<TenantSnapshot | undefined> = answer.then(
       (snapshot) =>
-        unlessOvertaken(() => this.#remember(key, snapshot?.key === key ? snapshot : undefined)),
-      (error: unknown) => unlessOvertaken(() => this.#serveStale(key, cached, error)),
+        unlessChanged(() => this.#remember(key, snapshot?.key === key ? snapshot : undefined)),
+      (error: unknown) => unlessChanged(() => this.#serveStale(key, cached, error)),
     );
     this.#lookups.set(key, lookup);
     return lookup;
@@ -217,9 +217,9 @@ export class TenantRegistry implements SnapshotRegistry {
     const freshUntil = Date.now() + this.#ttlMs;
     const isSame = before && isSameTenant(before.snapshot, snapshot);
     if (before && !isSame) this.#removed.set(key, before.snapshot.creation);
-    const doubtAfter = isSame ? before.doubtAfter : undefined;
+    const recheckAfter = isSame ? before.recheckAfter : undefined;
     const usableUntil = freshUntil + this.#staleMs;
-    if (snapshot) this.#known.set(key, { snapshot, freshUntil, usableUntil, doubtAfter });
+    if (snapshot) this.#known.set(key, { snapshot, freshUntil, usableUntil, recheckAfter });
     else {
       this.#known.delete(key);
       this.#unknown.set(key, true);

@@ -144,16 +144,16 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
     }
 
     override handleRowDescription(message: unknown): void {
-      if (this.#isCallers()) super.handleRowDescription(message);
+      if (this.#isCallersResult()) super.handleRowDescription(message);
     }
 
     override handleDataRow(message: { fields: (string | null)[] }): void {
-      if (this.#isCallers()) super.handleDataRow(message);
+      if (this.#isCallersResult()) super.handleDataRow(message);
       else if (this.#finished > this.extra.before.length) this.trailer = message.fields[0] ?? '';
     }
 
     override handleCommandComplete(message: unknown, wire: Wire): void {
-      if (this.#isCallers()) super.handleCommandComplete(message, wire);
+      if (this.#isCallersResult()) super.handleCommandComplete(message, wire);
       this.#finished++;
     }
 
@@ -179,7 +179,7 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
       return name;
     }
 
-    #isCallers(): boolean {
+    #isCallersResult(): boolean {
       const { before, after } = this.extra;
       return after.length > 0 ? this.#finished === before.length : this.#finished >= before.length;
     }

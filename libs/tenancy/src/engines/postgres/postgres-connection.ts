@@ -17,7 +17,7 @@ import { PostgresWire, type QueryConfig } from './postgres-wire';
 import { PreparedStatements } from './prepared-statements';
 
 const MAY_COMMIT_INSIDE = ['call', 'do'];
-const SHUNS_TRANSACTIONS =
+const NON_TRANSACTIONAL =
   /^vacuum\b|^(?:create|drop|reindex)\b[^;]*?\b(?:concurrently|database)\b/i;
 const MODIFIES_ROWS = /^(?:insert|update|delete)\b/i;
 
@@ -150,7 +150,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     return this.enqueue(() =>
       this.inTransaction
         ? this.#inOpenTransaction(config, binding)
-        : this.#alone(config, binding, statements),
+        : this.#outsideTransaction(config, binding, statements),
     );
   }
 
@@ -176,7 +176,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     );
   }
 
-  async #alone(
+  async #outsideTransaction(
     config: QueryConfig,
     binding: Binding,
     statements?: BindingStatements,
@@ -201,8 +201,8 @@ export class PostgresConnection extends SerialConnection implements Connection {
     if (statements && MAY_COMMIT_INSIDE.includes(firstWord(text))) {
       return this.#inBlock(binding, () => this.#wire.send(config));
     }
-    if (binding.settings[ADMIN_SETTING] && SHUNS_TRANSACTIONS.test(fromFirstWord(text))) {
-      return this.#inSession(config, statements?.commands ?? []);
+    if (binding.settings[ADMIN_SETTING] && NON_TRANSACTIONAL.test(fromFirstWord(text))) {
+      return this.#withSessionSettings(config, statements?.commands ?? []);
     }
 
     // Prepare nothing while a DISCARD is due, since it would drop the prepared statement.
@@ -248,7 +248,10 @@ export class PostgresConnection extends SerialConnection implements Connection {
    * Binds the whole database session, for DDL that cannot run in a transaction. For migrations
    * only, because such a setting is not safe behind a transaction-mode pooler.
    */
-  async #inSession(config: QueryConfig, commands: ExtraStatement[]): Promise<pg.QueryResult> {
+  async #withSessionSettings(
+    config: QueryConfig,
+    commands: ExtraStatement[],
+  ): Promise<pg.QueryResult> {
     this.dirty = true;
     await this.#wire.send({
       text: commands.map(({ text }) => text.replace(' LOCAL', '')).join(';'),

@@ -59,7 +59,7 @@ export class AdminRoutes {
   async createTenant(@Req() request: AdminRequest): Promise<ShownTenant> {
     const adopt = checked(CreateQuery, request.query, 'query').adopt === 'true';
     const tenant = jsonBody(request) as unknown as NewTenant;
-    return this.#show(await this.#blameInput(this.runtime.manager.create(tenant, { adopt })));
+    return this.#show(await this.#asClientError(this.runtime.manager.create(tenant, { adopt })));
   }
 
   @Get('tenants/:id')
@@ -72,7 +72,7 @@ export class AdminRoutes {
   @Patch('tenants/:id')
   async updateTenant(@Req() request: TenantRequest): Promise<ShownTenant> {
     const updating = this.runtime.manager.update(request.params.id, jsonBody(request));
-    return this.#show(await this.#blameInput(updating));
+    return this.#show(await this.#asClientError(updating));
   }
 
   @Delete('tenants/:id')
@@ -110,7 +110,7 @@ export class AdminRoutes {
   @HttpCode(200)
   async revertMigration(@Req() request: AdminRequest): Promise<MigrationReport> {
     const reverting = this.runtime.migrator.revert(this.#planIn(RevertBody, request));
-    return reportOf(await this.#blameInput(reverting, 'body.migration: '));
+    return reportOf(await this.#asClientError(reverting, 'body.migration: '));
   }
 
   @Get('stats')
@@ -146,7 +146,7 @@ export class AdminRoutes {
   /**
    * Reports `OPTIONS_INVALID`, as for a malformed URL, as a 400: here the client sent the value.
    */
-  async #blameInput<T>(work: Promise<T>, field = ''): Promise<T> {
+  async #asClientError<T>(work: Promise<T>, field = ''): Promise<T> {
     try {
       return await work;
     } catch (error) {

@@ -20,7 +20,7 @@ interface Answer {
 const MAX_NAMES = 10_000;
 const LOOKUP_TIMEOUT_MS = 5_000;
 /** How long a call waits for a new DNS answer before it uses the old one. */
-const EVICTION_DELAY_MS = 250;
+const REFRESH_WAIT_MS = 250;
 
 function noneIfUnknown(error: NodeJS.ErrnoException): never[] {
   if (error.code === 'ENOTFOUND' || error.code === 'ENODATA') return [];
@@ -59,7 +59,7 @@ export class AddressBook {
     );
     const answer: Answer = {
       instances: old
-        ? withDeadline<Instance[] | undefined>(fresh, EVICTION_DELAY_MS, () => undefined).then(
+        ? withDeadline<Instance[] | undefined>(fresh, REFRESH_WAIT_MS, () => undefined).then(
             (got) => got ?? old,
           )
         : fresh,

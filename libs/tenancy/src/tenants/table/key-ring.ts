@@ -21,24 +21,24 @@ export class KeyRing {
   }
 
   /** Returns nothing if there is no key. Decryption needs the same associated data. */
-  encrypt(text: string, binding: string): string | undefined {
+  encrypt(text: string, associatedData: string): string | undefined {
     const [key] = this.#keys;
     if (!key) return undefined;
     const nonce = randomBytes(NONCE_BYTES);
-    const cipher = createCipheriv(CIPHER, key.secret, nonce).setAAD(Buffer.from(binding));
+    const cipher = createCipheriv(CIPHER, key.secret, nonce).setAAD(Buffer.from(associatedData));
     const parts = [nonce, cipher.update(text, 'utf8'), cipher.final(), cipher.getAuthTag()];
     return key.prefix + Buffer.concat(parts).toString('base64url');
   }
 
   /** Returns nothing if the key is missing, or the ciphertext or its associated data differs. */
-  decrypt(ciphertext: string, binding: string): string | undefined {
+  decrypt(ciphertext: string, associatedData: string): string | undefined {
     const key = this.#keys.find(({ prefix }) => ciphertext.startsWith(prefix));
     if (!key) return undefined;
     const bytes = Buffer.from(ciphertext.slice(key.prefix.length), 'base64url');
     try {
       const nonce = bytes.subarray(0, NONCE_BYTES);
       const decipher = createDecipheriv(CIPHER, key.secret, nonce, { authTagLength: TAG_BYTES });
-      decipher.setAAD(Buffer.from(binding)).setAuthTag(bytes.subarray(-TAG_BYTES));
+      decipher.setAAD(Buffer.from(associatedData)).setAuthTag(bytes.subarray(-TAG_BYTES));
       const data = decipher.update(bytes.subarray(NONCE_BYTES, -TAG_BYTES));
       return Buffer.concat([data, decipher.final()]).toString('utf8');
     } catch {

@@ -102,7 +102,7 @@ export class TenantSecrets {
       );
     }
     if (!holdsPassword(text, isUrl)) return text;
-    const encrypted = this.#keys.encrypt(text, binding(id, path));
+    const encrypted = this.#keys.encrypt(text, associatedData(id, path));
     if (encrypted) return { encrypted };
     throw new TenancyError(
       'OPTIONS_INVALID',
@@ -116,7 +116,7 @@ export class TenantSecrets {
     if (reference !== undefined) return resolved.get(reference) ?? REFERENCE + reference;
     const encrypted = tagged(value, 'encrypted');
     if (encrypted === undefined) return value;
-    const text = this.#keys.decrypt(encrypted, binding(id, path));
+    const text = this.#keys.decrypt(encrypted, associatedData(id, path));
     if (text !== undefined) return text;
     throw new TenancyError(
       'DATA_SOURCE_UNAVAILABLE',
@@ -140,7 +140,7 @@ function tagged(value: unknown, tag: 'encrypted' | 'reference'): string | undefi
   return isObject(value) && typeof value[tag] === 'string' ? value[tag] : undefined;
 }
 
-function binding(id: string, path: string): string {
+function associatedData(id: string, path: string): string {
   return `${id.toLowerCase()}:${path}`;
 }
 
