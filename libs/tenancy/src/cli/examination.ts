@@ -164,7 +164,7 @@ async function grantProblems(pinned: Pinned): Promise<string[]> {
     return [];
   } catch (error) {
     return [
-      `The runtime role cannot read "${entity.tableName}": ${describeError(error)}. "tenancy migrate" sets up places and grants.`,
+      `The runtime role cannot read "${entity.tableName}": ${describeError(error)}. "tenancy migrate" sets up placements and grants.`,
     ];
   }
 }

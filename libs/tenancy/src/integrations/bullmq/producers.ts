@@ -5,7 +5,7 @@ import { randomUUID } from 'node:crypto';
 import type { FlowJob, FlowOpts, FlowProducer, JobNode, JobsOptions, Queue } from 'bullmq';
 import { currentContext, outsideContext } from '../../context/context';
 import { findOwn, hideSignature, isOwn, scopeName } from './job-marks';
-import { freeReusedIds, type QueueAccess } from './reused-ids';
+import { freeReusedIds, type QueueHandle } from './reused-ids';
 import type { Schedules } from './schedules';
 
 export type Mark = (
@@ -29,18 +29,18 @@ export function scopeQueue(queue: Queue, schedules: Schedules, mark: Mark): void
     repeats = Boolean((options as { repeat?: unknown } | undefined)?.repeat),
   ) => mark(options, { queueName: queue.name, defaults: queue.jobsOpts, repeats });
   const { qualifiedName } = queue;
-  const access = { producer: queue, qualifiedName, getJob: queue.getJob.bind(queue) };
+  const handle = { producer: queue, qualifiedName, getJob: queue.getJob.bind(queue) };
 
   const add = queue.add.bind(queue);
   queue.add = async (name, data, given) => {
     const options = await schedules.scopeRepeat(name, marked(given));
-    await Promise.all(freeReusedIds(access, options));
+    await Promise.all(freeReusedIds(handle, options));
     return hideSignature(await add(name, data, options));
   };
   const addBulk = queue.addBulk.bind(queue);
   queue.addBulk = async (given) => {
     const jobs = given.map((job) => ({ ...job, opts: marked(job.opts) }));
-    await Promise.all(jobs.flatMap(({ opts }) => freeReusedIds(access, opts)));
+    await Promise.all(jobs.flatMap(({ opts }) => freeReusedIds(handle, opts)));
     return (await addBulk(jobs)).map(hideSignature);
   };
   const upsert = queue.upsertJobScheduler.bind(queue);
@@ -93,12 +93,12 @@ export function scopeFlows(producer: FlowProducer, mark: Mark): void {
     opts = {},
     children = [],
   }: FlowJob): Promise<unknown>[] => {
-    const access: QueueAccess = {
+    const handle: QueueHandle = {
       producer,
       qualifiedName: `${prefix}:${queueName}`,
       getJob: async (id) => (await getFlow({ id, queueName, prefix, depth: 1 }))?.job,
     };
-    return [...freeReusedIds(access, opts), ...children.flatMap(freeIds)];
+    return [...freeReusedIds(handle, opts), ...children.flatMap(freeIds)];
   };
 
   const add = producer.add.bind(producer);

@@ -8,7 +8,7 @@ import { deduplicationOf, ownerOf } from './job-marks';
 import { readDeduplication } from './redis-scripts';
 
 /** One queue, as a `Queue` or a `FlowProducer` reaches it. */
-export interface QueueAccess {
+export interface QueueHandle {
   /** The `Queue` or `FlowProducer`, for its Redis connection. */
   readonly producer: object;
   /** `<prefix>:<name>`. */
@@ -17,7 +17,7 @@ export interface QueueAccess {
   getJob(id: string): Promise<Job | undefined>;
 }
 
-async function freeJobId(queue: QueueAccess, id: string): Promise<void> {
+async function freeJobId(queue: QueueHandle, id: string): Promise<void> {
   const job = await queue.getJob(id);
   if (ownerOf(job) !== 'earlier') return;
   await job?.remove().catch((cause: unknown) => {
@@ -29,7 +29,7 @@ async function freeJobId(queue: QueueAccess, id: string): Promise<void> {
   });
 }
 
-async function freeDeduplicationId(queue: QueueAccess, id: string, ttl = 0): Promise<void> {
+async function freeDeduplicationId(queue: QueueHandle, id: string, ttl = 0): Promise<void> {
   const key = await readDeduplication(queue.producer, `${queue.qualifiedName}:de:${id}`);
   if (!key) return;
   const job = await queue.getJob(key.jobId);
@@ -46,7 +46,7 @@ async function freeDeduplicationId(queue: QueueAccess, id: string, ttl = 0): Pro
 }
 
 /** Frees a job's ids. It asks Redis only if the app set one, and the tenant has a creation hash. */
-export function freeReusedIds(queue: QueueAccess, marked: JobsOptions): Promise<unknown>[] {
+export function freeReusedIds(queue: QueueHandle, marked: JobsOptions): Promise<unknown>[] {
   if (!currentContext()?.snapshot?.creation) return [];
   const deduplication = deduplicationOf(marked);
   return [

@@ -117,7 +117,7 @@ export class MessageTransportAdapter {
       headers,
       context: messageContext,
       receipt: this.#receipts.open(messageContext, server),
-      authorizeTenant: () => this.authorizer.receive(headers, receiver),
+      resolveTenant: () => this.authorizer.receive(headers, receiver),
       handle: async (resolution: TenantResolution) => {
         const delivery = new Delivery(messageContext, resolution, 'event', this.interceptor);
         outcome = await delivery.enter(messageContext, async () => toEnd(await handle()));

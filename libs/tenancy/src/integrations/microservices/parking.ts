@@ -24,7 +24,7 @@ const MAX_IN_MEMORY_PER_TENANT = 1_000;
 /** One event, as its transport offers it. */
 export interface IncomingEvent extends Omit<ParkedMessage, 'error'> {
   /** Resolves its tenant. A refusal is returned in the resolution's context. */
-  authorizeTenant(): MaybePromise<TenantResolution>;
+  resolveTenant(): MaybePromise<TenantResolution>;
   /** Runs its handlers, and resolves to why they failed. */
   handle(resolution: TenantResolution): Promise<TenancyError | undefined>;
   receipt(): Receipt | undefined;
@@ -49,7 +49,7 @@ export class Parking {
 
   /** Handles an event. If that fails, it holds or parks it. */
   async deliver(event: IncomingEvent, hasWaited = false): Promise<void> {
-    const resolution = await event.authorizeTenant();
+    const resolution = await event.resolveTenant();
     // Check before the guards: one that finds no tenant would refuse, and hide the real reason.
     const refusal = await this.#refusalOf(event, resolution);
     const error = refusal ?? (await event.handle(resolution));
@@ -111,7 +111,7 @@ export class Parking {
     if (this.#isBeingCreated(event)) new Logger('Tenancy').log(`${fate}: ${describeError(error)}`);
     else logOutcome(fate, error);
     const isStillRefused = async () =>
-      isPassing(await this.#refusalOf(event, await event.authorizeTenant()));
+      isPassing(await this.#refusalOf(event, await event.resolveTenant()));
     return this.#holds.of(event, error, isStillRefused);
   }
 
