@@ -83,6 +83,14 @@ function linesWithAny(report) {
   return found;
 }
 
+/** @param {string} report */
+function linesWithNoDocComment(report) {
+  const lines = fs.readFileSync(path.join(CURRENT, report), 'utf8').split('\n');
+  return lines.flatMap((line, index) =>
+    lines[index - 1]?.includes('(undocumented)') ? `${report}: ${line.trim()}` : [],
+  );
+}
+
 writeCurrentReports();
 
 if (process.argv.includes('--update')) {
@@ -99,5 +107,13 @@ if (spawnSync('git', diff, { stdio: 'inherit' }).status !== 0) {
 const untyped = fs.readdirSync(CURRENT).flatMap(linesWithAny);
 if (untyped.length > 0) {
   console.error(['The public API may not use `any`:', ...untyped].join('\n  '));
+  process.exitCode = 1;
+}
+
+const undocumented = fs.readdirSync(CURRENT).flatMap(linesWithNoDocComment);
+if (undocumented.length > 0) {
+  console.error(
+    ['These parts of the public API need a doc comment:', ...undocumented].join('\n  '),
+  );
   process.exitCode = 1;
 }

@@ -6,6 +6,7 @@ import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { isObject, problemsOf } from '../tenants/validation';
 import { currentContext, missingTenant } from './context';
 
+/** The class of per-tenant settings. Its field initializers are the defaults. */
 export type SettingsClass<T extends object = object> = new () => T;
 
 /** Converts text to the property's type, since files and placeholders give only text. */
