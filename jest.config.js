@@ -13,7 +13,7 @@ const swcOptions = {
 
 /** @type {import('jest').Config} */
 module.exports = {
-  roots: ['<rootDir>/libs', '<rootDir>/apps', '<rootDir>/test'],
+  roots: ['<rootDir>/libs', '<rootDir>/apps', '<rootDir>/scripts', '<rootDir>/test'],
   testMatch: ['**/*.spec.ts'],
   transform: { '\\.[jt]s$': ['@swc/jest', swcOptions] },
 

@@ -15,8 +15,11 @@ function sqliteDriverLoads() {
 function tryToBuildSqliteDriver() {
   const failed = path.join(driver, `.build-failed-${process.version}`);
   if (!existsSync(driver) || existsSync(failed) || sqliteDriverLoads()) return;
-  console.log('Building better-sqlite3, once. This can take a few minutes...');
-  if (!npm(['run', 'install', '--prefix', driver], { stdio: 'ignore' })) writeFileSync(failed, '');
+  console.log('Building better-sqlite3, once...');
+  // The tests' databases are tiny, and optimising SQLite is most of the build's time.
+  const env = { CFLAGS: '-O0', CXXFLAGS: '-O0', JOBS: 'max', ...process.env };
+  const built = npm(['run', 'install', '--prefix', driver], { stdio: 'ignore', env });
+  if (!built) writeFileSync(failed, '');
 }
 
 module.exports = { sqliteDriverLoads, tryToBuildSqliteDriver };

@@ -67,6 +67,12 @@ export class Cluster<P extends Endpoint = Endpoint, R extends Follower = Followe
     return role;
   }
 
+  /** Drops every database that the cluster did not start with. Roles stay. */
+  async dropDatabases(): Promise<void> {
+    await this.primary.dialect.dropDatabases(this.primary.query);
+    await this.waitUntilCaughtUp();
+  }
+
   /** Waits for each replica that is neither stopped nor paused. */
   async waitUntilCaughtUp(): Promise<void> {
     await Promise.all(this.replicas.filter((r) => r.replaying).map((r) => r.waitUntilCaughtUp()));

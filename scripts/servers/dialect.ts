@@ -13,6 +13,8 @@ export interface Dialect {
   /** Uses a connection of its own. Of several statements, the last one's rows are returned. */
   query(url: string, sql: string, params?: unknown[]): Promise<Row[]>;
   createRoleSql(user: string, password: string): string;
+  /** Drops every database that the server did not start with, and ends the sessions on them. */
+  dropDatabases(primary: Query): Promise<void>;
   pauseReplay(replica: Query): Promise<void>;
   resumeReplay(replica: Query): Promise<void>;
   writePosition(primary: Query): Promise<unknown>;

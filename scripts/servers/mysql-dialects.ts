@@ -1,4 +1,4 @@
-import { createConnection } from 'mysql2/promise';
+import { createConnection, escapeId } from 'mysql2/promise';
 import type { Dialect, Row } from './dialect';
 
 const common: Omit<Dialect, 'writePosition' | 'hasReplayed'> = {
@@ -20,6 +20,19 @@ const common: Omit<Dialect, 'writePosition' | 'hasReplayed'> = {
   },
 
   createRoleSql: (user, password) => `CREATE USER ${user} IDENTIFIED BY '${password}'`,
+
+  async dropDatabases(primary) {
+    // A session that was left in a transaction would block the drop.
+    const sessions = await primary(`SELECT id AS id FROM information_schema.processlist
+      WHERE command IN ('Sleep', 'Query', 'Execute') AND id <> CONNECTION_ID()`);
+    // A session may have ended since it was listed.
+    await Promise.allSettled(sessions.map(({ id }) => primary('KILL ?', [id])));
+
+    const databases = await primary(`SELECT schema_name AS name FROM information_schema.schemata
+      WHERE schema_name NOT IN (DATABASE(), 'information_schema', 'mysql', 'performance_schema', 'sys')`);
+    const drops = databases.map(({ name }) => `DROP DATABASE ${escapeId(name as string, true)}`);
+    await primary(['SET foreign_key_checks = 0, lock_wait_timeout = 30', ...drops].join(';'));
+  },
 
   async pauseReplay(replica) {
     await replica('STOP REPLICA SQL_THREAD');

@@ -27,6 +27,8 @@ const STORAGE_OPTIONS = [
 const SERVER_OPTIONS = [
   `--bind-address=${LOOPBACK}`,
   '--loose-mysqlx=OFF',
+  // It takes half of an idle server's memory.
+  '--performance-schema=OFF',
   '--skip-name-resolve',
   '--max-connections=400',
   '--relay-log=relay',

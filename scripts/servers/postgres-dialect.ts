@@ -1,3 +1,4 @@
+import pLimit from 'p-limit';
 import { Client, type QueryResult } from 'pg';
 import type { Dialect, Row } from './dialect';
 import { waitFor } from './wait-for';
@@ -21,6 +22,14 @@ export const postgresDialect: Dialect = {
   },
 
   createRoleSql: (user, password) => `CREATE ROLE ${user} LOGIN PASSWORD '${password}'`,
+
+  async dropDatabases(primary) {
+    const drops = await primary(`SELECT format('DROP DATABASE %I WITH (FORCE)', datname) AS sql
+      FROM pg_database WHERE NOT datistemplate AND datname <> current_database()`);
+    // Each drop waits for a checkpoint, and drops that run together share one.
+    const limit = pLimit(8);
+    await Promise.all(drops.map(({ sql }) => limit(() => primary(sql as string))));
+  },
 
   async pauseReplay(replica) {
     await replica('SELECT pg_wal_replay_pause()');

@@ -1,11 +1,12 @@
-import { type ChildProcess, execFileSync, spawn, spawnSync } from 'node:child_process';
+import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import path from 'node:path';
+import { serversCanExecute, serverUser } from './server-user';
 import { waitFor } from './wait-for';
 
-// A whole test run leaves hundreds of databases, which a slow disk takes minutes to delete.
+// A benchmark leaves hundreds of databases, which a slow disk takes minutes to delete.
 const REMOVE_TIMEOUT_MS = 15 * 60_000;
 
 export const hasExited = (child: ChildProcess) =>
@@ -13,13 +14,13 @@ export const hasExited = (child: ChildProcess) =>
 
 /** A temporary folder and the processes that run in it. Neither outlives this process. */
 export class Sandbox {
-  readonly #user = unprivilegedUser();
+  readonly #user = serverUser();
   readonly #running = new Map<ChildProcess, NodeJS.Signals>();
   readonly #folder: string;
   readonly #reaper: ChildProcess;
 
   private constructor(name: string) {
-    const parent = this.canExecute(tmpdir()) ? tmpdir() : '/tmp';
+    const parent = serversCanExecute(tmpdir()) ? tmpdir() : '/tmp';
     this.#folder = fs.mkdtempSync(path.join(parent, `tenancy-${name}-`));
     this.#handOver(this.#folder);
     this.#reaper = spawn(process.execPath, [path.join(__dirname, 'reaper.js'), this.#folder], {
@@ -57,11 +58,6 @@ export class Sandbox {
     fs.chmodSync(target, 0o700);
     this.#handOver(target);
     return target;
-  }
-
-  /** Whether the user that runs the servers may run this file, or enter this folder. */
-  canExecute(file: string): boolean {
-    return !this.#user || spawnSync('test', ['-x', file], this.#user).status === 0;
   }
 
   /** Runs a program to its end. */
@@ -122,11 +118,4 @@ export class Sandbox {
     const entries = [...this.#running].map(([child, signal]) => `${child.pid}:${signal}`);
     if (this.#reaper.stdin?.writable) this.#reaper.stdin.write(`${entries.join(' ')}\n`);
   }
-}
-
-/** Database servers refuse to run as root. */
-function unprivilegedUser(): { uid: number; gid: number } | undefined {
-  if (process.getuid?.() !== 0) return undefined;
-  const id = (flag: string) => Number(execFileSync('id', [flag, 'nobody'], { encoding: 'utf8' }));
-  return { uid: id('-u'), gid: id('-g') };
 }

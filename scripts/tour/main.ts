@@ -1,5 +1,6 @@
 import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { choosePostgres } from '../servers/find-postgres';
 import { Client } from './client';
 import { type Shop, startShop } from './shop';
 import { runTour } from './tour';
@@ -38,6 +39,7 @@ Ctrl-C stops the services and the servers, and deletes their data.`);
 }
 
 async function main(): Promise<void> {
+  choosePostgres();
   console.log('Starting PostgreSQL, the gateway, billing and two instances of orders...');
   const shop = await startShop({ apps: path.join(BUILD, 'apps'), root: path.dirname(BUILD) });
   try {

@@ -34,7 +34,7 @@ export interface ShopOptions {
 
 const random = (bytes = 24) => randomBytes(bytes).toString('hex');
 
-/** Starts the sample with only Node: embedded PostgreSQL, and Nest's TCP transport for events. */
+/** Starts the sample on a PostgreSQL of its own, with Nest's TCP transport for events. */
 export async function startShop({ apps, root, env }: ShopOptions): Promise<Shop> {
   const cluster = await startCluster('postgres');
   const started: Promise<NodeService>[] = [];

@@ -12,7 +12,7 @@ afterEach(() => children.splice(0).forEach((child) => child.kill('SIGKILL')));
 /** Resolves to a way to ask the process. One that dies answers with its signal. */
 async function spawnApp(settings: ProcessSettings) {
   const child = fork(join(__dirname, 'app-process.ts'), {
-    execArgv: ['--require', join(__dirname, 'load-typescript.js')],
+    execArgv: ['--require', join(__dirname, '../support/load-typescript.js')],
     env: { ...process.env, SETTINGS: JSON.stringify(settings) },
   });
   children.push(child);

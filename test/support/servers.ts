@@ -1,4 +1,5 @@
 import { Cluster, type ClusterAddress, type Engine } from '../../scripts/servers';
+import { askForCluster } from './keeper-client';
 import { describeWith, isAvailable } from './requirements';
 
 export * from '../../scripts/servers';
@@ -9,12 +10,16 @@ export const ALL_ENGINES: Engine[] = ['postgres', 'mariadb', 'mysql'];
 /** The engines that this machine has. */
 export const engines = ALL_ENGINES.filter(isAvailable);
 
-/** The primary and replica that all suites of a run share. To stop or pause one, start your own. */
+const addresses: Partial<Record<Engine, ClusterAddress>> = {};
+
+/**
+ * A primary and a replica that this suite takes over from the one before it, with no databases of
+ * that suite left. The first call waits for them. To stop or pause a server, start your own.
+ */
 export function sharedCluster(engine: Engine): Cluster {
-  const addresses = JSON.parse(process.env.TEST_CLUSTERS ?? '[]') as ClusterAddress[];
-  const address = addresses.find(({ primary }) => primary.engine === engine);
-  if (!address) throw new Error(`${engine} is not running. Use describeWith('${engine}', ...).`);
-  return Cluster.at(address);
+  if (!isAvailable(engine))
+    throw new Error(`${engine} is not available. Use describeWith('${engine}', ...).`);
+  return Cluster.at((addresses[engine] ??= askForCluster(engine, expect.getState().testPath!)));
 }
 
 /** Runs one suite on each engine. */
