@@ -25,8 +25,10 @@ module.exports = {
   setupFiles: ['reflect-metadata'],
   globalSetup: '<rootDir>/test/support/global-setup.ts',
   globalTeardown: '<rootDir>/test/support/global-teardown.ts',
-  maxWorkers: 2,
-  workerIdleMemoryLimit: '1500MB',
+  testSequencer: '<rootDir>/test/support/slowest-first.js',
+  // Many suites mostly wait, for a broker or a timeout. Each worker has servers of its own.
+  maxWorkers: 3,
+  workerIdleMemoryLimit: '800MB',
   testTimeout: 120_000,
   collectCoverageFrom: ['libs/**/*.ts'],
 };

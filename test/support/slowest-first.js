@@ -1,0 +1,22 @@
+// Starts the longest suites first, so that a run does not end with one worker busy and the rest idle.
+// Jest does that by itself only from the timings of an earlier run, which a fresh clone lacks.
+const path = require('node:path');
+const { default: Sequencer } = require('@jest/test-sequencer');
+
+const SLOWEST = [
+  'test/package.spec.ts',
+  'test/soak.spec.ts',
+  'test/pools/many-tenants.spec.ts',
+  'test/sample/compose.spec.ts',
+  'test/tenants/stores.spec.ts',
+];
+
+module.exports = class SlowestFirst extends Sequencer {
+  async sort(tests) {
+    const rank = ({ path: file, context }) => {
+      const name = path.relative(context.config.rootDir, file).replaceAll(path.sep, '/');
+      return SLOWEST.includes(name) ? SLOWEST.indexOf(name) : SLOWEST.length;
+    };
+    return (await super.sort(tests)).toSorted((a, b) => rank(a) - rank(b));
+  }
+};
