@@ -26,8 +26,8 @@ module.exports = {
   globalSetup: '<rootDir>/test/support/global-setup.ts',
   globalTeardown: '<rootDir>/test/support/global-teardown.ts',
   testSequencer: '<rootDir>/test/support/slowest-first.js',
-  // Many suites mostly wait, for a broker or a timeout. Each worker has servers of its own.
-  maxWorkers: 3,
+  // Each worker has servers of its own, which take about 1 GB of disk.
+  maxWorkers: 2,
   workerIdleMemoryLimit: '800MB',
   testTimeout: 120_000,
   collectCoverageFrom: ['libs/**/*.ts'],
