@@ -62,7 +62,9 @@ function installsAndRuns(type: 'commonjs' | 'module', locateLibrary: () => Promi
     await writeFile(path.join(app, 'main.ts'), await firstReadmeExample());
     const options = '--module nodenext --target es2023 --strict --skipLibCheck --types node';
     const decorators = '--experimentalDecorators --emitDecoratorMetadata';
-    await run(app, 'npx', 'tsc', 'main.ts', ...`${options} ${decorators}`.split(' '));
+    // A tsconfig.json in any folder above the temporary one would stop the compiler.
+    const flags = `--ignoreConfig ${options} ${decorators}`.split(' ');
+    await run(app, 'npx', 'tsc', 'main.ts', ...flags);
 
     // The example's databases have fixed names, so it gets a server of its own.
     const cluster = await startCluster('postgres', { replicas: 0 });
