@@ -63,7 +63,7 @@ function heapUsed(): number {
   return process.memoryUsage().heapUsed;
 }
 
-/** All that the library holds for a tenant that has been served: record, place, view and repository. */
+/** All that the library holds for a tenant that has been served: record, placement, pinned data source and repository. */
 async function heapPerTenant({ tenants, source }: Fixture): Promise<Row[]> {
   const heapWith = async (ids: string[]) => {
     const before = heapUsed();

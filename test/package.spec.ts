@@ -66,7 +66,7 @@ function installsAndRuns(type: 'commonjs' | 'module', locateLibrary: () => Promi
     const flags = `--ignoreConfig ${options} ${decorators}`.split(' ');
     await run(app, 'npx', 'tsc', 'main.ts', ...flags);
 
-    // The example's databases have fixed names, so it gets a server of its own.
+    // The example's schemas have fixed names, so it gets a server of its own.
     const cluster = await startCluster('postgres', { replicas: 0 });
     const env = { DATABASE_URL: cluster.primary.url() };
     const service = await startNodeService(path.join(app, 'main.js'), env, { quiet: true });

@@ -234,7 +234,7 @@ describe('decorators', () => {
     ]);
   });
 
-  it("leave the caller's route intact after a throw and between parallel calls", () =>
+  it("leave the caller's context intact after a throw and between parallel calls", () =>
     test.as(acme, async () => {
       await expect(methods.fails()).rejects.toThrow('failed');
       expect(await Promise.all([methods.report(), methods.where(), methods.read()])).toEqual([

@@ -175,7 +175,7 @@ describeWith('sqlite', 'a driver on the generic path', () => {
   afterAll(() => rmSync(folder, { recursive: true }));
 
   it.each([join(folder, 'app.sqlite'), ':memory:'])(
-    'has a database per tenant, transactions and read-only routes',
+    'has a database per tenant, transactions and read-only work',
     async (database) => {
       const source = {
         type: 'better-sqlite3',

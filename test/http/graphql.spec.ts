@@ -225,7 +225,7 @@ describeWith('postgres', 'GraphQL', () => {
       expect(ran.filter((step) => step.startsWith('owner'))).toEqual([]);
     });
 
-    it('keeps the claimed tenant of a log-in from the fields below it', async () => {
+    it("keeps a log-in's unauthorized tenant from the fields below it", async () => {
       const result = await post('mutation { logIn { name owner } }', member(b, a));
       expect(result.data).toEqual({ logIn: { name: b, owner: null } });
       expect(codes(result)).toEqual(['TENANT_FORBIDDEN']);

@@ -136,7 +136,7 @@ describeWith('postgres', 'an outbound call', () => {
       expect([carried(listed), carried(outsider)]).toEqual([[], []]);
     });
 
-    it("takes the service's write into the unit of work, and passes it on", async () => {
+    it("takes the service's write into the request, and passes it on", async () => {
       const taken = await caller.as(a, async () => {
         expect(token()).toBeUndefined();
         await call(`${billing.url}/write`);

@@ -94,7 +94,7 @@ describe("a tenant's signature", () => {
         return { 'x-tenant-id': 'open', 'x-tenant-signature': signature };
       },
     ],
-  ])('is refused with %s, even where authorize would admit', async (_, headers) => {
+  ])('is refused with %s, even where authorize would accept', async (_, headers) => {
     expect(await tenantAt(optional.url, headers())).toBe('TENANT_FORBIDDEN');
   });
 
@@ -133,11 +133,11 @@ describe("a tenant's signature", () => {
     expect(await tenantAt(`${optional.url}?tenant=acme`, signed())).toBe('Acme');
   });
 
-  it('admits no suspended tenant', async () => {
+  it('serves no suspended tenant', async () => {
     expect(await tenantAt(optional.url, signed({ tenant: 'idle' }))).toBe('TENANT_SUSPENDED');
   });
 
-  it('is given to an authorized tenant, and not to a mere claim', async () => {
+  it('is given to an authorized tenant, and not to one that a client only named', async () => {
     const relayed = async (path: string) =>
       Object.keys(JSON.parse(await outcomeOf(optional.url + path, { 'x-tenant-id': 'open' })));
     expect(await relayed('/')).toEqual(['x-tenant-id', 'x-tenant-signature']);

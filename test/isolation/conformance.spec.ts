@@ -320,7 +320,7 @@ describeEachEngine('the same entities and queries', (engine) => {
       }
     });
 
-    it('refuses writes on a read-only route, with no replica', () =>
+    it('refuses writes in a read-only context, with no replica', () =>
       test.as(a, () =>
         test.app.get(TenantDataSources).use('replica', async () => {
           const writes = [

@@ -51,7 +51,7 @@ function withoutSelfBlocking(steps: Step[], inTransaction = false, suspended = f
   });
 }
 
-/** One caller's units of work, each for some tenant. */
+/** One caller's requests, each for some tenant. */
 export const program = fc
   .array(scope(['switchTo'], 3), { minLength: 1, maxLength: 4 })
   .map((units) => withoutSelfBlocking(units.map((unit) => ({ ...unit, caught: true }))));
@@ -61,7 +61,7 @@ export type Trace = (number[] | 'failed')[];
 
 type Change = { row: number; exists: boolean };
 
-interface Place {
+interface Context {
   tenant: number;
   readOnly: boolean;
   transaction?: Change[];
@@ -77,13 +77,13 @@ export function expectedTrace(steps: Step[]): Trace {
     for (const { row, exists } of changes) void (exists ? rows.add(row) : rows.delete(row));
     return rows;
   };
-  const visible = (at: Place) => apply(new Set(tables[at.tenant]), at.transaction ?? []);
-  const write = (at: Place, changes: Change[]) =>
+  const visible = (at: Context) => apply(new Set(tables[at.tenant]), at.transaction ?? []);
+  const write = (at: Context, changes: Change[]) =>
     void (at.transaction?.push(...changes) ?? apply(tables[at.tenant]!, changes));
   const sorted = (rows: Set<number>) => [...rows].sort((x, y) => x - y);
 
-  function enter(step: Extract<Step, { steps: Step[] }>, at: Place): boolean {
-    const all = (inside: Place) => step.steps.every((inner) => succeeds(inner, inside));
+  function enter(step: Extract<Step, { steps: Step[] }>, at: Context): boolean {
+    const all = (inside: Context) => step.steps.every((inner) => succeeds(inner, inside));
     const outside = { ...at, transaction: undefined };
     if (step.kind === 'readOnly') return all({ ...at, readOnly: true });
     if (step.kind === 'none') return all(outside);
@@ -96,7 +96,7 @@ export function expectedTrace(steps: Step[]): Trace {
     return true;
   }
 
-  function succeeds(step: Step, at: Place): boolean {
+  function succeeds(step: Step, at: Context): boolean {
     if ('steps' in step) {
       if (enter(step, at)) return true;
       if (step.caught) trace.push('failed');

@@ -8,7 +8,7 @@ import { describeEachEngine } from '../support/servers';
 import { fixtures } from './fixture';
 import { expectedTrace, program, type Step, type Trace } from './model';
 
-const PLACES: Isolation[] = ['row', 'row', 'schema', 'schema', 'database'];
+const TENANT_ISOLATIONS: Isolation[] = ['row', 'row', 'schema', 'schema', 'database'];
 const RUNS = {
   seed: Number(process.env.PROPERTY_SEED ?? 20_261_221),
   numRuns: Number(process.env.PROPERTY_RUNS ?? 100),
@@ -77,11 +77,16 @@ describeEachEngine('random work by parallel callers', (engine) => {
 
   async function started() {
     const f = await fixture('row');
-    const ids = PLACES.map((_, index) => f.id(`p${index}`));
+    const ids = TENANT_ISOLATIONS.map((_, index) => f.id(`p${index}`));
     const app = await f.start(
       // At this level both engines show a transaction what others have committed, as the model does.
       { entities: [Item], poolSize: 12, isolationLevel: 'READ COMMITTED' },
-      { tenants: ids.map((id, i) => ({ id, dataSources: { default: { isolation: PLACES[i] } } })) },
+      {
+        tenants: ids.map((id, i) => ({
+          id,
+          dataSources: { default: { isolation: TENANT_ISOLATIONS[i] } },
+        })),
+      },
     );
     let callers = 0;
     const property = fc.asyncProperty(
@@ -95,13 +100,13 @@ describeEachEngine('random work by parallel callers', (engine) => {
         );
       },
     );
-    const placeOf = async (index: number) =>
+    const placementOf = async (index: number) =>
       (
         (await app.app.get(TenantDataSources).get(ids[index]!)) as unknown as {
           place: { binding: object };
         }
       ).place;
-    return { property, placeOf };
+    return { property, placementOf };
   }
 
   it('does what an in-memory model does', async () => {
@@ -111,12 +116,12 @@ describeEachEngine('random work by parallel callers', (engine) => {
   describe.each(['row', 'schema'] as const)(
     'departs from the model when a %s tenant',
     (isolation) => {
-      const index = PLACES.indexOf(isolation);
+      const index = TENANT_ISOLATIONS.indexOf(isolation);
 
       it.each(['has no binding', "has its neighbour's binding"])('%s', async (fault) => {
-        const { property, placeOf } = await started();
-        const binding = fault === 'has no binding' ? {} : (await placeOf(index + 1)).binding;
-        Object.assign(await placeOf(index), { binding });
+        const { property, placementOf } = await started();
+        const binding = fault === 'has no binding' ? {} : (await placementOf(index + 1)).binding;
+        Object.assign(await placementOf(index), { binding });
         const { failed, errorInstance } = await fc.check(property, { ...RUNS, endOnFailure: true });
         expect(failed).toBe(true);
         expect(errorInstance).toHaveProperty('matcherResult');

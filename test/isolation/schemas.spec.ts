@@ -125,7 +125,7 @@ describeEachEngine("a tenant's table", (engine) => {
   }
 
   it.each(SHARED_POOL_ISOLATIONS)(
-    'cannot name its own place under %s isolation, nor can a junction',
+    'cannot name its own schema or database under %s isolation, nor can a junction',
     async (isolation) => {
       const { start } = await fixture(isolation);
       await expect(start({ entities: [Pinned] })).rejects.toMatchObject(

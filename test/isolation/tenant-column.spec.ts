@@ -124,7 +124,7 @@ describeEachEngine('@TenantColumn()', (engine) => {
     });
   });
 
-  it('admits any id for a tenant with a schema of its own', async () => {
+  it('accepts any id for a tenant with a schema of its own', async () => {
     const { a, start } = await fixture('schema');
     const entity = entityWith('numbered', TenantColumn({ type: 'int' }));
     const { as, db } = await start({ entities: [entity] });

@@ -27,7 +27,7 @@ describeWith('postgres', 'reading what the sender wrote, while the replica lags'
 
   const hasNote = (db: DataSource, text: string) => db.manager.existsBy(Note, { text });
 
-  /** The same question twice: by the unit of work that wrote, and by one that did not. */
+  /** The same question twice: by the request that wrote, and by one that did not. */
   async function expectOnlyTheWriterToSee(
     sender: TestApp,
     receiver: TestApp,

@@ -30,15 +30,15 @@ describeEachEngine('a thousand schema tenants', (engine) => {
       },
     });
     const sources = test.app.get(TenantDataSources);
-    const views: WeakRef<object>[] = [];
+    const pinned: WeakRef<object>[] = [];
     async function touchAll() {
       for (const each of ids) {
-        const view = await sources.get(each);
-        const [{ own }] = await view.query(
+        const dataSource = await sources.get(each);
+        const [{ own }] = await dataSource.query(
           `SELECT ${engine === 'postgres' ? 'current_schema()' : 'DATABASE()'} AS own`,
         );
         if (own !== `tenant_${each}`) throw new Error(`${each} was served from ${own}`);
-        if (views.length < TENANTS) views.push(new WeakRef(view));
+        if (pinned.length < TENANTS) pinned.push(new WeakRef(dataSource));
       }
     }
     try {
@@ -51,9 +51,9 @@ describeEachEngine('a thousand schema tenants', (engine) => {
       await touchAll();
       const warm = await heapUsed();
       for (let pass = 0; pass < 3; pass++) await touchAll();
-      // A view kept per visit would add several times this.
+      // A pinned data source kept per request would add several times this.
       expect((await heapUsed()) - warm).toBeLessThan(1_500_000);
-      expect(views.filter((view) => view.deref())).toEqual([]);
+      expect(pinned.filter((dataSource) => dataSource.deref())).toEqual([]);
       expect(sources.stats().pools.filter((pool) => pool.source === 'default')).toMatchObject([
         { role: 'primary' },
       ]);

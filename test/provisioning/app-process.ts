@@ -10,14 +10,14 @@ import {
   TenantMigrator,
   tenantTable,
 } from '../../libs/tenancy/src';
-import { CreateNotes, migration, Note, placeOf } from './schema';
+import { CreateNotes, migration, Note, placementOf } from './schema';
 
 export interface ProcessSettings {
   source: TenancyDataSourceOptions;
   /** Without it, the tenants are the plain list. */
   registry?: TenancyDataSourceOptions;
   tenants?: string[];
-  /** Where the process kills itself: in the seed hook, or while it migrates a place of this name. */
+  /** Where the process kills itself: in the seed hook, or while it migrates a placement of this name. */
   dieIn?: string;
 }
 
@@ -36,7 +36,7 @@ function dieIf(condition: boolean): void {
 
 const MarkNotes = migration(2, async (runner) => {
   await runner.query("UPDATE note SET text = concat(text, '!')");
-  dieIf(dieIn !== undefined && (await placeOf(runner)).includes(dieIn));
+  dieIf(dieIn !== undefined && (await placementOf(runner)).includes(dieIn));
 });
 
 @Module({

@@ -1,6 +1,6 @@
 import { codeOf, ISOLATIONS } from '../support/app';
 import { describeEachEngine, freePort, waitFor } from '../support/servers';
-import { AddStars, CreateNotes, migration, placeOf } from './schema';
+import { AddStars, CreateNotes, migration, placementOf } from './schema';
 import { newWorld } from './world';
 
 describeEachEngine('boot', (engine) => {
@@ -38,7 +38,9 @@ describeEachEngine('boot', (engine) => {
       await app.manager.update(a, { name: 'changed' });
       expect(await app.read(a)).toEqual([a]);
       if (isolation !== 'row')
-        expect(await world.inPlace(`tenant_${b}`, 'SELECT text FROM $note')).toEqual([{ text: b }]);
+        expect(await world.inPlacement(`tenant_${b}`, 'SELECT text FROM $note')).toEqual([
+          { text: b },
+        ]);
     });
   });
 
@@ -48,7 +50,7 @@ describeEachEngine('boot', (engine) => {
       const { a, b, ...world } = await newWorld(engine, isolation);
       let broken = true;
       const Picky = migration(2, async (runner) => {
-        if (broken && (await placeOf(runner)).includes(a)) throw new Error('not today');
+        if (broken && (await placementOf(runner)).includes(a)) throw new Error('not today');
       });
       const app = await world.start([a, b], { migrations: [CreateNotes, Picky] });
       expect(app.logs.join()).toMatch(new RegExp(`"${a}": not today`));

@@ -67,7 +67,7 @@ describeEachEngine('TenantManager.create', (engine) => {
       await app.write(b);
       await expect(app.manager.create({ id: a })).rejects.toThrow('no seeds');
       expect(await app.manager.get(a)).toBeUndefined();
-      expect(await world.hasPlace(`tenant_${a}`)).toBe(false);
+      expect(await world.hasPlacement(`tenant_${a}`)).toBe(false);
       seed = seedNote;
       await app.manager.create({ id: a });
       expect([await app.read(a), await app.read(b)]).toEqual([[`seed ${a}`], [b]]);
@@ -106,15 +106,15 @@ describeEachEngine('TenantManager.create', (engine) => {
       const migrations = [CreateNotes, migration(2, 'SELECT * FROM missing_table')];
       const app = await world.start([], { migrations });
       await expect(app.manager.create({ id: world.a })).rejects.toThrow('missing_table');
-      expect(await world.hasPlace(`tenant_${world.a}`)).toBe(false);
+      expect(await world.hasPlacement(`tenant_${world.a}`)).toBe(false);
     });
 
-    it('empties, but keeps, a place that it found empty', async () => {
+    it('empties, but keeps, a placement that it found empty', async () => {
       const place = `tenant_${world.a}`;
-      await world.makePlace(place);
+      await world.makePlacement(place);
       const app = await world.start([], undefined, { seed: failingSeed });
       await expect(app.manager.create({ id: world.a })).rejects.toThrow('no seeds');
-      expect(await world.hasPlace(place)).toBe(true);
+      expect(await world.hasPlacement(place)).toBe(true);
       const again = await world.start([], undefined, { seed: seedNote });
       await again.manager.create({ id: world.a });
       expect(await again.read(world.a)).toEqual([`seed ${world.a}`]);
@@ -122,11 +122,11 @@ describeEachEngine('TenantManager.create', (engine) => {
 
     it("leaves a stranger's tables alone", async () => {
       const place = `tenant_${world.a}`;
-      await world.makePlace(place);
-      await world.inPlace(place, 'CREATE TABLE $note AS SELECT 7 AS n');
+      await world.makePlacement(place);
+      await world.inPlacement(place, 'CREATE TABLE $note AS SELECT 7 AS n');
       const app = await world.start([]);
       expect(await codeOf(() => app.manager.create({ id: world.a }))).toBe('TENANT_EXISTS');
-      expect(await world.inPlace(place, 'SELECT n FROM $note')).toEqual([{ n: 7 }]);
+      expect(await world.inPlacement(place, 'SELECT n FROM $note')).toEqual([{ n: 7 }]);
     });
 
     it('asks `place` where a tenant goes, unless the tenant says', async () => {
@@ -139,11 +139,11 @@ describeEachEngine('TenantManager.create', (engine) => {
         [b, `stated_${b}`],
       ] as const) {
         await app.write(id);
-        expect(await world.inPlace(place, 'SELECT text FROM $note')).toEqual([{ text: id }]);
+        expect(await world.inPlacement(place, 'SELECT text FROM $note')).toEqual([{ text: id }]);
       }
     });
 
-    it('gives look-alike ids a place each, or refuses them', async () => {
+    it('gives look-alike ids a placement each, or refuses them', async () => {
       const app = await world.start([]);
       const ids = ['x-y', 'x_y', 'x.y'].map(world.id);
       for (const id of ids) await app.manager.create({ id });
@@ -156,7 +156,7 @@ describeEachEngine('TenantManager.create', (engine) => {
       expect(await app.manager.list()).toHaveLength(3);
     });
 
-    it("refuses another tenant's place, even to adopt it", async () => {
+    it("refuses another tenant's placement, even to adopt it", async () => {
       const { a, b } = world;
       const dataSources = world.at(`tenant_${a}`);
       const app = await world.start([a]);
@@ -170,7 +170,7 @@ describeEachEngine('TenantManager.create', (engine) => {
       expect(await codeOf(() => world.start([], undefined, { tenants }))).toBe('TENANT_EXISTS');
     });
 
-    it('refuses a place that another process is filling for another tenant', async () => {
+    it('refuses a placement that another process is filling for another tenant', async () => {
       const { a, b } = world;
       const dataSources = world.at(`one_${a}`);
       const finish = gate();

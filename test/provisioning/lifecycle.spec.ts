@@ -31,7 +31,7 @@ describeEachEngine("a tenant's life", (engine) => {
       await Promise.all([app.write(a), app.write(b)]);
       await app.manager.remove(a, { drop: true });
       expect(await codeOf(() => app.read(a))).toBe('TENANT_UNKNOWN');
-      expect(await world.hasPlace(`tenant_${a}`)).toBe(false);
+      expect(await world.hasPlacement(`tenant_${a}`)).toBe(false);
       await app.manager.create({ id: a });
       expect([await app.read(a), await app.read(b)]).toEqual([[], [b]]);
     });

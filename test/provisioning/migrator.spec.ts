@@ -1,7 +1,7 @@
 import type { MigrationResult } from 'nestjs-typeorm-tenancy';
 import { codeOf, ISOLATIONS } from '../support/app';
 import { describeEachEngine } from '../support/servers';
-import { AddStars, CreateNotes, migration, nameOf, placeOf } from './schema';
+import { AddStars, CreateNotes, migration, nameOf, placementOf } from './schema';
 import { newWorld } from './world';
 
 const statuses = (results: MigrationResult[]) => results.map(({ status }) => status);
@@ -27,7 +27,7 @@ describeEachEngine('TenantMigrator', (engine) => {
 
         expect(await migrator.status()).toEqual(both('pending', 1, 2));
         expect(await migrator.run({ dryRun: true })).toEqual(both('pending', 1, 2));
-        expect(await world.hasPlace(`tenant_${a}`)).toBe(false);
+        expect(await world.hasPlacement(`tenant_${a}`)).toBe(false);
         expect(await migrator.run()).toEqual(both('migrated', 1, 2));
         expect(await migrator.run()).toEqual(both('current'));
         await Promise.all([app.write(a), app.write(b)]);
@@ -139,7 +139,7 @@ describeEachEngine('TenantMigrator', (engine) => {
     let broken = true;
     const ran: string[] = [];
     const AddState = migration(2, async (runner) => {
-      const place = await placeOf(runner);
+      const place = await placementOf(runner);
       if (broken && place.includes(unlucky)) throw new Error('not today');
       ran.push(place);
       // As TypeORM generates them.

@@ -86,7 +86,7 @@ describeEachEngine('app processes', (engine) => {
     await app.write(a);
     await app.manager.remove(a);
     expect(await codeOf(() => app.manager.create({ id: a }))).toBe('TENANT_EXISTS');
-    expect(await world.inPlace(`tenant_${a}`, 'SELECT text FROM $note')).toHaveLength(2);
+    expect(await world.inPlacement(`tenant_${a}`, 'SELECT text FROM $note')).toHaveLength(2);
   });
 
   it('finish a migration run that was killed, and apply nothing twice', async () => {

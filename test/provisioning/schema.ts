@@ -46,7 +46,7 @@ export const AddStars = migration(
 );
 
 /** The schema or database that a migration is running in, as the server reports it. */
-export async function placeOf(runner: QueryRunner): Promise<string> {
+export async function placementOf(runner: QueryRunner): Promise<string> {
   const isPostgres = runner.dataSource.options.type === 'postgres';
   const place = isPostgres ? "current_database() || '/' || current_schema()" : 'DATABASE()';
   const [row] = await runner.query(`SELECT ${place} AS place`);

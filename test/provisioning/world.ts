@@ -81,10 +81,10 @@ export async function newWorld(engine: Engine, isolation: Isolation) {
     sql,
     /** The placement that puts a tenant in the named schema or database. */
     at: (name: string) => ({ default: { [isolation]: name } }),
-    makePlace: (name: string) => sql(`CREATE ${inSchema ? 'SCHEMA' : 'DATABASE'} ${name}`),
-    hasPlace: async (name: string) => (await sql(catalog)).some((row) => row.name === name),
-    /** As the superuser; `$note` stands for the table in that place. */
-    inPlace: (name: string, text: string) =>
+    makePlacement: (name: string) => sql(`CREATE ${inSchema ? 'SCHEMA' : 'DATABASE'} ${name}`),
+    hasPlacement: async (name: string) => (await sql(catalog)).some((row) => row.name === name),
+    /** As the superuser; `$note` stands for the table in that placement. */
+    inPlacement: (name: string, text: string) =>
       inSchema
         ? sql(text.replace('$note', `${name}.note`))
         : primary.query(text.replace('$note', 'note'), [], { database: name }),

@@ -131,7 +131,7 @@ describeEachEngine('replicas', (engine) => {
   });
 
   it.each(['database', 'schema', 'row'] as const)(
-    'show a unit of work its own write, under %s isolation',
+    'show a request its own write, under %s isolation',
     async (isolation) => {
       await start({ isolation });
       await paused(async () => {

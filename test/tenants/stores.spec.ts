@@ -33,7 +33,7 @@ describeEachEngine('an app whose tenants are in files', (engine) => {
     await expect(app.manager.resume(a)).rejects.toThrow(/read-only/);
   });
 
-  it("gives a file that names another tenant's place no access to it, also after a restart", async () => {
+  it("gives a file that names another tenant's placement no access to it, also after a restart", async () => {
     const { a, b, ...world } = await newWorld(engine, 'schema');
     await put(b);
     const first = await world.start([], undefined, { tenants: tenantFiles(folder) });

@@ -56,7 +56,7 @@ describeEachEngine('The tenant table', (engine) => {
   });
 
   describe('lock', () => {
-    it('admits one holder of an id at a time, across instances', async () => {
+    it('lets one caller lock an id at a time, across instances', async () => {
       const [a, b] = await Promise.all([registry.instance(), registry.instance()]);
       await a.store.create({ id: 'acme', settings: { n: 0 } });
       const add = ({ store }: Instance, id: string) =>

@@ -50,7 +50,7 @@ export function innerServiceTenancy(
   return {
     ...options,
     signing: { ...options.signing, required: true },
-    // So that an unsigned claim is refused as such, and not merely overlooked.
+    // So that an unsigned tenant id is refused as such, and not merely overlooked.
     resolvers: [fromHeader()],
     authorize: () => false,
   };

@@ -22,7 +22,7 @@ export class Saboteur extends Client {
     if (kind === 'readOnly') return this.as(tenant, () => this.ledger.read());
     if (kind === 'rollback') await this.as(tenant, () => this.ledger.transact(tenant, number));
     if (kind === 'writeThenRead') {
-      // Two units of work, so the read knows nothing of the write.
+      // Two requests, so the read knows nothing of the write.
       await super.perform({ ...operation, kind: 'write' });
       return this.as(tenant, () => this.ledger.find(number));
     }
