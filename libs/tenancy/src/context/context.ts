@@ -1,5 +1,6 @@
 // The context: the tenant, data source, role and transaction that the current code runs under.
-// Transport adapters and decorators open one, and `openSession` reads it for each statement.
+// Transport adapters and decorators open one. `RoutedDataSource` and `openSession` read it when a
+// query builder or runner is made, which a repository does for each call.
 // A context is immutable and lasts for one callback, so no work can change its caller's.
 
 import { AsyncResource } from 'node:async_hooks';

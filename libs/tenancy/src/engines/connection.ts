@@ -19,6 +19,7 @@ export interface Binding {
   readonly wantsPosition?: boolean;
 }
 
+/** The kind of server that a connection is to. */
 export type Role = 'primary' | 'replica';
 
 /** Methods that may return nothing do so when there is nothing to wait for, which saves a promise. */

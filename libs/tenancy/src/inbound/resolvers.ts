@@ -53,8 +53,9 @@ export interface TenantResolver<Request = TenantRequest> {
 }
 
 /**
- * A resolver whose parameter has a type of the app's own. TypeScript infers no parameter from
- * these two overloads, so in a union one with no annotation still gets `TenantRequest`.
+ * A resolver that states its parameter's type, such as `(request: MyRequest) => request.tenantId`.
+ * It has two overloads so that TypeScript infers no parameter type from it. A resolver that states
+ * none then gets `TenantRequest`, from `TenantResolver`.
  */
 export interface AnnotatedResolver {
   /** Returns the tenant's id, or nothing if the request names none. */

@@ -64,6 +64,7 @@ export class TenantAuthorizer {
     private readonly authorize: Authorize | 'none' | undefined,
     private readonly carrier: TenantCarrier,
   ) {
+    // An app's own resolver has no stage, and may read the user.
     this.readsUser = resolvers.some(({ stage = 'user' }) => stage === 'user');
   }
 
@@ -163,6 +164,7 @@ export class TenantAuthorizer {
     const resolver = this.resolvers[from];
     if (!resolver) return this.#lookUp(resolution);
     const next = () => this.#runResolvers(resolution, request, stage, from + 1);
+    // An app's own resolver first runs once the HTTP route is known.
     if (
       resolution.finishedResolvers.has(resolver) ||
       STAGES[resolver.stage ?? 'route'] > STAGES[stage]
@@ -172,8 +174,9 @@ export class TenantAuthorizer {
     const answer = reads ? reads.during(() => resolver(request)) : resolver(request);
     return andThen<TenantClaim, Context>(answer, (named) => {
       const found = recordIds(resolution, named);
-      // Only a resolver that reads the bare request is done. Express may pass a request on to
-      // another route, with other parameters and another user.
+      // An app's own resolver is done once it finds an id. A built-in one is done only if it reads
+      // the bare request: Express may pass a request on to another route, with other parameters
+      // and another user.
       if (resolver.stage ? resolver.stage === 'request' : found)
         resolution.finishedResolvers.add(resolver);
       return next();

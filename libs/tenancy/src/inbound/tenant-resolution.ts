@@ -18,7 +18,7 @@ export class TenantResolution {
   signed = false;
   /** The resolvers that need not run again. */
   readonly finishedResolvers = new Set<TenantResolver>();
-  /** What the headers show of the creation of the tenant that they name. */
+  /** Which tenant the sender meant, in case `key` has since been given to a new one. */
   provenance: { key: string; of: Provenance } | undefined;
   /** The context with the tenant of the user so far. A later guard may still replace the user. */
   ofUser: Context | undefined;

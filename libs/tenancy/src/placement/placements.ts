@@ -34,7 +34,10 @@ export interface ResolvedPlacement extends Placement, PlacementEndpoints {
 
 export class Placements {
   readonly endpoints: Endpoints;
-  /** The data source's own tables: a shared one's, or those of shared entities and row tenants. */
+  /**
+   * The database and schema that the data source's own options name. With no isolation, all tables
+   * are there. With one, the `@SharedEntity()` tables and the tables of row tenants are.
+   */
   readonly sourcePlacement: ResolvedPlacement;
   /** From `reportingUrl`. */
   readonly reporting: Endpoint | undefined;
@@ -55,6 +58,7 @@ export class Placements {
     const schema = engine.naming.sourceSchema(stated as string | undefined);
     const sharedDatabase = engine.naming.sharedPoolDatabase(database);
     this.#sharedEndpoints = this.#endpointsFor({}, own, path, sharedDatabase);
+    // Any isolated data source can have row tenants, and their tables are in this placement.
     const isolation = options.isolation && 'row';
     this.sourcePlacement = this.#resolve(
       { isolation, database, schema, tenantId: undefined },

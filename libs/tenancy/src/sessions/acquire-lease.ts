@@ -1,6 +1,7 @@
 // Where a statement gets its connection. A session calls `acquireLease` at its first statement: it
 // checks that the tenant is still active, chooses the primary or a replica, takes a connection from
-// that endpoint's pool, and binds it. No lease is returned before its binding is in place.
+// that endpoint's pool, and binds it. No statement runs on a lease without its binding: MySQL sends
+// the binding here, and PostgreSQL sends it with each statement or transaction.
 
 import type { Context } from '../context/context';
 import type { Binding } from '../engines/connection';

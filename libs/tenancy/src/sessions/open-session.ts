@@ -1,6 +1,6 @@
 // Chooses the session of a new query runner: which transaction it joins, or else its mode.
 // `RoutedDataSource.createQueryRunner` calls it once the tenant and the data source are fixed.
-// The context is read here, once. The runner keeps this choice wherever it is used later.
+// The runner keeps this choice, as it keeps its tenant, in whatever context it is used later.
 
 import type { ReplicationMode } from 'typeorm';
 import { currentContext } from '../context/context';

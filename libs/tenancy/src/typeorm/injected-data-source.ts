@@ -1,5 +1,5 @@
-// The singleton `DataSource` that Nest injects. It follows the context, so that `@UseDataSource`
-// can move a repository to another data source with nothing injected again.
+// The singleton `DataSource` that Nest injects. It stands for the `RoutedDataSource` that the
+// context names, so that `@UseDataSource` can move a repository with nothing injected again.
 
 import type { DataSource } from 'typeorm';
 import type { RoutedDataSource } from './routed-data-source';

@@ -1,4 +1,5 @@
-// The `DataSource` that apps inject. It holds one data source's entity metadata and never connects.
+// The `DataSource` of one named data source. It holds the entity metadata and never connects. Apps
+// reach it through injected-data-source.ts.
 // All of TypeORM's SQL passes through `createQueryRunner`, which pins it to the current tenant's
 // placement and opens a session. With no tenant, an isolated data source throws there.
 
