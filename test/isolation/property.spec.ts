@@ -103,9 +103,9 @@ describeEachEngine('random work by parallel callers', (engine) => {
     const placementOf = async (index: number) =>
       (
         (await app.app.get(TenantDataSources).get(ids[index]!)) as unknown as {
-          place: { binding: object };
+          placement: { bindingSettings: object };
         }
-      ).place;
+      ).placement;
     return { property, placementOf };
   }
 
@@ -120,8 +120,9 @@ describeEachEngine('random work by parallel callers', (engine) => {
 
       it.each(['has no binding', "has its neighbour's binding"])('%s', async (fault) => {
         const { property, placementOf } = await started();
-        const binding = fault === 'has no binding' ? {} : (await placementOf(index + 1)).binding;
-        Object.assign(await placementOf(index), { binding });
+        const bindingSettings =
+          fault === 'has no binding' ? {} : (await placementOf(index + 1)).bindingSettings;
+        Object.assign(await placementOf(index), { bindingSettings });
         const { failed, errorInstance } = await fc.check(property, { ...RUNS, endOnFailure: true });
         expect(failed).toBe(true);
         expect(errorInstance).toHaveProperty('matcherResult');
