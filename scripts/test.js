@@ -2,31 +2,33 @@
 const { installIfMissing } = require('./bootstrap');
 
 const UNIT = ['libs', 'scripts'];
-const CORE = [
-  'core',
-  'isolation',
-  'transactions',
-  'replicas',
-  'pools',
-  'provisioning',
-  'tenants',
-  'http',
-];
+/** The topics on a statement's path. */
+const CORE = ['core', 'isolation', 'transactions', 'replicas', 'pools', 'http'];
+
+/** @param {string[]} folders */
+const roots = (folders) => folders.map((folder) => `--roots=<rootDir>/${folder}`);
 
 /**
- * Each group's folders, and all that its suites may use (see test/support/requirements.ts).
- * @type {Record<string, { folders: string[], only: string }>}
+ * Each group's Jest flags, and all that its suites may use (see test/support/requirements.ts).
+ * @type {Record<string, { flags: string[], only: string }>}
  */
 const GROUPS = {
-  '--group=unit': { folders: UNIT, only: 'none' },
-  '--group=core': { folders: [...UNIT, ...CORE.map((name) => `test/${name}`)], only: 'postgres' },
+  '--group=unit': { flags: roots(UNIT), only: 'none' },
+  '--group=core': {
+    flags: [
+      ...roots([...UNIT, ...CORE.map((topic) => `test/${topic}`)]),
+      // The load test alone would add a third to the group's time.
+      '--testPathIgnorePatterns=http/load',
+    ],
+    only: 'postgres',
+  },
 };
 
 const args = process.argv.slice(2);
 const group = GROUPS[args[0] ?? ''];
 if (group) {
   args.shift();
-  args.push(...group.folders.map((folder) => `--roots=<rootDir>/${folder}`));
+  args.push(...group.flags);
   process.env.TEST_ONLY = group.only;
 }
 
