@@ -1,6 +1,7 @@
 import 'reflect-metadata';
 import { cpus, totalmem } from 'node:os';
 import { startCluster } from '../scripts/servers';
+import { choosePostgres } from '../scripts/servers/find-postgres';
 import { neighbour } from './neighbour';
 import { scale } from './scale';
 import { speed } from './speed';
@@ -14,6 +15,7 @@ async function main(asked: string[]): Promise<void> {
   console.log(
     `${cpus().length} cores of ${cpus()[0]?.model}, ${(totalmem() / 2 ** 30).toFixed(0)} GiB`,
   );
+  choosePostgres();
   for (const [name, part] of Object.entries(PARTS)) {
     if (asked.length > 0 && !asked.includes(name)) continue;
     const cluster = await startCluster('postgres', { replicas: 0 });

@@ -1,4 +1,5 @@
 import { Command, InvalidArgumentError } from 'commander';
+import { choosePostgres } from '../../scripts/servers/find-postgres';
 import { drive } from './drive';
 import { findLeaks } from './leaks';
 import { FULL, type Plan, SHORT } from './plan';
@@ -28,6 +29,7 @@ async function soak(plan: Plan): Promise<Report> {
   const elapsed = () => performance.now() / 1000;
   const progress = (line: string) =>
     console.error(`${elapsed().toFixed(0).padStart(5)} s  ${line}`);
+  choosePostgres(progress);
   const stage = await Stage.start(plan);
   try {
     await stage.populate();

@@ -83,13 +83,12 @@ export function findPostgres(machine = thisMachine()): Postgres | undefined {
 }
 
 /** Finds PostgreSQL, prints which it is, and makes this process and its children keep to it. */
-export function choosePostgres(): Postgres | undefined {
+export function choosePostgres(print: (line: string) => void = console.log): void {
   const postgres = findPostgres();
-  if (!postgres) return undefined;
-  console.log(describePostgres(postgres));
+  if (!postgres) return;
+  print(describePostgres(postgres));
   process.env.POSTGRES_DIR = postgres.folder;
   delete process.env.POSTGRES_FROM;
-  return postgres;
 }
 
 export function describePostgres({ version, source, folder, skipped }: Postgres): string {
