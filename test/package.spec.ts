@@ -13,7 +13,13 @@ import {
 } from './versions/tarball';
 
 /** What an app has besides the library and its required peers, which npm adds by itself. */
-const APP_PACKAGES = ['@nestjs/platform-express@12', 'pg@8', 'typescript@6.0', '@types/node@20'];
+const APP_PACKAGES = [
+  '@nestjs/platform-express@12',
+  '@nestjs/jwt@12',
+  'pg@8',
+  'typescript@6.0',
+  '@types/node@20',
+];
 
 let folder: string;
 
@@ -68,13 +74,21 @@ function installsAndRuns(type: 'commonjs' | 'module', locateLibrary: () => Promi
 
     // The example's schemas have fixed names, so it gets a server of its own.
     const cluster = await startCluster('postgres', { replicas: 0 });
-    const env = { DATABASE_URL: cluster.primary.url() };
+    const env = { DATABASE_URL: cluster.primary.url(), JWT_SECRET: 'a secret' };
     const service = await startNodeService(path.join(app, 'main.js'), env, { quiet: true });
     try {
-      const orders = (tenant: string, order?: { item: string }) =>
+      const logIn = async (tenant: string) => {
+        const headers = { 'x-tenant-id': tenant };
+        return (await fetch(`${service.url}/login`, { method: 'POST', headers })).text();
+      };
+      const orders = async (tenant: string, order?: { item: string }, userOf = tenant) =>
         fetch(`${service.url}/orders`, {
           method: order ? 'POST' : 'GET',
-          headers: { 'x-tenant-id': tenant, 'content-type': 'application/json' },
+          headers: {
+            'x-tenant-id': tenant,
+            authorization: `Bearer ${await logIn(userOf)}`,
+            'content-type': 'application/json',
+          },
           body: order && JSON.stringify(order),
         });
 
@@ -82,7 +96,8 @@ function installsAndRuns(type: 'commonjs' | 'module', locateLibrary: () => Promi
       expect((await orders('globex', { item: 'laser' })).status).toBe(201);
       expect(await (await orders('acme')).json()).toMatchObject([{ item: 'anvil' }]);
       expect(await (await orders('globex')).json()).toMatchObject([{ item: 'laser' }]);
-      expect(await (await orders('initech')).json()).toMatchObject({ code: 'TENANT_UNKNOWN' });
+      expect((await orders('globex', undefined, 'acme')).status).toBe(403);
+      expect(JSON.parse(await logIn('initech'))).toMatchObject({ code: 'TENANT_UNKNOWN' });
     } finally {
       await service.stop();
       await cluster.stop();

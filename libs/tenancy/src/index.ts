@@ -82,4 +82,5 @@ export {
   type TenantRequest,
   type TenantResolver,
 } from './inbound/resolvers';
+export { authorizeByToken, tenantJwtOptions } from './inbound/tokens';
 export { TenancyInterceptor } from './inbound/tenancy.interceptor';

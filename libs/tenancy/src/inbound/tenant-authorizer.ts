@@ -32,6 +32,11 @@ export interface AuthorizeContext<User = unknown> {
   readonly user: User | undefined;
   /** Nest's context of the call, with its request, message or job. */
   readonly executionContext: ExecutionContext;
+  /**
+   * Tells the tenant from an earlier one with the same id.
+   * @internal
+   */
+  readonly creation?: string;
 }
 
 /**
@@ -39,7 +44,7 @@ export interface AuthorizeContext<User = unknown> {
  *
  * @example
  * ```ts
- * const authorize: Authorize<User> = (tenant, { user }) => user?.tenantIds.includes(tenant.id);
+ * const authorize: Authorize<User> = (tenant, { user }) => user?.tenantIds?.includes(tenant.id);
  * ```
  */
 export type Authorize<User = unknown> = (
@@ -128,13 +133,17 @@ export class TenantAuthorizer {
     const { snapshot } = context;
     if (!snapshot || context.trusted) return context;
     const { authorize } = this;
+    const { tenant, creation } = snapshot;
     const verdict =
-      authorize === 'none' || authorize?.(snapshot.tenant, { user, executionContext });
+      authorize === 'none' || authorize?.(tenant, { user, executionContext, creation });
     return andThen(verdict, (authorized) => {
       if (authorized === true) return asTenant(snapshot, context);
+      const ifPublic = user
+        ? ''
+        : ' If the route needs no user, as log-in does, mark it @TenantScoped({ authorize: false }).';
       throw new TenancyError(
         'TENANT_FORBIDDEN',
-        `The caller may not act for the tenant "${snapshot.tenant.id}". Sign in as one of its users.`,
+        `The caller may not act for the tenant "${tenant.id}". Sign in as one of its users.${ifPublic}`,
       );
     });
   }
