@@ -145,16 +145,36 @@ describeWith('postgres', 'the tenancy command', () => {
     return app;
   };
 
-  it.each(['dist/app.module.js', 'app.mjs'])(
-    'loads %s, keeps stdout clean, and starts no job or consumer',
-    async (module) => {
-      const { code, stdout, stderr } = await (
-        await listed()
-      ).run(`status --json --module ${module}`);
-      expect([code, JSON.parse(stdout).length]).toEqual([0, 2]);
-      expect(stderr).toBe('the app prints this\n');
-    },
-  );
+  it.each([
+    'dist/app.module.js',
+    'app.mjs',
+    'main/server.js',
+    'main/worker.js',
+    'main/awaited.mjs',
+  ])('loads %s, keeps stdout clean, and starts no job or consumer', async (module) => {
+    const { code, stdout, stderr } = await (await listed()).run(`status --json --module ${module}`);
+    expect([code, JSON.parse(stdout).length]).toEqual([0, 2]);
+    expect(stderr).toBe('the app prints this\n');
+  });
+
+  it('loads TypeScript, with its paths and its globs of entities and migrations', async () => {
+    const { cluster, box, json } = await listed();
+    expect((await json('migrate --module source/app.module.ts')).code).toBe(0);
+    const sql = "SELECT schemaname FROM pg_tables WHERE tablename = 'notes' ORDER BY 1";
+    expect(await cluster.primary.query(sql, [], { database: box.database })).toEqual([
+      { schemaname: 'tenant_acme' },
+      { schemaname: 'tenant_globex' },
+    ]);
+  });
+
+  it.each([
+    ['main/with-nest.js', 'has its own copy of Nest'],
+    ['main/nothing.js', 'exports no Nest module'],
+    ['missing.js', 'This project has: dist/app.module.js'],
+  ])('loads no module from %s, and says why', async (module, why) => {
+    const { code, stderr } = await cli.run({}, `list --module ${module}`);
+    expect([code, stderr]).toEqual([2, expect.stringContaining(why)]);
+  });
 
   it("runs the app's hooks when told to", async () => {
     const { code, stderr } = await (await listed()).run('status --hooks');

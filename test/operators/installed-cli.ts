@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { transform } from '@swc/core';
+import { writeProjectLayouts } from './project-layouts';
 
 const ROOT = join(__dirname, '../..');
 
@@ -48,6 +49,7 @@ export async function installCli() {
     });
     await writeFile(join(folder, file), code);
   }
+  await writeProjectLayouts(folder);
   const { bin } = JSON.parse(await readFile(join(folder, 'package.json'), 'utf8'));
 
   function run(config: object, line: string, { input, terminal }: RunOptions = {}): Promise<Run> {

@@ -1,10 +1,10 @@
 // Boots the app's module far enough for a command to use its tenants and data sources.
 
 import { Global, type LoggerService, Module, type OnModuleInit } from '@nestjs/common';
-import { ModuleRef, NestFactory } from '@nestjs/core';
+import { ModuleRef } from '@nestjs/core';
 import { Runtime } from '../module/runtime';
 import { MANUAL_BOOT } from '../module/tenancy-options';
-import type { AppModule } from './load-module';
+import { type AppModule, createApplicationContext } from './hold-bootstrap';
 import { UsageError } from './terminal';
 
 export interface OpenApp {
@@ -51,7 +51,7 @@ export function openApp(
     @Module({ imports: [Gate, module] })
     class TenancyCommand {}
 
-    NestFactory.createApplicationContext(TenancyCommand, { logger, abortOnError: false })
+    createApplicationContext(TenancyCommand, { logger, abortOnError: false })
       .then((app) => resolve({ runtime: runtimeOf(app), close: () => app.close() }))
       .catch(reject);
   });
