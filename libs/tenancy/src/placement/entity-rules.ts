@@ -3,6 +3,7 @@
 
 import type { Engine } from '../engines/engine';
 import { type EntityLayout, fitsColumn } from '../engines/entity-layout';
+import { IN_MEMORY } from '../engines/naming';
 import type { ResolvedPlacement } from './placements';
 
 /** Why a data source's entities cannot work under any isolation. */
@@ -54,9 +55,13 @@ export function placementProblems(
     placement.primary.server === sourcePlacement.primary.server &&
     (placement.database === sourcePlacement.database ||
       (placement.isolation === 'schema' && !placement.schema));
-  if (shared && !reachesSource) {
+  const { inProcess } = placement.primary;
+  // A database in memory is a test's, and gets its own copy of each shared table.
+  const inMemory = inProcess && placement.database === IN_MEMORY;
+  if (shared && !reachesSource && !inMemory) {
+    const inTests = inProcess ? `, or in a test use the database "${IN_MEMORY}"` : '';
     problems.push(
-      `it has a database of its own, which cannot reach the @SharedEntity() ${shared.name}. Move that entity to a named source with no isolation`,
+      `it has a database of its own, which cannot reach the @SharedEntity() ${shared.name}. Move that entity to a named source with no isolation${inTests}`,
     );
   }
   if (placement.isolation === 'database') return problems;
