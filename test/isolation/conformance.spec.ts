@@ -314,7 +314,7 @@ describeEachEngine('the same entities and queries', (engine) => {
         () => tags.updateAll({ label: 'x' }),
         () => tags.deleteAll(),
         () => tags.save({ label: 'x' }),
-        () => db.query('SELECT 1'),
+        () => db.query('SELECT 1 FROM tag'),
       ]) {
         expect(await codeOf(work)).toBe('TENANT_REQUIRED');
       }

@@ -15,9 +15,9 @@ import {
 import { type Context, currentContext } from '../context/context';
 import { TenancyError } from '../errors';
 import type { ResolvedPlacement } from '../placement/placements';
-import type { TenancyDataSourceOptions } from '../placement/source-options';
 import { BY_STATEMENT, openSession } from '../sessions/open-session';
-import type { PinnedDataSource, SessionSource } from '../sessions/pinned-data-source';
+import { type PingedSource, pingSource } from '../sessions/ping';
+import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import type { Session } from '../sessions/session';
 import { combineRoles, type ContextRole } from '../sessions/session-mode';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
@@ -26,10 +26,10 @@ import { TenantQueryCache } from './query-cache';
 import { defineOwnLoaders } from './relation-loaders';
 import { RoutedEntityManager } from './routed-entity-manager';
 import { type RunnerFactory, runnerFactory } from './routed-query-runner';
+import { refuseTypeormTransactional } from './typeorm-transactional';
 
 /** What a `RoutedDataSource` needs of its data source, beyond what sessions do. */
-export interface RoutedSource extends SessionSource {
-  readonly options: TenancyDataSourceOptions;
+export interface RoutedSource extends PingedSource {
   readonly isolated: boolean;
   /** The one that is not pinned. */
   readonly dataSource: RoutedDataSource;
@@ -52,11 +52,24 @@ function derive<T extends object>(prototype: T, properties: object): T {
   return derived;
 }
 
+/** `TENANT_REQUIRED`, with advice for a singleton too: setting a tenant would tie it to that one. */
+function runnerNeedsTenant({ name, options }: RoutedSource): TenancyError {
+  return new TenancyError(
+    'TENANT_REQUIRED',
+    `This call used the data source "${name}", which is isolated by ${options.isolation}, but no tenant is set. Outside a request, wrap the call in TenantContext.run(id, ...). If it is createQueryRunner() in a constructor or factory, move it to the method that uses the runner; a repository needs only super(Entity, dataSource.manager).`,
+  );
+}
+
 /** For each data source, the up to three variants that `inRole` has made of it. */
 const roleVariants = new WeakMap<RoutedDataSource, RoutedDataSource[]>();
 
 /** Pinned ones inherit from it through `derive`, so this class can have no `#` fields. */
 export class RoutedDataSource extends DataSource implements Pinnable {
+  static {
+    // Other packages, such as typeorm-transactional, tell a DataSource by its class's name.
+    Object.defineProperty(this, 'name', { value: DataSource.name });
+  }
+
   declare readonly source: RoutedSource;
   declare readonly placement: ResolvedPlacement | undefined;
   declare readonly snapshot: TenantSnapshot | undefined;
@@ -75,6 +88,7 @@ export class RoutedDataSource extends DataSource implements Pinnable {
       Object.assign(this, { queryResultCache: new TenantQueryCache(this.queryResultCache, this) });
     }
     defineOwnLoaders(this);
+    refuseTypeormTransactional(this);
   }
 
   /** Builds the entity metadata and loads the migrations: `initialize()` without the connecting. */
@@ -126,8 +140,11 @@ export class RoutedDataSource extends DataSource implements Pinnable {
   }
 
   tryPinToContext(): PinnedRouted | undefined {
-    const needsTenant = !this.placement && this.source.isolated;
-    return needsTenant && !currentContext()?.snapshot ? undefined : this.pinToContext();
+    return this.lacksTenant() ? undefined : this.pinToContext();
+  }
+
+  private lacksTenant(): boolean {
+    return !this.placement && this.source.isolated && !currentContext()?.snapshot;
   }
 
   inRole(role: ContextRole | undefined): RoutedDataSource {
@@ -146,8 +163,11 @@ export class RoutedDataSource extends DataSource implements Pinnable {
 
   /** Every statement of TypeORM's starts here. The runner's tenant is fixed from now on. */
   override createQueryRunner(mode: ReplicationMode = 'master'): QueryRunner {
-    const pinned = this.pinToContext();
     const context = currentContext();
+    // A constructor has no context and calls the injected DataSource. A builder calls the routed one.
+    if (!context && this !== this.source.dataSource && this.lacksTenant())
+      throw runnerNeedsTenant(this.source);
+    const pinned = this.pinToContext();
     if (context?.snapshot && pinned.snapshot && pinned.snapshot.key !== context.snapshot.key)
       context.requestState.switchedTenant = true;
     const role = combineRoles(this.role, context);
@@ -168,6 +188,15 @@ export class RoutedDataSource extends DataSource implements Pinnable {
       );
     // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to `dataSource`
     return Reflect.apply(super.createQueryBuilder, dataSource, args) as SelectQueryBuilder<never>;
+  }
+
+  /** With no tenant, exactly `SELECT 1`, which health checks send, pings the data source's server. */
+  override query<T>(...args: Parameters<DataSource['query']>): Promise<T> {
+    const [sql, , runner] = args;
+    if (sql !== 'SELECT 1' || runner || !this.lacksTenant()) return super.query(...args);
+    // The row is made here, since the server may have no database to run the statement in.
+    const column = this.options.type === 'postgres' ? '?column?' : '1';
+    return pingSource(this.source).then(() => [{ [column]: 1 }] as T);
   }
 
   override createEntityManager(queryRunner?: QueryRunner): EntityManager {

@@ -1,11 +1,9 @@
-import { Inject, Injectable, Logger } from '@nestjs/common';
+import { Inject, Injectable } from '@nestjs/common';
 import { type HealthIndicatorResult, HealthIndicatorService } from '@nestjs/terminus';
 import { outsideContext } from '../../context/context';
-import { describeError } from '../../errors';
 import { Runtime } from '../../module/runtime';
-import { isMissingDatabase } from '../../provisioning/admin-session';
+import { PING_TIMEOUT_MS, pingSource } from '../../sessions/ping';
 import type { NamedDataSource } from '../../sources/named-data-source';
-import { ping } from './ping';
 
 /** Options of `TenancyHealthIndicator.check()`. */
 export interface TenancyHealthOptions {
@@ -45,7 +43,7 @@ export class TenancyHealthIndicator {
    */
   async check(
     key = 'tenancy',
-    { dataSources: names, timeoutMs = 3_000 }: TenancyHealthOptions = {},
+    { dataSources: names, timeoutMs = PING_TIMEOUT_MS }: TenancyHealthOptions = {},
   ): Promise<HealthIndicatorResult> {
     const { sources } = this.runtime;
     const chosen = names?.map((name) => sources.get(name, 'TenancyHealthIndicator'));
@@ -67,7 +65,10 @@ async function healthOf(source: NamedDataSource, timeoutMs: number): Promise<Sou
   const { primary, replicas } = source.placements.sourcePlacement;
   const monitors = replicas.map(({ endpoint }) => source.replicas.monitorOf(primary, endpoint));
   const [reached] = await Promise.all([
-    reaches(source, timeoutMs),
+    pingSource(source, timeoutMs).then(
+      () => true,
+      () => false,
+    ),
     Promise.all(monitors.map(({ checked }) => checked)),
   ]);
   const healthy = monitors.filter(({ state }) => state === 'healthy').length;
@@ -78,18 +79,4 @@ async function healthOf(source: NamedDataSource, timeoutMs: number): Promise<Sou
     primary: reached ? 'up' : 'down',
     replicas: { healthy, total: monitors.length },
   };
-}
-
-async function reaches(source: NamedDataSource, timeoutMs: number): Promise<boolean> {
-  const { primary } = source.placements.sourcePlacement;
-  if (primary.inProcess) return true;
-  try {
-    await ping(source, primary, timeoutMs);
-    return true;
-  } catch (error) {
-    // Under database isolation, the data source needs no database of its own.
-    if (source.options.isolation === 'database' && isMissingDatabase(source, error)) return true;
-    new Logger('Tenancy').warn(`The data source "${source.name}" is down: ${describeError(error)}`);
-    return false;
-  }
 }
