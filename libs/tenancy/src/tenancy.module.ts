@@ -32,7 +32,7 @@ export class TenancyModule {
    * ```ts
    * TenancyModule.forRoot({
    *   resolvers: [fromHeader('x-tenant-id')],
-   *   authorize: (tenant, { user }) => user?.tenantIds.includes(tenant.id),
+   *   authorize: (tenant, { user }) => user?.tenantIds?.includes(tenant.id),
    *   tenants: [{ id: 'acme' }, { id: 'globex' }],
    *   dataSources: { default: { type: 'postgres', url, isolation: 'schema', entities: [Order] } },
    * });

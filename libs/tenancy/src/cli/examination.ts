@@ -3,7 +3,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Endpoint } from '../engines/endpoint';
 import { describeError, withoutPasswords } from '../errors';
-import { ping } from '../integrations/terminus/ping';
+import { ping } from '../sessions/ping';
 import { withAdminSession, withDirectSession } from '../provisioning/admin-session';
 import { rowProblems, uniqueKeyWarnings } from '../provisioning/row-check';
 import type { Pinned } from '../sources/named-data-source';

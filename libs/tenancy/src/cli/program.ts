@@ -114,7 +114,7 @@ export async function run(argv: string[], terminal: Terminal): Promise<number> {
   const program = new Command('tenancy')
     .description('Manages the tenants of a NestJS app.')
     .addOption(
-      new Option('-m, --module <path>', "the app's compiled root module")
+      new Option('-m, --module <path>', "the app's root module or main file, as .js or .ts")
         .env('TENANCY_MODULE')
         .default('dist/app.module.js'),
     )
