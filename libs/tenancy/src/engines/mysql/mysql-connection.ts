@@ -36,6 +36,16 @@ type Payload = string | { sql: string };
 type Answer = [rows: unknown, fields: unknown];
 type Callback = (error: Error | null, rows?: unknown, fields?: unknown) => void;
 
+/**
+ * The last statement's header, unless it returned rows. A header is a result with no fields; its
+ * class cannot tell, since a minifier renames that.
+ */
+function lastHeaderOf([rows, fields]: Answer): mysql.ResultSetHeader | undefined {
+  if (!Array.isArray(rows)) return rows as mysql.ResultSetHeader | undefined;
+  const isHeader = Array.isArray(fields) && fields.at(-1) === undefined;
+  return isHeader ? (rows.at(-1) as mysql.ResultSetHeader) : undefined;
+}
+
 export class MysqlConnection extends SerialConnection implements Connection {
   #flavour: keyof typeof POSITION = 'mysql';
   #session = { database: '', variables: '', readOnly: false };
@@ -203,11 +213,8 @@ export class MysqlConnection extends SerialConnection implements Connection {
           error ? reject(error) : resolve([rows, fields]);
         this.client.query(payload as string, values as mysql.QueryValues, done);
       });
-      const last: unknown = Array.isArray(answer[0]) ? answer[0].at(-1) : answer[0];
-      if (last?.constructor?.name === 'ResultSetHeader') {
-        const { serverStatus } = last as mysql.ResultSetHeader;
-        this.#transaction = serverStatus & IN_TRANSACTION_FLAG ? 'open' : 'none';
-      }
+      const header = lastHeaderOf(answer);
+      if (header) this.#transaction = header.serverStatus & IN_TRANSACTION_FLAG ? 'open' : 'none';
       return answer;
     } catch (error) {
       await this.#afterFailure(error as mysql.QueryError, payload);

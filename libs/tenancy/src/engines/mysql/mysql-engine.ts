@@ -4,6 +4,7 @@
 import type * as mysql from 'mysql2';
 import type { Endpoint } from '../endpoint';
 import { driverErrorOf, type Engine, type Failure } from '../engine';
+import { loadDriver } from '../load-driver';
 import { databaseNaming } from '../naming';
 import { connectOnce } from '../server-version';
 import { fromFirstWord, MYSQL_STRING } from '../statements';
@@ -70,8 +71,7 @@ export function mysqlEngine(): Engine {
     hasReplayed,
 
     async connect(endpoint, onLost) {
-      const driver =
-        (endpoint.options.driver as typeof mysql | undefined) ?? (await import('mysql2'));
+      const driver = (endpoint.options.driver as typeof mysql | undefined) ?? loadDriver('mysql2');
       const connection = new MysqlConnection(
         driver.createConnection(clientConfig(endpoint)),
         onLost,

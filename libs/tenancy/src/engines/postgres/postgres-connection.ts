@@ -7,6 +7,7 @@ import type * as pg from 'pg';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role } from '../connection';
+import { loadDriver } from '../load-driver';
 import { SerialConnection } from '../serial-connection';
 import { firstWord, fromFirstWord, hasSeveralStatements } from '../statements';
 import { isPlain, transactionControlOf } from '../transaction-control';
@@ -66,7 +67,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     parameters: unknown[] | undefined,
     binding: Binding,
   ): Promise<Readable> {
-    const { default: QueryStream } = await import('pg-query-stream');
+    const QueryStream = loadDriver('pg-query-stream');
     return this.enqueueStream<Readable>((handOver) =>
       this.#inBlock(binding, async () => {
         await this.#wire.beginNow();

@@ -4,6 +4,7 @@
 import type * as pg from 'pg';
 import type { Endpoint } from '../endpoint';
 import { driverErrorOf, type Engine, type Failure } from '../engine';
+import { loadDriver } from '../load-driver';
 import { schemaNaming } from '../naming';
 import { STANDARD_STRING } from '../statements';
 import { postgresAdministration } from './administration';
@@ -61,9 +62,7 @@ export function postgresEngine(): Engine {
 
     async connect(endpoint, onLost) {
       const { driver, parseInt8, preparedStatements = 0 } = endpoint.options;
-      // Older versions of pg have no named exports for import().
-      const { Client, Query, defaults } =
-        (driver as typeof pg | undefined) ?? (await import('pg')).default;
+      const { Client, Query, defaults } = (driver as typeof pg | undefined) ?? loadDriver('pg');
       // pg has this as a global switch only, and TypeORM sets it the same way.
       if (typeof parseInt8 === 'boolean') defaults.parseInt8 = parseInt8;
       const client = new Client(clientConfig(endpoint));
