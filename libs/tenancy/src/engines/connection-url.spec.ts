@@ -46,6 +46,16 @@ describe('parseUrl', () => {
       },
     ],
     [
+      'mysql',
+      'jdbc:mysql://h?useAffectedRows=true&interactiveClient=true&connectionAttributes=app:shop,at:a:b&useConfigs=maxPerformance',
+      {
+        host: 'h',
+        flags: ['-FOUND_ROWS', 'INTERACTIVE'],
+        extra: { connectAttributes: { app: 'shop', at: 'a:b' } },
+      },
+    ],
+    ['mysql', 'jdbc:mysql://h?useAffectedRows=false&autocommit=true', { host: 'h' }],
+    [
       'mssql',
       'jdbc:sqlserver://h:1433;databaseName=d;password={a;b}}@/?};encrypt=true;trustServerCertificate=true;',
       {

@@ -82,11 +82,15 @@ export class Endpoints {
     const nested = connection.options
       ? { options: { ...(this.#driverOptions.options as object), ...connection.options } }
       : {};
+    // A URL's MySQL flags add to those of the option.
+    const flags = connection.flags
+      ? { flags: [this.#driverOptions.flags ?? [], connection.flags].flat() }
+      : {};
     return {
       key: `${this.prefix} ${role} ${identity ?? JSON.stringify(connection)}`,
       server: identity ?? this.serverOf(connection),
       inProcess: identity !== undefined,
-      options: { ...this.#driverOptions, ...connection, ...nested, extra },
+      options: { ...this.#driverOptions, ...connection, ...nested, ...flags, extra },
     };
   }
 

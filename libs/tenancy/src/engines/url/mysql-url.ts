@@ -4,6 +4,7 @@
 import { mysqlTimeZone } from './mysql-time-zone';
 import { mysqlTls } from './mysql-tls';
 import type { ServerUrl } from './server-url';
+import { splitAt } from './split-at';
 import { statedGroup, type UrlOptions, UrlProblem } from './url-options';
 import type { UrlParameters } from './url-parameters';
 
@@ -16,7 +17,12 @@ const TUNING = [
   'cacheServerConfiguration', 'elideSetAutoCommits', 'maintainTimeStats', 'useCursorFetch',
   'defaultFetchSize', 'nullCatalogMeansCurrent', 'nullDatabaseMeansCurrent', 'useInformationSchema',
   'useOldAliasMetadataBehavior', 'tinyInt1isBit', 'zeroDateTimeBehavior', 'permitMysqlScheme',
-  'createDatabaseIfNotExist',
+  'createDatabaseIfNotExist', 'maxAllowedPacket', 'useConfigs', 'logger', 'profileSQL',
+  'logSlowQueries', 'slowQueryThresholdMillis', 'dumpQueriesOnException', 'useUsageAdvisor',
+  'includeInnodbStatusInDeadlockExceptions', 'useColumnNamesInFindColumn', 'yearIsDateType',
+  'transformedBitIsBoolean', 'noAccessToProcedureBodies', 'callableStmtCacheSize',
+  'alwaysSendSetIsolation', 'useUnbufferedInput', 'useReadAheadInput', 'enableQueryTimeouts',
+  'pinGlobalTxToPhysicalConnection', 'databaseTerm', 'tcpRcvBuf', 'tcpSndBuf',
 ];
 
 /** Java's names for encodings, and MySQL's. Java's UTF-8 is the four-byte kind. */
@@ -45,6 +51,7 @@ export function mysqlOptions(url: ServerUrl): UrlOptions {
     'allowUrlInLocalInfile',
     'autoDeserialize',
   );
+  parameters.allowOnly(['true'], 'autocommit');
   const hostIsSocket = address.host?.startsWith('/');
   return {
     ...address,
@@ -62,7 +69,10 @@ export function mysqlOptions(url: ServerUrl): UrlOptions {
     supportBigNumbers: parameters.flag('supportBigNumbers'),
     bigNumberStrings: parameters.flag('bigNumberStrings'),
     dateStrings: parameters.flag('dateStrings'),
+    flags: clientFlags(parameters),
     extra: statedGroup({
+      localAddress: parameters.text('localAddress', 'localSocketAddress'),
+      connectAttributes: connectAttributes(parameters),
       allowPublicKeyRetrieval: parameters.flag('allowPublicKeyRetrieval'),
       serverPublicKey: parameters.pemFile('serverRSAPublicKeyFile'),
       compress: parameters.flag('compress', 'useCompression'),
@@ -70,6 +80,24 @@ export function mysqlOptions(url: ServerUrl): UrlOptions {
       decimalNumbers: parameters.flag('decimalNumbers'),
     }),
   };
+}
+
+/** mysql2's `flags`, which Connector/J has as parameters of their own. */
+function clientFlags(parameters: UrlParameters): string[] | undefined {
+  const flags = [
+    ...(parameters.text('flags')?.toUpperCase().split(',') ?? []),
+    ...(parameters.flag('useAffectedRows') ? ['-FOUND_ROWS'] : []),
+    ...(parameters.flag('interactiveClient') ? ['INTERACTIVE'] : []),
+  ];
+  return flags.length > 0 ? flags : undefined;
+}
+
+/** Connector/J's `connectionAttributes=name:value,name:value`. */
+function connectAttributes(parameters: UrlParameters): Record<string, string> | undefined {
+  const list = parameters.text('connectionAttributes');
+  if (list === undefined || list === 'none') return undefined;
+  const pairs = list.split(',').map((pair) => splitAt(pair, ':'));
+  return Object.fromEntries(pairs.map(([name, value = '']) => [name, value]));
 }
 
 /** mysql2's `charset` takes a character set or a collation, and itself refuses an unknown one. */

@@ -12,7 +12,10 @@ const TUNING = [
   'preparedStatementCacheSizeMiB', 'defaultRowFetchSize', 'binaryTransfer', 'stringtype',
   'assumeMinServerVersion', 'loggerLevel', 'logUnclosedConnections', 'socketTimeout',
   'loginTimeout', 'cancelSignalTimeout', 'tcpNoDelay', 'sendBufferSize', 'receiveBufferSize',
-  'preferQueryMode', 'pgbouncer',
+  'preferQueryMode', 'pgbouncer', 'loggerFile', 'logServerErrorDetail', 'adaptiveFetch',
+  'binaryTransferEnable', 'binaryTransferDisable', 'databaseMetadataCacheFields',
+  'databaseMetadataCacheFieldsMiB', 'disableColumnSanitiser', 'escapeSyntaxCallMode',
+  'unknownLength', 'hostRecheckSeconds', 'loadBalanceHosts', 'cleanupSavepoints',
 ];
 
 export function postgresOptions(url: ServerUrl): UrlOptions {
@@ -22,6 +25,7 @@ export function postgresOptions(url: ServerUrl): UrlOptions {
   parameters.allowOnly(['utf8', 'utf-8'], 'client_encoding', 'charSet', 'characterEncoding');
   parameters.allowOnly(['true'], 'useUnicode');
   parameters.allowOnly(['disable', 'prefer'], 'gssencmode');
+  parameters.allowOnly(['never'], 'autosave');
   parameters.allowOnly(['any'], 'target_session_attrs', 'targetServerType');
 
   const schemas = searchPath(parameters);
