@@ -8,8 +8,9 @@ import { GraphqlTransportAdapter } from './inbound/graphql-transport-adapter';
 import { Handshakes } from './inbound/handshakes';
 import { SocketTransportAdapter } from './inbound/socket-transport-adapter';
 import { TenancyInterceptor } from './inbound/tenancy.interceptor';
+import { asyncOptionsProviders } from './module/async-options';
 import { classesOf, instancesOf } from './module/discovery';
-import { asyncOptionsProviders, runtimeProviders } from './module/providers';
+import { runtimeProviders } from './module/providers';
 import { Runtime } from './module/runtime';
 import {
   TENANCY_OPTIONS,

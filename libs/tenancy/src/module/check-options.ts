@@ -117,7 +117,10 @@ function crossProblems(options: TenancyOptions<never>): string[] {
 }
 
 export function checkOptions(options: TenancyOptions<never>): void {
-  const problems = problemsOf(OptionsSchema, options, '');
+  const problems =
+    isObject(options) && 'type' in options
+      ? ["these are a data source's options. Give them as { dataSources: { default: options } }"]
+      : problemsOf(OptionsSchema, options, '');
   throwIfProblems(
     'The options of TenancyModule are wrong',
     problems.length > 0 ? problems : crossProblems(options),

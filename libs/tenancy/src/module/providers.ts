@@ -7,7 +7,6 @@ import { TenantCarrier } from '../context/carrier';
 import { DEFAULT_SOURCE } from '../context/context';
 import { TenantContext } from '../context/tenant-context';
 import { TenantSettings } from '../context/tenant-settings';
-import { TenancyError } from '../errors';
 import { HttpTransportAdapter } from '../inbound/http-transport-adapter';
 import { TenancyInterceptor } from '../inbound/tenancy.interceptor';
 import { TenantAuthorizer } from '../inbound/tenant-authorizer';
@@ -16,13 +15,7 @@ import { TenantMigrator } from '../provisioning/tenant-migrator';
 import { TenantDataSources } from '../sources/tenant-data-sources';
 import { TenantRegistry } from '../tenants/tenant-registry';
 import { Runtime } from './runtime';
-import {
-  MANUAL_BOOT,
-  TENANCY_OPTIONS,
-  type TenancyAsyncOptions,
-  type TenancyOptions,
-  type TenancyOptionsFactory,
-} from './tenancy-options';
+import { MANUAL_BOOT, TENANCY_OPTIONS, type TenancyOptions } from './tenancy-options';
 
 function part(provide: InjectionToken, pick: (runtime: Runtime) => unknown): Provider {
   return { provide, useFactory: pick, inject: [Runtime] };
@@ -68,21 +61,5 @@ export function runtimeProviders(sourceNames: readonly string[]): Provider[] {
     part(HttpTransportAdapter, ({ http }) => http),
     TenancyInterceptor,
     ...[...new Set([DEFAULT_SOURCE, ...sourceNames])].flatMap(sourceProviders),
-  ];
-}
-
-export function asyncOptionsProviders<User>(options: TenancyAsyncOptions<User>): Provider[] {
-  const { useFactory, inject, useClass, useExisting = useClass } = options;
-  if (useFactory) return [{ provide: TENANCY_OPTIONS, useFactory, inject }];
-  if (!useExisting) {
-    throw new TenancyError(
-      'OPTIONS_INVALID',
-      'TenancyModule.forRootAsync() needs useFactory, useClass or useExisting.',
-    );
-  }
-  const create = (factory: TenancyOptionsFactory) => factory.createTenancyOptions();
-  return [
-    ...(useClass ? [useClass] : []),
-    { provide: TENANCY_OPTIONS, useFactory: create, inject: [useExisting] },
   ];
 }

@@ -14,6 +14,7 @@ import { HttpTransportAdapter } from '../inbound/http-transport-adapter';
 import { type Authorize, TenantAuthorizer } from '../inbound/tenant-authorizer';
 import { PlacementOwners } from '../placement/placement-owners';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
+import { sourceWarnings } from '../placement/source-warnings';
 import { Pools } from '../pools/pools';
 import { Provisioner } from '../provisioning/provisioner';
 import { TenantManager } from '../provisioning/tenant-manager';
@@ -29,6 +30,8 @@ import { bindReplies } from './client-replies';
 import { classesOf, featureEntities, instancesOf, prepareClass } from './discovery';
 import { ProviderWatcher } from './provider-watcher';
 import type { TenancyOptions } from './tenancy-options';
+
+const logger = new Logger('Tenancy');
 
 export class Runtime {
   readonly registry: TenantRegistry;
@@ -134,13 +137,17 @@ export class Runtime {
     const given = Object.entries(this.options.dataSources ?? {}).sort(
       ([a], [b]) => Number(b === DEFAULT_SOURCE) - Number(a === DEFAULT_SOURCE),
     );
-    for (const [name, options] of given)
-      sources.add(await sources.build(name, this.#withEntities(name, options)));
+    for (const [name, options] of given) {
+      const source = await sources.build(name, this.#withEntities(name, options));
+      sources.add(source);
+      const levels = source.dataSource.driver.supportedIsolationLevels;
+      for (const warning of sourceWarnings(name, options, levels)) logger.warn(warning);
+    }
     for (const prototype of classesOf(this.modules)) this.#prepareClass(prototype);
 
     const isolated = sources.all().filter((source) => source.isolated);
     if (this.options.resolvers && sources.has(DEFAULT_SOURCE) && isolated.length === 0) {
-      new Logger('Tenancy').warn('No data source has an isolation, so all tenants share all data.');
+      logger.warn('No data source has an isolation, so all tenants share all data.');
     }
     // Shared data sources boot first, since the tenant store may live in one.
     for (const source of sources.all()) if (!source.isolated) await provisioner.boot(source);

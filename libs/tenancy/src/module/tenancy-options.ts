@@ -4,9 +4,11 @@ import type {
   InjectionToken,
   ModuleMetadata,
   OptionalFactoryDependency,
+  Provider,
   Type,
 } from '@nestjs/common';
 import type { ModuleRef } from '@nestjs/core';
+import type { TypeOrmOptionsFactory } from '@nestjs/typeorm';
 import type { SigningOptions } from '../context/carrier';
 import type { SettingsClass } from '../context/tenant-settings';
 import type { AnnotatedResolver, TenantResolver } from '../inbound/resolvers';
@@ -74,10 +76,15 @@ export interface TenancyAsyncOptions<User = TenancyUser> extends Pick<ModuleMeta
   inject?: (InjectionToken | OptionalFactoryDependency)[];
   /** A function that gives the options. */
   useFactory?: (...injected: never[]) => TenancyOptions<User> | Promise<TenancyOptions<User>>;
-  /** A class that gives the options, which the module instantiates. */
-  useClass?: Type<TenancyOptionsFactory>;
-  /** A provider that gives the options, from one of `imports`. */
-  useExisting?: Type<TenancyOptionsFactory>;
+  /**
+   * A class that gives the options, which the module instantiates. One that has only
+   * `createTypeOrmOptions()` gives those of the default data source.
+   */
+  useClass?: Type<TenancyOptionsFactory | TypeOrmOptionsFactory>;
+  /** Like `useClass`, for a provider from one of `imports`. */
+  useExisting?: Type<TenancyOptionsFactory | TypeOrmOptionsFactory>;
+  /** More providers of the module, which the factory or the class may inject. */
+  extraProviders?: Provider[];
   /** The data sources that are injected by name. Nest must know them before the factory runs. */
   dataSourceNames?: readonly string[];
 }

@@ -1,4 +1,5 @@
-// The options of a data source, and their check at boot. TypeORM's own options pass unchecked.
+// The options of a data source, and the check that refuses wrong ones at boot. TypeORM's own options
+// pass it; source-warnings.ts finds those that have no effect.
 
 import { ArrayMaxSize, IsArray, IsBoolean, IsIn, IsOptional, IsString } from 'class-validator';
 import { distance } from 'fastest-levenshtein';
@@ -97,6 +98,16 @@ class PoolSchema {
   @Count(1) maxLifetimeMs?: unknown;
   @Count(0) validateAfterMs?: unknown;
 }
+
+export const POOL_OPTIONS: readonly (keyof PoolOptions)[] = [
+  'min',
+  'maxPerTenant',
+  'maxSchemas',
+  'waitTimeoutMs',
+  'idleTimeoutMs',
+  'maxLifetimeMs',
+  'validateAfterMs',
+];
 
 function strategyProblem(value: unknown): string | undefined {
   const known = [undefined, 'round-robin', 'weighted', 'least-busy'].includes(value as string);
