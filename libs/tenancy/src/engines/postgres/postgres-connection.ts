@@ -34,18 +34,26 @@ export class PostgresConnection extends SerialConnection implements Connection {
   #mustDiscard = false;
   #roleChecked = false;
   #poolerChecked = false;
+  #leased = false;
 
+  /** @param onIdleError Told of the error that ends the connection, if it is in its pool then. */
   constructor(
     private readonly client: pg.Client,
     BatchQuery: BatchQueryClass,
     private readonly maxPrepared: number,
     onLost: () => void,
+    onIdleError?: (error: Error) => unknown,
   ) {
     super(onLost);
-    this.#wire = new PostgresWire(client, BatchQuery, () => this.lost());
+    this.#wire = new PostgresWire(client, BatchQuery, (error) => {
+      const wasIdle = this.usable && !this.#leased;
+      this.lost();
+      if (error && wasIdle) onIdleError?.(error);
+    });
   }
 
   bind(binding: Binding): Promise<void> | undefined {
+    this.#leased = true;
     if (this.changeTenant(binding)) this.#discardNext();
     if (binding.settings[TENANT_SETTING] && !this.#roleChecked)
       return this.#checkRole().then(() => this.#startPreparing(binding));
@@ -120,6 +128,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   override clean(): Promise<void> | undefined {
+    this.#leased = false;
     this.#wire.position = undefined;
     return super.clean();
   }

@@ -2,6 +2,8 @@
 // SQLSTATE codes to the failures that sessions act on.
 
 import type * as pg from 'pg';
+import type { DataSourceOptions, Driver } from 'typeorm';
+import { LoggerFactory } from 'typeorm/logger/LoggerFactory';
 import type { Endpoint } from '../endpoint';
 import { driverErrorOf, type Engine, type Failure } from '../engine';
 import { loadDriver } from '../load-driver';
@@ -42,6 +44,24 @@ function clientConfig({ options }: Endpoint): pg.ClientConfig {
   };
 }
 
+/** TypeORM's `logNotifications`: notices and notifications go to the data source's logger. */
+function logNotifications(client: pg.Client, { options }: Endpoint): void {
+  const { logger: kind, logging } = options as Partial<DataSourceOptions>;
+  const logger = new LoggerFactory().create(kind, logging);
+  client.on('notice', ({ message }) => void logger.log('info', message));
+  client.on('notification', ({ channel, payload }) => {
+    logger.log('info', `Received NOTIFY on channel ${channel}: ${payload}.`);
+  });
+}
+
+/** Gives TypeORM's driver the version that the server states as a client logs in. */
+function reportVersion(client: pg.Client, driver: Driver): void {
+  client.connection.on('parameterStatus', (status: Record<string, string>) => {
+    if (status.parameterName === 'server_version')
+      driver.version ??= /^[\d.]+/.exec(status.parameterValue ?? '')?.[0];
+  });
+}
+
 function logSequenceNumber(position: string): bigint | undefined {
   const [, high, low] = /^([0-9A-F]{1,8})\/([0-9A-F]{1,8})$/.exec(position) ?? [];
   return high && low ? (BigInt(`0x${high}`) << 32n) + BigInt(`0x${low}`) : undefined;
@@ -49,6 +69,7 @@ function logSequenceNumber(position: string): bigint | undefined {
 
 export function postgresEngine(): Engine {
   let BatchQuery: BatchQueryClass | undefined;
+  let ormDriver: Driver | undefined;
   return {
     isolations: ['database', 'schema', 'row'],
     supportedOptions: ['statementTimeoutMs', 'preparedStatements'],
@@ -61,17 +82,20 @@ export function postgresEngine(): Engine {
     bindingSettings: bindingSettingsOf,
 
     async connect(endpoint, onLost) {
-      const { driver, parseInt8, preparedStatements = 0 } = endpoint.options;
+      const { driver, parseInt8, poolErrorHandler, preparedStatements = 0 } = endpoint.options;
       const { Client, Query, defaults } = (driver as typeof pg | undefined) ?? loadDriver('pg');
       // pg has this as a global switch only, and TypeORM sets it the same way.
       if (typeof parseInt8 === 'boolean') defaults.parseInt8 = parseInt8;
       const client = new Client(clientConfig(endpoint));
+      if (endpoint.options.logNotifications) logNotifications(client, endpoint);
+      if (ormDriver && !ormDriver.version) reportVersion(client, ormDriver);
       BatchQuery ??= batchQueryClass(Query);
       const connection = new PostgresConnection(
         client,
         BatchQuery,
         preparedStatements as number,
         onLost,
+        poolErrorHandler as ((error: Error) => unknown) | undefined,
       );
       try {
         await client.connect();
@@ -80,6 +104,12 @@ export function postgresEngine(): Engine {
         throw error;
       }
       return connection;
+    },
+
+    // Only DDL depends on the version, so it can wait for the first connection.
+    detectServerVersion(driver) {
+      ormDriver = driver;
+      return Promise.resolve();
     },
 
     classify(error) {

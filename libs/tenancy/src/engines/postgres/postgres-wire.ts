@@ -35,11 +35,11 @@ export class PostgresWire {
   constructor(
     readonly client: pg.Client,
     private readonly BatchQuery: BatchQueryClass,
-    onEnd: () => void,
+    onEnd: (error?: Error) => void,
   ) {
-    const ended = (): void => {
+    const ended = (error?: Error): void => {
       this.#ended = true;
-      onEnd();
+      onEnd(error);
       this.#events.emit('ready');
     };
     client.on('error', ended).on('end', ended);
