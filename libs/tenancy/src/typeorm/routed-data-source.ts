@@ -21,6 +21,7 @@ import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import type { Session } from '../sessions/session';
 import { combineRoles, type ContextRole } from '../sessions/session-mode';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import { followPlacement } from './current-driver';
 import type { Pinnable } from './pinnable';
 import { TenantQueryCache } from './query-cache';
 import { defineOwnLoaders } from './relation-loaders';
@@ -108,6 +109,7 @@ export class RoutedDataSource extends DataSource implements Pinnable {
     await this.queryResultCache?.connect();
     Object.assign(this, { isInitialized: true });
     Object.assign(this.driver, this.source.engine.driverFeatures);
+    followPlacement(this);
   }
 
   /** A data source that is fixed to `placement`. It shares all metadata with this one. */

@@ -15,6 +15,7 @@ import { onTenantEnd } from '../context/tenant-end';
 import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import type { IsolationLevel, Session } from '../sessions/session';
 import type { ContextRole } from '../sessions/session-mode';
+import { deleteAll } from './delete-all';
 import { tenantBroadcaster } from './tenant-broadcaster';
 
 export interface RoutedQueryRunner extends QueryRunner {
@@ -164,8 +165,11 @@ export function runnerFactory(driver: Driver): RunnerFactory {
     override async clearTable(...args: Parameters<QueryRunner['clearTable']>): Promise<void> {
       if (this.#pinned.placement.isolation !== 'row' && !this.#session.mustNotCommit)
         return super.clearTable(...args);
-      const table = args[0].split('.').map((part) => this.#pinned.driver.escape(part));
-      await this.query(`DELETE FROM ${table.join('.')}`);
+      const [table, { cascade = false } = {}] = args;
+      // MySQL has no cascade. TypeORM's own method says so, before it sends anything.
+      if (cascade && !this.#pinned.driver.cteCapabilities.writable)
+        return super.clearTable(...args);
+      await this.query(deleteAll(this.#pinned, table, cascade));
     }
   }
 
