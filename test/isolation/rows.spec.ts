@@ -197,10 +197,12 @@ describeEachEngine('row isolation', (engine) => {
         log: ignore,
       };
       const second = await start({ entities, cache: true, logger });
-      expect(statements.filter((sql) => /SET DEFAULT/.test(sql))).not.toEqual([]);
+      expect(statements).not.toEqual([]);
       expect(
         statements.filter((sql) =>
-          /DROP (COLUMN|TABLE|TYPE|INDEX|FOREIGN|CONSTRAINT|DEFAULT)| CHANGE /.test(sql),
+          /DROP (COLUMN|TABLE|TYPE|INDEX|FOREIGN|CONSTRAINT|DEFAULT)| CHANGE |SET DEFAULT/.test(
+            sql,
+          ),
         ),
       ).toEqual([]);
       expect([await load(second, a), await load(second, b)]).toEqual(before);

@@ -51,15 +51,13 @@ describeWith('postgres', 'PostgreSQL schemas', () => {
     await expectAccountsToWork(await start({ entities: [Account] }), [a, b]);
   });
 
-  it("says how to move an extension that is off a schema tenant's path, and then works", async () => {
+  it("uses extensions that are off a schema tenant's path, and leaves them there", async () => {
     const { a, b, start, admin } = await fixture('schema');
     await admin('CREATE EXTENSION citext; CREATE EXTENSION "uuid-ossp"');
-    const { logs } = await start({ entities: [Account] });
-    const [, fix] = /extension citext is in the schema "public".* Run: (.*;)/.exec(
-      logs.join('\n'),
-    )!;
-    await admin(fix!);
     await expectAccountsToWork(await start({ entities: [Account] }), [a, b]);
+    expect(
+      await admin("SELECT extname FROM pg_extension WHERE extnamespace = 'public'::regnamespace"),
+    ).toHaveLength(2);
   });
 
   it("keeps public off a schema tenant's path", async () => {

@@ -64,10 +64,12 @@ export {
   TenantManager,
 } from './provisioning/tenant-manager';
 export {
+  type DiffOptions,
   type MigrationResult,
   type MigrationSelection,
   TenantMigrator,
 } from './provisioning/tenant-migrator';
+export type { MigrationDiff } from './provisioning/schema-diff';
 
 export type { Authorize, AuthorizeContext } from './inbound/tenant-authorizer';
 export {

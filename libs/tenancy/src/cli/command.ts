@@ -16,7 +16,7 @@ export interface CommandContext<Options> {
   runtime: Runtime;
   terminal: Terminal;
   options: Options;
-  /** The tenant, for the commands that take one. */
+  /** The command's argument, which for most is a tenant's id. */
   id: string;
 }
 

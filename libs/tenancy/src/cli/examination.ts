@@ -4,8 +4,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Endpoint } from '../engines/endpoint';
 import { describeError, withoutPasswords } from '../errors';
 import { ping } from '../sessions/ping';
-import { withAdminSession, withDirectSession } from '../provisioning/admin-session';
-import { rowProblems, uniqueKeyWarnings } from '../provisioning/row-check';
+import { withAdminSession } from '../provisioning/admin-session';
+import { withDirectSession } from '../provisioning/direct-session';
+import { rowProblems, rowWarnings } from '../provisioning/row-check';
+import { sharedCopyWarnings } from '../provisioning/shared-copies';
 import type { Pinned } from '../sources/named-data-source';
 
 export const CHECKS = [
@@ -13,6 +15,7 @@ export const CHECKS = [
   'connections',
   'roles',
   'policies',
+  'extensions',
   'replicas',
   'migrations',
 ] as const;
@@ -69,7 +72,8 @@ export class Examination {
         () => [],
         (error: unknown) => [`As the admin role: ${describeError(error)}`],
       );
-    await this.#check('connections', subject, asAdmin);
+    if (await this.#check('connections', subject, asAdmin))
+      await this.#examineAsAdmin(pinned, subject);
     const isRows = placement.isolation === 'row';
     const fitRole = await this.#check('roles', subject, async () => {
       const problems = isRows ? await rowProblems(pinned, { tables: false }) : [];
@@ -79,8 +83,20 @@ export class Examination {
     if (!fitRole)
       return this.note('policies', subject, 'warning', 'Not checked until the role is.');
     await this.#check('policies', subject, () => rowProblems(pinned));
-    for (const warning of await uniqueKeyWarnings(pinned).catch(() => []))
+    for (const warning of await rowWarnings(pinned, true).catch(() => []))
       this.note('policies', subject, 'warning', warning);
+  }
+
+  #examineAsAdmin(pinned: Pinned, subject: Subject): Promise<void> {
+    const { administration } = pinned.source.engine;
+    return withAdminSession(pinned, {}, async (admin) => {
+      if (administration.extensionProblems)
+        await this.#check('extensions', subject, async () =>
+          administration.extensionProblems?.(admin),
+        );
+      for (const warning of await sharedCopyWarnings(admin))
+        this.note('migrations', subject, 'warning', warning);
+    });
   }
 
   /** Checks and reports an endpoint only once, however many tenants share it. */

@@ -3,8 +3,10 @@
 import type { LoggerService } from '@nestjs/common';
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
+import { adopt } from './adopt';
 import { type Action, EXIT, type Outcome } from './command';
 import { doctor } from './doctor';
+import { generate } from './generate';
 import { loadModule } from './load-module';
 import { migrate, revert, status } from './migration-commands';
 import { openApp } from './open-app';
@@ -25,7 +27,7 @@ Exit codes:
   0  done
   1  failed, wholly or for some tenant
   2  called wrongly; nothing was changed
-  3  status --check found pending migrations`;
+  3  --check found pending migrations, or entities that need one`;
 
 function names(value: string, earlier: string[] = []): string[] {
   const given = value.split(',').map((name) => name.trim());
@@ -74,7 +76,18 @@ function defineCommands(program: Command, perform: Perform): void {
     '--check',
     'exit with 3 if there are any',
   );
-  add('doctor', 'check connections, roles, policies, replicas and migrations', doctor);
+  const source = ['-s, --source <name>', 'the data source (default: default)'] as const;
+  add('generate [path]', 'write a migration from the tables to the entities', generate)
+    .option('-t, --tenant <id>', 'whose tables to compare (default: any that is up to date)')
+    .option(...source)
+    .option('--shared', 'compare the @SharedEntity() tables')
+    .option('--check', 'write nothing, and exit with 3 if they differ')
+    .option(...dryRun);
+  add('adopt <id>', 'make the existing database the first tenant', adopt)
+    .option(...source)
+    .option('--migration <path>', 'where to write the migration that adds the tenant columns')
+    .option(...dryRun);
+  add('doctor', 'check connections, roles, policies, extensions, replicas and migrations', doctor);
 }
 
 /** A logger for warnings and errors only. It omits a failure to boot, which Nest also throws. */

@@ -17,6 +17,8 @@ export interface AdminSession {
   readonly runner: QueryRunner;
   readonly placement: Placement;
   readonly layout: EntityLayout;
+  /** The schema of the data source's own tables. */
+  readonly sourceSchema: string | undefined;
   /** The runtime role, unless it is the admin role itself. */
   readonly runtimeRole: string | undefined;
   readonly reportingRole: string | undefined;
@@ -34,6 +36,19 @@ export interface UniqueKey {
 export const REINSTALL =
   'Boot with synchronize or migrationsRun, run TenantMigrator.run(), or apply TenantMigrator.policySql()';
 
+/** Keeps row isolation whole, and out of the way, during one run of migrations or `synchronize`. */
+export interface RowChange {
+  /** Sends one of the run's statements with `send`. */
+  run<T>(text: string, send: () => Promise<T>): Promise<T>;
+  /** Protects the tables as they are now. It is called before each commit. */
+  secure(): Promise<void>;
+  /**
+   * Protects the tables, and removes what no release needs any more.
+   * @param releases A table that has lost its tenant column goes back to being an ordinary one.
+   */
+  finish(releases: boolean): Promise<void>;
+}
+
 /** Row isolation, as the database enforces it. */
 export interface RowSecurity {
   /** The first server version that can enforce it. */
@@ -44,9 +59,14 @@ export interface RowSecurity {
   reservedDatabase?(placement: Placement): string;
   /** Statements that install it, or bring it up to date. */
   statements(placement: Placement, layout: EntityLayout): string[];
-  /** Lifts the protection so that DDL and backfills can run. `install` restores it. */
-  open(admin: AdminSession): Promise<void>;
-  install(admin: AdminSession): Promise<void>;
+  /** Lets the admin role see every row. It runs outside the transaction of any migration. */
+  admitAdmin?(admin: AdminSession): Promise<void>;
+  beginChange(admin: AdminSession): Promise<RowChange>;
+  /**
+   * Adds what is missing, when no table is being changed.
+   * @param isOlder A newer release has migrated the tables, so what is whole stays as it is.
+   */
+  install(admin: AdminSession, isOlder: boolean): Promise<void>;
   /** Asked of the runtime role: how it could get past the policies. */
   roleProblems(sql: Sql, placement: Placement, layout: EntityLayout): Promise<string[]>;
   /** Asked of the runtime role: tables and views that are not protected. */
@@ -56,16 +76,47 @@ export interface RowSecurity {
     layout: EntityLayout,
     asAdmin: Sql,
   ): Promise<string[]>;
-  /** Asked of the admin role: whether what is installed matches `statements`. */
-  isCurrent(admin: AdminSession): Promise<boolean>;
+  /** Asked of the admin role: the tables that hold tenants' rows, but have no entity or policy. */
+  unmappedTables?(admin: AdminSession): Promise<string[]>;
+  columns(
+    sql: Sql,
+    placement: Placement,
+  ): Promise<{ table: string; name: string; nullable: boolean }[]>;
   uniqueKeys(sql: Sql, placement: Placement): Promise<UniqueKey[]>;
   /** Deletes all rows of one tenant. */
   deleteRows(admin: AdminSession, tenantId: string): Promise<void>;
 }
 
+/** Adapts the statements of a migration to a database that tenants share. */
+export interface MigrationRewriter {
+  rewrite(text: string): Promise<string>;
+  /** The schema of the extension that has an object of this name, as of the last `rewrite`. */
+  extensionSchemaOf(object: string): string | undefined;
+}
+
+export interface SearchPathQuestion {
+  /** The admin role if the runtime role asks, and the other way round. */
+  readonly otherRole: string | undefined;
+  /** The names by which a schema with the app's tables is known. */
+  readonly tables: readonly string[];
+  readonly sharedTables: readonly string[];
+}
+
+/** What the server's search path means for a data source. */
+export interface SearchPath {
+  /** Where its tables are, or would be made. */
+  readonly schema: string;
+  /** The path's schemas that hold none of them. */
+  readonly others: readonly string[];
+}
+
 /** The DDL that TypeORM does not write. */
 export interface Administration {
   readonly transactionalDdl: boolean;
+  /** Quotes text for SQL. Absent where doubling its quotes is enough. */
+  literal?(text: string): string;
+  /** SQL for the names of the placement that a statement runs in. */
+  readonly currentName?: { schema: string; database: string };
   /** Whether a database is missing that a connection would create. Absent where none would. */
   isMissing?(database: string | undefined): boolean;
   /** Databases to connect to for creating or dropping another, best first. */
@@ -79,12 +130,22 @@ export interface Administration {
   roleOf(endpoint: Endpoint, ask: Sql): Promise<string | undefined>;
   /** Makes the schema, and what its tables need. Resolves to whether the schema is new. */
   prepare(admin: AdminSession): Promise<boolean>;
-  /** Grants what the runtime role needs and, after DDL, gives tenant columns their defaults. */
-  finish(admin: AdminSession, changed: boolean): Promise<void>;
+  /** Grants what the runtime role needs, and gives tenant columns their defaults. */
+  finish(admin: AdminSession): Promise<void>;
   hasTables(admin: AdminSession): Promise<boolean>;
   /** The text that `writeMarker` stored in the placement. */
   readMarker(admin: AdminSession): Promise<string | undefined>;
   writeMarker(admin: AdminSession, marker: string): Promise<void>;
   /** Absent where a schema is a database. */
   dropSchema?(admin: AdminSession): Promise<void>;
+  /** Absent where there is no search path. */
+  readSearchPath?(sql: Sql, question: SearchPathQuestion): Promise<SearchPath>;
+  /** Installs the extensions that the options and the entities name. */
+  installExtensions?(admin: AdminSession): Promise<void>;
+  /** Why the runtime role could not use those extensions. It changes nothing. */
+  extensionProblems?(admin: AdminSession): Promise<string[]>;
+  /** Absent where a migration needs no adapting. */
+  rewriter?(admin: AdminSession): MigrationRewriter | undefined;
+  /** Whether an error says that something is missing which a migration could make. */
+  lacksObject?(error: unknown): boolean;
 }

@@ -12,6 +12,10 @@ export interface Placement {
   readonly schema: string | undefined;
   /** Absent for a shared data source, and where all row tenants are meant. */
   readonly tenantId: string | undefined;
+  /** No option or record states `schema`, so the server's search path decides it. */
+  readonly followsPath?: boolean;
+  /** The other schemas on the server's search path that hold none of the app's tables. */
+  readonly searchPath?: readonly string[];
 }
 
 /** A server, a database and a login. */

@@ -51,7 +51,12 @@ export interface Engine {
 }
 
 /** The driver's own error, under TypeORM's and this library's wrappers. */
-export function driverErrorOf(error: unknown): { code?: string; errno?: number; message?: string } {
+export function driverErrorOf(error: unknown): {
+  code?: string;
+  errno?: number;
+  message?: string;
+  detail?: string;
+} {
   const { driverError, cause } = (error ?? {}) as { driverError?: unknown; cause?: unknown };
   const inner = driverError ?? cause;
   return inner ? driverErrorOf(inner) : (error ?? {});

@@ -82,6 +82,8 @@ export class EntityLayout {
   /** The table of TypeORM's query cache, when that is kept in the database. */
   readonly cacheTable: LibraryTable | undefined;
   readonly libraryTables: readonly LibraryTable[];
+  /** The shared entities that name no schema by themselves. */
+  readonly #unqualified = new Set<EntityMetadata>();
   readonly #columns = new Map<EntityMetadata, TenantColumn>();
 
   constructor(readonly dataSource: DataSource) {
@@ -121,6 +123,28 @@ export class EntityLayout {
     return this.#columns.get(entity);
   }
 
+  isTenantTable(name: string): boolean {
+    return this.tenantTables.some((table) => table.name === name);
+  }
+
+  isTenantColumn(name: string): boolean {
+    return this.tenantTables.some(({ column }) => column?.name === name);
+  }
+
+  /**
+   * The tables that need no row security any more: shared ones, and with `all` tenant tables too.
+   * @param lostColumn Whether a table has lost the column that its protection rested on.
+   */
+  tablesWithoutTenants(lostColumn: (table: string) => boolean, all: boolean): string[] {
+    const shared = [...this.shared].filter((each) => each.isJunction || lostColumn(each.tableName));
+    const own = this.tenantTables.filter(({ name, column, references }) =>
+      column ? lostColumn(name) : references.every(({ table }) => lostColumn(table)),
+    );
+    const library = own.length === this.tenantTables.length ? this.libraryTables : [];
+    const names = all ? [...own, ...library].map(({ name }) => name) : [];
+    return [...shared.map(({ tableName }) => tableName), ...names];
+  }
+
   /** The tables and references that exist already. The entities may be ahead of the migrations. */
   tablesPresentIn(columnsByTable: ReadonlyMap<string, readonly string[]>): TenantTable[] {
     const has = (table: string, column: string) => columnsByTable.get(table)?.includes(column);
@@ -150,8 +174,9 @@ export class EntityLayout {
   /** Gives each shared table its full name, since a tenant's search path does not include it. */
   qualifyShared(sourcePlacement: { schema?: string; database?: string }): void {
     for (const entity of this.shared) {
-      if (sourcePlacement.schema) entity.schema ??= sourcePlacement.schema;
-      else entity.database ??= sourcePlacement.database;
+      if (!entity.schema) this.#unqualified.add(entity);
+      if (this.#unqualified.has(entity)) entity.schema = sourcePlacement.schema;
+      if (!sourcePlacement.schema) entity.database ??= sourcePlacement.database;
       const { tableName, schema, database } = entity;
       entity.tablePath = this.dataSource.driver.buildTableName(tableName, schema, database);
     }

@@ -44,7 +44,7 @@ export interface Naming {
 }
 
 const RESERVED =
-  /^(pg_.*|information_schema|performance_schema|mysql|sys|template[01]|tenancy_support)$/i;
+  /^(pg_.*|information_schema|performance_schema|mysql|sys|template[01]|tenancy_(support|extensions))$/i;
 /** TypeORM writes a table's qualifier into its DDL without escaping these. */
 const UNSAFE_IN_QUALIFIER = /["'`.\\?]/;
 
@@ -90,10 +90,10 @@ export function schemaNaming(maxBytes: number, defaultSchema: string): Naming {
     },
 
     // A shared data source's entities may name its schema, and then TypeORM's DDL must too.
-    driverNames: ({ isolation, database, schema }) => ({
+    driverNames: ({ isolation, database, schema, followsPath }) => ({
       database,
       schema,
-      searchSchema: isolation ? schema : defaultSchema,
+      searchSchema: isolation || followsPath ? schema : defaultSchema,
     }),
 
     foreignQualifiers: ({ isolation }, ofSource) =>

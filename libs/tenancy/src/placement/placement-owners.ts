@@ -45,6 +45,11 @@ export class PlacementOwners {
     this.#add(ownershipOf(source, key, placement));
   }
 
+  /** The key of the schema or database tenant that has a placement. */
+  ownerOf(id: string): string | undefined {
+    return this.#owners.get(id) || undefined;
+  }
+
   /** Keeps schema and database tenants out of a placement, for good. */
   reserve(id: string): void {
     this.#owners.set(id, EVERYONE);

@@ -61,7 +61,7 @@ export class Placements {
     // Any isolated data source can have row tenants, and their tables are in this placement.
     const isolation = options.isolation && 'row';
     this.sourcePlacement = this.#resolve(
-      { isolation, database, schema, tenantId: undefined },
+      { isolation, database, schema, tenantId: undefined, followsPath: Boolean(schema) && !stated },
       isolation ? this.#sharedEndpoints : this.#endpointsFor({}, own, path, database),
     );
     if (!options.reportingUrl) return;
@@ -84,12 +84,16 @@ export class Placements {
     const inUrl = stated.url ? this.endpoints.parse(stated.url, `${path}.url`) : undefined;
     const names = naming.namesFor({
       isolation,
-      defaultName: `${this.name === 'default' ? 'tenant' : this.name}_${key}`,
+      defaultName: this.defaultName(key),
       stated,
       inUrl: inUrl ?? {},
       ofSource: this.sourcePlacement,
     });
-    const placement = { ...names, isolation, tenantId: tenant.id };
+    const followsPath =
+      this.sourcePlacement.followsPath &&
+      isolation !== 'schema' &&
+      !(stated.schema ?? inUrl?.schema);
+    const placement = { ...names, isolation, tenantId: tenant.id, followsPath };
     const problem = naming.problemWith(placement);
     if (problem) throw invalid(path + problem);
 
@@ -105,6 +109,23 @@ export class Placements {
       placement,
       this.#endpointsFor(stated, connection, path, database, { key, ownsDatabase }),
     );
+  }
+
+  /** Changes a placement, before its first use, to what the server's search path says. */
+  follow(placement: ResolvedPlacement, pathSchema: string, searchPath: readonly string[]): void {
+    const schema = placement.followsPath ? pathSchema : placement.schema;
+    if (
+      String([schema, ...searchPath]) ===
+      String([placement.schema, ...(placement.searchPath ?? [])])
+    )
+      return;
+    const { id, bindingSettings } = this.#resolve({ ...placement, schema, searchPath }, placement);
+    Object.assign(placement, { schema, searchPath, id, bindingSettings });
+  }
+
+  /** The name of a tenant's database or schema, unless its record states one. */
+  defaultName(key: string): string {
+    return `${this.name === 'default' ? 'tenant' : this.name}_${key}`;
   }
 
   #endpointsFor(
@@ -162,8 +183,8 @@ export class Placements {
 
   #resolve(placement: Placement, endpoints: PlacementEndpoints): ResolvedPlacement {
     return {
-      ...placement,
       ...endpoints,
+      ...placement,
       id: placementId(endpoints.primary, placement),
       bindingSettings: this.engine.bindingSettings(placement, {
         timeoutMs: this.options.statementTimeoutMs,

@@ -4,8 +4,9 @@
 import type { EntityMetadata, QueryRunner } from 'typeorm';
 import type { AdminSession, Sql } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
-import { type DirectAccess, DirectSession } from '../sessions/direct-session';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
+import { withDirectSession } from './direct-session';
+import { followSearchPath } from './search-paths';
 
 /** An admin session, with a pinned data source whose every statement goes through it. */
 export interface PinnedAdminSession extends AdminSession {
@@ -19,31 +20,8 @@ export interface AdminSessionOptions {
   create?: boolean;
   /** Keep other processes out, and use one transaction if the engine and the migrations allow. */
   exclusive?: boolean;
-}
-
-function sqlOn(runner: QueryRunner): Sql {
-  return async <Row>(text: string, parameters?: unknown[]) =>
-    text === '' ? [] : ((await runner.query(text, parameters)) as Row[]);
-}
-
-/** Runs `work` on one connection to an endpoint, whatever the tenant's status and the context. */
-export async function withDirectSession<T>(
-  { source, placement, snapshot }: Pinned,
-  access: DirectAccess,
-  work: (sql: Sql, runner: QueryRunner, pinned: Pinned) => Promise<T>,
-): Promise<T> {
-  const pinned = source.pinTo(placement, snapshot);
-  const runner = pinned.runnerFor(new DirectSession(pinned, access));
-  // TypeORM's schema builder and migrations make and release runners. All get this one.
-  const release = runner.release.bind(runner);
-  runner.release = () => Promise.resolve();
-  Object.assign(pinned, { createQueryRunner: () => runner, queryResultCache: undefined });
-  try {
-    await runner.connect();
-    return await work(sqlOn(runner), runner, pinned);
-  } finally {
-    await release();
-  }
+  /** Do not ask for the runtime role, which may not exist yet. Nothing is granted then. */
+  alone?: boolean;
 }
 
 /** The placement of all row tenants, in place of one row tenant's. They share their tables. */
@@ -129,23 +107,23 @@ export async function withAdminSession<T>(
   const target = withoutRowTenant(given);
   const { source, placement } = target;
   const { engine, layout, options } = source;
-  await source.detectServerVersion(placement.primary);
-  const runtimeRole = await roleOf(target, placement.primary);
-  const reportingRole =
-    placement.id === source.placements.sourcePlacement.id
-      ? await roleOf(target, source.placements.reporting)
-      : undefined;
+  await source.detectServerVersion(how.alone ? placement.admin : placement.primary);
+  const runtimeRole = how.alone ? undefined : await roleOf(target, placement.primary);
   const oneTransaction = (options.migrationsTransactionMode ?? 'all') === 'all';
   const atomic = how.exclusive === true && engine.administration.transactionalDdl && oneTransaction;
 
-  const access = {
-    endpoint: placement.admin,
-    role: 'admin' as const,
-    settings: engine.bindingSettings(placement, { admin: true }),
-  };
   let reached = false;
-  const enter = (databaseIsNew: boolean) =>
-    withDirectSession(target, access, async (sql, runner, pinned) => {
+  const enter = async (databaseIsNew: boolean) => {
+    await followSearchPath(target, { asAdmin: true });
+    const { sourcePlacement, reporting } = source.placements;
+    const reports = placement.id === sourcePlacement.id && !how.alone;
+    const reportingRole = reports ? await roleOf(target, reporting) : undefined;
+    const access = {
+      endpoint: placement.admin,
+      role: 'admin' as const,
+      settings: engine.bindingSettings(placement, { admin: true }),
+    };
+    return withDirectSession(target, access, async (sql, runner, pinned) => {
       reached = true;
       const admin = {
         sql,
@@ -153,6 +131,7 @@ export async function withAdminSession<T>(
         pinned,
         placement,
         layout,
+        sourceSchema: sourcePlacement.schema,
         runtimeRole,
         reportingRole,
         atomic,
@@ -165,6 +144,7 @@ export async function withAdminSession<T>(
       if (atomic && runner.isTransactionActive) await runner.commitTransaction();
       return result;
     });
+  };
   try {
     return await enter(false);
   } catch (error) {

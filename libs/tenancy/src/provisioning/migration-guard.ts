@@ -1,72 +1,157 @@
-// Keeps a tenant's migration inside that tenant's schema.
+// Keeps a tenant's migration inside that tenant's schema. It reads each statement's text, so it
+// finds mistakes, and does not stop a migration that is written to get out.
 
 import { Logger } from '@nestjs/common';
+import type { MigrationRewriter } from '../engines/administration';
+import {
+  captures,
+  COMMENT,
+  means,
+  NAME,
+  parameterColumns,
+  QUOTED_NAME,
+  unquoted,
+} from '../engines/sql-names';
 import { TenancyError } from '../errors';
 import type { PinnedAdminSession } from './admin-session';
 
-const COMMENT = String.raw`--[^\n]*|/\*[^]*?\*/`;
-const QUOTED_NAME = '"[^"]*"|`[^`]*`';
+/** The names after the words with which SQL chooses or changes a whole schema. */
+const WHOLE_SCHEMA = String.raw`(?:\b(?:schema|database|use)\s+(?:if\s+(?:not\s+)?exists\s+)?|\bsearch_path'?\s*(?:to|=|,)\s*)'?(${NAME})`;
+/** Strings that the server reads as names or as SQL. */
+const BEFORE_CODE =
+  /\b(?:execute(?:\s+immediate)?|(?:next|set|curr)val|to_regclass|set_config|format|do)\s*\(?\s*$|search_path'?\s*(?:to|=|,)\s*$/i;
 
-/**
- * TypeORM writes the schema that it generated a migration against into it, as in `CREATE TYPE
- * "public"."status_enum"`. Such a quoted name is replaced by the tenant's own. An unquoted one may
- * be meant, so it is refused. Returns a function that ends the guard.
- */
-export function confineMigrations({ runner, pinned, layout }: PinnedAdminSession): () => void {
-  const { source, placement, driver } = pinned;
-  const { sourcePlacement } = source.placements;
-  const ownName = placement.schema ?? placement.database;
-  const foreign = new Set(source.engine.naming.foreignQualifiers(placement, sourcePlacement));
-  const names = [...foreign].filter((name) => name && name !== ownName) as string[];
-  if (!ownName || !placement.isolation || names.length === 0) return () => undefined;
+const warned = new WeakSet<object>();
 
-  // A database may have the name of a table, and then `orders.id` is a column.
-  const columnNames = new Set(
-    layout.dataSource.entityMetadatas
-      .filter(({ tableName }) => names.includes(tableName))
-      .flatMap(({ columns }) => columns.map(({ databaseName }) => databaseName)),
-  );
-  const sharedNames = new Set(
-    [...layout.shared].flatMap(({ tableName, columns }) => [
-      tableName,
-      ...columns.map(
-        ({ enumName, databaseName }) =>
-          enumName ?? `${tableName}_${databaseName.toLowerCase()}_enum`,
+export class MigrationGuard {
+  readonly #own: string | undefined;
+  /** The names that a generated migration may have in place of the tenant's own. */
+  readonly #replaced: string[];
+  readonly #columnNames: Set<string>;
+  readonly #sharedNames: Set<string>;
+
+  constructor(
+    private readonly admin: PinnedAdminSession,
+    private readonly rewriter: MigrationRewriter | undefined,
+  ) {
+    const { source, placement } = admin.pinned;
+    const { entityMetadatas } = admin.layout.dataSource;
+    this.#own = placement.schema ?? placement.database;
+    this.#replaced = source.engine.naming
+      .foreignQualifiers(placement, source.placements.sourcePlacement)
+      .filter((name): name is string => Boolean(name) && name !== this.#own);
+    // A database may have the name of a table, and then `orders.id` is a column.
+    this.#columnNames = new Set(
+      entityMetadatas.flatMap(({ tableName, columns }) =>
+        columns.map(({ databaseName }) => `${tableName}.${databaseName}`),
       ),
-    ]),
-  );
-  const name = `(?:${names.map((each) => each.replace(/\W/g, '\\$&')).join('|')})`;
-  const text = source.engine.stringLiteral;
-  const qualified = new RegExp(
-    `${text}|${COMMENT}|(?<![\\w$."\`])(["\`]${name}["\`]|${name})\\s*\\.\\s*(${QUOTED_NAME}|[\\w$]+)|${QUOTED_NAME}`,
-    'gi',
-  );
-  let redirected: string | undefined;
-  const redirect = (match: string, qualifier?: string, object = ''): string => {
-    const bare = object.replace(/["`]/g, '');
-    if (!qualifier || sharedNames.has(bare) || columnNames.has(bare)) return match;
-    if (!/^["`]/.test(qualifier)) {
+    );
+    this.#sharedNames = new Set(
+      [...admin.layout.shared].flatMap(({ tableName, columns }) => [
+        tableName,
+        ...columns.map(
+          ({ enumName, databaseName }) =>
+            enumName ?? `${tableName}_${databaseName.toLowerCase()}_enum`,
+        ),
+      ]),
+    );
+  }
+
+  /** The text as this tenant may run it. Throws if it would reach another's tables. */
+  async confine(text: string): Promise<string> {
+    const { stringLiteral } = this.admin.pinned.source.engine;
+    const qualified = String.raw`(?<![\w$.])(${NAME})\s*\.\s*(${NAME})`;
+    const pattern = `(${stringLiteral})|(${COMMENT})|${qualified}|${QUOTED_NAME}`;
+    const confined = text.replace(
+      new RegExp(pattern, 'giu'),
+      (match: string, _string: unknown, _comment: unknown, qualifier?: string, object = '') =>
+        qualifier ? this.#redirect(match, qualifier, String(object)) : match,
+    );
+    // What stays a string is data, which may say anything.
+    const code = confined.replace(
+      new RegExp(`(${stringLiteral})|${COMMENT}|(${QUOTED_NAME})`, 'giu'),
+      (_match: string, string: string | undefined, name: string | undefined, at: number) => {
+        const isCode =
+          string !== undefined &&
+          (string === "'search_path'" ||
+            BEFORE_CODE.test(confined.slice(Math.max(0, at - 30), at)) ||
+            confined.startsWith('::reg', at + string.length));
+        return name ?? (isCode ? string : ' ');
+      },
+    );
+    const named = [
+      ...captures(qualified, code).filter(
+        ([schema = '', object = '']) => !this.#isAllowed(schema, object),
+      ),
+      ...captures(WHOLE_SCHEMA, code.replace(/\bcreate\s+extension\b[^;]*|\bgrant\b[^;]*/gi, ' ')),
+    ];
+    for (const name of new Set(named.map(([name = '']) => name)))
+      await this.#refuseOtherTenant(name);
+    return confined;
+  }
+
+  /**
+   * The parameters with this tenant's own names, where TypeORM records a view or a generated column.
+   * It finds those again only under the schema and database that they are in.
+   */
+  confineParameters(text: string, parameters: unknown[] | undefined): unknown[] | undefined {
+    const { source, placement } = this.admin.pinned;
+    if (!parameters || !text.includes(source.dataSource.metadataTableName)) return parameters;
+    const columns = parameterColumns(text);
+    return parameters.map((value, index) => {
+      if (columns[index] === 'database') return placement.database ?? value;
+      // MySQL records its database as the schema.
+      const isReplaced = !placement.schema || this.#replaced.includes(String(value));
+      return columns[index] === 'schema' && isReplaced ? this.#own : value;
+    });
+  }
+
+  #isAllowed(qualifier: string, object: string): boolean {
+    const bare = unquoted(object);
+    return (
+      this.#columnNames.has(`${unquoted(qualifier)}.${bare}`) ||
+      this.rewriter?.extensionSchemaOf(object) === unquoted(qualifier) ||
+      (this.#sharedNames.has(bare) && this.#replaced.some((name) => means(qualifier, name)))
+    );
+  }
+
+  /**
+   * TypeORM writes the schema that it generated a migration against into it, as in `CREATE TYPE
+   * "public"."status_enum"`. Such a quoted name is replaced by the tenant's own. An unquoted one may
+   * be meant, so it is refused.
+   */
+  #redirect(match: string, qualifier: string, object: string): string {
+    const { source, driver } = this.admin.pinned;
+    const isReplaced = this.#replaced.some((name) => means(qualifier, name));
+    const home = this.rewriter?.extensionSchemaOf(object);
+    const isTable = this.admin.layout.isTenantTable(unquoted(object));
+    if (home && !isTable && (isReplaced || means(qualifier, 'public')))
+      return `${driver.escape(home)}.${object}`;
+    if (!isReplaced || !this.#own || this.#isAllowed(qualifier, object)) return match;
+    if (unquoted(qualifier) === qualifier) {
       throw new TenancyError(
         'ISOLATION_UNSAFE',
         `A tenant's migration names ${match}, which is outside the tenant's schema. Leave "${qualifier}." out, or move the statement to sharedMigrations.`,
       );
     }
-    redirected = qualifier;
-    return `${driver.escape(ownName)}.${object}`;
-  };
-  const query = runner.query.bind(runner);
-  Object.assign(runner, {
-    query: async (sql: string, parameters?: unknown[], structured?: true): Promise<unknown> =>
-      await query(sql.replace(qualified, redirect), parameters, structured as true),
-  });
-  return () => {
-    Object.assign(runner, { query });
-    if (!redirected || warned.has(source)) return;
+    if (!warned.has(source)) {
+      new Logger('Tenancy').warn(
+        `Migrations of "${source.name}" name ${qualifier}; each tenant's own schema is used in its place.`,
+      );
+    }
     warned.add(source);
-    new Logger('Tenancy').warn(
-      `Migrations of "${source.name}" name ${redirected}; each tenant's own schema is used in its place.`,
-    );
-  };
-}
+    return `${driver.escape(this.#own)}.${object}`;
+  }
 
-const warned = new WeakSet<object>();
+  async #refuseOtherTenant(written: string): Promise<void> {
+    const { source, placement } = this.admin.pinned;
+    const isQuoted = unquoted(written) !== written;
+    const name = isQuoted || !placement.schema ? unquoted(written) : written.toLowerCase();
+    const owner = name === this.#own ? undefined : await source.tenantAt(placement, name);
+    if (owner === undefined) return;
+    throw new TenancyError(
+      'ISOLATION_UNSAFE',
+      `A migration names ${written}, which holds the tables of the tenant "${owner}", so it does not run for others. Take that name out of it. "tenancy generate" writes migrations without one.`,
+    );
+  }
+}

@@ -2,14 +2,22 @@
 // placement with row isolation serves no statement until its role and policies have been checked.
 
 import { Logger } from '@nestjs/common';
+import { LRUCache } from 'lru-cache';
 import type { Endpoint } from '../engines/endpoint';
+import { describeError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { throwIfProblems } from '../tenants/validation';
-import { isMissingDatabase, withAdminSession } from './admin-session';
+import {
+  isMissingDatabase,
+  type PinnedAdminSession,
+  unlessMissing,
+  withAdminSession,
+} from './admin-session';
 import { Attempts } from './attempts';
 import { markDone } from './placement-marker';
-import { rowProblems, uniqueKeyWarnings } from './row-check';
+import { rowProblems, rowWarnings } from './row-check';
 import { applyPlan, hasSharedTables, migrationState, type Plan } from './schema-changes';
+import { followSearchPath } from './search-paths';
 
 const logger = new Logger('Tenancy');
 
@@ -35,16 +43,40 @@ export function planOf({ options }: NamedDataSource): Plan | undefined {
 
 export class PlacementSetup {
   readonly #attempts = new Attempts();
+  /** All tenants run the same migrations, so they would repeat each warning. */
+  readonly #warned = new LRUCache<string, true>({ max: 100 });
 
   async ensure(pinned: Pinned): Promise<void> {
     const { source, placement } = pinned;
     const plan = planOf(source);
     await source.detectServerVersion(placement.primary);
-    if (!plan && placement.isolation !== 'row') return;
-    await this.ensureShared(source);
-    await this.#attempts.run(keyOf(pinned), () =>
-      plan ? this.apply(pinned, plan) : this.#verify(pinned),
-    );
+    if (plan || placement.isolation === 'row') {
+      await this.ensureShared(source);
+      await this.#attempts.run(keyOf(pinned), () =>
+        plan ? this.apply(pinned, plan) : this.#verify(pinned),
+      );
+    }
+    if (placement.bindingSettings.search_path) await followSearchPath(pinned);
+    if (!plan) await this.ensureExtensions(pinned);
+  }
+
+  /** Installs TypeORM's `extensions` in a placement's database. As there, a failure is a warning. */
+  async ensureExtensions(pinned: Pinned): Promise<void> {
+    const { source, placement } = pinned;
+    const { administration } = source.engine;
+    const { extensions = [] } = source.options as { extensions?: string[] };
+    if (extensions.length === 0 || !administration.installExtensions) return;
+    const install = async (admin: PinnedAdminSession) => {
+      await administration.installExtensions?.(admin);
+      for (const each of (await administration.extensionProblems?.(admin)) ?? []) this.#warn(each);
+    };
+    await this.#attempts
+      .run(`${placement.admin.key} ${placement.isolation} extensions`, () =>
+        withAdminSession(pinned, {}, install),
+      )
+      .catch((error: unknown) => {
+        this.#warn(`Could not install the extensions of "${source.name}": ${describeError(error)}`);
+      });
   }
 
   async ensureShared(source: NamedDataSource): Promise<void> {
@@ -71,15 +103,22 @@ export class PlacementSetup {
     const isRows = pinned.placement.isolation === 'row' && !plan.sharedOnly;
     // The role is checked first, so that a wrong one is refused before anything is changed.
     if (isRows) await this.#requireSafeRows(pinned, { tables: false });
+    const { rowSecurity } = pinned.source.engine;
+    // This takes each table's lock, which the migrations' transaction would keep until its end.
+    if (isRows && rowSecurity?.admitAdmin) {
+      const admit = async (admin: PinnedAdminSession) => rowSecurity.admitAdmin?.(admin);
+      await unlessMissing(pinned, () => withAdminSession(pinned, {}, admit));
+    }
     const migrations = await withAdminSession(
       pinned,
       { create: true, exclusive: true },
       async (admin) => {
         if (!creating && admin.pinned.snapshot) await markDone(admin);
-        return applyPlan(admin, plan);
+        return applyPlan(admin, plan, (warning) => this.#warn(warning));
       },
     );
-    if (isRows && !plan.revert) await this.#verify(pinned);
+    const changed = migrations.length > 0 || plan.synchronize;
+    if (isRows && !plan.revert) await this.#verify(pinned, changed);
     const upToPlan = plan.synchronize || !pinned.source.options.synchronize;
     if (upToPlan && !plan.revert && !plan.sharedOnly) this.#attempts.succeeded(keyOf(pinned));
     return migrations;
@@ -89,12 +128,17 @@ export class PlacementSetup {
     if (pinned.placement.isolation !== 'row') this.#attempts.forget(keyOf(pinned));
   }
 
-  async #verify(pinned: Pinned): Promise<void> {
+  #warn(warning: string): void {
+    if (!this.#warned.has(warning)) logger.warn(warning);
+    this.#warned.set(warning, true);
+  }
+
+  async #verify(pinned: Pinned, changed = false): Promise<void> {
     if (pinned.placement.isolation !== 'row') return;
     await this.#requireSafeRows(pinned, { tables: true });
     // These warnings need the admin role, which may be out of reach on purpose. A failure is
     // ignored.
-    for (const warning of await uniqueKeyWarnings(pinned).catch(() => [])) logger.warn(warning);
+    for (const warning of await rowWarnings(pinned, changed).catch(() => [])) logger.warn(warning);
   }
 
   async #requireSafeRows(pinned: Pinned, { tables }: { tables: boolean }): Promise<void> {

@@ -10,12 +10,16 @@ import { describeError, hasCode, TenancyError } from '../errors';
 import type { NamedDataSource, Pinned, Preparer, SharedParts } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
 import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
+import type { SchemaLog } from '../typeorm/schema-log';
 import { withAdminSession } from './admin-session';
 import { Attempts } from './attempts';
 import { emptyPlacement } from './drop';
 import { inParallel } from './in-parallel';
+import { PendingMigrations } from './pending-migrations';
 import { endpointsOf, pinnedToSource, PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables } from './schema-changes';
+import { schemaLog } from './schema-diff';
+import { followSearchPath } from './search-paths';
 import { isNewTo, type SetupOptions, TenantSetup } from './tenant-setup';
 
 export interface ProvisionerOptions extends SetupOptions {
@@ -34,6 +38,7 @@ const logger = new Logger('Tenancy');
 export class Provisioner implements Preparer {
   readonly placementSetup = new PlacementSetup();
   readonly setup: TenantSetup;
+  readonly #pendingMigrations = new PendingMigrations();
   readonly #joins = new Attempts();
   readonly #locks = new Map<string, Promise<unknown>>();
   readonly #background = pLimit(2);
@@ -98,12 +103,24 @@ export class Provisioner implements Preparer {
     );
   }
 
+  followSearchPath(pinned: Pinned): Promise<void> {
+    return followSearchPath(pinned, { asAdmin: this.options.manual });
+  }
+
+  explain(pinned: Pinned, error: unknown): Promise<unknown> {
+    return this.#pendingMigrations.explain(pinned, error);
+  }
+
+  schemaLog(pinned: Pinned): Promise<SchemaLog> {
+    return schemaLog(pinned, { sharedOnly: false });
+  }
+
   administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T> {
     const { administration } = pinned.source.engine;
     return withAdminSession(pinned, { create: true }, async (admin) => {
       await administration.prepare(admin);
       const result = await work(admin.pinned);
-      await administration.finish(admin, true);
+      await administration.finish(admin);
       return result;
     });
   }
@@ -218,7 +235,11 @@ export class Provisioner implements Preparer {
     for (const snapshot of snapshots) {
       try {
         const { isolation } = source.assignPlacement(snapshot);
-        const needsWork = planOf(source) || source.options.dropSchema || isolation === 'row';
+        const { dropSchema, extensions } = source.options as {
+          dropSchema?: boolean;
+          extensions?: [];
+        };
+        const needsWork = planOf(source) || dropSchema || extensions?.length || isolation === 'row';
         // A tenant that is new to this service waits for `watch`: its seed hook may need any provider.
         const isNew =
           snapshot.tenant.status === 'provisioning' || isNewTo(this.options.service, snapshot);

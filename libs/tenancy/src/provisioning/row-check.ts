@@ -2,10 +2,12 @@
 
 import type { Sql, UniqueKey } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
-import type { EntityLayout } from '../engines/entity-layout';
+import { columnValue, type EntityLayout } from '../engines/entity-layout';
 import { hasCode } from '../errors';
 import type { Pinned } from '../sources/named-data-source';
-import { withAdminSession, withDirectSession, withoutRowTenant } from './admin-session';
+import { type PinnedAdminSession, withAdminSession, withoutRowTenant } from './admin-session';
+import { withDirectSession } from './direct-session';
+import { followSearchPath } from './search-paths';
 
 /**
  * The ways in which a row tenant could reach another's rows. It asks as the roles that serve them.
@@ -15,6 +17,7 @@ export async function rowProblems(target: Pinned, { tables = true } = {}): Promi
   const { source, placement } = pinned;
   const { rowSecurity } = source.engine;
   if (!rowSecurity) return [];
+  await followSearchPath(pinned);
   const asAdmin: Sql = (text) =>
     withDirectSession(pinned, { endpoint: placement.admin, role: 'admin' }, (sql) => sql(text));
   const as = (endpoint: Endpoint, checkTables: boolean) => {
@@ -52,15 +55,67 @@ function spansTenants(layout: EntityLayout, { table: name, columns }: UniqueKey)
 }
 
 /** Warns of unique keys without the tenant column. One tenant's value blocks another's in those. */
-export async function uniqueKeyWarnings(pinned: Pinned): Promise<string[]> {
-  const { layout, engine } = pinned.source;
-  const keys = await withAdminSession(pinned, {}, async ({ sql, placement }) =>
-    engine.rowSecurity?.uniqueKeys(sql, placement),
-  );
+export async function uniqueKeyWarnings(
+  { sql, placement, layout, pinned }: PinnedAdminSession,
+  except: string[] = [],
+): Promise<string[]> {
+  const keys = await pinned.source.engine.rowSecurity?.uniqueKeys(sql, placement);
   return (keys ?? [])
-    .filter((key) => spansTenants(layout, key))
+    .filter((key) => spansTenants(layout, key) && !except.includes(key.name))
     .map(
       ({ table, name, columns }) =>
         `The unique key "${name}" on "${table}" (${columns.join(', ')}) lacks the tenant column, so one tenant's value blocks another's. Add the tenant column to it.`,
     );
+}
+
+/** The tenant tables that have their tenant column by now, with both names quoted. */
+export async function tablesWithTenantColumn({
+  sql,
+  placement,
+  layout,
+  pinned,
+}: PinnedAdminSession) {
+  const found = (await pinned.source.engine.rowSecurity?.columns(sql, placement)) ?? [];
+  return layout.tenantTables.flatMap(({ name, column }) => {
+    const { nullable } =
+      found.find((each) => each.table === name && each.name === column?.name) ?? {};
+    if (!column || nullable === undefined) return [];
+    const [table, quoted] = [pinned.driver.escape(name), pinned.driver.escape(column.name)];
+    return [{ name, table, column: quoted, nullable, blank: columnValue(undefined, column) }];
+  });
+}
+
+/** Warns of rows that no tenant sees. A column that is added to a full table may leave such. */
+async function orphanWarnings(admin: PinnedAdminSession, thorough: boolean): Promise<string[]> {
+  const { tenants } = admin.pinned.source.shared;
+  const warnings: string[] = [];
+  for (const { name, table, column, nullable, blank } of await tablesWithTenantColumn(admin)) {
+    const isBlank = thorough && !(blank && (await tenants.find(blank)));
+    const conditions = [nullable && `${column} IS NULL`, isBlank && `${column} = '${blank}'`];
+    const where = conditions.filter(Boolean).join(' OR ');
+    if (!where || (await admin.sql(`SELECT 1 FROM ${table} WHERE ${where} LIMIT 1`)).length === 0)
+      continue;
+    warnings.push(
+      `The table "${name}" has rows with no tenant, which no tenant sees. Give them one in a migration, or with "tenancy adopt".`,
+    );
+  }
+  return warnings;
+}
+
+/**
+ * What is safe under row isolation, but likely a mistake. It asks as the admin role.
+ * @param thorough Also read the tables whose tenant column cannot be null, which may take long.
+ */
+export function rowWarnings(pinned: Pinned, thorough: boolean): Promise<string[]> {
+  return withAdminSession(pinned, {}, async (admin) => {
+    const unmapped = await pinned.source.engine.rowSecurity?.unmappedTables?.(admin);
+    return [
+      ...(await uniqueKeyWarnings(admin)),
+      ...(await orphanWarnings(admin, thorough)),
+      ...(unmapped ?? []).map(
+        (name) =>
+          `The table "${name}" holds tenants' rows, but has no entity and no policy, so the library does not grant it. Map it to an entity, or revoke it from the runtime role.`,
+      ),
+    ];
+  });
 }

@@ -1,7 +1,7 @@
-// Runs migrations and `synchronize` in one placement. Row security is lifted for them and restored
-// after them, also when they fail.
+// Runs migrations and `synchronize` in one placement. Row tenants' tables are protected at each
+// commit, and after a failure too.
 
-import { type DataSource, MigrationExecutor } from 'typeorm';
+import { type DataSource, MigrationExecutor, type MigrationInterface } from 'typeorm';
 import type { RowSecurity } from '../engines/administration';
 import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
@@ -11,7 +11,9 @@ import {
   unlessMissing,
   withAdminSession,
 } from './admin-session';
-import { confineMigrations } from './migration-guard';
+import { refuseMerging, rowTenantsOf } from './row-revert';
+import { sharedCopyWarnings } from './shared-copies';
+import { withWatchedStatements } from './watched-statements';
 
 /** The changes to make to a placement's tables. */
 export interface Plan {
@@ -21,18 +23,22 @@ export interface Plan {
   revert?: string;
   /** Work on the `@SharedEntity()` tables alone, with `sharedMigrations`. */
   sharedOnly?: boolean;
+  /** A further migration, whose file is not compiled yet. */
+  extra?: MigrationInterface;
 }
 
 export interface MigrationState {
   pending: string[];
   last: string | undefined;
+  /** A migration has run there that is newer than all of this release's. */
+  isAhead?: boolean;
 }
 
 export function hasSharedTables({ isolated, layout, dataSource }: NamedDataSource): boolean {
   return isolated && (layout.shared.size > 0 || dataSource.sharedMigrations.length > 0);
 }
 
-function executorFor(admin: PinnedAdminSession, { sharedOnly }: Plan): MigrationExecutor {
+function executorFor(admin: PinnedAdminSession, { sharedOnly, extra }: Plan): MigrationExecutor {
   const { layout, placement } = admin;
   const { options, sharedMigrations } = admin.pinned.source.dataSource;
   const pinned = sharedOnly
@@ -41,6 +47,7 @@ function executorFor(admin: PinnedAdminSession, { sharedOnly }: Plan): Migration
         options: { ...options, migrationsTableName: 'shared_migrations' },
       })
     : limitedTo(admin, (entity) => placement.isolation !== 'schema' || !layout.shared.has(entity));
+  if (extra) Object.assign(pinned, { migrations: [...pinned.migrations, extra] });
   const executor = new MigrationExecutor(pinned, admin.runner);
   executor.transaction = options.migrationsTransactionMode ?? 'all';
   return executor;
@@ -53,8 +60,14 @@ async function stateOf(
   if (pinned.migrations.length === 0) return { pending: [], last: undefined };
   // TypeORM lists the newest first.
   const applied = (await executor.getExecutedMigrations()).map(({ name }) => name);
-  const pending = migrationNames(pinned.migrations).filter((name) => !applied.includes(name));
-  return { pending, last: applied[0] };
+  const known = migrationNames(pinned.migrations);
+  const pending = known.filter((name) => !applied.includes(name));
+  const isAhead = applied.some((name) => timeOf(name) > timeOf(known.at(-1) ?? ''));
+  return { pending, last: applied[0], isAhead };
+}
+
+function timeOf(migration: string): number {
+  return Number(migration.slice(-13));
 }
 
 /**
@@ -63,12 +76,16 @@ async function stateOf(
 export function migrationNames(migrations: DataSource['migrations']): string[] {
   return migrations
     .map((migration) => migration.name ?? migration.constructor.name)
-    .sort((a, b) => Number(a.slice(-13)) - Number(b.slice(-13)));
+    .sort((a, b) => timeOf(a) - timeOf(b));
+}
+
+export function migrationStateIn(admin: PinnedAdminSession, plan: Plan): Promise<MigrationState> {
+  return stateOf(admin, executorFor(admin, plan));
 }
 
 /** A placement's pending migrations, and its last applied one. It changes nothing. */
 export async function migrationState(pinned: Pinned, plan: Plan): Promise<MigrationState> {
-  const read = (admin: PinnedAdminSession) => stateOf(admin, executorFor(admin, plan));
+  const read = (admin: PinnedAdminSession) => migrationStateIn(admin, plan);
   const state = await unlessMissing(pinned, () => withAdminSession(pinned, {}, read));
   const { migrations, sharedMigrations } = pinned.source.dataSource;
   const all = migrationNames(plan.sharedOnly ? sharedMigrations : migrations);
@@ -88,31 +105,44 @@ async function refuseOldServer(
 }
 
 /** Brings one placement up to date. Resolves to the migrations that ran, or were undone. */
-export async function applyPlan(admin: PinnedAdminSession, plan: Plan): Promise<string[]> {
+export async function applyPlan(
+  admin: PinnedAdminSession,
+  plan: Plan,
+  warn: (warning: string) => void,
+): Promise<string[]> {
   const { pinned, runner, placement } = admin;
   const { engine, dataSource } = pinned.source;
   const rows = placement.isolation === 'row' && !plan.sharedOnly ? engine.rowSecurity : undefined;
   const executor = executorFor(admin, plan);
   if (rows) await refuseOldServer(rows, admin);
   await engine.administration.prepare(admin);
+  (await engine.administration.extensionProblems?.(admin))?.forEach(warn);
 
   const state = plan.migrate || plan.revert ? await stateOf(admin, executor) : undefined;
   const undone = plan.revert !== undefined && state?.last === plan.revert ? [plan.revert] : [];
   const migrations = plan.migrate ? (state?.pending ?? []) : undone;
   const changes = migrations.length > 0 || plan.synchronize === true;
+  const change = changes ? await rows?.beginChange(admin) : undefined;
   const secure = async (): Promise<void> => {
-    await engine.administration.finish(admin, changes);
-    if (rows && (changes || !(await rows.isCurrent(admin)))) await rows.install(admin);
+    await engine.administration.finish(admin);
+    if (!change) return rows?.install(admin, state?.isAhead === true);
+    await change.finish(undone.length > 0 && (await rowTenantsOf(admin)).length <= 1);
   };
   try {
-    if (changes) await rows?.open(admin);
     if (migrations.length > 0) {
-      const stopGuarding = confineMigrations(admin);
-      await (
-        plan.revert ? executor.undoLastMigration() : executor.executePendingMigrations()
-      ).finally(stopGuarding);
+      const check = rows && plan.revert ? refuseMerging(admin) : undefined;
+      await withWatchedStatements(
+        admin,
+        { rows: change, confined: !plan.sharedOnly, check },
+        async () => {
+          await (plan.revert ? executor.undoLastMigration() : executor.executePendingMigrations());
+        },
+      );
     }
-    if (plan.synchronize) await pinned.driver.createSchemaBuilder().build();
+    if (plan.synchronize) {
+      const build = () => pinned.driver.createSchemaBuilder().build();
+      await withWatchedStatements(admin, { rows: change, confined: false }, build);
+    }
     if (!plan.sharedOnly) await dataSource.queryResultCache?.synchronize(runner);
   } catch (error) {
     // With no transaction to undo it, the part that was done must not stay unprotected.
@@ -120,5 +150,6 @@ export async function applyPlan(admin: PinnedAdminSession, plan: Plan): Promise<
     throw error;
   }
   await secure();
+  if (migrations.length > 0) (await sharedCopyWarnings(admin)).forEach(warn);
   return migrations;
 }

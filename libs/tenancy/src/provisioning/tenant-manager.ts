@@ -152,6 +152,20 @@ export class TenantManager {
   }
 
   /**
+   * Stores a tenant whose data is there already. Unlike `create`, it runs no seed hook.
+   * @internal
+   */
+  async register(record: TenantRecord): Promise<void> {
+    this.#check(record);
+    const key = tenantKey(record.id);
+    const now = new Date();
+    await this.provisioner.withTenantLock(key, () =>
+      this.#store().create({ ...record, status: 'active', createdAt: now, updatedAt: now }),
+    );
+    this.registry.changed(key);
+  }
+
+  /**
    * Changes a tenant's record, and moves no data. New credentials take effect at once, and old
    * connections close as their work ends.
    */

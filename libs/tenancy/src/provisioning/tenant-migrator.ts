@@ -13,7 +13,8 @@ import { Count, Fits, isFunction, problemsOf, throwIfProblems } from '../tenants
 import { inParallel } from './in-parallel';
 import { pinnedToSource } from './placement-setup';
 import type { Provisioner } from './provisioner';
-import { migrationNames, migrationState, type Plan } from './schema-changes';
+import { hasSharedTables, migrationNames, migrationState, type Plan } from './schema-changes';
+import { type MigrationDiff, schemaDiff } from './schema-diff';
 
 /** Which tenants and data sources to migrate, and how. */
 export interface MigrationSelection {
@@ -27,6 +28,16 @@ export interface MigrationSelection {
   concurrency?: number;
   /** Called after each placement. */
   onProgress?: (done: number, total: number) => void;
+}
+
+/** Which tables `TenantMigrator.diff()` compares with the entities. */
+export interface DiffOptions {
+  /** The tenant's id. Default: the first that has no pending migration. */
+  tenant?: string;
+  /** The data source's name. Default: `default`. */
+  dataSource?: string;
+  /** Compare the `@SharedEntity()` tables, for `sharedMigrations`, and not a tenant's. */
+  shared?: boolean;
 }
 
 /** What happened for one tenant in one data source. */
@@ -53,6 +64,12 @@ class SelectionSchema {
   @IsOptional()
   @Fits(isFunction, 'must be a function')
   onProgress?: unknown;
+}
+
+class DiffSchema {
+  @IsOptional() @IsString() tenant?: unknown;
+  @IsOptional() @IsString() dataSource?: unknown;
+  @IsOptional() @IsBoolean() shared?: unknown;
 }
 
 type Outcome = Omit<MigrationResult, 'tenantId' | 'dataSource'>;
@@ -156,6 +173,42 @@ export class TenantMigrator {
         ? outcome([revert], 'pending')
         : outcome(await this.provisioner.placementSetup.apply(pinned, plan), 'reverted');
     });
+  }
+
+  /**
+   * The SQL from an up-to-date tenant's tables to the entities, for a new migration. It names no
+   * tenant's schema, and changes nothing. Both lists are empty if the tables match the entities.
+   */
+  async diff(options: DiffOptions = {}): Promise<MigrationDiff> {
+    throwIfProblems(
+      'TenantMigrator.diff() was given wrong options',
+      problemsOf(DiffSchema, options, 'options'),
+    );
+    const { tenant, dataSource = DEFAULT_SOURCE, shared: sharedOnly = false } = options;
+    const source = this.sources.get(dataSource, 'TenantMigrator.diff()');
+    if (sharedOnly && !hasSharedTables(source)) return { up: [], down: [] };
+    const tenants = tenant === undefined ? undefined : [tenant];
+    const jobs = await this.#jobs({ tenants, dataSources: [source.name] });
+    const candidates =
+      sharedOnly || !source.isolated
+        ? [() => pinnedToSource(source)]
+        : jobs.filter((job) => !job.sharedOnly).map((job) => job.pinned);
+    let reason = 'It has no tenant. Create one';
+    for (const candidate of candidates) {
+      const pinned = candidate();
+      const { pending, isAhead } = await outsideContext(() =>
+        migrationState(pinned, { sharedOnly }),
+      );
+      if (pending.length === 0 && !isAhead)
+        return outsideContext(() => schemaDiff(pinned, { sharedOnly }));
+      reason = isAhead
+        ? 'A migration has run there that this build lacks. Rebuild the app'
+        : `${pending.join(', ')} is pending. Run "tenancy migrate"`;
+    }
+    throw new TenancyError(
+      'OPTIONS_INVALID',
+      `The data source "${source.name}" has no up-to-date tables to compare with the entities. ${reason}.`,
+    );
   }
 
   /** The SQL that installs row isolation in a data source, for teams that review their DDL. */

@@ -52,15 +52,15 @@ export async function acquireLease(
   const { placement } = pinned;
   const readOnly = mode !== 'readWrite';
   const hasReplicas = placement.replicas.length > 0;
-  const binding: Binding = {
-    settings: placement.bindingSettings,
-    readOnly,
-    tenantKey: (snapshot ?? context?.snapshot)?.key ?? '',
-    wantsPosition: hasReplicas && context !== undefined && !readOnly,
-  };
   const triesReplica = hasReplicas && prefersReplica(mode) && !request.needsPrimary;
   try {
     if (!placement.ready) await source.prepare(pinned);
+    const binding: Binding = {
+      settings: placement.bindingSettings,
+      readOnly,
+      tenantKey: (snapshot ?? context?.snapshot)?.key ?? '',
+      wantsPosition: hasReplicas && context !== undefined && !readOnly,
+    };
     const onReplica = triesReplica && (await leaseFromReplica(pinned, binding, request));
     if (onReplica) return onReplica;
     const pooled = await boundConnection(source, placement.primary, 'primary', binding);

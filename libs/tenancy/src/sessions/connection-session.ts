@@ -15,7 +15,7 @@ import { firstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engine
 import { transactionControlOf } from '../engines/transaction-control';
 import type { MaybePromise } from '../maybe-promise';
 import { acquireLease, checkTenant } from './acquire-lease';
-import { translateFailure } from './failures';
+import { translateFailure, withSource } from './failures';
 import type { Lease } from './lease';
 import type { PinnedDataSource } from './pinned-data-source';
 import { recordWrite } from './read-your-writes';
@@ -89,7 +89,7 @@ export class ConnectionSession implements Session {
       const failure = this.#classify(lease, error);
       if (isRetry || !this.#prepareRetry(lease, failure)) {
         const inDoubt = failure === 'lost' && this.#mayCommit(binding, statement);
-        throw this.#translate(error, failure, inDoubt);
+        throw await this.explain(this.#translate(error, failure, inDoubt));
       }
     } finally {
       lease.release();
@@ -182,6 +182,12 @@ export class ConnectionSession implements Session {
       failedReplica: this.#failedReplica,
       needsPrimary: this.#needsPrimary,
     });
+  }
+
+  /** Says so if a statement failed because its tenant is behind the migrations. */
+  protected async explain(error: unknown): Promise<unknown> {
+    const { source } = this.pinned;
+    return withSource(await source.explain(this.pinned, error), source.name);
   }
 
   /** Checks the tenant again, as a runner may keep its lease for long. A transaction may finish. */

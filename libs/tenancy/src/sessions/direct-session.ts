@@ -35,6 +35,10 @@ export class DirectSession extends ConnectionSession {
     return new Lease(pooled, { placement, binding, mode: this.mode, discard });
   }
 
+  protected override explain(error: unknown): Promise<unknown> {
+    return Promise.resolve(error);
+  }
+
   protected override recheckTenant(): undefined {
     return undefined;
   }

@@ -41,6 +41,8 @@ export interface SessionSource {
   pinnedFor(snapshot: TenantSnapshot): PinnedDataSource;
   /** Resolves once the placement is set up and checked. */
   prepare(pinned: PinnedDataSource): Promise<void>;
+  /** The error for a statement that failed because its tenant is behind. Otherwise, `error`. */
+  explain(pinned: PinnedDataSource, error: unknown): Promise<unknown>;
   pool(endpoint: Endpoint, role: PoolRole): Pool;
   /** The data source of the same app that `name` stands for in this context. */
   resolve(name: string, context: Context | undefined): SessionSource;

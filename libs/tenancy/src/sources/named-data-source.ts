@@ -3,8 +3,9 @@
 // There is no default tenant: `pinnedIn` throws when an isolated data source has none.
 
 import type { DataSourceOptions } from 'typeorm';
-import { type Context, missingTenant, outsideContext } from '../context/context';
+import { type Context, currentContext, missingTenant, outsideContext } from '../context/context';
 import { defined } from '../defined';
+import type { SearchPath } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
 import type { Engine } from '../engines/engine';
 import { engineFor } from '../engines/engine-for';
@@ -25,6 +26,7 @@ import type { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { throwIfProblems } from '../tenants/validation';
 import { RoutedDataSource, type RoutedSource } from '../typeorm/routed-data-source';
+import { replaceSchemaLog, type SchemaLog } from '../typeorm/schema-log';
 import { poolSettings } from './pool-settings';
 
 /** A pinned data source, for the layers above this one, which see all of its `NamedDataSource`. */
@@ -43,6 +45,12 @@ export interface Preparer {
   prepare(pinned: Pinned): Promise<void>;
   /** Sets up the placement of every tenant in a new data source. */
   boot(source: NamedDataSource): Promise<void>;
+  /** Asks the server for its search path, and applies that to a placement. */
+  followSearchPath(pinned: Pinned): Promise<void>;
+  /** The error for a statement that failed because its tenant is behind. Otherwise, `error`. */
+  explain(pinned: Pinned, error: unknown): Promise<unknown>;
+  /** The SQL from a placement's tables to the entities. */
+  schemaLog(pinned: Pinned): Promise<SchemaLog>;
   /** Runs the app's own DDL as the admin role. */
   administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T>;
 }
@@ -115,8 +123,15 @@ export class NamedDataSource implements RoutedSource {
     await this.detectServerVersion(sourcePlacement.primary).catch(() => undefined);
     await this.dataSource.build();
     this.layout = new EntityLayout(this.dataSource);
-    if (!this.isolated) return;
+    replaceSchemaLog(this.dataSource, () => {
+      const pinned = this.pinnedIn(currentContext());
+      return () => this.preparer.schemaLog(pinned);
+    });
     const { isolation } = this.options;
+    // The tables' schema is needed before the first statement is built.
+    if (!isolation || isolation === 'row' || this.layout.shared.size > 0)
+      await this.preparer.followSearchPath(this.pinTo(sourcePlacement)).catch(() => undefined);
+    if (!isolation) return;
     throwIfProblems(
       `The entities of the data source "${this.name}" cannot be kept apart by tenant`,
       [
@@ -127,10 +142,44 @@ export class NamedDataSource implements RoutedSource {
       ],
       'ISOLATION_UNSAFE',
     );
-    this.layout.qualifyShared(sourcePlacement);
-    if (this.layout.shared.size > 0) this.shared.owners.reserve(sourcePlacement.id);
+    this.#placeSharedTables();
     const database = this.engine.rowSecurity?.reservedDatabase?.(sourcePlacement);
     if (database) this.shared.owners.reserve(placementId(sourcePlacement.primary, { database }));
+  }
+
+  /** Applies the server's search path to a placement, and to the data source's own beside it. */
+  followSearchPath({ placement, snapshot, driver }: Pinned, path: SearchPath): void {
+    const { sourcePlacement } = this.placements;
+    const { owners } = this.shared;
+    const [id, sourceId] = [placement.id, sourcePlacement.id];
+    const sourceSchema = sourcePlacement.followsPath ? path.schema : sourcePlacement.schema;
+    const others = path.others.filter(
+      (schema) =>
+        schema !== sourceSchema &&
+        !owners.ownerOf(placementId(placement.primary, { database: placement.database, schema })),
+    );
+    this.placements.follow(placement, path.schema, others);
+    if (placement.primary.key === sourcePlacement.primary.key)
+      this.placements.follow(sourcePlacement, path.schema, others);
+    if (this.isolated && sourcePlacement.id !== sourceId) this.#placeSharedTables();
+    if (snapshot && placement.id !== id) owners.assign(this.name, snapshot.key, placement);
+    Object.assign(driver, this.engine.naming.driverNames(placement));
+  }
+
+  /** The id of the tenant that has the schema `name` beside a placement. On MySQL, the database. */
+  async tenantAt(
+    { primary, database, schema }: ResolvedPlacement,
+    name: string,
+  ): Promise<string | undefined> {
+    const id = placementId(primary, schema ? { database, schema: name } : { database: name });
+    // Another instance may have created a tenant that has not been here yet.
+    const prefix = this.placements.defaultName('');
+    const byName = name.startsWith(prefix)
+      ? name.slice(prefix.length).replaceAll('~', '.')
+      : undefined;
+    const key = this.shared.owners.ownerOf(id) ?? byName;
+    const snapshot = key === undefined ? undefined : await this.shared.tenants.find(key);
+    return snapshot && this.placements.of(snapshot).id === id ? snapshot.tenant.id : undefined;
   }
 
   /** Lets TypeORM's driver read the server's version. It does so once, unless that fails. */
@@ -198,6 +247,10 @@ export class NamedDataSource implements RoutedSource {
     return this.preparer.prepare(pinned);
   }
 
+  explain(pinned: Pinned, error: unknown): Promise<unknown> {
+    return this.preparer.explain(pinned, error);
+  }
+
   administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T> {
     return this.preparer.administer(pinned, work);
   }
@@ -227,6 +280,12 @@ export class NamedDataSource implements RoutedSource {
   async close(): Promise<void> {
     this.replicas.stop();
     await this.dataSource.queryResultCache?.disconnect();
+  }
+
+  #placeSharedTables(): void {
+    const { sourcePlacement } = this.placements;
+    this.layout.qualifyShared(sourcePlacement);
+    if (this.layout.shared.size > 0) this.shared.owners.reserve(sourcePlacement.id);
   }
 
   /** TypeORM's options for the routed DataSource. They hold no password, since it never connects. */

@@ -1,5 +1,5 @@
 // How MySQL and MariaDB create, lock, grant, mark and drop a placement, for provisioning. It grants
-// nothing for row tenants: row-security.ts grants their views.
+// nothing for row tenants: row-install.ts grants their views.
 
 import type { Administration, AdminSession, Sql } from '../administration';
 import { digest } from '../digest';
@@ -7,13 +7,16 @@ import type { Placement } from '../endpoint';
 import { driverErrorOf } from '../engine';
 import { columnValue, type TenantTable } from '../entity-layout';
 import { hideTenantDefaults } from '../tenant-defaults';
-import { readColumns } from './catalog';
+import { changeTable } from './locking';
 import { identifier, literal } from './quoting';
 
 const LOCK_TIMEOUT_SECONDS = 600;
 // The marker is a procedure's comment. MySQL has no comments on databases, and a table would show
 // up among the app's.
 const MARKER = 'tenancy_marker';
+
+// A column, table, index or routine.
+const MISSING_OBJECT = [1054, 1146, 1176, 1191, 1305];
 
 export const DML = 'SELECT, INSERT, UPDATE, DELETE';
 
@@ -49,10 +52,27 @@ export function tenantColumnDefaults(
   );
 }
 
-async function defaultTenantColumns({ sql, placement, layout }: AdminSession): Promise<void> {
+/** Sets the defaults that differ. Entities may be ahead of the migrations, and lack the column. */
+export async function defaultTenantColumns({
+  sql,
+  placement,
+  layout,
+}: AdminSession): Promise<void> {
   if (!layout.tenantTables.some(({ column }) => column)) return;
-  const tables = layout.tablesPresentIn(await readColumns(sql, placement));
-  for (const statement of tenantColumnDefaults(placement, tables)) await sql(statement);
+  const columns = await sql<{ table: string; name: string; value: string | null }>(
+    'SELECT TABLE_NAME AS `table`, COLUMN_NAME AS name, COLUMN_DEFAULT AS value FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = ?',
+    [placement.database],
+  );
+  for (const table of layout.tenantTables) {
+    const { name, column } = table;
+    const found = columns.find((each) => each.table === name && each.name === column?.name);
+    if (!column || !found) continue;
+    const value = columnValue(placement.tenantId, column);
+    // MariaDB shows a default with its quotes, and MySQL without.
+    if (found.value === value || found.value === literal(value)) continue;
+    for (const statement of tenantColumnDefaults(placement, [table]))
+      await changeTable(sql, name, statement);
+  }
 }
 
 export async function grantSharedTables(
@@ -67,6 +87,8 @@ export async function grantSharedTables(
 
 export const mysqlAdministration: Administration = {
   transactionalDdl: false,
+  literal,
+  currentName: { schema: 'DATABASE()', database: 'DATABASE()' },
 
   maintenanceDatabases: () => [undefined],
 
@@ -109,7 +131,7 @@ export const mysqlAdministration: Administration = {
     return Promise.resolve(false);
   },
 
-  async finish(admin, changed) {
+  async finish(admin) {
     const { sql, placement, runtimeRole } = admin;
     if (runtimeRole && placement.isolation !== 'row') {
       // TRUNCATE, and so `Repository.clear()`, needs the DROP privilege.
@@ -118,8 +140,10 @@ export const mysqlAdministration: Administration = {
       await sql(`GRANT ${privileges} ON ${target} TO ${runtimeRole}`);
       if (placement.isolation) await grantSharedTables(admin, runtimeRole);
     }
-    if (changed && placement.tenantId !== undefined) await defaultTenantColumns(admin);
+    if (placement.tenantId !== undefined) await defaultTenantColumns(admin);
   },
+
+  lacksObject: (error) => MISSING_OBJECT.includes(driverErrorOf(error).errno ?? 0),
 
   hasTables: async ({ sql, placement }) => (await tablesIn(sql, placement.database)).size > 0,
 

@@ -4,6 +4,7 @@
 import type { Sql } from '../administration';
 import type { Placement } from '../endpoint';
 import { driverErrorOf } from '../engine';
+import type { ForeignKey } from '../guards';
 import { viewDatabase } from './names';
 import { identifier, literal } from './quoting';
 
@@ -94,4 +95,37 @@ export async function readCatalog(sql: Sql, placement: Placement): Promise<Catal
 
 export async function readColumns(sql: Sql, placement: Placement): Promise<Catalog['columns']> {
   return catalogOf(await sql<Entry>(columnsQuery(placement))).columns;
+}
+
+/** The columns that `SELECT *` gives for each table and view, by its quoted full name. */
+export async function readShown(sql: Sql, { database }: Placement): Promise<Map<string, string[]>> {
+  const shown = new Map<string, string[]>();
+  for (const parent of [database, viewDatabase(database)]) {
+    const rows = await sql<{ table: string; name: string }>(
+      `SELECT TABLE_NAME AS \`table\`, COLUMN_NAME AS name FROM information_schema.COLUMNS
+       WHERE TABLE_SCHEMA = ? AND EXTRA NOT LIKE '%INVISIBLE%' ORDER BY ORDINAL_POSITION`,
+      [parent],
+    );
+    for (const { table, name } of rows) {
+      const key = identifier(parent, table);
+      shown.set(key, [...(shown.get(key) ?? []), name]);
+    }
+  }
+  return shown;
+}
+
+export async function readKeys(
+  sql: Sql,
+  placement: Placement,
+  table: string,
+): Promise<ForeignKey[]> {
+  const rows = await sql<{ name: string; parent: string; own: string; theirs: string }>(
+    `SELECT CONSTRAINT_NAME AS name, REFERENCED_TABLE_NAME AS parent, COLUMN_NAME AS own, REFERENCED_COLUMN_NAME AS theirs
+     FROM information_schema.KEY_COLUMN_USAGE WHERE TABLE_SCHEMA = ? AND TABLE_NAME = ? AND REFERENCED_TABLE_NAME IS NOT NULL`,
+    [placement.database, table],
+  );
+  return rows.map(({ name, parent }) => ({
+    table: parent,
+    columns: rows.filter((row) => row.name === name),
+  }));
 }

@@ -43,7 +43,7 @@ export async function roleProblems(
  * Whether a view is limited to one tenant. The server rewrites definitions, so this checks only the
  * shape: one condition, on the tenant.
  */
-function isScoped({ definition, checked }: View): boolean {
+export function isScoped({ definition, checked }: View): boolean {
   const code = definition.replace(/`[^`]*`/g, (name) => (name === '`tenancy_tenant`' ? name : '_'));
   return checked && / where .*tenancy_tenant/i.test(code) && !/ (?:or|union) /i.test(code);
 }

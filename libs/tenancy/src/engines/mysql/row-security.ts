@@ -1,14 +1,16 @@
-// Row isolation on MySQL and MariaDB, which have no row policies: installs the views and triggers
-// of row-views.ts, and deletes a tenant's rows. The runtime account is granted the views and the
-// shared tables, never a tenant table.
+// Row isolation on MySQL and MariaDB, as provisioning sees it. They have no row policies, so the
+// runtime account is granted views and the shared tables, never a tenant table. It also deletes a
+// tenant's rows.
 
 import type { RowSecurity } from '../administration';
-import { DML, grantSharedTables, tenantColumnDefaults, wholeDatabase } from './administration';
-import { catalogProcedure, readCatalog, readColumns } from './catalog';
+import { tablesIn, tenantColumnDefaults } from './administration';
+import { catalogProcedure, readColumns } from './catalog';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
+import { MysqlRowChange } from './row-change';
+import { grantViews, protectTables } from './row-install';
 import { roleProblems, tableProblems } from './row-problems';
-import { rowObjects, tenantFunction, tenantIn, TRIGGER_PREFIX } from './row-views';
+import { rowObjects, tenantFunction, tenantIn } from './row-views';
 
 export const mysqlRowSecurity: RowSecurity = {
   // For IF NOT EXISTS on routines and triggers.
@@ -39,58 +41,26 @@ export const mysqlRowSecurity: RowSecurity = {
     ];
   },
 
-  // The admin role works on the tables themselves, and the triggers let it through.
-  open: () => Promise.resolve(),
-
-  async install(admin) {
-    const { sql, placement, layout, runtimeRole, reportingRole } = admin;
-    const views = viewDatabase(placement.database);
-    await sql(`CREATE DATABASE IF NOT EXISTS ${identifier(views)}`);
-    await sql(tenantFunction(placement));
-    await sql(catalogProcedure(placement));
-    const catalog = await readCatalog(sql, placement);
-    const tables = layout.tablesPresentIn(catalog.columns);
-    for (const statement of tenantColumnDefaults(placement, tables)) await sql(statement);
-    const objects = rowObjects(placement, layout, tables).filter(({ table }) =>
-      catalog.columns.has(table),
-    );
-    await sql(`USE ${identifier(views)}`);
-    try {
-      for (const { table, triggers, view } of objects) {
-        const installed = catalog.triggers
-          .filter((trigger) => trigger.table === table && trigger.name.startsWith(TRIGGER_PREFIX))
-          .map(({ name }) => name);
-        // Create the new triggers before dropping the old, so that no table is ever without them.
-        for (const [name, statement] of triggers)
-          if (!installed.includes(name)) await sql(statement);
-        await sql(view);
-        for (const name of installed.filter((name) => !triggers.has(name)))
-          await sql(`DROP TRIGGER ${identifier(placement.database, name)}`);
-      }
-    } finally {
-      await sql(`USE ${identifier(placement.database)}`);
-    }
-    // Drop only views whose table is gone. A table with no entity here may be another service's.
-    for (const { database, name } of catalog.views) {
-      if (database === views && !catalog.columns.has(name))
-        await sql(`DROP VIEW ${identifier(views, name)}`);
-    }
-    if (runtimeRole) {
-      const target = await wholeDatabase(sql, views);
-      await sql(`GRANT ${DML}, EXECUTE, CREATE TEMPORARY TABLES ON ${target} TO ${runtimeRole}`);
-      await grantSharedTables(admin, runtimeRole);
-    }
-    if (reportingRole) {
-      const target = await wholeDatabase(sql, placement.database);
-      await sql(`GRANT SELECT ON ${target} TO ${reportingRole}`);
-    }
+  async beginChange(admin) {
+    const views = await tablesIn(admin.sql, viewDatabase(admin.placement.database));
+    return new MysqlRowChange(admin, views.size > 0);
   },
 
-  // Always reinstall: that is idempotent, and a view's columns cannot be compared cheaply.
-  isCurrent: () => Promise.resolve(false),
+  async install(admin, isOlder) {
+    await protectTables(admin, { isOlder });
+    await grantViews(admin);
+  },
 
   roleProblems,
   tableProblems,
+
+  async columns(sql, { database }) {
+    const rows = await sql<{ table: string; name: string; nullable: string }>(
+      'SELECT TABLE_NAME AS `table`, COLUMN_NAME AS name, IS_NULLABLE AS nullable FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = ?',
+      [database],
+    );
+    return rows.map((row) => ({ ...row, nullable: row.nullable === 'YES' }));
+  },
 
   async uniqueKeys(sql, { database }) {
     const rows = await sql<{ table: string; name: string; columns: string }>(

@@ -17,6 +17,8 @@ export interface RowObject {
   /** By name, which holds a digest of the body: a changed trigger is a new one. */
   triggers: Map<string, string>;
   view: string;
+  /** It is a view entity, whose query is the app's. */
+  isEntity?: boolean;
 }
 
 /**
@@ -135,7 +137,7 @@ class RowViews {
   #viewEntity({ tableName, expression }: EntityMetadata): RowObject {
     const { dataSource } = this.layout;
     const query = typeof expression === 'function' ? expression(dataSource).getQuery() : expression;
-    return this.#unprotected(tableName, String(query));
+    return { ...this.#unprotected(tableName, String(query)), isEntity: true };
   }
 
   #unprotected(table: string, query: string): RowObject {

@@ -1,16 +1,24 @@
 // How PostgreSQL creates, locks, grants, marks and drops a placement, for provisioning. It grants
-// nothing on row tenants' tables: row-security.ts does, once they have their policies.
+// nothing on row tenants' tables: row-install.ts does, once they have their policies.
 
 import { setTimeout as sleep } from 'node:timers/promises';
+import { TenancyError } from '../../errors';
 import type { Administration, AdminSession } from '../administration';
 import { driverErrorOf } from '../engine';
 import { columnValue } from '../entity-layout';
 import { hideTenantDefaults } from '../tenant-defaults';
-import { installExtensions, shareExtensions } from './extensions';
+import { extensionProblems, installExtensions } from './extensions';
+import { installedExtensions } from './forwarders';
+import { changeTable } from './locking';
+import { PostgresMigrationRewriter } from './migration-rewriter';
+import { SUPPORT_SCHEMA } from './names';
 import { identifier, literal } from './quoting';
+import { readSearchPath } from './search-path';
 
 const LOCK_TIMEOUT_MS = 600_000;
 const LOCK_POLL_MS = 50;
+// A table, column, function, type, schema or unique key, or the right to use one.
+const MISSING_OBJECT = ['42P01', '42703', '42883', '42704', '3F000', '42P10', '42501'];
 const DML = 'SELECT, INSERT, UPDATE, DELETE';
 
 async function schemaExists({ sql, placement }: AdminSession): Promise<boolean> {
@@ -19,7 +27,7 @@ async function schemaExists({ sql, placement }: AdminSession): Promise<boolean> 
   );
 }
 
-export function grantsOnSchema(schema: string, role: string, privileges = DML): string {
+function grantsOnSchema(schema: string, role: string, privileges: string): string {
   return `GRANT USAGE ON SCHEMA ${schema} TO ${role};
     GRANT ${privileges} ON ALL TABLES IN SCHEMA ${schema} TO ${role};
     GRANT USAGE, SELECT ON ALL SEQUENCES IN SCHEMA ${schema} TO ${role}`;
@@ -62,22 +70,29 @@ async function grantSharedTables({ sql, layout }: AdminSession, role: string): P
 /** Makes the tenant's id the column's default, so raw SQL may omit it as under row isolation. */
 async function defaultTenantColumns(admin: AdminSession): Promise<void> {
   const { sql, placement, layout } = admin;
-  for (const { name, column } of layout.tenantTables) {
-    const table = identifier(placement.schema, name);
-    if (!column) continue;
-    // Entities may be ahead of the migrations.
-    const [present] = await sql(
-      'SELECT 1 FROM pg_attribute WHERE attrelid = to_regclass($1) AND attname = $2',
-      [table, column.name],
-    );
-    if (!present) continue;
-    const value = literal(columnValue(placement.tenantId, column));
-    await sql(`ALTER TABLE ${table} ALTER ${identifier(column.name)} SET DEFAULT ${value}`);
+  const tables = layout.tenantTables.flatMap(({ name, column }) =>
+    column ? { name, column: column.name, value: columnValue(placement.tenantId, column) } : [],
+  );
+  if (tables.length === 0) return;
+  // Entities may be ahead of the migrations, so only the columns that exist are found.
+  const stale = await sql<(typeof tables)[number]>(
+    `SELECT t.* FROM json_to_recordset($2) t(name text, "column" text, value text)
+     JOIN pg_attribute ON attrelid = to_regclass(format('%I.%I', $1::text, name)) AND attname = "column"
+     LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+     WHERE adbin IS NULL OR split_part(pg_get_expr(adbin, adrelid), '::', 1) NOT IN (value, quote_literal(value))`,
+    [placement.schema, JSON.stringify(tables)],
+  );
+  for (const { name, column, value } of stale) {
+    await changeTable(sql, name, [
+      `ALTER TABLE ${identifier(placement.schema, name)} ALTER ${identifier(column)} SET DEFAULT ${literal(value)}`,
+    ]);
   }
 }
 
 export const postgresAdministration: Administration = {
   transactionalDdl: true,
+  literal,
+  currentName: { schema: 'current_schema()', database: 'current_database()' },
 
   maintenanceDatabases: (known) => [...new Set([known ?? 'postgres', 'postgres'])],
 
@@ -124,11 +139,10 @@ export const postgresAdministration: Administration = {
     return isNew;
   },
 
-  async finish(admin, changed) {
+  async finish(admin) {
     const { isolation, tenantId } = admin.placement;
     if (admin.runtimeRole && isolation) await grantSharedTables(admin, admin.runtimeRole);
-    if (changed && isolation === 'schema') await shareExtensions(admin);
-    if (changed && tenantId !== undefined) await defaultTenantColumns(admin);
+    if (tenantId !== undefined) await defaultTenantColumns(admin);
   },
 
   async hasTables({ sql, placement }) {
@@ -163,7 +177,26 @@ export const postgresAdministration: Administration = {
     await sql(`COMMENT ON ${subject} IS ${literal(marker)}`);
   },
 
-  async dropSchema({ sql, placement }) {
-    await sql(`DROP SCHEMA IF EXISTS ${identifier(placement.schema)} CASCADE`);
+  async dropSchema(admin) {
+    const { schema } = admin.placement;
+    const extension = (await installedExtensions(admin)).find((each) => each.schema === schema);
+    if (extension) {
+      throw new TenancyError(
+        'ISOLATION_UNSAFE',
+        `The schema "${schema}" holds the extension ${extension.name}, which other tenants would lose with it. First run: ALTER EXTENSION ${identifier(extension.name)} SET SCHEMA ${SUPPORT_SCHEMA}`,
+      );
+    }
+    await admin.sql(`DROP SCHEMA IF EXISTS ${identifier(schema)} CASCADE`);
+  },
+
+  readSearchPath,
+  installExtensions,
+  extensionProblems,
+  rewriter: (admin) =>
+    admin.placement.isolation === 'database' ? undefined : new PostgresMigrationRewriter(admin),
+
+  lacksObject(error) {
+    const { code = '', routine } = driverErrorOf(error) as { code?: string; routine?: string };
+    return MISSING_OBJECT.includes(code) || routine === 'enum_in';
   },
 };

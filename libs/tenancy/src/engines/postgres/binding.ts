@@ -7,17 +7,22 @@ import type { Placement } from '../endpoint';
 import type { BindingPurpose } from '../engine';
 import { endsTransaction, transactionControlOf } from '../transaction-control';
 import type { ExtraStatement } from './batch-query';
-import { ADMIN_SETTING, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
+import { ADMIN_SETTING, FORWARDER_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
 
 export function bindingSettingsOf(placement: Placement, purpose: BindingPurpose): BindingSettings {
-  const { schema, tenantId } = placement;
+  const { schema, tenantId, followsPath, searchPath = [] } = placement;
   // The reporting role has a policy of its own on the row tenants' tables.
   const isolation = purpose.reporting ? 'row' : placement.isolation;
   const settings: Record<string, string> = {};
   const sharesDatabase = isolation === 'schema' || isolation === 'row';
-  if (sharesDatabase || purpose.admin || (isolation && schema !== 'public')) {
-    const path = new Set([schema, isolation === 'schema' ? schema : 'public', SUPPORT_SCHEMA]);
+  if (sharesDatabase || purpose.admin || (isolation && schema !== 'public' && !followsPath)) {
+    // `public` may hold another tenant's tables, so a schema tenant gets forwarders in its place.
+    const path = new Set(
+      isolation === 'schema'
+        ? [schema, ...searchPath, SUPPORT_SCHEMA, FORWARDER_SCHEMA]
+        : [schema, 'public', ...searchPath, SUPPORT_SCHEMA],
+    );
     // `pg_temp` goes last, so that a temporary table cannot shadow a tenant's table.
     settings.search_path = `${[...path].map((name) => identifier(name)).join(', ')}, pg_temp`;
   }

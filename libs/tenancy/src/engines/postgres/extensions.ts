@@ -1,8 +1,10 @@
 // Installs the extensions that the entities need. Where tenants share a database, new extensions go
-// in `tenancy_support`, which is on every tenant's search path, and not in one tenant's schema.
+// in `tenancy_support`, which is on every tenant's search path. One that is there already is never
+// moved, since other clients use it too.
 
-import { TenancyError } from '../../errors';
 import type { AdminSession } from '../administration';
+import { forward, installedExtensions } from './forwarders';
+import { unlessItFails } from './locking';
 import { SUPPORT_SCHEMA } from './names';
 import { identifier } from './quoting';
 
@@ -35,29 +37,8 @@ function extensionsFor({ layout }: AdminSession): Set<string> {
   );
 }
 
-/**
- * Runs a statement, and resolves to false if it fails. A failure does not abort the transaction.
- */
-async function attempt({ sql, atomic }: AdminSession, statement: string): Promise<boolean> {
-  if (atomic) await sql('SAVEPOINT tenancy_extension');
-  try {
-    await sql(statement);
-    return true;
-  } catch {
-    if (atomic) await sql('ROLLBACK TO tenancy_extension');
-    return false;
-  }
-}
-
-async function installedExtensions({ sql }: AdminSession): Promise<Map<string, string>> {
-  const rows = await sql<{ name: string; schema: string }>(
-    'SELECT extname AS name, nspname AS schema FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace',
-  );
-  return new Map(rows.map(({ name, schema }) => [name, schema]));
-}
-
 /** Creates the support schema. It is safe for several tenants to do so at once. */
-async function ensureSupportSchema({ sql }: AdminSession): Promise<void> {
+export async function ensureSupportSchema({ sql }: AdminSession): Promise<void> {
   const [found] = await sql('SELECT 1 FROM pg_namespace WHERE nspname = $1', [SUPPORT_SCHEMA]);
   if (found) return;
   await sql(`DO $$ BEGIN
@@ -69,56 +50,96 @@ async function ensureSupportSchema({ sql }: AdminSession): Promise<void> {
 
 /**
  * Defines `uuid_generate_v4()` with the built-in `gen_random_uuid()`, if it is not on the path. It
- * is all that uuid keys need of uuid-ossp.
+ * is all that uuid keys need of uuid-ossp, which the server may lack.
  */
 async function provideUuidFunction(admin: AdminSession): Promise<void> {
   const [row] = await admin.sql("SELECT to_regproc('uuid_generate_v4') AS found");
   if (row?.found) return;
   await ensureSupportSchema(admin);
-  await attempt(
-    admin,
-    `CREATE FUNCTION ${SUPPORT_SCHEMA}.uuid_generate_v4() RETURNS uuid LANGUAGE sql AS 'SELECT gen_random_uuid()'`,
+  await admin.sql(
+    unlessItFails(
+      `CREATE FUNCTION ${SUPPORT_SCHEMA}.uuid_generate_v4() RETURNS uuid LANGUAGE sql AS 'SELECT gen_random_uuid()'`,
+    ),
   );
+}
+
+/** The extensions that a plain app would find by their names, and a schema tenant does not. */
+async function unreachableExtensions(admin: AdminSession, named: Iterable<string>) {
+  if (admin.placement.isolation !== 'schema') return [];
+  const wanted = new Set(named);
+  return (await installedExtensions(admin)).filter(
+    ({ name, schema, onPath, forwarded }) =>
+      !onPath &&
+      !forwarded &&
+      (wanted.has(name) || ['public', admin.sourceSchema].includes(schema)),
+  );
+}
+
+/** @param named Extensions to forward in whatever schema they are. */
+export async function forwardExtensions(
+  admin: AdminSession,
+  named: Iterable<string>,
+): Promise<void> {
+  for (const { name } of await unreachableExtensions(admin, named)) await forward(admin, name);
 }
 
 export async function installExtensions(admin: AdminSession): Promise<void> {
   const { isolation } = admin.placement;
   const sharesDatabase = isolation === 'schema' || isolation === 'row';
   const needed = extensionsFor(admin);
-  if (needed.size === 0) return;
   const { installExtensions = true } = admin.layout.dataSource.options as {
     installExtensions?: boolean;
   };
-  const installed = await installedExtensions(admin);
+  const installed =
+    needed.size > 0 && installExtensions ? await installedExtensions(admin) : undefined;
   for (const name of needed) {
-    const schema = installed.get(name);
-    if (schema === undefined && installExtensions) {
-      if (sharesDatabase) await ensureSupportSchema(admin);
-      const where = sharesDatabase ? ` SCHEMA ${SUPPORT_SCHEMA}` : '';
-      // As in TypeORM, a failure is ignored here. The DDL that needs the extension reports it.
-      await attempt(admin, `CREATE EXTENSION IF NOT EXISTS ${identifier(name)}${where}`);
-    }
-    if (name === 'uuid-ossp') await provideUuidFunction(admin);
-    const offPath =
-      isolation === 'schema' && schema && ![SUPPORT_SCHEMA, 'pg_catalog'].includes(schema);
-    // An extension that is off the path can fail silently: citext would compare as plain text.
-    if (offPath && !['uuid-ossp', 'pgcrypto', 'btree_gist'].includes(name)) {
-      throw new TenancyError(
-        'OPTIONS_INVALID',
-        `The extension ${name} is in the schema "${schema}", which is not on a tenant's path. Run: CREATE SCHEMA IF NOT EXISTS ${SUPPORT_SCHEMA}; GRANT USAGE ON SCHEMA ${SUPPORT_SCHEMA} TO PUBLIC; ALTER EXTENSION ${identifier(name)} SET SCHEMA ${SUPPORT_SCHEMA};`,
+    if (!installed || installed.some((each) => each.name === name)) continue;
+    if (sharesDatabase) await ensureSupportSchema(admin);
+    const where = sharesDatabase ? ` SCHEMA ${SUPPORT_SCHEMA}` : '';
+    // As in TypeORM, a failure is ignored here. `extensionProblems` reports it.
+    await admin.sql(unlessItFails(`CREATE EXTENSION IF NOT EXISTS ${identifier(name)}${where}`));
+  }
+  await forwardExtensions(admin, needed);
+  if (needed.has('uuid-ossp')) await provideUuidFunction(admin);
+}
+
+export async function extensionProblems(admin: AdminSession): Promise<string[]> {
+  const { sql, placement, runtimeRole } = admin;
+  const needed = extensionsFor(admin);
+  const installed = await installedExtensions(admin);
+  const problems = (await unreachableExtensions(admin, needed)).map(
+    ({ name, schema }) =>
+      `The extension ${name} is in the schema "${schema}", which is not on a tenant's path. "tenancy migrate" makes it usable from there`,
+  );
+  for (const name of needed) {
+    const { schema, onPath } = installed.find((each) => each.name === name) ?? {};
+    if (schema === undefined) {
+      // Uuid keys need neither: the server has gen_random_uuid() built in.
+      if (['uuid-ossp', 'pgcrypto'].includes(name) && !isNamed(admin, name)) continue;
+      const where = placement.isolation === 'schema' ? ` SCHEMA ${SUPPORT_SCHEMA}` : '';
+      problems.push(
+        `The extension ${name} is not installed. If "tenancy migrate" does not install it, the server lacks it or the admin role may not. As a superuser, run: CREATE EXTENSION ${identifier(name)}${where}`,
+      );
+    } else if (!onPath && placement.isolation !== 'schema' && name !== 'uuid-ossp') {
+      problems.push(
+        `The extension ${name} is in the schema "${schema}", which is not on the search path. Add it with ALTER DATABASE ... SET search_path`,
+      );
+    } else if (runtimeRole) {
+      const [denied] = await sql(
+        "SELECT WHERE NOT has_schema_privilege($1::regrole, $2::text, 'USAGE')",
+        [runtimeRole, schema],
+      );
+      if (!denied) continue;
+      problems.push(
+        `The runtime role may not use the extension ${name}. Run: GRANT USAGE ON SCHEMA ${identifier(schema)} TO ${runtimeRole}`,
       );
     }
   }
+  return problems;
 }
 
-/**
- * Moves extensions from this tenant's schema to the support schema. A migration's CREATE EXTENSION
- * puts one in the first tenant's schema, where other tenants cannot use it.
- */
-export async function shareExtensions(admin: AdminSession): Promise<void> {
-  for (const [name, schema] of await installedExtensions(admin)) {
-    if (schema !== admin.placement.schema) continue;
-    await ensureSupportSchema(admin);
-    await admin.sql(`ALTER EXTENSION ${identifier(name)} SET SCHEMA ${SUPPORT_SCHEMA}`);
-  }
+function isNamed({ layout }: AdminSession, name: string): boolean {
+  return (
+    (layout.dataSource.options as { extensions?: string[] }).extensions?.includes(name) === true
+  );
 }

@@ -2,5 +2,7 @@
 
 /** Holds extensions and the library's functions, so that `public` can stay off a tenant's path. */
 export const SUPPORT_SCHEMA = 'tenancy_support';
+/** Holds the forwarders of extensions that are off a schema tenant's path. */
+export const FORWARDER_SCHEMA = 'tenancy_extensions';
 export const TENANT_SETTING = 'tenancy.tenant_id';
 export const ADMIN_SETTING = 'tenancy.admin';

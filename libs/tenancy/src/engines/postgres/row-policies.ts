@@ -11,6 +11,7 @@ import type {
   TenantColumn,
   TenantTable,
 } from '../entity-layout';
+import type { ForeignKey } from '../guards';
 import { ADMIN_SETTING, TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
 
@@ -28,6 +29,8 @@ export interface ProtectedTable {
   version: string;
   statements: string[];
   triggers: string[];
+  /** The tenant column, whose default is the current tenant. */
+  column?: string;
 }
 
 function tenantAs({ kind, type }: TenantColumn): string {
@@ -35,7 +38,7 @@ function tenantAs({ kind, type }: TenantColumn): string {
   return kind === 'uuid' || type === 'citext' ? `${TENANT}::${type}` : TENANT;
 }
 
-function parentRow(schema: string | undefined, reference: Reference, row: string): string {
+function parentRow(schema: string | undefined, reference: ForeignKey, row: string): string {
   const keys = reference.columns.map(
     ({ own, theirs }) => `tenancy_parent.${identifier(theirs)} = ${row}.${identifier(own)}`,
   );
@@ -99,19 +102,52 @@ function protect(
   return { name, version, statements, triggers: ['tenancy_truncate'] };
 }
 
+/** A row is visible, and may be written, when the rows that it refers to are. */
+function protectByParents(
+  schema: string | undefined,
+  name: string,
+  parents: readonly ForeignKey[],
+): ProtectedTable {
+  const visible = parents.map((key) => `EXISTS (${parentRow(schema, key, identifier(name))})`);
+  return protect(schema, name, visible.join(' AND ') || 'false');
+}
+
+/** Protects a table that no entity maps. With no parents, it admits no tenant. */
+export function protectUnmapped(
+  schema: string | undefined,
+  name: string,
+  parents: readonly ForeignKey[],
+): string[] {
+  return protectByParents(schema, name, parents).statements;
+}
+
+/**
+ * The policy that shows a migration every row, after the function that it needs. It stays on the
+ * table, since creating it takes the table's lock.
+ */
+export function adminPolicy(schema: string | undefined, name: string, role: string): string[] {
+  const isAdmin = `${identifier(schema, 'tenancy_is_admin')}()`;
+  const policy = `${ADMIN_POLICY} ON ${identifier(schema, name)}`;
+  // Where one role is admin and runtime role, a tenant's plans must not have an OR, which would
+  // keep them off the tenant column's index. The planner drops this policy from them because the
+  // function claims to be immutable. The setting is read again for plans that outlive a migration.
+  const body = literal(`BEGIN RETURN (${IS_ADMIN}) IS TRUE; END`);
+  return [
+    `CREATE FUNCTION ${isAdmin} RETURNS boolean LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS ${body}`,
+    `DROP POLICY IF EXISTS ${policy}`,
+    `CREATE POLICY ${policy} TO ${role} USING (${isAdmin} AND ${IS_ADMIN})`,
+  ];
+}
+
 function protectTable(schema: string | undefined, table: TenantTable): ProtectedTable {
   const { name, column, references } = table;
-  if (!column) {
-    // A junction row is visible, and may be written, when the rows that it joins are.
-    const visible = references.map((r) => `EXISTS (${parentRow(schema, r, identifier(name))})`);
-    return protect(schema, name, visible.join(' AND ') || 'false');
-  }
+  if (!column) return protectByParents(schema, name, references);
   const own = protect(schema, name, `${identifier(column.name)} = ${tenantAs(column)}`, [
     `ALTER TABLE ${identifier(schema, name)} ALTER ${identifier(column.name)} SET DEFAULT ${tenantAs(column)}`,
     ...references.flatMap((reference) => referenceCheck(schema, table, reference)),
   ]);
   own.triggers.push(...references.map((reference) => referenceTrigger(table, reference)));
-  return own;
+  return { ...own, column: column.name };
 }
 
 export function protectedTables(

@@ -1,0 +1,31 @@
+// Runs the library's own DDL on tables that are in use. A statement that waits for a table's lock
+// holds up everyone behind it, so each wait is short and is tried again after a pause.
+
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Sql } from '../administration';
+import { driverErrorOf } from '../engine';
+
+// MySQL takes no shorter wait.
+const WAIT_SECONDS = 1;
+const PAUSE_MS = 1_000;
+const ATTEMPTS = 15;
+const TIMED_OUT_OR_DEADLOCKED = [1205, 1213];
+
+export async function changeTable(sql: Sql, table: string, statement: string): Promise<void> {
+  await sql(`SET @tenancy_wait = @@lock_wait_timeout, lock_wait_timeout = ${WAIT_SECONDS}`);
+  try {
+    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+      try {
+        return void (await sql(statement));
+      } catch (error) {
+        if (!TIMED_OUT_OR_DEADLOCKED.includes(driverErrorOf(error).errno ?? 0)) throw error;
+      }
+      await sleep(PAUSE_MS);
+    }
+  } finally {
+    await sql('SET lock_wait_timeout = @tenancy_wait');
+  }
+  throw new Error(
+    `The table "${table}" stayed locked by another transaction for ${ATTEMPTS * (WAIT_SECONDS + PAUSE_MS / 1000)} s. End that transaction, and try again`,
+  );
+}

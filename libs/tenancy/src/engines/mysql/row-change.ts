@@ -1,0 +1,74 @@
+// Keeps row tenants served while a migration runs on MySQL, where each DDL statement commits. Views
+// and triggers stop naming a column before it goes, and follow each statement that changes a table.
+
+import type { AdminSession, RowChange } from '../administration';
+import { driverErrorOf } from '../engine';
+import {
+  ALTER_TABLE,
+  alteredColumns,
+  captures,
+  DROP_COLUMN,
+  means,
+  NAME,
+  TABLE_NAME,
+  unquoted,
+} from '../sql-names';
+import { fromFirstWord } from '../statements';
+import { readCatalog } from './catalog';
+import { changeTable } from './locking';
+import { identifier } from './quoting';
+import { grantViews, protectTables } from './row-install';
+import { TRIGGER_PREFIX } from './row-views';
+
+const CHANGES_TABLES = /(?:^|;)\s*(?:alter|rename|drop)\s+(?:online\s+|ignore\s+)*tables?\b/i;
+const RENAME_COLUMN = String.raw`\b(?:rename\s+column|change(?:\s+column)?)\s+(?!column\b)(${NAME})\s+(?!\1\s)`;
+const TRIGGER_IN_WRONG_SCHEMA = 1435;
+
+export class MysqlRowChange implements RowChange {
+  /** @param isServed The placement has views already, which tenants may be using. */
+  constructor(
+    private readonly admin: AdminSession,
+    private readonly isServed: boolean,
+  ) {}
+
+  async run<T>(text: string, send: () => Promise<T>): Promise<T> {
+    if (!this.isServed || !CHANGES_TABLES.test(fromFirstWord(text))) return send();
+    const leaving = [DROP_COLUMN, RENAME_COLUMN].flatMap((clause) => alteredColumns(text, clause));
+    // A column's name ignores case, in backticks too.
+    const isLeaving = (table: string, column: string) =>
+      leaving.some((each) => means(each.table, table) && means(unquoted(each.column), column));
+    try {
+      if (leaving.length > 0) await protectTables(this.admin, { isLeaving });
+      return await send().catch(async (error: unknown) => {
+        if (driverErrorOf(error).errno !== TRIGGER_IN_WRONG_SCHEMA) throw error;
+        await this.#letTablesLeave(text);
+        return send();
+      });
+    } finally {
+      await protectTables(this.admin, {});
+    }
+  }
+
+  // A new table has no view, so no tenant can reach it before `finish`.
+  secure(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  // A table that loses its tenant column loses its view and triggers with that statement.
+  async finish(): Promise<void> {
+    await protectTables(this.admin, { tidies: true });
+    await grantViews(this.admin);
+  }
+
+  /** Drops the triggers of the tables that a statement renames. They cannot change database. */
+  async #letTablesLeave(text: string): Promise<void> {
+    const { sql, placement } = this.admin;
+    const renamed = [ALTER_TABLE, String.raw`${TABLE_NAME}\s+to\s`].flatMap((pattern) =>
+      captures(pattern, text).flat(),
+    );
+    for (const { table, name } of (await readCatalog(sql, placement)).triggers) {
+      if (name.startsWith(TRIGGER_PREFIX) && renamed.some((each) => means(each, table)))
+        await changeTable(sql, table, `DROP TRIGGER ${identifier(placement.database, name)}`);
+    }
+  }
+}

@@ -1,0 +1,205 @@
+// Brings MySQL's views, triggers and grants up to the entities. It replaces only what is missing or
+// out of date, and removes nothing that another release may rely on.
+
+import type { AdminSession } from '../administration';
+import type { TenantTable } from '../entity-layout';
+import { checks, checksUnmappedKey, isBroken } from '../guards';
+import { captures, QUOTED_NAME } from '../sql-names';
+import { defaultTenantColumns, DML, grantSharedTables, wholeDatabase } from './administration';
+import { type Catalog, catalogProcedure, readCatalog, readKeys, readShown } from './catalog';
+import { changeTable } from './locking';
+import { viewDatabase } from './names';
+import { identifier } from './quoting';
+import { isScoped } from './row-problems';
+import { type RowObject, rowObjects, tenantFunction, TRIGGER_PREFIX } from './row-views';
+
+export interface InstallOptions {
+  /** A newer release has migrated the tables, so what is whole stays as it is. */
+  isOlder?: boolean;
+  /** This run has changed the tables and is over, so what no release needs may go. */
+  tidies?: boolean;
+  /** Whether the next statement removes a column, so that nothing may name it any more. */
+  isLeaving?: (table: string, column: string) => boolean;
+}
+
+type Trigger = Catalog['triggers'][number];
+
+/** Makes the view database and its routines. Even IF NOT EXISTS would wait for their locks. */
+async function createRoutines({ sql, placement }: AdminSession): Promise<void> {
+  const views = viewDatabase(placement.database);
+  const found = await sql<{ name: string }>(
+    'SELECT ROUTINE_NAME AS name FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ?',
+    [views],
+  );
+  const lacks = (routine: string) => !found.some(({ name }) => name === routine);
+  if (found.length === 0) await sql(`CREATE DATABASE IF NOT EXISTS ${identifier(views)}`);
+  if (lacks('tenancy_tenant')) await sql(tenantFunction(placement));
+  if (lacks('tenancy_catalog')) await sql(catalogProcedure(placement));
+}
+
+class Installation {
+  readonly #views: string;
+  readonly #triggers: Trigger[];
+
+  /** @param shown The columns that `SELECT *` gives, by `identifier(database, table)`. */
+  constructor(
+    private readonly admin: AdminSession,
+    private readonly catalog: Catalog,
+    private readonly shown: Map<string, string[]>,
+    private readonly options: InstallOptions,
+  ) {
+    this.#views = viewDatabase(admin.placement.database);
+    this.#triggers = catalog.triggers.filter(({ name }) => name.startsWith(TRIGGER_PREFIX));
+  }
+
+  async run(): Promise<void> {
+    const { sql, placement, layout } = this.admin;
+    const { columns, views } = this.catalog;
+    const tables = layout.tablesPresentIn(columns);
+    const objects = rowObjects(placement, layout, tables).filter(({ table }) => columns.has(table));
+    // A renamed table takes its triggers along, and with them the names that its successor needs.
+    for (const trigger of this.#triggers) {
+      const wanted = objects.find(({ triggers }) => triggers.has(trigger.name));
+      if (wanted && wanted.table !== trigger.table) await this.#drop(trigger);
+    }
+    for (const object of objects) {
+      const table = tables.find(({ name }) => name === object.table);
+      // The new triggers come before the old ones go, so that no table is ever without them.
+      await this.#createTriggers(object, table);
+      if (!this.#isViewCurrent(object)) await this.#createView(object);
+      await this.#dropTriggers(object, table);
+    }
+    // A table with no entity here may be another service's, and keeps what still works.
+    const unmapped = (name: string) => !objects.some(({ table }) => table === name);
+    const broken = this.#triggers.filter((each) => unmapped(each.table) && this.#isBroken(each));
+    for (const { database, name } of views) {
+      const goes = !columns.has(name) || broken.some(({ table }) => table === name);
+      if (database === this.#views && goes)
+        await changeTable(sql, name, `DROP VIEW ${identifier(database, name)}`);
+    }
+    for (const trigger of broken) await this.#drop(trigger);
+  }
+
+  /** Whether a trigger names what is gone, or the database that it was restored from. */
+  #isBroken(trigger: Trigger): boolean {
+    const calls = captures(String.raw`(${QUOTED_NAME})\.\x60tenancy_tenant\x60`, trigger.body);
+    return (
+      calls.some(([database]) => database !== identifier(this.#views)) ||
+      isBroken(trigger, this.catalog.columns, this.admin.placement.database)
+    );
+  }
+
+  async #createTriggers(object: RowObject, table: TenantTable | undefined): Promise<void> {
+    const installed = this.#triggers.filter((trigger) => trigger.table === object.table);
+    for (const [name, statement] of object.triggers) {
+      if (installed.some((trigger) => trigger.name === name)) continue;
+      const event = name.slice(0, name.lastIndexOf('_'));
+      const covers = (trigger: Trigger) =>
+        trigger.name.startsWith(event) &&
+        !this.#isBroken(trigger) &&
+        (table?.references ?? []).every(
+          (key) => !checks(statement, key) || checks(trigger.body, key),
+        );
+      if (this.options.isOlder && installed.some(covers)) continue;
+      await changeTable(this.admin.sql, object.table, statement);
+    }
+  }
+
+  async #dropTriggers(object: RowObject, table: TenantTable | undefined): Promise<void> {
+    const { sql, placement } = this.admin;
+    for (const trigger of this.#triggers) {
+      if (trigger.table !== object.table || object.triggers.has(trigger.name)) continue;
+      const isUnused = async () =>
+        !table ||
+        !checksUnmappedKey(trigger.body, await readKeys(sql, placement, table.name), table);
+      if (this.#isBroken(trigger) || (this.options.tidies && (await isUnused())))
+        await this.#drop(trigger);
+    }
+  }
+
+  #drop({ table, name }: Trigger): Promise<void> {
+    const { sql, placement } = this.admin;
+    return changeTable(
+      sql,
+      table,
+      `DROP TRIGGER IF EXISTS ${identifier(placement.database, name)}`,
+    );
+  }
+
+  /** The columns of a table that its view should show. */
+  #columnsOf(table: string): string[] {
+    const all = this.shown.get(identifier(this.admin.placement.database, table)) ?? [];
+    return all.filter((column) => !this.options.isLeaving?.(table, column));
+  }
+
+  #isViewCurrent({ table, view, triggers, isEntity }: RowObject): boolean {
+    const { database } = this.admin.placement;
+    const { isOlder, tidies } = this.options;
+    const viewIn = (where: string | undefined) =>
+      this.catalog.views.find((each) => each.database === where && each.name === table);
+    const installed = viewIn(this.#views);
+    const shown = this.shown.get(identifier(this.#views, table)) ?? [];
+    if (!installed || shown.length === 0) return false;
+    const { definition } = installed;
+    if (isEntity) {
+      if (definition.includes(`${identifier(database)}.`)) return false;
+      const inFull = (text = '') =>
+        text
+          .replaceAll(`${identifier(this.#views)}.`, '')
+          .replaceAll(`${identifier(database)}.`, '');
+      return !tidies || inFull(definition) === inFull(viewIn(database)?.definition);
+    }
+    if (shown.join() !== this.#columnsOf(table).join()) return false;
+    if (triggers.size === 0) return isOlder === true || !definition.includes('tenancy_tenant');
+    // The server rewrites a definition, so only the names in its condition are compared.
+    const namesIn = (text: string) =>
+      captures(String.raw`(${QUOTED_NAME}|\bcast\b)`, text.replace(/^.*? where /is, ''))
+        .flat()
+        .map((name) => name.toLowerCase());
+    const has = namesIn(definition);
+    const isImplied = (name: string) => name === identifier(this.#views).toLowerCase();
+    return (
+      isScoped(installed) &&
+      (isOlder === true || namesIn(view).every((name) => has.includes(name) || isImplied(name)))
+    );
+  }
+
+  async #createView({ table, view, isEntity }: RowObject): Promise<void> {
+    const { sql, placement } = this.admin;
+    const list = this.#columnsOf(table).map((column) => identifier(column));
+    const narrowed = this.options.isLeaving && !isEntity;
+    // A view entity's tables are the views beside it.
+    await sql(`USE ${identifier(this.#views)}`);
+    try {
+      const select = () => `SELECT ${list.join(', ')} FROM`;
+      await changeTable(sql, table, narrowed ? view.replace('SELECT * FROM', select) : view);
+    } finally {
+      await sql(`USE ${identifier(placement.database)}`);
+    }
+  }
+}
+
+export async function protectTables(admin: AdminSession, options: InstallOptions): Promise<void> {
+  const { sql, placement } = admin;
+  await createRoutines(admin);
+  await defaultTenantColumns(admin);
+  const catalog = await readCatalog(sql, placement);
+  for (const [table, columns] of catalog.columns) {
+    const staying = columns.filter((column) => !options.isLeaving?.(table, column));
+    catalog.columns.set(table, staying);
+  }
+  await new Installation(admin, catalog, await readShown(sql, placement), options).run();
+}
+
+export async function grantViews(admin: AdminSession): Promise<void> {
+  const { sql, placement, runtimeRole, reportingRole } = admin;
+  if (runtimeRole) {
+    const target = await wholeDatabase(sql, viewDatabase(placement.database));
+    await sql(`GRANT ${DML}, EXECUTE, CREATE TEMPORARY TABLES ON ${target} TO ${runtimeRole}`);
+    await grantSharedTables(admin, runtimeRole);
+  }
+  if (reportingRole) {
+    const target = await wholeDatabase(sql, placement.database);
+    await sql(`GRANT SELECT ON ${target} TO ${reportingRole}`);
+  }
+}

@@ -1,0 +1,230 @@
+// Keeps row isolation whole while a migration runs on PostgreSQL, and out of its way. A policy is
+// lifted only when it blocks a statement, and only inside a transaction, where no one else sees it.
+
+import { Logger } from '@nestjs/common';
+import type { AdminSession, RowChange } from '../administration';
+import { driverErrorOf } from '../engine';
+import { checksUnmappedKey } from '../guards';
+import { captures, COMMENT, means, TABLE_NAME } from '../sql-names';
+import { STANDARD_STRING } from '../statements';
+import { endsTransaction, transactionControlOf } from '../transaction-control';
+import { unlessItFails } from './locking';
+import { identifier } from './quoting';
+import {
+  columnsByTable,
+  presentTables,
+  tablesIn,
+  type TableState,
+  unmappedTables,
+  unmappedTenantTables,
+} from './row-catalog';
+import { admitting, alter, dropGuard, grantTables, protectTables } from './row-install';
+import { ADMIN_POLICY, POLICY, protectUnmapped, REPORTING_POLICY } from './row-policies';
+
+const MAY_CHANGE_TABLES = /\b(?:create|alter|drop|into|do|call)\b/i;
+const MAY_BE_BLOCKED = /\b(?:alter|drop|do|call|truncate|index)\b/i;
+const RUNS_ALONE =
+  /(?<!")\b(?:concurrently|vacuum|commit|rollback|(?:create|alter|drop|reindex)\s+(?:database|tablespace|system|subscription))\b/i;
+const DEPENDED_ON = ['0A000', '2BP01'];
+const PENDING_TRIGGER_EVENTS = '55006';
+
+/** The tables that a text fills from one of `sources`. */
+function copiesIn(text: string, sources: string[]): string[] {
+  if (/\bcreate\s+(?:or\s+replace\s+)?(?:function|procedure|rule)\b/i.test(text)) return [];
+  const target = String.raw`\b(?:create\s+(?:unlogged\s+)?table(?:\s+if\s+not\s+exists)?|into(?:\s+unlogged)?(?:\s+table)?)\s+${TABLE_NAME}`;
+  const after = [
+    String.raw`\b(?:from|join|as\s+table)\s+(?:only\s+)?`,
+    String.raw`(?<=\bfrom\s[^()]{0,200}),\s*`,
+  ];
+  // A string is data, unless the text may run it.
+  const noise = /\bexecute\b/i.test(text) ? COMMENT : `${STANDARD_STRING}|${COMMENT}`;
+  const readsSource = (statement: string) =>
+    after
+      .flatMap((start) => captures(start + TABLE_NAME, statement))
+      .some(([name = '']) => sources.some((table) => means(name, table)));
+  return text
+    .replace(new RegExp(noise, 'gi'), ' ')
+    .split(';')
+    .filter((statement) => /\b(?:select|as\s+table)\b/i.test(statement) && readsSource(statement))
+    .flatMap((statement) => captures(target, statement).map(([name = '']) => name));
+}
+
+export class PostgresRowChange implements RowChange {
+  /** The tables that were filled from a tenant table, as the statements name them. */
+  readonly #copies: string[] = [];
+  /** Whether a transaction is open, once a migration has sent BEGIN or COMMIT by itself. */
+  #byHand: boolean | undefined;
+
+  /** @param before The placement's tables before the first statement. */
+  constructor(
+    private readonly admin: AdminSession,
+    private readonly before: TableState[],
+  ) {}
+
+  async run<T>(text: string, send: () => Promise<T>): Promise<T> {
+    const { sql, runner } = this.admin;
+    const control = transactionControlOf(text);
+    if (control === 'commit') await this.secure();
+    if (control === 'begin' || endsTransaction(control))
+      this.#byHand = control === 'begin' && !RUNS_ALONE.test(text);
+    if (!MAY_CHANGE_TABLES.test(text) && !MAY_BE_BLOCKED.test(text)) return send();
+    this.#noteCopies(text);
+    if (control !== undefined || RUNS_ALONE.test(text)) {
+      const result = await send();
+      await this.secure();
+      return result;
+    }
+    if (this.#byHand ?? runner.isTransactionActive) return this.#unblocked(text, send);
+    await sql('BEGIN');
+    try {
+      const result = await this.#unblocked(text, send);
+      await this.secure();
+      await sql('COMMIT');
+      return result;
+    } catch (error) {
+      await sql('ROLLBACK').catch(() => undefined);
+      throw error;
+    }
+  }
+
+  async secure(): Promise<void> {
+    await protectTables(this.admin);
+    await this.#protectUnmapped();
+    await grantTables(this.admin);
+  }
+
+  async finish(releases: boolean): Promise<void> {
+    await this.#removeUnused(releases);
+    await this.secure();
+  }
+
+  #noteCopies(text: string): void {
+    const { tenantTables, dataSource, shared } = this.admin.layout;
+    const views = dataSource.entityMetadatas.filter(
+      (entity) => entity.tableType === 'view' && !shared.has(entity),
+    );
+    const sources = [
+      ...this.before.filter(({ policies }) => policies.includes(POLICY)).map(({ name }) => name),
+      ...tenantTables.map(({ name }) => name),
+      ...views.map(({ tableName }) => tableName),
+      ...this.#copies.map((name) => name.replaceAll('"', '')),
+    ];
+    this.#copies.push(...copiesIn(text, sources));
+  }
+
+  /** Sends a statement. Each time that a library object blocks it, that is lifted for it. */
+  async #unblocked<T>(text: string, send: () => Promise<T>): Promise<T> {
+    if (!MAY_BE_BLOCKED.test(text)) return send();
+    const { sql } = this.admin;
+    const restore: string[] = [];
+    for (let settled = false; ;) {
+      await sql('SAVEPOINT tenancy_statement');
+      try {
+        const result = await send();
+        await sql(['RELEASE tenancy_statement', ...restore].join(';'));
+        return result;
+      } catch (error) {
+        const { code = '', detail = '' } = driverErrorOf(error);
+        const byPolicy = DEPENDED_ON.includes(code) && detail.includes(POLICY);
+        const byGuard: boolean = code === PENDING_TRIGGER_EVENTS && !settled;
+        if (!byPolicy && !byGuard) throw error;
+        await sql('ROLLBACK TO tenancy_statement; RELEASE tenancy_statement');
+        settled ||= byGuard;
+        const lifted = byGuard ? await this.#settleGuards() : await this.#liftPolicies(detail);
+        if (lifted.length === 0) throw error;
+        restore.push(...lifted);
+      }
+    }
+  }
+
+  /** Blanks the policies that an error names. Resolves to the statements that restore them. */
+  async #liftPolicies(detail: string): Promise<string[]> {
+    const policies = await this.admin.sql<{ name: string; condition: string }>(
+      `SELECT polrelid::regclass::text AS name, pg_get_expr(polqual, polrelid) AS condition
+       FROM pg_policy WHERE polname = '${POLICY}' AND pg_get_expr(polqual, polrelid) <> 'false'
+         AND strpos($1, pg_describe_object('pg_policy'::regclass, oid, 0) || ' ') > 0`,
+      [detail],
+    );
+    const set = (table: string, condition: string) =>
+      `ALTER POLICY ${POLICY} ON ${table} USING (${condition})`;
+    for (const { name } of policies) await alter(this.admin, name, [set(name, 'false')]);
+    // A policy whose column is gone stays blank, and admits no row.
+    return policies.map(({ name, condition }) => unlessItFails(set(name, condition)));
+  }
+
+  /** Runs the deferred guards now. A table with such checks pending cannot be altered. */
+  async #settleGuards(): Promise<string[]> {
+    const guards = await this.admin.sql<{ name: string }>(
+      `SELECT format('%s.%I', connamespace::regnamespace, conname) AS name FROM pg_constraint
+       WHERE contype = 't' AND condeferrable AND conname LIKE 'tenancy\\_reference\\_%'`,
+    );
+    if (guards.length === 0) return [];
+    await this.admin.sql(`SET CONSTRAINTS ${guards.map(({ name }) => name).join()} IMMEDIATE`);
+    return ['SELECT'];
+  }
+
+  /** Protects the tables with tenants' rows that this run made or filled, and no entity maps. */
+  async #protectUnmapped(): Promise<void> {
+    const { admin } = this;
+    const { sql, placement, layout } = admin;
+    const states = await tablesIn(sql, placement);
+    const isNew = ({ name }: TableState) => !this.before.some((each) => each.name === name);
+    const isCopy = ({ name }: TableState) => this.#copies.some((copy) => means(copy, name));
+    const tables = new Set([
+      ...unmappedTenantTables(states, layout).filter(isNew),
+      ...unmappedTables(states, layout).filter(isCopy),
+    ]);
+    for (const state of tables) {
+      const { name, keys, columns } = state;
+      const isOwned = columns.some((column) => layout.isTenantColumn(column));
+      const parents = keys.filter(
+        ({ table, required }) =>
+          required && !isOwned && states.some((each) => each.name === table && each.intact),
+      );
+      const statements = protectUnmapped(placement.schema, name, parents);
+      await alter(admin, name, [...statements, ...(await admitting(admin, state))]);
+      if (parents.length > 0) continue;
+      new Logger('Tenancy').warn(
+        `The table "${name}" holds tenants' rows and is no entity's, so only migrations can read it. For the app to use it, map it to an entity with a @TenantColumn(), or to a @SharedEntity().`,
+      );
+    }
+  }
+
+  /** Removes guards of relations that are gone, and frees tables that are no longer tenants'. */
+  async #removeUnused(releases: boolean): Promise<void> {
+    const { admin } = this;
+    const { sql, placement, layout, reportingRole } = admin;
+    const states = await tablesIn(sql, placement);
+    const mapped = layout.tablesPresentIn(columnsByTable(states));
+    for (const { name, triggers, state } of presentTables(states, placement, layout)) {
+      const table = mapped.find((each) => each.name === name);
+      const unused = state.guards.filter(
+        (guard) =>
+          table &&
+          !triggers.includes(guard.name) &&
+          !checksUnmappedKey(guard.body, state.keys, table),
+      );
+      const reports = !reportingRole && state.policies.includes(REPORTING_POLICY);
+      await alter(admin, name, [
+        ...unused.map((guard) => dropGuard(admin, guard.name)),
+        ...(reports
+          ? [`DROP POLICY ${REPORTING_POLICY} ON ${identifier(placement.schema, name)}`]
+          : []),
+      ]);
+    }
+    const intact = new Set(states.filter((state) => state.intact).map(({ name }) => name));
+    const freed = layout.tablesWithoutTenants((name) => !intact.has(name), releases);
+    for (const { name, partitionOf, triggers, guards } of states) {
+      if (!freed.includes(partitionOf ?? name) || !triggers.includes('tenancy_truncate')) continue;
+      const table = identifier(placement.schema, name);
+      await alter(admin, name, [
+        `ALTER TABLE ${table} NO FORCE ROW LEVEL SECURITY, DISABLE ROW LEVEL SECURITY`,
+        ...[POLICY, ADMIN_POLICY, REPORTING_POLICY].map(
+          (p) => `DROP POLICY IF EXISTS ${p} ON ${table}`,
+        ),
+        `DROP TRIGGER tenancy_truncate ON ${table}`,
+        ...guards.map((guard) => dropGuard(admin, guard.name)),
+      ]);
+    }
+  }
+}

@@ -1,0 +1,88 @@
+// Works out the SQL from a placement's tables to the entities, with TypeORM's schema builder. It
+// changes nothing, and the library's own objects never show in it.
+
+import type { Table } from 'typeorm';
+import { COMMENT, parameterColumns, QUOTED_NAME } from '../engines/sql-names';
+import type { Pinned } from '../sources/named-data-source';
+import type { SchemaLog } from '../typeorm/schema-log';
+import { limitedTo, type PinnedAdminSession, withAdminSession } from './admin-session';
+
+/** The SQL of a migration. */
+export interface MigrationDiff {
+  /** The statements from the tables to the entities, in the order in which they run. */
+  up: string[];
+  /** The statements that undo those, in the order in which they run. */
+  down: string[];
+}
+
+type Query = SchemaLog['upQueries'][number];
+
+/** Shows the builder each tenant column with the entity's default, and not with the library's. */
+function hideTenantDefaults({ runner, layout, placement, pinned }: PinnedAdminSession): void {
+  if (!placement.isolation) return;
+  const getTables = runner.getTables.bind(runner);
+  runner.getTables = async (paths): Promise<Table[]> => {
+    const tables = await getTables(paths);
+    for (const { name, column } of layout.tenantTables) {
+      const table = tables.find((each) => pinned.driver.parseTableName(each).tableName === name);
+      const found = column && table?.findColumnByName(column.name);
+      if (found) found.default = pinned.driver.normalizeDefault(column.metadata);
+    }
+    return tables;
+  };
+}
+
+/** TypeORM's own log, of the tenants' tables or of the `@SharedEntity()` ones. */
+export function schemaLog(
+  pinned: Pinned,
+  { sharedOnly }: { sharedOnly: boolean },
+): Promise<SchemaLog> {
+  const { isolated, layout } = pinned.source;
+  return withAdminSession(pinned, {}, (admin) => {
+    hideTenantDefaults(admin);
+    const own = limitedTo(admin, (entity) => !isolated || layout.shared.has(entity) === sharedOnly);
+    return own.driver.createSchemaBuilder().log();
+  });
+}
+
+/** One statement as text that runs in any placement. */
+function portable({ query, parameters = [] }: Query, pinned: Pinned): string {
+  const { source, placement, driver } = pinned;
+  const { stringLiteral, administration } = source.engine;
+  const own = placement.schema ?? placement.database ?? '';
+  const shared = [...source.layout.shared].map(({ tableName }) => driver.escape(tableName));
+  const qualifier = `${driver.escape(own)}.`;
+  // TypeORM records views and generated columns in a table, under their schema and database.
+  const columns = parameterColumns(query);
+  let next = 0;
+  const pattern = String.raw`(${stringLiteral})|${COMMENT}|(?:${QUOTED_NAME})\.?|(\$\d+|\?)`;
+  return query.replace(
+    new RegExp(pattern, 'gi'),
+    (match: string, text?: string, parameter?: string, at = 0) => {
+      if (text) return text.startsWith(`'${qualifier}`) ? text.replace(qualifier, '') : text;
+      if (parameter && parameters.length > 0) {
+        const index = next++;
+        const value = String(parameters[index]);
+        const column = columns[index];
+        const isOwn =
+          (column === 'schema' && value === own) ||
+          (column === 'database' && value === placement.database);
+        const quoted = administration.literal?.(value) ?? `'${value.replaceAll("'", "''")}'`;
+        return (isOwn && administration.currentName?.[column]) || quoted;
+      }
+      const isShared = shared.some((name) => query.startsWith(name, Number(at) + match.length));
+      return match === qualifier && source.isolated && !isShared ? '' : match;
+    },
+  );
+}
+
+export async function schemaDiff(
+  pinned: Pinned,
+  how: { sharedOnly: boolean },
+): Promise<MigrationDiff> {
+  const { upQueries, downQueries } = await schemaLog(pinned, how);
+  return {
+    up: upQueries.map((query) => portable(query, pinned)),
+    down: downQueries.map((query) => portable(query, pinned)).reverse(),
+  };
+}

@@ -1,0 +1,51 @@
+// Passes each statement of a migration, or of `synchronize`, through what must see it first: the
+// engine's rewriter, the guard, and row security. The library's own statements go past all three.
+
+import type { QueryRunner } from 'typeorm';
+import type { RowChange } from '../engines/administration';
+import type { PinnedAdminSession } from './admin-session';
+import { MigrationGuard } from './migration-guard';
+import { withSharedTableAdvice } from './shared-copies';
+
+export interface Watchers {
+  readonly rows: RowChange | undefined;
+  /** The statements are a tenant's migrations, and must stay in its schema. */
+  readonly confined: boolean;
+  /** Called before each statement. It may throw. */
+  readonly check?: (text: string) => Promise<void>;
+}
+
+export async function withWatchedStatements<T>(
+  admin: PinnedAdminSession,
+  { rows, confined, check }: Watchers,
+  work: () => Promise<T>,
+): Promise<T> {
+  const { runner, pinned, placement } = admin;
+  if (!placement.isolation) return work();
+  const rewriter = pinned.source.engine.administration.rewriter?.(admin);
+  const guard = confined ? new MigrationGuard(admin, rewriter) : undefined;
+  const query = runner.query.bind(runner);
+  const commitTransaction = runner.commitTransaction.bind(runner);
+  const watched: Partial<QueryRunner> = {
+    async query(given: string, values?: unknown[], structured?: true): Promise<never> {
+      const rewritten = (await rewriter?.rewrite(given)) ?? given;
+      const text = (await guard?.confine(rewritten)) ?? rewritten;
+      const parameters = guard?.confineParameters(text, values) ?? values;
+      await check?.(text);
+      const send = () => query(text, parameters, structured as true) as Promise<never>;
+      return (rows ? rows.run(text, send) : send()).catch((error: unknown) => {
+        throw guard ? withSharedTableAdvice(admin, text, error) : error;
+      });
+    },
+    async commitTransaction() {
+      await rows?.secure();
+      return commitTransaction();
+    },
+  };
+  Object.assign(runner, watched);
+  try {
+    return await work();
+  } finally {
+    Object.assign(runner, { query, commitTransaction });
+  }
+}
