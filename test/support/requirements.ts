@@ -1,3 +1,5 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import { BROKER_PORTS, brokerIsRunning } from '../../scripts/servers/brokers';
 import { findPostgres } from '../../scripts/servers/find-postgres';
 import { findProgram, installationIn } from '../../scripts/servers/find-program';
@@ -64,6 +66,12 @@ export const REQUIREMENTS = {
   chromium: debian('chromium', ['chromium'], "the sample's page"),
   nginx: debian('nginx', ['nginx'], "the sample's Compose set-up"),
   postgresTools: debian('postgresql', ['pg_createcluster'], "the sample's Compose set-up"),
+  pgDump: {
+    isMet: () => existsSync(join(findPostgres()?.folder ?? '', 'bin/pg_dump')),
+    suites: 'the backups of PostgreSQL',
+    howToGet: 'set POSTGRES_DIR to a PostgreSQL that has pg_dump',
+  },
+  mariadbDump: debian('mariadb-client', ['mariadb', 'mariadb-dump'], 'the backups of MariaDB'),
   openssl: debian('openssl', ['openssl'], 'the suites over TLS'),
   release: {
     isMet: hasRelease,

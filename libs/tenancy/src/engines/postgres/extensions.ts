@@ -5,7 +5,7 @@
 import type { AdminSession } from '../administration';
 import { forward, installedExtensions } from './forwarders';
 import { unlessItFails } from './locking';
-import { SUPPORT_SCHEMA } from './names';
+import { FORWARDER_SCHEMA, SUPPORT_SCHEMA } from './names';
 import { identifier } from './quoting';
 
 const EXTENSION_OF_TYPE: Record<string, string> = {
@@ -83,7 +83,19 @@ export async function forwardExtensions(
   for (const { name } of await unreachableExtensions(admin, named)) await forward(admin, name);
 }
 
+/** Opens the library's schemas to all roles again. A restore without grants leaves them closed. */
+async function grantSupportSchemas({ sql }: AdminSession): Promise<void> {
+  const closed = await sql<{ name: string }>(
+    "SELECT nspname AS name FROM pg_namespace WHERE nspname = ANY($1) AND NOT has_schema_privilege('public', oid, 'USAGE')",
+    [[SUPPORT_SCHEMA, FORWARDER_SCHEMA]],
+  );
+  // Another tenant's set-up may be granting the same.
+  for (const { name } of closed)
+    await sql(unlessItFails(`GRANT USAGE ON SCHEMA ${name} TO PUBLIC`));
+}
+
 export async function installExtensions(admin: AdminSession): Promise<void> {
+  await grantSupportSchemas(admin);
   const { isolation } = admin.placement;
   const sharesDatabase = isolation === 'schema' || isolation === 'row';
   const needed = extensionsFor(admin);

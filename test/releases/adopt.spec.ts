@@ -1,0 +1,239 @@
+import { mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { Module } from '@nestjs/common';
+import {
+  type Isolation,
+  type TenancyDataSourceOptions,
+  TenancyModule,
+  type TenancyOptions,
+  TenantColumn,
+  tenantTable,
+} from 'nestjs-typeorm-tenancy';
+import {
+  Column,
+  DataSource,
+  type DataSourceOptions,
+  Entity,
+  JoinTable,
+  ManyToMany,
+  PrimaryGeneratedColumn,
+  Unique,
+} from 'typeorm';
+import { adopt } from '../../libs/tenancy/src/cli/adopt';
+import { generate } from '../../libs/tenancy/src/cli/generate';
+import { openApp } from '../../libs/tenancy/src/cli/open-app';
+import { migration } from '../provisioning/schema';
+import { KEY } from '../provisioning/world';
+import { ISOLATIONS } from '../support/app';
+import { describeEachEngine, type Engine } from '../support/servers';
+import { errorsOf, shop, statementLog } from './shop';
+
+function entitiesOf(rows: boolean) {
+  @Entity('team')
+  class Team {
+    @PrimaryGeneratedColumn() id!: number;
+  }
+  @Entity('member')
+  @Unique(rows ? ['tenantId', 'email'] : ['email'])
+  class Member {
+    @PrimaryGeneratedColumn() id!: number;
+    @Column({ length: 100 }) email!: string;
+    @ManyToMany(() => Team, { cascade: true }) @JoinTable() teams!: Team[];
+  }
+  for (const { prototype } of rows ? [Team, Member] : [])
+    TenantColumn({ type: 'varchar', length: 64 })(prototype, 'tenantId');
+  return [Team, Member];
+}
+
+const folder = mkdtempSync(join(tmpdir(), 'tenancy-adopt-'));
+afterAll(() => rmSync(folder, { recursive: true }));
+
+/** A plain TypeORM app with a history and a member, and its first release with the library. */
+async function existingApp(engine: Engine, isolation: Isolation) {
+  const world = await shop(engine, isolation);
+  const options = {
+    type: engine,
+    url: world.adminUrl,
+    entities: entitiesOf(false),
+  } as DataSourceOptions;
+  const asOldApp = async <T>(work: (db: DataSource) => Promise<T>, migrations: unknown[] = []) => {
+    const db = await new DataSource({ ...options, migrations } as DataSourceOptions).initialize();
+    return work(db).finally(() => db.destroy());
+  };
+  const { upQueries } = await asOldApp((db) => db.driver.createSchemaBuilder().log());
+  const history = migration(
+    1,
+    upQueries.map(({ query }) => query.replaceAll(`\`${world.database}\`.`, '')),
+  );
+  await asOldApp(
+    async (db) => {
+      await db.runMigrations();
+      await db.manager.save('member', { email: 'ann@example.com', teams: [{}] });
+    },
+    [history],
+  );
+  const path = join(folder, world.a, 'add-tenants.js');
+  const written = () => readdirSync(join(path, '..')).map((file) => join(path, '..', file));
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- the command has just written it
+  const load = (file: string) => Object.values(require(file) as object) as never[];
+  const given = (more?: TenancyDataSourceOptions) => ({
+    entities: entitiesOf(isolation === 'row'),
+    migrations: [history],
+    ...more,
+  });
+
+  async function command(action: typeof adopt, id: string, flags: object, app: TenancyOptions) {
+    @Module({ imports: [TenancyModule.forRoot(app)] })
+    class AppModule {}
+    const ignore = () => undefined;
+    const opened = await openApp(AppModule, false, { log: ignore, warn: ignore, error: ignore });
+    return action({
+      runtime: opened.runtime,
+      terminal: undefined as never,
+      options: flags,
+      id,
+    }).finally(() => opened.close());
+  }
+  const listed = (source?: TenancyDataSourceOptions, tenants: object[] = [{ id: world.a }]) =>
+    ({ tenants, dataSources: { default: world.source(given(source)) } }) as TenancyOptions;
+  return { ...world, history, path, written, load, given, listed, command, asOldApp };
+}
+
+describeEachEngine('tenancy adopt', (engine) => {
+  it.each(ISOLATIONS)(
+    'takes an app with data to two tenants, under %s isolation',
+    async (isolation) => {
+      const world = await existingApp(engine, isolation);
+      const { a, b, cluster, database, history, path, command, release } = world;
+      if (world.owner) await world.root(`ALTER ROLE ${world.owner.user} CREATEROLE`);
+      const { statements, logger } = statementLog();
+      const password = "pa'ss\\wörd-$&";
+      // Under row isolation the runtime role does not exist yet.
+      const url = cluster.primary.url({
+        database,
+        ...(isolation === 'row' ? { user: `app_${a}`, password } : world.role),
+      });
+      const registry = {
+        type: engine,
+        entities: [],
+        url: cluster.primary.url({ database: await cluster.createDatabase('registry') }),
+      };
+      const seeded: string[] = [];
+      const app = (more?: TenancyDataSourceOptions): TenancyOptions => ({
+        tenants: tenantTable({ dataSource: 'registry', keys: [KEY] }),
+        seed: ({ id }) => seeded.push(id),
+        dataSources: { registry, default: world.source(world.given({ url, logger, ...more })) },
+      });
+
+      const dryRun = await command(adopt, a, { dryRun: true }, app());
+      expect(dryRun).toMatchObject({
+        exitCode: 0,
+        data: { adopted: false, obstacles: [], warnings: [] },
+      });
+      expect(
+        statements.filter((sql) => /^(ALTER|CREATE|DROP|DO|GRANT|UPDATE|INSERT)\b/.test(sql)),
+      ).toEqual([]);
+      const done = await command(adopt, a, { migration: path }, app());
+      expect(done.data).toMatchObject({
+        adopted: true,
+        changes: (dryRun.data as { changes: [] }).changes,
+      });
+      expect(done.text + statements.join()).not.toMatch(/wörd|SCRAM/);
+
+      const migrations = [
+        history,
+        ...(isolation === 'row' ? world.written().flatMap(world.load) : []),
+      ];
+      expect((await command(adopt, a, {}, app({ migrations }))).data).toMatchObject({
+        adopted: true,
+        file: null,
+      });
+      expect(await command(generate, '', { check: true }, app({ migrations }))).toMatchObject({
+        exitCode: 0,
+        data: { up: [] },
+      });
+      const { db, as, manager } = await release(undefined, app({ migrations }));
+      await manager.create({ id: b });
+      await as(b, () => db.manager.save('member', { email: 'ann@example.com' }));
+      const members = (id: string) =>
+        as(id, () => db.manager.find('member', { relations: { teams: true } }));
+      expect(await members(a)).toMatchObject([{ email: 'ann@example.com', teams: [{ id: 1 }] }]);
+      expect(await members(b)).toMatchObject([{ teams: [] }]);
+      expect(seeded).toEqual([b]);
+    },
+  );
+
+  it('goes back from row isolation with one tenant, and refuses to with two', async () => {
+    const { a, b, history, path, written, load, given, listed, command, release, asOldApp, root } =
+      await existingApp(engine, 'row');
+    await expect(command(adopt, a, {}, listed())).rejects.toThrow('--migration');
+    await command(adopt, a, { migration: path }, listed());
+    const source = given({ migrations: [history, ...written().flatMap(load)] });
+    const both = await release(source);
+    expect(errorsOf(await both.migrator.revert())[0]).toMatch(/would mix the rows/);
+    await both.query(b, "INSERT INTO member (email) VALUES ('bob@example.com')");
+    const one = await release(source, { tenants: [{ id: a }] });
+    expect(errorsOf(await one.migrator.revert())[0]).toMatch(
+      new RegExp(`would mix the rows.*${b}`),
+    );
+
+    await both.manager.remove(b, { drop: true });
+    expect(await one.migrator.revert()).toMatchObject([{ status: 'reverted' }]);
+    await asOldApp(async (db) => {
+      await db.manager.save('member', { email: 'cy@example.com', teams: [{}] });
+      expect(await db.manager.find('member', { relations: { teams: true } })).toHaveLength(2);
+      expect((await db.driver.createSchemaBuilder().log()).upQueries).toEqual([]);
+      await db.query('TRUNCATE member_teams_team');
+    });
+    expect(
+      await root(
+        "SELECT 1 FROM information_schema.triggers WHERE event_object_table = 'member' AND " +
+          (engine === 'postgres' ? 'true' : 'trigger_schema = DATABASE()'),
+      ),
+    ).toEqual([]);
+
+    // The same command in production, where the migration is pending.
+    expect((await command(adopt, a, {}, listed(source))).data).toMatchObject({
+      adopted: true,
+      file: null,
+    });
+    expect(await one.query(a, 'SELECT id FROM member')).toHaveLength(2);
+  });
+
+  it('warns of rows with no tenant, and gives them to the first', async () => {
+    const { a, path, listed, given, command, release, asAdmin } = await existingApp(engine, 'row');
+    const column = engine === 'postgres' ? '"tenantId"' : 'tenantId';
+    await asAdmin(`ALTER TABLE member ADD ${column} varchar(64)`);
+    await asAdmin(`ALTER TABLE team ADD ${column} varchar(64) NOT NULL DEFAULT '${a}'`);
+    const app = await release(given({ migrationsRun: true }));
+    expect(app.logs.filter((line) => line.includes('rows with no tenant'))).toEqual([
+      expect.stringContaining('"member"'),
+    ]);
+    await command(adopt, a, { migration: path }, listed());
+    expect(await app.query(a, 'SELECT id FROM member')).toHaveLength(1);
+  });
+
+  it('says what stands in the way, and changes nothing', async () => {
+    const { a, adminUrl, cluster, database, path, listed, command, root } = await existingApp(
+      engine,
+      'row',
+    );
+    const obstacles = async (app: TenancyOptions) => {
+      const { exitCode, text } = await command(adopt, a, { migration: path }, app);
+      expect(exitCode).toBe(1);
+      return text;
+    };
+    expect(await obstacles(listed({ url: cluster.primary.url({ database }) }))).toMatch(
+      /runtime role will not do.*CREATE (ROLE|USER)/,
+    );
+    expect(await obstacles(listed({}, []))).toContain(`Add: {"id":"${a}"}`);
+    const own = engine === 'postgres' ? 'public' : database;
+    expect(
+      await obstacles(listed({ isolation: 'schema', url: adminUrl, entities: entitiesOf(false) })),
+    ).toContain(`{"schema":"${own}"}`);
+    await root('DELETE FROM migrations');
+    expect(await obstacles(listed())).toContain('--fake');
+    expect(await root('SELECT * FROM member')).toEqual([{ id: 1, email: 'ann@example.com' }]);
+  });
+});
