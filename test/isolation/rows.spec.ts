@@ -200,7 +200,7 @@ describeEachEngine('row isolation', (engine) => {
       expect(statements).not.toEqual([]);
       expect(
         statements.filter((sql) =>
-          /DROP (COLUMN|TABLE|TYPE|INDEX|FOREIGN|CONSTRAINT|DEFAULT)| CHANGE |SET DEFAULT/.test(
+          /DROP (COLUMN|TABLE|TYPE|INDEX|FOREIGN|CONSTRAINT|DEFAULT)| CHANGE |ALTER .*SET DEFAULT/.test(
             sql,
           ),
         ),

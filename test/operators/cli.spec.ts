@@ -67,6 +67,26 @@ describeEachEngine('the tenancy command', (engine) => {
     });
   });
 
+  it('generates a migration, and checks for a missing one', async () => {
+    const { box, config, run, json } = await appOn(engine, 'row');
+    await run(`create ${box.id('acme')}`);
+    expect(await run('generate')).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('path'),
+    });
+    expect(await run('generate --check')).toMatchObject({ code: 0 });
+    config.migrations = 2;
+    await run('migrate');
+    expect(await run('generate --check')).toMatchObject({
+      code: 3,
+      stdout: expect.stringContaining('stars'),
+    });
+    const { data } = await json(`generate ${engine}/drop-stars`);
+    expect(await cli.read(data.file)).toMatch(
+      /export class DropStars\d{13} implements[^]*DROP COLUMN[^]*ADD/,
+    );
+  });
+
   it('migrates only when asked, and exits with 1 if any tenant fails', async () => {
     const { box, config, run, json, troubles } = await appOn(engine, 'schema');
     const [a, b] = [box.id('a'), box.id('b')];

@@ -79,5 +79,6 @@ export async function installCli() {
     });
   }
 
-  return { run, remove: () => rm(folder, { recursive: true }) };
+  const read = (file: string) => readFile(join(folder, file), 'utf8');
+  return { run, read, remove: () => rm(folder, { recursive: true }) };
 }

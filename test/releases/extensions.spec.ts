@@ -1,7 +1,7 @@
-import { Column, PrimaryColumn } from 'typeorm';
+import { Column, DataSource, PrimaryColumn } from 'typeorm';
 import { migration, nameOf } from '../provisioning/schema';
 import { ISOLATIONS } from '../support/app';
-import { describeWith } from '../support/servers';
+import { describeWith, freePort } from '../support/servers';
 import { entity, errorsOf, note, sharedEntity, type Shop, shop, statementLog } from './shop';
 
 const homesOf = async ({ root }: Shop) =>
@@ -107,6 +107,26 @@ describeWith('postgres', 'extensions', () => {
     expect((await release(source)).logs.join()).not.toContain('pageinspect');
   });
 
+  it("outlive the revert of the row tenants' migration, for the schema tenants beside them", async () => {
+    const world = await shop('postgres', 'row');
+    const { a, b, first, release } = world;
+    const emails = migration(
+      2,
+      ['CREATE EXTENSION citext', "ALTER TABLE note ADD email citext DEFAULT 'Ann'"],
+      ['ALTER TABLE note DROP email', 'DROP EXTENSION citext CASCADE'],
+    );
+    const source = { migrations: [first, emails], migrationsRun: true };
+    const tenants = [
+      { id: a },
+      { id: b, dataSources: { default: { isolation: 'schema' as const } } },
+    ];
+    const both = await world.serving(source, { tenants });
+    const rows = await release(source, { tenants: [{ id: a }] });
+    expect(await rows.migrator.revert()).toMatchObject([{ status: 'reverted' }]);
+    expect(await both.query(b, "SELECT body FROM note WHERE email = 'ann'")).toEqual([{ body: b }]);
+    expect(await homesOf(world)).toEqual(['citext public']);
+  });
+
   it("keep a tenant's schema from being dropped with them", async () => {
     const { a, root, serving } = await shop('postgres', 'schema');
     const app = await serving();
@@ -147,6 +167,29 @@ describeWith('postgres', "the server's search path", () => {
       await expect(app.bodies(b)).rejects.toThrow(/does not exist/);
     },
   );
+
+  it('serves the seed hook, and is read by a job that cannot reach the runtime address', async () => {
+    const { a, b, cluster, database, role, asAdmin, release } = await shop('postgres', 'schema');
+    await asAdmin(`CREATE SCHEMA extensions; GRANT USAGE ON SCHEMA extensions TO PUBLIC;
+      CREATE EXTENSION unaccent SCHEMA extensions; ALTER DATABASE ${database} SET search_path = public, extensions`);
+    const url = cluster.primary
+      .url({ database, ...role })
+      .replace(`:${cluster.primary.port}/`, `:${await freePort()}/`);
+    const migrations = [migration(1, "CREATE TABLE note AS SELECT unaccent('é') AS body, 1 AS id")];
+    expect(await (await release({ url, migrations })).migrate()).toEqual([]);
+    const app = await release(
+      { migrations },
+      {
+        tenants: [{ id: a }],
+        seed: (_tenant, modules) =>
+          modules
+            .get(DataSource, { strict: false })
+            .query("INSERT INTO note VALUES (unaccent('à'), 2)"),
+      },
+    );
+    await app.manager.create({ id: `${b}2` });
+    expect(await app.bodies(`${b}2`)).toEqual(['e', 'a']);
+  });
 
   it('holds the shared tables, unless they are in public already', async () => {
     const { a, database, root, asAdmin, key, release } = await shop('postgres', 'schema');

@@ -130,6 +130,30 @@ describeEachEngine('generating migrations', (engine) => {
     expect(await app.bodies(a)).toEqual([a]);
   });
 
+  it("records a view of TypeORM's own generating under each tenant's schema", async () => {
+    const { a, b, database, first, serving } = await shop(engine, 'schema');
+    const expression = 'SELECT body FROM note';
+    @ViewEntity('bodies', { expression })
+    class Bodies {
+      @ViewColumn() body!: string;
+    }
+    const generated = migration(2, async (runner) => {
+      await runner.query(`CREATE VIEW bodies AS ${expression}`);
+      const insert =
+        'INSERT INTO "typeorm_metadata"("database", "schema", "table", "type", "name", "value") VALUES (DEFAULT, $1, DEFAULT, $2, $3, $4)';
+      const [text, schema] =
+        engine === 'postgres'
+          ? [insert, 'public']
+          : [insert.replaceAll('"', '`').replace(/\$\d/g, '?'), database];
+      await runner.query(text, [schema, 'VIEW', 'bodies', expression]);
+    });
+    const { migrator } = await serving({
+      entities: [note(), Bodies],
+      migrations: [first, generated],
+    });
+    for (const tenant of [a, b]) expect(await migrator.diff({ tenant })).toEqual(NOTHING);
+  });
+
   it('points to sharedMigrations when an old migration creates a shared table', async () => {
     const { first, create, release } = await shop(engine, 'schema');
     const entities = [note(), sharedEntity('label')];

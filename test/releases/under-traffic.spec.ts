@@ -176,6 +176,17 @@ describeEachEngine('a release under traffic', (engine) => {
     },
   );
 
+  it('reads through a statement of several megabytes', async () => {
+    const { a, first, release } = await shop(engine, 'row');
+    const rows = Array.from(
+      { length: 30_000 },
+      (_, n) => `('${a}', 'drop ${n} from note, it''s "x.y" ${'é'.repeat(30)}')`,
+    );
+    const load = migration(2, `INSERT INTO note (tenant, body) VALUES ${rows.join()}`);
+    const app = await release({ migrations: [first, load], migrationsRun: true });
+    expect(await app.as(a, () => app.db.manager.count('note'))).toBe(rows.length);
+  });
+
   it('lets every tenant read a table that has become shared', async () => {
     const { a, b, first, serving, release } = await shop(engine, 'row');
     const old = await serving();

@@ -1,23 +1,22 @@
-import type { Driver } from 'typeorm';
+import type { Table } from 'typeorm';
 import type { AdminSession } from './administration';
 
 /**
- * Hides a tenant column's default from `synchronize`. The library sets that default and no entity
- * states it, so every index and foreign key on the column would be rebuilt at each boot.
+ * Shows TypeORM's schema builder each tenant column with its entity's default. The library sets
+ * another, so every index and foreign key on the column would be rebuilt at each `synchronize`.
  */
 export function hideTenantDefaults({ runner, layout, placement }: AdminSession): void {
   if (!placement.isolation) return;
-  // This driver object belongs to the admin session alone, and ends with it.
+  // This runner belongs to the admin session alone, and ends with it.
   const { driver } = runner.connection;
-  const findChanged = driver.findChangedColumns.bind(driver);
-  const findChangedColumns: Driver['findChangedColumns'] = (tableColumns, columns) => {
-    const own = columns[0] && layout.columnOf(columns[0].entityMetadata);
-    const asStated = tableColumns.map((column) =>
-      column.name === own?.name
-        ? Object.assign(column.clone(), { default: driver.normalizeDefault(own.metadata) })
-        : column,
-    );
-    return findChanged(asStated, columns);
+  const getTables = runner.getTables.bind(runner);
+  runner.getTables = async (paths): Promise<Table[]> => {
+    const tables = await getTables(paths);
+    for (const { name, column } of layout.tenantTables) {
+      const table = tables.find((each) => driver.parseTableName(each).tableName === name);
+      const found = column && table?.findColumnByName(column.name);
+      if (found) found.default = driver.normalizeDefault(column.metadata);
+    }
+    return tables;
   };
-  Object.assign(driver, { findChangedColumns });
 }

@@ -11,9 +11,13 @@ export async function rowTenantsOf({ pinned }: PinnedAdminSession): Promise<stri
   const { source, placement } = pinned;
   const ids: string[] = [];
   for (const snapshot of await source.shared.tenants.list()) {
-    const { isolation, primary, database } = source.placements.of(snapshot);
-    const isHere = primary.server === placement.primary.server && database === placement.database;
-    if (isolation === 'row' && isHere) ids.push(snapshot.tenant.id);
+    try {
+      const { isolation, primary, database } = source.placements.of(snapshot);
+      const isHere = primary.server === placement.primary.server && database === placement.database;
+      if (isolation === 'row' && isHere) ids.push(snapshot.tenant.id);
+    } catch {
+      // A tenant whose record has no valid placement is served nowhere.
+    }
   }
   return ids;
 }

@@ -1,11 +1,11 @@
 // Works out the SQL from a placement's tables to the entities, with TypeORM's schema builder. It
 // changes nothing, and the library's own objects never show in it.
 
-import type { Table } from 'typeorm';
 import { COMMENT, parameterColumns, QUOTED_NAME } from '../engines/sql-names';
+import { hideTenantDefaults } from '../engines/tenant-defaults';
 import type { Pinned } from '../sources/named-data-source';
 import type { SchemaLog } from '../typeorm/schema-log';
-import { limitedTo, type PinnedAdminSession, withAdminSession } from './admin-session';
+import { limitedTo, withAdminSession } from './admin-session';
 
 /** The SQL of a migration. */
 export interface MigrationDiff {
@@ -16,21 +16,6 @@ export interface MigrationDiff {
 }
 
 type Query = SchemaLog['upQueries'][number];
-
-/** Shows the builder each tenant column with the entity's default, and not with the library's. */
-function hideTenantDefaults({ runner, layout, placement, pinned }: PinnedAdminSession): void {
-  if (!placement.isolation) return;
-  const getTables = runner.getTables.bind(runner);
-  runner.getTables = async (paths): Promise<Table[]> => {
-    const tables = await getTables(paths);
-    for (const { name, column } of layout.tenantTables) {
-      const table = tables.find((each) => pinned.driver.parseTableName(each).tableName === name);
-      const found = column && table?.findColumnByName(column.name);
-      if (found) found.default = pinned.driver.normalizeDefault(column.metadata);
-    }
-    return tables;
-  };
-}
 
 /** TypeORM's own log, of the tenants' tables or of the `@SharedEntity()` ones. */
 export function schemaLog(

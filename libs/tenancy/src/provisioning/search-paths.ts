@@ -44,22 +44,40 @@ async function askAsRuntimeRole(pinned: Pinned): Promise<SearchPath> {
   );
 }
 
+/** An answer that callers share. One that fails is forgotten. */
+function remembered(
+  source: NamedDataSource,
+  key: string,
+  find: () => Promise<SearchPath>,
+): Promise<SearchPath> {
+  const paths = known.get(source) ?? new LRUCache({ max: 1_000 });
+  known.set(source, paths);
+  const asked = paths.get(key) ?? outsideContext(find);
+  paths.set(key, asked);
+  return asked.catch((error: unknown) => {
+    if (paths.peek(key) === asked) paths.delete(key);
+    throw error;
+  });
+}
+
 /**
  * Gives a placement its database's search path and, unless its schema is stated, that path's schema.
- * @param asAdmin The admin role answers if the runtime role cannot. That role may not exist yet.
+ * @param asAdmin The admin role answers if the runtime role cannot. That role may not exist yet, or
+ * its pooler may be out of a migration job's reach.
  */
 export async function followSearchPath(pinned: Pinned, { asAdmin = false } = {}): Promise<void> {
   const { source, placement } = pinned;
+  const { primary, admin } = placement;
   if (!source.engine.administration.readSearchPath) return;
-  const paths = known.get(source) ?? new LRUCache({ max: 1_000 });
-  known.set(source, paths);
-  const { key } = placement.primary;
-  const asked = paths.get(key) ?? outsideContext(() => askAsRuntimeRole(pinned));
-  paths.set(key, asked);
-  const path = await asked.catch((error: unknown) => {
-    if (paths.peek(key) === asked) paths.delete(key);
-    if (!asAdmin || source.engine.refusedByServer?.(error) !== true) throw error;
-    return ask(pinned, placement.admin, placement.primary);
-  });
+  const ofRuntimeRole = () => remembered(source, primary.key, () => askAsRuntimeRole(pinned));
+  const ofEitherRole = () =>
+    ofRuntimeRole().catch((error: unknown) => {
+      const isOutage = primary.server === admin.server && !source.engine.refusedByServer?.(error);
+      if (isOutage) throw error;
+      return ask(pinned, admin, primary);
+    });
+  const path = await (asAdmin
+    ? remembered(source, `${admin.key} ${primary.key}`, ofEitherRole)
+    : ofRuntimeRole());
   source.followSearchPath(pinned, path);
 }

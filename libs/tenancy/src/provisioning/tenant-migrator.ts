@@ -10,6 +10,7 @@ import { tenantKey } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { type TenantSnapshot, unknownTenant } from '../tenants/tenant-snapshot';
 import { Count, Fits, isFunction, problemsOf, throwIfProblems } from '../tenants/validation';
+import { unlessMissing } from './admin-session';
 import { inParallel } from './in-parallel';
 import { pinnedToSource } from './placement-setup';
 import type { Provisioner } from './provisioner';
@@ -199,11 +200,12 @@ export class TenantMigrator {
       const { pending, isAhead } = await outsideContext(() =>
         migrationState(pinned, { sharedOnly }),
       );
-      if (pending.length === 0 && !isAhead)
-        return outsideContext(() => schemaDiff(pinned, { sharedOnly }));
+      const compare = () => unlessMissing(pinned, () => schemaDiff(pinned, { sharedOnly }));
+      const diff = pending.length === 0 && !isAhead && (await outsideContext(compare));
+      if (diff) return diff;
       reason = isAhead
         ? 'A migration has run there that this build lacks. Rebuild the app'
-        : `${pending.join(', ')} is pending. Run "tenancy migrate"`;
+        : `${pending[0] ?? 'Its set-up'} is pending. Run "tenancy migrate"`;
     }
     throw new TenancyError(
       'OPTIONS_INVALID',

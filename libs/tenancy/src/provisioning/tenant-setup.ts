@@ -12,6 +12,7 @@ import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
 import { markDone, readMarker, writeMarker } from './placement-marker';
 import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables, migrationState, type Plan } from './schema-changes';
+import { followSearchPath } from './search-paths';
 
 export interface SetupOptions {
   service: string;
@@ -162,6 +163,7 @@ export class TenantSetup {
   async #seed(snapshot: NewSnapshot): Promise<void> {
     // Only the seed hook has this snapshot, so only it finds these placements ready.
     const allPinned = this.allPinnedFor(snapshot);
+    for (const pinned of allPinned) await followSearchPath(pinned, { asAdmin: true });
     for (const { placement } of allPinned) placement.ready = true;
     try {
       const context = asTenant(snapshot, { ...newContext(), primary: true }, true);

@@ -129,7 +129,8 @@ export class NamedDataSource implements RoutedSource {
     });
     const { isolation } = this.options;
     // The tables' schema is needed before the first statement is built.
-    if (!isolation || isolation === 'row' || this.layout.shared.size > 0)
+    const hasOwnTables = !isolation || isolation === 'row' || this.layout.shared.size > 0;
+    if (hasOwnTables && sourcePlacement.followsPath)
       await this.preparer.followSearchPath(this.pinTo(sourcePlacement)).catch(() => undefined);
     if (!isolation) return;
     throwIfProblems(

@@ -191,12 +191,13 @@ export async function protectTables(admin: AdminSession, options: InstallOptions
   await new Installation(admin, catalog, await readShown(sql, placement), options).run();
 }
 
-export async function grantViews(admin: AdminSession): Promise<void> {
+/** @param isOlder A newer release may have made a tenant table of one that this release shares. */
+export async function grantViews(admin: AdminSession, isOlder = false): Promise<void> {
   const { sql, placement, runtimeRole, reportingRole } = admin;
   if (runtimeRole) {
     const target = await wholeDatabase(sql, viewDatabase(placement.database));
     await sql(`GRANT ${DML}, EXECUTE, CREATE TEMPORARY TABLES ON ${target} TO ${runtimeRole}`);
-    await grantSharedTables(admin, runtimeRole);
+    if (!isOlder) await grantSharedTables(admin, runtimeRole);
   }
   if (reportingRole) {
     const target = await wholeDatabase(sql, placement.database);

@@ -48,7 +48,7 @@ export const mysqlRowSecurity: RowSecurity = {
 
   async install(admin, isOlder) {
     await protectTables(admin, { isOlder });
-    await grantViews(admin);
+    await grantViews(admin, isOlder);
   },
 
   roleProblems,

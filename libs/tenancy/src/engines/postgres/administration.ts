@@ -17,8 +17,8 @@ import { readSearchPath } from './search-path';
 
 const LOCK_TIMEOUT_MS = 600_000;
 const LOCK_POLL_MS = 50;
-// A table, column, function, type, schema or unique key, or the right to use one.
-const MISSING_OBJECT = ['42P01', '42703', '42883', '42704', '3F000', '42P10', '42501'];
+// A table, column, function, type, schema or unique key.
+const MISSING_OBJECT = ['42P01', '42703', '42883', '42704', '3F000', '42P10'];
 const DML = 'SELECT, INSERT, UPDATE, DELETE';
 
 async function schemaExists({ sql, placement }: AdminSession): Promise<boolean> {
@@ -197,6 +197,7 @@ export const postgresAdministration: Administration = {
 
   lacksObject(error) {
     const { code = '', routine } = driverErrorOf(error) as { code?: string; routine?: string };
-    return MISSING_OBJECT.includes(code) || routine === 'enum_in';
+    // These two are a missing value of an enum, and a missing grant.
+    return MISSING_OBJECT.includes(code) || routine === 'enum_in' || routine === 'aclcheck_error';
   },
 };

@@ -59,7 +59,7 @@ export class PostgresMigrationRewriter implements MigrationRewriter {
     let rewritten = text;
     if (/\bextension\b/i.test(text)) {
       this.#members = undefined;
-      if (isSchema) rewritten = await this.#shareExtensions(text);
+      rewritten = await this.#shareExtensions(text);
     }
     this.#members ??= await this.#readMembers();
     return isSchema ? this.#qualify(rewritten, this.#members) : rewritten;
@@ -99,6 +99,7 @@ export class PostgresMigrationRewriter implements MigrationRewriter {
       const stated = new RegExp(String.raw`\bschema\s+(${NAME})`, 'iu');
       const schema = stated.exec(options)?.[1];
       const stays =
+        admin.placement.isolation === 'row' ||
         fixed.some((each) => each.name === nameOf(name)) ||
         (schema !== undefined &&
           (means(schema, 'public') || !means(schema, String(admin.placement.schema))));
@@ -108,7 +109,7 @@ export class PostgresMigrationRewriter implements MigrationRewriter {
     });
     // Each is installed ahead of the text, whose other statements may name its objects.
     for (const creation of creations) {
-      await ensureSupportSchema(admin);
+      if (creation.endsWith(SUPPORT_SCHEMA)) await ensureSupportSchema(admin);
       await admin.sql(unlessItFails(creation));
     }
     await forwardExtensions(admin, names);
@@ -144,13 +145,16 @@ export class PostgresMigrationRewriter implements MigrationRewriter {
       UNION ALL SELECT tableoid, oid, dictname, dictnamespace, 'other' FROM pg_ts_dict
       UNION ALL SELECT tableoid, oid, proname, pronamespace,
         CASE prorettype WHEN 'trigger'::regtype THEN 'class' ELSE 'other' END FROM pg_proc`;
+    // OFFSET keeps the planner to the catalogs' indexes. They are large where there are many schemas.
     return this.admin.sql(
       `SELECT DISTINCT o.name, nspname AS schema, kind, nspname = ANY(current_schemas(true)) AS "onPath"
-       FROM pg_depend d JOIN (${objects}) o ON (o.tableoid, o.oid) = (classid, objid)
+       FROM pg_depend d
+       CROSS JOIN LATERAL (SELECT * FROM (${objects}) o WHERE o.tableoid = classid AND o.oid = objid OFFSET 0) o
        JOIN pg_namespace n ON n.oid = space
        WHERE refclassid = 'pg_extension'::regclass AND deptype = 'e' AND nspname <> 'pg_catalog'
-         AND NOT EXISTS (SELECT FROM (${objects}) twin WHERE (twin.name, twin.space) = (o.name, o.space)
-           AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid) = (twin.tableoid, twin.oid) AND deptype IN ('e', 'i')))`,
+         AND NOT EXISTS (SELECT FROM (${objects}) twin WHERE twin.name = o.name AND twin.space = o.space
+           AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = twin.tableoid AND objid = twin.oid
+             AND deptype IN ('e', 'i') OFFSET 0) OFFSET 0)`,
     );
   }
 }

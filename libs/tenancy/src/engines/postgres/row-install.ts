@@ -107,7 +107,9 @@ export async function grantTables(admin: AdminSession): Promise<void> {
   const states = await tablesIn(sql, placement);
   const withheld = [
     ...unmappedTenantTables(states, layout),
-    ...states.filter(({ name, enabled }) => !enabled && layout.isTenantTable(name)),
+    ...states.filter(
+      ({ name, partitionOf, enabled }) => !enabled && layout.isTenantTable(partitionOf ?? name),
+    ),
     ...states.filter((state) => !isUsable(state)),
   ].map(({ name }) => identifier(placement.schema, name));
   const closed = [...withheld];
