@@ -1,4 +1,4 @@
-import { SharedEntity, TenantColumn } from 'nestjs-typeorm-tenancy';
+import { SharedEntity, TenantColumn, TenantMigrator } from 'nestjs-typeorm-tenancy';
 import { Column, Entity, JoinTable, ManyToMany, PrimaryGeneratedColumn } from 'typeorm';
 import { boot, type TestApp } from '../support/app';
 import { Item, namesIn } from '../support/item';
@@ -54,7 +54,9 @@ describeWith('postgres', 'PostgreSQL schemas', () => {
   it("uses extensions that are off a schema tenant's path, and leaves them there", async () => {
     const { a, b, start, admin } = await fixture('schema');
     await admin('CREATE EXTENSION citext; CREATE EXTENSION "uuid-ossp"');
-    await expectAccountsToWork(await start({ entities: [Account] }), [a, b]);
+    const first = await start({ entities: [Account] });
+    await expectAccountsToWork(first, [a, b]);
+    expect(await first.app.get(TenantMigrator).diff()).toEqual({ up: [], down: [] });
     expect(
       await admin("SELECT extname FROM pg_extension WHERE extnamespace = 'public'::regnamespace"),
     ).toHaveLength(2);

@@ -19,7 +19,7 @@ const {
 class Note {
   @PrimaryColumn({ length: 64 }) id!: string;
   @TenantColumn({ length: 64 }) tenantId!: string;
-  @Column() text!: string;
+  @Column({ length: 255 }) text!: string;
 }
 
 class Notes1700000000000 {

@@ -57,8 +57,8 @@ async function existingApp(engine: Engine, isolation: Isolation) {
     url: world.adminUrl,
     entities: entitiesOf(false),
   } as DataSourceOptions;
-  const asOldApp = async <T>(work: (db: DataSource) => Promise<T>, migrations: unknown[] = []) => {
-    const db = await new DataSource({ ...options, migrations } as DataSourceOptions).initialize();
+  const asOldApp = async <T>(work: (db: DataSource) => Promise<T>, more = {}) => {
+    const db = await new DataSource({ ...options, ...more } as DataSourceOptions).initialize();
     return work(db).finally(() => db.destroy());
   };
   const { upQueries } = await asOldApp((db) => db.driver.createSchemaBuilder().log());
@@ -71,7 +71,7 @@ async function existingApp(engine: Engine, isolation: Isolation) {
       await db.runMigrations();
       await db.manager.save('member', { email: 'ann@example.com', teams: [{}] });
     },
-    [history],
+    { migrations: [history] },
   );
   const path = join(folder, world.a, 'add-tenants.js');
   const written = () => readdirSync(join(path, '..')).map((file) => join(path, '..', file));
@@ -171,6 +171,15 @@ describeEachEngine('tenancy adopt', (engine) => {
     await command(adopt, a, { migration: path }, listed());
     const source = given({ migrations: [history, ...written().flatMap(load)] });
     const both = await release(source);
+    if (engine === 'postgres') {
+      const extra = { options: `-c tenancy.tenant_id=${a}` };
+      await asOldApp((db) => db.manager.update('member', 1, { email: 'anne@example.com' }), {
+        extra,
+      });
+      expect(await both.query(a, 'SELECT email FROM member')).toEqual([
+        { email: 'anne@example.com' },
+      ]);
+    }
     expect(errorsOf(await both.migrator.revert())[0]).toMatch(/would mix the rows/);
     await both.query(b, "INSERT INTO member (email) VALUES ('bob@example.com')");
     const one = await release(source, { tenants: [{ id: a }] });

@@ -176,6 +176,29 @@ describeEachEngine('a release under traffic', (engine) => {
     },
   );
 
+  it('waits its turn for a table that it must mend', async () => {
+    const { a, database, root, serving } = await shop(engine, 'row');
+    const app = await serving();
+    await root('ALTER TABLE note ALTER tenant DROP DEFAULT');
+    const waiting =
+      engine === 'postgres'
+        ? "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event IN ('relation', 'PgSleep')"
+        : `SELECT 1 FROM information_schema.processlist WHERE db = '${database}' AND state LIKE '%metadata lock'`;
+    let running!: Promise<string[]>;
+    await app.as(a, () =>
+      app.db.transaction(async (manager) => {
+        await manager.query('SELECT * FROM note');
+        running = app.migrate();
+        await waitFor('the wait for the lock', async () => (await root(waiting)).length > 0);
+        // Behind a wait with no time-out, this read would never end.
+        expect(await root('SELECT body FROM note')).toHaveLength(2);
+      }),
+    );
+    expect(await running).toEqual([]);
+    await app.query(a, "INSERT INTO note (body) VALUES ('new')");
+    expect(await app.bodies(a)).toEqual([a, 'new']);
+  });
+
   it('reads through a statement of several megabytes', async () => {
     const { a, first, release } = await shop(engine, 'row');
     const rows = Array.from(
@@ -330,27 +353,5 @@ describeWith('postgres', 'a release of row tenants on PostgreSQL', () => {
     const plan = JSON.stringify(await old.query(a, 'EXPLAIN SELECT * FROM note'));
     expect(plan).toContain('tenancy.tenant_id');
     expect(plan).not.toMatch(/admin| OR /);
-  });
-
-  it('gives way to traffic while a table that it must mend is in use', async () => {
-    const { a, b, root, serving } = await shop('postgres', 'row');
-    const app = await serving();
-    await root('DROP TRIGGER tenancy_truncate ON note');
-    let running!: Promise<string[]>;
-    await app.as(a, () =>
-      app.db.transaction(async (manager) => {
-        await manager.query('SELECT * FROM note');
-        running = app.migrate();
-        await waitFor(
-          'the wait for the lock',
-          async () =>
-            (await root("SELECT FROM pg_stat_activity WHERE wait_event IN ('relation', 'PgSleep')"))
-              .length > 0,
-        );
-        expect(await root(`SELECT FROM note WHERE tenant = '${b}'`)).toHaveLength(1);
-      }),
-    );
-    expect(await running).toEqual([]);
-    expect(await root("SELECT FROM pg_trigger WHERE tgname = 'tenancy_truncate'")).toHaveLength(2);
   });
 });

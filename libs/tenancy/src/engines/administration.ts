@@ -128,6 +128,8 @@ export interface Administration {
   lock(admin: AdminSession): Promise<void>;
   /** The role as a GRANT names it. `ask` runs a query as that role. */
   roleOf(endpoint: Endpoint, ask: Sql): Promise<string | undefined>;
+  /** Hides from TypeORM's schema builder what it would wrongly take for a change. */
+  adaptRunner?(admin: AdminSession): void;
   /** Makes the schema, and what its tables need. Resolves to whether the schema is new. */
   prepare(admin: AdminSession): Promise<boolean>;
   /** Grants what the runtime role needs, and gives tenant columns their defaults. */

@@ -137,6 +137,7 @@ export async function withAdminSession<T>(
         atomic,
         databaseIsNew,
       };
+      engine.administration.adaptRunner?.(admin);
       // The level is stated, so that what was committed during the wait for the lock is visible.
       if (atomic) await runner.startTransaction('READ COMMITTED');
       if (how.exclusive) await engine.administration.lock(admin);

@@ -2,7 +2,6 @@
 // changes nothing, and the library's own objects never show in it.
 
 import { COMMENT, parameterColumns, QUOTED_NAME } from '../engines/sql-names';
-import { hideTenantDefaults } from '../engines/tenant-defaults';
 import type { Pinned } from '../sources/named-data-source';
 import type { SchemaLog } from '../typeorm/schema-log';
 import { limitedTo, withAdminSession } from './admin-session';
@@ -24,7 +23,6 @@ export function schemaLog(
 ): Promise<SchemaLog> {
   const { isolated, layout } = pinned.source;
   return withAdminSession(pinned, {}, (admin) => {
-    hideTenantDefaults(admin);
     const own = limitedTo(admin, (entity) => !isolated || layout.shared.has(entity) === sharedOnly);
     return own.driver.createSchemaBuilder().log();
   });

@@ -126,10 +126,9 @@ export const mysqlAdministration: Administration = {
     return `${identifier(account.slice(0, at))}@${identifier(account.slice(at + 1))}`;
   },
 
-  prepare(admin) {
-    hideTenantDefaults(admin);
-    return Promise.resolve(false);
-  },
+  adaptRunner: hideTenantDefaults,
+
+  prepare: () => Promise.resolve(false),
 
   async finish(admin) {
     const { sql, placement, runtimeRole } = admin;

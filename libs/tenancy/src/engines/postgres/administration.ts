@@ -8,6 +8,7 @@ import { driverErrorOf } from '../engine';
 import { columnValue } from '../entity-layout';
 import { hideTenantDefaults } from '../tenant-defaults';
 import { extensionProblems, installExtensions } from './extensions';
+import { hideExtensionSchemas } from './forwarded-types';
 import { installedExtensions } from './forwarders';
 import { changeTable } from './locking';
 import { PostgresMigrationRewriter } from './migration-rewriter';
@@ -127,9 +128,13 @@ export const postgresAdministration: Administration = {
     return identifier(name);
   },
 
+  adaptRunner(admin) {
+    hideTenantDefaults(admin);
+    hideExtensionSchemas(admin);
+  },
+
   async prepare(admin) {
     const { sql, placement, runtimeRole } = admin;
-    hideTenantDefaults(admin);
     const isNew = !(await schemaExists(admin));
     if (isNew) await sql(`CREATE SCHEMA ${identifier(placement.schema)}`);
     await installExtensions(admin);

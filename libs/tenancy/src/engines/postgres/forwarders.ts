@@ -43,7 +43,8 @@ const FUNCTIONS = `SELECT format('CREATE OR REPLACE FUNCTION ${FORWARDER_SCHEMA}
     format('SELECT %s %s.%I(%s)', CASE WHEN proargmodes && '{o,b,t}' THEN '* FROM' END, ${HOME}, proname,
       (SELECT string_agg(CASE WHEN n = pronargs AND provariadic <> 0 THEN 'VARIADIC $' ELSE '$' END || n, ', ')
        FROM generate_series(1, pronargs) n)))
-  FROM ${membersOf('pg_proc')} WHERE prokind = 'f'`;
+  FROM ${membersOf('pg_proc')} WHERE prokind = 'f'
+    AND (prorettype <> 'record'::regtype OR proargmodes IS NOT NULL)`;
 
 const OPERATORS = `SELECT format('CREATE OR REPLACE FUNCTION %1$s(%2$s) RETURNS %3$s LANGUAGE sql %4$s AS %5$L', name,
       concat_ws(', ', nullif(oprleft, 0)::regtype, oprright::regtype), oprresult::regtype, ${TRAITS},
