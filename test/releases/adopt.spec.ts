@@ -17,6 +17,7 @@ import {
   Entity,
   JoinTable,
   ManyToMany,
+  ManyToOne,
   PrimaryGeneratedColumn,
   Unique,
 } from 'typeorm';
@@ -36,9 +37,11 @@ function entitiesOf(rows: boolean) {
   }
   @Entity('member')
   @Unique(rows ? ['tenantId', 'email'] : ['email'])
+  @Unique([...(rows ? ['tenantId'] : []), 'leads', 'email'])
   class Member {
     @PrimaryGeneratedColumn() id!: number;
     @Column({ length: 100 }) email!: string;
+    @ManyToOne(() => Team) leads?: Team;
     @ManyToMany(() => Team, { cascade: true }) @JoinTable() teams!: Team[];
   }
   for (const { prototype } of rows ? [Team, Member] : [])
@@ -243,6 +246,8 @@ describeEachEngine('tenancy adopt', (engine) => {
     ).toContain(`{"schema":"${own}"}`);
     await root('DELETE FROM migrations');
     expect(await obstacles(listed())).toContain('--fake');
-    expect(await root('SELECT * FROM member')).toEqual([{ id: 1, email: 'ann@example.com' }]);
+    expect(await root('SELECT * FROM member')).toEqual([
+      { id: 1, email: 'ann@example.com', leadsId: null },
+    ]);
   });
 });

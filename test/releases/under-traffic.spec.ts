@@ -1,4 +1,13 @@
-import { Column, JoinColumn, JoinTable, ManyToMany, ManyToOne, type QueryRunner } from 'typeorm';
+import {
+  Column,
+  JoinColumn,
+  JoinTable,
+  ManyToMany,
+  ManyToOne,
+  type QueryRunner,
+  ViewColumn,
+  ViewEntity,
+} from 'typeorm';
 import { migration, nameOf } from '../provisioning/schema';
 import { gate } from '../provisioning/world';
 import { ISOLATIONS } from '../support/app';
@@ -175,6 +184,70 @@ describeEachEngine('a release under traffic', (engine) => {
       });
     },
   );
+
+  it.each(['database', 'schema'] as const)(
+    'names it to a tenant that has no %s yet, or whose boot failed',
+    async (isolation) => {
+      const { a, first, release } = await shop(engine, isolation);
+      const pending = (order: number) => ({
+        code: 'DATA_SOURCE_UNAVAILABLE',
+        message: expect.stringContaining(nameOf(order)),
+      });
+      await expect((await release()).bodies(a)).rejects.toMatchObject(pending(1));
+      const migrations = [first, migration(2, 'ALTER TABLE missing ADD size int')];
+      const failed = await release({
+        migrations,
+        migrationsRun: true,
+        logger: statementLog().logger,
+      });
+      await expect(failed.bodies(a)).rejects.toMatchObject(pending(2));
+    },
+  );
+
+  it('serves a shared table and a view entity while their migrations run', async () => {
+    const { a, key, first, serving, release } = await shop(engine, 'row');
+    const viewOf = (expression: string) => {
+      @ViewEntity('shown', { expression })
+      class Shown {
+        @ViewColumn() body!: string;
+      }
+      return [note(), sharedEntity('country'), Shown];
+    };
+    const [before, after] = ['SELECT body FROM note', 'SELECT body, size FROM note'];
+    const countries = migration(1, `CREATE TABLE country (id ${key}, unused int)`);
+    const earlier = [first, migration(2, `CREATE VIEW shown AS ${before}`)];
+    const old = await serving({
+      entities: viewOf(before),
+      migrations: earlier,
+      sharedMigrations: [countries],
+    });
+    const { Migration, begun, finish } = pausing(3);
+    const job = await release({
+      entities: viewOf(after),
+      migrationsTransactionMode: 'each',
+      sharedMigrations: [
+        countries,
+        migration(2, 'ALTER TABLE country DROP COLUMN unused'),
+        Migration,
+      ],
+      migrations: [
+        ...earlier,
+        migration(3, [
+          'DROP VIEW shown',
+          'ALTER TABLE label ADD size int',
+          `CREATE VIEW shown AS ${before}`,
+        ]),
+        migration(4, ['ALTER TABLE note ADD size int', `CREATE OR REPLACE VIEW shown AS ${after}`]),
+      ],
+    });
+    const running = job.migrate();
+    await begun;
+    const during = await old.as(a, () => old.db.manager.find('country')).catch(String);
+    const raw = await old.query(a, 'SELECT * FROM country').catch(String);
+    finish();
+    expect([during, raw, await running]).toEqual([[], [], []]);
+    expect(await job.query(a, 'SELECT * FROM shown')).toEqual([{ body: a, size: null }]);
+  });
 
   it('waits its turn for a table that it must mend', async () => {
     const { a, database, root, serving } = await shop(engine, 'row');

@@ -62,6 +62,8 @@ export interface RowSecurity {
   /** Lets the admin role see every row. It runs outside the transaction of any migration. */
   admitAdmin?(admin: AdminSession): Promise<void>;
   beginChange(admin: AdminSession): Promise<RowChange>;
+  /** Row tenants reach shared tables through objects of the library's, which must follow them. */
+  readonly coversSharedTables?: boolean;
   /**
    * Adds what is missing, when no table is being changed.
    * @param isOlder A newer release has migrated the tables, so what is whole stays as it is.

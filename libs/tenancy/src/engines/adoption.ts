@@ -21,6 +21,8 @@ export interface NewColumn {
   readonly definition: string;
   readonly added: readonly Key[];
   readonly dropped: readonly Key[];
+  /** An index for each foreign key that has no other than a dropped one. MySQL insists on it. */
+  readonly forForeignKeys: readonly Key[];
 }
 
 export interface Adoption {

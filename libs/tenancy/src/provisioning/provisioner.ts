@@ -54,14 +54,15 @@ export class Provisioner implements Preparer {
   }
 
   async prepare(pinned: Pinned): Promise<void> {
-    const unavailable = (state: string, cause?: unknown) =>
+    const unavailable = (state: string, cause?: unknown, pending = '') =>
       new TenancyError(
         'DATA_SOURCE_UNAVAILABLE',
-        `The data source "${pinned.source.name}" ${state}${pinned.snapshot ? ` for the tenant "${pinned.snapshot.tenant.id}"` : ''}. Try again shortly; the log has the cause.`,
+        `The data source "${pinned.source.name}" ${state}${pinned.snapshot ? ` for the tenant "${pinned.snapshot.tenant.id}"` : ''}.${pending} Try again shortly; the log has the cause.`,
         { cause },
       );
-    const ready = this.#ready(pinned).catch((cause: unknown) => {
-      throw unavailable('could not be set up', cause);
+    const ready = this.#ready(pinned).catch(async (cause: unknown) => {
+      const pending = isOutage(cause) ? '' : await this.#pendingMigrations.describe(pinned);
+      throw unavailable('could not be set up', cause, pending);
     });
     await withDeadline(ready, PREPARE_WAIT_MS, () => {
       throw unavailable('is still being set up');

@@ -122,10 +122,12 @@ export async function applyPlan(
   const undone = plan.revert !== undefined && state?.last === plan.revert ? [plan.revert] : [];
   const migrations = plan.migrate ? (state?.pending ?? []) : undone;
   const changes = migrations.length > 0 || plan.synchronize === true;
-  const change = changes ? await rows?.beginChange(admin) : undefined;
+  const follower =
+    plan.sharedOnly && engine.rowSecurity?.coversSharedTables ? engine.rowSecurity : rows;
+  const change = changes ? await follower?.beginChange(admin) : undefined;
   const secure = async (): Promise<void> => {
     await engine.administration.finish(admin);
-    if (!change) return rows?.install(admin, state?.isAhead === true);
+    if (!rows || !change) return rows?.install(admin, state?.isAhead === true);
     await change.finish(undone.length > 0 && (await rowTenantsOf(admin)).length <= 1);
   };
   try {

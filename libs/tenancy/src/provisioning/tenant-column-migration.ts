@@ -105,8 +105,13 @@ export async function columnSteps(
             key.name === old.name || (key.unique === old.unique && others(key) === others(old)),
         ) && !wanted.some((key) => key.name === old.name && !added.includes(key)),
     );
+    const kept = keysOfTable(found).filter((key) => !dropped.some(({ name }) => name === key.name));
+    const forForeignKeys = found.foreignKeys.flatMap(({ name = '', columnNames: columns }) => {
+      const leads = (key: Key) => columns.every((each, index) => key.columns[index] === each);
+      return dropped.some(leads) && !kept.some(leads) ? { name, columns, unique: false } : [];
+    });
     const definition = `${typeOf(admin, column)} DEFAULT ${value}`;
-    const statements = adoption.addColumn({ ...step, definition, added, dropped });
+    const statements = adoption.addColumn({ ...step, definition, added, dropped, forForeignKeys });
     steps.push({ ...step, ...statements, adds: true, replaced: dropped.map(({ name }) => name) });
   }
   return steps;

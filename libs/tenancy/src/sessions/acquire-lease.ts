@@ -66,7 +66,8 @@ export async function acquireLease(
     const pooled = await boundConnection(source, placement.primary, 'primary', binding);
     return new Lease(pooled, { placement, binding, mode });
   } catch (error) {
-    throw withSource(error, source.name);
+    // A tenant that no migration has reached may have no database yet.
+    throw withSource(placement.ready ? await source.explain(pinned, error) : error, source.name);
   }
 }
 

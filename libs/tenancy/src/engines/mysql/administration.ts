@@ -15,8 +15,8 @@ const LOCK_TIMEOUT_SECONDS = 600;
 // up among the app's.
 const MARKER = 'tenancy_marker';
 
-// A column, table, index or routine.
-const MISSING_OBJECT = [1054, 1146, 1176, 1191, 1305];
+// A column, table, index or routine, or a database that has not been granted.
+const MISSING_OBJECT = [1054, 1146, 1176, 1191, 1305, 1044];
 
 export const DML = 'SELECT, INSERT, UPDATE, DELETE';
 

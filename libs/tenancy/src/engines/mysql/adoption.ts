@@ -51,7 +51,8 @@ export const mysqlAdoption: Adoption = {
   password: (text) => `'${text.replace(/['\\]/g, '$&$&')}'`,
 
   // One statement for each table, since each commits.
-  addColumn({ table, column, definition, added, dropped }) {
+  addColumn({ table, column, definition, dropped, ...keys }) {
+    const added = [...keys.added, ...keys.forForeignKeys];
     const alter = (...clauses: string[]) => [
       `ALTER TABLE ${identifier(table)} ${clauses.join(', ')}`,
     ];

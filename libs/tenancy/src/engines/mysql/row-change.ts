@@ -20,7 +20,8 @@ import { identifier } from './quoting';
 import { grantViews, protectTables } from './row-install';
 import { TRIGGER_PREFIX } from './row-views';
 
-const CHANGES_TABLES = /(?:^|;)\s*(?:alter|rename|drop)\s+(?:online\s+|ignore\s+)*tables?\b/i;
+const CHANGES_TABLES =
+  /(?:^|;)\s*(?:alter|rename|drop)\s+(?:online\s+|ignore\s+)*tables?\b|^create\s+(?:or\s+replace\s+)?view\b/i;
 const RENAME_COLUMN = String.raw`\b(?:rename\s+column|change(?:\s+column)?)\s+(?!column\b)(${NAME})\s+(?!\1\s)`;
 const TRIGGER_IN_WRONG_SCHEMA = 1435;
 

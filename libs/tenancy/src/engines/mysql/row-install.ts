@@ -1,7 +1,10 @@
 // Brings MySQL's views, triggers and grants up to the entities. It replaces only what is missing or
 // out of date, and removes nothing that another release may rely on.
 
+import { Logger } from '@nestjs/common';
+import { describeError } from '../../errors';
 import type { AdminSession } from '../administration';
+import { driverErrorOf } from '../engine';
 import type { TenantTable } from '../entity-layout';
 import { checks, checksUnmappedKey, isBroken } from '../guards';
 import { captures, QUOTED_NAME } from '../sql-names';
@@ -21,6 +24,8 @@ export interface InstallOptions {
   /** Whether the next statement removes a column, so that nothing may name it any more. */
   isLeaving?: (table: string, column: string) => boolean;
 }
+
+const NAMES_WHAT_IS_MISSING = [1054, 1146, 1356];
 
 type Trigger = Catalog['triggers'][number];
 
@@ -173,6 +178,14 @@ class Installation {
     try {
       const select = () => `SELECT ${list.join(', ')} FROM`;
       await changeTable(sql, table, narrowed ? view.replace('SELECT * FROM', select) : view);
+    } catch (error) {
+      // A view entity may be ahead of the migrations, halfway through a run or after a revert.
+      if (!isEntity || !NAMES_WHAT_IS_MISSING.includes(driverErrorOf(error).errno ?? 0))
+        throw error;
+      if (this.options.tidies)
+        new Logger('Tenancy').warn(
+          `Row tenants cannot read the view "${table}": ${describeError(error)}`,
+        );
     } finally {
       await sql(`USE ${identifier(placement.database)}`);
     }

@@ -41,6 +41,8 @@ export const mysqlRowSecurity: RowSecurity = {
     ];
   },
 
+  coversSharedTables: true,
+
   async beginChange(admin) {
     const views = await tablesIn(admin.sql, viewDatabase(admin.placement.database));
     return new MysqlRowChange(admin, views.size > 0);

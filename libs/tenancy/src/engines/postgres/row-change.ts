@@ -33,7 +33,7 @@ function copiesIn(text: string, sources: string[]): string[] {
   if (/\bcreate\s+(?:or\s+replace\s+)?(?:function|procedure|rule)\b/i.test(text)) return [];
   const target = String.raw`\b(?:create\s+(?:unlogged\s+)?table(?:\s+if\s+not\s+exists)?|into(?:\s+unlogged)?(?:\s+table)?)\s+${TABLE_NAME}`;
   const after = [
-    String.raw`\b(?:from|join|as\s+table)\s+(?:only\s+)?`,
+    String.raw`\b(?:from|join|using|as\s+table)\s+(?:only\s+)?`,
     String.raw`(?<=\bfrom\s[^()]{0,200}),\s*`,
   ];
   // A string is data, unless the text may run it.
@@ -45,13 +45,17 @@ function copiesIn(text: string, sources: string[]): string[] {
   return text
     .replace(new RegExp(noise, 'gi'), ' ')
     .split(';')
-    .filter((statement) => /\b(?:select|as\s+table)\b/i.test(statement) && readsSource(statement))
+    .filter(
+      (statement) => /\b(?:select|merge|as\s+table)\b/i.test(statement) && readsSource(statement),
+    )
     .flatMap((statement) => captures(target, statement).map(([name = '']) => name));
 }
 
 export class PostgresRowChange implements RowChange {
   /** The tables that were filled from a tenant table, as the statements name them. */
   readonly #copies: string[] = [];
+  /** The tables that this run has closed to all tenants. */
+  readonly #closed = new Set<string>();
   /** Whether a transaction is open, once a migration has sent BEGIN or COMMIT by itself. */
   #byHand: boolean | undefined;
 
@@ -96,6 +100,13 @@ export class PostgresRowChange implements RowChange {
   async finish(releases: boolean): Promise<void> {
     await this.#removeUnused(releases);
     await this.secure();
+    if (this.#closed.size === 0) return;
+    for (const { name, enabled, intact } of await tablesIn(this.admin.sql, this.admin.placement)) {
+      if (!this.#closed.has(name) || !enabled || intact) continue;
+      new Logger('Tenancy').warn(
+        `The table "${name}" holds tenants' rows and is no entity's, so only migrations can read it. For the app to use it, map it to an entity with a @TenantColumn(), or to a @SharedEntity().`,
+      );
+    }
   }
 
   #noteCopies(text: string): void {
@@ -183,10 +194,7 @@ export class PostgresRowChange implements RowChange {
       );
       const statements = protectUnmapped(placement.schema, name, parents);
       await alter(admin, name, [...statements, ...(await admitting(admin, state))]);
-      if (parents.length > 0) continue;
-      new Logger('Tenancy').warn(
-        `The table "${name}" holds tenants' rows and is no entity's, so only migrations can read it. For the app to use it, map it to an entity with a @TenantColumn(), or to a @SharedEntity().`,
-      );
+      if (parents.length === 0) this.#closed.add(name);
     }
   }
 
