@@ -99,8 +99,9 @@ describeEachEngine("TypeORM's options and driver", (engine) => {
   if (engine === 'postgres') return;
 
   it('counts changed rows under useAffectedRows=true, and keeps the flags option', async () => {
-    const url = `${box.source().url}?useAffectedRows=true`;
-    const { db, as, a } = await bootWith({ url, flags: ['-IGNORE_SPACE'] });
+    const url = new URL(box.source().url!);
+    url.searchParams.set('useAffectedRows', 'true');
+    const { db, as, a } = await bootWith({ url: url.href, flags: ['-IGNORE_SPACE'] });
     await as(a, async () => {
       await db.manager.insert(Item, { name: 'anvil' });
       const rename = (name: string) => db.manager.update(Item, { name: 'anvil' }, { name });
