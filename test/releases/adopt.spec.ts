@@ -61,7 +61,7 @@ async function existingApp(engine: Engine, isolation: Isolation) {
     entities: entitiesOf(false),
   } as DataSourceOptions;
   const asOldApp = async <T>(work: (db: DataSource) => Promise<T>, more = {}) => {
-    const db = await new DataSource({ ...options, ...more } as DataSourceOptions).initialize();
+    const db = await new DataSource({ ...options, ...more }).initialize();
     return work(db).finally(() => db.destroy());
   };
   const { upQueries } = await asOldApp((db) => db.driver.createSchemaBuilder().log());
@@ -171,7 +171,9 @@ describeEachEngine('tenancy adopt', (engine) => {
     const { a, b, history, path, written, load, given, listed, command, release, asOldApp, root } =
       await existingApp(engine, 'row');
     await expect(command(adopt, a, {}, listed())).rejects.toThrow('--migration');
-    await command(adopt, a, { migration: path }, listed());
+    const { text } = await command(adopt, a, { migration: path }, listed());
+    expect(text).toContain("holds none of the app's migrations");
+    await expect(command(generate, path, {}, listed())).rejects.toThrow('Build it again');
     const source = given({ migrations: [history, ...written().flatMap(load)] });
     const both = await release(source);
     if (engine === 'postgres') {
@@ -239,11 +241,15 @@ describeEachEngine('tenancy adopt', (engine) => {
     expect(await obstacles(listed({ url: cluster.primary.url({ database }) }))).toMatch(
       /runtime role will not do.*CREATE (ROLE|USER)/,
     );
-    expect(await obstacles(listed({}, []))).toContain(`Add: {"id":"${a}"}`);
+    expect(await obstacles(listed({}, []))).toContain(`or add: {"id":"${a}"}`);
     const own = engine === 'postgres' ? 'public' : database;
     expect(
       await obstacles(listed({ isolation: 'schema', url: adminUrl, entities: entitiesOf(false) })),
     ).toContain(`{"schema":"${own}"}`);
+    if (engine === 'postgres') {
+      const url = cluster.primary.url({ database, user: `new_${a}` });
+      expect(await obstacles(listed({ url }))).toContain(`superuser run: CREATE ROLE "new_${a}"`);
+    }
     await root('DELETE FROM migrations');
     expect(await obstacles(listed())).toContain('--fake');
     expect(await root('SELECT * FROM member')).toEqual([

@@ -322,12 +322,15 @@ describeWith('postgres', 'a release of row tenants on PostgreSQL', () => {
       "DO $$ BEGIN EXECUTE format('ALTER TABLE %I ALTER id TYPE bigint', 'note'); END $$",
       'ALTER TABLE note ALTER tenant TYPE text',
     ]);
+    const failures: unknown[] = [];
     const job = await release({
+      logger: { ...statementLog().logger, logQueryError: (error) => failures.push(error) },
       entities,
       migrations: [first, junction, widen],
       migrationsTransactionMode: mode,
     });
     expect(await job.migrate()).toEqual([]);
+    expect(failures).toEqual([]);
     await old.query(b, "INSERT INTO note (body) VALUES ('later')");
     expect([await old.bodies(a), await old.bodies(b)]).toEqual([[a], [b, 'later']]);
     expect(await old.query(a, 'SELECT * FROM note_label')).toHaveLength(1);

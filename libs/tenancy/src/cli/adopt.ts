@@ -66,7 +66,9 @@ export const adopt: Action<AdoptOptions> = async ({ runtime, options, id }) => {
     throw new UsageError(`The data source "${source.name}" has no isolation. Give it one first.`);
   if (!TENANT_ID.test(id)) throw new UsageError(`An id is a string of ${TENANT_ID_RULE}`);
   const file =
-    options.migration === undefined ? undefined : migrationFileAt(options.migration, source);
+    options.migration === undefined
+      ? undefined
+      : migrationFileAt(options.migration, runtime.sources.all());
   const { store } = runtime.registry;
   const adoption = new Adoption(
     source,
@@ -75,6 +77,9 @@ export const adopt: Action<AdoptOptions> = async ({ runtime, options, id }) => {
   );
   const plan = await adoption.plan();
   const { changes, obstacles, warnings } = plan;
+  if (file && plan.steps.length === 0)
+    warnings.push('No table needs a tenant column, so --migration writes nothing.');
+  else if (file?.warning) warnings.push(file.warning);
   const acts = !options.dryRun && obstacles.length === 0;
   let written = false;
   if (acts) {
@@ -88,10 +93,10 @@ export const adopt: Action<AdoptOptions> = async ({ runtime, options, id }) => {
     ...section(acts ? 'Done' : 'To do', changes),
     ...section('Warnings', warnings),
     ...section('In the way', obstacles),
-    ...(written
-      ? [`Wrote ${file?.path}, and ran it. Commit it with the app's other migrations.`]
-      : []),
-    acts ? `The existing tables are now the tenant ${id}'s.` : 'Nothing was changed.',
+    ...(written ? [`Wrote ${file?.path}, and ran it. Commit it, and build the app again.`] : []),
+    acts
+      ? `The existing tables are now the tenant ${id}'s.`
+      : `Nothing was changed${obstacles.length > 0 ? '' : ', and nothing is in the way'}.`,
   ];
   return {
     data: { adopted: acts, changes, obstacles, warnings, file: written ? file?.path : null },

@@ -17,14 +17,16 @@ export const generate: Action<GenerateOptions> = async ({ runtime, options, id: 
   const { tenant, source: dataSource = DEFAULT_SOURCE, shared = false, check, dryRun } = options;
   if (!path && !check && !dryRun)
     throw new UsageError('Give a path for the migration, such as src/migrations/AddState.');
-  const source = runtime.sources.get(dataSource, 'The command');
-  const file = path && !check && !dryRun ? migrationFileAt(path, source) : undefined;
+  const file = path && !check && !dryRun ? migrationFileAt(path, runtime.sources.all()) : undefined;
   const { up, down } = await runtime.migrator.diff({ tenant, dataSource, shared });
   const ofShared = shared ? [] : (await runtime.migrator.diff({ dataSource, shared: true })).up;
   const written = up.length > 0 ? file : undefined;
   if (written) await writeMigration(written, { up: up.map(queryLine), down: down.map(queryLine) });
   const lines = [
-    ...(written ? [`Wrote ${written.path}.`] : up.map((statement) => `${statement};`)),
+    ...(written?.warning ? [written.warning] : []),
+    ...(written
+      ? [`Wrote ${written.path}. Build the app again before "tenancy migrate".`]
+      : up.map((statement) => `${statement};`)),
     ...(ofShared.length > 0
       ? [
           'The @SharedEntity() tables differ from their entities. Generate their migration with --shared.',

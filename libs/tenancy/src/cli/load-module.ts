@@ -60,7 +60,10 @@ function requireLoadable(file: string): void {
 async function exportsOf(file: string): Promise<Exports> {
   const loading = isTypeScript(file) ? loadTypeScript(file) : import(pathToFileURL(file).href);
   const loaded = (await loading.catch((error: unknown) => {
-    throw new Error(`Could not load ${file}: ${describeError(error)}`);
+    const advice = /main\.\w+$/.test(file)
+      ? ''
+      : '\nIf main.ts loads a .env file or sets anything else up, name it, as in --module dist/main.js.';
+    throw new Error(`Could not load ${file}: ${describeError(error)}${advice}`);
   })) as Exports;
   // CommonJS exports arrive as the default one.
   return { ...loaded, ...(loaded.default as Exports | undefined) };

@@ -63,5 +63,9 @@ export const revert: Action<
     await context.terminal.confirm(`Undoing ${migration} for ${whom} may drop data.`, 'revert');
   }
   const selection = selectionOf(context, dryRun ? 'Checking' : 'Reverting');
-  return outcomeOf(await context.runtime.migrator.revert({ ...selection, migration, dryRun }));
+  const results = await context.runtime.migrator.revert({ ...selection, migration, dryRun });
+  const outcome = outcomeOf(results);
+  if (results.some(({ status }) => status !== 'current')) return outcome;
+  const why = `Nothing to undo: ${migration} is nowhere the latest migration. Revert later ones first.`;
+  return { ...outcome, text: `${outcome.text}\n${why}` };
 };

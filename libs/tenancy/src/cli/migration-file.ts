@@ -1,5 +1,6 @@
 // Writes a migration's source file, in the form of TypeORM's own `migration:generate`.
 
+import { existsSync, readdirSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
 import { basename, dirname, extname, join } from 'node:path';
 import { migrationNames } from '../provisioning/schema-changes';
@@ -10,10 +11,12 @@ export interface MigrationFile {
   readonly path: string;
   /** The name of its class. */
   readonly name: string;
+  /** Set if the app is unlikely to find the file there. */
+  readonly warning?: string;
 }
 
 /** @param given A folder and a name, such as `src/migrations/AddState`, and optionally `.js`. */
-export function migrationFileAt(given: string, { dataSource }: NamedDataSource): MigrationFile {
+export function migrationFileAt(given: string, sources: NamedDataSource[]): MigrationFile {
   const extension = /^\.c?js$|^\.ts$/.test(extname(given)) ? extname(given) : '';
   const title = basename(given, extension);
   if (!/^[A-Za-z][\w-]{0,99}$/.test(title) || /[\\/]$/.test(given)) {
@@ -21,13 +24,28 @@ export function migrationFileAt(given: string, { dataSource }: NamedDataSource):
       'The path must end in a name of up to 100 letters, digits and hyphens, as in src/migrations/AddState.',
     );
   }
+  const known = migrationNames(
+    sources.flatMap(({ dataSource }) => [...dataSource.migrations, ...dataSource.sharedMigrations]),
+  );
+  const newest = Number(known.at(-1)?.slice(-13) ?? 0);
+  const folder = dirname(given);
+  const beside = existsSync(folder) ? readdirSync(folder) : [];
+  const unbuilt = beside.find((file) => Number(/^\d{13}(?=-)/.exec(file)) > newest);
+  if (unbuilt) {
+    throw new UsageError(
+      `The app does not have ${join(folder, unbuilt)} yet. Build it again, and check that its migrations option finds that file.`,
+    );
+  }
   // It must run last, even if another's timestamp is ahead of this clock.
-  const newest = migrationNames([...dataSource.migrations, ...dataSource.sharedMigrations]).at(-1);
-  const timestamp = Math.max(Date.now(), Number(newest?.slice(-13)) + 1 || 0);
+  const timestamp = Math.max(Date.now(), newest + 1);
   const name = title.replace(/(?:^|-+)(\w?)/g, (_all, letter: string) => letter.toUpperCase());
   return {
-    path: join(dirname(given), `${timestamp}-${title}${extension || '.ts'}`),
+    path: join(folder, `${timestamp}-${title}${extension || '.ts'}`),
     name: `${name}${timestamp}`,
+    warning:
+      known.length > 0 && beside.length === 0
+        ? `${folder} holds none of the app's migrations. The new one must be where the migrations option finds it.`
+        : undefined,
   };
 }
 

@@ -29,6 +29,7 @@ export interface Adoption {
   /** What the admin role lacks, to take these tables over or to make the next tenant's. */
   missingRights(admin: AdminSession): Promise<string[]>;
   hasRole(admin: AdminSession, name: string): Promise<boolean>;
+  mayCreateRole(admin: AdminSession): Promise<boolean>;
   /** The statement that creates a runtime role. `password` is SQL already. */
   createRole(name: string, password: string | undefined): string;
   /** A password as SQL, in the form that reveals least in the server's log. */

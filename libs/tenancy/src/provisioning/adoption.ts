@@ -108,12 +108,17 @@ export class Adoption {
     this.#storedId = stored?.tenant.id ?? this.id;
     if (stored) return source.pinnedFor(stored);
     const record = this.#record();
+    if (!this.storesRecords) {
+      throw new TenancyError(
+        'TENANT_UNKNOWN',
+        `The app's tenants lack "${this.id}". Check the id, or add: ${JSON.stringify(record)}`,
+      );
+    }
     const snapshot = snapshotOf(record);
     const pinned = source.pinTo(source.checkPlacement(snapshot), snapshot);
     if (!plan) return pinned;
     plan.record = record;
-    if (this.storesRecords) plan.changes.push(`Store the tenant ${JSON.stringify(record)}.`);
-    else plan.obstacles.push(`The app's tenants lack "${this.id}". Add: ${JSON.stringify(record)}`);
+    plan.changes.push(`Store the tenant ${JSON.stringify(record)}.`);
     return pinned;
   }
 
@@ -169,9 +174,13 @@ export class Adoption {
     const role = admin.pinned.placement.primary.options.username;
     if (role && !(await adoption.hasRole(admin, role))) {
       plan.role = role;
-      plan.changes.push(
-        `Create the runtime role, with the password in url: ${adoption.createRole(role, SHOWN_PASSWORD)}`,
-      );
+      const creation = adoption.createRole(role, SHOWN_PASSWORD);
+      if (await adoption.mayCreateRole(admin))
+        plan.changes.push(`Create the runtime role, with the password in url: ${creation}`);
+      else
+        plan.obstacles.push(
+          `The admin role may not create the runtime role. Have a superuser run: ${creation}`,
+        );
     }
     plan.steps = await columnSteps(admin, adoption, this.#storedId);
     plan.changes.push(...plan.steps.flatMap(({ up }) => up), 'Install row security on the tables.');

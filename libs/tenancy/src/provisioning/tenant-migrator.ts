@@ -204,7 +204,7 @@ export class TenantMigrator {
       const diff = pending.length === 0 && !isAhead && (await outsideContext(compare));
       if (diff) return diff;
       reason = isAhead
-        ? 'A migration has run there that this build lacks. Rebuild the app'
+        ? 'A migration has run there that this build lacks. Build the app again, and check that its migrations option finds every file'
         : `${pending[0] ?? 'Its set-up'} is pending. Run "tenancy migrate"`;
     }
     throw new TenancyError(

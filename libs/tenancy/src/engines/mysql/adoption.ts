@@ -1,5 +1,6 @@
 // How `tenancy adopt` checks rights, creates an account and adds a tenant column on MySQL.
 
+import type { Sql } from '../administration';
 import type { Adoption, Key } from '../adoption';
 import { viewDatabase } from './names';
 import { identifier, literal } from './quoting';
@@ -12,15 +13,19 @@ function drop({ name }: Key): string {
   return `DROP INDEX ${identifier(name)}`;
 }
 
+/** What a role holds is not listed, so an account that has one gets the benefit of the doubt. */
+async function hasGrant(sql: Sql, matches: (grant: string) => boolean): Promise<boolean> {
+  const grants = (await sql<Record<string, string>>('SHOW GRANTS')).flatMap((row) =>
+    Object.values(row),
+  );
+  return grants.some((grant) => !grant.includes(' ON ') || matches(grant));
+}
+
 export const mysqlAdoption: Adoption = {
   async missingRights({ sql, placement: { isolation, database } }) {
-    const grants = (await sql<Record<string, string>>('SHOW GRANTS')).flatMap((row) =>
-      Object.values(row),
-    );
-    // What a role holds is not listed, so an account that has one gets the benefit of the doubt.
-    const hasRole = grants.some((grant) => !grant.includes(' ON '));
     const others = isolation === 'row' ? viewDatabase(database) : 'tenant\\_%';
-    const reaches = grants.some(
+    const reaches = await hasGrant(
+      sql,
       (grant) =>
         /^GRANT (?:ALL|.*\bCREATE\b)/.test(grant) &&
         !grant.replaceAll('\\', '').includes(` ON ${identifier(database)}.`),
@@ -32,9 +37,7 @@ export const mysqlAdoption: Adoption = {
       /^(.*)@(.*)$/,
       (_all, user: string, host: string) => `${literal(user)}@${literal(host)}`,
     );
-    return hasRole || reaches
-      ? []
-      : [`GRANT ALL ON ${identifier(others)}.* TO ${grantee} WITH GRANT OPTION`];
+    return reaches ? [] : [`GRANT ALL ON ${identifier(others)}.* TO ${grantee} WITH GRANT OPTION`];
   },
 
   // An admin that may not list accounts could not create one either.
@@ -43,6 +46,9 @@ export const mysqlAdoption: Adoption = {
       (rows) => rows.length > 0,
       () => true,
     ),
+
+  mayCreateRole: ({ sql }) =>
+    hasGrant(sql, (grant) => /^GRANT (?:ALL PRIVILEGES|.*CREATE USER.*) ON \*\.\*/.test(grant)),
 
   createRole: (name, password) =>
     `CREATE USER ${literal(name)}@'%'${password ? ` IDENTIFIED BY ${password}` : ''}`,

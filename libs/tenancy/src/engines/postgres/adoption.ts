@@ -38,6 +38,10 @@ export const postgresAdoption: Adoption = {
   hasRole: async ({ sql }, name) =>
     (await sql('SELECT FROM pg_roles WHERE rolname = $1', [name])).length > 0,
 
+  mayCreateRole: async ({ sql }) =>
+    (await sql('SELECT FROM pg_roles WHERE rolname = current_user AND (rolsuper OR rolcreaterole)'))
+      .length > 0,
+
   createRole: (name, password) =>
     `CREATE ROLE ${identifier(name)} LOGIN${password ? ` PASSWORD ${password}` : ''}`,
 

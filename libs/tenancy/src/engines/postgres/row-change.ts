@@ -28,6 +28,11 @@ const RUNS_ALONE =
 const DEPENDED_ON = ['0A000', '2BP01'];
 const PENDING_TRIGGER_EVENTS = '55006';
 
+function isBlockedByPolicy(error: unknown): boolean {
+  const { code = '', detail = '' } = driverErrorOf(error);
+  return DEPENDED_ON.includes(code) && detail.includes(POLICY);
+}
+
 /** The tables that a text fills from one of `sources`. */
 function copiesIn(text: string, sources: string[]): string[] {
   if (/\bcreate\s+(?:or\s+replace\s+)?(?:function|procedure|rule)\b/i.test(text)) return [];
@@ -63,7 +68,16 @@ export class PostgresRowChange implements RowChange {
   constructor(
     private readonly admin: AdminSession,
     private readonly before: TableState[],
-  ) {}
+  ) {
+    // A statement that a policy blocks is sent again, so its failure is not for the app's log.
+    const { connection } = admin.runner;
+    const { logger } = connection;
+    const logQueryError: typeof logger.logQueryError = (error, ...rest) =>
+      isBlockedByPolicy(error) ? undefined : void logger.logQueryError(error, ...rest);
+    const get = (_target: object, key: keyof typeof logger) =>
+      key === 'logQueryError' ? logQueryError : logger[key].bind(logger);
+    Object.assign(connection, { logger: new Proxy({}, { get }) });
+  }
 
   async run<T>(text: string, send: () => Promise<T>): Promise<T> {
     const { sql, runner } = this.admin;
@@ -136,7 +150,7 @@ export class PostgresRowChange implements RowChange {
         return result;
       } catch (error) {
         const { code = '', detail = '' } = driverErrorOf(error);
-        const byPolicy = DEPENDED_ON.includes(code) && detail.includes(POLICY);
+        const byPolicy = isBlockedByPolicy(error);
         const byGuard: boolean = code === PENDING_TRIGGER_EVENTS && !settled;
         if (!byPolicy && !byGuard) throw error;
         await sql('ROLLBACK TO tenancy_statement; RELEASE tenancy_statement');
