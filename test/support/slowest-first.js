@@ -9,6 +9,7 @@ const SLOWEST = [
   'test/pools/many-tenants.spec.ts',
   'test/sample/compose.spec.ts',
   'test/tenants/stores.spec.ts',
+  'test/operators/cli.spec.ts',
 ];
 
 module.exports = class SlowestFirst extends Sequencer {

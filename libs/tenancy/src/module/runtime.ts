@@ -14,7 +14,6 @@ import { HttpTransportAdapter } from '../inbound/http-transport-adapter';
 import { type Authorize, TenantAuthorizer } from '../inbound/tenant-authorizer';
 import { PlacementOwners } from '../placement/placement-owners';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
-import { sourceWarnings } from '../placement/source-warnings';
 import { Pools } from '../pools/pools';
 import { Provisioner } from '../provisioning/provisioner';
 import { TenantManager } from '../provisioning/tenant-manager';
@@ -137,12 +136,8 @@ export class Runtime {
     const given = Object.entries(this.options.dataSources ?? {}).sort(
       ([a], [b]) => Number(b === DEFAULT_SOURCE) - Number(a === DEFAULT_SOURCE),
     );
-    for (const [name, options] of given) {
-      const source = await sources.build(name, this.#withEntities(name, options));
-      sources.add(source);
-      const levels = source.dataSource.driver.supportedIsolationLevels;
-      for (const warning of sourceWarnings(name, options, levels)) logger.warn(warning);
-    }
+    for (const [name, options] of given)
+      sources.add(await sources.build(name, this.#withEntities(name, options)));
     for (const prototype of classesOf(this.modules)) this.#prepareClass(prototype);
 
     const isolated = sources.all().filter((source) => source.isolated);

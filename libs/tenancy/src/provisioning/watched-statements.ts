@@ -1,6 +1,7 @@
 // Passes each statement of a migration, or of `synchronize`, through what must see it first: the
 // engine's rewriter, the guard, and row security. The library's own statements go past all three.
 
+import pLimit from 'p-limit';
 import type { QueryRunner } from 'typeorm';
 import type { RowChange } from '../engines/administration';
 import type { PinnedAdminSession } from './admin-session';
@@ -26,17 +27,20 @@ export async function withWatchedStatements<T>(
   const guard = confined ? new MigrationGuard(admin, rewriter) : undefined;
   const query = runner.query.bind(runner);
   const commitTransaction = runner.commitTransaction.bind(runner);
+  async function watch(given: string, values?: unknown[], structured?: true): Promise<never> {
+    const rewritten = (await rewriter?.rewrite(given)) ?? given;
+    const text = (await guard?.confine(rewritten)) ?? rewritten;
+    const parameters = guard?.confineParameters(text, values) ?? values;
+    await check?.(text);
+    const send = () => query(text, parameters, structured as true) as Promise<never>;
+    return (rows ? rows.run(text, send) : send()).catch((error: unknown) => {
+      throw guard ? withSharedTableAdvice(admin, text, error) : error;
+    });
+  }
+  // TypeORM sends some DDL in parallel, and the watchers send statements of their own around each.
+  const inTurn = pLimit(1);
   const watched: Partial<QueryRunner> = {
-    async query(given: string, values?: unknown[], structured?: true): Promise<never> {
-      const rewritten = (await rewriter?.rewrite(given)) ?? given;
-      const text = (await guard?.confine(rewritten)) ?? rewritten;
-      const parameters = guard?.confineParameters(text, values) ?? values;
-      await check?.(text);
-      const send = () => query(text, parameters, structured as true) as Promise<never>;
-      return (rows ? rows.run(text, send) : send()).catch((error: unknown) => {
-        throw guard ? withSharedTableAdvice(admin, text, error) : error;
-      });
-    },
+    query: (...statement: Parameters<typeof watch>) => inTurn(watch, ...statement),
     async commitTransaction() {
       await rows?.secure();
       return commitTransaction();

@@ -8,6 +8,7 @@ import { type Context, currentContext, DEFAULT_SOURCE } from '../context/context
 import type { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
+import { sourceWarnings } from '../placement/source-warnings';
 import type { RoutingInfo } from '../sessions/routing-info';
 import { guardReload } from '../typeorm/entity-ownership';
 import { followSource } from '../typeorm/injected-data-source';
@@ -115,6 +116,9 @@ export class DataSourceRegistry implements SourceLookup {
       // TypeORM gives a BaseEntity to the last data source that built it.
       this.#bindActiveRecords();
     }
+    const levels = source.dataSource.driver.supportedIsolationLevels;
+    for (const warning of sourceWarnings(name, options, levels))
+      new Logger('Tenancy').warn(warning);
     return source;
   }
 

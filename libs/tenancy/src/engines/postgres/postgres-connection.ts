@@ -263,8 +263,11 @@ export class PostgresConnection extends SerialConnection implements Connection {
     commands: ExtraStatement[],
   ): Promise<pg.QueryResult> {
     this.dirty = true;
+    // Such DDL reads past the policies anyway. Left on a pooler's connection, the admin setting
+    // would open them to the next client of the same role.
+    const lasting = commands.filter(({ text }) => !text.includes(ADMIN_SETTING));
     await this.#wire.send({
-      text: commands.map(({ text }) => text.replace(' LOCAL', '')).join(';'),
+      text: lasting.map(({ text }) => text.replace(' LOCAL', '')).join(';'),
     });
     return this.#wire.send(config);
   }

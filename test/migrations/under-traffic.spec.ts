@@ -108,6 +108,24 @@ describeEachEngine('a release under traffic', (engine) => {
     expect(await running).toEqual([]);
   });
 
+  it('takes the statements of a migration in turn, when it sends them all at once', async () => {
+    const { a, first, serving, release } = await shop(engine, 'row');
+    await serving();
+    const statements = [
+      'ALTER TABLE note ADD size int',
+      engine === 'postgres'
+        ? 'ALTER TABLE note ALTER tenant TYPE varchar(80)'
+        : 'ALTER TABLE note MODIFY tenant varchar(80) NOT NULL',
+      'ALTER TABLE note RENAME COLUMN size TO stars',
+      'DROP TABLE label',
+      'UPDATE note SET stars = 5',
+    ];
+    const all = migration(2, (runner) => Promise.all(statements.map((text) => runner.query(text))));
+    const next = await release({ entities: [note()], migrations: [first, all] });
+    expect(await next.migrate()).toEqual([]);
+    expect(await next.query(a, 'SELECT stars FROM note')).toEqual([{ stars: 5 }]);
+  });
+
   it('can swap a table for a new one', async () => {
     const { a, b, first, create, serving, release } = await shop(engine, 'row');
     await serving();
@@ -415,6 +433,18 @@ describeWith('postgres', 'a release of row tenants on PostgreSQL', () => {
     for (const name of ['kept', 'shown'])
       await expect(app.query(a, `SELECT * FROM ${name}`)).rejects.toThrow(/permission denied/);
     expect(app.logs.join('\n')).toMatch(/"kept" holds tenants' rows/);
+  });
+
+  it('gives the admin setting to no statement that binds the whole database session', async () => {
+    const { first, release } = await shop('postgres', 'row');
+    const index = migration(2, [
+      `CREATE FUNCTION checked(id int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$ BEGIN
+         IF current_setting('tenancy.admin', true) = 'on' THEN RAISE 'the session is an admin'; END IF; RETURN id; END $$`,
+      "INSERT INTO note (tenant, body) VALUES ('a', 'a')",
+      'CREATE INDEX CONCURRENTLY ON note (checked(id))',
+    ]);
+    const job = await release({ migrations: [first, index], migrationsTransactionMode: 'none' });
+    expect(await job.migrate()).toEqual([]);
   });
 
   it("keeps the admin policy out of a tenant's plans, where one role is both", async () => {
