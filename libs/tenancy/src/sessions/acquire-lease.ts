@@ -67,7 +67,8 @@ export async function acquireLease(
     return new Lease(pooled, { placement, binding, mode });
   } catch (error) {
     // A tenant that no migration has reached may have no database yet.
-    throw withSource(placement.ready ? await source.explain(pinned, error) : error, source.name);
+    const mayBeBehind = snapshot && placement.ready;
+    throw withSource(mayBeBehind ? await source.explain(pinned, error) : error, source.name);
   }
 }
 

@@ -186,8 +186,8 @@ export class ConnectionSession implements Session {
 
   /** Says so if a statement failed because its tenant is behind the migrations. */
   protected async explain(error: unknown): Promise<unknown> {
-    const { source } = this.pinned;
-    return withSource(await source.explain(this.pinned, error), source.name);
+    const { source, snapshot } = this.pinned;
+    return snapshot ? withSource(await source.explain(this.pinned, error), source.name) : error;
   }
 
   /** Checks the tenant again, as a runner may keep its lease for long. A transaction may finish. */

@@ -22,6 +22,7 @@ import type { Pools } from '../pools/pools';
 import { ReplicaSet } from '../pools/replica-set';
 import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import type { RoutingInfo } from '../sessions/routing-info';
+import { TENANT_ID } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { throwIfProblems } from '../tenants/validation';
@@ -179,7 +180,7 @@ export class NamedDataSource implements RoutedSource {
       ? name.slice(prefix.length).replaceAll('~', '.')
       : undefined;
     const key = this.shared.owners.ownerOf(id) ?? byName;
-    const snapshot = key === undefined ? undefined : await this.shared.tenants.find(key);
+    const snapshot = key && TENANT_ID.test(key) ? await this.shared.tenants.find(key) : undefined;
     return snapshot && this.placements.of(snapshot).id === id ? snapshot.tenant.id : undefined;
   }
 
