@@ -30,6 +30,7 @@ import { of } from 'rxjs';
 import { DataSource } from 'typeorm';
 import { boot, portOf, sandbox, type TestApp } from '../support/app';
 import { describeWith, sharedCluster } from '../support/servers';
+import { statementLog } from '../support/statement-log';
 import {
   get,
   isMember,
@@ -43,7 +44,7 @@ import {
 } from './fixtures';
 
 let steps: string[] = [];
-let statements: string[] = [];
+const { statements, logger } = statementLog();
 
 @Injectable()
 class AuthGuard implements CanActivate {
@@ -156,15 +157,6 @@ describeWith('postgres', 'an HTTP request', () => {
       const box = await sandbox(cluster);
       [a, b, suspended] = [box.id('a'), box.id('b'), box.id('s')];
       catalog = await cluster.createDatabase('catalog');
-      const ignore = () => undefined;
-      const logger = {
-        logQuery: (sql: string) => void statements.push(sql),
-        logQueryError: ignore,
-        logQuerySlow: ignore,
-        logSchemaBuild: ignore,
-        logMigration: ignore,
-        log: ignore,
-      };
       const { replicas } = box;
       test = await boot(
         {
@@ -201,7 +193,8 @@ describeWith('postgres', 'an HTTP request', () => {
     afterAll(() => test?.close());
 
     beforeEach(() => {
-      [steps, statements, verdict] = [[], [], undefined];
+      [steps, verdict] = [[], undefined];
+      statements.length = 0;
     });
 
     it('has its tenant under a prefix, outside it and in every version', async () => {

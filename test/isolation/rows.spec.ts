@@ -2,6 +2,7 @@ import { TenantDataSources } from 'nestjs-typeorm-tenancy';
 import { codeOf } from '../support/app';
 import { Item, namesIn } from '../support/item';
 import { describeEachEngine, describeWith } from '../support/servers';
+import { statementLog } from '../support/statement-log';
 import { Customer, ENTITIES, Folder, Note, Purchase, Tag } from './entities';
 import { fixtures, refusal, SHARED_POOL_ISOLATIONS } from './fixture';
 
@@ -186,16 +187,7 @@ describeEachEngine('row isolation', (engine) => {
           }),
         );
       const before = [await load(first, a), await load(first, b)];
-      const statements: string[] = [];
-      const ignore = () => undefined;
-      const logger = {
-        logQuery: (sql: string) => statements.push(sql),
-        logQueryError: ignore,
-        logQuerySlow: ignore,
-        logSchemaBuild: ignore,
-        logMigration: ignore,
-        log: ignore,
-      };
+      const { statements, logger } = statementLog();
       const second = await start({ entities, cache: true, logger });
       expect(statements).not.toEqual([]);
       expect(

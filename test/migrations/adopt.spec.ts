@@ -28,7 +28,8 @@ import { migration } from '../provisioning/schema';
 import { KEY } from '../provisioning/world';
 import { ISOLATIONS } from '../support/app';
 import { describeEachEngine, type Engine } from '../support/servers';
-import { errorsOf, shop, statementLog } from './shop';
+import { statementLog } from '../support/statement-log';
+import { errorsOf, shop } from './shop';
 
 function entitiesOf(rows: boolean) {
   @Entity('team')

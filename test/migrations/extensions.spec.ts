@@ -2,7 +2,8 @@ import { Column, DataSource, PrimaryColumn } from 'typeorm';
 import { migration, nameOf } from '../provisioning/schema';
 import { ISOLATIONS } from '../support/app';
 import { describeWith, freePort } from '../support/servers';
-import { entity, errorsOf, note, sharedEntity, type Shop, shop, statementLog } from './shop';
+import { statementLog } from '../support/statement-log';
+import { entity, errorsOf, note, sharedEntity, type Shop, shop } from './shop';
 
 const homesOf = async ({ root }: Shop) =>
   (

@@ -10,7 +10,8 @@ import {
 import { migration, nameOf } from '../provisioning/schema';
 import { ISOLATIONS } from '../support/app';
 import { describeEachEngine } from '../support/servers';
-import { entity, errorsOf, note, sharedEntity, shop, statementLog } from './shop';
+import { statementLog } from '../support/statement-log';
+import { entity, errorsOf, note, sharedEntity, shop } from './shop';
 
 const NOTHING = { up: [], down: [] };
 

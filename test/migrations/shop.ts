@@ -103,18 +103,3 @@ export async function shop(engine: Engine, isolation: Isolation) {
 }
 
 export type Shop = Awaited<ReturnType<typeof shop>>;
-
-/** A TypeORM logger that keeps each statement. */
-export function statementLog() {
-  const statements: string[] = [];
-  const ignore = () => undefined;
-  const logger = {
-    logQuery: (sql: string) => void statements.push(sql),
-    logQueryError: ignore,
-    logQuerySlow: ignore,
-    logSchemaBuild: ignore,
-    logMigration: ignore,
-    log: ignore,
-  };
-  return { statements, logger };
-}

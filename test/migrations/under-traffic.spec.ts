@@ -12,7 +12,8 @@ import { migration, nameOf } from '../provisioning/schema';
 import { gate } from '../provisioning/world';
 import { ISOLATIONS } from '../support/app';
 import { describeEachEngine, describeWith, waitFor } from '../support/servers';
-import { entity, errorsOf, note, sharedEntity, shop, statementLog } from './shop';
+import { statementLog } from '../support/statement-log';
+import { entity, errorsOf, note, sharedEntity, shop } from './shop';
 
 const MODES = ['all', 'each', 'none'] as const;
 

@@ -3,7 +3,7 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
 import { basename, dirname, extname, join } from 'node:path';
-import { migrationNames } from '../provisioning/schema-changes';
+import { migrationNames, timeOf } from '../provisioning/schema-changes';
 import type { NamedDataSource } from '../sources/named-data-source';
 import { UsageError } from './terminal';
 
@@ -27,7 +27,7 @@ export function migrationFileAt(given: string, sources: NamedDataSource[]): Migr
   const known = migrationNames(
     sources.flatMap(({ dataSource }) => [...dataSource.migrations, ...dataSource.sharedMigrations]),
   );
-  const newest = Number(known.at(-1)?.slice(-13) ?? 0);
+  const newest = timeOf(known.at(-1) ?? '');
   const folder = dirname(given);
   const beside = existsSync(folder) ? readdirSync(folder) : [];
   const unbuilt = beside.find((file) => Number(/^\d{13}(?=-)/.exec(file)) > newest);

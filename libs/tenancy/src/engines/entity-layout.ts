@@ -79,6 +79,8 @@ export function columnValue(id: string | undefined, column: TenantColumn): strin
 export class EntityLayout {
   readonly shared: ReadonlySet<EntityMetadata>;
   readonly tenantTables: readonly TenantTable[];
+  /** The view entities that are not shared. */
+  readonly tenantViews: readonly EntityMetadata[];
   /** The table of TypeORM's query cache, when that is kept in the database. */
   readonly cacheTable: LibraryTable | undefined;
   readonly libraryTables: readonly LibraryTable[];
@@ -100,6 +102,9 @@ export class EntityLayout {
         ? parentsOf(entity).every(({ parent }) => isShared(parent))
         : isMarkedShared(entity.target);
     this.shared = new Set(all.filter(isShared));
+    this.tenantViews = all.filter(
+      (entity) => entity.tableType === 'view' && !this.shared.has(entity),
+    );
     this.tenantTables = all
       .filter((entity) => !this.shared.has(entity))
       .filter(({ tableType }) => tableType !== 'view' && tableType !== 'entity-child')

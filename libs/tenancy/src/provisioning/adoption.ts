@@ -1,5 +1,5 @@
-// Makes a data source's existing tables the first tenant's. `plan` changes nothing, and `run` does
-// what the plan says. Each step is skipped once it is done, so a run that was cut short can be repeated.
+// Makes a data source's existing tables the first tenant's. `plan` changes nothing, and leaves out
+// what is done already, so an adoption that was cut short can be repeated.
 
 import type { Adoption as EngineAdoption } from '../engines/adoption';
 import { adoptionFor } from '../engines/adoption-for';
@@ -31,9 +31,6 @@ export interface AdoptionPlan {
 const SHOWN_PASSWORD = "'<password>'";
 
 export class Adoption {
-  /** The id as the tenant's record spells it, which is what its rows must hold. */
-  #storedId = '';
-
   /** @param storesRecords The tenant store keeps a new record after this process has ended. */
   constructor(
     private readonly source: NamedDataSource,
@@ -48,7 +45,9 @@ export class Adoption {
       plan.obstacles.push(describeError(error));
     });
     if (!pinned) return plan;
-    const examine = (admin: PinnedAdminSession) => this.#examine(admin, plan);
+    // The rows must hold the id as the tenant's record spells it.
+    const id = String(pinned.placement.tenantId);
+    const examine = (admin: PinnedAdminSession) => this.#examine(admin, id, plan);
     const hasTables = await unlessMissing(pinned, () =>
       withAdminSession(pinned, { alone: true }, examine),
     );
@@ -105,7 +104,6 @@ export class Adoption {
     const own = pinnedToSource(source);
     await unlessMissing(own, () => followSearchPath(own, { asAdmin: true }));
     const stored = await source.shared.tenants.find(tenantKey(this.id));
-    this.#storedId = stored?.tenant.id ?? this.id;
     if (stored) return source.pinnedFor(stored);
     const record = this.#record();
     if (!this.storesRecords) {
@@ -131,7 +129,7 @@ export class Adoption {
   }
 
   /** Resolves to whether the placement has any of the entities' tables. */
-  async #examine(admin: PinnedAdminSession, plan: AdoptionPlan): Promise<boolean> {
+  async #examine(admin: PinnedAdminSession, id: string, plan: AdoptionPlan): Promise<boolean> {
     const { runner, layout, pinned } = admin;
     const { placement } = pinned;
     const { options } = this.source;
@@ -156,13 +154,13 @@ export class Adoption {
       (isRows ? plan.obstacles : plan.warnings).push(
         `The admin role lacks a right. Have a superuser run: ${fix}`,
       );
-    if (isRows) await this.#examineRows(admin, plan);
+    if (isRows) await this.#examineRows(admin, id, plan);
     if (placement.primary.options.username !== placement.admin.options.username)
       plan.changes.push("Grant the runtime role its rights on the tenant's tables.");
     return true;
   }
 
-  async #examineRows(admin: PinnedAdminSession, plan: AdoptionPlan): Promise<void> {
+  async #examineRows(admin: PinnedAdminSession, id: string, plan: AdoptionPlan): Promise<void> {
     const { rowSecurity } = this.source.engine;
     const { sql, layout } = admin;
     const adoption = this.#engine();
@@ -182,7 +180,7 @@ export class Adoption {
           `The admin role may not create the runtime role. Have a superuser run: ${creation}`,
         );
     }
-    plan.steps = await columnSteps(admin, adoption, this.#storedId);
+    plan.steps = await columnSteps(admin, adoption, id);
     plan.changes.push(...plan.steps.flatMap(({ up }) => up), 'Install row security on the tables.');
     for (const { name, column } of layout.tenantTables) {
       if (

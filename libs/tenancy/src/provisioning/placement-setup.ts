@@ -57,11 +57,11 @@ export class PlacementSetup {
       );
     }
     if (placement.bindingSettings.search_path) await followSearchPath(pinned);
-    if (!plan) await this.ensureExtensions(pinned);
+    if (!plan) await this.#ensureExtensions(pinned);
   }
 
   /** Installs TypeORM's `extensions` in a placement's database. As there, a failure is a warning. */
-  async ensureExtensions(pinned: Pinned): Promise<void> {
+  async #ensureExtensions(pinned: Pinned): Promise<void> {
     const { source, placement } = pinned;
     const { administration } = source.engine;
     const { extensions = [] } = source.options as { extensions?: string[] };

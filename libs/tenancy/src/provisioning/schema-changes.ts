@@ -66,7 +66,8 @@ async function stateOf(
   return { pending, last: applied[0], isAhead };
 }
 
-function timeOf(migration: string): number {
+/** The timestamp that ends a migration's name. */
+export function timeOf(migration: string): number {
   return Number(migration.slice(-13));
 }
 

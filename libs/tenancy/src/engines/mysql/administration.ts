@@ -7,6 +7,7 @@ import type { Placement } from '../endpoint';
 import { driverErrorOf } from '../engine';
 import { columnValue, type TenantTable } from '../entity-layout';
 import { hideTenantDefaults } from '../tenant-defaults';
+import { describeColumns } from './catalog';
 import { changeTable } from './locking';
 import { identifier, literal } from './quoting';
 
@@ -59,16 +60,12 @@ export async function defaultTenantColumns({
   layout,
 }: AdminSession): Promise<void> {
   if (!layout.tenantTables.some(({ column }) => column)) return;
-  const columns = await sql<{ table: string; name: string; value: string | null }>(
-    'SELECT TABLE_NAME AS `table`, COLUMN_NAME AS name, COLUMN_DEFAULT AS value FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = ?',
-    [placement.database],
-  );
+  const columns = await describeColumns(sql, placement);
   for (const table of layout.tenantTables) {
     const { name, column } = table;
     const found = columns.find((each) => each.table === name && each.name === column?.name);
     if (!column || !found) continue;
     const value = columnValue(placement.tenantId, column);
-    // MariaDB shows a default with its quotes, and MySQL without.
     if (found.value === value || found.value === literal(value)) continue;
     for (const statement of tenantColumnDefaults(placement, [table]))
       await changeTable(sql, name, statement);

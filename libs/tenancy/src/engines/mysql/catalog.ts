@@ -129,3 +129,12 @@ export async function readKeys(
     columns: rows.filter((row) => row.name === name),
   }));
 }
+
+/** Each column of the database's tables. MariaDB shows a default with its quotes, and MySQL without. */
+export async function describeColumns(sql: Sql, { database }: Placement) {
+  const rows = await sql<{ table: string; name: string; nullable: string; value: string | null }>(
+    'SELECT TABLE_NAME AS `table`, COLUMN_NAME AS name, IS_NULLABLE AS nullable, COLUMN_DEFAULT AS value FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = ?',
+    [database],
+  );
+  return rows.map((row) => ({ ...row, nullable: row.nullable === 'YES' }));
+}

@@ -4,7 +4,7 @@
 
 import type { RowSecurity } from '../administration';
 import { tablesIn, tenantColumnDefaults } from './administration';
-import { catalogProcedure, readColumns } from './catalog';
+import { catalogProcedure, describeColumns, readColumns } from './catalog';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
 import { MysqlRowChange } from './row-change';
@@ -56,13 +56,7 @@ export const mysqlRowSecurity: RowSecurity = {
   roleProblems,
   tableProblems,
 
-  async columns(sql, { database }) {
-    const rows = await sql<{ table: string; name: string; nullable: string }>(
-      'SELECT TABLE_NAME AS `table`, COLUMN_NAME AS name, IS_NULLABLE AS nullable FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = ?',
-      [database],
-    );
-    return rows.map((row) => ({ ...row, nullable: row.nullable === 'YES' }));
-  },
+  columns: describeColumns,
 
   async uniqueKeys(sql, { database }) {
     const rows = await sql<{ table: string; name: string; columns: string }>(

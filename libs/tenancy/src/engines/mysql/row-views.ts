@@ -49,10 +49,7 @@ class RowViews {
   }
 
   objects(tenantTables: readonly TenantTable[]): RowObject[] {
-    const { shared, libraryTables, dataSource } = this.layout;
-    const viewEntities = dataSource.entityMetadatas.filter(
-      (entity) => entity.tableType === 'view' && !shared.has(entity),
-    );
+    const { shared, libraryTables, tenantViews } = this.layout;
     const sharedTables = new Set([...shared].map(({ tableName }) => tableName));
     return [
       ...tenantTables.map((table) => this.#tenantTable(table)),
@@ -62,7 +59,7 @@ class RowViews {
       ...[...sharedTables].map((table) =>
         this.#unprotected(table, `SELECT * FROM ${identifier(this.#database, table)}`),
       ),
-      ...inDependencyOrder(viewEntities).map((entity) => this.#viewEntity(entity)),
+      ...inDependencyOrder(tenantViews).map((entity) => this.#viewEntity(entity)),
     ];
   }
 
@@ -146,7 +143,7 @@ class RowViews {
   }
 }
 
-function inDependencyOrder(views: EntityMetadata[]): EntityMetadata[] {
+function inDependencyOrder(views: readonly EntityMetadata[]): EntityMetadata[] {
   const needs = (view: EntityMetadata): EntityMetadata[] =>
     views
       .filter((other) => view.dependsOn?.has(other.target) || view.dependsOn?.has(other.name))

@@ -20,7 +20,7 @@ const LOCK_TIMEOUT_MS = 600_000;
 const LOCK_POLL_MS = 50;
 // A table, column, function, type, schema or unique key.
 const MISSING_OBJECT = ['42P01', '42703', '42883', '42704', '3F000', '42P10'];
-const DML = 'SELECT, INSERT, UPDATE, DELETE';
+export const DML = 'SELECT, INSERT, UPDATE, DELETE';
 
 async function schemaExists({ sql, placement }: AdminSession): Promise<boolean> {
   return (

@@ -3,7 +3,7 @@
 // moved, since other clients use it too.
 
 import type { AdminSession } from '../administration';
-import { forward, installedExtensions } from './forwarders';
+import { type Extension, forward, installedExtensions } from './forwarders';
 import { unlessItFails } from './locking';
 import { FORWARDER_SCHEMA, SUPPORT_SCHEMA } from './names';
 import { identifier } from './quoting';
@@ -64,10 +64,14 @@ async function provideUuidFunction(admin: AdminSession): Promise<void> {
 }
 
 /** The extensions that a plain app would find by their names, and a schema tenant does not. */
-async function unreachableExtensions(admin: AdminSession, named: Iterable<string>) {
+function unreachable(
+  admin: AdminSession,
+  installed: Extension[],
+  named: Iterable<string>,
+): Extension[] {
   if (admin.placement.isolation !== 'schema') return [];
   const wanted = new Set(named);
-  return (await installedExtensions(admin)).filter(
+  return installed.filter(
     ({ name, schema, onPath, forwarded }) =>
       !onPath &&
       !forwarded &&
@@ -80,7 +84,9 @@ export async function forwardExtensions(
   admin: AdminSession,
   named: Iterable<string>,
 ): Promise<void> {
-  for (const { name } of await unreachableExtensions(admin, named)) await forward(admin, name);
+  if (admin.placement.isolation !== 'schema') return;
+  const installed = await installedExtensions(admin);
+  for (const { name } of unreachable(admin, installed, named)) await forward(admin, name);
 }
 
 /** Opens the library's schemas to all roles again. A restore without grants leaves them closed. */
@@ -119,7 +125,7 @@ export async function extensionProblems(admin: AdminSession): Promise<string[]> 
   const { sql, placement, runtimeRole } = admin;
   const needed = extensionsFor(admin);
   const installed = await installedExtensions(admin);
-  const problems = (await unreachableExtensions(admin, needed)).map(
+  const problems = unreachable(admin, installed, needed).map(
     ({ name, schema }) =>
       `The extension ${name} is in the schema "${schema}", which is not on a tenant's path. "tenancy migrate" makes it usable from there`,
   );

@@ -124,14 +124,11 @@ export class PostgresRowChange implements RowChange {
   }
 
   #noteCopies(text: string): void {
-    const { tenantTables, dataSource, shared } = this.admin.layout;
-    const views = dataSource.entityMetadatas.filter(
-      (entity) => entity.tableType === 'view' && !shared.has(entity),
-    );
+    const { tenantTables, tenantViews } = this.admin.layout;
     const sources = [
       ...this.before.filter(({ policies }) => policies.includes(POLICY)).map(({ name }) => name),
       ...tenantTables.map(({ name }) => name),
-      ...views.map(({ tableName }) => tableName),
+      ...tenantViews.map(({ tableName }) => tableName),
       ...this.#copies.map((name) => name.replaceAll('"', '')),
     ];
     this.#copies.push(...copiesIn(text, sources));
@@ -155,8 +152,9 @@ export class PostgresRowChange implements RowChange {
         if (!byPolicy && !byGuard) throw error;
         await sql('ROLLBACK TO tenancy_statement; RELEASE tenancy_statement');
         settled ||= byGuard;
-        const lifted = byGuard ? await this.#settleGuards() : await this.#liftPolicies(detail);
-        if (lifted.length === 0) throw error;
+        const lifted = byPolicy ? await this.#liftPolicies(detail) : [];
+        const isFreed = byGuard ? await this.#settleGuards() : lifted.length > 0;
+        if (!isFreed) throw error;
         restore.push(...lifted);
       }
     }
@@ -177,15 +175,15 @@ export class PostgresRowChange implements RowChange {
     return policies.map(({ name, condition }) => unlessItFails(set(name, condition)));
   }
 
-  /** Runs the deferred guards now. A table with such checks pending cannot be altered. */
-  async #settleGuards(): Promise<string[]> {
+  /** Runs the deferred guards now, if there are any. A table with checks pending cannot be altered. */
+  async #settleGuards(): Promise<boolean> {
     const guards = await this.admin.sql<{ name: string }>(
       `SELECT format('%s.%I', connamespace::regnamespace, conname) AS name FROM pg_constraint
        WHERE contype = 't' AND condeferrable AND conname LIKE 'tenancy\\_reference\\_%'`,
     );
-    if (guards.length === 0) return [];
+    if (guards.length === 0) return false;
     await this.admin.sql(`SET CONSTRAINTS ${guards.map(({ name }) => name).join()} IMMEDIATE`);
-    return ['SELECT'];
+    return true;
   }
 
   /** Protects the tables with tenants' rows that this run made or filled, and no entity maps. */

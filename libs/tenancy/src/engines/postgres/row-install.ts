@@ -3,6 +3,7 @@
 
 import type { AdminSession } from '../administration';
 import { isBroken } from '../guards';
+import { DML } from './administration';
 import { changeTable, unlessItFails } from './locking';
 import { identifier } from './quoting';
 import {
@@ -15,8 +16,6 @@ import {
   unmappedTenantTables,
 } from './row-catalog';
 import { ADMIN_POLICY, adminPolicy, POLICY, REPORTING_POLICY } from './row-policies';
-
-const DML = 'SELECT, INSERT, UPDATE, DELETE';
 
 /** Alters one table of the placement. */
 export function alter({ sql }: AdminSession, table: string, statements: string[]): Promise<void> {

@@ -22,8 +22,7 @@ export const postgresRowSecurity: RowSecurity = {
 
   statements: (placement, layout) => [
     ...new Set(protectedTables(placement, layout).flatMap(({ statements }) => statements)),
-    ...layout.dataSource.entityMetadatas
-      .filter((entity) => entity.tableType === 'view' && !layout.shared.has(entity))
+    ...layout.tenantViews
       .filter(({ tableMetadataArgs }) => !tableMetadataArgs.materialized)
       .map(
         ({ tableName }) =>
