@@ -22,6 +22,7 @@ import {
   Unique,
 } from 'typeorm';
 import { adopt } from '../../libs/tenancy/src/cli/adopt';
+import { doctor } from '../../libs/tenancy/src/cli/doctor';
 import { generate } from '../../libs/tenancy/src/cli/generate';
 import { openApp } from '../../libs/tenancy/src/cli/open-app';
 import { migration } from '../provisioning/schema';
@@ -94,7 +95,7 @@ async function existingApp(engine: Engine, isolation: Isolation) {
     const opened = await openApp(AppModule, false, { log: ignore, warn: ignore, error: ignore });
     return action({
       runtime: opened.runtime,
-      terminal: undefined as never,
+      terminal: { progress: () => ignore } as never,
       options: flags,
       id,
     }).finally(() => opened.close());
@@ -215,6 +216,14 @@ describeEachEngine('tenancy adopt', (engine) => {
     });
     expect(await one.query(a, 'SELECT id FROM member')).toHaveLength(2);
   });
+
+  if (engine === 'postgres') {
+    it('has doctor name an extension that is missing, with the fix', async () => {
+      const { listed, command } = await existingApp(engine, 'row');
+      const { text } = await command(doctor, '', {}, listed({ extensions: ['pageinspect'] }));
+      expect(text).toMatch(/failed +extensions .*CREATE EXTENSION "pageinspect"/);
+    });
+  }
 
   it('warns of rows with no tenant, and gives them to the first', async () => {
     const { a, path, listed, given, command, release, asAdmin } = await existingApp(engine, 'row');

@@ -127,6 +127,28 @@ describeEachEngine('a release under traffic', (engine) => {
     expect(await next.query(a, 'SELECT stars FROM note')).toEqual([{ stars: 5 }]);
   });
 
+  it('can move a table out to an archive', async () => {
+    const { a, cluster, first, serving, release } = await shop(engine, 'row');
+    await serving();
+    const move =
+      engine === 'postgres'
+        ? ['CREATE SCHEMA archive', 'ALTER TABLE label SET SCHEMA archive']
+        : `RENAME TABLE label TO ${await cluster.createDatabase('archive')}.label`;
+    const next = await release({ entities: [note()], migrations: [first, migration(2, move)] });
+    expect(await next.migrate()).toEqual([]);
+    await expect(next.query(a, 'SELECT * FROM label')).rejects.toThrow(/exist/);
+    expect(await next.bodies(a)).toEqual([a]);
+  });
+
+  it("reports the database's own error for a first statement that fails, and goes on serving", async () => {
+    const { a, first, serving, release } = await shop(engine, 'row');
+    const old = await serving();
+    const migrations = [first, migration(2, 'ALTER TABLE note DROP COLUMN missing')];
+    const job = await release({ migrations, logger: statementLog().logger });
+    expect((await job.migrate())[0]).toMatch(/missing/);
+    expect(await old.bodies(a)).toEqual([a]);
+  });
+
   it('can swap a table for a new one', async () => {
     const { a, b, first, create, serving, release } = await shop(engine, 'row');
     await serving();

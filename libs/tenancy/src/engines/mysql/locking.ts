@@ -11,12 +11,27 @@ const PAUSE_MS = 1_000;
 const ATTEMPTS = 15;
 const TIMED_OUT_OR_DEADLOCKED = [1205, 1213];
 
+/**
+ * Sends DDL, and leaves the connection usable if it fails. DDL commits an open transaction before it
+ * runs. The connection takes that for a rollback, and refuses all else until it is sent one.
+ */
+export async function sendDdl<T>(sql: Sql, send: () => Promise<T>): Promise<T> {
+  try {
+    return await send();
+  } catch (error) {
+    await sql('DO 0')
+      .catch(() => sql('ROLLBACK'))
+      .catch(() => undefined);
+    throw error;
+  }
+}
+
 export async function changeTable(sql: Sql, table: string, statement: string): Promise<void> {
   await sql(`SET @tenancy_wait = @@lock_wait_timeout, lock_wait_timeout = ${WAIT_SECONDS}`);
   try {
     for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
       try {
-        return void (await sql(statement));
+        return void (await sendDdl(sql, () => sql(statement)));
       } catch (error) {
         if (!TIMED_OUT_OR_DEADLOCKED.includes(driverErrorOf(error).errno ?? 0)) throw error;
       }

@@ -15,7 +15,7 @@ import {
 } from '../sql-names';
 import { fromFirstWord } from '../statements';
 import { readCatalog } from './catalog';
-import { changeTable } from './locking';
+import { changeTable, sendDdl } from './locking';
 import { identifier } from './quoting';
 import { grantViews, protectTables } from './row-install';
 import { TRIGGER_PREFIX } from './row-views';
@@ -40,7 +40,7 @@ export class MysqlRowChange implements RowChange {
       leaving.some((each) => means(each.table, table) && means(unquoted(each.column), column));
     try {
       if (leaving.length > 0) await protectTables(this.admin, { isLeaving });
-      return await send().catch(async (error: unknown) => {
+      return await sendDdl(this.admin.sql, send).catch(async (error: unknown) => {
         if (driverErrorOf(error).errno !== TRIGGER_IN_WRONG_SCHEMA) throw error;
         await this.#letTablesLeave(text);
         return send();
