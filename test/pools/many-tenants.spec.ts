@@ -54,7 +54,9 @@ describeEachEngine('a thousand schema tenants', (engine) => {
       // A pinned data source kept per request would add several times this.
       expect((await heapUsed()) - warm).toBeLessThan(1_500_000);
       expect(pinned.filter((dataSource) => dataSource.deref())).toEqual([]);
-      expect(sources.stats().pools.filter((pool) => pool.source === 'default')).toMatchObject([
+      // The pool that read the search path stays listed for a few seconds after it has closed.
+      const pools = sources.stats().pools.filter(({ role, open }) => role !== 'admin' || open > 0);
+      expect(pools.filter(({ source }) => source === 'default')).toMatchObject([
         { role: 'primary' },
       ]);
     } finally {
