@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
+import type { ClusterServer } from './cluster-server';
 import { type Address, Endpoint, type Engine } from './endpoint';
-import { type Replica, ReplicaEndpoint } from './replica';
+import { ReplicaEndpoint } from './replica-endpoint';
 import type { Sandbox } from './sandbox';
-import type { Server } from './server';
 
 type Follower = Endpoint & Pick<ReplicaEndpoint, 'replaying' | 'waitUntilCaughtUp'>;
 
@@ -79,11 +79,14 @@ export class Cluster<P extends Endpoint = Endpoint, R extends Follower = Followe
   }
 }
 
-/** A cluster whose servers this process owns, and so may stop and pause. */
-export class OwnedCluster extends Cluster<Server, Replica> {
+/**
+ * A cluster whose servers this process owns, and so may stop, pause and promote. `primary` and
+ * `replicas` name the roles that they started in.
+ */
+export class OwnedCluster extends Cluster<ClusterServer, ClusterServer> {
   constructor(
-    primary: Server,
-    replicas: Replica[],
+    primary: ClusterServer,
+    replicas: ClusterServer[],
     private readonly sandbox: Sandbox,
   ) {
     super(primary, replicas);

@@ -3,32 +3,23 @@ import type { Engine } from './endpoint';
 import { startMariadb } from './mariadb';
 import { startMysql } from './mysql';
 import { startPostgres } from './postgres';
-import type { Tls } from './tls';
+import type { ClusterOptions } from './start-servers';
 
 export { BROKER_PORTS } from './brokers';
 export { Cluster, type ClusterAddress, type OwnedCluster, type Role } from './cluster';
+export type { ClusterServer, ClusterServer as Replica } from './cluster-server';
 export type { Endpoint, Engine, Login } from './endpoint';
 export { freePort } from './free-port';
 export { type KafkaBroker, startKafka } from './kafka';
 export { type NodeService, startNodeService } from './node-service';
 export { type PgBouncer, startPgBouncer } from './pgbouncer';
-export type { Replica } from './replica';
+export { Relay } from './relay';
 export type { Server } from './server';
 export { waitFor } from './wait-for';
 
 const STARTERS = { postgres: startPostgres, mariadb: startMariadb, mysql: startMysql };
 
-interface ClusterOptions {
-  replicas?: number;
-  tls?: Tls;
-  /** The folder of another PostgreSQL or MySQL than the usual one. */
-  installation?: string;
-}
-
 /** Starts a primary and its replicas on free loopback ports, with their data in a temporary folder. */
-export function startCluster(
-  engine: Engine,
-  { replicas = 1, tls, installation }: ClusterOptions = {},
-): Promise<OwnedCluster> {
-  return STARTERS[engine](replicas, tls, installation);
+export function startCluster(engine: Engine, options: ClusterOptions = {}): Promise<OwnedCluster> {
+  return STARTERS[engine](options);
 }

@@ -1,17 +1,17 @@
+import { type BinlogProduct, BinlogReplication } from './binlog-replication';
 import { type OwnedCluster, randomPassword } from './cluster';
 import { requireProgram } from './find-program';
 import { LOOPBACK } from './free-port';
 import { mariadbDialect } from './mysql-dialects';
-import type { Replica } from './replica';
 import { Sandbox } from './sandbox';
-import type { Server } from './server';
 import type { ServerCommand } from './server-process';
-import { startServers } from './start-servers';
-import { type Tls, writeTls } from './tls';
+import { type ClusterOptions, startServers } from './start-servers';
+import { writeTls } from './tls';
 
 const STORAGE_OPTIONS = [
   '--innodb-log-file-size=16M',
-  '--innodb-flush-log-at-trx-commit=0',
+  // Written at each commit, so that a killed server's log agrees with its binary log.
+  '--innodb-flush-log-at-trx-commit=2',
   '--innodb-flush-method=nosync',
   '--innodb-doublewrite=0',
   '--innodb-use-native-aio=0',
@@ -24,19 +24,59 @@ const SERVER_OPTIONS = [
   '--skip-name-resolve',
   '--max-connections=400',
   '--log-bin=binlog',
+  '--log-slave-updates',
   '--relay-log=relay',
   '--binlog-format=ROW',
 ];
 
-export function startMariadb(replicaCount: number, tls?: Tls): Promise<OwnedCluster> {
+/** An account of each replica's own, which keeps the privilege that its superuser gives up. */
+const OPERATOR = 'operator';
+
+const MARIADB: BinlogProduct = {
+  readOnly: 'read_only',
+  semiSync: { primary: 'rpl_semi_sync_master', replica: 'rpl_semi_sync_slave' },
+  receivedColumn: 'Gtid_IO_Pos',
+
+  async startReplica(replica, primary) {
+    const { superuser } = mariadbDialect;
+    const { password } = primary.address;
+    const [grants] = await replica.query('SHOW GRANTS');
+    if (JSON.stringify(grants).includes('ALL PRIVILEGES')) {
+      // Without the REVOKE, read_only would not stop the superuser.
+      const sql = `SET sql_log_bin = 0;
+        GRANT ALL ON *.* TO ${OPERATOR} IDENTIFIED BY ? WITH GRANT OPTION;
+        REVOKE READ_ONLY ADMIN ON *.* FROM ${superuser}`;
+      await replica.query(sql, [password]);
+    }
+    await replica.query(
+      `SET GLOBAL gtid_slave_pos = @@gtid_binlog_pos;
+       CHANGE MASTER TO MASTER_HOST = ?, MASTER_PORT = ?, MASTER_USER = ?, MASTER_PASSWORD = ?,
+         MASTER_USE_GTID = slave_pos, MASTER_CONNECT_RETRY = 1;
+       START REPLICA`,
+      [primary.host, primary.port, superuser, password],
+      { user: OPERATOR },
+    );
+  },
+
+  async allowWrites(replica) {
+    const sql = `SET sql_log_bin = 0;
+      GRANT READ_ONLY ADMIN ON *.* TO ${mariadbDialect.superuser};
+      SET GLOBAL read_only = OFF`;
+    await replica.query(sql, [], { user: OPERATOR });
+  },
+};
+
+export function startMariadb(options: ClusterOptions): Promise<OwnedCluster> {
+  const { tls } = options;
   return Sandbox.create('mariadb', async (sandbox) => {
     const password = randomPassword();
     const [cert, key] = tls ? writeTls(sandbox, tls) : [];
-    const command = (name: string, port: number, ...options: string[]): ServerCommand => ({
+    const replication = new BinlogReplication(sandbox, MARIADB);
+    const command = (name: string, port: number): ServerCommand => ({
       name,
       program: requireProgram('mariadbd'),
       args: [
-        '--no-defaults',
+        `--defaults-file=${replication.optionFile(name)}`,
         `--datadir=${sandbox.path(name)}`,
         `--socket=${name}.sock`,
         `--port=${port}`,
@@ -44,22 +84,13 @@ export function startMariadb(replicaCount: number, tls?: Tls): Promise<OwnedClus
         ...STORAGE_OPTIONS,
         ...SERVER_OPTIONS,
         ...(tls ? [`--ssl-cert=${cert}`, `--ssl-key=${key}`] : []),
-        ...options,
       ],
       stopSignal: 'SIGTERM',
       killSignal: 'SIGKILL',
     });
 
     await createDataFolder(sandbox, 'primary', password);
-    const cluster = await startServers(sandbox, {
-      engine: 'mariadb',
-      password,
-      replicaCount,
-      command,
-      replicaCommand: (name, port) => command(name, port, '--read-only'),
-    });
-    await Promise.all(cluster.replicas.map((replica) => follow(replica, cluster.primary)));
-    return cluster;
+    return startServers(sandbox, { engine: 'mariadb', password, command, replication }, options);
   });
 }
 
@@ -80,17 +111,4 @@ async function createDataFolder(sandbox: Sandbox, name: string, password: string
     '--skip-name-resolve',
     ...STORAGE_OPTIONS,
   ]);
-}
-
-async function follow(replica: Replica, primary: Server): Promise<void> {
-  const { superuser } = mariadbDialect;
-  await replica.query(
-    // Without the REVOKE, read_only would not stop the superuser.
-    `SET sql_log_bin = 0;
-     CHANGE MASTER TO MASTER_HOST = ?, MASTER_PORT = ?, MASTER_USER = ?, MASTER_PASSWORD = ?,
-       MASTER_USE_GTID = slave_pos, MASTER_CONNECT_RETRY = 1;
-     START REPLICA;
-     REVOKE READ_ONLY ADMIN ON *.* FROM ${superuser}`,
-    [primary.host, primary.port, superuser, primary.address.password],
-  );
 }

@@ -1,20 +1,20 @@
 import { rmSync } from 'node:fs';
 import path from 'node:path';
+import { type BinlogProduct, BinlogReplication } from './binlog-replication';
 import { type OwnedCluster, randomPassword } from './cluster';
 import { installationIn } from './find-program';
 import { LOOPBACK } from './free-port';
 import { mysqlDialect } from './mysql-dialects';
-import type { Replica } from './replica';
 import { Sandbox } from './sandbox';
-import type { Server } from './server';
 import type { ServerCommand } from './server-process';
-import { startServers } from './start-servers';
-import { type Tls, writeTls } from './tls';
+import { type ClusterOptions, startServers } from './start-servers';
+import { writeTls } from './tls';
 
 const STORAGE_OPTIONS = [
   // Unknown before 8.0.30.
   '--loose-innodb-redo-log-capacity=32M',
-  '--innodb-flush-log-at-trx-commit=0',
+  // Written at each commit, so that a killed server's log agrees with its binary log.
+  '--innodb-flush-log-at-trx-commit=2',
   '--innodb-flush-method=nosync',
   '--innodb-doublewrite=OFF',
   '--innodb-use-native-aio=0',
@@ -36,49 +36,59 @@ const SERVER_OPTIONS = [
   '--enforce-gtid-consistency=ON',
 ];
 
+const MYSQL: BinlogProduct = {
+  readOnly: 'super_read_only',
+  semiSync: { primary: 'rpl_semi_sync_source', replica: 'rpl_semi_sync_replica' },
+  receivedColumn: 'Retrieved_Gtid_Set',
+
+  async startReplica(replica, primary) {
+    await replica.query(
+      `CHANGE REPLICATION SOURCE TO SOURCE_HOST = ?, SOURCE_PORT = ?, SOURCE_USER = ?,
+         SOURCE_PASSWORD = ?, GET_SOURCE_PUBLIC_KEY = 1, SOURCE_AUTO_POSITION = 1,
+         SOURCE_CONNECT_RETRY = 1;
+       START REPLICA`,
+      [primary.host, primary.port, mysqlDialect.superuser, primary.address.password],
+    );
+  },
+
+  async allowWrites(replica) {
+    await replica.query('SET GLOBAL read_only = OFF');
+  },
+};
+
 /** Not looked for on the PATH, where `mysqld` is often MariaDB. */
 export function findMysql(): string | undefined {
   return installationIn('MYSQL_DIR', 'mysqld');
 }
 
-export function startMysql(
-  replicaCount: number,
-  tls?: Tls,
-  installation = findMysql(),
-): Promise<OwnedCluster> {
+export function startMysql(options: ClusterOptions): Promise<OwnedCluster> {
+  const { synchronous, tls, installation = findMysql() } = options;
   return Sandbox.create('mysql', async (sandbox) => {
     if (!installation) throw new Error('Set MYSQL_DIR to the folder that holds bin/mysqld.');
     const program = path.join(installation, 'bin', 'mysqld');
     const password = randomPassword();
     const [cert, key] = tls ? writeTls(sandbox, tls) : [];
-    const command = (name: string, port: number, ...options: string[]): ServerCommand => ({
+    const replication = new BinlogReplication(sandbox, MYSQL);
+    const command = (name: string, port: number): ServerCommand => ({
       name,
       program,
       args: [
-        '--no-defaults',
+        `--defaults-file=${replication.optionFile(name)}`,
         `--datadir=${sandbox.path(name)}`,
         `--socket=${name}.sock`,
         `--port=${port}`,
         `--server-id=${port}`,
         ...STORAGE_OPTIONS,
         ...SERVER_OPTIONS,
+        ...(synchronous ? ['--plugin-load=semisync_source.so;semisync_replica.so'] : []),
         ...(tls ? [`--ssl-cert=${cert}`, `--ssl-key=${key}`] : []),
-        ...options,
       ],
       stopSignal: 'SIGTERM',
       killSignal: 'SIGKILL',
     });
 
     await createDataFolder(sandbox, program, 'primary', password);
-    const cluster = await startServers(sandbox, {
-      engine: 'mysql',
-      password,
-      replicaCount,
-      command,
-      replicaCommand: (name, port) => command(name, port, '--super-read-only'),
-    });
-    await Promise.all(cluster.replicas.map((replica) => follow(replica, cluster.primary)));
-    return cluster;
+    return startServers(sandbox, { engine: 'mysql', password, command, replication }, options);
   });
 }
 
@@ -104,14 +114,4 @@ async function createDataFolder(
   ]);
   // It holds the server's UUID, which a copy must not share.
   rmSync(sandbox.path(name, 'auto.cnf'));
-}
-
-async function follow(replica: Replica, primary: Server): Promise<void> {
-  await replica.query(
-    `CHANGE REPLICATION SOURCE TO SOURCE_HOST = ?, SOURCE_PORT = ?, SOURCE_USER = ?,
-       SOURCE_PASSWORD = ?, GET_SOURCE_PUBLIC_KEY = 1, SOURCE_AUTO_POSITION = 1,
-       SOURCE_CONNECT_RETRY = 1;
-     START REPLICA`,
-    [primary.host, primary.port, mysqlDialect.superuser, primary.address.password],
-  );
 }

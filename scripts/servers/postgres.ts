@@ -3,11 +3,12 @@ import { type OwnedCluster, randomPassword } from './cluster';
 import { findPostgres } from './find-postgres';
 import { LOOPBACK } from './free-port';
 import { postgresDialect } from './postgres-dialect';
+import { postgresReplication } from './postgres-replication';
 import { Sandbox } from './sandbox';
 import type { ServerCommand } from './server-process';
 import { serversCanExecute } from './server-user';
-import { startServers } from './start-servers';
-import { type Tls, writeTls } from './tls';
+import { type ClusterOptions, startServers } from './start-servers';
+import { writeTls } from './tls';
 
 // synchronous_commit stays on: without it a commit reaches the replica late.
 const SETTINGS = [
@@ -27,23 +28,20 @@ const SETTINGS = [
 // Each replica's slot keeps the log that it still needs, so the rest can be recycled early.
 const WITH_REPLICAS = ['max_wal_size=128MB'];
 
-export function startPostgres(
-  replicaCount: number,
-  tls?: Tls,
-  installation = findPostgres()?.folder,
-): Promise<OwnedCluster> {
+export function startPostgres(options: ClusterOptions): Promise<OwnedCluster> {
+  const { replicas, tls, installation = findPostgres()?.folder } = options;
   return Sandbox.create('postgres', async (sandbox) => {
     const bin = runnableBinaries(sandbox, installation);
     const password = randomPassword();
     const [cert, key] = tls ? writeTls(sandbox, tls) : [];
     const ssl = tls ? ['ssl=on', `ssl_cert_file=${cert}`, `ssl_key_file=${key}`] : [];
-    const wal = replicaCount > 0 ? WITH_REPLICAS : [];
-    const command = (name: string, port: number, ...settings: string[]): ServerCommand => ({
+    const wal = replicas === 0 ? [] : WITH_REPLICAS;
+    const command = (name: string, port: number): ServerCommand => ({
       name,
       program: path.join(bin, 'postgres'),
       args: [
         ...['-D', sandbox.path(name), '-p', String(port)],
-        ...[...SETTINGS, ...ssl, ...wal, ...settings].flatMap((setting) => ['-c', setting]),
+        ...[...SETTINGS, ...ssl, ...wal].flatMap((setting) => ['-c', setting]),
       ],
       stopSignal: 'SIGINT',
       killSignal: 'SIGQUIT',
@@ -58,23 +56,8 @@ export function startPostgres(
       '--locale=C',
       '--no-sync',
     ]);
-    const slots: string[] = [];
-    const cluster = await startServers(sandbox, {
-      engine: 'postgres',
-      password,
-      replicaCount,
-      command,
-      replicaCommand: (name, port, primary) => {
-        sandbox.write(path.join(name, 'standby.signal'), []);
-        const slot = name.replace('-', '_');
-        slots.push(slot);
-        const source = [`primary_conninfo=${primary.url()}`, `primary_slot_name=${slot}`];
-        return command(name, port, ...source);
-      },
-    });
-    for (const slot of slots)
-      await cluster.primary.query('SELECT pg_create_physical_replication_slot($1, true)', [slot]);
-    return cluster;
+    const replication = postgresReplication(sandbox, bin);
+    return startServers(sandbox, { engine: 'postgres', password, command, replication }, options);
   });
 }
 

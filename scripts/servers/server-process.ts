@@ -45,8 +45,26 @@ export class ServerProcess {
     }
   }
 
-  async stop(): Promise<void> {
-    this.#child?.kill(this.command.stopSignal);
+  stop(): Promise<void> {
+    return this.#end(this.command.stopSignal);
+  }
+
+  kill(): Promise<void> {
+    return this.#end(this.command.killSignal);
+  }
+
+  /** Suspends the process, but not its children. */
+  async whileSuspended(work: () => Promise<void>): Promise<void> {
+    this.#child?.kill('SIGSTOP');
+    try {
+      await work();
+    } finally {
+      this.#child?.kill('SIGCONT');
+    }
+  }
+
+  async #end(signal: NodeJS.Signals): Promise<void> {
+    this.#child?.kill(signal);
     await waitFor(`${this.command.name} to stop`, () => !this.running);
   }
 }

@@ -1,36 +1,51 @@
 import { OwnedCluster } from './cluster';
+import { ClusterServer } from './cluster-server';
 import type { Address } from './endpoint';
 import { freePort } from './free-port';
-import { Replica } from './replica';
+import type { Replication } from './replication';
 import type { Sandbox } from './sandbox';
-import { Server } from './server';
 import type { ServerCommand } from './server-process';
+import type { Tls } from './tls';
+
+export interface ClusterOptions {
+  /** Default: 1. */
+  replicas?: number;
+  /** A commit waits for the first replica, so that promoting it loses none. */
+  synchronous?: boolean;
+  tls?: Tls;
+  /** The folder of another PostgreSQL or MySQL than the usual one. */
+  installation?: string;
+}
 
 interface Plan extends Omit<Address, 'port'> {
-  replicaCount: number;
   command: (name: string, port: number) => ServerCommand;
-  /** Called once the replica's data folder is there. */
-  replicaCommand: (name: string, port: number, primary: Server) => ServerCommand;
+  replication: Replication;
 }
 
 /** Runs a primary on the sandbox's new data folder `primary`, and each replica on a copy of it. */
 export async function startServers(
   sandbox: Sandbox,
-  { engine, password, replicaCount, command, replicaCommand }: Plan,
+  { engine, password, command, replication }: Plan,
+  { replicas: replicaCount = 1, synchronous }: ClusterOptions,
 ): Promise<OwnedCluster> {
-  const address = async () => ({ engine, port: await freePort(), password });
-  const primaryAt = await address();
-  const primary = new Server(primaryAt, sandbox, command('primary', primaryAt.port));
+  async function create(name: string): Promise<ClusterServer> {
+    const port = await freePort();
+    return new ClusterServer({ engine, port, password }, sandbox, command(name, port), replication);
+  }
+  const primary = await create('primary');
 
-  const replicas: Replica[] = [];
+  const replicas: ClusterServer[] = [];
   for (let number = 1; number <= replicaCount; number++) {
     const name = `replica-${number}`;
     // A copy made before the primary's first start needs no backup tool.
     sandbox.copy(sandbox.path('primary'), name);
-    const at = await address();
-    replicas.push(new Replica(at, sandbox, replicaCommand(name, at.port, primary), primary));
+    replication.prepareReplica(name, primary);
+    replicas.push(await create(name));
   }
 
   await Promise.all([primary, ...replicas].map((server) => server.start()));
-  return new OwnedCluster(primary, replicas, sandbox);
+  await Promise.all(replicas.map((replica) => replica.follow(primary)));
+  const cluster = new OwnedCluster(primary, replicas, sandbox);
+  if (synchronous) await primary.setSynchronousStandby(cluster.replica);
+  return cluster;
 }

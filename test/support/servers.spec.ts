@@ -1,12 +1,21 @@
+import { once } from 'node:events';
+import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import {
+  type ClusterServer,
   describeEachEngine,
   describeWith,
   type Endpoint,
   type OwnedCluster,
+  Relay,
   sharedCluster,
   startCluster,
   startPgBouncer,
+  waitFor,
 } from './servers';
+
+const idsOn = async (server: Endpoint) =>
+  (await server.query('SELECT id FROM note')).map(({ id }) => id);
 
 describeEachEngine('The shared cluster', (engine) => {
   const cluster = sharedCluster(engine);
@@ -39,11 +48,9 @@ describeEachEngine('The shared cluster', (engine) => {
 
 describeEachEngine('A private cluster', (engine) => {
   let cluster: OwnedCluster;
-  const idsOn = async (server: Endpoint) =>
-    (await server.query('SELECT id FROM note')).map(({ id }) => id);
 
   beforeAll(async () => {
-    cluster = await startCluster(engine, { replicas: 2 });
+    cluster = await startCluster(engine, { replicas: 2, synchronous: true });
     await cluster.primary.query('CREATE TABLE note (id int); INSERT INTO note VALUES (0)');
   });
   beforeEach(async () => {
@@ -71,6 +78,72 @@ describeEachEngine('A private cluster', (engine) => {
     await cluster.primary.query('UPDATE note SET id = 3');
     await cluster.replica.waitUntilCaughtUp();
     expect(await idsOn(cluster.replica)).toEqual([3]);
+  });
+
+  it('holds a commit until the synchronous standby has it', async () => {
+    await cluster.replica.stop();
+    const commit = cluster.primary.query('UPDATE note SET id = 4').then(() => 'committed');
+    expect(await Promise.race([commit, sleep(300, 'waiting')])).toBe('waiting');
+    await cluster.replica.start();
+    await commit;
+  });
+
+  // Last, since it changes the roles.
+  it('fails over and back with every commit, and the other servers follow', async () => {
+    const other = cluster.replicas[1] as ClusterServer;
+    let [primary, standby] = [cluster.primary, cluster.replica];
+    for (const id of [10, 20]) {
+      await standby.pauseReplay();
+      await primary.query(`UPDATE note SET id = ${id}`);
+      await other.waitUntilCaughtUp();
+      await primary.kill();
+      await standby.promote();
+      [primary, standby] = [standby, primary];
+      await primary.query('UPDATE note SET id = id + 1');
+      expect(await idsOn(other)).toEqual([id]);
+
+      await other.follow(primary);
+      await standby.rejoin(primary);
+      await primary.setSynchronousStandby(standby);
+      await primary.query('UPDATE note SET id = id + 1');
+      for (const replica of [standby, other]) {
+        await replica.waitUntilCaughtUp();
+        expect(await idsOn(replica)).toEqual([id + 2]);
+        await expect(replica.query('UPDATE note SET id = 0')).rejects.toThrow(/read-only/);
+      }
+    }
+  }, 180_000);
+});
+
+describe('A relay', () => {
+  it('moves new connections, and passes nothing on a silenced one until it is cut', async () => {
+    const accepted: Socket[] = [];
+    const servers = ['one', 'two'].map((name) =>
+      createServer((socket) => accepted.push(socket.on('data', () => socket.write(name)))),
+    );
+    for (const server of servers) await once(server.listen(0, '127.0.0.1'), 'listening');
+    const [one, two] = servers.map((server) => server.address() as AddressInfo);
+    const relay = await new Relay(one!).start();
+    const open = () => connect(relay.port, '127.0.0.1');
+    const ask = async (socket: Socket) => (socket.write('?'), String(await once(socket, 'data')));
+    try {
+      const early = open();
+      expect(await ask(early)).toBe('one');
+      relay.target = two!;
+      expect([await ask(early), await ask(open())]).toEqual(['one', 'two']);
+
+      relay.silence();
+      early.write('?');
+      await waitFor('the byte to be dropped', () => relay.droppedBytes === 1);
+      accepted[0]!.destroy();
+      expect(await ask(open())).toBe('two');
+      expect(early.readyState).toBe('open');
+      relay.cut();
+      await once(early, 'close');
+    } finally {
+      relay.stop();
+      for (const server of servers) server.close();
+    }
   });
 });
 

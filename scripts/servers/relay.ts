@@ -1,0 +1,99 @@
+import { once } from 'node:events';
+import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
+import { LOOPBACK } from './free-port';
+
+interface Link {
+  client: Socket;
+  server: Socket;
+  silent: boolean;
+}
+
+/** A loopback address in front of one of our own servers, which moves or breaks on cue. */
+export class Relay {
+  port = 0;
+  /** Drops the connection, once, in place of passing on a message that matches. */
+  cutAt: RegExp | undefined;
+  /** Like `cutAt`, but the server gets the message and only its answer is lost. */
+  cutAfter: RegExp | undefined;
+  /** Takes connections and bytes, and answers nothing. */
+  frozen = false;
+  /** How many bytes silence has swallowed. */
+  droppedBytes = 0;
+
+  readonly #links = new Set<Link>();
+  // Half open, or Node would answer a close on a silent connection.
+  readonly #server = createServer({ allowHalfOpen: true }, (client) => this.#relay(client));
+
+  /** @param target Where new connections go. It may be changed. */
+  constructor(public target: { port: number }) {}
+
+  async start(): Promise<this> {
+    await once(this.#server.listen(0, LOOPBACK), 'listening');
+    this.port = (this.#server.address() as AddressInfo).port;
+    return this;
+  }
+
+  /** Turns a URL of the present target into one of the relay. */
+  via(url: string): string {
+    return url.replace(`:${this.target.port}`, `:${this.port}`);
+  }
+
+  /** Destroys the present connections. */
+  cut(): void {
+    for (const link of this.#links) this.#destroy(link);
+  }
+
+  /** The present connections pass nothing ever again, not even a close. New ones work. */
+  silence(): void {
+    for (const link of this.#links) link.silent = true;
+  }
+
+  /** Destroys the connections that were silenced, as their time-outs would in the end. */
+  cutSilent(): void {
+    for (const link of this.#links) if (link.silent) this.#destroy(link);
+  }
+
+  stop(): void {
+    this.#server.close();
+    this.cut();
+  }
+
+  #destroy(link: Link): void {
+    link.client.destroy();
+    link.server.destroy();
+  }
+
+  #relay(client: Socket): void {
+    const server = connect({ port: this.target.port, host: LOOPBACK, allowHalfOpen: true });
+    const link = { client, server, silent: false };
+    this.#links.add(link);
+    const close = () => {
+      if (client.destroyed && server.destroyed) this.#links.delete(link);
+      if (link.silent) return;
+      client.end();
+      server.end();
+    };
+    for (const socket of [client, server]) {
+      socket.setNoDelay();
+      socket.on('error', () => undefined);
+      socket.on('end', close).on('close', close);
+    }
+    const pass = (bytes: Buffer, to: Socket) => {
+      if (this.frozen || link.silent) this.droppedBytes += bytes.length;
+      else to.write(bytes);
+    };
+
+    let dropAnswer = false;
+    client.on('data', (bytes) => {
+      const matches = (cue?: RegExp) => !link.silent && cue?.test(bytes.toString('latin1'));
+      if (matches(this.cutAt)) {
+        this.cutAt = undefined;
+        client.destroy();
+        return;
+      }
+      if (matches(this.cutAfter)) [this.cutAfter, dropAnswer] = [undefined, true];
+      pass(bytes, server);
+    });
+    server.on('data', (bytes) => (dropAnswer ? client.destroy() : pass(bytes, client)));
+  }
+}
