@@ -9,8 +9,13 @@ export function withDeadline<T>(work: Promise<T>, ms: number, late: () => T): Pr
   return Promise.race([work, deadline.then(late)]).finally(() => clearTimeout(timer));
 }
 
+/** The error for a server that is silent. */
+export function noAnswer(ms: number): Error {
+  return Object.assign(new Error(`No answer in ${ms} ms`), { code: 'ETIMEDOUT' });
+}
+
 export function answerWithin<T>(work: Promise<T>, ms: number): Promise<T> {
   return withDeadline(work, ms, () => {
-    throw new Error(`No answer in ${ms} ms`);
+    throw noAnswer(ms);
   });
 }

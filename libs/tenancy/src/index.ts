@@ -44,7 +44,7 @@ export { TenantSettings } from './context/tenant-settings';
 
 export { SharedEntity, TenantColumn } from './engines/entity-marks';
 
-export type { PoolOptions } from './pools/pool';
+export type { PoolOptions } from './pools/pool-options';
 export type { PoolStats, ServerStats } from './pools/pools';
 export type { ReplicaCandidate, ReplicaStats, ReplicaStrategy } from './pools/replica-set';
 

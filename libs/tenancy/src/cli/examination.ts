@@ -142,6 +142,7 @@ async function replicaProblems(
   await monitor.checked;
   await waitWhile(() => monitor.state === 'checking' && !monitor.stopped);
   if (monitor.state === 'healthy') return [];
+  if (monitor.detached) return [`It serves no reads: ${monitor.detached}.`];
   return [
     monitor.state === 'lagging'
       ? `It is ${monitor.lagMs} ms behind, which is over maxLag.`

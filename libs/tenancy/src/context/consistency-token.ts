@@ -36,6 +36,7 @@ export function readToken(requestState: RequestState, token: unknown): void {
     requestState.wrote(server, {
       position: Buffer.from(position, 'base64url').toString(),
       expiresAt,
+      claimed: true,
     });
   }
 }

@@ -6,6 +6,8 @@ export interface WritePosition {
   /** Empty if the primary could not tell. No replica qualifies then. */
   readonly position: string;
   readonly expiresAt: number;
+  /** It came with the request, so no server may ever have been there. */
+  readonly claimed?: boolean;
 }
 
 export class RequestState {

@@ -25,6 +25,22 @@ describe('parseUrl', () => {
       { host: '::1', port: 5433, username: 'a@b', password: 'p@s:s/+', database: 'my db' },
     ],
     ['postgres', 'postgres://u@/d?host=/run/pg', { host: '/run/pg', username: 'u', database: 'd' }],
+    [
+      'postgres',
+      'postgres://a:1,[::1]/d?target_session_attrs=read-write',
+      { hosts: [{ host: 'a', port: 1 }, { host: '::1' }], database: 'd' },
+    ],
+    [
+      'postgres',
+      'postgres://?host=a,b&port=1',
+      {
+        hosts: [
+          { host: 'a', port: 1 },
+          { host: 'b', port: 1 },
+        ],
+      },
+    ],
+    ['mysql', 'jdbc:mysql://a,b:2', { hosts: [{ host: 'a' }, { host: 'b', port: 2 }] }],
     ['postgres', 'postgres://%2Frun%2Fpg', { host: '/run/pg' }],
     [
       'postgres',
@@ -121,8 +137,12 @@ describe('parseUrl', () => {
     ['postgres', 'mysql://u:hunter2@h', /not a URL for the type "postgres"/],
     ['postgres', 'u:hunter2@h', /Start it with postgres:\/\//],
     ['better-sqlite3', 'postgres://u:hunter2@h', /not a SQLite URL/],
-    ['postgres', 'postgres://u:hunter2@a:1,b:2/d', /multi-host/],
-    ['postgres', 'postgres://u:hunter2@/d?host=a,b', /multi-host/],
+    ['cockroachdb', 'postgres://u:hunter2@a:1,b:2/d', /multi-host/],
+    ['mssql', 'mssql://u:hunter2@a,b/d', /multi-host/],
+    ['postgres', 'postgres://u:hunter2@a,,b/d', /empty entry/],
+    ['postgres', `postgres://u:hunter2@${'a,'.repeat(16)}b/d`, /more than 16 hosts/],
+    ['postgres', 'postgres://u:hunter2@/d?host=a,b,c&port=1,2', /does not match the hosts/],
+    ['postgres', 'postgres://u:hunter2@a,b/d?target_session_attrs=standby', /target_session_attrs/],
     ['mysql', 'jdbc:mysql:replication://a/d?password=hunter2', /multi-host/],
     ['postgres', 'postgres://u:hunter2@h:99999', /port/],
     ['postgres', 'postgres://u:hunter2/x@h/d', /percent-encode/],

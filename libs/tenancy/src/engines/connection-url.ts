@@ -6,7 +6,7 @@ import { TenancyError } from '../errors';
 import { mssqlOptions } from './url/mssql-url';
 import { mysqlOptions } from './url/mysql-url';
 import { postgresOptions } from './url/postgres-url';
-import { type ServerUrl, splitServerUrl } from './url/server-url';
+import { refuseSeveralHosts, type ServerUrl, splitServerUrl } from './url/server-url';
 import { SQLITE_TYPES, sqliteOptions } from './url/sqlite-url';
 import { type UrlOptions, UrlProblem } from './url/url-options';
 
@@ -18,6 +18,8 @@ interface Dialect {
   jdbcSchemes: string[];
   options: (url: ServerUrl) => UrlOptions;
 }
+
+const FAILS_OVER = ['postgres', 'mysql', 'mariadb'];
 
 const DIALECTS: readonly Dialect[] = [
   {
@@ -72,7 +74,9 @@ function serverOptions(type: string, text: string): UrlOptions {
     ...dialect.jdbcSchemes.map((scheme) => `jdbc:${scheme}://`),
   ];
   if (/^jdbc:\w+:(loadbalance|replication|sequential|failover|aurora):/i.test(text)) {
-    throw new UrlProblem('is a multi-host URL. Name one server, and list the others in replicas.');
+    throw new UrlProblem(
+      'has a JDBC multi-host mode. Leave the mode out: of a plain list of hosts, the one that takes writes is used. List those for reads in replicas.',
+    );
   }
   if (!prefixes.some((prefix) => text.toLowerCase().startsWith(prefix))) {
     throw new UrlProblem(
@@ -81,6 +85,7 @@ function serverOptions(type: string, text: string): UrlOptions {
   }
   const url = splitServerUrl(text);
   const options = dialect.options(url);
+  if ((options.hosts ?? url.address.hosts) && !FAILS_OVER.includes(type)) refuseSeveralHosts();
   url.parameters.refuseUnread();
   return options;
 }

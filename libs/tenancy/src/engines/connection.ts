@@ -4,6 +4,7 @@
 
 import type { Readable } from 'node:stream';
 import type { DataSource, QueryRunner } from 'typeorm';
+import type { ServerView } from './server-view';
 
 /** Values such as the search path or the tenant's id, under each engine's own names. */
 export type BindingSettings = Readonly<Record<string, string>>;
@@ -26,6 +27,12 @@ export type Role = 'primary' | 'replica';
 export interface Connection {
   /** False once it is lost or closed. */
   readonly usable: boolean;
+  /** Absent where the engine cannot ask. Such a connection is left to its driver's time-outs. */
+  readonly server?: ServerView;
+  /** Whether the next move is the server's. */
+  readonly awaitsAnswer: boolean;
+  /** A number that changes whenever the server takes or sends something. */
+  readonly progress: number;
   /** Readies the connection for a new lease, before any statement. */
   bind(binding: Binding): Promise<void> | undefined;
   /** A TypeORM runner whose statements go to this connection under `binding`. */
@@ -36,8 +43,11 @@ export interface Connection {
   stream(sql: string, parameters: unknown[] | undefined, binding: Binding): Promise<Readable>;
   /** The client that `QueryRunner.connect()` gives the app. It keeps the binding. */
   expose(binding: Binding): Promise<unknown>;
-  /** The position in the log: written, on a primary; replayed, on a replica. Empty if unknown. */
-  position(role: Role): Promise<string>;
+  /**
+   * The position in the log: written, on a primary; replayed, on a replica. Empty if unknown.
+   * @param timeline The one that a replica is known to follow.
+   */
+  position(role: Role, timeline?: number): Promise<string>;
   /** On a replica: an upper bound in ms on how far it is behind, if the server can tell. */
   replayAge(): Promise<number | undefined>;
   /** Rejects unless the server answers. */
@@ -45,4 +55,6 @@ export interface Connection {
   /** Rolls back and resets whatever a lease has left, before the connection is pooled again. */
   clean(): Promise<void> | undefined;
   close(): Promise<void>;
+  /** Closes the socket without waiting for the server. What is running fails with `reason`. */
+  destroy(reason: Error): void;
 }

@@ -22,8 +22,13 @@ export interface Placement {
 export interface Endpoint {
   /** Equal for endpoints that share a pool. It holds the password: never show it. */
   readonly key: string;
-  /** `host:port`. The connection budget and replica health are kept by it. */
+  /**
+   * `host:port`, or a cluster's sorted and joined by commas. The connection budget and replica
+   * health are kept by it.
+   */
   readonly server: string;
+  /** The hosts of a URL that lists several, in its order. The one that takes writes is used. */
+  readonly hosts?: readonly Host[];
   /** The key of the tenant whose record leads here. Absent for the data source's own endpoints. */
   readonly tenant?: string;
   /** No other tenant can use it, since the whole database is that tenant's. */
@@ -34,9 +39,18 @@ export interface Endpoint {
   readonly options: ConnectionOptions;
 }
 
+export interface Host {
+  /** `host:port` */
+  readonly server: string;
+  readonly host: string | undefined;
+  readonly port: number | undefined;
+}
+
 export interface ConnectionOptions extends Record<string, unknown> {
   host?: string;
   port?: number;
+  /** From a URL that lists several hosts, in place of `host` and `port`. */
+  hosts?: { host?: string; port?: number }[];
   socketPath?: string;
   username?: string;
   password?: unknown;

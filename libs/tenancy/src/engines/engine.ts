@@ -5,11 +5,17 @@ import type { Driver } from 'typeorm';
 import type { Isolation } from '../tenants/tenant';
 import type { Administration, RowSecurity } from './administration';
 import type { BindingSettings, Connection } from './connection';
-import type { Endpoint, Placement } from './endpoint';
+import type { ConnectionOptions, Endpoint, Placement } from './endpoint';
 import type { Naming } from './naming';
 
-/** The kinds of error that the library acts on. `notReplayed`: a replica lacks a recent change. */
-export type Failure = 'lost' | 'readOnly' | 'aborted' | 'noDatabase' | 'notReplayed';
+/**
+ * The kinds of error that the library acts on. `needsPrimary`: if a replica says this, it lacks a
+ * recent change, or cannot do what a primary can.
+ */
+export type Failure = 'lost' | 'readOnly' | 'aborted' | 'noDatabase' | 'needsPrimary';
+
+/** Connects once, to learn that the server answers. Resolves to the host that did. */
+export type Reach = (endpoint: Endpoint) => Promise<Endpoint>;
 
 /** Who a binding is for, if not the app. */
 export interface BindingPurpose {
@@ -32,20 +38,29 @@ export interface Engine {
   readonly rowSecurity?: RowSecurity;
   /** Properties that TypeORM's driver would set on connecting, and that every server has. */
   readonly driverFeatures?: object;
-  /** @param onLost Called once if the connection breaks. */
-  connect(endpoint: Endpoint, onLost: () => void): Promise<Connection>;
+  /**
+   * @param onLost Called once if the connection breaks.
+   * @param signal Ends the attempt.
+   */
+  connect(endpoint: Endpoint, onLost: () => void, signal?: AbortSignal): Promise<Connection>;
+  /** How long `connect` may take. Absent where there is no server. */
+  connectTimeoutMs?(options: ConnectionOptions): number;
   /** The settings that confine a connection to a placement. */
   bindingSettings(placement: Placement, purpose: BindingPurpose): BindingSettings;
   /** The kind of a driver's error, if it is one that the library acts on. */
   classify(error: unknown): Failure | undefined;
   /** Shows TypeORM's driver the server. Absent where its SQL does not depend on the version. */
-  detectServerVersion?(driver: Driver, endpoint: Endpoint): Promise<void>;
+  detectServerVersion?(driver: Driver, endpoint: Endpoint, reach: Reach): Promise<void>;
   /** Pool settings that the product needs, whatever the options say. */
   poolLimits?(database: string | undefined): { max: number; min?: number; maxLifetimeMs: number };
   /** Whether the server is up, and only turned away this role or this database. */
   refusedByServer?(error: unknown): boolean;
   /** Whether a replica at `replayed` has all up to `written`. Absent where positions are unknown. */
   hasReplayed?(replayed: string, written: string): boolean;
+  /** Whether a transaction lost to another, by a deadlock or a serialization failure. */
+  isConflict?(error: unknown): boolean;
+  /** Whether a replica refuses SERIALIZABLE transactions. */
+  readonly serializableNeedsPrimary?: boolean;
   /** Whether a statement would commit the transaction that it is in. */
   commitsImplicitly?(sql: string): boolean;
 }

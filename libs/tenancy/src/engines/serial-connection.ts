@@ -2,6 +2,7 @@
 // that statements may leave in the database session. That state is reset before another tenant gets
 // the connection.
 
+import type { Duplex, Readable } from 'node:stream';
 import { QueryRunnerAlreadyReleasedError } from 'typeorm';
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
@@ -9,6 +10,12 @@ import type { Binding } from './connection';
 import { leavesState } from './statements';
 
 const STREAM_WAIT_MS = 10_000;
+
+/** A driver's socket. A custom stream has neither count. */
+export type DriverSocket = Duplex & {
+  bytesRead?: number;
+  _handle?: { writeQueueSize?: number } | null;
+};
 
 export abstract class SerialConnection {
   usable = true;
@@ -19,10 +26,30 @@ export abstract class SerialConnection {
   #tenantKey = '';
   #releases = 0;
   #pending = 0;
+  #finished = 0;
   #streams = 0;
+  #openStream: Readable | undefined;
   #tail: Promise<unknown> = Promise.resolve();
 
   constructor(private readonly onLost: () => void) {}
+
+  get awaitsAnswer(): boolean {
+    const stream = this.#openStream;
+    // A stream waits for the server only while it has a reader and no rows for it.
+    if (stream) return stream.readableFlowing !== null && stream.readableLength === 0;
+    return this.#pending > 0;
+  }
+
+  get progress(): number {
+    const { bytesRead = 0, _handle } = this.socket ?? {};
+    // The queue shrinks while a large statement is sent.
+    return this.#finished + bytesRead - (_handle?.writeQueueSize ?? 0);
+  }
+
+  destroy(reason: Error): void {
+    this.usable = false;
+    this.socket?.destroy(reason);
+  }
 
   trackState(sql: string, raw: boolean): void {
     this.#rawSqlRan ||= raw;
@@ -40,6 +67,10 @@ export abstract class SerialConnection {
 
   protected get idle(): boolean {
     return this.#pending === 0;
+  }
+
+  protected get socket(): DriverSocket | undefined {
+    return undefined;
   }
 
   protected abstract get inTransaction(): boolean;
@@ -78,7 +109,10 @@ export abstract class SerialConnection {
     const first = this.#pending++ === 0;
     const turn = behindStream ? withDeadline(previous, STREAM_WAIT_MS, streamIsOpen) : previous;
     const result = first ? work() : turn.then(work);
-    const done = (): void => void this.#pending--;
+    const done = (): void => {
+      this.#pending--;
+      this.#finished++;
+    };
     const settled = result.then(done, done);
     this.#tail = behindStream ? Promise.all([previous, settled]) : settled;
     return result;
@@ -88,9 +122,16 @@ export abstract class SerialConnection {
    * Like `enqueue`, but resolves when `work` hands over a stream. The queue waits until `work`
    * ends.
    */
-  protected enqueueStream<S>(work: (handOver: (stream: S) => void) => Promise<void>): Promise<S> {
+  protected enqueueStream(
+    work: (handOver: (stream: Readable) => void) => Promise<void>,
+  ): Promise<Readable> {
     return new Promise((resolve, reject) => {
-      const turn = this.enqueue(() => work(resolve));
+      const handOver = (stream: Readable): void => {
+        const ended = (): void =>
+          void (this.#openStream === stream && (this.#openStream = undefined));
+        resolve((this.#openStream = stream.once('close', ended)));
+      };
+      const turn = this.enqueue(() => work(handOver).finally(() => (this.#openStream = undefined)));
       this.#streams++;
       turn.catch(reject).finally(() => this.#streams--);
     });

@@ -17,6 +17,9 @@ describe('reading SQL text', () => {
 
   it("takes a raw call of the app's own function for a possible write", () => {
     expect(mayWrite('SELECT place_order(1)', true)).toBe(true);
+    for (const name of ['to_archive', 'json_import', 'current_order', 'date_close'])
+      expect(mayWrite(`SELECT ${name}(1)`, true)).toBe(true);
+    expect(mayWrite("SELECT to_char(date_trunc('day', now()), 'D')", true)).toBe(false);
     expect(mayWrite('SELECT count(*) FROM t WHERE a IN (1)', true)).toBe(false);
   });
 

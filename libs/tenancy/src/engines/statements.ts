@@ -8,18 +8,33 @@ const PLAIN = new Set([...READ, 'insert', 'update', 'delete', 'replace', 'merge'
 const NOISE = /[\s(]+|\/\*(?!M?!)[^]*?\*\/|(?:--|#)[^\n]*/y;
 const WORD = /^\w*/;
 const WRITE_WORD =
-  /(?<!["`]|\bfor\s+(?:no\s+key\s+)?)\b(?:insert|update|delete|merge|into)\b(?!["`(])/i;
+  /\b(?=insert|update|delete|merge|into)(?<!["`]|\bfor\s+(?:no\s+key\s+)?)(?:insert|update|delete|merge|into)\b(?!["`(])/i;
 const SESSION_STATE =
   /set_config|advisory_lock|get_lock|:=|\binto\s+(?:@|(?:local\s+)?temp|pg_temp)|\bdblink_connect/i;
 const LOCKING = /\bfor\s+(?:update|share|no\s+key|key\s+share)\b|share\s+mode|advisory_|get_lock/i;
 const MORE_STATEMENTS = /;\s*\S/;
 const CALLS = /(?<![\w$])([\w$]+)["`]?\s*\(/g;
-const HARMLESS_CALL =
-  /^(?:select|from|where|and|or|not|on|in|as|any|all|exists|join|using|over|filter|values|when|then|else|by|cast|count|sum|avg|min|max|coalesce|nullif|now|lower|upper|length|concat|database|version|sleep|(?:current|inet|json|jsonb|array|string|date|to)_\w+|pg_(?:is_|backend_|sleep|last_)\w*)$/i;
+/** Keywords, and built-in functions by their whole names: an app's own may begin like one. */
+const HARMLESS_CALL = new RegExp(
+  `^(?:${[
+    'select|from|where|and|or|not|on|in|as|any|all|exists|join|using|over|filter|values|when|then|else|by',
+    'cast|count|sum|avg|min|max|coalesce|nullif|now|lower|upper|length|concat|database|version|sleep',
+    'current_(?:database|schemas?|setting|user|date|time|timestamp)|inet_(?:server|client)_(?:addr|port)',
+    'to_(?:char|date|number|timestamp|jsonb?|tsvector|tsquery|regclass|hex|days)',
+    'date_(?:trunc|part|bin|format|add|sub)|string_(?:agg|to_array)',
+    'array_(?:agg|length|position|to_json|to_string)',
+    'jsonb?_(?:agg|object_agg|build_object|build_array|array_elements(?:_text)?|array_length|each(?:_text)?|typeof)',
+    'json_(?:object|array|arrayagg|objectagg|extract|unquote|contains|value)',
+    'pg_(?:is_in_recovery|backend_pid|sleep|last_wal_replay_lsn|last_xact_replay_timestamp)',
+  ].join('|')})$`,
+  'i',
+);
 
+/** The rest of a string that has backslash escapes. A group for each would overflow the stack. */
+const ESCAPED = String.raw`[^]*?(?<!\\)(?:\\\\)*'`;
 /** The source of a pattern for one string literal: in standard SQL, and in MySQL. */
-export const STANDARD_STRING = String.raw`(?<!\w)e'(?:[^'\\]|\\[^])*'|'[^']*'`;
-export const MYSQL_STRING = String.raw`'(?:[^'\\]|\\[^])*'`;
+export const STANDARD_STRING = String.raw`(?<!\w)e'${ESCAPED}|'[^']*'`;
+export const MYSQL_STRING = `'${ESCAPED}`;
 
 /** The text past leading comments and brackets. It loops, since one pattern would backtrack. */
 export function fromFirstWord(sql: string): string {
@@ -51,7 +66,9 @@ export function isWrite(sql: string): boolean {
  */
 export function mayWrite(sql: string, raw: boolean): boolean {
   if (isWrite(sql)) return true;
-  return raw && [...sql.matchAll(CALLS)].some(([, name = '']) => !HARMLESS_CALL.test(name));
+  if (!raw) return false;
+  for (const [, name = ''] of sql.matchAll(CALLS)) if (!HARMLESS_CALL.test(name)) return true;
+  return false;
 }
 
 export function takesLocks(sql: string): boolean {

@@ -4,12 +4,15 @@
 import { randomUUID } from 'node:crypto';
 import { defined } from '../defined';
 import { parseUrl } from '../engines/connection-url';
-import type { ConnectionOptions, Endpoint } from '../engines/endpoint';
+import type { ConnectionOptions, Endpoint, Host } from '../engines/endpoint';
 import type { Engine } from '../engines/engine';
-import type { PoolRole } from '../pools/pool';
+import { TenancyError } from '../errors';
+import type { PoolRole } from '../pools/pool-options';
 import { ROUTING_OPTIONS, type TenancyDataSourceOptions } from './source-options';
+import { keepTls } from './url-tls';
 
-const ADDRESS = ['host', 'port', 'socketPath', 'username', 'password', 'database'];
+const SERVER = ['host', 'port', 'hosts', 'socketPath'];
+const ADDRESS = [...SERVER, 'username', 'password', 'database'];
 const ORM_OPTIONS = [
   'entities',
   'subscribers',
@@ -52,10 +55,11 @@ export class Endpoints {
       extra: omit(extra, ADDRESS),
     };
     this.own = {
-      ...pick(options, ADDRESS),
+      ...omit(pick(options, ADDRESS), ['hosts']),
       ...(options.url ? this.parse(options.url, `${path}.url`) : {}),
-      ...pick({ ...extra, username: user }, ADDRESS),
+      ...pick({ ...extra, hosts: undefined, username: user }, ADDRESS),
     };
+    if (extra.host ?? extra.socketPath) delete this.own.hosts;
   }
 
   parse(url: string, path: string): ConnectionOptions {
@@ -67,8 +71,26 @@ export class Endpoints {
    */
   inheritFrom(primary: ConnectionOptions, url: string, path: string): ConnectionOptions {
     const stated = this.parse(url, path);
-    const notInherited = ['host', 'port', 'socketPath', ...(stated.username ? ['password'] : [])];
-    return { ...omit(primary, notInherited), ...stated };
+    const isOtherUser = stated.username !== undefined && stated.username !== primary.username;
+    return { ...omit(primary, isOtherUser ? [...SERVER, 'password'] : SERVER), ...stated };
+  }
+
+  /** Like `inheritFrom`, for a URL that names one server. */
+  replicaOf(primary: ConnectionOptions, url: string, path: string): ConnectionOptions {
+    const replica = this.inheritFrom(primary, url, path);
+    if (!replica.hosts) return replica;
+    throw new TenancyError(
+      'OPTIONS_INVALID',
+      `${path} is a multi-host URL. Give each replica an entry of its own.`,
+    );
+  }
+
+  /** Parses a tenant's URL. With the data source's user, it keeps that one's password function. */
+  ofTenant(url: string, path: string): ConnectionOptions {
+    const stated = this.parse(url, path);
+    const { username, password } = this.own;
+    const sharesLogin = typeof password === 'function' && stated.username === username;
+    return sharesLogin ? { password, ...stated } : stated;
   }
 
   /** @param tenantKey Gives each tenant its own database, where that is in memory. */
@@ -77,7 +99,12 @@ export class Endpoints {
       connection.database,
       `${this.prefix}:${tenantKey}`,
     );
-    const extra = { ...this.#driverOptions.extra, ...connection.extra };
+    const extra = keepTls(connection, { ...this.#driverOptions.extra, ...connection.extra });
+    const hosts = connection.hosts?.map(({ host, port }): Host => {
+      const withPort = { host, port: port ?? this.engine.defaultPort };
+      return { ...withPort, server: this.#serverOf(withPort) };
+    });
+    const servers = hosts?.map(({ server }) => server) ?? [this.#serverOf(connection)];
     // SQL Server's driver keeps its security settings one level down.
     const nested = connection.options
       ? { options: { ...(this.#driverOptions.options as object), ...connection.options } }
@@ -88,7 +115,8 @@ export class Endpoints {
       : {};
     return {
       key: `${this.prefix} ${role} ${identity ?? JSON.stringify(connection)}`,
-      server: identity ?? this.serverOf(connection),
+      server: identity ?? [...new Set(servers)].sort().join(),
+      hosts,
       inProcess: identity !== undefined,
       options: { ...this.#driverOptions, ...connection, ...nested, ...flags, extra },
     };
@@ -100,7 +128,7 @@ export class Endpoints {
     return { ...endpoint, key, options: { ...endpoint.options, database } };
   }
 
-  serverOf({
+  #serverOf({
     host = 'localhost',
     port = this.engine.defaultPort,
     socketPath,

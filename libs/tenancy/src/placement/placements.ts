@@ -7,7 +7,7 @@ import type { BindingSettings } from '../engines/connection';
 import type { ConnectionOptions, Endpoint, Placement } from '../engines/endpoint';
 import type { Engine } from '../engines/engine';
 import { TenancyError } from '../errors';
-import type { PoolRole } from '../pools/pool';
+import type { PoolRole } from '../pools/pool-options';
 import type { Replica } from '../pools/replica-set';
 import type { Isolation, TenantPlacement } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
@@ -81,7 +81,7 @@ export class Placements {
         `${path}.isolation is "${isolation}", which ${this.options.type} cannot enforce. Use "database".`,
       );
     }
-    const inUrl = stated.url ? this.endpoints.parse(stated.url, `${path}.url`) : undefined;
+    const inUrl = stated.url ? this.endpoints.ofTenant(stated.url, `${path}.url`) : undefined;
     const names = naming.namesFor({
       isolation,
       defaultName: this.defaultName(key),
@@ -155,7 +155,7 @@ export class Placements {
     const urlNamesDatabase = database !== undefined && (stated.url !== undefined || !tenant);
     const replicas = (stated.replicas ?? inherited.replicas ?? []).map(
       ({ url, weight = 1 }, index) => {
-        const replica = endpoints.inheritFrom(
+        const replica = endpoints.replicaOf(
           { ...connection, database },
           url,
           `${path}.replicas[${index}].url`,

@@ -5,7 +5,7 @@ import { ArrayMaxSize, IsArray, IsBoolean, IsIn, IsOptional, IsString } from 'cl
 import { distance } from 'fastest-levenshtein';
 import type { DataSourceOptions } from 'typeorm';
 import { engineFor } from '../engines/engine-for';
-import type { PoolOptions } from '../pools/pool';
+import type { PoolOptions } from '../pools/pool-options';
 import type { ReplicaStrategy } from '../pools/replica-set';
 import type { Isolation, ReplicaOptions } from '../tenants/tenant';
 import { ReplicaSchema, TENANT_LIMITS } from '../tenants/tenant-record.schema';

@@ -43,11 +43,8 @@ describe('The warnings about a data source', () => {
     ['name', { name: 'reports' }, 'named by its key'],
     ['nativeDriver', { nativeDriver: {} }, 'JavaScript client'],
     ['isolationLevel', { isolationLevel: 'SNAPSHOT' }, 'READ COMMITTED, SERIALIZABLE'],
-    ['extra.onConnect', { extra: { onConnect() {} } }, 'extra.options'],
-    ['extra.verify', { extra: { verify() {} } }, 'pool.validateAfterMs'],
-    ['extra.Client', { extra: { Client: class {} } }, 'driver option'],
-    ['extra.maxUses', { extra: { maxUses: 10 } }, 'pool.maxLifetimeMs'],
-    ['extra.idleTimeoutMillis', { extra: { idleTimeoutMillis: 0 } }, 'pool.min'],
+    ['extra.Client', { extra: { Client: class {} } }, 'JavaScript Client'],
+    ['extra.ssl', { url: 'postgres://h/d?sslmode=require', extra: { ssl: false } }, 'url wins'],
     ['extra.queueLimit', { extra: { queueLimit: 5 } }, 'pool.waitTimeoutMs', 'mariadb'],
     ['connectorPackage', { connectorPackage: 'mysql' }, 'mysql2', 'mysql'],
   ])('name %s, and what to do', (path, options, advice, ...[type]) => {

@@ -2,9 +2,12 @@
 // refused, since an app runs with them. Each warning names the option, and what to use instead.
 
 import { distance } from 'fastest-levenshtein';
+import { parseUrl } from '../engines/connection-url';
+import { isJavaScriptClient } from '../engines/postgres/pool-hooks';
 import { isObject, pathTo } from '../tenants/validation';
 import { ormOptionsOf } from './known-options';
 import { POOL_OPTIONS, ROUTING_OPTIONS, type TenancyDataSourceOptions } from './source-options';
+import { weakensTls } from './url-tls';
 
 /** For each option, the advice if it has no effect with this value. */
 type Advice = Readonly<Record<string, (value: unknown) => string | false>>;
@@ -29,18 +32,10 @@ const IGNORED: Advice = {
 };
 
 const IGNORED_IN_PG_EXTRA: Advice = {
-  onConnect: ifTruthy(
-    `${OWN_POOLS}. Give settings in extra.options, such as "-c TimeZone=UTC", or with ALTER ROLE`,
-  ),
-  verify: ifTruthy(`${OWN_POOLS}. It pings an idle connection after pool.validateAfterMs`),
-  Client: ifTruthy(`${OWN_POOLS}. Give a module that has this Client as the driver option`),
+  Client: (value) =>
+    Boolean(value) && !isJavaScriptClient(value) && "It must extend pg's JavaScript Client",
   Promise: ifTruthy(OWN_POOLS),
   log: ifTruthy(`${OWN_POOLS}. TenantDataSources.stats() shows their state`),
-  allowExitOnIdle: ifTruthy('Close the app, and its connections close'),
-  maxUses: ifTruthy('Use pool.maxLifetimeMs'),
-  maxLifetimeSeconds: always('Use pool.maxLifetimeMs'),
-  poolSize: always('Move it out of extra'),
-  idleTimeoutMillis: (value) => !value && 'To keep connections open, use pool.min',
 };
 
 const IGNORED_IN_MYSQL_EXTRA: Advice = {
@@ -102,6 +97,15 @@ function ignoredKeys(options: unknown, advice: Advice | undefined, path: string)
   });
 }
 
+/** Where the source's own URL asks for TLS, `extra.ssl` cannot ask for less. */
+function overruledTls({ type, url, extra }: TenancyDataSourceOptions, path: string): string[] {
+  const { ssl } = url ? parseUrl(String(type), url, `${path}.url`) : { ssl: undefined };
+  if (!weakensTls(ssl, (extra as { ssl?: unknown } | undefined)?.ssl)) return [];
+  return [
+    `${path}.extra.ssl asks for less than the TLS in url, and url wins. To trust the server's certificate, give its CA. To skip the check, say so in url.`,
+  ];
+}
+
 /** @param isolationLevels Those that the driver supports. TypeORM 0.3 has no such list. */
 export function sourceWarnings(
   name: string,
@@ -117,6 +121,7 @@ export function sourceWarnings(
   };
   return [
     ...unknownKeys(options, path),
+    ...overruledTls(options, path),
     ...ignoredKeys(options, { ...IGNORED, ...ofThisSource }, path),
     ...ignoredKeys(options.extra, IGNORED_IN_EXTRA[String(options.type)], `${path}.extra`),
   ];

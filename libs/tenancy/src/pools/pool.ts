@@ -3,50 +3,21 @@
 // tenants are served round-robin, so that one tenant's queue does not delay the others.
 
 import { Logger } from '@nestjs/common';
-import { outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
-import type { Connection } from '../engines/connection';
 import type { Endpoint } from '../engines/endpoint';
-import type { Engine } from '../engines/engine';
 import { describeError, TenancyError } from '../errors';
+import { closeConnection, type Opened } from './open-connection';
+import type { PoolSettings } from './pool-options';
 import { EVICTION_DELAY_MS, type ServerConnections } from './server-connections';
 
-/** A data source's `pool` option. Times are in milliseconds. */
-export interface PoolOptions {
-  /** Connections that the idle time-out leaves open. The budget may still take them. Default: 0. */
-  min?: number;
-  /** How many of one pool's connections a single tenant may hold. Default: four fifths of a shared pool. */
-  maxPerTenant?: number;
-  /** PostgreSQL caches each schema that a connection has used, so it is replaced after this many. Default: 1,000. */
-  maxSchemas?: number;
-  /** How long a statement waits for a connection before `POOL_EXHAUSTED`. Default: 10,000. */
-  waitTimeoutMs?: number;
-  /** How long an unused connection stays open. Default: 30,000. */
-  idleTimeoutMs?: number;
-  /** The age at which a connection is replaced, once it is free. Default: 1,800,000. */
-  maxLifetimeMs?: number;
-  /** A connection that was idle for longer is pinged before it is used. Default: 5,000. */
-  validateAfterMs?: number;
-}
-
-/** What a pool is for. `monitor` checks replicas and health; `admin` runs DDL. */
-export type PoolRole = 'primary' | 'replica' | 'monitor' | 'admin' | 'reporting';
-
-export interface PoolSettings extends Required<Omit<PoolOptions, 'maxPerTenant'>> {
-  maxPerTenant?: number;
-  max: number;
-  source: string;
-  role: PoolRole;
-  engine: Engine;
-}
-
-export interface PooledConnection {
-  readonly connection: Connection;
+export interface PooledConnection extends Opened {
   readonly pool: Pool;
   readonly openedAt: number;
   /** The search paths that it has served, for `maxSchemas`. */
   readonly schemas: Set<string>;
   idleSince: number;
+  /** At 0, it is closed at its release. */
+  usesLeft: number;
   /** The tenant that is using it, or that used it last. */
   tenantKey: string;
 }
@@ -146,7 +117,14 @@ export class Pool {
     this.#all.delete(pooled);
     if (this.server.idle.delete(pooled)) this.#idle.splice(this.#idle.indexOf(pooled), 1);
     this.size--;
-    await succeeds(pooled.connection.close());
+    this.server.watchdog.remove(pooled);
+    await closeConnection(pooled.connection);
+  }
+
+  /** Closes a connection now if it is idle, and else at its release. */
+  retire(pooled: PooledConnection): void {
+    pooled.usesLeft = 0;
+    if (this.server.idle.has(pooled)) void this.#close(pooled);
   }
 
   /** Closes connections that have been idle, or open, for too long. */
@@ -211,22 +189,20 @@ export class Pool {
     try {
       await slot;
       let pooled: PooledConnection | undefined = undefined;
-      const onLost = (): void => {
-        if (pooled && this.server.idle.has(pooled)) void this.#close(pooled);
-      };
-      // The socket is opened with no context, or its listeners would all run as this tenant.
-      const connection = await outsideContext(() =>
-        this.settings.engine.connect(this.endpoint, onLost),
-      );
+      // Of a multi-host URL, a host that was passed over may report a loss too.
+      const onLost = () => pooled?.connection.usable === false && this.retire(pooled);
+      const opened = await this.server.cluster.connect(this, onLost);
       pooled = {
-        connection,
+        ...opened,
         pool: this,
         tenantKey,
         openedAt: Date.now(),
         idleSince: 0,
+        usesLeft: this.settings.maxUses,
         schemas: new Set(),
       };
       this.#all.add(pooled);
+      this.server.watchdog.add(pooled);
       this.#failing = false;
       return pooled;
     } catch (cause) {
@@ -288,7 +264,9 @@ export class Pool {
     pooled.idleSince = Date.now();
     const { maxLifetimeMs, maxSchemas } = this.settings;
     const expired =
-      pooled.idleSince - pooled.openedAt >= maxLifetimeMs || pooled.schemas.size > maxSchemas;
+      --pooled.usesLeft <= 0 ||
+      pooled.idleSince - pooled.openedAt >= maxLifetimeMs ||
+      pooled.schemas.size > maxSchemas;
     const wanted = !this.retired || this.waiting > 0;
     if (fit && wanted && !expired && pooled.connection.usable) {
       this.#idle.push(pooled);
@@ -299,7 +277,10 @@ export class Pool {
 
   async #close(pooled: PooledConnection): Promise<void> {
     if (!this.#all.has(pooled)) return;
-    await this.evict(pooled);
+    const closed = this.evict(pooled);
+    // A silent server is slow to close, and the pool's waiters need not wait for that.
+    if (this.waiting > 0) this.server.dispatch();
+    await closed;
     this.server.freeSlot();
   }
 }

@@ -5,8 +5,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { outsideContext } from '../context/context';
 import type { Endpoint } from '../engines/endpoint';
 import { TenancyError } from '../errors';
-import { Pool, type PoolRole, type PoolSettings } from './pool';
+import { Pool } from './pool';
+import type { PoolRole, PoolSettings } from './pool-options';
 import { ServerConnections } from './server-connections';
+import { TICK_MS } from './silence';
 
 /** One pool, at one moment. */
 export interface PoolStats {
@@ -14,7 +16,7 @@ export interface PoolStats {
   source: string;
   /** What the pool is for. */
   role: PoolRole;
-  /** `host:port` */
+  /** `host:port`. For a multi-host URL, each of its hosts, joined by commas. */
   server: string;
   /** Absent where each lease chooses its database, as on MySQL. */
   database: string | undefined;
@@ -30,7 +32,7 @@ export interface PoolStats {
 
 /** One server's connections, over all its pools. */
 export interface ServerStats {
-  /** `host:port` */
+  /** As in `PoolStats`. */
   server: string;
   /** The most connections that this process opens to it. */
   budget: number;
@@ -49,6 +51,7 @@ export class Pools {
   readonly #sweeper = outsideContext(() =>
     setInterval(() => this.#sweep(), SWEEP_INTERVAL_MS).unref(),
   );
+  readonly #ticker = outsideContext(() => setInterval(() => this.#tick(), TICK_MS).unref());
   #closed = false;
 
   constructor(private readonly budget: number | undefined) {}
@@ -99,6 +102,8 @@ export class Pools {
     this.#closed = true;
     clearInterval(this.#sweeper);
     await this.drain(() => true, timeoutMs);
+    clearInterval(this.#ticker);
+    for (const { cluster } of this.#servers.values()) cluster.close(shuttingDown());
     // Connections that were closing already still count.
     const deadline = Date.now() + 1_000;
     const closing = () => [...this.#servers.values()].some(({ open }) => open > 0);
@@ -134,6 +139,10 @@ export class Pools {
     return pool;
   }
 
+  #tick(): void {
+    for (const { watchdog } of this.#servers.values()) watchdog.tick();
+  }
+
   #sweep(): void {
     const now = Date.now();
     const inUse = new Set<ServerConnections>();
@@ -145,7 +154,8 @@ export class Pools {
       else inUse.add(pool.server);
     }
     for (const [name, server] of this.#servers) {
-      if (!inUse.has(server) && server.open === 0) this.#servers.delete(name);
+      if (!inUse.has(server) && server.open === 0 && !server.cluster.mustBeKept)
+        this.#servers.delete(name);
     }
   }
 }

@@ -1,5 +1,7 @@
 // The replica servers of one data source: which are healthy, and which serves the next read.
 
+import { Logger } from '@nestjs/common';
+import { LRUCache } from 'lru-cache';
 import type { Endpoint } from '../engines/endpoint';
 import { TenancyError } from '../errors';
 import { type MonitorSettings, ReplicaMonitor, type ReplicaState } from './replica-monitor';
@@ -40,6 +42,8 @@ export interface ReplicaStats {
   state: ReplicaState;
   /** How far behind the primary it is. */
   lagMs: number;
+  /** Present while it is `down` because it does not follow the current primary. */
+  detached?: true;
 }
 
 export interface Replica {
@@ -60,18 +64,27 @@ export class ReplicaSet {
    */
   readonly #credit = new WeakMap<ReplicaMonitor, number>();
 
+  readonly #warned = new LRUCache<string, true>({ max: 100 });
+  readonly #settings: MonitorSettings;
+
   constructor(
-    private readonly settings: MonitorSettings,
+    settings: Omit<MonitorSettings, 'warnOnce'>,
     private readonly strategy: ReplicaStrategy,
     private readonly busy: (endpoint: Endpoint) => number,
-  ) {}
+  ) {
+    const warnOnce = (warning: string): void => {
+      if (!this.#warned.has(warning)) new Logger('Tenancy').warn(warning);
+      this.#warned.set(warning, true);
+    };
+    this.#settings = { ...settings, warnOnce };
+  }
 
   monitorOf(primary: Endpoint, replica: Endpoint): ReplicaMonitor {
     const key = `${primary.server} ${replica.server}`;
     let monitor = this.#monitors.get(key);
     if (!monitor || monitor.stopped) {
       for (const [name, { stopped }] of this.#monitors) if (stopped) this.#monitors.delete(name);
-      monitor = new ReplicaMonitor(primary, replica, this.settings);
+      monitor = new ReplicaMonitor(primary, replica, this.#settings);
       this.#monitors.set(key, monitor);
     }
     monitor.keepRunning();
@@ -97,7 +110,13 @@ export class ReplicaSet {
   stats(source: string): ReplicaStats[] {
     return [...this.#monitors.values()]
       .filter(({ stopped }) => !stopped)
-      .map(({ server, state, lagMs }) => ({ source, server, state, lagMs }));
+      .map(({ server, state, lagMs, detached }) => ({
+        source,
+        server,
+        state,
+        lagMs,
+        ...(detached && { detached: true as const }),
+      }));
   }
 
   stop(): void {

@@ -2,6 +2,8 @@
 // a pool gets room by closing the idle connection that was used least recently.
 
 import { outsideContext } from '../context/context';
+import { Cluster } from './cluster';
+import { Watchdog } from './watchdog';
 
 /** How long a pool that has connections waits for one of its own before it evicts another pool's. */
 export const EVICTION_DELAY_MS = 100;
@@ -24,6 +26,8 @@ export class ServerConnections {
   readonly idle = new Set<IdleConnection>();
   /** Pools that have waiters. The first is served next. */
   readonly waiting = new Set<WaitingPool>();
+  readonly cluster = new Cluster();
+  readonly watchdog = new Watchdog(this.cluster);
   #retry: NodeJS.Timeout | undefined;
 
   constructor(

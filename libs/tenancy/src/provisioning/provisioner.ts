@@ -15,6 +15,7 @@ import { withAdminSession } from './admin-session';
 import { Attempts } from './attempts';
 import { emptyPlacement } from './drop';
 import { inParallel } from './in-parallel';
+import { isOutage, isRefusedLogin, refusedAtBoot, usesSourceLogin } from './outages';
 import { PendingMigrations } from './pending-migrations';
 import { endpointsOf, pinnedToSource, PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables } from './schema-changes';
@@ -87,16 +88,22 @@ export class Provisioner implements Preparer {
         ? this.placementSetup.ensure(sourcePlacement)
         : this.placementSetup.ensureShared(source)
     ).catch(async (error: unknown) => {
+      if (isRefusedLogin(sourcePlacement, error)) throw refusedAtBoot(source, error);
       if (!isOutage(error) && !(await this.#awaitsMigrator(sourcePlacement, error))) throw error;
       this.#report(sourcePlacement, error);
     });
+    const refusals: unknown[] = [];
     await inParallel(allPinned, this.options.concurrency, (pinned) =>
       this.#ready(pinned).catch(async (error: unknown) => {
+        if (isRefusedLogin(pinned, error)) refusals.push(error);
         // One tenant's failure does not stop the boot, but a role that bypasses row security does.
         const isUnsafe = hasCode(error, 'ISOLATION_UNSAFE') && pinned.placement.isolation === 'row';
         if (isUnsafe && !(await this.#awaitsMigrator(pinned, error))) throw error;
       }),
     );
+    // So does a login of the data source that reaches no tenant at all.
+    if (refusals.length > 0 && refusals.length === allPinned.filter(usesSourceLogin).length)
+      throw refusedAtBoot(source, refusals[0]);
     await this.shared.pools.closeIdle((pool) => pool.settings.role === 'admin');
     const { primary, replicas } = sourcePlacement.placement;
     await Promise.all(
@@ -278,12 +285,4 @@ export class Provisioner implements Preparer {
       `Could not set up the data source "${source.name}"${whose}: ${describeError(error)}`,
     );
   }
-}
-
-/** Whether the server is out of reach, as opposed to set up wrongly. */
-function isOutage(error: unknown): boolean {
-  return (
-    hasCode(error, 'DATA_SOURCE_UNAVAILABLE') ||
-    (error as NodeJS.ErrnoException)?.syscall !== undefined
-  );
 }

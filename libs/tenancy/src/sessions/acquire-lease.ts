@@ -8,7 +8,8 @@ import type { Binding } from '../engines/connection';
 import type { Endpoint } from '../engines/endpoint';
 import { hasCode, TenancyError } from '../errors';
 import type { MaybePromise } from '../maybe-promise';
-import type { PooledConnection, PoolRole } from '../pools/pool';
+import type { PooledConnection } from '../pools/pool';
+import type { PoolRole } from '../pools/pool-options';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { withSource } from './failures';
 import { Lease } from './lease';
@@ -21,7 +22,7 @@ export interface LeaseRequest {
   readonly context: Context | undefined;
   /** The server of a replica that has just lost this statement's connection. */
   readonly failedReplica: string | undefined;
-  /** A replica has not replayed the DDL that the statement needs. */
+  /** A replica lacks the DDL that the statement needs, or cannot run it. */
   readonly needsPrimary: boolean;
 }
 
@@ -114,20 +115,18 @@ async function leaseFromReplica(
   const ranked = await source.replicas.ranked(placement.primary, placement.replicas);
   const others = ranked.filter(({ server }) => server !== failedReplica);
   const required = requiredPosition(pinned, context?.requestState);
-  const isRecentEnough = (replayed: string) =>
-    required === undefined || engine.hasReplayed?.(replayed, required);
   let oneIsOnlyBehind = false;
   for (const replica of others.length === 0 && mustUseReplica ? ranked : others) {
     const { monitor } = replica;
+    if (required !== undefined && !monitor.mayHave(required)) {
+      oneIsOnlyBehind = true;
+      continue;
+    }
     let pooled: PooledConnection | undefined;
     try {
       pooled = await boundConnection(source, replica.endpoint, 'replica', binding);
-      if (
-        isRecentEnough(monitor.position) ||
-        isRecentEnough(await pooled.connection.position('replica'))
-      ) {
+      if (required === undefined || (await monitor.hasReplayed(pooled.connection, required)))
         return new Lease(pooled, { placement, binding, mode, replica });
-      }
       oneIsOnlyBehind = true;
     } catch (error) {
       // A busy replica must not push its load onto the primary.

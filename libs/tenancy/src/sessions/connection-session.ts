@@ -10,12 +10,11 @@ import {
 } from 'typeorm';
 import { type Context, currentContext } from '../context/context';
 import type { Binding } from '../engines/connection';
-import type { Failure } from '../engines/engine';
 import { firstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
 import { transactionControlOf } from '../engines/transaction-control';
 import type { MaybePromise } from '../maybe-promise';
 import { acquireLease, checkTenant } from './acquire-lease';
-import { translateFailure, withSource } from './failures';
+import { type SessionFailure, translateFailure, withSource } from './failures';
 import type { Lease } from './lease';
 import type { PinnedDataSource } from './pinned-data-source';
 import { recordWrite } from './read-your-writes';
@@ -36,6 +35,8 @@ export class ConnectionSession implements Session {
   /** Calls of `begin` that have not finished. */
   #beginning = 0;
   #wroteInTransaction = false;
+  /** How a transaction on a replica was begun, and how many statements it has been given. */
+  #onReplica: { runner: QueryRunner; level?: IsolationLevel; statements: number } | undefined;
 
   constructor(
     protected readonly pinned: PinnedDataSource,
@@ -77,7 +78,7 @@ export class ConnectionSession implements Session {
     const lease = retained instanceof Promise ? await retained : retained;
     const binding = bindingOf(lease, readOnly);
     try {
-      lease.connection.trackState(sql, !structured);
+      this.#track(lease, sql, !structured);
       const physical = this.#physicalRunner(lease, binding, runner);
       const result: unknown = await physical.query(sql, parameters, structured as true);
       if (binding.wantsPosition && !binding.readOnly && mayWrite(sql, !structured)) {
@@ -86,8 +87,8 @@ export class ConnectionSession implements Session {
       }
       return result;
     } catch (error) {
-      const failure = this.#classify(lease, error);
-      if (isRetry || !this.#prepareRetry(lease, failure)) {
+      const failure = this.#classify(lease, error, binding);
+      if (isRetry || !(await this.#prepareRetry(lease, failure))) {
         const inDoubt = failure === 'lost' && this.#mayCommit(binding, statement);
         throw await this.explain(this.#translate(error, failure, inDoubt));
       }
@@ -104,7 +105,7 @@ export class ConnectionSession implements Session {
     if (this.mode === 'splitRead' && takesLocks(sql)) this.#moveToPrimary();
     return this.#withLease((lease) => {
       const binding = bindingOf(lease, readOnly);
-      lease.connection.trackState(sql, true);
+      this.#track(lease, sql, true);
       this.pinned.logger.logQuery(sql, parameters, this.#physicalRunner(lease, binding, runner));
       const opened = lease.connection.stream(sql, parameters, binding);
       return this.#translating(lease, opened, this.#mayCommit(binding, statement));
@@ -112,25 +113,31 @@ export class ConnectionSession implements Session {
   }
 
   connect(_runner: QueryRunner, readOnly = false): Promise<unknown> {
+    this.#onReplica = undefined;
     return this.#withLease((lease) => lease.connection.expose(bindingOf(lease, readOnly)));
   }
 
   async begin(runner: QueryRunner, level?: IsolationLevel): Promise<void> {
     if (this.mode === 'splitRead') this.#moveToPrimary();
+    const isOutermost = !this.inTransaction;
+    const { engine, options } = this.pinned.source;
+    const isSerializable = (level ?? options.isolationLevel) === 'SERIALIZABLE';
+    if (isOutermost && isSerializable && engine.serializableNeedsPrimary) this.#leaveReplica();
     const start = async (lease: Lease, mayRetry: boolean): Promise<boolean> => {
       try {
         this.#transactionRunner ??= this.#physicalRunner(lease, lease.terms.binding, runner);
         await this.#transactionRunner.startTransaction(level);
+        if (isOutermost) this.#onReplica = lease.terms.replica && { runner, level, statements: 0 };
         return true;
       } catch (error) {
         const failure = this.#classify(lease, error);
-        if (!mayRetry || failure !== 'lost') throw this.#translate(error, failure);
         // Nothing has happened yet, so the transaction may start again on another connection.
+        if (mayRetry && failure === 'needsPrimary' && lease.terms.replica) this.#leaveReplica();
+        else if (!mayRetry || failure !== 'lost') throw this.#translate(error, failure);
         this.#giveUp(lease);
         return false;
       }
     };
-    const isOutermost = !this.inTransaction;
     const checked = this.recheckTenant();
     // Counted before any wait, as in TypeORM: a parallel save() must not start a second transaction.
     this.#beginning++;
@@ -260,15 +267,29 @@ export class ConnectionSession implements Session {
   }
 
   /** Gives up a read-only lease if another may do better. Returns whether to send again. */
-  #prepareRetry(lease: Lease, failure: Failure | undefined): boolean {
+  async #prepareRetry(lease: Lease, failure: SessionFailure | undefined): Promise<boolean> {
     const { mode, replica } = lease.terms;
-    if (mode === 'readWrite' || this.inTransaction || this.#released) return false;
+    // A transaction may move only while it has seen nothing.
+    const begun = this.inTransaction ? this.#onReplica : undefined;
+    const isFixed = this.inTransaction && (begun?.statements !== 1 || this.depth > 1);
+    if (mode === 'readWrite' || isFixed || this.#released) return false;
     if (failure === 'readOnly' && mode === 'splitRead') this.#moveToPrimary();
     else if (failure === 'lost') this.#failedReplica = replica?.server;
-    else if (failure === 'notReplayed' && replica) this.#needsPrimary = true;
+    else if (failure === 'needsPrimary' && replica) this.#needsPrimary = true;
     else return false;
     this.#giveUp(lease);
+    if (begun) await this.begin(begun.runner, begun.level);
     return true;
+  }
+
+  #track({ connection }: Lease, sql: string, raw: boolean): void {
+    if (this.#onReplica) this.#onReplica.statements++;
+    connection.trackState(sql, raw);
+  }
+
+  #leaveReplica(): void {
+    this.#needsPrimary = true;
+    if (this.#lease?.terms.replica) this.#giveUp(this.#lease);
   }
 
   #moveToPrimary(): void {
@@ -284,11 +305,21 @@ export class ConnectionSession implements Session {
     return commitsImplicitly || hasSeveralStatements(sql) || transactionControlOf(sql) === 'commit';
   }
 
-  #classify({ connection }: Lease, error: unknown): Failure | undefined {
-    return this.pinned.source.engine.classify(error) ?? (connection.usable ? undefined : 'lost');
+  #classify(
+    lease: Lease,
+    error: unknown,
+    binding = lease.terms.binding,
+  ): SessionFailure | undefined {
+    const failure = this.pinned.source.engine.classify(error);
+    if (failure === 'readOnly' && !binding.readOnly && lease.refusedWrite()) return 'failingOver';
+    return failure ?? (lease.connection.usable ? undefined : 'lost');
   }
 
-  #translate(error: unknown, failure: Failure | undefined, mayHaveCommitted = false): unknown {
+  #translate(
+    error: unknown,
+    failure: SessionFailure | undefined,
+    mayHaveCommitted = false,
+  ): unknown {
     const { mode, context } = this;
     const session = { source: this.pinned.source.name, mode, context };
     return translateFailure(error, failure, session, mayHaveCommitted);

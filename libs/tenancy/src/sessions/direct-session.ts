@@ -4,7 +4,7 @@
 
 import type { BindingSettings } from '../engines/connection';
 import type { Endpoint } from '../engines/endpoint';
-import type { PoolRole } from '../pools/pool';
+import type { PoolRole } from '../pools/pool-options';
 import { boundConnection } from './acquire-lease';
 import { ConnectionSession } from './connection-session';
 import { Lease } from './lease';

@@ -12,6 +12,9 @@ export function withSource<E>(error: E, source: string): E {
   return error;
 }
 
+/** `failingOver`: a server that used to take writes, or stands in its place, refused one. */
+export type SessionFailure = Failure | 'failingOver';
+
 /** The session in which a statement failed. */
 interface FailedIn {
   readonly source: string;
@@ -22,7 +25,7 @@ interface FailedIn {
 /** @param mayHaveCommitted The failed statement could have made a write permanent. */
 export function translateFailure(
   cause: unknown,
-  failure: Failure | undefined,
+  failure: SessionFailure | undefined,
   { source, mode, context: openedIn }: FailedIn,
   mayHaveCommitted: boolean,
 ): unknown {
@@ -47,6 +50,14 @@ export function translateFailure(
           : `${caller} wrote to the data source "${source}", whose server is read-only. Point url at the primary.`,
         { cause },
       );
+    case 'failingOver': {
+      const error = new TenancyError(
+        'DATA_SOURCE_UNAVAILABLE',
+        `The data source "${source}" has no server that takes writes, as during a failover. The statement changed nothing. Try again shortly.`,
+        { cause },
+      );
+      return withSource(error, source);
+    }
     case 'aborted':
       return new TenancyError(
         'TRANSACTION_ABORTED',

@@ -3,6 +3,7 @@
 // earlier, a statement still on its way would run under the next tenant's binding.
 
 import type { Binding, Connection } from '../engines/connection';
+import type { Endpoint } from '../engines/endpoint';
 import type { ResolvedPlacement } from '../placement/placements';
 import type { PooledConnection } from '../pools/pool';
 import type { ReplicaChoice } from '../pools/replica-set';
@@ -21,6 +22,8 @@ export interface LeaseTerms {
 
 export class Lease {
   readonly connection: Connection;
+  /** The endpoint that it leads to. Of a multi-host URL, one host. */
+  readonly host: Endpoint;
   readonly #pooled: PooledConnection;
   /** Starts with the session that acquired it. */
   #holders = 1;
@@ -31,12 +34,18 @@ export class Lease {
   ) {
     this.#pooled = pooled;
     this.connection = pooled.connection;
+    this.host = pooled.host;
   }
 
   /** Adds a holder, which must call `release` once. */
   retain(): this {
     this.#holders++;
     return this;
+  }
+
+  /** Reports that the server refused a write. Returns whether that is a failover under way. */
+  refusedWrite(): boolean {
+    return this.#pooled.pool.server.watchdog.refusedWrite(this.#pooled);
   }
 
   release(): void {

@@ -3,15 +3,15 @@
 // has replayed that position. If the position cannot be read, no replica qualifies.
 
 import { createHash } from 'node:crypto';
-import type { RequestState } from '../context/request-state';
+import type { RequestState, WritePosition } from '../context/request-state';
 import type { Endpoint } from '../engines/endpoint';
 import type { Lease } from './lease';
 import type { PinnedDataSource, SessionSource } from './pinned-data-source';
 
-const serverIds = new WeakMap<Endpoint, string>();
+const serverIds = new WeakMap<Pick<Endpoint, 'server'>, string>();
 
 /** Names a primary in a consistency token without giving its address away. */
-function serverId(primary: Endpoint): string {
+function serverId(primary: Pick<Endpoint, 'server'>): string {
   let id = serverIds.get(primary);
   if (!id) {
     id = createHash('sha256').update(primary.server).digest('base64url').slice(0, 11);
@@ -23,14 +23,15 @@ function serverId(primary: Endpoint): string {
 /** Records the primary's position after a commit. It never fails, since the write is already made. */
 export async function recordWrite(
   { engine, positionLifetimeMs }: SessionSource,
-  { connection, terms }: Lease,
+  { connection, host }: Lease,
   state: RequestState | undefined,
 ): Promise<void> {
   let position = await connection.position('primary').catch(() => '');
-  const server = serverId(terms.placement.primary);
-  // Parallel writes may report out of order.
-  const known = state?.positions?.get(server)?.position;
-  if (known && engine.hasReplayed?.(known, position)) position = known;
+  const server = serverId(host);
+  // Parallel writes may report out of order. A token's writes are all older than this one.
+  const known = state?.positions?.get(server);
+  if (known && !known.claimed && engine.hasReplayed?.(known.position, position))
+    position = known.position;
   state?.wrote(server, { position, expiresAt: Date.now() + positionLifetimeMs });
 }
 
@@ -39,10 +40,15 @@ export function requiredPosition(
   { source, placement }: PinnedDataSource,
   state: RequestState | undefined,
 ): string | undefined {
-  const written = state?.positions?.get(serverId(placement.primary));
-  const remaining = (written?.expiresAt ?? 0) - Date.now();
-  // A token may not outlast those that are issued here. The factor allows for clocks that differ.
-  return remaining > 0 && remaining <= 2 * source.positionLifetimeMs
-    ? written?.position
-    : undefined;
+  if (!state?.positions) return undefined;
+  const now = Date.now();
+  let latest: WritePosition | undefined;
+  // Of a multi-host URL, any host may have been the primary at the time.
+  for (const host of placement.primary.hosts ?? [placement.primary]) {
+    const written = state.positions.get(serverId(host));
+    // A token may not outlast those that are issued here. The factor allows for clocks that differ.
+    const isValid = written && written.expiresAt - now <= 2 * source.positionLifetimeMs;
+    if (isValid && written.expiresAt > (latest?.expiresAt ?? now)) latest = written;
+  }
+  return latest?.position;
 }

@@ -36,6 +36,8 @@ interface Shared {
   runner?: QueryRunner;
   /** Whether the app has been told of a failed statement. */
   sawFailure?: boolean;
+  /** A statement, or the commit, met a deadlock or a serialization failure. */
+  sawConflict?: boolean;
 }
 
 export class Transaction implements JoinableTransaction {
@@ -49,6 +51,7 @@ export class Transaction implements JoinableTransaction {
   #begun: Promise<ConnectionSession> | undefined;
   #depth = 0;
   #ended = false;
+  #outcome: TransactionOutcome | undefined;
   /**
    * Resolves when the open savepoint ends. Other work waits, or its rollback would undo that too.
    */
@@ -81,6 +84,11 @@ export class Transaction implements JoinableTransaction {
 
   get closed(): boolean {
     return this.#ended || this.parent?.closed === true;
+  }
+
+  /** Whether it met a deadlock or a serialization failure, and is known to have rolled back. */
+  get lostToAnother(): boolean {
+    return this.shared.sawConflict === true && this.#outcome === 'rollback';
   }
 
   isInside(other: Transaction): boolean {
@@ -136,7 +144,7 @@ export class Transaction implements JoinableTransaction {
     try {
       return await running;
     } catch (error) {
-      this.shared.sawFailure = true;
+      this.#noteFailure(error);
       throw error;
     } finally {
       this.#running.delete(running);
@@ -176,6 +184,11 @@ export class Transaction implements JoinableTransaction {
     // A synchronous method that ran no statement stays synchronous.
     void end('commit').catch(() => undefined);
     return result;
+  }
+
+  #noteFailure(error: unknown): void {
+    this.shared.sawFailure = true;
+    this.shared.sawConflict ||= this.shared.source?.engine.isConflict?.(error);
   }
 
   async #awaitSavepoint(): Promise<void> {
@@ -228,6 +241,7 @@ export class Transaction implements JoinableTransaction {
         outcome = 'commit';
       }
     } catch (error) {
+      this.#noteFailure(error);
       outcome = outcomeOfFailedCommit(error);
       // A subscriber may have thrown after the database committed.
       if (outcome === 'rollback' && this.#depth > (this.shared.session?.depth ?? 0))
@@ -237,7 +251,7 @@ export class Transaction implements JoinableTransaction {
       if (!this.parent?.closed) await this.#rollBackTo(this.#depth - 1);
       this.#freeParent?.();
       if (!this.parent) await this.shared.session?.release();
-      await this.#scope.end(outcome);
+      await this.#scope.end((this.#outcome = outcome));
     }
   }
 

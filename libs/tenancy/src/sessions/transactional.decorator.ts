@@ -6,8 +6,11 @@ import { callInContext } from '../context/lazy-results';
 import { contextDecorator, type RouteDecorator } from '../context/method-wrapper';
 import { TenancyError } from '../errors';
 import { isThenable } from '../maybe-promise';
+import { withRetries } from './retries';
 import type { IsolationLevel } from './session';
 import { Transaction } from './transaction';
+
+const MAX_RETRIES = 100;
 
 /** The values of `Propagation`. */
 const PROPAGATIONS = ['required', 'requiresNew', 'nested', 'mandatory', 'none'] as const;
@@ -25,6 +28,11 @@ export interface TransactionalOptions {
   propagation?: Propagation;
   /** Default: the data source's `isolationLevel`, or else the database's. */
   isolationLevel?: IsolationLevel;
+  /**
+   * How often to run the method again after a deadlock or a serialization failure, up to 100. It
+   * applies where the method starts the transaction, not where it joins one. Default: 0.
+   */
+  retries?: number;
 }
 
 /** Runs `work` in its caller's transaction. If it fails after a write, that can only roll back. */
@@ -39,7 +47,7 @@ function join(transaction: Transaction, context: Context, work: () => unknown): 
 }
 
 function propagate(
-  { propagation, isolationLevel }: TransactionalOptions,
+  { propagation, isolationLevel, retries = 0 }: TransactionalOptions,
   context: Context,
   work: () => unknown,
 ): unknown {
@@ -52,7 +60,7 @@ function propagate(
     );
   }
   if (!outer || propagation === 'requiresNew')
-    return Transaction.start(context, isolationLevel).around(context, work);
+    return withRetries(context, isolationLevel, retries, work);
 
   // On another data source the method may only read, since a write could not roll back with this.
   if (outer.source !== context.source) return callInContext(context, work);
@@ -75,7 +83,13 @@ function propagate(
  * ```
  */
 export function Transactional(options: TransactionalOptions = {}): RouteDecorator {
-  const { propagation = 'required' } = options;
+  const { propagation = 'required', retries = 0 } = options;
+  if (!Number.isInteger(retries) || retries < 0 || retries > MAX_RETRIES) {
+    throw new TenancyError(
+      'OPTIONS_INVALID',
+      `@Transactional(): retries must be a whole number from 0 to ${MAX_RETRIES}.`,
+    );
+  }
   if (!PROPAGATIONS.includes(propagation)) {
     throw new TenancyError(
       'OPTIONS_INVALID',

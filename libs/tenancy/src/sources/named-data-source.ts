@@ -17,7 +17,8 @@ import { entityProblems, placementProblems } from '../placement/entity-rules';
 import type { PlacementOwners } from '../placement/placement-owners';
 import { placementId, Placements, type ResolvedPlacement } from '../placement/placements';
 import { ROUTING_OPTIONS, type TenancyDataSourceOptions } from '../placement/source-options';
-import type { Pool, PoolRole, PoolSettings } from '../pools/pool';
+import type { Pool } from '../pools/pool';
+import type { PoolRole, PoolSettings } from '../pools/pool-options';
 import type { Pools } from '../pools/pools';
 import { ReplicaSet } from '../pools/replica-set';
 import type { PinnedDataSource } from '../sessions/pinned-data-source';
@@ -186,7 +187,15 @@ export class NamedDataSource implements RoutedSource {
 
   /** Lets TypeORM's driver read the server's version. It does so once, unless that fails. */
   detectServerVersion(endpoint: Endpoint): Promise<void> {
-    const detect = async () => this.engine.detectServerVersion?.(this.dataSource.driver, endpoint);
+    const reach = (to: Endpoint) => {
+      const pool = this.pool(
+        this.placements.endpoints.variant(to, 'admin', to.options.database),
+        'admin',
+      );
+      return pool.server.cluster.reach(pool);
+    };
+    const detect = async () =>
+      this.engine.detectServerVersion?.(this.dataSource.driver, endpoint, reach);
     return (this.#detection ??= outsideContext(detect).catch((error: unknown) => {
       this.#detection = undefined;
       throw error;

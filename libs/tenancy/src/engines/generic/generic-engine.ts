@@ -5,6 +5,7 @@ import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { DataSource, type DataSourceOptions, Table } from 'typeorm';
 import type { Administration } from '../administration';
+import type { ConnectionOptions } from '../endpoint';
 import { driverErrorOf, type Engine } from '../engine';
 import { databaseNaming, fileNaming, IN_MEMORY } from '../naming';
 import { connectOnce } from '../server-version';
@@ -72,10 +73,19 @@ const SQLITE: Pick<Engine, 'naming' | 'poolLimits'> = {
   }),
 };
 
-const ON_A_SERVER: Pick<Engine, 'naming' | 'detectServerVersion'> = {
+/** The drivers have shorter time-outs of their own, unless an option has raised them. */
+function connectTimeoutMs({ connectionTimeout, connectTimeoutMS }: ConnectionOptions): number {
+  return Math.max(60_000, Number(connectionTimeout ?? connectTimeoutMS ?? 0));
+}
+
+const ON_A_SERVER: Pick<Engine, 'naming' | 'connectTimeoutMs' | 'detectServerVersion'> = {
   naming: databaseNaming(128),
-  detectServerVersion: (driver, { options }) =>
-    connectOnce(driver, { ...options, database: options.database }),
+  connectTimeoutMs,
+  async detectServerVersion(driver, endpoint, reach) {
+    const { options } = await reach(endpoint);
+    const to = { ...options, database: options.database };
+    await connectOnce(driver, to, connectTimeoutMs(options));
+  },
 };
 
 export function genericEngine(type: string): Engine {
@@ -91,6 +101,12 @@ export function genericEngine(type: string): Engine {
     async connect({ options }, onLost) {
       const physical = new DataSource({ ...options, type } as DataSourceOptions);
       return new GenericConnection(await physical.initialize(), sqlite, onLost);
+    },
+
+    // CockroachDB's code, and SQL Server's number for a deadlock.
+    isConflict(error) {
+      const { code, number } = driverErrorOf(error) as { code?: string; number?: number };
+      return code === '40001' || number === 1205;
     },
 
     classify(error) {

@@ -7,7 +7,6 @@ describe('whether a replica has reached a position', () => {
   it.each([
     ['the same MariaDB position', '0-1-5', '0-1-5'],
     ['a later one, by number and not by text', '0-1-10', '0-1-9'],
-    ['one that another server wrote after a failover', '0-2-6', '0-1-5'],
     ['every domain, in any order', '1-1-3,0-1-5,2-1-1', '0-1-5,1-1-2'],
     ['a MySQL set that holds the written one', `${B}:1,${A}:1-9`, `${A}:1-5:7`],
     ['tagged transactions', `${A}:1-5:blue:1-3`, `${A}:1-5:blue:2`],
@@ -19,6 +18,7 @@ describe('whether a replica has reached a position', () => {
     ['an earlier MariaDB position', '0-1-9', '0-1-10'],
     ['one behind, past what a double holds', '0-1-9007199254740992', '0-1-9007199254740993'],
     ['one domain behind', '0-1-9,1-1-1', '0-1-5,1-1-2'],
+    ['a higher number from the old primary, after a failover', '0-1-9', '0-2-6'],
     ['a missing domain', '0-1-9', '1-1-1'],
     ['a gap in a MySQL set', `${A}:1-3:5-9`, `${A}:1-5`],
     ["another server's transactions", `${B}:1-9`, `${A}:1`],

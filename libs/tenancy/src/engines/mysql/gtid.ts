@@ -1,7 +1,8 @@
 // Compares GTID positions, to tell whether a replica has replayed a write. An empty or unreadable
-// position never counts as replayed.
+// position never counts as replayed. Nor does another server's transaction: after a promotion, the
+// old primary and the new one may have given the same number to different writes.
 
-const MARIADB_ENTRY = /^(\d{1,10})-\d{1,10}-(\d{1,20})$/;
+const MARIADB_ENTRY = /^(\d{1,10}-\d{1,10})-(\d{1,20})$/;
 const INTERVAL = /^(\d{1,19})(?:-(\d{1,19}))?$/;
 
 type Intervals = Map<string, [bigint, bigint][]>;
@@ -12,8 +13,8 @@ function intervalsOf(position: string): Intervals {
   const add = (origin: string, from: string, to = from): void =>
     void origins.set(origin, [...(origins.get(origin) ?? []), [BigInt(from), BigInt(to)]]);
   for (const entry of position.split(',')) {
-    const [, domain, sequence] = MARIADB_ENTRY.exec(entry) ?? [];
-    if (domain) add(domain, '0', sequence);
+    const [, domainAndServer, sequence] = MARIADB_ENTRY.exec(entry) ?? [];
+    if (domainAndServer) add(domainAndServer, '0', sequence);
     const [uuid = '', ...parts] = entry.split(':');
     let origin = uuid;
     for (const part of parts) {

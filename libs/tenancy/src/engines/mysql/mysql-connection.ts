@@ -8,9 +8,10 @@ import type * as mysql from 'mysql2';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role } from '../connection';
-import { SerialConnection } from '../serial-connection';
+import { type DriverSocket, SerialConnection } from '../serial-connection';
 import { isWrite } from '../statements';
 import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';
+import { MysqlServer } from './mysql-server';
 import { TENANT_VARIABLE } from './names';
 import { identifier, literal } from './quoting';
 
@@ -24,12 +25,11 @@ const NEVER_NARROWED: readonly (TransactionControl | undefined)[] = [
   'rollbackTo',
 ];
 
-const POSITION = {
-  mariadb: {
-    primary: '@@global.gtid_binlog_pos',
-    replica: "COALESCE(NULLIF(@@global.gtid_slave_pos, ''), @@global.gtid_binlog_pos)",
-  },
-  mysql: { primary: '@@global.gtid_executed', replica: '@@global.gtid_executed' },
+/** Rows as arrays of text, whatever the app's options say. */
+const AS_TEXT = {
+  rowsAsArray: true,
+  nestTables: false,
+  typeCast: (field: { string(): string | null }) => field.string(),
 };
 
 type Payload = string | { sql: string };
@@ -47,7 +47,10 @@ function lastHeaderOf([rows, fields]: Answer): mysql.ResultSetHeader | undefined
 }
 
 export class MysqlConnection extends SerialConnection implements Connection {
-  #flavour: keyof typeof POSITION = 'mysql';
+  readonly server = new MysqlServer(async (sql) => {
+    const [rows] = await this.enqueue(() => this.#send({ sql, ...AS_TEXT }));
+    return rows as string[][];
+  });
   #session = { database: '', variables: '', readOnly: false };
   #transaction: 'none' | 'open' | 'aborted' = 'none';
 
@@ -60,8 +63,8 @@ export class MysqlConnection extends SerialConnection implements Connection {
   }
 
   async open(): Promise<void> {
-    const [handshake] = (await once(this.client, 'connect')) as [{ serverVersion: string }];
-    if (/mariadb/i.test(handshake.serverVersion)) this.#flavour = 'mariadb';
+    const [greeting] = (await once(this.client, 'connect')) as Parameters<MysqlServer['identify']>;
+    await this.server.identify(greeting);
     this.#forgetSession();
   }
 
@@ -93,7 +96,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
   }
 
   stream(sql: string, parameters: unknown[] | undefined, binding: Binding): Promise<Readable> {
-    return this.enqueueStream<Readable>((handOver) =>
+    return this.enqueueStream((handOver) =>
       this.#guarded(sql, binding, async () => {
         const query = this.client.query(sql, parameters);
         const stream = query.stream();
@@ -117,10 +120,8 @@ export class MysqlConnection extends SerialConnection implements Connection {
     return Promise.resolve(narrowed ? this.#facade(binding) : this.client);
   }
 
-  async position(role: Role): Promise<string> {
-    const sql = `SELECT ${POSITION[this.#flavour][role]} AS position`;
-    const [rows] = await this.enqueue(() => this.#send(sql));
-    return String((rows as { position: string }[])[0]?.position ?? '').replace(/\s/g, '');
+  position(role: Role): Promise<string> {
+    return this.server.position(role);
   }
 
   /** Always unknown: reading the lag needs a replication privilege. */
@@ -135,12 +136,16 @@ export class MysqlConnection extends SerialConnection implements Connection {
   async close(): Promise<void> {
     const wasUsable = this.usable;
     this.usable = false;
-    const { stream } = this.client as unknown as { stream: Readable };
+    const stream = this.socket;
     // Waiting for the server to hang up keeps its count of connections within the budget.
     const closed = stream.destroyed || new Promise((resolve) => stream.once('close', resolve));
     if (wasUsable && this.idle) this.client.end(() => undefined);
     else stream.destroy();
     await closed;
+  }
+
+  protected override get socket(): DriverSocket {
+    return (this.client as unknown as { stream: DriverSocket }).stream;
   }
 
   protected get inTransaction(): boolean {
@@ -162,7 +167,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
 
   #variables(readOnly: boolean, tenant?: string, timeoutMs?: string): string {
     const [mode, timeout] =
-      this.#flavour === 'mariadb'
+      this.server.flavour === 'mariadb'
         ? [
             'tx_read_only',
             `max_statement_time = ${timeoutMs ? Number(timeoutMs) / 1000 : 'DEFAULT'}`,
@@ -226,7 +231,11 @@ export class MysqlConnection extends SerialConnection implements Connection {
    * Checks whether an error, such as a deadlock, has ended the transaction. Later statements must
    * then be refused, or each would autocommit.
    */
-  async #afterFailure({ fatal, code }: mysql.QueryError, payload: Payload): Promise<void> {
+  async #afterFailure(error: mysql.QueryError, payload: Payload): Promise<void> {
+    const { fatal, code, errno, message } = error;
+    // 1290 names whichever option prevents the statement.
+    if (errno === 1836 || (errno === 1290 && /read.only/.test(message)))
+      this.server.writable = false;
     if (fatal || code === 'PROTOCOL_SEQUENCE_TIMEOUT' || payload === 'DO 0') return this.lost();
     if (this.#transaction !== 'open') return;
     await this.#send('DO 0').catch(() => undefined);

@@ -2,7 +2,7 @@
 // schema tenant is a database reached with USE, and a row tenant uses the view database.
 
 import type * as mysql from 'mysql2';
-import type { Endpoint } from '../endpoint';
+import type { ConnectionOptions, Endpoint } from '../endpoint';
 import { driverErrorOf, type Engine, type Failure } from '../engine';
 import { loadDriver } from '../load-driver';
 import { databaseNaming } from '../naming';
@@ -21,13 +21,17 @@ const FAILURES: Record<number, Failure> = {
   1792: 'readOnly',
   1836: 'readOnly',
   1049: 'noDatabase',
-  1044: 'notReplayed',
-  1054: 'notReplayed',
-  1142: 'notReplayed',
-  1146: 'notReplayed',
+  1044: 'needsPrimary',
+  1054: 'needsPrimary',
+  1142: 'needsPrimary',
+  1146: 'needsPrimary',
   1053: 'lost',
   1927: 'lost',
 };
+/** A deadlock, and MariaDB's serialization failure. */
+const CONFLICTS = [1213, 1020];
+/** No such database, or the account may not log in: wrong, locked, expired, or without TLS. */
+const REFUSALS = [1044, 1045, 1049, 1130, 1698, 1862, 3118, 3159, 4151];
 const COMMITS =
   /^(?:truncate|alter|rename|grant|revoke|lock\s+tables?|optimize|repair|(?:create|drop)(?!\s+(?:or\s+replace\s+)?temporary))\b/i;
 const DRIVER_OPTIONS = [
@@ -53,10 +57,16 @@ function clientConfig({ options }: Endpoint): mysql.ConnectionOptions {
     supportBigNumbers: true,
     bigNumberStrings: true,
     stringifyObjects: true,
-    connectTimeout: CONNECT_TIMEOUT_MS,
+    keepAliveInitialDelay: 10_000,
     user: options.username,
     ...Object.fromEntries([...given.map((name) => [name, options[name]] as const), ...extra]),
+    // The caller's deadline covers the log-in and the first question too.
+    connectTimeout: 0,
   };
+}
+
+function connectTimeoutMs({ extra, connectTimeout }: ConnectionOptions): number {
+  return Number(extra?.connectTimeout ?? connectTimeout) || CONNECT_TIMEOUT_MS;
 }
 
 export function mysqlEngine(): Engine {
@@ -69,13 +79,15 @@ export function mysqlEngine(): Engine {
     administration: mysqlAdministration,
     rowSecurity: mysqlRowSecurity,
     hasReplayed,
+    connectTimeoutMs,
 
-    async connect(endpoint, onLost) {
+    async connect(endpoint, onLost, signal) {
       const driver = (endpoint.options.driver as typeof mysql | undefined) ?? loadDriver('mysql2');
       const connection = new MysqlConnection(
         driver.createConnection(clientConfig(endpoint)),
         onLost,
       );
+      signal?.addEventListener('abort', () => connection.destroy(signal.reason as Error));
       try {
         await connection.open();
       } catch (error) {
@@ -95,11 +107,16 @@ export function mysqlEngine(): Engine {
       return settings;
     },
 
-    // The data source's own database may not exist yet.
-    detectServerVersion: (driver, { options }) =>
-      connectOnce(driver, { ...options, database: undefined }),
+    async detectServerVersion(driver, endpoint, reach) {
+      // The data source's own database may not exist yet.
+      const anywhere = { ...endpoint, options: { ...endpoint.options, database: undefined } };
+      const { options } = await reach(anywhere);
+      await connectOnce(driver, options, connectTimeoutMs(options));
+    },
+
     classify: (error) => FAILURES[driverErrorOf(error).errno ?? 0],
-    refusedByServer: (error) => [1044, 1045, 1049].includes(driverErrorOf(error).errno ?? 0),
+    refusedByServer: (error) => REFUSALS.includes(driverErrorOf(error).errno ?? 0),
+    isConflict: (error) => CONFLICTS.includes(driverErrorOf(error).errno ?? 0),
     commitsImplicitly: (sql) => COMMITS.test(fromFirstWord(sql)),
   };
 }

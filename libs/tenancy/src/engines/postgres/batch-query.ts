@@ -20,6 +20,11 @@ export interface ExtraStatements {
   asText: boolean;
   /** The last statement only reads the log position, so its failure does not undo the commit. */
   endsWithPosition?: boolean;
+  /**
+   * Sends Sync only once all have succeeded. After an error the socket is closed instead, which makes
+   * a pooler drop its backend.
+   */
+  holdsSync?: boolean;
 }
 
 interface Wire {
@@ -28,6 +33,7 @@ interface Wire {
   describe(message: object): void;
   close(message: { type: 'S'; name: string }): void;
   execute(message: object): void;
+  flush(): void;
   sync(): void;
 }
 
@@ -132,6 +138,7 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
         describe: (message) => wire.describe(message),
         close: () => undefined,
         execute: (message) => wire.execute(message),
+        flush: () => wire.flush(),
         sync: () => wire.sync(),
       });
     }
@@ -140,7 +147,8 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
     _getRows(wire: Wire): void {
       wire.execute({});
       this.#send(this.extra.after);
-      wire.sync();
+      if (this.extra.holdsSync) wire.flush();
+      else wire.sync();
     }
 
     override handleRowDescription(message: unknown): void {
@@ -154,7 +162,8 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
 
     override handleCommandComplete(message: unknown, wire: Wire): void {
       if (this.#isCallersResult()) super.handleCommandComplete(message, wire);
-      this.#finished++;
+      const { before, after, holdsSync } = this.extra;
+      if (++this.#finished > before.length + after.length && holdsSync) wire.sync();
     }
 
     override handleEmptyQuery(): void {

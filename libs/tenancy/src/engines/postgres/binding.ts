@@ -9,6 +9,7 @@ import { endsTransaction, transactionControlOf } from '../transaction-control';
 import type { ExtraStatement } from './batch-query';
 import { ADMIN_SETTING, FORWARDER_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
+import { splitStatements } from './split-statements';
 
 export function bindingSettingsOf(placement: Placement, purpose: BindingPurpose): BindingSettings {
   const { schema, tenantId, followsPath, searchPath = [] } = placement;
@@ -34,6 +35,8 @@ export function bindingSettingsOf(placement: Placement, purpose: BindingPurpose)
 
 /** A binding as SQL, in two forms. Both last until the transaction ends. */
 export interface BindingStatements {
+  /** The names of the settings. */
+  readonly names: string[];
   /** One statement, for the extended protocol. */
   readonly call: ExtraStatement;
   /**
@@ -77,19 +80,12 @@ export function bindingStatementsOf({
   return statements.names.length > 0 ? statements : undefined;
 }
 
-const QUOTED_OR_COMMENT =
-  /--[^\n]*|\/\*[\s\S]*?\*\/|(?<![\w$])[eE]'(?:[^'\\]|\\[\s\S]|'')*'|'[^']*'|"[^"]*"|(?<![\w$])(\$(?:[^\W\d]\w*)?\$)[\s\S]*?\1/g;
-const FUNCTION_BODY = /\bbegin\s+atomic\b[^]*?;\s*end\b/gi;
 const CHAINS = /\band\s+chain/i;
 
 /** An error for SQL that continues after its COMMIT or ROLLBACK, where the binding has ended. */
 export function escapeFromBinding(text: string): TenancyError | undefined {
   if (!text.includes(';') && !endsTransaction(transactionControlOf(text))) return undefined;
-  const statements = text
-    .replace(QUOTED_OR_COMMENT, ' ')
-    .replace(FUNCTION_BODY, ' ')
-    .split(';')
-    .filter((statement) => statement.trim() !== '');
+  const statements = splitStatements(text);
   const escapes = statements.some(
     (statement, index) =>
       endsTransaction(transactionControlOf(statement)) &&

@@ -1,63 +1,79 @@
 // A PostgreSQL connection. It sends the binding with each statement, or at the start of each
-// transaction, so no binding outlives its transaction, except in a migration. If raw SQL may have
+// transaction, so no binding outlives its transaction or lone statement. If raw SQL may have
 // left state behind, DISCARD ALL runs before the next tenant's first statement.
 
+import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import type * as pg from 'pg';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role } from '../connection';
 import { loadDriver } from '../load-driver';
-import { SerialConnection } from '../serial-connection';
+import { type DriverSocket, SerialConnection } from '../serial-connection';
 import { firstWord, fromFirstWord, hasSeveralStatements } from '../statements';
 import { isPlain, transactionControlOf } from '../transaction-control';
 import type { BatchQueryClass, ExtraStatement } from './batch-query';
 import { type BindingStatements, bindingStatementsOf, escapeFromBinding } from './binding';
+import { FLUSHED_POSITION, INSERTED_POSITION } from './log-position';
+import { aroundLoneStatement, runsAlone } from './lone-statements';
 import { ADMIN_SETTING, TENANT_SETTING } from './names';
+import { connectWithHooks, type PoolHooks } from './pool-hooks';
+import { PostgresServer } from './postgres-server';
 import { PostgresWire, type QueryConfig } from './postgres-wire';
 import { PreparedStatements } from './prepared-statements';
 
 const MAY_COMMIT_INSIDE = ['call', 'do'];
-const NON_TRANSACTIONAL =
-  /^vacuum\b|^(?:create|drop|reindex)\b[^;]*?\b(?:concurrently|database)\b/i;
 const MODIFIES_ROWS = /^(?:insert|update|delete)\b/i;
 
-// Use the flush position, unless commits do not wait for the flush. The insert position can stay
-// ahead of everything that a replica is sent for a while.
-const WRITTEN = `CASE current_setting('synchronous_commit') WHEN 'off' THEN pg_current_wal_insert_lsn() ELSE pg_current_wal_flush_lsn() END`;
-const WRITTEN_POSITION = `SELECT (${WRITTEN})::text AS value`;
-const REPLAYED_POSITION = 'SELECT pg_last_wal_replay_lsn()::text AS value';
+export interface ConnectionSettings {
+  readonly maxPrepared: number;
+  /** An idle connection does not keep the process alive. */
+  readonly allowExitOnIdle: boolean | undefined;
+  /** Told of the error that ends the connection, if it is in its pool then. */
+  readonly onIdleError: ((error: Error) => unknown) | undefined;
+}
 
 export class PostgresConnection extends SerialConnection implements Connection {
+  readonly server = new PostgresServer((text) => this.#ask(text));
   readonly #wire: PostgresWire;
+  /** What the app's pool hooks ran to set the connection up. */
+  #setUp: QueryConfig[] = [];
   #transactionIsReadOnly = false;
   #mustDiscard = false;
   #roleChecked = false;
-  #poolerChecked = false;
-  #leased = false;
+  #ranRawSql = false;
+  #idle = false;
 
-  /** @param onIdleError Told of the error that ends the connection, if it is in its pool then. */
   constructor(
-    private readonly client: pg.Client,
+    private readonly client: pg.Client & Partial<Pick<Socket, 'ref' | 'unref'>>,
     BatchQuery: BatchQueryClass,
-    private readonly maxPrepared: number,
     onLost: () => void,
-    onIdleError?: (error: Error) => unknown,
+    private readonly settings: ConnectionSettings,
   ) {
     super(onLost);
     this.#wire = new PostgresWire(client, BatchQuery, (error) => {
-      const wasIdle = this.usable && !this.#leased;
+      const wasIdle = this.usable && this.#idle;
       this.lost();
-      if (error && wasIdle) onIdleError?.(error);
+      if (error && wasIdle) settings.onIdleError?.(error);
     });
   }
 
+  async open(hooks: PoolHooks): Promise<void> {
+    this.#setUp = await connectWithHooks(this.client, hooks);
+    await this.server.identify((this.client as pg.Client & { processID: number }).processID);
+  }
+
   bind(binding: Binding): Promise<void> | undefined {
-    this.#leased = true;
+    this.#idle = this.#ranRawSql = false;
+    if (this.settings.allowExitOnIdle) this.client.ref?.();
     if (this.changeTenant(binding)) this.#discardNext();
-    if (binding.settings[TENANT_SETTING] && !this.#roleChecked)
-      return this.#checkRole().then(() => this.#startPreparing(binding));
-    return this.#startPreparing(binding);
+    this.#startPreparing(binding);
+    return binding.settings[TENANT_SETTING] && !this.#roleChecked ? this.#checkRole() : undefined;
+  }
+
+  override trackState(sql: string, raw: boolean): void {
+    this.#ranRawSql ||= raw;
+    super.trackState(sql, raw);
   }
 
   runner(dataSource: DataSource, binding: Binding): QueryRunner {
@@ -76,7 +92,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     binding: Binding,
   ): Promise<Readable> {
     const QueryStream = loadDriver('pg-query-stream');
-    return this.enqueueStream<Readable>((handOver) =>
+    return this.enqueueStream((handOver) =>
       this.#inBlock(binding, async () => {
         await this.#wire.beginNow();
         handOver(this.#wire.submit(new QueryStream(sql, parameters)));
@@ -102,40 +118,34 @@ export class PostgresConnection extends SerialConnection implements Connection {
     return { query: this.untilReleased(query) };
   }
 
-  async position(role: Role): Promise<string> {
-    const known = this.#wire.position;
+  async position(role: Role, timeline?: number): Promise<string> {
+    const known = role === 'primary' ? this.#wire.position : undefined;
     this.#wire.position = undefined;
-    try {
-      // A replica with no replay position is really a primary, so ask what it has written.
-      const replayed = role === 'replica' ? await this.#value(REPLAYED_POSITION) : known;
-      return replayed ?? (await this.#value(WRITTEN_POSITION)) ?? '';
-    } catch (error) {
-      // Some hosted servers refuse these functions.
-      if (this.usable) return '';
-      throw error;
-    }
+    return known ?? (await this.server.position(role, timeline, this.#writtenPosition));
   }
 
-  async replayAge(): Promise<number | undefined> {
-    const age = await this.#value(
-      'SELECT extract(epoch FROM now() - pg_last_xact_replay_timestamp())::text AS value',
-    );
-    return age ? Number(age) * 1000 : undefined;
+  replayAge(): Promise<number | undefined> {
+    return this.server.replayAge();
   }
 
   ping(): Promise<unknown> {
-    return this.#value('SELECT 1');
+    return this.#ask('SELECT 1');
   }
 
   override clean(): Promise<void> | undefined {
-    this.#leased = false;
+    this.#idle = true;
     this.#wire.position = undefined;
+    if (this.settings.allowExitOnIdle) this.client.unref?.();
     return super.clean();
   }
 
   close(): Promise<void> {
     this.usable = false;
     return this.client.end();
+  }
+
+  protected override get socket(): DriverSocket {
+    return this.client.connection.stream;
   }
 
   protected get inTransaction(): boolean {
@@ -146,6 +156,15 @@ export class PostgresConnection extends SerialConnection implements Connection {
     if (this.inTransaction) await this.#wire.send({ text: 'ROLLBACK' });
     this.#discardNext();
     await this.#discardIfDue();
+  }
+
+  /** Raw SQL may have turned synchronous_commit off, for its transaction alone. */
+  get #writtenPosition(): string {
+    return this.#ranRawSql || this.dirty ? INSERTED_POSITION : FLUSHED_POSITION;
+  }
+
+  #fetchesPosition({ wantsPosition }: Binding): boolean {
+    return wantsPosition === true && !this.server.refuses(this.#writtenPosition);
   }
 
   #discardNext(): void {
@@ -172,12 +191,12 @@ export class PostgresConnection extends SerialConnection implements Connection {
       return narrows ? this.#inBlock(binding, send) : send();
     }
     if (!isPlain('commit', config.text)) return this.#wire.send(config);
-    const after = binding.wantsPosition ? [{ text: WRITTEN_POSITION }] : [];
+    const after = this.#fetchesPosition(binding) ? [{ text: this.#writtenPosition }] : [];
     const result = await this.#wire.send(config, {
       before: [],
       after,
       asText: true,
-      endsWithPosition: binding.wantsPosition,
+      endsWithPosition: after.length > 0,
     });
     if (result.command === 'COMMIT') return result;
     throw new TenancyError(
@@ -200,6 +219,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
       this.#wire.beginLater(statements);
       return { command: 'START', rows: [], fields: [], rowCount: null, oid: 0 };
     }
+    if (statements && !binding.readOnly && runsAlone(text)) return this.#alone(config, statements);
     const several = !values?.length && hasSeveralStatements(text);
     if (several || transactionControlOf(text) === 'begin') {
       await this.#discardIfDue();
@@ -207,22 +227,20 @@ export class PostgresConnection extends SerialConnection implements Connection {
       const [before, after] = several ? [commands, []] : [[], commands];
       return this.#wire.send(config, { before, after, asText: true });
     }
-    // A procedure may commit, which would end the binding. Inside BEGIN, the server refuses that.
+    // Any other commit inside a statement would end the binding. Inside BEGIN, the server refuses it.
     if (statements && MAY_COMMIT_INSIDE.includes(firstWord(text))) {
       return this.#inBlock(binding, () => this.#wire.send(config));
     }
-    if (binding.settings[ADMIN_SETTING] && NON_TRANSACTIONAL.test(fromFirstWord(text))) {
-      return this.#withSessionSettings(config, statements?.commands ?? []);
-    }
 
+    if (this.#setUp.length > 0) await this.#discardIfDue();
     // Prepare nothing while a DISCARD is due, since it would drop the prepared statement.
     const path = this.#mustDiscard ? undefined : pathOf(binding);
     const before: ExtraStatement[] = this.#mustDiscard ? [{ text: 'DISCARD ALL' }] : [];
-    const tracked = binding.wantsPosition && MODIFIES_ROWS.test(fromFirstWord(text));
+    const tracked = this.#fetchesPosition(binding) && MODIFIES_ROWS.test(fromFirstWord(text));
     if (tracked) before.push({ text: 'BEGIN' });
     if (statements) before.push(statements.call);
     if (before.length === 0) return this.#wire.send(config, undefined, path);
-    const after = tracked ? [{ text: 'COMMIT' }, { text: WRITTEN_POSITION }] : [];
+    const after = tracked ? [{ text: 'COMMIT' }, { text: this.#writtenPosition }] : [];
     try {
       const extra = { before, after, asText: false, endsWithPosition: tracked };
       const result = await this.#wire.send(config, extra, path);
@@ -254,43 +272,35 @@ export class PostgresConnection extends SerialConnection implements Connection {
     }
   }
 
-  /**
-   * Binds the whole database session, for DDL that cannot run in a transaction. For migrations
-   * only, because such a setting is not safe behind a transaction-mode pooler.
-   */
-  async #withSessionSettings(
-    config: QueryConfig,
-    commands: ExtraStatement[],
-  ): Promise<pg.QueryResult> {
+  async #alone(config: QueryConfig, statements: BindingStatements): Promise<pg.QueryResult> {
+    await this.#discardIfDue();
     this.dirty = true;
-    // Such DDL reads past the policies anyway. Left on a pooler's connection, the admin setting
-    // would open them to the next client of the same role.
-    const lasting = commands.filter(({ text }) => !text.includes(ADMIN_SETTING));
-    await this.#wire.send({
-      text: lasting.map(({ text }) => text.replace(' LOCAL', '')).join(';'),
+    const pooled = this.server.backend === undefined;
+    const extra = aroundLoneStatement(statements, pooled);
+    return this.#wire.send(config, extra).catch(async (error: unknown) => {
+      // The server has skipped the reset.
+      if (this.usable && !pooled)
+        await this.#wire.send({ text: extra.after.map(({ text }) => text).join(';') });
+      throw error;
     });
-    return this.#wire.send(config);
   }
 
   async #discardIfDue(): Promise<void> {
     if (!this.#mustDiscard) return;
     await this.#wire.send({ text: 'DISCARD ALL' });
+    for (const statement of this.#setUp) await this.#wire.send(statement);
     this.#mustDiscard = false;
   }
 
   /**
-   * Turns prepared statements on, unless the backend's process id reveals a pooler. Behind one, the
-   * next statement may reach a database session that has not prepared it.
+   * Turns prepared statements on, except behind a pooler. There, the next statement may reach a
+   * database session that has not prepared it.
    */
-  #startPreparing(binding: Binding): Promise<void> | undefined {
-    if (this.#poolerChecked || pathOf(binding) === undefined) return undefined;
-    if (this.maxPrepared === 0 && !bindingStatementsOf(binding)) return undefined;
-    this.#poolerChecked = true;
-    return this.#value('SELECT pg_backend_pid()::text AS value').then((backend) => {
-      const { processID } = this.client as pg.Client & { processID: number };
-      if (backend === String(processID))
-        this.#wire.prepared = new PreparedStatements(this.maxPrepared);
-    });
+  #startPreparing(binding: Binding): void {
+    const { maxPrepared } = this.settings;
+    if (this.#wire.prepared || this.server.backend === undefined) return;
+    if (pathOf(binding) !== undefined && (maxPrepared > 0 || bindingStatementsOf(binding)))
+      this.#wire.prepared = new PreparedStatements(maxPrepared);
   }
 
   /**
@@ -298,10 +308,10 @@ export class PostgresConnection extends SerialConnection implements Connection {
    * use another role, and a role can be altered.
    */
   async #checkRole(): Promise<void> {
-    const bypasses = await this.#value(
+    const { rows } = await this.#ask(
       'SELECT (rolsuper OR rolbypassrls)::text AS value FROM pg_catalog.pg_roles WHERE rolname = current_user',
     );
-    this.#roleChecked = bypasses === 'false';
+    this.#roleChecked = rows[0]?.value === 'false';
     if (this.#roleChecked) return;
     throw new TenancyError(
       'ISOLATION_UNSAFE',
@@ -309,9 +319,8 @@ export class PostgresConnection extends SerialConnection implements Connection {
     );
   }
 
-  async #value(text: string): Promise<string | undefined> {
-    const { rows } = await this.enqueue(() => this.#wire.send({ text }));
-    return (rows[0] as { value?: string } | undefined)?.value;
+  #ask(text: string): Promise<pg.QueryResult<Record<string, string>>> {
+    return this.enqueue(() => this.#wire.send({ text }));
   }
 }
 

@@ -12,6 +12,8 @@ import { STANDARD_STRING } from '../statements';
 import { postgresAdministration } from './administration';
 import { batchQueryClass, type BatchQueryClass } from './batch-query';
 import { bindingSettingsOf } from './binding';
+import { hasReplayed } from './log-position';
+import { isJavaScriptClient, type PoolHooks } from './pool-hooks';
 import { PostgresConnection } from './postgres-connection';
 import { postgresRowSecurity } from './row-security';
 
@@ -21,8 +23,11 @@ const FAILURES: Record<string, Failure> = {
   '25006': 'readOnly',
   '25P02': 'aborted',
   '3D000': 'noDatabase',
-  '42P01': 'notReplayed',
-  '42703': 'notReplayed',
+  '42P01': 'needsPrimary',
+  '42703': 'needsPrimary',
+  // Not supported, or not in that state: an unlogged table or a WAL function, during recovery.
+  '0A000': 'needsPrimary',
+  '55000': 'needsPrimary',
   '57P01': 'lost',
   '57P02': 'lost',
   '57P03': 'lost',
@@ -37,10 +42,11 @@ function clientConfig({ options }: Endpoint): pg.ClientConfig {
     database: options.database,
     ssl: options.ssl as pg.ClientConfig['ssl'],
     application_name: options.applicationName as string | undefined,
-    connectionTimeoutMillis: (options.connectTimeoutMS as number) || CONNECT_TIMEOUT_MS,
     keepAlive: true,
     keepAliveInitialDelayMillis: 10_000,
     ...options.extra,
+    // The caller's deadline covers the hooks and the first question too.
+    connectionTimeoutMillis: 0,
   };
 }
 
@@ -62,11 +68,6 @@ function reportVersion(client: pg.Client, driver: Driver): void {
   });
 }
 
-function logSequenceNumber(position: string): bigint | undefined {
-  const [, high, low] = /^([0-9A-F]{1,8})\/([0-9A-F]{1,8})$/.exec(position) ?? [];
-  return high && low ? (BigInt(`0x${high}`) << 32n) + BigInt(`0x${low}`) : undefined;
-}
-
 export function postgresEngine(): Engine {
   let BatchQuery: BatchQueryClass | undefined;
   let ormDriver: Driver | undefined;
@@ -80,25 +81,30 @@ export function postgresEngine(): Engine {
     administration: postgresAdministration,
     rowSecurity: postgresRowSecurity,
     bindingSettings: bindingSettingsOf,
+    hasReplayed,
+    serializableNeedsPrimary: true,
+    connectTimeoutMs: ({ extra, connectTimeoutMS }) =>
+      Number(extra?.connectionTimeoutMillis ?? connectTimeoutMS) || CONNECT_TIMEOUT_MS,
 
-    async connect(endpoint, onLost) {
+    async connect(endpoint, onLost, signal) {
       const { driver, parseInt8, poolErrorHandler, preparedStatements = 0 } = endpoint.options;
       const { Client, Query, defaults } = (driver as typeof pg | undefined) ?? loadDriver('pg');
       // pg has this as a global switch only, and TypeORM sets it the same way.
       if (typeof parseInt8 === 'boolean') defaults.parseInt8 = parseInt8;
-      const client = new Client(clientConfig(endpoint));
+      const extra: PoolHooks & { allowExitOnIdle?: boolean } = endpoint.options.extra ?? {};
+      const Chosen = isJavaScriptClient(extra.Client) ? extra.Client : Client;
+      const client = new Chosen(clientConfig(endpoint));
       if (endpoint.options.logNotifications) logNotifications(client, endpoint);
       if (ormDriver && !ormDriver.version) reportVersion(client, ormDriver);
       BatchQuery ??= batchQueryClass(Query);
-      const connection = new PostgresConnection(
-        client,
-        BatchQuery,
-        preparedStatements as number,
-        onLost,
-        poolErrorHandler as ((error: Error) => unknown) | undefined,
-      );
+      const connection = new PostgresConnection(client, BatchQuery, onLost, {
+        maxPrepared: preparedStatements as number,
+        allowExitOnIdle: extra.allowExitOnIdle,
+        onIdleError: poolErrorHandler as ((error: Error) => unknown) | undefined,
+      });
+      signal?.addEventListener('abort', () => connection.destroy(signal.reason as Error));
       try {
-        await client.connect();
+        await connection.open(extra);
       } catch (error) {
         client.connection.stream.destroy();
         throw error;
@@ -114,17 +120,20 @@ export function postgresEngine(): Engine {
 
     classify(error) {
       const { code = '', message = '' } = driverErrorOf(error);
-      if (code === '40001' && message.includes('recovery')) return 'notReplayed';
+      if (['40001', '25006'].includes(code) && message.includes('recovery')) return 'needsPrimary';
       // PgBouncer reports a missing database as a protocol violation.
       if (code === '08P01' && /database .* does not exist/.test(message)) return 'noDatabase';
       return FAILURES[code];
     },
 
-    refusedByServer: (error) => /^(28|3D|42)/.test(driverErrorOf(error).code ?? ''),
-
-    hasReplayed(replayed, written) {
-      const [has, needs] = [logSequenceNumber(replayed), logSequenceNumber(written)];
-      return has !== undefined && needs !== undefined && has >= needs;
+    refusedByServer(error) {
+      const { code = '', message = '' } = driverErrorOf(error);
+      // PgBouncer reports every refusal as a protocol violation.
+      if (code === '08P01')
+        return /authentication failed|no such user|login rejected/.test(message);
+      return /^(28|3D|42)/.test(code);
     },
+
+    isConflict: (error) => ['40001', '40P01'].includes(driverErrorOf(error).code ?? ''),
   };
 }

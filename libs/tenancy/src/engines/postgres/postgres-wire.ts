@@ -104,7 +104,8 @@ export class PostgresWire {
           const { severity, code = '' } = error as pg.DatabaseError;
           // After an error that is not the server's, such as a client timeout, its state is
           // unknown.
-          if (!severity) this.client.connection.stream.destroy();
+          if (!severity || parts.holdsSync) this.client.connection.stream.destroy();
+          if (parts.holdsSync) return reject(error);
           const outdated = query.failedOnReuse() && OUTDATED.includes(code);
           if (query.preparedNew || outdated) statements?.forget();
           const done = query.resultIfDone();

@@ -49,7 +49,7 @@ export function mysqlTls(url: ServerUrl): object | string | false | undefined {
   }
   if (check === undefined) return undefined;
   if (check === 'off') return false;
-  if (check === 'full' && isIP(address.host ?? '')) {
+  if (check === 'full' && (address.hosts ?? [address]).some(({ host = '' }) => isIP(host))) {
     throw new UrlProblem(
       "asks to verify the server's identity, which mysql2 cannot do for an IP address. " +
         'Use the host name, or sslMode=VERIFY_CA.',

@@ -2,8 +2,8 @@
 // are accepted and ignored.
 
 import { postgresTls } from './postgres-tls';
-import { portNumber, type ServerUrl, singleHost } from './server-url';
-import { statedGroup, type UrlOptions } from './url-options';
+import { oneOrSeveral, portNumber, type ServerUrl } from './server-url';
+import { statedGroup, type UrlAddress, type UrlOptions } from './url-options';
 import { parameterProblem, type UrlParameters } from './url-parameters';
 
 // prettier-ignore
@@ -26,7 +26,10 @@ export function postgresOptions(url: ServerUrl): UrlOptions {
   parameters.allowOnly(['true'], 'useUnicode');
   parameters.allowOnly(['disable', 'prefer'], 'gssencmode');
   parameters.allowOnly(['never'], 'autosave');
-  parameters.allowOnly(['any'], 'target_session_attrs', 'targetServerType');
+  const hosts = hostsOf(url);
+  // Of several hosts, the one that takes writes is always used.
+  const targets = hosts.hosts ? ['read-write', 'primary', 'master', 'preferprimary'] : [];
+  parameters.allowOnly(['any', ...targets], 'target_session_attrs', 'targetServerType');
 
   const schemas = searchPath(parameters);
   const ssl = postgresTls(url);
@@ -35,8 +38,7 @@ export function postgresOptions(url: ServerUrl): UrlOptions {
     'sslnegotiation',
   );
   return {
-    host: singleHost(parameters.text('host')) ?? address.host,
-    port: portNumber(parameters.text('port')) ?? address.port,
+    ...hosts,
     username: parameters.text('user') ?? address.username,
     password: parameters.text('password') ?? address.password,
     database: parameters.text('dbname') ?? address.database,
@@ -65,6 +67,17 @@ export function postgresOptions(url: ServerUrl): UrlOptions {
       ),
     }),
   };
+}
+
+/** As in libpq, the `host` and `port` parameters are lists, and one port serves every host. */
+function hostsOf({ address, parameters }: ServerUrl): UrlAddress {
+  const listed = address.hosts ?? [address];
+  const names = parameters.text('host')?.split(',') ?? listed.map(({ host }) => host);
+  const ports =
+    parameters.text('port')?.split(',').map(portNumber) ?? listed.map(({ port }) => port);
+  if (ports.length !== 1 && ports.length !== names.length)
+    throw parameterProblem('port', 'does not match the hosts. Give one port, or one for each.');
+  return oneOrSeveral(names.map((host, index) => ({ host, port: ports[index % ports.length] })));
 }
 
 function searchPath(parameters: UrlParameters): string[] | undefined {

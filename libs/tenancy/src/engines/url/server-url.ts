@@ -14,6 +14,7 @@ export interface ServerUrl {
   parameters: UrlParameters;
 }
 
+const MAX_HOSTS = 16;
 const ENCODE_HINT = 'If a user name or password holds / ? # or @, percent-encode it.';
 
 export function splitServerUrl(text: string): ServerUrl {
@@ -40,7 +41,12 @@ export function splitServerUrl(text: string): ServerUrl {
   const at = authority.lastIndexOf('@');
   const [username, password = ''] = splitAt(authority.slice(0, Math.max(at, 0)), ':');
   const address = {
-    ...hostAndPort(authority.slice(at + 1)),
+    ...oneOrSeveral(
+      authority
+        .slice(at + 1)
+        .split(',')
+        .map(hostAndPort),
+    ),
     username: unescape(username) || undefined,
     password: unescape(password) || undefined,
     database: unescape(database) || undefined,
@@ -56,10 +62,19 @@ export function splitServerUrl(text: string): ServerUrl {
 }
 
 export function singleHost(host: string | undefined): string | undefined {
-  if (host?.includes(',')) {
-    throw new UrlProblem('is a multi-host URL. Name one server, and list the others in replicas.');
-  }
-  return host;
+  return host?.includes(',') ? refuseSeveralHosts() : host;
+}
+
+export function refuseSeveralHosts(): never {
+  throw new UrlProblem('is a multi-host URL, which only PostgreSQL and MySQL can have. Name one.');
+}
+
+export function oneOrSeveral(hosts: UrlAddress[]): UrlAddress {
+  if (hosts.length === 1) return { ...hosts[0] };
+  if (hosts.length > MAX_HOSTS) throw new UrlProblem(`lists more than ${MAX_HOSTS} hosts.`);
+  if (hosts.some(({ host }) => !host))
+    throw new UrlProblem(`has an empty entry in its list of hosts. ${ENCODE_HINT}`);
+  return { hosts };
 }
 
 export function portNumber(text: string | undefined): number | undefined {
@@ -72,7 +87,6 @@ export function portNumber(text: string | undefined): number | undefined {
 }
 
 function hostAndPort(text: string): UrlAddress {
-  singleHost(text);
   const [, ipv6, name = '', port] =
     /^(?:\[(.+)\]|([\p{L}\p{N}_.%\\$~-]*))(?::([^:]*))?$/u.exec(text) ?? malformedHost();
   if (ipv6 !== undefined && !isIPv6(unescape(ipv6))) malformedHost();

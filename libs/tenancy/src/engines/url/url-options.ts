@@ -5,6 +5,8 @@ import { defined } from '../../defined';
 export type UrlAddress = {
   host?: string;
   port?: number;
+  /** In place of `host` and `port`, where a URL lists several. */
+  hosts?: Pick<UrlAddress, 'host' | 'port'>[];
   username?: string;
   password?: string;
   database?: string;

@@ -29,6 +29,7 @@ export class Exchange {
       requestState.wrote(server, {
         position: isNewest ? written.position : '',
         expiresAt: Math.max(written.expiresAt, known?.expiresAt ?? 0),
+        claimed: known?.claimed && known.position === written.position,
       });
     }
   }

@@ -1,0 +1,37 @@
+// Statements that PostgreSQL refuses beside others in a transaction: VACUUM, CONCURRENTLY, and a
+// procedure that commits. Their binding is set for the database session and reset after them, all
+// before one Sync message. A pooler keeps the backend until that Sync, so no one else sees it.
+
+import { firstWord, hasSeveralStatements } from '../statements';
+import type { ExtraStatements } from './batch-query';
+import type { BindingStatements } from './binding';
+import { splitStatements } from './split-statements';
+
+const ALWAYS = ['vacuum', 'cluster', 'reindex', 'discard', 'call'];
+const DDL = ['create', 'alter', 'drop'];
+const LONE_DDL = /^\s*\w+\s+(?:database|tablespace|subscription|system)\b|\bconcurrently\b/i;
+const MAY_COMMIT = /\b(?:commit|rollback|call)\b/i;
+
+/** Ends the transaction that earlier messages have opened. A bare COMMIT would log a warning. */
+const END_IMPLICIT = [{ text: 'BEGIN' }, { text: 'COMMIT' }];
+
+/** Whether a text is one statement that may have to run alone. Running any other so is harmless. */
+export function runsAlone(text: string): boolean {
+  const word = firstWord(text);
+  if (word === 'do' ? !MAY_COMMIT.test(text) : !ALWAYS.includes(word) && !DDL.includes(word))
+    return false;
+  if (!DDL.includes(word) && !hasSeveralStatements(text)) return true;
+  const [code = '', ...more] = splitStatements(text);
+  return more.length === 0 && (!DDL.includes(word) || LONE_DDL.test(code));
+}
+
+/** What to send around such a statement. */
+export function aroundLoneStatement(binding: BindingStatements, pooled: boolean): ExtraStatements {
+  const set = binding.commands.map(({ text }) => ({ text: text.replace('SET LOCAL', 'SET') }));
+  return {
+    before: [...set, ...END_IMPLICIT],
+    after: [...END_IMPLICIT, ...binding.names.map((name) => ({ text: `RESET ${name}` }))],
+    asText: false,
+    holdsSync: pooled,
+  };
+}
