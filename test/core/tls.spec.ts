@@ -40,7 +40,7 @@ for (const engine of ALL_ENGINES) {
     }
 
     /** Only the primary's URL asks for TLS: the admin and the replica take it from there. */
-    async function connect(host: string, trusted: string) {
+    async function connect(host: string, trusted: string, extra?: object) {
       await test?.close();
       const box = await sandbox(cluster!);
       const source = box.source({ isolation: 'database', entities: [Item] });
@@ -50,7 +50,9 @@ for (const engine of ALL_ENGINES) {
       const id = box.id('a');
       const app = (test = await boot({
         tenants: [{ id }],
-        dataSources: { default: { ...source, url, adminUrl: at(source.adminUrl), replicas } },
+        dataSources: {
+          default: { ...source, url, adminUrl: at(source.adminUrl), replicas, extra },
+        },
       }));
       const ask = async () => ({
         port: await portOf(app.db),
@@ -81,22 +83,31 @@ for (const engine of ALL_ENGINES) {
       const { port } = cluster.replica;
       await waitFor('the replica', async () => (await replica()).port === port);
       expect(await replica()).toEqual({ port, cipher });
+      const withoutTls = await connect('localhost', tls.file, { ssl: false });
+      expect(await withoutTls.primary()).toEqual({ port: cluster.primary.port, cipher });
+      expect(test!.logs.join()).toContain('extra.ssl asks for less');
     });
 
     it('refuses a server that another authority vouches for', async () => {
       const tls = selfSigned('server', 'DNS:localhost');
       cluster = await startCluster(engine, { tls, replicas: 0 });
-      const { primary } = await connect('localhost', selfSigned('other', 'DNS:localhost').file);
-      expect(await codeOf(primary)).toBe('DATA_SOURCE_UNAVAILABLE');
-      expect(test!.logs.join()).toMatch(/self.signed/i);
+      const other = selfSigned('other', 'DNS:localhost').file;
+      for (const ssl of [undefined, { rejectUnauthorized: false }, { ca: tls.cert }]) {
+        const { primary } = await connect('localhost', other, ssl && { ssl });
+        expect(await codeOf(primary)).toBe('DATA_SOURCE_UNAVAILABLE');
+        expect(test!.logs.join()).toMatch(/self.signed/i);
+      }
     });
 
     it("refuses a server with another host's certificate", async () => {
       const tls = selfSigned('server', 'DNS:db.example');
       cluster = await startCluster(engine, { tls, replicas: 0 });
-      const { primary } = await connect('localhost', tls.file);
-      expect(await codeOf(primary)).toBe('DATA_SOURCE_UNAVAILABLE');
-      expect(test!.logs.join()).toMatch(/altnames/);
+      const anyHost = { ssl: { checkServerIdentity: () => undefined, verifyIdentity: false } };
+      for (const extra of [undefined, anyHost]) {
+        const { primary } = await connect('localhost', tls.file, extra);
+        expect(await codeOf(primary)).toBe('DATA_SOURCE_UNAVAILABLE');
+        expect(test!.logs.join()).toMatch(/altnames/);
+      }
     });
 
     if (engine === 'postgres') {

@@ -26,6 +26,8 @@ export interface ServerView {
   readonly writable: boolean;
   /** The server's number for this connection. Absent behind a pooler, which hides it. */
   readonly backend: number | undefined;
+  /** As in `ServerStatus`, on a server that has peers. */
+  readonly system?: string;
   status(): Promise<ServerStatus>;
   /** The backends of this login that are working on a statement. */
   busyBackends(): Promise<number[]>;

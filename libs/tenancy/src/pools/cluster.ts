@@ -7,12 +7,13 @@ import { withDeadline } from '../deadline';
 import type { Endpoint } from '../engines/endpoint';
 import type { Engine } from '../engines/engine';
 import { closeConnection, isTimeout, type Opened, openConnection } from './open-connection';
+import type { PoolRole } from './pool-options';
 import { PrimaryFinder } from './primary-finder';
 
 /** What a connection is opened for. A pool is one. */
 export interface Target {
   readonly endpoint: Endpoint;
-  readonly settings: { readonly engine: Engine };
+  readonly settings: { readonly engine: Engine; readonly role: PoolRole };
 }
 
 interface Attempt {

@@ -47,7 +47,8 @@ export class Following {
 
   /** Why the replica must not serve, if so. `primary` is the last one that answered. */
   async problemWith(replica: Observed, primary: Observed | undefined): Promise<string | undefined> {
-    if (replica.id === primary?.id || replica.hasPeers) return undefined;
+    const isPeer = replica.hasPeers && replica.replaying === undefined;
+    if (replica.id === primary?.id || isPeer) return undefined;
     // MySQL does not say whether it replays, but a promotion turns read_only off.
     const wasPromoted = this.#wasReadOnly && replica.writable && !replica.replaying;
     this.#wasReadOnly ||= !replica.writable;

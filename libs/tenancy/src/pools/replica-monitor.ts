@@ -153,7 +153,8 @@ export class ReplicaMonitor {
     }
     this.#primary = primary;
     const { position } = primary;
-    if (!position) return this.#warnOfNoPosition(this.primary);
+    if (!position && primary.writable) this.#warnOfNoPosition(this.primary);
+    if (!position) return;
     this.#following.sampled(position, false);
     if (position !== this.#samples.at(-1)?.position)
       this.#samples.splice(MAX_SAMPLES - 1, 1, { position, seenAt: Date.now() });
@@ -213,7 +214,8 @@ export class ReplicaMonitor {
     let discard = true;
     try {
       const answer = await answerWithin(question(pooled.connection), PROBE_TIMEOUT_MS);
-      discard = false;
+      // The primary's address may lead to a standby for a while, and then move on.
+      discard = role === 'primary' && pooled.connection.server?.writable === false;
       return answer;
     } finally {
       pool.release(pooled, { discard });

@@ -13,7 +13,7 @@ import { Silence, TICK_MS, type Verdict } from './silence';
 
 /** What the watchdog needs of a pool. */
 interface WatchedPool extends Target {
-  readonly settings: Target['settings'] & { role: string; statementTimeoutMs?: number };
+  readonly settings: Target['settings'] & { statementTimeoutMs?: number };
   /** Closes a connection now if it is idle, and else at its release. */
   retire(pooled: WatchedConnection): void;
 }
@@ -31,7 +31,7 @@ interface Watch {
   probedAt: number;
 }
 
-/** How long a read-only server is probed, after the last sign that it should be writable. */
+/** How long a primary is searched for, after the last sign that one is missing. */
 const SEARCH_MS = 60_000;
 /** How often the hosts of a multi-host URL are compared while nothing fails. */
 const RECHECK_MS = 5_000;
@@ -60,9 +60,8 @@ export class Watchdog {
     this.#watches.set(connection, { pooled, server, silence, replaced: false, probedAt: 0 });
     this.#quietMs = 0;
     const known = this.#primaryFor(pool, server);
-    if (!server.writable) {
-      if (known !== undefined && known !== server.id) this.#startSearch(pool);
-    } else if (known === undefined || known === server.id) this.#notePrimary(pool, server.id);
+    if (!server.writable) this.#noteReadOnly(pool, server);
+    else if (known === undefined || known === server.id) this.#notePrimary(pool, server.id);
     else {
       const follow = (status: ServerStatus) => this.#follow(pool, status);
       server.status().then(follow, () => undefined);
@@ -132,7 +131,7 @@ export class Watchdog {
       if (!server) return;
       const status = await server.status();
       if (status.writable) this.#follow(target, status);
-      else if (this.#primaryFor(target, server) !== undefined) this.#startSearch(target, false);
+      else this.#noteReadOnly(target, server);
       const busy = asked.length > 0 ? await server.busyBackends() : [];
       for (const each of asked) each.answer(verdictOn(each.server, server, busy));
     };
@@ -147,7 +146,7 @@ export class Watchdog {
       if (!isUnreachable) for (const { answer } of asked) answer('unknown');
       // A dropped tenant's database will not come back.
       if (target.settings.engine.refusedByServer?.(error)) this.#search = undefined;
-      else if (target.endpoint.hosts) this.#startSearch(target, false);
+      else if (target.endpoint.hosts) this.#startSearch(target);
     } finally {
       this.#probing--;
     }
@@ -164,8 +163,9 @@ export class Watchdog {
     for (const watch of this.#watches.values()) {
       const { pooled, server } = watch;
       const isOnOtherHost = primaryHost !== undefined && pooled.host.server !== primaryHost;
-      const isOnOldServer = server.id === before && before !== status.id;
-      if (!status.hasPeers && (isOnOtherHost || isOnOldServer)) watch.replaced = true;
+      const isOnPeer = status.hasPeers && !(status.system && status.system === server.system);
+      const isOnOldServer = server.id === before && before !== status.id && !isOnPeer;
+      watch.replaced ||= isOnOtherHost || isOnOldServer;
       if (watch.replaced || (wasSearching && !server.writable)) pooled.pool.retire(pooled);
     }
   }
@@ -175,12 +175,18 @@ export class Watchdog {
     this.#lastPrimary = id;
   }
 
+  /** Waits for a primary if a pool's address has moved from one to a standby. */
+  #noteReadOnly(target: Target, server: ServerView): void {
+    const known = target.settings.role === 'primary' && this.#primaryFor(target, server);
+    if (known && known !== server.id) this.#startSearch(target);
+  }
+
   #primaryFor(target: Target, { backend }: ServerView): string | undefined {
     return this.#primaries.get(target) ?? (backend === undefined ? undefined : this.#lastPrimary);
   }
 
-  #startSearch(target: Target, extend = true): void {
-    if (extend || !this.#search) this.#search = { target, until: this.#now + SEARCH_MS };
+  #startSearch(target: Target): void {
+    this.#search = { target, until: this.#now + SEARCH_MS };
   }
 
   #cut({ pooled, silence, replaced }: Watch): void {

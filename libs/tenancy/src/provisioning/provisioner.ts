@@ -101,8 +101,12 @@ export class Provisioner implements Preparer {
         if (isUnsafe && !(await this.#awaitsMigrator(pinned, error))) throw error;
       }),
     );
-    // So does a login of the data source that reaches no tenant at all.
-    if (refusals.length > 0 && refusals.length === allPinned.filter(usesSourceLogin).length)
+    // So does a login of the data source that lets the migrations reach no tenant at all.
+    if (
+      source.options.migrationsRun &&
+      refusals.length > 0 &&
+      refusals.length === allPinned.filter(usesSourceLogin).length
+    )
       throw refusedAtBoot(source, refusals[0]);
     await this.shared.pools.closeIdle((pool) => pool.settings.role === 'admin');
     const { primary, replicas } = sourcePlacement.placement;

@@ -70,18 +70,12 @@ export async function followSearchPath(pinned: Pinned, { asAdmin = false } = {})
   const { primary, admin } = placement;
   if (!source.engine.administration.readSearchPath) return;
   const ofRuntimeRole = () => remembered(source, primary.key, () => askAsRuntimeRole(pinned));
-  const ofEitherRole = async () => {
-    // A pooler answers slowly for a database that is not made yet, and then remembers the failure.
-    if (primary.server !== admin.server)
-      await withDirectSession(pinned, { endpoint: admin, role: 'admin' }, (_sql, runner) =>
-        runner.connect(),
-      );
-    return ofRuntimeRole().catch((error: unknown) => {
+  const ofEitherRole = () =>
+    ofRuntimeRole().catch((error: unknown) => {
       const isOutage = primary.server === admin.server && !source.engine.refusedByServer?.(error);
       if (isOutage) throw error;
       return ask(pinned, admin, primary);
     });
-  };
   const path = await (asAdmin
     ? remembered(source, `${admin.key} ${primary.key}`, ofEitherRole)
     : ofRuntimeRole());

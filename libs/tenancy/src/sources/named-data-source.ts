@@ -4,6 +4,7 @@
 
 import type { DataSourceOptions } from 'typeorm';
 import { type Context, currentContext, missingTenant, outsideContext } from '../context/context';
+import { withDeadline } from '../deadline';
 import { defined } from '../defined';
 import type { SearchPath } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
@@ -65,6 +66,7 @@ export interface SourceLookup {
 
 const DEFAULT_MAX_LAG_MS = 30_000;
 const DEFAULT_CHECK_INTERVAL_MS = 1_000;
+const CACHE_CLOSE_MS = 1_000;
 
 export class NamedDataSource implements RoutedSource {
   readonly engine: Engine;
@@ -290,7 +292,8 @@ export class NamedDataSource implements RoutedSource {
 
   async close(): Promise<void> {
     this.replicas.stop();
-    await this.dataSource.queryResultCache?.disconnect();
+    const closing = this.dataSource.queryResultCache?.disconnect();
+    if (closing) await withDeadline(closing, CACHE_CLOSE_MS, () => undefined);
   }
 
   #placeSharedTables(): void {

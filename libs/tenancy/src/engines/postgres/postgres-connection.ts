@@ -95,7 +95,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     return this.enqueueStream((handOver) =>
       this.#inBlock(binding, async () => {
         await this.#wire.beginNow();
-        handOver(this.#wire.submit(new QueryStream(sql, parameters)));
+        handOver(this.#wire.submitStream(new QueryStream(sql, parameters)));
         await this.#wire.ready();
       }),
     );

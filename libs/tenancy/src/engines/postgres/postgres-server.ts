@@ -33,6 +33,7 @@ export class PostgresServer implements ServerView {
   id = '';
   writable = true;
   backend: number | undefined;
+  system: string | undefined;
   readonly #refused = new Set<string>();
 
   constructor(private readonly send: Send) {}
@@ -43,6 +44,7 @@ export class PostgresServer implements ServerView {
     this.id = row?.id ?? '';
     this.writable = row?.read_only !== 'on';
     this.backend = row?.backend === String(processId) ? processId : undefined;
+    if (row?.has_peers === 'true') this.system = await this.#value(SYSTEM);
   }
 
   async status(): Promise<ServerStatus> {

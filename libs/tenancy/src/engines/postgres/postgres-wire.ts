@@ -2,6 +2,7 @@
 // status. After an error that leaves that status unknown, it closes the socket.
 
 import { EventEmitter, once } from 'node:events';
+import type { Readable } from 'node:stream';
 import type * as pg from 'pg';
 import { firstWord, hasSeveralStatements } from '../statements';
 import type { BatchQueryClass, ExtraStatements } from './batch-query';
@@ -120,11 +121,22 @@ export class PostgresWire {
           });
         },
       );
-      this.submit(query);
+      this.#submit(query);
     });
   }
 
-  submit<T extends pg.Submittable>(query: T): T {
+  /** pg's stream reports an error only once the server has closed its cursor. A lost one never does. */
+  submitStream<T extends Readable & pg.Submittable>(stream: T): T {
+    const closeCursor = stream._destroy.bind(stream);
+    stream._destroy = (error, done) => {
+      if (this.#ended) return done(error);
+      closeCursor(error, done);
+      void this.ready().then(() => this.#ended && done(error));
+    };
+    return this.#submit(stream);
+  }
+
+  #submit<T extends pg.Submittable>(query: T): T {
     this.#awaitingReady = true;
     return this.client.query(query);
   }

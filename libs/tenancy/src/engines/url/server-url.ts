@@ -3,6 +3,7 @@
 
 import { isIPv6 } from 'node:net';
 import { unescape } from 'node:querystring';
+import { defined } from '../../defined';
 import { splitAt } from './split-at';
 import { type UrlAddress, UrlProblem } from './url-options';
 import { queryParameters, semicolonParameters, type UrlParameters } from './url-parameters';
@@ -74,7 +75,7 @@ export function oneOrSeveral(hosts: UrlAddress[]): UrlAddress {
   if (hosts.length > MAX_HOSTS) throw new UrlProblem(`lists more than ${MAX_HOSTS} hosts.`);
   if (hosts.some(({ host }) => !host))
     throw new UrlProblem(`has an empty entry in its list of hosts. ${ENCODE_HINT}`);
-  return { hosts };
+  return { hosts: hosts.map(defined) };
 }
 
 export function portNumber(text: string | undefined): number | undefined {
