@@ -68,6 +68,7 @@ const MARIADB: BinlogProduct = {
 
 export function startMariadb(options: ClusterOptions): Promise<OwnedCluster> {
   const { tls } = options;
+  const flags = options.lowerCase ? ['--lower-case-table-names=1'] : [];
   return Sandbox.create('mariadb', async (sandbox) => {
     const password = randomPassword();
     const [cert, key] = tls ? writeTls(sandbox, tls) : [];
@@ -83,6 +84,7 @@ export function startMariadb(options: ClusterOptions): Promise<OwnedCluster> {
         `--server-id=${port}`,
         ...STORAGE_OPTIONS,
         ...SERVER_OPTIONS,
+        ...flags,
         ...(tls ? [`--ssl-cert=${cert}`, `--ssl-key=${key}`] : []),
       ],
       stopSignal: 'SIGTERM',

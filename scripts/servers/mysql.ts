@@ -63,6 +63,7 @@ export function findMysql(): string | undefined {
 
 export function startMysql(options: ClusterOptions): Promise<OwnedCluster> {
   const { synchronous, tls, installation = findMysql() } = options;
+  const flags = options.lowerCase ? ['--lower-case-table-names=1'] : [];
   return Sandbox.create('mysql', async (sandbox) => {
     if (!installation) throw new Error('Set MYSQL_DIR to the folder that holds bin/mysqld.');
     const program = path.join(installation, 'bin', 'mysqld');
@@ -98,6 +99,7 @@ async function createDataFolder(
   program: string,
   name: string,
   password: string,
+  flags: string[],
 ): Promise<void> {
   const { superuser, defaultDatabase } = mysqlDialect;
   const setUp = sandbox.write('set-up.sql', [
@@ -111,6 +113,7 @@ async function createDataFolder(
     `--datadir=${sandbox.path(name)}`,
     `--init-file=${setUp}`,
     ...STORAGE_OPTIONS,
+    ...flags,
   ]);
   // It holds the server's UUID, which a copy must not share.
   rmSync(sandbox.path(name, 'auto.cnf'));

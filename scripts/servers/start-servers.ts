@@ -15,6 +15,8 @@ export interface ClusterOptions {
   tls?: Tls;
   /** The folder of another PostgreSQL or MySQL than the usual one. */
   installation?: string;
+  /** Starts MySQL or MariaDB with `lower_case_table_names=1`. */
+  lowerCase?: boolean;
 }
 
 interface Plan extends Omit<Address, 'port'> {
