@@ -1,7 +1,8 @@
 import { type Isolation, TenantContext, TenantDataSources } from 'nestjs-typeorm-tenancy';
 import { type DataSource, In } from 'typeorm';
-import { boot, codeOf, sandbox, type TestApp } from '../support/app';
-import { describeEachEngine, sharedCluster } from '../support/servers';
+import { boot, codeOf, sandbox, type Sandbox, type TestApp } from '../support/app';
+import { CITUS_URL, type CitusSandbox, citusSandbox } from '../support/citus';
+import { describeEachEngine, type Engine, sharedCluster } from '../support/servers';
 import {
   Category,
   Customer,
@@ -20,8 +21,36 @@ const APPS: [string, Isolation, Isolation[]][] = [
   ['a mix of all three', 'schema', ['row', 'schema', 'database', 'row']],
 ];
 
-describeEachEngine('the same entities and queries', (engine) => {
-  describe.each(APPS)('under %s', (_, isolation, isolations) => {
+describeEachEngine('the same entities and queries', (engine) =>
+  conformance(engine, APPS, () => sandbox(sharedCluster(engine))),
+);
+
+if (CITUS_URL) {
+  describe('the same entities and queries on Citus', () => {
+    let box: CitusSandbox;
+
+    afterAll(() => box?.remove());
+
+    conformance(
+      'postgres',
+      APPS.slice(1, 2),
+      async () => (box = await citusSandbox({ sharding: true })),
+    );
+
+    describe('afterwards', () => {
+      it("has all of each tenant's tables on one worker", async () => {
+        expect(await box.workers()).toEqual([[expect.any(String)], [expect.any(String)]]);
+      });
+    });
+  });
+}
+
+function conformance(
+  engine: Engine,
+  apps: typeof APPS,
+  newSandbox: () => Promise<Pick<Sandbox, 'id' | 'source'>>,
+): void {
+  describe.each(apps)('under %s', (_, isolation, isolations) => {
     let test: TestApp;
     let db: DataSource;
     let ids: string[];
@@ -40,7 +69,7 @@ describeEachEngine('the same entities and queries', (engine) => {
       (await db.manager.find(Purchase, { order: { item: 'ASC' } })).map(({ item }) => item);
 
     beforeAll(async () => {
-      const box = await sandbox(sharedCluster(engine));
+      const box = await newSandbox();
       ids = isolations.map((_, index) => box.id(`T.${index}`));
       [a, b] = ids as [string, string];
       test = await boot({
@@ -348,4 +377,4 @@ describeEachEngine('the same entities and queries', (engine) => {
         );
     });
   });
-});
+}

@@ -1,11 +1,9 @@
 import { mkdtempSync, readdirSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { Module } from '@nestjs/common';
 import {
   type Isolation,
   type TenancyDataSourceOptions,
-  TenancyModule,
   type TenancyOptions,
   TenantColumn,
   tenantTable,
@@ -24,10 +22,10 @@ import {
 import { adopt } from '../../libs/tenancy/src/cli/adopt';
 import { doctor } from '../../libs/tenancy/src/cli/doctor';
 import { generate } from '../../libs/tenancy/src/cli/generate';
-import { openApp } from '../../libs/tenancy/src/cli/open-app';
 import { migration } from '../provisioning/schema';
 import { KEY } from '../provisioning/world';
 import { ISOLATIONS } from '../support/app';
+import { command } from '../support/command';
 import { describeEachEngine, type Engine } from '../support/servers';
 import { statementLog } from '../support/statement-log';
 import { errorsOf, shop } from './shop';
@@ -88,21 +86,9 @@ async function existingApp(engine: Engine, isolation: Isolation) {
     ...more,
   });
 
-  async function command(action: typeof adopt, id: string, flags: object, app: TenancyOptions) {
-    @Module({ imports: [TenancyModule.forRoot(app)] })
-    class AppModule {}
-    const ignore = () => undefined;
-    const opened = await openApp(AppModule, false, { log: ignore, warn: ignore, error: ignore });
-    return action({
-      runtime: opened.runtime,
-      terminal: { progress: () => ignore } as never,
-      options: flags,
-      id,
-    }).finally(() => opened.close());
-  }
   const listed = (source?: TenancyDataSourceOptions, tenants: object[] = [{ id: world.a }]) =>
     ({ tenants, dataSources: { default: world.source(given(source)) } }) as TenancyOptions;
-  return { ...world, history, path, written, load, given, listed, command, asOldApp };
+  return { ...world, history, path, written, load, given, listed, asOldApp };
 }
 
 describeEachEngine('tenancy adopt', (engine) => {
@@ -110,7 +96,7 @@ describeEachEngine('tenancy adopt', (engine) => {
     'takes an app with data to two tenants, under %s isolation',
     async (isolation) => {
       const world = await existingApp(engine, isolation);
-      const { a, b, cluster, database, history, path, command, release } = world;
+      const { a, b, cluster, database, history, path, release } = world;
       if (world.owner) await world.root(`ALTER ROLE ${world.owner.user} CREATEROLE`);
       const { statements, logger } = statementLog();
       const password = "pa'ss\\wörd-$&";
@@ -170,7 +156,7 @@ describeEachEngine('tenancy adopt', (engine) => {
   );
 
   it('goes back from row isolation with one tenant, and refuses to with two', async () => {
-    const { a, b, history, path, written, load, given, listed, command, release, asOldApp, root } =
+    const { a, b, history, path, written, load, given, listed, release, asOldApp, root } =
       await existingApp(engine, 'row');
     await expect(command(adopt, a, {}, listed())).rejects.toThrow('--migration');
     const { text } = await command(adopt, a, { migration: path }, listed());
@@ -219,14 +205,14 @@ describeEachEngine('tenancy adopt', (engine) => {
 
   if (engine === 'postgres') {
     it('has doctor name an extension that is missing, with the fix', async () => {
-      const { listed, command } = await existingApp(engine, 'row');
+      const { listed } = await existingApp(engine, 'row');
       const { text } = await command(doctor, '', {}, listed({ extensions: ['pageinspect'] }));
       expect(text).toMatch(/failed +extensions .*CREATE EXTENSION "pageinspect"/);
     });
   }
 
   it('warns of rows with no tenant, and gives them to the first', async () => {
-    const { a, path, listed, given, command, release, asAdmin } = await existingApp(engine, 'row');
+    const { a, path, listed, given, release, asAdmin } = await existingApp(engine, 'row');
     const column = engine === 'postgres' ? '"tenantId"' : 'tenantId';
     await asAdmin(`ALTER TABLE member ADD ${column} varchar(64)`);
     await asAdmin(`ALTER TABLE team ADD ${column} varchar(64) NOT NULL DEFAULT '${a}'`);
@@ -239,10 +225,7 @@ describeEachEngine('tenancy adopt', (engine) => {
   });
 
   it('says what stands in the way, and changes nothing', async () => {
-    const { a, adminUrl, cluster, database, path, listed, command, root } = await existingApp(
-      engine,
-      'row',
-    );
+    const { a, adminUrl, cluster, database, path, listed, root } = await existingApp(engine, 'row');
     const obstacles = async (app: TenancyOptions) => {
       const { exitCode, text } = await command(adopt, a, { migration: path }, app);
       expect(exitCode).toBe(1);

@@ -1,8 +1,9 @@
 // The `doctor` command: examines every placement, checks migrations, and prints the findings.
 
-import { describeError } from '../errors';
+import { describeError, hasCode } from '../errors';
 import type { Runtime } from '../module/runtime';
 import { inParallel } from '../provisioning/in-parallel';
+import { refuseRespelling } from '../provisioning/name-case';
 import { pinnedToSource } from '../provisioning/placement-setup';
 import type { Pinned } from '../sources/named-data-source';
 import { type Action, EXIT } from './command';
@@ -28,7 +29,12 @@ async function placementsOf(runtime: Runtime, examination: Examination): Promise
     for (const source of sources.filter(({ isolated }) => isolated)) {
       const subject = { dataSource: source.name, tenantId };
       try {
-        add(source.pinnedFor(snapshot));
+        const pinned = source.pinnedFor(snapshot);
+        await refuseRespelling(pinned).catch((error: unknown) => {
+          // A server that does not answer is reported with the connections.
+          if (hasCode(error, 'TENANT_EXISTS', 'TENANT_INVALID')) throw error;
+        });
+        add(pinned);
         examination.note('tenants', subject, 'ok');
       } catch (error) {
         examination.note('tenants', subject, 'failed', describeError(error));

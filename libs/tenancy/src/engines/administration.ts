@@ -2,7 +2,7 @@
 // None of it is on the path of an app's statements.
 
 import type { QueryRunner } from 'typeorm';
-import type { Endpoint, Placement } from './endpoint';
+import type { Placement } from './endpoint';
 import type { EntityLayout } from './entity-layout';
 
 /** Runs one statement, and resolves to its rows. */
@@ -11,12 +11,18 @@ export type Sql = <Row = Record<string, unknown>>(
   parameters?: unknown[],
 ) => Promise<Row[]>;
 
-/** A connection as the admin role, bound to one placement. */
-export interface AdminSession {
+/** A connection as any role, with the placement and the entities that it is asked about. */
+export interface CatalogReader {
   readonly sql: Sql;
-  readonly runner: QueryRunner;
   readonly placement: Placement;
   readonly layout: EntityLayout;
+  /** The server takes names of databases and tables in any case, and may list them in lower case. */
+  readonly ignoresCase: boolean;
+}
+
+/** A connection as the admin role, bound to one placement. */
+export interface AdminSession extends CatalogReader {
+  readonly runner: QueryRunner;
   /** The schema of the data source's own tables. */
   readonly sourceSchema: string | undefined;
   /** The runtime role, unless it is the admin role itself. */
@@ -31,6 +37,9 @@ export interface UniqueKey {
   name: string;
   columns: string[];
 }
+
+/** How long dropping a tenant's data waits for those who still use it. */
+export const DROP_WAIT_SECONDS = 10;
 
 /** What to do about a table that lacks some of its protection. */
 export const REINSTALL =
@@ -70,21 +79,15 @@ export interface RowSecurity {
    */
   install(admin: AdminSession, isOlder: boolean): Promise<void>;
   /** Asked of the runtime role: how it could get past the policies. */
-  roleProblems(sql: Sql, placement: Placement, layout: EntityLayout): Promise<string[]>;
+  roleProblems(runtime: CatalogReader): Promise<string[]>;
   /** Asked of the runtime role: tables and views that are not protected. */
-  tableProblems(
-    sql: Sql,
-    placement: Placement,
-    layout: EntityLayout,
-    asAdmin: Sql,
-  ): Promise<string[]>;
+  tableProblems(runtime: CatalogReader, asAdmin: Sql): Promise<string[]>;
+  /** Tables on which it cannot work, whatever is installed. `tableProblems` has these too. */
+  unfitTables?(reader: CatalogReader): Promise<string[]>;
   /** Asked of the admin role: the tables that hold tenants' rows, but have no entity or policy. */
   unmappedTables?(admin: AdminSession): Promise<string[]>;
-  columns(
-    sql: Sql,
-    placement: Placement,
-  ): Promise<{ table: string; name: string; nullable: boolean }[]>;
-  uniqueKeys(sql: Sql, placement: Placement): Promise<UniqueKey[]>;
+  columns(admin: AdminSession): Promise<{ table: string; name: string; nullable: boolean }[]>;
+  uniqueKeys(admin: AdminSession): Promise<UniqueKey[]>;
   /** Deletes all rows of one tenant. */
   deleteRows(admin: AdminSession, tenantId: string): Promise<void>;
 }
@@ -97,8 +100,10 @@ export interface MigrationRewriter {
 }
 
 export interface SearchPathQuestion {
-  /** The admin role if the runtime role asks, and the other way round. */
-  readonly otherRole: string | undefined;
+  /** The admin's login if the runtime role asks, and the other way round. */
+  readonly otherLogin: string | undefined;
+  /** Asks the server for that login's role, as `Administration.roleOf` does. */
+  otherRole(): Promise<string | undefined>;
   /** The names by which a schema with the app's tables is known. */
   readonly tables: readonly string[];
   readonly sharedTables: readonly string[];
@@ -125,11 +130,16 @@ export interface Administration {
   maintenanceDatabases(known: string | undefined): (string | undefined)[];
   /** Resolves to false if the database was there already. */
   createDatabase(runner: QueryRunner, name: string): Promise<boolean>;
-  dropDatabase(runner: QueryRunner, name: string): Promise<void>;
+  /** @param asRuntimeRole Runs a statement outside that database, as the role that serves it. */
+  dropDatabase(runner: QueryRunner, name: string, asRuntimeRole: Sql): Promise<void>;
   /** Keeps other processes out of the placement until the transaction, or the session, ends. */
   lock(admin: AdminSession): Promise<void>;
-  /** The role as a GRANT names it. `ask` runs a query as that role. */
-  roleOf(endpoint: Endpoint, ask: Sql): Promise<string | undefined>;
+  /** The role that `sql` runs as, as a GRANT names it. Only the server knows a login's role. */
+  roleOf(sql: Sql): Promise<string | undefined>;
+  /** The role that has a login's name, as a GRANT names it. Absent where a name is not enough. */
+  roleNamed?(login: string): string;
+  /** Absent where the case of a name always counts. */
+  ignoresCase?(sql: Sql): Promise<boolean>;
   /** Hides from TypeORM's schema builder what it would wrongly take for a change. */
   adaptRunner?(admin: AdminSession): void;
   /** Makes the schema, and what its tables need. Resolves to whether the schema is new. */

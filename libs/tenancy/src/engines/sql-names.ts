@@ -17,9 +17,13 @@ export function unquoted(name: string): string {
   return quote ? name.slice(1, -1).replaceAll(quote + quote, quote) : name;
 }
 
-/** Whether a name in SQL text means this object. Without quotes, its case does not count. */
-export function means(name: string, object: string): boolean {
-  return unquoted(name) === object || name.toLowerCase() === object.toLowerCase();
+/**
+ * Whether a name in SQL text means this object. Without quotes, its case does not count.
+ * @param ignoresCase It does not count with quotes either.
+ */
+export function means(name: string, object: string, ignoresCase = false): boolean {
+  const bare = unquoted(name);
+  return bare === object || (ignoresCase ? bare : name).toLowerCase() === object.toLowerCase();
 }
 
 /** The groups of each match of a pattern, which ignores case. */

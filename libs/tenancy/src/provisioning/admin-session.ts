@@ -2,10 +2,11 @@
 // and does the work, so the lock cannot be lost while the work goes on.
 
 import type { EntityMetadata, QueryRunner } from 'typeorm';
-import type { AdminSession, Sql } from '../engines/administration';
+import type { AdminSession } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { withDirectSession } from './direct-session';
+import { granteeOf } from './roles';
 import { followSearchPath } from './search-paths';
 
 /** An admin session, with a pinned data source whose every statement goes through it. */
@@ -58,17 +59,21 @@ function outsideEndpoint(
   return { ...source.placements.endpoints.variant(endpoint, 'admin', database), tenant: undefined };
 }
 
-/** Runs `work` in another database on the same server, as CREATE and DROP DATABASE need. */
+/**
+ * Runs `work` in another database on the same server, as CREATE and DROP DATABASE need.
+ * @param login The endpoint whose login it uses, if not the admin's.
+ */
 export async function withMaintenanceSession<T>(
   target: Pinned,
   work: (runner: QueryRunner) => Promise<T>,
+  login = target.placement.admin,
 ): Promise<T> {
   const { source, placement } = target;
   let missing: unknown;
   for (const database of source.engine.administration.maintenanceDatabases(
     placement.maintenanceDatabase,
   )) {
-    const endpoint = outsideEndpoint(source, placement.admin, database);
+    const endpoint = outsideEndpoint(source, login, database);
     try {
       return await withDirectSession(target, { endpoint, role: 'admin' }, (_sql, runner) =>
         work(runner),
@@ -81,23 +86,6 @@ export async function withMaintenanceSession<T>(
   throw missing;
 }
 
-const accounts = new WeakMap<Endpoint, string | undefined>();
-
-async function roleOf(target: Pinned, endpoint: Endpoint | undefined): Promise<string | undefined> {
-  const { source, placement } = target;
-  if (!endpoint || endpoint.options.username === placement.admin.options.username) return undefined;
-  if (!accounts.has(endpoint)) {
-    const [database] = source.engine.administration.maintenanceDatabases(
-      placement.maintenanceDatabase,
-    );
-    const outside = outsideEndpoint(source, endpoint, database);
-    const ask: Sql = (text) =>
-      withDirectSession(target, { endpoint: outside, role: 'admin' }, (sql) => sql(text));
-    accounts.set(endpoint, await source.engine.administration.roleOf(endpoint, ask));
-  }
-  return accounts.get(endpoint);
-}
-
 /** Runs `work` in a placement, as its admin role. */
 export async function withAdminSession<T>(
   given: Pinned,
@@ -108,7 +96,6 @@ export async function withAdminSession<T>(
   const { source, placement } = target;
   const { engine, layout, options } = source;
   await source.detectServerVersion(how.alone ? placement.admin : placement.primary);
-  const runtimeRole = how.alone ? undefined : await roleOf(target, placement.primary);
   const oneTransaction = (options.migrationsTransactionMode ?? 'all') === 'all';
   const atomic = how.exclusive === true && engine.administration.transactionalDdl && oneTransaction;
 
@@ -117,7 +104,8 @@ export async function withAdminSession<T>(
     await followSearchPath(target, { asAdmin: true });
     const { sourcePlacement, reporting } = source.placements;
     const reports = placement.id === sourcePlacement.id && !how.alone;
-    const reportingRole = reports ? await roleOf(target, reporting) : undefined;
+    const runtimeRole = how.alone ? undefined : await granteeOf(target, placement.primary);
+    const reportingRole = reports ? await granteeOf(target, reporting) : undefined;
     const access = {
       endpoint: placement.admin,
       role: 'admin' as const,
@@ -125,14 +113,17 @@ export async function withAdminSession<T>(
     };
     return withDirectSession(target, access, async (sql, runner, pinned) => {
       reached = true;
+      // Two logins may be one role.
+      const adminRole = runtimeRole && (await engine.administration.roleOf(sql));
       const admin = {
         sql,
         runner,
         pinned,
         placement,
         layout,
+        ignoresCase: (await engine.administration.ignoresCase?.(sql)) === true,
         sourceSchema: sourcePlacement.schema,
-        runtimeRole,
+        runtimeRole: runtimeRole === adminRole ? undefined : runtimeRole,
         reportingRole,
         atomic,
         databaseIsNew,

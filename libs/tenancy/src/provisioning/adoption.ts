@@ -10,6 +10,7 @@ import { tenantKey } from '../tenants/tenant-id';
 import { snapshotOf } from '../tenants/tenant-snapshot';
 import { type PinnedAdminSession, unlessMissing, withAdminSession } from './admin-session';
 import { pinnedToSource } from './placement-setup';
+import { askRole } from './roles';
 import { rowProblems, uniqueKeyWarnings } from './row-check';
 import { applyPlan, migrationStateIn, type Plan } from './schema-changes';
 import { followSearchPath } from './search-paths';
@@ -47,7 +48,9 @@ export class Adoption {
     if (!pinned) return plan;
     // The rows must hold the id as the tenant's record spells it.
     const id = String(pinned.placement.tenantId);
-    const examine = (admin: PinnedAdminSession) => this.#examine(admin, id, plan);
+    const runtimeRole = await askRole(pinned, pinned.placement.primary).catch(() => undefined);
+    const examine = (admin: PinnedAdminSession) =>
+      this.#examine({ ...admin, runtimeRole }, id, plan);
     const hasTables = await unlessMissing(pinned, () =>
       withAdminSession(pinned, { alone: true }, examine),
     );
@@ -128,7 +131,10 @@ export class Adoption {
     return `None of the entities' tables is in "${[database, schema].filter(Boolean).join('.')}". ${fix}`;
   }
 
-  /** Resolves to whether the placement has any of the entities' tables. */
+  /**
+   * Resolves to whether the placement has any of the entities' tables.
+   * @param admin It has a `runtimeRole` if the login of `url` works, even if that is its own role.
+   */
   async #examine(admin: PinnedAdminSession, id: string, plan: AdoptionPlan): Promise<boolean> {
     const { runner, layout, pinned } = admin;
     const { placement } = pinned;
@@ -155,8 +161,10 @@ export class Adoption {
         `The admin role lacks a right. Have a superuser run: ${fix}`,
       );
     if (isRows) await this.#examineRows(admin, id, plan);
-    if (placement.primary.options.username !== placement.admin.options.username)
-      plan.changes.push("Grant the runtime role its rights on the tenant's tables.");
+    const hasTwoRoles = admin.runtimeRole
+      ? admin.runtimeRole !== (await this.source.engine.administration.roleOf(admin.sql))
+      : placement.primary.options.username !== placement.admin.options.username;
+    if (hasTwoRoles) plan.changes.push("Grant the runtime role its rights on the tenant's tables.");
     return true;
   }
 
@@ -169,8 +177,10 @@ export class Adoption {
       plan.obstacles.push(
         `Row isolation needs ${rowSecurity?.needs}, but the server is ${version}.`,
       );
+    for (const problem of (await rowSecurity?.unfitTables?.(admin)) ?? [])
+      plan.obstacles.push(`Row isolation does not work here: ${problem}`);
     const role = admin.pinned.placement.primary.options.username;
-    if (role && !(await adoption.hasRole(admin, role))) {
+    if (role && !admin.runtimeRole && !(await adoption.hasRole(admin, role))) {
       plan.role = role;
       const creation = adoption.createRole(role, SHOWN_PASSWORD);
       if (await adoption.mayCreateRole(admin))

@@ -1,6 +1,7 @@
 // Deletes a tenant's data. It never drops a data source's own database or schema.
 
 import { DataSource } from 'typeorm';
+import type { Sql } from '../engines/administration';
 import { IN_MEMORY } from '../engines/naming';
 import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
@@ -57,9 +58,11 @@ export async function dropPlacement(pinned: Pinned): Promise<void> {
         pool.endpoint.tenant === snapshot?.key,
       DRAIN_TIMEOUT_MS,
     );
+    const asRuntimeRole: Sql = (text, values) =>
+      withMaintenanceSession(pinned, (runner) => runner.query(text, values), placement.primary);
     if (database && database !== IN_MEMORY)
       await withMaintenanceSession(pinned, (runner) =>
-        administration.dropDatabase(runner, database),
+        administration.dropDatabase(runner, database, asRuntimeRole),
       );
   });
 }

@@ -14,6 +14,7 @@ import {
 } from '../engines/sql-names';
 import { TenancyError } from '../errors';
 import type { PinnedAdminSession } from './admin-session';
+import { tenantInAnyCase } from './name-case';
 
 /** The names after the words with which SQL chooses or changes a whole schema. */
 const WHOLE_SCHEMA = String.raw`(?:\b(?:schema|database|use)\s+(?:if\s+(?:not\s+)?exists\s+)?|\bsearch_path'?\s*(?:to|=|,)\s*)'?(${NAME})`;
@@ -43,12 +44,12 @@ export class MigrationGuard {
     // A database may have the name of a table, and then `orders.id` is a column.
     this.#columnNames = new Set(
       entityMetadatas.flatMap(({ tableName, columns }) =>
-        columns.map(({ databaseName }) => `${tableName}.${databaseName}`),
+        columns.map(({ databaseName }) => this.#keyOf(`${tableName}.${databaseName}`)),
       ),
     );
     this.#sharedNames = new Set(
       [...admin.layout.shared].flatMap(({ tableName, columns }) => [
-        tableName,
+        this.#keyOf(tableName),
         ...columns.map(
           ({ enumName, databaseName }) =>
             enumName ?? `${tableName}_${databaseName.toLowerCase()}_enum`,
@@ -106,12 +107,21 @@ export class MigrationGuard {
     });
   }
 
+  /** A name as the server compares it. */
+  #keyOf(name: string): string {
+    return this.admin.ignoresCase ? name.toLowerCase() : name;
+  }
+
+  #isReplaced(qualifier: string): boolean {
+    return this.#replaced.some((name) => means(qualifier, name, this.admin.ignoresCase));
+  }
+
   #isAllowed(qualifier: string, object: string): boolean {
     const bare = unquoted(object);
     return (
-      this.#columnNames.has(`${unquoted(qualifier)}.${bare}`) ||
+      this.#columnNames.has(this.#keyOf(`${unquoted(qualifier)}.${bare}`)) ||
       this.rewriter?.extensionSchemaOf(object) === unquoted(qualifier) ||
-      (this.#sharedNames.has(bare) && this.#replaced.some((name) => means(qualifier, name)))
+      (this.#sharedNames.has(this.#keyOf(bare)) && this.#isReplaced(qualifier))
     );
   }
 
@@ -122,7 +132,7 @@ export class MigrationGuard {
    */
   #redirect(match: string, qualifier: string, object: string): string {
     const { source, driver } = this.admin.pinned;
-    const isReplaced = this.#replaced.some((name) => means(qualifier, name));
+    const isReplaced = this.#isReplaced(qualifier);
     const home = this.rewriter?.extensionSchemaOf(object);
     const isTable = this.admin.layout.isTenantTable(unquoted(object));
     if (home && !isTable && (isReplaced || means(qualifier, 'public')))
@@ -147,7 +157,10 @@ export class MigrationGuard {
     const { source, placement } = this.admin.pinned;
     const isQuoted = unquoted(written) !== written;
     const name = isQuoted || !placement.schema ? unquoted(written) : written.toLowerCase();
-    const owner = name === this.#own ? undefined : await source.tenantAt(placement, name);
+    if (this.#keyOf(name) === this.#keyOf(this.#own ?? '')) return;
+    const owner = await (this.admin.ignoresCase
+      ? tenantInAnyCase(this.admin.pinned, name)
+      : source.tenantAt(placement, name));
     if (owner === undefined) return;
     throw new TenancyError(
       'ISOLATION_UNSAFE',

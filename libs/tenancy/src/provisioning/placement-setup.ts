@@ -14,6 +14,7 @@ import {
   withAdminSession,
 } from './admin-session';
 import { Attempts } from './attempts';
+import { refuseRespelling } from './name-case';
 import { markDone } from './placement-marker';
 import { rowProblems, rowWarnings } from './row-check';
 import { applyPlan, hasSharedTables, migrationState, type Plan } from './schema-changes';
@@ -50,6 +51,7 @@ export class PlacementSetup {
     const { source, placement } = pinned;
     const plan = planOf(source);
     await source.detectServerVersion(placement.primary);
+    await refuseRespelling(pinned);
     if (plan || placement.isolation === 'row') {
       await this.ensureShared(source);
       await this.#attempts.run(keyOf(pinned), () =>

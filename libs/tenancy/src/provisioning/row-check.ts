@@ -1,12 +1,13 @@
 // Checks that the database really enforces row isolation, at boot and in `tenancy doctor`.
 
-import type { Sql, UniqueKey } from '../engines/administration';
+import type { UniqueKey } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
 import { columnValue, type EntityLayout } from '../engines/entity-layout';
 import { hasCode } from '../errors';
 import type { Pinned } from '../sources/named-data-source';
 import { type PinnedAdminSession, withAdminSession, withoutRowTenant } from './admin-session';
 import { withDirectSession } from './direct-session';
+import { sqlAs } from './roles';
 import { followSearchPath } from './search-paths';
 
 /**
@@ -15,18 +16,19 @@ import { followSearchPath } from './search-paths';
 export async function rowProblems(target: Pinned, { tables = true } = {}): Promise<string[]> {
   const pinned = withoutRowTenant(target);
   const { source, placement } = pinned;
-  const { rowSecurity } = source.engine;
+  const { rowSecurity, administration } = source.engine;
   if (!rowSecurity) return [];
   await followSearchPath(pinned);
-  const asAdmin: Sql = (text) =>
-    withDirectSession(pinned, { endpoint: placement.admin, role: 'admin' }, (sql) => sql(text));
+  const asAdmin = sqlAs(pinned, placement.admin);
   const as = (endpoint: Endpoint, checkTables: boolean) => {
     const apart = source.placements.endpoints.variant(endpoint, 'admin', endpoint.options.database);
     return withDirectSession(pinned, { endpoint: apart, role: 'admin' }, async (sql) => {
-      const ofRole = await rowSecurity.roleProblems(sql, placement, source.layout);
+      const ignoresCase = (await administration.ignoresCase?.(sql)) === true;
+      const runtime = { sql, placement, layout: source.layout, ignoresCase };
+      const ofRole = await rowSecurity.roleProblems(runtime);
       return ofRole.length > 0 || !checkTables
         ? ofRole
-        : rowSecurity.tableProblems(sql, placement, source.layout, asAdmin);
+        : rowSecurity.tableProblems(runtime, asAdmin);
     });
   };
   const problems = await as(placement.primary, tables);
@@ -56,12 +58,12 @@ function spansTenants(layout: EntityLayout, { table: name, columns }: UniqueKey)
 
 /** Warns of unique keys without the tenant column. One tenant's value blocks another's in those. */
 export async function uniqueKeyWarnings(
-  { sql, placement, layout, pinned }: PinnedAdminSession,
+  admin: PinnedAdminSession,
   except: string[] = [],
 ): Promise<string[]> {
-  const keys = await pinned.source.engine.rowSecurity?.uniqueKeys(sql, placement);
+  const keys = await admin.pinned.source.engine.rowSecurity?.uniqueKeys(admin);
   return (keys ?? [])
-    .filter((key) => spansTenants(layout, key) && !except.includes(key.name))
+    .filter((key) => spansTenants(admin.layout, key) && !except.includes(key.name))
     .map(
       ({ table, name, columns }) =>
         `The unique key "${name}" on "${table}" (${columns.join(', ')}) lacks the tenant column, so one tenant's value blocks another's. Add the tenant column to it.`,
@@ -69,13 +71,9 @@ export async function uniqueKeyWarnings(
 }
 
 /** The tenant tables that have their tenant column by now, with both names quoted. */
-export async function tablesWithTenantColumn({
-  sql,
-  placement,
-  layout,
-  pinned,
-}: PinnedAdminSession) {
-  const found = (await pinned.source.engine.rowSecurity?.columns(sql, placement)) ?? [];
+export async function tablesWithTenantColumn(admin: PinnedAdminSession) {
+  const { layout, pinned } = admin;
+  const found = (await pinned.source.engine.rowSecurity?.columns(admin)) ?? [];
   return layout.tenantTables.flatMap(({ name, column }) => {
     const { nullable } =
       found.find((each) => each.table === name && each.name === column?.name) ?? {};

@@ -40,7 +40,9 @@ export function refuseMerging(admin: PinnedAdminSession): (text: string) => Prom
     const drops = alteredColumns(text, DROP_COLUMN).some((altered) =>
       admin.layout.tenantTables.some(
         ({ name, column }) =>
-          column && means(altered.table, name) && means(altered.column, column.name),
+          column &&
+          means(altered.table, name, admin.ignoresCase) &&
+          means(altered.column, column.name, admin.ignoresCase),
       ),
     );
     if (!drops || checked) return;

@@ -7,16 +7,19 @@ import type { SearchPath, Sql } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { withDirectSession } from './direct-session';
+import { askRole } from './roles';
 
 const known = new WeakMap<NamedDataSource, LRUCache<string, Promise<SearchPath>>>();
 
-function ask(pinned: Pinned, endpoint: Endpoint, otherRole: Endpoint): Promise<SearchPath> {
+function ask(pinned: Pinned, endpoint: Endpoint, other: Endpoint): Promise<SearchPath> {
   const { source } = pinned;
   const { layout, options, dataSource, isolated } = source;
   const shared = isolated ? [...layout.shared].map(({ tableName }) => tableName) : [];
   const tables = dataSource.entityMetadatas.map(({ tableName }) => tableName);
   const question = {
-    otherRole: otherRole.options.username,
+    otherLogin: other.options.username,
+    // The admin role may be out of reach on purpose.
+    otherRole: () => askRole(pinned, other).catch(() => undefined),
     tables: [...tables, options.migrationsTableName ?? 'migrations'],
     sharedTables: shared,
   };

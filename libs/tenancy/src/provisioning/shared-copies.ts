@@ -29,13 +29,13 @@ export async function sharedCopyWarnings(admin: PinnedAdminSession): Promise<str
 
 /** Adds the fix to the error of a statement that creates a shared table. */
 export function withSharedTableAdvice(
-  { layout }: PinnedAdminSession,
+  { layout, ignoresCase }: PinnedAdminSession,
   text: string,
   error: unknown,
 ): unknown {
   const created = captures(String.raw`\bcreate\s+table\s+${TABLE_NAME}`, text).flat();
   const entity = [...layout.shared].find(({ tableName }) =>
-    created.some((name) => means(name, tableName)),
+    created.some((name) => means(name, tableName, ignoresCase)),
   );
   if (!entity) return error;
   return new Error(`${describeError(error)}. ${advice(entity.tableName)}.`, { cause: error });

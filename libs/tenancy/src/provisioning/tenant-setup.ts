@@ -9,6 +9,7 @@ import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { unlessMissing, withAdminSession } from './admin-session';
 import { withDirectSession } from './direct-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
+import { refuseRespelling } from './name-case';
 import { markDone, readMarker, writeMarker } from './placement-marker';
 import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables, migrationState, type Plan } from './schema-changes';
@@ -86,6 +87,7 @@ export class TenantSetup {
     if (isNewTo(this.options.service, snapshot)) return this.undo(snapshot);
     const allPinned = this.allPinnedFor(snapshot);
     for (const pinned of allPinned) requireDroppable(pinned, this.sources());
+    for (const pinned of allPinned) await refuseRespelling(pinned);
     await stopTraffic();
     for (const pinned of allPinned) {
       this.placementSetup.forget(pinned);
@@ -120,6 +122,7 @@ export class TenantSetup {
     const atBoot = planOf(source);
     const migrates = !atBoot?.migrate;
     const plan: Plan = { migrate: true };
+    await refuseRespelling(pinned);
     await this.placementSetup.ensureShared(source);
     if (migrates && hasSharedTables(source))
       await this.placementSetup.apply(pinnedToSource(source), { ...plan, sharedOnly: true });
@@ -144,8 +147,10 @@ export class TenantSetup {
       const marker = await readMarker(admin);
       // Another data source or service of this tenant may have the same placement.
       if (marker?.key === key) return;
+      // What a new database has is its template's.
+      const hasData = !admin.databaseIsNew && (await administration.hasTables(admin));
       // A placement with another tenant's marker is taken even if empty: that one is being created.
-      if ((marker && marker.tenant !== snapshot.key) || (await administration.hasTables(admin))) {
+      if ((marker && marker.tenant !== snapshot.key) || hasData) {
         if (!adopt) throw placementInUse(pinned);
         return markDone(admin);
       }

@@ -1,15 +1,21 @@
 // How MySQL and MariaDB create, lock, grant, mark and drop a placement, for provisioning. It grants
 // nothing for row tenants: row-install.ts grants their views.
 
-import type { Administration, AdminSession, Sql } from '../administration';
+import {
+  type Administration,
+  type AdminSession,
+  DROP_WAIT_SECONDS,
+  type Sql,
+} from '../administration';
 import { digest } from '../digest';
 import type { Placement } from '../endpoint';
 import { driverErrorOf } from '../engine';
 import { columnValue, type TenantTable } from '../entity-layout';
 import { hideTenantDefaults } from '../tenant-defaults';
-import { describeColumns } from './catalog';
-import { changeTable } from './locking';
+import { describeColumns, tablesIn } from './catalog';
+import { changeTable, whenUnlocked } from './locking';
 import { identifier, literal } from './quoting';
+import { ignoresCase, respellForTypeorm } from './spelling';
 
 const LOCK_TIMEOUT_SECONDS = 600;
 // The marker is a procedure's comment. MySQL has no comments on databases, and a table would show
@@ -30,14 +36,6 @@ export async function wholeDatabase(sql: Sql, name: string | undefined): Promise
   return `${identifier(setting?.Value === 'ON' ? name : name?.replace(/[\\_%]/g, '\\$&'))}.*`;
 }
 
-export async function tablesIn(sql: Sql, database: string | undefined): Promise<Set<string>> {
-  const rows = await sql<{ name: string }>(
-    'SELECT TABLE_NAME AS name FROM information_schema.TABLES WHERE TABLE_SCHEMA = ?',
-    [database],
-  );
-  return new Set(rows.map(({ name }) => name));
-}
-
 /**
  * Statements that set each tenant column's default. Under row isolation it is a placeholder, which
  * the insert trigger replaces.
@@ -54,13 +52,10 @@ export function tenantColumnDefaults(
 }
 
 /** Sets the defaults that differ. Entities may be ahead of the migrations, and lack the column. */
-export async function defaultTenantColumns({
-  sql,
-  placement,
-  layout,
-}: AdminSession): Promise<void> {
+export async function defaultTenantColumns(admin: AdminSession): Promise<void> {
+  const { sql, placement, layout } = admin;
   if (!layout.tenantTables.some(({ column }) => column)) return;
-  const columns = await describeColumns(sql, placement);
+  const columns = await describeColumns(admin);
   for (const table of layout.tenantTables) {
     const { name, column } = table;
     const found = columns.find((each) => each.table === name && each.name === column?.name);
@@ -72,12 +67,10 @@ export async function defaultTenantColumns({
   }
 }
 
-export async function grantSharedTables(
-  { sql, layout }: AdminSession,
-  role: string,
-): Promise<void> {
+export async function grantSharedTables(admin: AdminSession, role: string): Promise<void> {
+  const { sql, layout } = admin;
   for (const { database, tableName } of layout.shared) {
-    if (!(await tablesIn(sql, database)).has(tableName)) continue;
+    if (!(await tablesIn(admin, database)).has(tableName)) continue;
     await sql(`GRANT ${DML} ON ${identifier(database, tableName)} TO ${role}`);
   }
 }
@@ -100,7 +93,9 @@ export const mysqlAdministration: Administration = {
   },
 
   async dropDatabase(runner, name) {
-    await runner.query(`DROP DATABASE IF EXISTS ${identifier(name)}`);
+    const sql: Sql = (text) => runner.query(text);
+    const drop = `DROP DATABASE IF EXISTS ${identifier(name)}`;
+    await whenUnlocked(sql, `The database "${name}"`, drop, DROP_WAIT_SECONDS);
   },
 
   async lock({ sql, placement }) {
@@ -115,15 +110,20 @@ export const mysqlAdministration: Administration = {
   },
 
   // An account is a user and a host pattern, and only the server knows which one matched.
-  async roleOf(_endpoint, ask) {
-    const [{ account } = { account: '' }] = await ask<{ account: string }>(
+  async roleOf(sql) {
+    const [{ account } = { account: '' }] = await sql<{ account: string }>(
       'SELECT CURRENT_USER() AS account',
     );
     const at = account.lastIndexOf('@');
     return `${identifier(account.slice(0, at))}@${identifier(account.slice(at + 1))}`;
   },
 
-  adaptRunner: hideTenantDefaults,
+  ignoresCase,
+
+  adaptRunner(admin) {
+    hideTenantDefaults(admin);
+    respellForTypeorm(admin);
+  },
 
   prepare: () => Promise.resolve(false),
 
@@ -141,7 +141,7 @@ export const mysqlAdministration: Administration = {
 
   lacksObject: (error) => MISSING_OBJECT.includes(driverErrorOf(error).errno ?? 0),
 
-  hasTables: async ({ sql, placement }) => (await tablesIn(sql, placement.database)).size > 0,
+  hasTables: async (admin) => (await tablesIn(admin, admin.placement.database)).size > 0,
 
   async readMarker({ sql, placement }) {
     const [row] = await sql<{ marker: string }>(

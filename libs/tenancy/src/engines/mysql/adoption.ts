@@ -22,13 +22,14 @@ async function hasGrant(sql: Sql, matches: (grant: string) => boolean): Promise<
 }
 
 export const mysqlAdoption: Adoption = {
-  async missingRights({ sql, placement: { isolation, database } }) {
+  async missingRights({ sql, ignoresCase, placement: { isolation, database } }) {
+    const own = ignoresCase ? database?.toLowerCase() : database;
     const others = isolation === 'row' ? viewDatabase(database) : 'tenant\\_%';
     const reaches = await hasGrant(
       sql,
       (grant) =>
         /^GRANT (?:ALL|.*\bCREATE\b)/.test(grant) &&
-        !grant.replaceAll('\\', '').includes(` ON ${identifier(database)}.`),
+        !grant.replaceAll('\\', '').includes(` ON ${identifier(own)}.`),
     );
     const [{ account = '' } = {}] = await sql<{ account?: string }>(
       'SELECT CURRENT_USER() AS account',

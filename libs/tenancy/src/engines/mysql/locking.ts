@@ -8,7 +8,6 @@ import { driverErrorOf } from '../engine';
 // MySQL takes no shorter wait.
 const WAIT_SECONDS = 1;
 const PAUSE_MS = 1_000;
-const ATTEMPTS = 15;
 const TIMED_OUT_OR_DEADLOCKED = [1205, 1213];
 
 /**
@@ -26,10 +25,20 @@ export async function sendDdl<T>(sql: Sql, send: () => Promise<T>): Promise<T> {
   }
 }
 
-export async function changeTable(sql: Sql, table: string, statement: string): Promise<void> {
+export function changeTable(sql: Sql, table: string, statement: string): Promise<void> {
+  return whenUnlocked(sql, `The table "${table}"`, statement, 30);
+}
+
+/** @param subject What the statement locks, as the start of an error's message. */
+export async function whenUnlocked(
+  sql: Sql,
+  subject: string,
+  statement: string,
+  seconds: number,
+): Promise<void> {
   await sql(`SET @tenancy_wait = @@lock_wait_timeout, lock_wait_timeout = ${WAIT_SECONDS}`);
   try {
-    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+    for (let waited = 0; waited < seconds; waited += WAIT_SECONDS + PAUSE_MS / 1000) {
       try {
         return void (await sendDdl(sql, () => sql(statement)));
       } catch (error) {
@@ -41,6 +50,6 @@ export async function changeTable(sql: Sql, table: string, statement: string): P
     await sql('SET lock_wait_timeout = @tenancy_wait');
   }
   throw new Error(
-    `The table "${table}" stayed locked by another transaction for ${ATTEMPTS * (WAIT_SECONDS + PAUSE_MS / 1000)} s. End that transaction, and try again`,
+    `${subject} stayed locked by another transaction for ${seconds} s. End that transaction, and try again`,
   );
 }

@@ -11,7 +11,6 @@ import {
   means,
   NAME,
   TABLE_NAME,
-  unquoted,
 } from '../sql-names';
 import { fromFirstWord } from '../statements';
 import { readCatalog } from './catalog';
@@ -35,9 +34,12 @@ export class MysqlRowChange implements RowChange {
   async run<T>(text: string, send: () => Promise<T>): Promise<T> {
     if (!this.isServed || !CHANGES_TABLES.test(fromFirstWord(text))) return send();
     const leaving = [DROP_COLUMN, RENAME_COLUMN].flatMap((clause) => alteredColumns(text, clause));
+    const { ignoresCase } = this.admin;
     // A column's name ignores case, in backticks too.
     const isLeaving = (table: string, column: string) =>
-      leaving.some((each) => means(each.table, table) && means(unquoted(each.column), column));
+      leaving.some(
+        (each) => means(each.table, table, ignoresCase) && means(each.column, column, true),
+      );
     try {
       if (leaving.length > 0) await protectTables(this.admin, { isLeaving });
       return await sendDdl(this.admin.sql, send).catch(async (error: unknown) => {
@@ -63,12 +65,15 @@ export class MysqlRowChange implements RowChange {
 
   /** Drops the triggers of the tables that a statement renames. They cannot change database. */
   async #letTablesLeave(text: string): Promise<void> {
-    const { sql, placement } = this.admin;
+    const { sql, placement, ignoresCase } = this.admin;
     const renamed = [ALTER_TABLE, String.raw`${TABLE_NAME}\s+to\s`].flatMap((pattern) =>
       captures(pattern, text).flat(),
     );
-    for (const { table, name } of (await readCatalog(sql, placement)).triggers) {
-      if (name.startsWith(TRIGGER_PREFIX) && renamed.some((each) => means(each, table)))
+    for (const { table, name } of (await readCatalog(this.admin)).triggers) {
+      if (
+        name.startsWith(TRIGGER_PREFIX) &&
+        renamed.some((each) => means(each, table, ignoresCase))
+      )
         await changeTable(sql, table, `DROP TRIGGER ${identifier(placement.database, name)}`);
     }
   }

@@ -9,7 +9,14 @@ import type { TenantTable } from '../entity-layout';
 import { checks, checksUnmappedKey, isBroken } from '../guards';
 import { captures, QUOTED_NAME } from '../sql-names';
 import { defaultTenantColumns, DML, grantSharedTables, wholeDatabase } from './administration';
-import { type Catalog, catalogProcedure, readCatalog, readKeys, readShown } from './catalog';
+import {
+  type Catalog,
+  catalogProcedure,
+  readCatalog,
+  readKeys,
+  readOthersViews,
+  readShown,
+} from './catalog';
 import { changeTable } from './locking';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
@@ -77,8 +84,11 @@ class Installation {
     // A table with no entity here may be another service's, and keeps what still works.
     const unmapped = (name: string) => !objects.some(({ table }) => table === name);
     const broken = this.#triggers.filter((each) => unmapped(each.table) && this.#isBroken(each));
+    const others = await readOthersViews(this.admin);
     for (const { database, name } of views) {
-      const goes = !columns.has(name) || broken.some(({ table }) => table === name);
+      // A view that has lost its table shows no columns.
+      const isOthers = others.includes(name) && this.shown.has(identifier(database, name));
+      const goes = (!columns.has(name) && !isOthers) || broken.some(({ table }) => table === name);
       if (database === this.#views && goes)
         await changeTable(sql, name, `DROP VIEW ${identifier(database, name)}`);
     }
@@ -111,12 +121,10 @@ class Installation {
   }
 
   async #dropTriggers(object: RowObject, table: TenantTable | undefined): Promise<void> {
-    const { sql, placement } = this.admin;
     for (const trigger of this.#triggers) {
       if (trigger.table !== object.table || object.triggers.has(trigger.name)) continue;
       const isUnused = async () =>
-        !table ||
-        !checksUnmappedKey(trigger.body, await readKeys(sql, placement, table.name), table);
+        !table || !checksUnmappedKey(trigger.body, await readKeys(this.admin, table.name), table);
       if (this.#isBroken(trigger) || (this.options.tidies && (await isUnused())))
         await this.#drop(trigger);
     }
@@ -193,15 +201,14 @@ class Installation {
 }
 
 export async function protectTables(admin: AdminSession, options: InstallOptions): Promise<void> {
-  const { sql, placement } = admin;
   await createRoutines(admin);
   await defaultTenantColumns(admin);
-  const catalog = await readCatalog(sql, placement);
+  const catalog = await readCatalog(admin);
   for (const [table, columns] of catalog.columns) {
     const staying = columns.filter((column) => !options.isLeaving?.(table, column));
     catalog.columns.set(table, staying);
   }
-  await new Installation(admin, catalog, await readShown(sql, placement), options).run();
+  await new Installation(admin, catalog, await readShown(admin), options).run();
 }
 
 /** @param isOlder A newer release may have made a tenant table of one that this release shares. */

@@ -1,29 +1,32 @@
 // Finds what would defeat row isolation on MySQL and MariaDB, such as an account that can reach the
 // tables past their views, or a missing trigger. It only reads.
 
-import { REINSTALL, type Sql } from '../administration';
+import { type CatalogReader, REINSTALL, type Sql } from '../administration';
 import type { Placement } from '../endpoint';
 import { driverErrorOf } from '../engine';
-import type { EntityLayout, TenantTable } from '../entity-layout';
-import { tablesIn } from './administration';
-import { callCatalog, type Catalog, readCatalog, type View } from './catalog';
+import type { TenantTable } from '../entity-layout';
+import {
+  callCatalog,
+  type Catalog,
+  readCatalog,
+  readViewsElsewhere,
+  tablesIn,
+  type View,
+} from './catalog';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
 import { rowObjects, TRIGGER_PREFIX } from './row-views';
 
 const DENIED = [1044, 1142, 1143];
 
-export async function roleProblems(
-  sql: Sql,
-  placement: Placement,
-  layout: EntityLayout,
-): Promise<string[]> {
+export async function roleProblems(runtime: CatalogReader): Promise<string[]> {
+  const { sql, placement, layout } = runtime;
   const [{ account } = { account: '' }] = await sql<{ account: string }>(
     'SELECT CURRENT_USER() AS account',
   );
   const fix = `Put an account with no rights on ${identifier(placement.database)} in url, and one with them in adminUrl`;
   // The catalog lists only the tables on which the account has some privilege.
-  const visible = await tablesIn(sql, placement.database);
+  const visible = await tablesIn(runtime, placement.database);
   const shared = new Set([...layout.shared].map(({ tableName }) => tableName));
   const guarded = rowObjects(placement, layout).filter(({ table }) => !shared.has(table));
   const table = guarded.find((object) => visible.has(object.table))?.table;
@@ -84,16 +87,21 @@ function missingTrigger(
   );
 }
 
-export async function tableProblems(
-  sql: Sql,
-  placement: Placement,
-  layout: EntityLayout,
-  asAdmin: Sql,
-): Promise<string[]> {
+/** The views of other databases that the runtime account may use, and all whose definition is known. */
+async function viewsElsewhere(runtime: CatalogReader, admin: CatalogReader) {
+  const usable = await readViewsElsewhere(runtime);
+  // The admin account may be out of reach on purpose.
+  const ofAdmin = usable.length > 0 ? await readViewsElsewhere(admin).catch(() => []) : [];
+  return { usable, all: [...usable, ...ofAdmin] };
+}
+
+export async function tableProblems(runtime: CatalogReader, asAdmin: Sql): Promise<string[]> {
+  const { placement, layout } = runtime;
+  const admin = { ...runtime, sql: asAdmin };
   const { database } = placement;
   const viewsAt = viewDatabase(database);
   // Until something is installed, only the admin can tell whether there are tables.
-  const catalog = (await callCatalog(sql, placement)) ?? (await readCatalog(asAdmin, placement));
+  const catalog = (await callCatalog(runtime)) ?? (await readCatalog(admin));
   const views = catalog.views.filter((view) => view.database === viewsAt);
   if (views.length > 0 && catalog.columns.size === 0) {
     return [
@@ -114,14 +122,28 @@ export async function tableProblems(
     const event = missingTrigger(catalog, placement, name, present.get(name));
     return event ? `the table "${name}" has no current ${event} trigger. ${REINSTALL}` : [];
   });
-  const ofViews = bypassingViews(
-    catalog.views,
+  const { usable, all } = await viewsElsewhere(runtime, admin);
+  const bypassing = bypassingViews(
+    [...catalog.views, ...all],
     guarded.map((name) => identifier(database, name)),
-  )
+  );
+  const ofViews = bypassing
     .filter((view) => view.database === viewsAt)
     .map(
       ({ name }) =>
         `the view ${identifier(viewsAt, name)} is not limited to one tenant. ${guarded.includes(name) ? REINSTALL : 'Have it read the other views of that database, or drop it'}`,
     );
-  return [...ofTables, ...ofViews];
+  // A shared view entity is meant to show the same to every tenant.
+  const granted = [...(await tablesIn(runtime, database))]
+    .filter((name) => ![...layout.shared].some(({ tableName }) => tableName === name))
+    .map((name) => ({ database, name }));
+  const ofOthers = [...granted, ...usable]
+    .filter((view) =>
+      bypassing.some((each) => each.database === view.database && each.name === view.name),
+    )
+    .map(
+      (view) =>
+        `the view ${identifier(view.database, view.name)} shows every tenant's rows. Revoke it from the runtime account`,
+    );
+  return [...ofTables, ...ofViews, ...ofOthers];
 }

@@ -3,14 +3,15 @@
 // tenant's rows.
 
 import type { RowSecurity } from '../administration';
-import { tablesIn, tenantColumnDefaults } from './administration';
-import { catalogProcedure, describeColumns, readColumns } from './catalog';
+import { tenantColumnDefaults } from './administration';
+import { catalogProcedure, describeColumns, readColumns, tablesIn } from './catalog';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
 import { MysqlRowChange } from './row-change';
 import { grantViews, protectTables } from './row-install';
 import { roleProblems, tableProblems } from './row-problems';
 import { rowObjects, tenantFunction, tenantIn } from './row-views';
+import { spellingOf } from './spelling';
 
 export const mysqlRowSecurity: RowSecurity = {
   // For IF NOT EXISTS on routines and triggers.
@@ -44,7 +45,7 @@ export const mysqlRowSecurity: RowSecurity = {
   coversSharedTables: true,
 
   async beginChange(admin) {
-    const views = await tablesIn(admin.sql, viewDatabase(admin.placement.database));
+    const views = await tablesIn(admin, viewDatabase(admin.placement.database));
     return new MysqlRowChange(admin, views.size > 0);
   },
 
@@ -58,17 +59,23 @@ export const mysqlRowSecurity: RowSecurity = {
 
   columns: describeColumns,
 
-  async uniqueKeys(sql, { database }) {
-    const rows = await sql<{ table: string; name: string; columns: string }>(
+  async uniqueKeys(admin) {
+    const { table } = spellingOf(admin);
+    const rows = await admin.sql<{ table: string; name: string; columns: string }>(
       `SELECT TABLE_NAME AS \`table\`, INDEX_NAME AS name, GROUP_CONCAT(COLUMN_NAME ORDER BY SEQ_IN_INDEX SEPARATOR '\\n') AS \`columns\`
        FROM information_schema.STATISTICS WHERE TABLE_SCHEMA = ? AND NON_UNIQUE = 0 GROUP BY 1, 2`,
-      [database],
+      [admin.placement.database],
     );
-    return rows.map((row) => ({ ...row, columns: row.columns.split('\n') }));
+    return rows.map((row) => ({
+      ...row,
+      table: table(row.table),
+      columns: row.columns.split('\n'),
+    }));
   },
 
-  async deleteRows({ sql, placement, layout, runner }, tenantId) {
-    const present = await readColumns(sql, placement);
+  async deleteRows(admin, tenantId) {
+    const { sql, layout, runner } = admin;
+    const present = await readColumns(admin);
     const tables = layout.tablesPresentIn(present);
     await sql('SET foreign_key_checks = 0');
     await runner.manager.transaction(async () => {

@@ -2,17 +2,16 @@
 // nothing on row tenants' tables: row-install.ts does, once they have their policies.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import { TenancyError } from '../../errors';
 import type { Administration, AdminSession } from '../administration';
 import { driverErrorOf } from '../engine';
 import { columnValue } from '../entity-layout';
 import { hideTenantDefaults } from '../tenant-defaults';
+import { dropDatabase, dropSchema } from './dropping';
 import { extensionProblems, installExtensions } from './extensions';
 import { hideExtensionSchemas } from './forwarded-types';
-import { installedExtensions } from './forwarders';
+import { DML, grant, OF_EXTENSION } from './grants';
 import { changeTable } from './locking';
 import { PostgresMigrationRewriter } from './migration-rewriter';
-import { SUPPORT_SCHEMA } from './names';
 import { identifier, literal } from './quoting';
 import { readSearchPath } from './search-path';
 
@@ -20,7 +19,6 @@ const LOCK_TIMEOUT_MS = 600_000;
 const LOCK_POLL_MS = 50;
 // A table, column, function, type, schema or unique key.
 const MISSING_OBJECT = ['42P01', '42703', '42883', '42704', '3F000', '42P10'];
-export const DML = 'SELECT, INSERT, UPDATE, DELETE';
 
 async function schemaExists({ sql, placement }: AdminSession): Promise<boolean> {
   return (
@@ -28,13 +26,7 @@ async function schemaExists({ sql, placement }: AdminSession): Promise<boolean> 
   );
 }
 
-function grantsOnSchema(schema: string, role: string, privileges: string): string {
-  return `GRANT USAGE ON SCHEMA ${schema} TO ${role};
-    GRANT ${privileges} ON ALL TABLES IN SCHEMA ${schema} TO ${role};
-    GRANT USAGE, SELECT ON ALL SEQUENCES IN SCHEMA ${schema} TO ${role}`;
-}
-
-/** Uses default privileges, because ON ALL TABLES reads the whole catalog: too slow per tenant. */
+/** Uses default privileges, because listing a schema's tables reads the whole catalog: too slow per tenant. */
 async function grantOwnSchema(admin: AdminSession, role: string, isNew: boolean): Promise<void> {
   const { sql, placement } = admin;
   const schema = identifier(placement.schema);
@@ -46,7 +38,8 @@ async function grantOwnSchema(admin: AdminSession, role: string, isNew: boolean)
   );
   if (granted) return;
   const privileges = `${DML}, TRUNCATE`;
-  await sql(`${isNew ? `GRANT USAGE ON SCHEMA ${schema} TO ${role}` : grantsOnSchema(schema, role, privileges)};
+  if (!isNew) await grant(admin, role, privileges);
+  await sql(`${isNew ? `GRANT USAGE ON SCHEMA ${schema} TO ${role};` : ''}
     ALTER DEFAULT PRIVILEGES IN SCHEMA ${schema} GRANT ${privileges} ON TABLES TO ${role};
     ALTER DEFAULT PRIVILEGES IN SCHEMA ${schema} GRANT USAGE, SELECT ON SEQUENCES TO ${role}`);
 }
@@ -107,9 +100,7 @@ export const postgresAdministration: Administration = {
     }
   },
 
-  async dropDatabase(runner, name) {
-    await runner.query(`DROP DATABASE IF EXISTS ${identifier(name)} WITH (FORCE)`);
-  },
+  dropDatabase,
 
   // Poll, because a blocked statement would deadlock with the holder's CREATE INDEX CONCURRENTLY.
   async lock({ sql, placement, atomic }) {
@@ -123,10 +114,12 @@ export const postgresAdministration: Administration = {
     );
   },
 
-  async roleOf({ options }, ask) {
-    const name = options.username ?? (await ask<{ name: string }>('SELECT user AS name'))[0]?.name;
-    return identifier(name);
+  async roleOf(sql) {
+    const [role] = await sql<{ name: string }>('SELECT current_user AS name');
+    return identifier(role?.name);
   },
+
+  roleNamed: identifier,
 
   adaptRunner(admin) {
     hideTenantDefaults(admin);
@@ -159,7 +152,8 @@ export const postgresAdministration: Administration = {
             [identifier(placement.schema)],
           )
         : await sql(
-            `SELECT 1 FROM pg_tables WHERE schemaname !~ '^(pg_|information_schema$)' LIMIT 1`,
+            `SELECT 1 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+             WHERE relkind IN ('r', 'p') AND nspname !~ '^(pg_|information_schema$)' AND NOT ${OF_EXTENSION} LIMIT 1`,
           );
     return rows.length > 0;
   },
@@ -182,18 +176,7 @@ export const postgresAdministration: Administration = {
     await sql(`COMMENT ON ${subject} IS ${literal(marker)}`);
   },
 
-  async dropSchema(admin) {
-    const { schema } = admin.placement;
-    const extension = (await installedExtensions(admin)).find((each) => each.schema === schema);
-    if (extension) {
-      throw new TenancyError(
-        'ISOLATION_UNSAFE',
-        `The schema "${schema}" holds the extension ${extension.name}, which other tenants would lose with it. First run: ALTER EXTENSION ${identifier(extension.name)} SET SCHEMA ${SUPPORT_SCHEMA}`,
-      );
-    }
-    await admin.sql(`DROP SCHEMA IF EXISTS ${identifier(schema)} CASCADE`);
-  },
-
+  dropSchema,
   readSearchPath,
   installExtensions,
   extensionProblems,

@@ -6,16 +6,28 @@ import { literal } from './quoting';
 
 // Shorter than the server's default deadlock_timeout, so that this side gives way and no request.
 const WAIT = '200ms';
+// With this, an attempt takes a second.
 const PAUSE_SECONDS = 0.8;
-const ATTEMPTS = 30;
 
-/** Runs all of the statements or none, inside a transaction or outside one. */
-export async function changeTable(sql: Sql, table: string, statements: string[]): Promise<void> {
+export function changeTable(sql: Sql, table: string, statements: string[]): Promise<void> {
+  return whenUnlocked(sql, `The table "${table}"`, statements, 30);
+}
+
+/**
+ * Runs all of the statements or none, inside a transaction or outside one.
+ * @param subject What they lock, as the start of an error's message.
+ */
+export async function whenUnlocked(
+  sql: Sql,
+  subject: string,
+  statements: string[],
+  seconds: number,
+): Promise<void> {
   if (statements.length === 0) return;
-  const busy = `The table "${table}" stayed locked by another transaction for ${ATTEMPTS} s. End that transaction, and try again`;
+  const busy = `${subject} stayed locked by another transaction for ${seconds} s. End that transaction, and try again`;
   const block = `DECLARE earlier text := current_setting('lock_timeout');
     BEGIN
-      FOR attempt IN 1..${ATTEMPTS} LOOP
+      FOR attempt IN 1..${seconds} LOOP
         BEGIN
           PERFORM set_config('lock_timeout', '${WAIT}', true);
           ${statements.map((statement) => `EXECUTE ${literal(statement)};`).join('\n')}

@@ -1,10 +1,11 @@
-// Reads from PostgreSQL's catalog what row isolation has in place: policies, triggers and views. It
+// Reads from PostgreSQL's catalog what row isolation has in place: policies and triggers. It
 // changes nothing. row-install.ts installs from it, and row-problems.ts checks it.
 
-import type { Sql } from '../administration';
+import type { CatalogReader } from '../administration';
 import type { Placement } from '../endpoint';
 import type { EntityLayout } from '../entity-layout';
 import type { ForeignKey } from '../guards';
+import { isAppsOwn } from './grants';
 import { TENANT_SETTING } from './names';
 import { identifier } from './quoting';
 import {
@@ -38,12 +39,14 @@ export interface TableState {
   readable: boolean;
   owned: boolean;
   admitsAdmin: boolean;
+  /** That role may alter it, and it is neither an extension's nor another role's. */
+  isApps: boolean;
 }
 
 export type PresentTable = ProtectedTable & { state: TableState };
 
 /** Every table of the schema, with its permissive policies: any one of those can admit a row. */
-export function tablesIn(sql: Sql, { schema }: Placement): Promise<TableState[]> {
+export function tablesIn({ sql, placement, layout }: CatalogReader): Promise<TableState[]> {
   return sql(
     `SELECT relname AS name, relrowsecurity AS enabled, relrowsecurity AND relforcerowsecurity AS forced,
        (SELECT obj_description(p.oid, 'pg_policy') FROM pg_policy p
@@ -70,46 +73,14 @@ export function tablesIn(sql: Sql, { schema }: Placement): Promise<TableState[]>
          GROUP BY k.oid, parent.relname)) AS keys,
        ARRAY(SELECT pg_get_userbyid(unnest(polroles))::text FROM pg_policy
          WHERE polrelid = c.oid AND polname = '${REPORTING_POLICY}') AS reporters,
-       has_table_privilege(c.oid, 'SELECT, UPDATE, DELETE') AS readable,
-       pg_has_role(relowner, 'USAGE') AS owned,
+       has_any_column_privilege(c.oid, 'SELECT, UPDATE') OR has_table_privilege(c.oid, 'DELETE') AS readable,
+       pg_has_role(relowner, 'USAGE') AS owned, ${isAppsOwn(layout)} AS "isApps",
        (SELECT rolsuper OR rolbypassrls FROM pg_roles WHERE rolname = current_user) OR EXISTS (
          SELECT FROM pg_policy, unnest(polroles) role WHERE polrelid = c.oid AND polname = '${ADMIN_POLICY}'
            AND role <> 0 AND pg_has_role(role, 'USAGE')
            AND pg_get_expr(polqual, polrelid) ~ 'tenancy_is_admin') AS "admitsAdmin"
      FROM pg_class c WHERE relnamespace = to_regnamespace($1) AND relkind IN ('r', 'p')`,
-    [identifier(schema)],
-  );
-}
-
-/**
- * Finds the views that bypass the policies: materialized ones, and those without
- * `security_invoker`, which read with their owner's rights.
- * @param withheld Further tables whose views count.
- * @param reader The role that `readable` is about, if not the one that asks.
- */
-export function bypassingViews(
-  sql: Sql,
-  { withheld = [], reader }: { withheld?: string[]; reader?: string } = {},
-): Promise<
-  { name: string; schema: string; materialized: boolean; readable: boolean; owned: boolean }[]
-> {
-  return sql(
-    `WITH RECURSIVE exposed(oid) AS (
-       SELECT polrelid FROM pg_policy WHERE polname = '${POLICY}'
-       UNION SELECT unnest($1::regclass[])::oid
-       UNION
-       SELECT ev_class FROM exposed
-       JOIN pg_depend ON refobjid = exposed.oid AND refclassid = 'pg_class'::regclass
-       JOIN pg_rewrite r ON r.oid = objid AND classid = 'pg_rewrite'::regclass)
-     SELECT format('%s.%I', relnamespace::regnamespace, relname) AS name, relkind = 'm' AS materialized,
-       (SELECT nspname FROM pg_namespace n WHERE n.oid = relnamespace) AS schema,
-       has_table_privilege(coalesce($2, quote_ident(current_user))::regrole, oid, 'SELECT, UPDATE, DELETE') AS readable,
-       pg_has_role(relowner, 'USAGE') AS owned
-     FROM exposed JOIN pg_class USING (oid)
-     WHERE relkind = 'm' OR relkind = 'v' AND NOT EXISTS (
-       SELECT FROM pg_options_to_table(reloptions)
-       WHERE option_name = 'security_invoker' AND option_value::boolean)`,
-    [withheld, reader],
+    [identifier(placement.schema)],
   );
 }
 

@@ -8,6 +8,7 @@ import { checksUnmappedKey } from '../guards';
 import { captures, COMMENT, means, TABLE_NAME } from '../sql-names';
 import { STANDARD_STRING } from '../statements';
 import { endsTransaction, transactionControlOf } from '../transaction-control';
+import { CALLS_CITUS, refuseCitusTables, withCitusAdvice } from './citus';
 import { unlessItFails } from './locking';
 import { identifier } from './quoting';
 import {
@@ -24,7 +25,7 @@ import { ADMIN_POLICY, POLICY, protectUnmapped, REPORTING_POLICY } from './row-p
 const MAY_CHANGE_TABLES = /\b(?:create|alter|drop|into|do|call)\b/i;
 const MAY_BE_BLOCKED = /\b(?:alter|drop|do|call|truncate|index)\b/i;
 const RUNS_ALONE =
-  /(?<!")\b(?:concurrently|vacuum|commit|rollback|(?:create|alter|drop|reindex)\s+(?:database|tablespace|system|subscription))\b/i;
+  /(?<!")\b(?:(?:create_distributed_table_)?concurrently|vacuum|commit|rollback|(?:create|alter|drop|reindex)\s+(?:database|tablespace|system|subscription))\b/i;
 const DEPENDED_ON = ['0A000', '2BP01'];
 const PENDING_TRIGGER_EVENTS = '55006';
 
@@ -79,13 +80,25 @@ export class PostgresRowChange implements RowChange {
     Object.assign(connection, { logger: new Proxy({}, { get }) });
   }
 
-  async run<T>(text: string, send: () => Promise<T>): Promise<T> {
+  run<T>(text: string, send: () => Promise<T>): Promise<T> {
+    if (!CALLS_CITUS.test(text)) return this.#run(text, send);
+    return this.#run(text, async () => {
+      const result = await send().catch((error: unknown) => {
+        throw withCitusAdvice(this.admin.layout, text, error);
+      });
+      await refuseCitusTables(this.admin);
+      return result;
+    });
+  }
+
+  async #run<T>(text: string, send: () => Promise<T>): Promise<T> {
     const { sql, runner } = this.admin;
     const control = transactionControlOf(text);
     if (control === 'commit') await this.secure();
     if (control === 'begin' || endsTransaction(control))
       this.#byHand = control === 'begin' && !RUNS_ALONE.test(text);
-    if (!MAY_CHANGE_TABLES.test(text) && !MAY_BE_BLOCKED.test(text)) return send();
+    if (![MAY_CHANGE_TABLES, MAY_BE_BLOCKED, CALLS_CITUS].some((words) => words.test(text)))
+      return send();
     this.#noteCopies(text);
     if (control !== undefined || RUNS_ALONE.test(text)) {
       const result = await send();
@@ -115,7 +128,7 @@ export class PostgresRowChange implements RowChange {
     await this.#removeUnused(releases);
     await this.secure();
     if (this.#closed.size === 0) return;
-    for (const { name, enabled, intact } of await tablesIn(this.admin.sql, this.admin.placement)) {
+    for (const { name, enabled, intact } of await tablesIn(this.admin)) {
       if (!this.#closed.has(name) || !enabled || intact) continue;
       new Logger('Tenancy').warn(
         `The table "${name}" holds tenants' rows and is no entity's, so only migrations can read it. For the app to use it, map it to an entity with a @TenantColumn(), or to a @SharedEntity().`,
@@ -179,7 +192,9 @@ export class PostgresRowChange implements RowChange {
   async #settleGuards(): Promise<boolean> {
     const guards = await this.admin.sql<{ name: string }>(
       `SELECT format('%s.%I', connamespace::regnamespace, conname) AS name FROM pg_constraint
-       WHERE contype = 't' AND condeferrable AND conname LIKE 'tenancy\\_reference\\_%'`,
+       WHERE contype = 't' AND condeferrable AND conname LIKE 'tenancy\\_reference\\_%'
+         AND connamespace = to_regnamespace($1)`,
+      [identifier(this.admin.placement.schema)],
     );
     if (guards.length === 0) return false;
     await this.admin.sql(`SET CONSTRAINTS ${guards.map(({ name }) => name).join()} IMMEDIATE`);
@@ -189,9 +204,10 @@ export class PostgresRowChange implements RowChange {
   /** Protects the tables with tenants' rows that this run made or filled, and no entity maps. */
   async #protectUnmapped(): Promise<void> {
     const { admin } = this;
-    const { sql, placement, layout } = admin;
-    const states = await tablesIn(sql, placement);
-    const isNew = ({ name }: TableState) => !this.before.some((each) => each.name === name);
+    const { placement, layout } = admin;
+    const states = await tablesIn(admin);
+    const isNew = ({ name, isApps }: TableState) =>
+      isApps && !this.before.some((each) => each.name === name);
     const isCopy = ({ name }: TableState) => this.#copies.some((copy) => means(copy, name));
     const tables = new Set([
       ...unmappedTenantTables(states, layout).filter(isNew),
@@ -213,8 +229,8 @@ export class PostgresRowChange implements RowChange {
   /** Removes guards of relations that are gone, and frees tables that are no longer tenants'. */
   async #removeUnused(releases: boolean): Promise<void> {
     const { admin } = this;
-    const { sql, placement, layout, reportingRole } = admin;
-    const states = await tablesIn(sql, placement);
+    const { placement, layout, reportingRole } = admin;
+    const states = await tablesIn(admin);
     const mapped = layout.tablesPresentIn(columnsByTable(states));
     for (const { name, triggers, state } of presentTables(states, placement, layout)) {
       const table = mapped.find((each) => each.name === name);

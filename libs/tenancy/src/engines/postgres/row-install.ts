@@ -3,11 +3,11 @@
 
 import type { AdminSession } from '../administration';
 import { isBroken } from '../guards';
-import { DML } from './administration';
+import { refuseCitusTables } from './citus';
+import { DML, grant } from './grants';
 import { changeTable, unlessItFails } from './locking';
 import { identifier } from './quoting';
 import {
-  bypassingViews,
   columnsByTable,
   type PresentTable,
   presentTables,
@@ -16,6 +16,7 @@ import {
   unmappedTenantTables,
 } from './row-catalog';
 import { ADMIN_POLICY, adminPolicy, POLICY, REPORTING_POLICY } from './row-policies';
+import { viewsOverTenants } from './row-views';
 
 /** Alters one table of the placement. */
 export function alter({ sql }: AdminSession, table: string, statements: string[]): Promise<void> {
@@ -36,7 +37,7 @@ export async function admitting(admin: AdminSession, state: TableState): Promise
 
 /** Gives the admin policy to each protected table that lacks it, one table at a time. */
 export async function admitAdmin(admin: AdminSession): Promise<void> {
-  for (const state of await tablesIn(admin.sql, admin.placement)) {
+  for (const state of await tablesIn(admin)) {
     if (state.owned && state.policies.includes(POLICY))
       await alter(admin, state.name, await admitting(admin, state));
   }
@@ -67,8 +68,9 @@ function reporting({ placement, reportingRole }: AdminSession, state: TableState
 
 /** @param isOlder A newer release has migrated the tables, so what is whole stays as it is. */
 export async function protectTables(admin: AdminSession, isOlder = false): Promise<void> {
-  const { sql, placement, layout } = admin;
-  const states = await tablesIn(sql, placement);
+  const { placement, layout } = admin;
+  await refuseCitusTables(admin);
+  const states = await tablesIn(admin);
   const columns = columnsByTable(states);
   for (const { name: table, guards, owned } of states) {
     const broken = guards.filter(({ body }) =>
@@ -99,50 +101,31 @@ function isUsable({ enabled, intact, policies }: TableState): boolean {
 
 /**
  * Makes views obey the policies, and grants what the roles lack. A table that holds tenants' rows
- * and has no policy is left out, as is every view that would read past a policy.
+ * and has no policy is left out, as is every view that would read past a policy. A view that is not
+ * the app's changes only if the runtime role could reach other tenants' rows through it.
  */
 export async function grantTables(admin: AdminSession): Promise<void> {
-  const { sql, placement, layout, runtimeRole, reportingRole } = admin;
-  const states = await tablesIn(sql, placement);
+  const { sql, layout, runtimeRole, reportingRole } = admin;
+  const states = await tablesIn(admin);
   const withheld = [
     ...unmappedTenantTables(states, layout),
     ...states.filter(
       ({ name, partitionOf, enabled }) => !enabled && layout.isTenantTable(partitionOf ?? name),
     ),
     ...states.filter((state) => !isUsable(state)),
-  ].map(({ name }) => identifier(placement.schema, name));
+  ].map(({ name }) => name);
   const closed = [...withheld];
-  for (const view of await bypassingViews(sql, { withheld, reader: runtimeRole })) {
-    const { name, schema, materialized, owned, readable } = view;
-    if (materialized || !owned) closed.push(name);
-    if (!owned || (schema !== placement.schema && !readable)) continue;
+  for (const view of await viewsOverTenants(admin, { withheld, runtimeRole })) {
+    const { name, localName, materialized, reachable } = view;
+    const isEntity = layout.tenantViews.some(({ tableName }) => tableName === localName);
+    const isForApp = localName && view.isApps && (isEntity || reachable || !view.servesOthers);
+    const changes = isForApp || (view.owned && view.bypasses && reachable);
+    if (localName && (materialized || !changes)) closed.push(localName);
+    if (!changes) continue;
     if (!materialized)
       await alter(admin, name, [`ALTER VIEW ${name} SET (security_invoker = true)`]);
-    else if (runtimeRole && readable) await sql(`REVOKE ALL ON ${name} FROM ${runtimeRole}`);
+    else if (runtimeRole && reachable) await sql(`REVOKE ALL ON ${name} FROM ${runtimeRole}`);
   }
   if (runtimeRole) await grant(admin, runtimeRole, DML, closed);
-  if (reportingRole) await grant(admin, reportingRole, 'SELECT', []);
-}
-
-async function grant(
-  { sql, placement }: AdminSession,
-  role: string,
-  privileges: string,
-  except: string[],
-): Promise<void> {
-  const schema = identifier(placement.schema);
-  const lacking = await sql<{ statement: string }>(
-    `SELECT format('GRANT USAGE ON SCHEMA %s', $1::text) AS statement
-     WHERE NOT has_schema_privilege($2::regrole, $1::text::regnamespace::oid, 'USAGE')
-     UNION ALL
-     SELECT format('GRANT %s ON %s', array_to_string(wanted, ', '), c.oid::regclass)
-     FROM pg_class c, string_to_array(CASE relkind WHEN 'S' THEN 'USAGE, SELECT' ELSE $3 END, ', ') wanted
-     WHERE relnamespace = $1::text::regnamespace AND relkind IN ('r', 'p', 'v', 'm', 'f', 'S')
-       AND pg_has_role(relowner, 'USAGE') AND c.oid <> ALL($4::regclass[])
-       AND EXISTS (SELECT FROM unnest(wanted) privilege WHERE NOT CASE relkind
-         WHEN 'S' THEN has_sequence_privilege($2::regrole, c.oid, privilege)
-         ELSE has_table_privilege($2::regrole, c.oid, privilege) END)`,
-    [schema, role, privileges, except],
-  );
-  await sql(lacking.map(({ statement }) => `${statement} TO ${role}`).join(';'));
+  if (reportingRole) await grant(admin, reportingRole, 'SELECT');
 }

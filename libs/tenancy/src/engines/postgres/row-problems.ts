@@ -1,11 +1,11 @@
 // Finds what would defeat row isolation on PostgreSQL, such as a role that bypasses policies or a
 // table without one. It only reads, and each problem says how to fix it.
 
-import { REINSTALL, type Sql } from '../administration';
-import type { Placement } from '../endpoint';
-import type { EntityLayout } from '../entity-layout';
-import { bypassingViews, presentTables, tablesIn, type TableState } from './row-catalog';
+import { type CatalogReader, REINSTALL } from '../administration';
+import { citusProblems } from './citus';
+import { presentTables, tablesIn, type TableState } from './row-catalog';
 import { ADMIN_POLICY, POLICY, type ProtectedTable, REPORTING_POLICY } from './row-policies';
+import { viewsOverTenants } from './row-views';
 
 function protectionProblem(
   { name, triggers }: ProtectedTable,
@@ -23,7 +23,7 @@ function protectionProblem(
   return missing && `the trigger "${missing}" on "${name}" is missing or disabled. ${REINSTALL}`;
 }
 
-export async function roleProblems(sql: Sql): Promise<string[]> {
+export async function roleProblems({ sql }: CatalogReader): Promise<string[]> {
   const roles = await sql<{ name: string; superuser: boolean }>(
     'SELECT rolname AS name, rolsuper AS superuser FROM pg_roles WHERE rolname = current_user AND (rolsuper OR rolbypassrls)',
   );
@@ -33,12 +33,11 @@ export async function roleProblems(sql: Sql): Promise<string[]> {
   );
 }
 
-export async function tableProblems(
-  sql: Sql,
-  placement: Placement,
-  layout: EntityLayout,
-): Promise<string[]> {
-  const states = await tablesIn(sql, placement);
+export async function tableProblems(runtime: CatalogReader): Promise<string[]> {
+  const { sql, placement, layout } = runtime;
+  const ofCitus = await citusProblems(runtime);
+  if (ofCitus.length > 0) return ofCitus;
+  const states = await tablesIn(runtime);
   const present = new Map(presentTables(states, placement, layout).map((t) => [t.name, t]));
   const shared = new Set([...layout.shared].map(({ tableName }) => tableName));
   const tenantColumns = new Set(layout.tenantTables.map(({ column }) => column?.name));
@@ -68,12 +67,12 @@ export async function tableProblems(
       );
     }
   }
-  for (const { name, materialized, readable } of await bypassingViews(sql)) {
-    if (!readable) continue;
+  for (const { name, materialized, bypasses, reachable } of await viewsOverTenants(runtime)) {
+    if (!bypasses || !reachable) continue;
     problems.push(
       materialized
         ? `the materialized view ${name} holds every tenant's rows. Revoke it from the runtime role, or make it a plain view`
-        : `the view ${name} bypasses the policies. Run: ALTER VIEW ${name} SET (security_invoker = true)`,
+        : `the view ${name} bypasses the policies. Run: ALTER VIEW ${name} SET (security_invoker = true). Or revoke it from the runtime role`,
     );
   }
   return problems;

@@ -1,6 +1,7 @@
 // Row isolation on PostgreSQL, as provisioning sees it. It also deletes a tenant's rows.
 
-import type { RowSecurity, UniqueKey } from '../administration';
+import { DROP_WAIT_SECONDS, type RowSecurity, type UniqueKey } from '../administration';
+import { citusProblems } from './citus';
 import { TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
 import { columnsByTable, tablesIn, unmappedTenantTables } from './row-catalog';
@@ -36,7 +37,7 @@ export const postgresRowSecurity: RowSecurity = {
     // Behind a pooler, this database session may hold plans that were made for a tenant.
     await admin.sql('DISCARD PLANS');
     await admitAdmin(admin);
-    return new PostgresRowChange(admin, await tablesIn(admin.sql, admin.placement));
+    return new PostgresRowChange(admin, await tablesIn(admin));
   },
 
   async install(admin, isOlder) {
@@ -44,13 +45,16 @@ export const postgresRowSecurity: RowSecurity = {
     await grantTables(admin);
   },
 
-  unmappedTables: async ({ sql, placement, layout }) =>
-    unmappedTenantTables(await tablesIn(sql, placement), layout).map(({ name }) => name),
+  unmappedTables: async (admin) =>
+    unmappedTenantTables(await tablesIn(admin), admin.layout)
+      .filter(({ isApps }) => isApps)
+      .map(({ name }) => name),
 
   roleProblems,
   tableProblems,
+  unfitTables: citusProblems,
 
-  columns: (sql, { schema }) =>
+  columns: ({ sql, placement: { schema } }) =>
     sql(
       `SELECT relname AS table, attname AS name, NOT attnotnull AS nullable
        FROM pg_attribute JOIN pg_class c ON c.oid = attrelid
@@ -58,7 +62,7 @@ export const postgresRowSecurity: RowSecurity = {
       [identifier(schema)],
     ),
 
-  uniqueKeys: (sql, { schema }) =>
+  uniqueKeys: ({ sql, placement: { schema } }) =>
     sql<UniqueKey>(
       `SELECT t.relname AS table, i.relname AS name,
          ARRAY(SELECT btrim(pg_get_indexdef(indexrelid, n, true), '"') FROM generate_series(1, indnkeyatts) n) AS columns
@@ -68,7 +72,7 @@ export const postgresRowSecurity: RowSecurity = {
     ),
 
   async deleteRows(admin, tenantId) {
-    const present = columnsByTable(await tablesIn(admin.sql, admin.placement));
+    const present = columnsByTable(await tablesIn(admin));
     const tables = admin.layout.tablesPresentIn(present);
     // Filter by tenant explicitly, because the admin role may bypass the policies.
     const deletes = tables.flatMap(({ name, column, references }) => {
@@ -88,7 +92,7 @@ export const postgresRowSecurity: RowSecurity = {
     // One statement, so that foreign keys are checked after all of it, whatever their order.
     const steps = deletes.map((statement, index) => `step${index} AS (${statement})`);
     await admin.sql(
-      `SET LOCAL ${TENANT_SETTING} = ${literal(tenantId)}; WITH ${steps.join(', ')} SELECT`,
+      `SET LOCAL lock_timeout = '${DROP_WAIT_SECONDS}s'; SET LOCAL ${TENANT_SETTING} = ${literal(tenantId)}; WITH ${steps.join(', ')} SELECT`,
     );
   },
 };

@@ -2,6 +2,7 @@
 // settings. A binding replaces that path, and so must carry on what it says.
 
 import type { SearchPath, SearchPathQuestion, Sql } from '../administration';
+import { identifier } from './quoting';
 import { POLICY } from './row-policies';
 
 interface Entry {
@@ -12,17 +13,20 @@ interface Entry {
   hasTables: boolean;
   /** The library has protected or shared tables there. */
   inUse: boolean;
+  /** No role has the name of the other login, which is a pooler's then. */
+  isAlias: boolean;
 }
 
 const ENTRIES = String.raw`
   WITH paths(rank, path, role, setting) AS (VALUES
     (1, 'own', current_user::text, current_setting('search_path')),
-    (2, 'other', $1::text, (SELECT substr(setting, 13) FROM pg_db_role_setting, unnest(setconfig) setting
-      WHERE pg_get_userbyid(setrole) = $1::text AND starts_with(setting, 'search_path=')
+    (2, 'other', pg_get_userbyid(to_regrole($1))::text, (SELECT substr(setting, 13) FROM pg_db_role_setting, unnest(setconfig) setting
+      WHERE setrole = to_regrole($1) AND starts_with(setting, 'search_path=')
         AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
       ORDER BY setdatabase DESC LIMIT 1)),
     (3, 'fallback', NULL, 'public'))
   SELECT coalesce(nspname, name) AS name, path, n.oid IS NOT NULL AS exists,
+    $1 IS NOT NULL AND to_regrole($1) IS NULL AS "isAlias",
     EXISTS (SELECT FROM pg_class WHERE relnamespace = n.oid AND relname = ANY($2)) AS "hasTables",
     EXISTS (SELECT FROM pg_class WHERE relnamespace = n.oid AND relname = ANY($3)) OR EXISTS (
       SELECT FROM pg_policy JOIN pg_class c ON c.oid = polrelid WHERE relnamespace = n.oid AND polname = '${POLICY}') AS "inUse"
@@ -33,8 +37,11 @@ const ENTRIES = String.raw`
   ORDER BY rank, position`;
 
 export async function readSearchPath(sql: Sql, question: SearchPathQuestion): Promise<SearchPath> {
-  const { otherRole, tables, sharedTables } = question;
-  const entries = await sql<Entry>(ENTRIES, [otherRole, tables, sharedTables]);
+  const { otherLogin, tables, sharedTables } = question;
+  const read = (otherRole: string | undefined) =>
+    sql<Entry>(ENTRIES, [otherRole, tables, sharedTables]);
+  const byLogin = await read(otherLogin && identifier(otherLogin));
+  const entries = byLogin[0]?.isAlias ? await read(await question.otherRole()) : byLogin;
   const own = entries.filter(({ path }) => path === 'own');
   // The schema that has the tables comes before the one in which new tables would be made.
   const { name: schema = 'public' } =
