@@ -28,6 +28,14 @@ if (CITUS_URL) {
   const CREATE =
     'CREATE TABLE note (id serial, tenant varchar(64) NOT NULL, body varchar(100) NOT NULL)';
   const first = migration(1, CREATE);
+  const Country = sharedEntity('country');
+  const sharedMigrations = [
+    migration(1, [
+      'CREATE TABLE country (id serial PRIMARY KEY)',
+      'INSERT INTO country VALUES (1)',
+      "SELECT create_reference_table('country')",
+    ]),
+  ];
   const tenants = (box: CitusSandbox) => ['a', 'b'].map((name) => ({ id: box.id(name) }));
 
   async function bodiesOfEach(box: CitusSandbox, options: TenancyOptions, more = {}) {
@@ -106,14 +114,6 @@ if (CITUS_URL) {
     });
 
     it('works on the coordinator, with a key to a shared reference table', async () => {
-      const Country = sharedEntity('country');
-      const sharedMigrations = [
-        migration(1, [
-          'CREATE TABLE country (id serial PRIMARY KEY)',
-          'INSERT INTO country VALUES (1)',
-          "SELECT create_reference_table('country')",
-        ]),
-      ];
       const migrations = [
         first,
         migration(2, 'ALTER TABLE note ADD "countryId" int REFERENCES country'),

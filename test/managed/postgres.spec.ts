@@ -9,13 +9,15 @@ import {
   type OwnedCluster,
   sharedCluster,
   startCluster,
+  startPgBouncer,
 } from '../support/servers';
 import { hosted } from './hosted';
 import { startRenamingPooler } from './renaming-pooler';
 import { wholeLife } from './whole-life';
 
+const notes = { entities: [Note], migrations: [CreateNotes], migrationsRun: true };
+
 describeWith('postgres', "PostgreSQL with no superuser, behind a pooler's login names", () => {
-  const notes = { entities: [Note], migrations: [CreateNotes], migrationsRun: true };
   let pooler: Awaited<ReturnType<typeof startRenamingPooler>>;
 
   beforeAll(async () => {
@@ -54,6 +56,26 @@ describeWith('postgres', "PostgreSQL with no superuser, behind a pooler's login 
     expect(await job.app.get(TenantMigrator).run()).toMatchObject([{ status: 'migrated' }]);
     expect(await sql(`TABLE tenant_${a}.note`, app)).toEqual([]);
     expect(job.logs.join()).toContain('is taken from its URL');
+  });
+});
+
+describeWith(['postgres', 'pgbouncer'], 'PostgreSQL with no superuser, behind PgBouncer', () => {
+  it("serves a new tenant's database at once", async () => {
+    const cluster = sharedCluster('postgres');
+    const { a, app, database, source } = await hosted(cluster);
+    const pgbouncer = await startPgBouncer(cluster.primary);
+    try {
+      const url = pgbouncer.url({ database, ...app });
+      const { manager, read, write } = await start({
+        tenants: [],
+        dataSources: { default: { ...source, ...notes, url, isolation: 'database' } },
+      });
+      await manager.create({ id: a });
+      await write(a);
+      expect(await read(a)).toEqual([a]);
+    } finally {
+      await pgbouncer.remove();
+    }
   });
 });
 

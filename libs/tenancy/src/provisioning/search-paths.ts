@@ -7,7 +7,7 @@ import type { SearchPath, Sql } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { withDirectSession } from './direct-session';
-import { askRole } from './roles';
+import { askRole, sqlAs } from './roles';
 
 const known = new WeakMap<NamedDataSource, LRUCache<string, Promise<SearchPath>>>();
 
@@ -73,12 +73,16 @@ export async function followSearchPath(pinned: Pinned, { asAdmin = false } = {})
   const { primary, admin } = placement;
   if (!source.engine.administration.readSearchPath) return;
   const ofRuntimeRole = () => remembered(source, primary.key, () => askAsRuntimeRole(pinned));
-  const ofEitherRole = () =>
-    ofRuntimeRole().catch((error: unknown) => {
+  const ofEitherRole = async () => {
+    // A tenant's database may not exist yet. A pooler that finds so turns the app away for a while.
+    if (placement.isolation === 'database' && primary.server !== admin.server)
+      await sqlAs(pinned, admin)('SELECT 1');
+    return ofRuntimeRole().catch((error: unknown) => {
       const isOutage = primary.server === admin.server && !source.engine.refusedByServer?.(error);
       if (isOutage) throw error;
       return ask(pinned, admin, primary);
     });
+  };
   const path = await (asAdmin
     ? remembered(source, `${admin.key} ${primary.key}`, ofEitherRole)
     : ofRuntimeRole());

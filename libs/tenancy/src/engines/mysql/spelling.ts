@@ -2,7 +2,7 @@
 // lists it in lower case. This gives what it lists the app's spelling again, so that the library and
 // TypeORM's schema builder can compare names exactly.
 
-import type { QueryRunner } from 'typeorm';
+import { adaptQueries } from '../adapt-queries';
 import type { AdminSession, CatalogReader, Sql } from '../administration';
 import { QUOTED_NAME, unquoted } from '../sql-names';
 import { viewDatabase } from './names';
@@ -61,17 +61,9 @@ export function respellForTypeorm(admin: AdminSession): void {
       else if (key.endsWith('TABLE_NAME')) row[key] = spelling.table(value);
     }
   };
-  // This runner belongs to the admin session alone, and ends with it.
-  const { runner } = admin;
-  const query = runner.query.bind(runner);
-  const adapted: QueryRunner['query'] = async (
-    text: string,
-    values?: unknown[],
-    structured?: true,
-  ) => {
-    const result: unknown = await query(text, values, structured as true);
+  adaptQueries(admin, async (text, send) => {
+    const result = await send(text);
     if (TYPEORM_READS_CATALOG.test(text) && Array.isArray(result)) result.forEach(respell);
-    return result as never;
-  };
-  runner.query = adapted;
+    return result;
+  });
 }

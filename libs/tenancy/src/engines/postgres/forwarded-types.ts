@@ -1,7 +1,7 @@
 // Lets TypeORM read a schema tenant's tables as if their extensions were on the path. The server
 // prints `public.citext` for a type that is not, and TypeORM would drop that column and add it anew.
 
-import type { QueryRunner } from 'typeorm';
+import { adaptQueries } from '../adapt-queries';
 import type { AdminSession } from '../administration';
 import { installedExtensions } from './forwarders';
 import { identifier } from './quoting';
@@ -9,26 +9,18 @@ import { identifier } from './quoting';
 const POSTGIS_VIEW = /(?<=FROM )"(?:geometry|geography)_columns"/;
 
 export function hideExtensionSchemas(admin: AdminSession): void {
-  const { runner, placement } = admin;
-  if (placement.isolation !== 'schema') return;
-  // This runner belongs to the admin session alone, and ends with it.
-  const query = runner.query.bind(runner);
-  const adapted: QueryRunner['query'] = async (
-    text: string,
-    values?: unknown[],
-    structured?: true,
-  ) => {
+  if (admin.placement.isolation !== 'schema') return;
+  adaptQueries(admin, async (text, send) => {
     const postgis =
       POSTGIS_VIEW.test(text) &&
       (await installedExtensions(admin)).find(({ name }) => name === 'postgis');
     const sent = postgis
       ? text.replace(POSTGIS_VIEW, (view) => `${identifier(postgis.schema)}.${view}`)
       : text;
-    const result: unknown = await query(sent, values, structured as true);
+    const result = await send(sent);
     if (text.includes('AS "regtype"') && Array.isArray(result)) result.forEach(dropSchemaOfType);
-    return result as never;
-  };
-  runner.query = adapted;
+    return result;
+  });
 }
 
 function dropSchemaOfType(column: Record<string, unknown>): void {
