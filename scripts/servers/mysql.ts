@@ -81,6 +81,7 @@ export function startMysql(options: ClusterOptions): Promise<OwnedCluster> {
         `--server-id=${port}`,
         ...STORAGE_OPTIONS,
         ...SERVER_OPTIONS,
+        ...flags,
         ...(synchronous ? ['--plugin-load=semisync_source.so;semisync_replica.so'] : []),
         ...(tls ? [`--ssl-cert=${cert}`, `--ssl-key=${key}`] : []),
       ],
@@ -88,7 +89,7 @@ export function startMysql(options: ClusterOptions): Promise<OwnedCluster> {
       killSignal: 'SIGKILL',
     });
 
-    await createDataFolder(sandbox, program, 'primary', password);
+    await createDataFolder(sandbox, program, 'primary', password, flags);
     return startServers(sandbox, { engine: 'mysql', password, command, replication }, options);
   });
 }

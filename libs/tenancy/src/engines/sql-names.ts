@@ -1,9 +1,10 @@
 // Patterns for the names in SQL text, for code that reads a migration's statements or a trigger's
 // body. They serve every engine, so a name may be in double quotes or in backticks.
+// Use them without the `u` flag, with which a text of megabytes overflows the stack.
 
 export const COMMENT = String.raw`--[^\n]*|/\*[^]*?\*/`;
-export const QUOTED_NAME = '"(?:[^"]|"")*"|`(?:[^`]|``)*`';
-export const NAME = String.raw`(?:${QUOTED_NAME}|[\p{L}\p{N}_$]+)`;
+export const QUOTED_NAME = '"[^"]*(?:""[^"]*)*"|`[^`]*(?:``[^`]*)*`';
+export const NAME = String.raw`(?:${QUOTED_NAME}|[\w$\u0080-\uffff]+)`;
 
 /** A name with an optional schema before it. The pattern captures the last part. */
 export const TABLE_NAME = String.raw`(?:${NAME}\s*\.\s*)?(${NAME})`;
@@ -28,7 +29,7 @@ export function means(name: string, object: string, ignoresCase = false): boolea
 
 /** The groups of each match of a pattern, which ignores case. */
 export function captures(pattern: string, text: string): string[][] {
-  return [...text.matchAll(new RegExp(pattern, 'giu'))].map((match) => match.slice(1));
+  return [...text.matchAll(new RegExp(pattern, 'gi'))].map((match) => match.slice(1));
 }
 
 /**
@@ -42,7 +43,7 @@ export function alteredColumns(text: string, clause: string): { table: string; c
 }
 
 /** The clause that drops a column, for `alteredColumns`. */
-export const DROP_COLUMN = String.raw`(?<!\balter\s+(?:column\s+)?${NAME}\s+)\bdrop\s+(?!(?:index|key|constraint|foreign|primary|check|partition)\b)(?:column\s+)?(?:if\s+exists\s+)?(${NAME})`;
+export const DROP_COLUMN = String.raw`(?=drop)(?<!\balter\s+(?:column\s+)?${NAME}\s+)\bdrop\s+(?!(?:index|key|constraint|foreign|primary|check|partition)\b)(?:column\s+)?(?:if\s+exists\s+)?(${NAME})`;
 
 /** The column that each parameter is for, in an INSERT or a DELETE of TypeORM's query builder. */
 export function parameterColumns(text: string): string[] {

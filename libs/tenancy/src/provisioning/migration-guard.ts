@@ -61,16 +61,16 @@ export class MigrationGuard {
   /** The text as this tenant may run it. Throws if it would reach another's tables. */
   async confine(text: string): Promise<string> {
     const { stringLiteral } = this.admin.pinned.source.engine;
-    const qualified = String.raw`(?<![\w$.])(${NAME})\s*\.\s*(${NAME})`;
+    const qualified = String.raw`(?<![\w$.\u0080-\uffff])(${NAME})\s*\.\s*(${NAME})`;
     const pattern = `(${stringLiteral})|(${COMMENT})|${qualified}|${QUOTED_NAME}`;
     const confined = text.replace(
-      new RegExp(pattern, 'giu'),
+      new RegExp(pattern, 'gi'),
       (match: string, _string: unknown, _comment: unknown, qualifier?: string, object = '') =>
         qualifier ? this.#redirect(match, qualifier, String(object)) : match,
     );
     // What stays a string is data, which may say anything.
     const code = confined.replace(
-      new RegExp(`(${stringLiteral})|${COMMENT}|(${QUOTED_NAME})`, 'giu'),
+      new RegExp(`(${stringLiteral})|${COMMENT}|(${QUOTED_NAME})`, 'gi'),
       (_match: string, string: string | undefined, name: string | undefined, at: number) => {
         const isCode =
           string !== undefined &&

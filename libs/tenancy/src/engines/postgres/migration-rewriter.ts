@@ -42,7 +42,7 @@ const BEFORE_TYPE = String.raw`(?:[(,]|\b(?:add|column|exists)\s)\s*(?!(?:${KEYW
 function replaceInCode(text: string, pattern: string, by: (...groups: string[]) => string): string {
   const skipped = `${STANDARD_STRING}|${COMMENT}|${QUOTED_NAME}`;
   return text.replace(
-    new RegExp(`(${pattern})|${skipped}`, 'giu'),
+    new RegExp(`(${pattern})|${skipped}`, 'gi'),
     (match: string, code: string | undefined, ...groups: string[]) =>
       code === undefined ? match : by(code, ...groups),
   );
@@ -96,7 +96,7 @@ export class PostgresMigrationRewriter implements MigrationRewriter {
     );
     const creations: string[] = [];
     const rewritten = replaceInCode(text, CREATE, (_statement, name = '', options = '') => {
-      const stated = new RegExp(String.raw`\bschema\s+(${NAME})`, 'iu');
+      const stated = new RegExp(String.raw`\bschema\s+(${NAME})`, 'i');
       const schema = stated.exec(options)?.[1];
       const stays =
         admin.placement.isolation === 'row' ||
