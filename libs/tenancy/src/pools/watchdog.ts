@@ -9,6 +9,7 @@ import type { Endpoint } from '../engines/endpoint';
 import type { ServerStatus, ServerView } from '../engines/server-view';
 import { type Cluster, PROBE_INTERVAL_MS, SUSPECT_AFTER_MS, type Target } from './cluster';
 import { isTimeout, type Opened } from './open-connection';
+import { PrimaryTracker } from './primary-tracker';
 import { Silence, TICK_MS, type Verdict } from './silence';
 
 /** What the watchdog needs of a pool. */
@@ -31,8 +32,6 @@ interface Watch {
   probedAt: number;
 }
 
-/** How long a primary is searched for, after the last sign that one is missing. */
-const SEARCH_MS = 60_000;
 /** How often the hosts of a multi-host URL are compared while nothing fails. */
 const RECHECK_MS = 5_000;
 const ANSWER_TIMEOUT_MS = 3_000;
@@ -41,10 +40,7 @@ const logger = new Logger('Tenancy');
 
 export class Watchdog {
   readonly #watches = new Map<Connection, Watch>();
-  /** The server that last took each pool's writes. A pooler may send each database elsewhere. */
-  readonly #primaries = new WeakMap<Target, string>();
-  #lastPrimary: string | undefined;
-  #search: { target: Target; until: number } | undefined;
+  readonly #tracker = new PrimaryTracker();
   #now = 0;
   #quietMs = 0;
   #probedAt = 0;
@@ -59,13 +55,9 @@ export class Watchdog {
     const silence = new Silence(connection, pool.settings.statementTimeoutMs);
     this.#watches.set(connection, { pooled, server, silence, replaced: false, probedAt: 0 });
     this.#quietMs = 0;
-    const known = this.#primaryFor(pool, server);
-    if (!server.writable) this.#noteReadOnly(pool, server);
-    else if (known === undefined || known === server.id) this.#notePrimary(pool, server.id);
-    else {
-      const follow = (status: ServerStatus) => this.#follow(pool, status);
-      server.status().then(follow, () => undefined);
-    }
+    if (!this.#tracker.reached(pool, server)) return;
+    const follow = (status: ServerStatus) => this.#follow(pool, server, status);
+    server.status().then(follow, () => undefined);
   }
 
   remove({ connection }: WatchedConnection): void {
@@ -78,10 +70,10 @@ export class Watchdog {
     const { server } = connection;
     if (!server) return false;
     pool.retire(pooled);
-    const isFirst = !this.#search;
-    this.#startSearch(pool);
+    const isFirst = !this.#tracker.searching;
+    this.#tracker.startSearch(pool);
     if (isFirst && this.#probing === 0) void this.#probe(pool);
-    return !server.writable && this.#primaryFor(pool, server) !== undefined;
+    return !server.writable && this.#tracker.primaryFor(pool, server) !== undefined;
   }
 
   tick(): void {
@@ -109,8 +101,7 @@ export class Watchdog {
       .filter((watch) => watch.silence.needsProbe(isQuiet && writes(watch)))
       .sort((a, b) => a.probedAt - b.probedAt);
     if (silent) return silent.pooled.pool;
-    if (this.#search && this.#now < this.#search.until) return this.#search.target;
-    this.#search = undefined;
+    if (this.#tracker.searching) return this.#tracker.searching;
     const stalled = isQuiet ? this.cluster.stalled : undefined;
     const isRecheckDue = this.cluster.primaryHost && this.#now - this.#probedAt >= RECHECK_MS;
     return stalled ?? (isRecheckDue ? watches.find(writes)?.pooled.pool : undefined);
@@ -129,9 +120,7 @@ export class Watchdog {
       });
     const examine = async (server: ServerView | undefined): Promise<void> => {
       if (!server) return;
-      const status = await server.status();
-      if (status.writable) this.#follow(target, status);
-      else this.#noteReadOnly(target, server);
+      this.#follow(target, server, await server.status());
       const busy = asked.length > 0 ? await server.busyBackends() : [];
       for (const each of asked) each.answer(verdictOn(each.server, server, busy));
     };
@@ -145,54 +134,35 @@ export class Watchdog {
         isTimeout(error) || (error as { syscall?: string }).syscall === 'connect';
       if (!isUnreachable) for (const { answer } of asked) answer('unknown');
       // A dropped tenant's database will not come back.
-      if (target.settings.engine.refusedByServer?.(error)) this.#search = undefined;
-      else if (target.endpoint.hosts) this.#startSearch(target);
+      if (target.settings.engine.refusedByServer?.(error)) this.#tracker.stopSearch();
+      else if (target.endpoint.hosts) this.#tracker.startSearch(target);
     } finally {
       this.#probing--;
     }
   }
 
-  /** Retires the connections that do not lead to `status`, the server that takes writes now. */
-  #follow(target: Target, status: ServerStatus): void {
-    if (!status.writable) return;
-    const before = this.#primaries.get(target);
-    const wasSearching = this.#search !== undefined;
-    this.#search = undefined;
-    this.#notePrimary(target, status.id);
+  /** Retires the connections that do not lead to `status`, if that server takes writes. */
+  #follow(target: Target, via: ServerView, status: ServerStatus): void {
+    if (!status.writable) return void this.#tracker.reached(target, via);
+    const wasSearching = this.#tracker.searching !== undefined;
+    const isOldPrimary = this.#tracker.found(target, via, status);
     const { primaryHost } = this.cluster;
+    const wasPromoted = (status.timeline ?? 1) > 1 && via.backend !== undefined;
     for (const watch of this.#watches.values()) {
       const { pooled, server } = watch;
       const isOnOtherHost = primaryHost !== undefined && pooled.host.server !== primaryHost;
-      const isOnPeer = status.hasPeers && !(status.system && status.system === server.system);
-      const isOnOldServer = server.id === before && before !== status.id && !isOnPeer;
-      watch.replaced ||= isOnOtherHost || isOnOldServer;
+      watch.replaced ||= isOnOtherHost || isOldPrimary(server);
       if (watch.replaced || (wasSearching && !server.writable)) pooled.pool.retire(pooled);
+      // Where the failover is certain, a transaction must not commit on the old primary.
+      const isInUse = this.#watches.has(pooled.connection);
+      if (isInUse && (isOnOtherHost || (watch.replaced && wasPromoted))) this.#cut(watch);
     }
-  }
-
-  #notePrimary(target: Target, id: string): void {
-    this.#primaries.set(target, id);
-    this.#lastPrimary = id;
-  }
-
-  /** Waits for a primary if a pool's address has moved from one to a standby. */
-  #noteReadOnly(target: Target, server: ServerView): void {
-    const known = target.settings.role === 'primary' && this.#primaryFor(target, server);
-    if (known && known !== server.id) this.#startSearch(target);
-  }
-
-  #primaryFor(target: Target, { backend }: ServerView): string | undefined {
-    return this.#primaries.get(target) ?? (backend === undefined ? undefined : this.#lastPrimary);
-  }
-
-  #startSearch(target: Target): void {
-    this.#search = { target, until: this.#now + SEARCH_MS };
   }
 
   #cut({ pooled, silence, replaced }: Watch): void {
     this.remove(pooled);
     const reason = replaced ? new Error('Another server is the primary now') : noAnswer(silence.ms);
-    logger.warn(`Cut a silent connection to ${pooled.host.server}: ${reason.message}`);
+    logger.warn(`Cut a connection to ${pooled.host.server}: ${reason.message}`);
     pooled.connection.destroy(reason);
     // The others are likely on the same dead link, and each would cost a statement.
     if (!replaced)
