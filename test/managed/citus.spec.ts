@@ -64,7 +64,7 @@ if (CITUS_URL) {
           migrations: [first],
           migrationsRun: true,
           ...more,
-        } as TenancyDataSourceOptions),
+        }),
       },
     });
 
@@ -171,7 +171,7 @@ if (CITUS_URL) {
         } as const;
         const options = {
           tenants: tenants(box),
-          dataSources: { default: box.source(source as never) },
+          dataSources: { default: box.source(source) },
         };
         const { as, db, manager, migrator } = await bodiesOfEach(box, options, {
           country: { id: 1 },

@@ -28,7 +28,7 @@ async function inUse(
     type: engine,
     url,
     poolErrorHandler: () => undefined,
-  } as never).initialize();
+  }).initialize();
   const leave = async () => void (other.isInitialized && (await other.destroy()));
   try {
     const runner = other.createQueryRunner();

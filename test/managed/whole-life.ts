@@ -80,9 +80,8 @@ async function adoptWithMigration(id: string, options: TenancyOptions) {
     expect(data).toMatchObject({ adopted: true, obstacles: [] });
     expect(JSON.stringify(data)).not.toMatch(/CREATE (ROLE|USER)|lacks a right/);
     // eslint-disable-next-line @typescript-eslint/no-require-imports -- the command has just written it
-    return readdirSync(folder).flatMap(
-      (file) => Object.values(require(join(folder, file)) as object) as never[],
-    );
+    const load = (file: string) => Object.values(require(file) as object) as never[];
+    return readdirSync(folder).flatMap((file) => load(join(folder, file)));
   } finally {
     rmSync(folder, { recursive: true });
   }
