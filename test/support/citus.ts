@@ -21,7 +21,9 @@ export async function citusSandbox({ sharding = false, asInstaller = false }) {
   const [app, admin] = [`app_${suffix}`, `admin_${suffix}`];
   const urlOf = (username: string) =>
     Object.assign(new URL(CITUS_URL!), { username, password }).href;
-  const [{ database } = {}] = await root('SELECT quote_ident(current_database()) AS database');
+  const [{ database, installer } = {}] = await root(
+    'SELECT quote_ident(current_database()) AS database, quote_ident(current_user) AS installer',
+  );
   for (const role of [app, admin]) await root(postgresDialect.createRoleSql(role, password));
   await root(`${IN_TURN}; GRANT CREATE ON DATABASE ${database as string} TO ${admin}`);
   const adminUrl = new URL(asInstaller ? CITUS_URL! : urlOf(admin));
@@ -57,7 +59,8 @@ export async function citusSandbox({ sharding = false, asInstaller = false }) {
         [suffix],
       );
       for (const { name } of schemas) await root(`DROP SCHEMA ${name as string} CASCADE`);
-      await root(`REASSIGN OWNED BY ${admin} TO CURRENT_USER`);
+      // Citus 14.0 crashes on TO CURRENT_USER.
+      await root(`REASSIGN OWNED BY ${admin} TO ${installer as string}`);
       await root(`${IN_TURN}; REVOKE ALL ON DATABASE ${database as string} FROM ${admin}`);
       await root(`DROP ROLE ${app}, ${admin}`);
     },
