@@ -311,7 +311,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     const { rows } = await this.#ask(
       'SELECT (rolsuper OR rolbypassrls)::text AS value FROM pg_catalog.pg_roles WHERE rolname = current_user',
     );
-    this.#roleChecked = rows[0]?.value === 'false';
+    this.#roleChecked = (rows[0] as { value?: string } | undefined)?.value === 'false';
     if (this.#roleChecked) return;
     throw new TenancyError(
       'ISOLATION_UNSAFE',
@@ -319,7 +319,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     );
   }
 
-  #ask(text: string): Promise<pg.QueryResult<Record<string, string>>> {
+  #ask(text: string): Promise<pg.QueryResult> {
     return this.enqueue(() => this.#wire.send({ text }));
   }
 }

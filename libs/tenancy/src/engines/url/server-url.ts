@@ -52,7 +52,7 @@ export function splitServerUrl(text: string): ServerUrl {
     password: unescape(password) || undefined,
     database: unescape(database) || undefined,
   };
-  if (Object.values(address).some((part) => String(part).includes('\0'))) {
+  if (location.includes('%00')) {
     throw new UrlProblem('holds an encoded NUL character. Remove it.');
   }
   const parameters = usesSemicolons
