@@ -5,7 +5,8 @@ import type { Report } from '../bench/soak/report';
 import { describeWith } from './support/servers';
 
 const SCRIPT = path.join(__dirname, '..', 'scripts', 'soak.js');
-const TIMEOUT_MS = (SHORT.minutes + 12) * 60_000;
+
+jest.setTimeout((SHORT.minutes + 12) * 60_000);
 
 function soak(...args: string[]): Promise<Report & { status: unknown }> {
   return new Promise((resolve, reject) => {
@@ -16,24 +17,34 @@ function soak(...args: string[]): Promise<Report & { status: unknown }> {
   });
 }
 
-describeWith('postgres', 'The short soak', () => {
-  jest.setTimeout(TIMEOUT_MS);
-
-  it('keeps every promise through two rounds of every fault', async () => {
-    const { checks, figures, status } = await soak();
+function keepsEveryPromise(engine: string): void {
+  it('keeps every promise through every fault', async () => {
+    const { checks, figures, status } = await soak('--engine', engine);
     expect(checks.filter(({ violations }) => violations > 0)).toEqual([]);
-    expect(figures).toMatchObject({ operations: SHORT.operations, faults: 14 });
+    expect(figures).toMatchObject({ engine, faults: 11, promotions: 2 });
+    expect(figures.operations).toBeGreaterThanOrEqual(SHORT.operations);
     expect(status).toBe(0);
   });
+}
+
+describeWith(['postgres', 'pgbouncer', 'pgDump'], 'The short soak on postgres', () =>
+  keepsEveryPromise('postgres'),
+);
+
+describeWith('mariadb', 'The short soak on mariadb', () => {
+  keepsEveryPromise('mariadb');
 
   it('fails every one of its checks when the app is sabotaged', async () => {
-    const { checks, status } = await soak('--sabotage');
-    expect(checks).toHaveLength(14);
+    const { checks, status } = await soak('--engine', 'mariadb', '--sabotage');
+    expect(checks).toHaveLength(17);
     expect(checks.filter(({ violations }) => violations === 0)).toEqual([]);
     expect(status).toBe(1);
   });
 
-  it('refuses a seed that is not a number', async () => {
-    await expect(soak('--seed', 'x')).rejects.toThrow('Give a whole number');
+  it.each([
+    ['--seed', 'Give a whole number'],
+    ['--engine', 'Allowed choices are postgres, mariadb, mysql'],
+  ])('refuses a wrong %s', async (option, message) => {
+    await expect(soak(option, 'x')).rejects.toThrow(message);
   });
 });

@@ -1,5 +1,6 @@
 import { fork } from 'node:child_process';
 import path from 'node:path';
+import type { Release } from './plan';
 import type { Call, Commands, Reply } from './protocol';
 
 /** An app in a process of its own, which ends when this one does. */
@@ -13,7 +14,7 @@ export class AppProcess {
   readonly #pending = new Map<number, (reply: Reply) => void>();
   #calls = 0;
 
-  constructor() {
+  constructor(readonly release: Release) {
     this.#child.on('message', (reply: Reply) => this.#settle(reply));
     this.#child.on('exit', (code, signal) => {
       const error = `The app process crashed (${signal ?? code}).`;

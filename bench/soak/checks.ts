@@ -1,15 +1,18 @@
 import type { Journal } from './drive';
-import { FAULT_NAMES } from './faults';
-import { type Kind, kindOf, KINDS, type Plan, ROWS_WRITTEN, tenantId } from './plan';
+import { RELEASE, ROUND } from './faults';
+import { APPS, KINDS, type Plan, ROWS_WRITTEN, tenantId } from './plan';
 import {
   ACKNOWLEDGED,
   MISSED_OWN_ROW,
   ON_REPLICA,
+  ON_REPLICA_LEFT_BEHIND,
+  REFUSED,
   SAW_FOREIGN_ROW,
   STALE,
   SUCCEEDED,
 } from './protocol';
 import type { StoredRows } from './stored-rows';
+import type { Sent } from './traffic';
 
 export interface Evidence extends Journal, StoredRows {
   plan: Plan;
@@ -19,11 +22,7 @@ export interface Evidence extends Journal, StoredRows {
   uncaught: string[];
 }
 
-export interface Attempt {
-  number: number;
-  kind: Kind;
-  tenant: number;
-  outcome: number;
+export interface Attempt extends Sent {
   /** How many of its rows the databases hold. */
   rows: number;
 }
@@ -31,14 +30,8 @@ export interface Attempt {
 const MAX_HEAP_GROWTH_BYTES = 4 * 2 ** 20;
 const MIN_SHARE_OF_SUCCESSES = 0.5;
 
-export function attemptsOf({ plan, entries, tenants, outcomes }: Evidence): Attempt[] {
-  const attempts = Array.from(outcomes, (outcome, number) => ({
-    number,
-    outcome,
-    kind: kindOf(number, plan.seed),
-    tenant: tenants[number] as number,
-    rows: 0,
-  }));
+export function attemptsOf({ operations, entries }: Evidence): Attempt[] {
+  const attempts = operations.map((operation) => ({ ...operation, rows: 0 }));
   for (const { operation } of entries) (attempts[operation] as Attempt).rows++;
   return attempts;
 }
@@ -91,6 +84,9 @@ export const CHECKS = {
   'no write is doubled': (attempts) =>
     where(attempts, ({ kind, rows }) => kind !== 'rollback' && rows > ROWS_WRITTEN[kind]),
 
+  'a write that fails leaves nothing, unless its outcome is called unknown': (attempts) =>
+    where(attempts, ({ outcome, rows }) => outcome & REFUSED && rows > 0),
+
   'a transaction leaves all or nothing, in its own tenant': (attempts, { accounts, roster }) => [
     ...where(attempts, ({ kind, rows }) => kind === 'rollback' && rows > 0),
     ...where(attempts, ({ kind, rows }) => kind === 'transaction' && rows === 1),
@@ -106,13 +102,24 @@ export const CHECKS = {
   "no read is stale after one's own write": (attempts) =>
     where(attempts, ({ outcome }) => outcome & STALE),
 
+  'a replica that a promotion left behind answers no read': (attempts) =>
+    where(attempts, ({ outcome }) => outcome & ON_REPLICA_LEFT_BEHIND),
+
+  'every process goes on writing while the old primary is away': (_, { steps }) =>
+    steps
+      .filter(({ promotion }) => promotion)
+      .flatMap(({ fault, meanwhile }) =>
+        meanwhile
+          .filter(({ firstWriteAt }) => firstWriteAt === undefined)
+          .map(({ app }) => `app ${app + 1}, after ${fault}`),
+      ),
+
   'no process crashes': (_, { uncaught }) => uncaught,
 
   'no connection is leaked': (_, { leaks }) => leaks,
 
   'the heap is level': (_, evidence) =>
-    [0, 1]
-      .map((app) => heapLevels(evidence, app))
+    APPS.map((app) => heapLevels(evidence, app))
       .filter(([early, late]) => !(late - early <= MAX_HEAP_GROWTH_BYTES))
       .map(([early, late]) => `it grew from ${megabytes(early)} to ${megabytes(late)}`),
 
@@ -134,9 +141,11 @@ export const CHECKS = {
     }),
 
   'every round runs, with every fault': (_, { plan, steps }) =>
-    FAULT_NAMES.filter(
-      (name) => steps.filter((step) => step.fault === name && step.happened).length < plan.rounds,
-    ).map((name) => `not ${plan.rounds} times: ${name}`),
+    [RELEASE, ...ROUND].flatMap((name) => {
+      const due = name === RELEASE ? 1 : plan.rounds;
+      const count = steps.filter(({ fault, happened }) => fault === name && happened).length;
+      return count < due ? [`${count} of ${due} times: ${name}`] : [];
+    }),
 
   // Reads that all went to the primary would never be stale.
   'replicas answer every kind of read-only read': (attempts) =>

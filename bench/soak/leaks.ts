@@ -1,15 +1,22 @@
 import { waitFor } from '../../scripts/servers';
-import { OTHER_CLIENTS } from './faults';
+import { SQL } from './sql';
 import type { Stage } from './stage';
 
 const sum = (numbers: number[]) => numbers.reduce((total, number) => total + number, 0);
 
-async function whileOpen({ apps, servers }: Stage): Promise<string[]> {
+/** Counted at the relays where there are any, since behind PgBouncer a connection is not a backend. */
+async function openConnections({ network, registry, plan }: Stage): Promise<number> {
+  const direct = await registry.primary.query(SQL[plan.engine].backends);
+  return direct.length + sum(network.relays.map((relay) => relay.connections));
+}
+
+async function whileOpen(stage: Stage): Promise<string[]> {
+  const { apps, servers, plan } = stage;
   const problems: string[] = [];
   const stats = await Promise.all(apps.map((app) => app.call('stats')));
   for (const { pools, servers: budgets } of stats) {
     for (const { source, role, database, open, idle, waiting } of pools) {
-      const listening = source === 'registry' ? 1 : 0;
+      const listening = source === 'registry' && plan.engine === 'postgres' ? 1 : 0;
       const held = open - idle + waiting;
       if (held > listening)
         problems.push(`${held} held or awaited in a ${role} pool (${database})`);
@@ -19,20 +26,19 @@ async function whileOpen({ apps, servers }: Stage): Promise<string[]> {
       if (pooled !== open) problems.push(`${open} of a budget spent on ${pooled} connections`);
     }
   }
-  for (const { port, query } of servers) {
-    const backends = await query<{ state: string | null }>(`SELECT state FROM ${OTHER_CLIENTS}`);
-    const budgets = stats.flatMap((app) => app.servers);
-    const known = sum(budgets.filter((b) => b.server.endsWith(`:${port}`)).map((b) => b.open));
-    if (backends.length !== known) problems.push(`${backends.length} backends, ${known} in pools`);
-    if (backends.some(({ state }) => state?.includes('in transaction')))
-      problems.push('a transaction is still open');
+  const open = await openConnections(stage);
+  const known = sum(stats.flatMap((app) => app.servers).map((budget) => budget.open));
+  if (open !== known) problems.push(`${open} connections, ${known} in pools`);
+  for (const { name, query } of servers) {
+    if ((await query(SQL[plan.engine].openTransactions)).length > 0)
+      problems.push(`a transaction is still open on ${name}`);
   }
   return problems;
 }
 
-async function onceClosed({ servers }: Stage): Promise<string[]> {
-  const left = await Promise.all(servers.map(({ query }) => query(`SELECT FROM ${OTHER_CLIENTS}`)));
-  return left.flat().length > 0 ? [`${left.flat().length} backends outlive app.close()`] : [];
+async function onceClosed(stage: Stage): Promise<string[]> {
+  const left = await openConnections(stage);
+  return left > 0 ? [`${left} connections outlive app.close()`] : [];
 }
 
 /** Health checks and polls borrow connections too, so only what lasts is a leak. */
@@ -49,6 +55,6 @@ async function lasting(look: () => Promise<string[]>, timeoutMs: number): Promis
 export async function findLeaks(stage: Stage): Promise<string[]> {
   const timeoutMs = stage.plan.sabotage ? 1_000 : 20_000;
   const problems = await lasting(() => whileOpen(stage), timeoutMs);
-  await Promise.all(stage.apps.map((app) => app.call('close')));
+  await Promise.all(stage.apps.map((app) => stage.close(app)));
   return [...problems, ...(await lasting(() => onceClosed(stage), timeoutMs))];
 }

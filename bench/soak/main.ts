@@ -1,9 +1,10 @@
-import { Command, InvalidArgumentError } from 'commander';
+import { Command, InvalidArgumentError, Option } from 'commander';
 import { choosePostgres } from '../../scripts/servers/find-postgres';
 import { drive } from './drive';
 import { findLeaks } from './leaks';
 import { FULL, type Plan, SHORT } from './plan';
 import { format, type Report, reportOn } from './report';
+import { SQL } from './sql';
 import { Stage } from './stage';
 import { readStoredRows } from './stored-rows';
 
@@ -16,28 +17,30 @@ const between = (min: number, max: number) => (text: string) => {
 };
 
 const { short, json, ...given } = new Command('npm run soak --')
+  .addOption(
+    new Option('--engine <name>', 'the database').choices(Object.keys(SQL)).default('postgres'),
+  )
   .option('--short', 'the form that the tests run')
   .option('--seed <n>', 'decides the operations and the order of faults', between(0, 2 ** 31), 1)
-  .option('--operations <n>', 'how many', between(SHORT.operations, 5_000_000))
+  .option('--operations <n>', 'how many, at least', between(SHORT.operations, 2_000_000))
   .option('--minutes <n>', 'stop, check and fail after this long', between(1, 1_440))
   .option('--sabotage', 'misbehave, to see the checks fail', false)
   .option('--json', 'print the report as JSON')
   .parse()
-  .opts<Pick<Plan, 'seed' | 'sabotage'> & { short?: boolean; json?: boolean }>();
+  .opts<Pick<Plan, 'engine' | 'seed' | 'sabotage'> & { short?: boolean; json?: boolean }>();
 
 async function soak(plan: Plan): Promise<Report> {
   const elapsed = () => performance.now() / 1000;
   const progress = (line: string) =>
     console.error(`${elapsed().toFixed(0).padStart(5)} s  ${line}`);
-  choosePostgres(progress);
+  if (plan.engine === 'postgres') choosePostgres(progress);
   const stage = await Stage.start(plan);
   try {
     await stage.populate();
     progress(`${plan.tenants} tenants created`);
     const journal = await drive(stage, progress);
     const leaks = await findLeaks(stage);
-    const atClose = await Promise.all(stage.apps.map((app) => app.call('vitals')));
-    const uncaught = [...journal.steps, ...atClose].flatMap((seen) => seen.uncaught);
+    const uncaught = [...journal.steps, ...stage.closed].flatMap((seen) => seen.uncaught);
     const stored = await readStoredRows(stage);
     const { roster } = stage;
     return reportOn({ ...journal, ...stored, plan, roster, leaks, uncaught }, elapsed());

@@ -1,11 +1,14 @@
 import type { Isolation } from '../../libs/tenancy/src';
+import type { Engine } from '../../scripts/servers';
 
 export interface Plan {
+  engine: Engine;
   seed: number;
+  /** The least. More are sent while a fault is slow to begin or end. */
   operations: number;
   /** Those that exist from the start. Each round adds three. */
   tenants: number;
-  /** A round has each fault once. */
+  /** A round has each fault once, but for the release, which comes before the first. */
   rounds: number;
   /** No fault begins after this long: what has run is checked, and the run fails. */
   minutes: number;
@@ -13,19 +16,31 @@ export interface Plan {
   sabotage: boolean;
 }
 
-export const FULL = { operations: 1_000_000, tenants: 200, rounds: 10, minutes: 60 };
-export const SHORT = { operations: 12_000, tenants: 12, rounds: 2, minutes: 8 };
+export const FULL = { operations: 200_000, tenants: 200, rounds: 4, minutes: 45 };
+export const SHORT = { operations: 6_000, tenants: 10, rounds: 1, minutes: 8 };
+
+/** How an app finds the primary. */
+export const WAYS = ['a moving address', 'a multi-host URL'] as const;
+export type Way = (typeof WAYS)[number];
+
+/** A pair of processes for each way: a consistency token holds only between equal addresses. */
+export const APPS = [0, 1, 2, 3];
+export const wayOf = (app: number) => WAYS[Math.floor(app / 2)] as Way;
+export const peerOf = (app: number) => app ^ 1;
+
+/** The second has one more migration and column. */
+export type Release = 1 | 2;
 
 /** Each kind of operation, and its share in percent. */
 export const MIX = {
   read: 25,
-  readOnly: 56,
+  readOnly: 53,
   write: 8,
   transaction: 3,
-  rollback: 1,
+  rollback: 2,
   writeThenRead: 5,
-  writeThenAskPeer: 1,
-  writeOnPeerThenRead: 1,
+  writeThenAskPeer: 2,
+  writeOnPeerThenRead: 2,
 };
 
 export type Kind = keyof typeof MIX;

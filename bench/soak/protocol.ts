@@ -1,19 +1,28 @@
 import type { TenancyStats } from '../../libs/tenancy/src';
-import type { Plan } from './plan';
+import type { Kind, Plan, Release, Way } from './plan';
 
 export interface AppSettings {
   plan: Plan;
+  way: Way;
+  release: Release;
   url: string;
   adminUrl: string;
   replicaUrls: string[];
   registryUrl: string;
 }
 
-/** Operations `from` to before `to`, over the first `roster` tenants. */
+/** An operation to run. */
+export interface Order {
+  number: number;
+  kind: Kind;
+  tenant: number;
+}
+
 export interface Batch {
-  from: number;
-  to: number;
-  roster: number;
+  orders: Order[];
+  peerPort: number;
+  /** The port of a replica that does not follow the primary. */
+  leftBehind?: number;
 }
 
 /** Bits of an operation's outcome. A write may be acknowledged and the read after it fail. */
@@ -23,6 +32,9 @@ export const ON_REPLICA = 4;
 export const SAW_FOREIGN_ROW = 8;
 export const MISSED_OWN_ROW = 16;
 export const STALE = 32;
+export const ON_REPLICA_LEFT_BEHIND = 64;
+/** It failed with no `outcomeUnknown`, before any acknowledgement. */
+export const REFUSED = 128;
 
 export interface Failure {
   tenant: number;
@@ -34,6 +46,8 @@ export interface BatchResult {
   /** One for each operation. */
   outcomes: Uint8Array;
   failures: Failure[];
+  /** When this process itself first had a write acknowledged, by `Date.now()`. */
+  firstWriteAt?: number;
 }
 
 export interface Vitals {
@@ -48,7 +62,9 @@ export interface Vitals {
 export interface Commands {
   /** Resolves to its HTTP port. */
   boot(settings: AppSettings): Promise<number>;
-  run(batch: Batch, peerPort: number): Promise<BatchResult>;
+  /** Uses each of the first tenants once, which sets up those that another process created. */
+  warmUp(): Promise<void>;
+  run(batch: Batch): Promise<BatchResult>;
   create(tenant: number): Promise<unknown>;
   suspend(tenant: number): Promise<unknown>;
   resume(tenant: number): Promise<unknown>;

@@ -1,5 +1,6 @@
 import { attemptsOf, CHECKS, type Evidence, heapLevels, megabytes } from './checks';
-import { ROWS_WRITTEN } from './plan';
+import type { Step } from './drive';
+import { APPS, ROWS_WRITTEN, wayOf, WAYS } from './plan';
 import { ACKNOWLEDGED, ON_REPLICA, SUCCEEDED } from './protocol';
 
 export interface Report {
@@ -8,6 +9,29 @@ export interface Report {
 }
 
 const MAX_EXAMPLES = 5;
+
+/** One figure for each kind of promotion and each way to the primary. */
+function timesToFirstWrite(steps: Step[]): Report['figures'] {
+  const figures: Report['figures'] = {};
+  const promotions = steps.filter(({ promotion }) => promotion);
+  for (const fault of new Set(promotions.map((step) => step.fault))) {
+    for (const way of WAYS) {
+      const times = promotions
+        .filter((step) => step.fault === fault)
+        .flatMap(({ promotion }) => promotion?.msToFirstWrite ?? [])
+        .filter((_, index) => wayOf(index % APPS.length) === way)
+        .sort((a, b) => a - b);
+      const middle = times.slice(
+        Math.floor((times.length - 1) / 2),
+        Math.floor(times.length / 2) + 1,
+      );
+      const median = Math.round(middle.reduce((a, b) => a + b) / middle.length);
+      figures[`median and most to the first write, by ${way}, when ${fault}`] =
+        `${median} and ${times.at(-1)} ms`;
+    }
+  }
+  return figures;
+}
 
 export function reportOn(evidence: Evidence, seconds: number): Report {
   const { plan, roster, steps, entries } = evidence;
@@ -18,6 +42,7 @@ export function reportOn(evidence: Evidence, seconds: number): Report {
   const ownReads = having(SUCCEEDED, writes).filter(({ kind }) => kind !== 'write');
 
   const figures: Report['figures'] = {
+    engine: plan.engine,
     seed: plan.seed,
     seconds: Math.round(seconds),
     tenants: roster,
@@ -30,8 +55,13 @@ export function reportOn(evidence: Evidence, seconds: number): Report {
     'rows checked': entries.length,
     "reads after one's own write": ownReads.length,
     'of those, on a replica': having(ON_REPLICA, ownReads).length,
+    promotions: steps.filter(({ promotion }) => promotion).length,
+    'of those, with the other replica ahead': steps.filter(
+      ({ promotion }) => promotion?.replicaWasAhead,
+    ).length,
+    ...timesToFirstWrite(steps),
   };
-  for (const app of [0, 1]) {
+  for (const app of APPS) {
     figures[`heap of app ${app + 1}`] = heapLevels(evidence, app).map(megabytes).join(' to ');
   }
   for (const { fault, failures } of steps) {

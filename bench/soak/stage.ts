@@ -1,63 +1,120 @@
-import { type OwnedCluster, type Server, startCluster, waitFor } from '../../scripts/servers';
+import {
+  type ClusterServer,
+  type Login,
+  type OwnedCluster,
+  startCluster,
+  waitFor,
+} from '../../scripts/servers';
 import { AppProcess } from './app-process';
-import { type Plan, tenantId } from './plan';
+import { Network } from './network';
+import { APPS, type Plan, tenantId, wayOf } from './plan';
+import type { Vitals } from './protocol';
 
-/** The servers and the two apps. None of them outlives this process. */
+/** The servers, the network and the apps. None of them outlives this process. */
 export class Stage {
-  readonly apps = [new AppProcess(), new AppProcess()] as const;
+  /** The last words of the processes that were closed. */
+  readonly closed: Vitals[] = [];
   /** How many tenants get traffic. */
   roster = 0;
-  /** The source's own database, which holds the row and schema tenants. */
-  database = '';
+  /** These two swap at each promotion. The standby is synchronous. */
+  primary: ClusterServer;
+  standby: ClusterServer;
+  /** Asynchronous, and never promoted. */
+  readonly replica: ClusterServer;
 
   private constructor(
     readonly plan: Plan,
-    readonly data: OwnedCluster,
+    /** The processes that get traffic. */
+    readonly apps: AppProcess[],
+    private readonly data: OwnedCluster,
     readonly registry: OwnedCluster,
-  ) {}
-
-  static async start(plan: Plan): Promise<Stage> {
-    const [data, registry] = await Promise.all([
-      startCluster('postgres', { replicas: 2 }),
-      startCluster('postgres', { replicas: 0 }),
-    ]);
-    return new Stage(plan, data, registry);
+    readonly network: Network,
+    /** The runtime role, in the source's own database, which holds the row tenants. */
+    readonly login: Required<Login>,
+  ) {
+    this.primary = data.primary;
+    [this.standby, this.replica] = data.replicas as [ClusterServer, ClusterServer];
   }
 
-  get servers(): Server[] {
-    return [this.data.primary, ...this.data.replicas, this.registry.primary];
+  static async start(plan: Plan): Promise<Stage> {
+    const apps = APPS.map(() => new AppProcess(1));
+    const [data, registry] = await Promise.all([
+      startCluster(plan.engine, { replicas: 2, synchronous: true }),
+      startCluster(plan.engine, { replicas: 0 }),
+    ]);
+    const network = await Network.start(data.primary, data.replicas);
+    const database = await data.createDatabase('soak');
+    const login = { database, ...(await data.createRole('soak')) };
+    return new Stage(plan, apps, data, registry, network, login);
+  }
+
+  get replicas(): ClusterServer[] {
+    return [this.standby, this.replica];
+  }
+
+  get servers(): ClusterServer[] {
+    return [this.primary, ...this.replicas, this.registry.primary];
   }
 
   async populate(): Promise<void> {
-    const { plan, data } = this;
-    const database = (this.database = await data.createDatabase('soak'));
-    const login = { database, ...(await data.createRole('soak')) };
-    for (const app of this.apps) {
-      app.port = await app.call('boot', {
-        plan,
-        url: data.primary.url(login),
-        adminUrl: data.primary.url({ database }),
-        replicaUrls: data.replicas.map((replica) => replica.url(login)),
-        registryUrl: this.registry.primary.url(),
-      });
-    }
+    const { plan } = this;
+    await Promise.all(this.apps.map((app, index) => this.boot(app, index)));
     const createRest = async (app: AppProcess) => {
       while (this.roster < plan.tenants) await app.call('create', this.roster++);
     };
     await Promise.all(this.apps.map(createRest));
-    for (let tenant = 0; tenant < plan.tenants; tenant++) await this.bothSee(tenant, 'active');
-    await data.waitUntilCaughtUp();
+    for (let tenant = 0; tenant < plan.tenants; tenant++) await this.allSee(tenant, 'active');
+    await Promise.all(this.apps.map((app) => app.call('warmUp')));
+    await this.data.waitUntilCaughtUp();
   }
 
-  async bothSee(tenant: number, status: string): Promise<void> {
+  /** Readies a process for the place `index` in `apps`. */
+  async boot(app: AppProcess, index: number): Promise<void> {
+    const way = wayOf(index);
+    app.port = await app.call('boot', {
+      ...this.network.urls(way, this.login),
+      plan: this.plan,
+      way,
+      release: app.release,
+      registryUrl: this.registry.primary.url(),
+    });
+  }
+
+  app(index: number): AppProcess {
+    return this.apps[index] as AppProcess;
+  }
+
+  /** Closes the app and leaves its process running, so that what it leaks stays open. */
+  async close(app: AppProcess): Promise<void> {
+    await app.call('close');
+    this.closed.push(await app.call('vitals'));
+  }
+
+  async allSee(tenant: number, status: string): Promise<void> {
     for (const app of this.apps) {
       const sees = async () => (await app.call('statusOf', tenant)) === status;
       await waitFor(`${tenantId(tenant)} to be ${status}`, sees);
     }
   }
 
+  /** What each app knows of a server as a replica. */
+  async statsOf(server: ClusterServer) {
+    const stats = await Promise.all(this.apps.map((app) => app.call('stats')));
+    const address = this.network.addressOf(server);
+    return stats.map(({ replicas }) => replicas.find((replica) => replica.server === address));
+  }
+
+  /** So that the next fault meets a whole rotation. A replica that never returns fails the run. */
+  async waitForRecovery(): Promise<void> {
+    for (const replica of this.replicas) {
+      await waitFor(`${replica.name} to be back in the rotation`, async () =>
+        (await this.statsOf(replica)).every((stats) => stats?.state === 'healthy'),
+      );
+    }
+  }
+
   async stop(): Promise<void> {
     for (const app of this.apps) app.kill();
-    await Promise.all([this.data.stop(), this.registry.stop()]);
+    await Promise.all([this.network.stop(), this.data.stop(), this.registry.stop()]);
   }
 }

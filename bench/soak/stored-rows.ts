@@ -1,34 +1,46 @@
 import { isolationOf, tenantId } from './plan';
+import { SQL } from './sql';
 import type { Stage } from './stage';
 
 /** `holder` is the tenant whose database, schema or tenant column the row was found in. */
-export interface StoredRows {
-  entries: { holder: string; owner: number; operation: number }[];
-  accounts: { holder: string; owner: number; transactions: number }[];
+interface Stored {
+  holder: string;
+  owner: number;
 }
 
-/** Reads the primary as its superuser, whom no policy binds, and without the library. */
-export async function readStoredRows(stage: Stage): Promise<StoredRows> {
-  const places = [{ database: stage.database, schema: 'public', holder: '"tenantId"' }];
-  for (let tenant = 0; tenant < stage.roster; tenant++) {
+export interface StoredRows {
+  entries: (Stored & { operation: number })[];
+  accounts: (Stored & { transactions: number })[];
+}
+
+/** Reads every tenant's rows on the primary as its superuser, whom no policy binds, and without the library. */
+export async function readTable<Row>(
+  { plan, login, primary, roster }: Stage,
+  table: string,
+  column: string,
+): Promise<(Stored & Row)[]> {
+  const sql = SQL[plan.engine];
+  const tables = [{ ...sql.locate(table, login.database), holder: 'tenant' }];
+  for (let tenant = 0; tenant < roster; tenant++) {
     const [name, holder] = [`tenant_${tenantId(tenant)}`, `'${tenantId(tenant)}'`];
-    const isolation = isolationOf(tenant, stage.plan);
-    if (isolation === 'database') places.push({ database: name, schema: 'public', holder });
-    if (isolation === 'schema') places.push({ database: stage.database, schema: name, holder });
+    const isolation = isolationOf(tenant, plan);
+    if (isolation === 'database') tables.push({ ...sql.locate(table, name), holder });
+    if (isolation === 'schema') tables.push({ ...sql.locate(table, login.database, name), holder });
   }
-  async function readAll<Row>(table: string, column: string): Promise<Row[]> {
-    const found: Row[][] = [];
-    for (const database of new Set(places.map((place) => place.database))) {
-      const sql = places
-        .filter((place) => place.database === database)
-        .map((at) => `SELECT ${at.holder} AS holder, owner, ${column} FROM ${at.schema}.${table}`)
-        .join(' UNION ALL ');
-      found.push(await stage.data.primary.query<Row>(sql, [], { database }));
-    }
-    return found.flat();
+  const found: (Stored & Row)[][] = [];
+  for (const database of new Set(tables.map((at) => at.database))) {
+    const select = tables
+      .filter((at) => at.database === database)
+      .map((at) => `SELECT ${at.holder} AS holder, owner, ${column} FROM ${at.table}`)
+      .join(' UNION ALL ');
+    found.push(await primary.query<Stored & Row>(select, [], { database }));
   }
+  return found.flat();
+}
+
+export async function readStoredRows(stage: Stage): Promise<StoredRows> {
   return {
-    entries: await readAll('entry', 'operation'),
-    accounts: await readAll('account', 'transactions'),
+    entries: await readTable(stage, 'entry', 'operation'),
+    accounts: await readTable(stage, 'account', 'transactions'),
   };
 }

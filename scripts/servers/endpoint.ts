@@ -3,7 +3,7 @@ import { LOOPBACK } from './free-port';
 import { mariadbDialect, mysqlDialect } from './mysql-dialects';
 import { postgresDialect } from './postgres-dialect';
 
-const DIALECTS = { postgres: postgresDialect, mariadb: mariadbDialect, mysql: mysqlDialect };
+export const DIALECTS = { postgres: postgresDialect, mariadb: mariadbDialect, mysql: mysqlDialect };
 
 export type Engine = keyof typeof DIALECTS;
 

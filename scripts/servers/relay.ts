@@ -8,6 +8,8 @@ interface Link {
   silent: boolean;
 }
 
+const isOpen = (socket: Socket) => !socket.destroyed && !socket.readableEnded;
+
 /** A loopback address in front of one of our own servers, which moves or breaks on cue. */
 export class Relay {
   port = 0;
@@ -15,17 +17,31 @@ export class Relay {
   cutAt: RegExp | undefined;
   /** Like `cutAt`, but the server gets the message and only its answer is lost. */
   cutAfter: RegExp | undefined;
-  /** Takes connections and bytes, and answers nothing. */
-  frozen = false;
   /** How many bytes silence has swallowed. */
   droppedBytes = 0;
 
+  #frozen = false;
   readonly #links = new Set<Link>();
   // Half open, or Node would answer a close on a silent connection.
   readonly #server = createServer({ allowHalfOpen: true }, (client) => this.#relay(client));
 
   /** @param target Where new connections go. It may be changed. */
   constructor(public target: { port: number }) {}
+
+  /** Takes connections and bytes, and answers nothing, even if the server is gone. */
+  get frozen(): boolean {
+    return this.#frozen;
+  }
+
+  set frozen(frozen: boolean) {
+    this.#frozen = frozen;
+    for (const link of this.#links) this.#passClose(link);
+  }
+
+  /** How many connections the clients have open. */
+  get connections(): number {
+    return [...this.#links].filter(({ client }) => isOpen(client)).length;
+  }
 
   async start(): Promise<this> {
     await once(this.#server.listen(0, LOOPBACK), 'listening');
@@ -40,7 +56,10 @@ export class Relay {
 
   /** Destroys the present connections. */
   cut(): void {
-    for (const link of this.#links) this.#destroy(link);
+    for (const link of this.#links) {
+      link.client.destroy();
+      link.server.destroy();
+    }
   }
 
   /** The present connections pass nothing ever again, not even a close. New ones work. */
@@ -48,9 +67,13 @@ export class Relay {
     for (const link of this.#links) link.silent = true;
   }
 
-  /** Destroys the connections that were silenced, as their time-outs would in the end. */
-  cutSilent(): void {
-    for (const link of this.#links) if (link.silent) this.#destroy(link);
+  /** Destroys the silenced connections, as time-outs would: at both ends, or only at the server's. */
+  cutSilent({ atServerOnly = false } = {}): void {
+    for (const link of this.#links) {
+      if (!link.silent) continue;
+      link.server.destroy();
+      if (!atServerOnly) link.client.destroy();
+    }
   }
 
   stop(): void {
@@ -58,21 +81,20 @@ export class Relay {
     this.cut();
   }
 
-  #destroy(link: Link): void {
-    link.client.destroy();
-    link.server.destroy();
+  #passClose(link: Link): void {
+    const { client, server } = link;
+    if (client.destroyed && server.destroyed) this.#links.delete(link);
+    const hasClosed = !isOpen(client) || (!isOpen(server) && !this.#frozen);
+    if (link.silent || !hasClosed) return;
+    client.end();
+    server.end();
   }
 
   #relay(client: Socket): void {
     const server = connect({ port: this.target.port, host: LOOPBACK, allowHalfOpen: true });
     const link = { client, server, silent: false };
     this.#links.add(link);
-    const close = () => {
-      if (client.destroyed && server.destroyed) this.#links.delete(link);
-      if (link.silent) return;
-      client.end();
-      server.end();
-    };
+    const close = () => this.#passClose(link);
     for (const socket of [client, server]) {
       socket.setNoDelay();
       socket.on('error', () => undefined);

@@ -4,14 +4,11 @@ import { json } from 'node:stream/consumers';
 import type { INestApplication } from '@nestjs/common';
 import { TenantCarrier, TenantContext } from '../../../libs/tenancy/src';
 import { LOOPBACK } from '../../../scripts/servers/free-port';
-import { type Kind, tenantId } from '../plan';
+import { tenantId } from '../plan';
+import type { Batch, Order } from '../protocol';
 import { ChangeOfMind, Ledger, type Seen } from './ledger';
 
-export interface Operation {
-  number: number;
-  kind: Kind;
-  tenant: number;
-  peerPort: number;
+export interface Operation extends Order, Omit<Batch, 'orders'> {
   /** To be called once the write has been reported as committed. */
   acknowledge: () => void;
 }

@@ -1,13 +1,17 @@
 import { Controller, Get, Injectable, Param, ParseIntPipe, Post } from '@nestjs/common';
 import { InjectRepository } from '@nestjs/typeorm';
-import { Column, Entity, PrimaryGeneratedColumn, Repository } from 'typeorm';
+import { Column, Entity, type EntityManager, PrimaryGeneratedColumn, Repository } from 'typeorm';
 import { ReadOnly, TenantColumn, TenantScoped, Transactional } from '../../../libs/tenancy/src';
+import { SQL } from '../sql';
+
+export const sqlOf = ({ connection }: EntityManager) =>
+  SQL[connection.options.type as keyof typeof SQL];
 
 /** One row per tenant. */
 @Entity()
 export class Account {
   @PrimaryGeneratedColumn() id!: number;
-  @TenantColumn({ length: 64 }) tenantId!: string;
+  @TenantColumn({ length: 64 }) tenant!: string;
   /** Whom the caller meant. The library never sees it as a tenant's id. */
   @Column('int') owner!: number;
   @Column('int') transactions!: number;
@@ -17,14 +21,18 @@ export class Account {
 @Entity()
 export class Entry {
   @PrimaryGeneratedColumn() id!: number;
-  @TenantColumn({ length: 64 }) tenantId!: string;
+  @TenantColumn({ length: 64 }) tenant!: string;
   @Column('int') operation!: number;
   @Column('int') owner!: number;
+  /** A column only in the second release. The first ignores it. */
+  amount?: number;
 }
 
 export interface Seen {
   owner: number;
-  onReplica?: boolean;
+  /** Of the server that answered. */
+  replica?: boolean | number | string;
+  port?: number | string;
 }
 
 export class ChangeOfMind extends Error {}
@@ -37,6 +45,10 @@ export class Ledger {
     @InjectRepository(Entry) private readonly entries: Repository<Entry>,
   ) {}
 
+  get #sql() {
+    return sqlOf(this.entries.manager);
+  }
+
   async open(owner: number): Promise<void> {
     await this.accounts.insert({ owner, transactions: 0 });
   }
@@ -47,7 +59,10 @@ export class Ledger {
 
   @ReadOnly()
   readOnly(): Promise<Seen[]> {
-    return this.accounts.query('SELECT owner, pg_is_in_recovery() AS "onReplica" FROM account');
+    const { isReplica, port } = this.#sql;
+    return this.accounts.query(
+      `SELECT owner, ${isReplica} AS replica, ${port} AS port FROM account`,
+    );
   }
 
   @ReadOnly()
@@ -55,13 +70,14 @@ export class Ledger {
     return this.entries
       .createQueryBuilder()
       .select('owner')
-      .addSelect('pg_is_in_recovery()', 'onReplica')
+      .addSelect(this.#sql.isReplica, 'replica')
+      .addSelect(this.#sql.port, 'port')
       .where({ operation })
       .getRawMany();
   }
 
   async write(owner: number, operation: number): Promise<void> {
-    await this.entries.insert({ owner, operation });
+    await this.entries.insert({ owner, operation, amount: 1 });
   }
 
   @Transactional()

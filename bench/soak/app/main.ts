@@ -3,12 +3,13 @@ import type { Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { inspect } from 'node:util';
 import type { INestApplication } from '@nestjs/common';
-import { TenantDataSources, TenantManager } from '../../../libs/tenancy/src';
+import { TenantContext, TenantDataSources, TenantManager } from '../../../libs/tenancy/src';
 import { LOOPBACK } from '../../../scripts/servers/free-port';
 import { isolationOf, type Plan, tenantId } from '../plan';
 import type { Call, Commands, Reply } from '../protocol';
 import { createApp } from './boot';
 import { Client } from './client';
+import { Ledger } from './ledger';
 import { Saboteur } from './saboteur';
 import { runBatch } from './workload';
 
@@ -32,10 +33,14 @@ const commands: Commands = {
     // A socket that the server closes as a client reuses it would be an error of the soak's own.
     app.getHttpServer().keepAliveTimeout = 0;
     const { port } = app.getHttpServer().address() as AddressInfo;
-    client = new (plan.sabotage ? Saboteur : Client)(app, port);
+    client = plan.sabotage ? new Saboteur(app, port, settings) : new Client(app, port);
     return port;
   },
-  run: (batch, peerPort) => runBatch(client, plan, batch, peerPort),
+  async warmUp() {
+    for (let tenant = 0; tenant < plan.tenants; tenant++)
+      await app.get(TenantContext).run(tenantId(tenant), () => app.get(Ledger).read());
+  },
+  run: (batch) => runBatch(client, plan, batch),
   create: (tenant) =>
     manager().create({
       id: tenantId(tenant),
