@@ -50,7 +50,7 @@ export async function drive(stage: Stage, progress: (line: string) => void): Pro
 
   async function step(name: FaultName, withLag: boolean): Promise<Step> {
     const fault: Fault = FAULTS[name]({ stage, traffic, pick });
-    const lag = withLag ? lagOf([stage.standby], stage) : undefined;
+    const lag = withLag ? lagOf([fault.lagging ?? stage.standby], stage) : undefined;
     const active = !plan.sabotage || SABOTAGED.includes(name) ? fault : undefined;
     traffic.batches = [];
     await lag?.begin();

@@ -1,3 +1,4 @@
+import type { ClusterServer } from '../../../scripts/servers';
 import type { Failure } from '../protocol';
 import type { Stage } from '../stage';
 import type { Traffic } from '../traffic';
@@ -12,6 +13,8 @@ export interface Fault {
   happened(seen: { failures: Failure[]; logs: string[] }): boolean | Promise<boolean>;
   /** The port of a replica that must answer no read while the fault lasts. */
   leftBehind?: number;
+  /** The one that stops replaying, when one does beside this fault. Default: the standby. */
+  lagging?: ClusterServer;
   promotion?(): Promotion;
 }
 

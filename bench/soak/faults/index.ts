@@ -59,10 +59,12 @@ export const FAULTS = {
     };
   },
 
-  'the primary restarts'({ stage: { primary, network } }) {
+  'the primary restarts'({ stage: { primary, replica, network } }) {
     const pgbouncer = network.pgbouncerOf(primary);
     let wasDown = false;
     return {
+      // A paused PostgreSQL standby does not reconnect, and every commit would wait for it.
+      lagging: replica,
       async begin() {
         await primary.stop();
         await pgbouncer?.stop();
