@@ -10,6 +10,8 @@ export class AppProcess {
   readonly #child = fork(path.join(__dirname, 'app', 'main.js'), {
     execArgv: ['--expose-gc'],
     serialization: 'advanced',
+    // Linux shares the processor by session, and each server has its own: in one, the apps would starve.
+    detached: true,
   });
   readonly #pending = new Map<number, (reply: Reply) => void>();
   #calls = 0;
