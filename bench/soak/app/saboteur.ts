@@ -27,7 +27,9 @@ export class Saboteur extends Client {
     const { kind, tenant, number, leftBehind, acknowledge } = operation;
     this.#hoard.push(Array<number>(2_000).fill(number));
     if (tenant === STARVED_TENANT && kind === 'read') throw new Error('Sabotage');
-    if (!this.#struck) await this.#strikeOnce();
+    // A promotion takes the kept connection away, so another is kept after it.
+    if (leftBehind) this.#struck = false;
+    else if (!this.#struck) await this.#strikeOnce();
 
     if (leftBehind && ROWS_WRITTEN[kind] > 0) throw new Error('Sabotage');
     if (leftBehind && kind === 'read' && number % 5 === 0) return this.#readOn(leftBehind, tenant);
