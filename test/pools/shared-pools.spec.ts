@@ -54,6 +54,13 @@ describeEachEngine('a pool that schema tenants share', (engine) => {
       'states a database',
       () => Promise.resolve([{ database: engine === 'postgres' ? box.database : `own_${a}` }]),
     ],
+    [
+      "has the data source's database as its own",
+      () =>
+        Promise.resolve([
+          engine === 'postgres' ? { isolation: 'database', database: box.database } : {},
+        ]),
+    ],
     ['states the same login as another', () => otherLogin().then((login) => [login, login])],
   ])('keeps room for others when its first user %s', async (_, placements) => {
     const [ofA = {}, ofB] = await placements();

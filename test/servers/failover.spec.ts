@@ -277,4 +277,14 @@ describeEachEngine('a promotion after a crash', (engine) => {
       expect(await read()).toEqual([replica.port, ['after', 'before']]);
     });
   });
+
+  if (engine !== 'mysql') return;
+  it('then serves from servers that have no GTIDs, and says so', async () => {
+    const [primary, replica] = cluster.replicas;
+    await replica.query('STOP REPLICA; RESET BINARY LOGS AND GTIDS');
+    await primary.query('RESET BINARY LOGS AND GTIDS');
+    const warnings = () => test.logs.filter((line) => line.includes('maxLag is not enforced'));
+    await waitFor('the check', () => warnings().length === 2);
+    expect(test.app.get(TenantDataSources).stats().replicas).toMatchObject([{ state: 'healthy' }]);
+  });
 });

@@ -142,9 +142,11 @@ export class Placements {
     const create = (role: PoolRole, options: ConnectionOptions): Endpoint => {
       const endpoint = endpoints.create(role, options, tenant?.key);
       if (!tenant) return endpoint;
-      if (tenant.ownsDatabase) return { ...endpoint, tenant: tenant.key, dedicated: true };
       // A record may only repeat what the data source says. That pool stays everyone's.
-      return this.#sharedWithKey(endpoint.key) ?? { ...endpoint, tenant: tenant.key };
+      const shared = this.#sharedWithKey(endpoint.key);
+      if (!tenant.ownsDatabase) return shared ?? { ...endpoint, tenant: tenant.key };
+      const dedicated = !shared || this.options.isolation === 'database';
+      return { ...endpoint, tenant: tenant.key, dedicated };
     };
     const primary = create('primary', { ...connection, database });
     const adminUrl = stated.adminUrl ?? inherited.adminUrl;
