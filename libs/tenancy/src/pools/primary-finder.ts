@@ -1,6 +1,7 @@
 // Finds the primary among the hosts of a multi-host URL. All are asked at once, so a silent one
 // delays nothing. A host on a timeline that a promotion has ended is never chosen again.
 
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger } from '@nestjs/common';
 import { answerWithin } from '../deadline';
 import type { Endpoint, Host } from '../engines/endpoint';
@@ -16,6 +17,8 @@ interface Candidate extends Opened {
 
 /** How long the other hosts have to show a better claim, once one takes writes. */
 const OTHERS_MS = 250;
+/** The least time from a search that found no primary to the next. */
+const PAUSE_MS = 100;
 const STATUS_TIMEOUT_MS = 3_000;
 
 const logger = new Logger('Tenancy');
@@ -32,23 +35,59 @@ export class PrimaryFinder {
   readonly #timelines = new Map<string, number>();
   /** Hosts that took writes beside the primary. That they do is no sign of a promotion. */
   readonly #alsoWritable = new Set<string>();
+  /** The search that attempts share, or each statement of an outage would connect to every host. */
+  #search: { ended: Promise<void>; end(error?: Error): void } | undefined;
+  #failedAt = -Infinity;
 
   /** Connects to the current primary, or else looks for one. */
   async connect(
     engine: Engine,
     endpoint: Endpoint,
     open: (host: Endpoint) => Promise<Opened>,
+    mayJoin = true,
   ): Promise<Opened> {
-    const known = endpoint.hosts?.find(({ server }) => server === this.current);
+    const { current } = this;
+    const known = endpoint.hosts?.find(({ server }) => server === current);
     const attempt = known && open(endpointAt(endpoint, known));
     const opened = await attempt?.catch((error: unknown) => {
       if (engine.refusedByServer?.(error)) throw error;
     });
     if (opened?.connection.server?.writable) return opened;
+    if (mayJoin && (this.#search || this.current !== current)) {
+      if (opened) void closeConnection(opened.connection);
+      await this.#search?.ended;
+      return this.connect(engine, endpoint, open, false);
+    }
     // The host that was just tried has had its turn.
-    const openOnce = (host: Endpoint) =>
-      attempt && host.server === known.server ? attempt : open(host);
-    return this.find(engine, endpoint, openOnce);
+    const openOnce = (host: Endpoint) => (host.server === current && attempt) || open(host);
+    return this.#lead(engine, endpoint, openOnce);
+  }
+
+  /** Runs a search that other attempts wait for. They share its failure, unless that is a refusal. */
+  async #lead(
+    engine: Engine,
+    endpoint: Endpoint,
+    open: (host: Endpoint) => Promise<Opened>,
+  ): Promise<Opened> {
+    let end!: (error?: Error) => void;
+    const ended = new Promise<void>((resolve, reject) => {
+      end = (error) => {
+        if (this.#search?.ended === ended) this.#search = undefined;
+        return error ? reject(error) : resolve();
+      };
+    });
+    ended.catch(() => undefined);
+    const search = (this.#search ??= { ended, end });
+    try {
+      const pauseMs = this.#failedAt + PAUSE_MS - performance.now();
+      if (pauseMs > 0) await sleep(pauseMs);
+      return await this.find(engine, endpoint, open);
+    } catch (error) {
+      const isShared = this.#search === search && !engine.refusedByServer?.(error);
+      if (isShared) this.#failedAt = performance.now();
+      search.end(isShared ? (error as Error) : undefined);
+      throw error;
+    }
   }
 
   /** Asks every host. Resolves to a connection to the primary, and closes the others. */
@@ -72,6 +111,7 @@ export class PrimaryFinder {
     if (this.current && this.current !== server)
       logger.warn(`The primary is now ${server}, in place of ${this.current}`);
     this.current = server;
+    this.#search?.end();
     this.#alsoWritable.delete(server);
     return best;
   }
