@@ -8,7 +8,7 @@ import type { Engine } from '../engines/engine';
 import type { EntityLayout } from '../engines/entity-layout';
 import type { MaybePromise } from '../maybe-promise';
 import type { ResolvedPlacement } from '../placement/placements';
-import type { TenancyDataSourceOptions } from '../placement/source-options';
+import type { RoutingOptions } from '../placement/source-options';
 import type { Pool } from '../pools/pool';
 import type { PoolRole } from '../pools/pool-options';
 import type { ReplicaSet } from '../pools/replica-set';
@@ -31,7 +31,7 @@ export interface SessionSource {
   readonly name: string;
   readonly engine: Engine;
   readonly layout: EntityLayout;
-  readonly options: Pick<TenancyDataSourceOptions, 'whenNoReplica' | 'isolationLevel'>;
+  readonly options: Pick<RoutingOptions, 'whenNoReplica'> & { isolationLevel?: unknown };
   readonly replicas: ReplicaSet;
   /** How long a write is remembered. By then, every replica in the rotation has replayed it. */
   readonly positionLifetimeMs: number;
