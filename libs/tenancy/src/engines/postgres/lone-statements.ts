@@ -5,6 +5,7 @@
 import { firstWord, hasSeveralStatements } from '../statements';
 import type { ExtraStatements } from './batch-query';
 import type { BindingStatements } from './binding';
+import { ADMIN_SETTING } from './names';
 import { splitStatements } from './split-statements';
 
 const ALWAYS = ['vacuum', 'cluster', 'reindex', 'discard', 'call'];
@@ -26,8 +27,16 @@ export function runsAlone(text: string): boolean {
 }
 
 /** What to send around such a statement. */
-export function aroundLoneStatement(binding: BindingStatements, pooled: boolean): ExtraStatements {
-  const set = binding.commands.map(({ text }) => ({ text: text.replace('SET LOCAL', 'SET') }));
+export function aroundLoneStatement(
+  statement: string,
+  binding: BindingStatements,
+  pooled: boolean,
+): ExtraStatements {
+  // DDL reads past the policies anyway, so only a procedure gets the setting that opens them.
+  const isProcedure = ['call', 'do'].includes(firstWord(statement));
+  const set = binding.commands
+    .filter((_, index) => isProcedure || binding.names[index] !== ADMIN_SETTING)
+    .map(({ text }) => ({ text: text.replace('SET LOCAL', 'SET') }));
   return {
     before: [...set, ...END_IMPLICIT],
     after: [...END_IMPLICIT, ...binding.names.map((name) => ({ text: `RESET ${name}` }))],

@@ -276,7 +276,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     await this.#discardIfDue();
     this.dirty = true;
     const pooled = this.server.backend === undefined;
-    const extra = aroundLoneStatement(statements, pooled);
+    const extra = aroundLoneStatement(config.text, statements, pooled);
     return this.#wire.send(config, extra).catch(async (error: unknown) => {
       // The server has skipped the reset.
       if (this.usable && !pooled)
