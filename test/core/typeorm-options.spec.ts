@@ -173,13 +173,13 @@ describeWith('postgres', "TypeORM's options for PostgreSQL", () => {
   });
 
   it('boots with options that have no effect, and warns of each', async () => {
-    const { logs } = await bootWith({ maxLagMs: 5, retryAttempts: 3, extra: { onConnect() {} } });
+    const { logs } = await bootWith({ maxLagMs: 5, retryAttempts: 3, extra: { log() {} } });
     expect(logs.filter((line) => line.startsWith('dataSources.'))).toEqual([
       expect.stringContaining(
         'maxLagMs is not a known option for postgres. Did you mean "maxLag"?',
       ),
       expect.stringContaining('default.retryAttempts has no effect'),
-      expect.stringContaining('default.extra.onConnect has no effect'),
+      expect.stringContaining('default.extra.log has no effect'),
     ]);
   });
 });

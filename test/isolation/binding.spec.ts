@@ -107,15 +107,16 @@ describeWith('postgres', 'the binding on PostgreSQL', () => {
       });
     });
 
-    it('binds DO and CALL, and does not let them commit their way out', async () => {
+    it('binds DO and CALL, also after they have committed', async () => {
       const { a, b, as, db, admin, names } = await started();
-      const body = "BEGIN UPDATE item SET name = 'lost'; COMMIT; DELETE FROM item; END";
+      const mark = "UPDATE item SET name = name || '!';";
+      const body = `BEGIN ${mark} COMMIT; ${mark} END`;
       await admin(`CREATE PROCEDURE public.commits() LANGUAGE plpgsql AS $$ ${body} $$`);
       await as(a, async () => {
-        for (const text of ['CALL public.commits()', `-- note\nDO $$ ${body} $$`])
-          await expect(db.query(text)).rejects.toThrow(/invalid transaction termination/);
-        await db.query("DO $$ BEGIN UPDATE item SET name = name || '!'; END $$");
-        expect(await names()).toEqual([`${a}!`]);
+        await db.query('CALL public.commits()');
+        await db.query(`-- note\nDO $$ ${body} $$`);
+        await db.query(`DO $$ BEGIN ${mark} END $$`);
+        expect(await names()).toEqual([`${a}!!!!!`]);
       });
       expect(await as(b, names)).toEqual([b]);
     });
