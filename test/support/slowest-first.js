@@ -6,6 +6,7 @@ const { default: Sequencer } = require('@jest/test-sequencer');
 const SLOWEST = [
   'test/package.spec.ts',
   'test/soak.spec.ts',
+  'test/replicas/replicas.spec.ts',
   'test/pools/many-tenants.spec.ts',
   'test/sample/compose.spec.ts',
   'test/tenants/stores.spec.ts',
