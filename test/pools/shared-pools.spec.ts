@@ -54,17 +54,30 @@ describeEachEngine('a pool that schema tenants share', (engine) => {
       'states a database',
       () => Promise.resolve([{ database: engine === 'postgres' ? box.database : `own_${a}` }]),
     ],
-    [
-      "has the data source's database as its own",
-      () =>
-        Promise.resolve([
-          engine === 'postgres' ? { isolation: 'database', database: box.database } : {},
-        ]),
-    ],
     ['states the same login as another', () => otherLogin().then((login) => [login, login])],
   ])('keeps room for others when its first user %s', async (_, placements) => {
     const [ofA = {}, ofB] = await placements();
     await start({ poolSize: 5 }, ofA, ofB);
+    await expectRoomForOthers();
+  });
+
+  if (engine === 'postgres') {
+    it("keeps room for others when its first user had the data source's database as its own", async () => {
+      const source = box.source({ isolation: 'schema', entities: [Item], poolSize: 5 });
+      const own = { isolation: 'database', database: box.database } as const;
+      const tenants = [{ id: a, dataSources: { default: own } }];
+      test = await boot({ tenants, dataSources: { default: source } });
+      await test.as(a, () => items().count());
+      const manager = test.app.get(TenantManager);
+      await manager.update(a, {
+        dataSources: { default: { isolation: 'schema', schema: 'public' } },
+      });
+      await manager.create({ id: b });
+      await expectRoomForOthers();
+    });
+  }
+
+  async function expectRoomForOthers(): Promise<void> {
     const done = gate();
     const held = ['1', '2', '3', '4', '5'].map((name) => saveAndWait(a, name, () => done.opened));
     try {
@@ -77,7 +90,7 @@ describeEachEngine('a pool that schema tenants share', (engine) => {
       done.open();
     }
     expect(await Promise.all(held)).toEqual(Array(5).fill('no error'));
-  });
+  }
 
   it('is not cut off when the tenant that used it first is dropped', async () => {
     const login = await otherLogin();

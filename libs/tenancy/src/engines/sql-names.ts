@@ -2,7 +2,7 @@
 // body. They serve every engine, so a name may be in double quotes or in backticks.
 // Use them without the `u` flag, with which a text of megabytes overflows the stack.
 
-export const COMMENT = String.raw`--[^\n]*|/\*[^]*?\*/`;
+export const COMMENT = String.raw`--[^\n]*?(?=\n|(?![^]))|/\*[^]*?\*/`;
 export const QUOTED_NAME = '"[^"]*(?:""[^"]*)*"|`[^`]*(?:``[^`]*)*`';
 export const NAME = String.raw`(?:${QUOTED_NAME}|[\w$\u0080-\uffff]+)`;
 

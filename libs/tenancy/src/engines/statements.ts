@@ -1,11 +1,12 @@
 // Reads SQL text by its keywords, with no parser. Isolation partly rests on this: it decides
 // whether a connection is reset at release and, with transaction-control.ts, whether a text could
 // outlive its binding. So a statement that is not recognised counts as a write that leaves state.
+// Loops over long text are lazy or bounded: in a large process, a greedy one can overflow the stack.
 
 const READ = new Set(['select', 'with', 'values', 'table', 'show', 'describe', 'explain']);
 const PLAIN = new Set([...READ, 'insert', 'update', 'delete', 'replace', 'merge']);
 // MySQL runs what is in a comment that starts with "!".
-const NOISE = /[\s(]+|\/\*(?!M?!)[^]*?\*\/|(?:--|#)[^\n]*/y;
+const NOISE = /[\s(]+|\/\*(?!M?!)[^]*?\*\/|(?:--|#)[^\n]*?(?=\n|$)/y;
 const WORD = /^\w*/;
 const WRITE_WORD =
   /\b(?=insert|update|delete|merge|into)(?<!["`]|\bfor\s+(?:no\s+key\s+)?)(?:insert|update|delete|merge|into)\b(?!["`(])/i;
@@ -13,7 +14,7 @@ const SESSION_STATE =
   /set_config|advisory_lock|get_lock|:=|\binto\s+(?:@|(?:local\s+)?temp|pg_temp)|\bdblink_connect/i;
 const LOCKING = /\bfor\s+(?:update|share|no\s+key|key\s+share)\b|share\s+mode|advisory_|get_lock/i;
 const MORE_STATEMENTS = /;\s*\S/;
-const CALLS = /(?<![\w$])([\w$]+)["`]?\s*\(/g;
+const CALLS = /(?<![\w$])([\w$]{1,256})["`]?\s*\(/g;
 /** Keywords, and built-in functions by their whole names: an app's own may begin like one. */
 const HARMLESS_CALL = new RegExp(
   `^(?:${[
@@ -33,7 +34,7 @@ const HARMLESS_CALL = new RegExp(
 /** The rest of a string that has backslash escapes. A group for each would overflow the stack. */
 const ESCAPED = String.raw`[^]*?(?<!\\)(?:\\\\)*'`;
 /** The source of a pattern for one string literal: in standard SQL, and in MySQL. */
-export const STANDARD_STRING = String.raw`(?<!\w)e'${ESCAPED}|'[^']*'`;
+export const STANDARD_STRING = String.raw`(?<!\w)e'${ESCAPED}|'[^']*?'`;
 export const MYSQL_STRING = `'${ESCAPED}`;
 
 /** The text past leading comments and brackets. It loops, since one pattern would backtrack. */
@@ -57,7 +58,7 @@ export function isWrite(sql: string): boolean {
   const word = firstWord(sql);
   if (!READ.has(word)) return true;
   if (word === 'select' && !hasSeveralStatements(sql)) return false;
-  return WRITE_WORD.test(sql.replace(/'[^']*'/g, ''));
+  return WRITE_WORD.test(sql.replace(/'[^']*?'/g, ''));
 }
 
 /**
