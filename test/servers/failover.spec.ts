@@ -13,6 +13,7 @@ import { within } from '../support/scopes';
 import {
   type ClusterServer,
   describeEachEngine,
+  describeWith,
   type OwnedCluster,
   Relay,
   startCluster,
@@ -286,5 +287,25 @@ describeEachEngine('a promotion after a crash', (engine) => {
     const warnings = () => test.logs.filter((line) => line.includes('maxLag is not enforced'));
     await waitFor('the check', () => warnings().length === 2);
     expect(test.app.get(TenantDataSources).stats().replicas).toMatchObject([{ state: 'healthy' }]);
+  });
+});
+
+describeWith('postgres', 'the first connection to a new primary', () => {
+  it("puts no question of the library's inside the app's transaction", async () => {
+    const cluster = await startCluster('postgres', { replicas: 1 });
+    const [old, standby] = [cluster.primary, ...cluster.replicas];
+    const box = await sandbox(cluster);
+    const url = box.source().adminUrl!.replace(`:${old.port}`, `$&,127.0.0.1:${standby.port}`);
+    const test = await boot({ dataSources: { default: { type: 'postgres', url } } });
+    try {
+      const write = () => codeOf(() => within.serializable(() => test.db.query('SELECT 1')));
+      await write();
+      await old.kill();
+      await standby.promote();
+      expect(await write()).toBe('no error');
+    } finally {
+      await test.close();
+      await cluster.stop();
+    }
   });
 });

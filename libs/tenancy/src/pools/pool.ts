@@ -202,9 +202,10 @@ export class Pool {
         schemas: new Set(),
       };
       this.#all.add(pooled);
-      this.server.watchdog.add(pooled);
       this.#failing = false;
-      return pooled;
+      // Not awaited here, since the connection is counted now whatever becomes of it.
+      const added = pooled;
+      return this.server.watchdog.add(added).then(() => added);
     } catch (cause) {
       this.size--;
       this.#count(tenantKey, -1);

@@ -48,7 +48,8 @@ export class Watchdog {
 
   constructor(private readonly cluster: Cluster) {}
 
-  add(pooled: WatchedConnection): void {
+  /** It may ask the server some questions. Until those are answered, nothing else may use the connection. */
+  async add(pooled: WatchedConnection): Promise<void> {
     const { connection, pool } = pooled;
     const { server } = connection;
     if (!server) return;
@@ -57,7 +58,7 @@ export class Watchdog {
     this.#quietMs = 0;
     if (!this.#tracker.reached(pool, server)) return;
     const follow = (status: ServerStatus) => this.#follow(pool, server, status);
-    server.status().then(follow, () => undefined);
+    await server.status().then(follow, () => undefined);
   }
 
   remove({ connection }: WatchedConnection): void {
