@@ -12,6 +12,7 @@ const LAYERS = [
   'defined.ts',
   'maybe-promise.ts',
   'pool-size.ts',
+  'warn-once.ts',
   'tenants/',
   'context/',
   'engines/',

@@ -143,14 +143,6 @@ if (CITUS_URL) {
       it('creates, migrates, moves, examines and drops tenants, which join a reference table', async () => {
         const schema = box.id('shared').replace('-', '_');
         await box.asAdmin(`SET citus.enable_schema_based_sharding = off; CREATE SCHEMA ${schema}`);
-        const Country = sharedEntity('country');
-        const sharedMigrations = [
-          migration(1, [
-            'CREATE TABLE country (id serial PRIMARY KEY)',
-            'INSERT INTO country VALUES (1)',
-            "SELECT create_reference_table('country')",
-          ]),
-        ];
         const migrations = [
           first,
           migration(2, `ALTER TABLE note ADD "countryId" int REFERENCES ${schema}.country`),

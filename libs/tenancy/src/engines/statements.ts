@@ -3,6 +3,8 @@
 // outlive its binding. So a statement that is not recognised counts as a write that leaves state.
 // Loops over long text are lazy or bounded: in a large process, a greedy one can overflow the stack.
 
+/** The first words of statements that may commit part of their work. */
+export const MAY_COMMIT_INSIDE: readonly string[] = ['call', 'do'];
 const READ = new Set(['select', 'with', 'values', 'table', 'show', 'describe', 'explain']);
 const PLAIN = new Set([...READ, 'insert', 'update', 'delete', 'replace', 'merge']);
 // MySQL runs what is in a comment that starts with "!".

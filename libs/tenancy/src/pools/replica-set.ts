@@ -1,9 +1,8 @@
 // The replica servers of one data source: which are healthy, and which serves the next read.
 
-import { Logger } from '@nestjs/common';
-import { LRUCache } from 'lru-cache';
 import type { Endpoint } from '../engines/endpoint';
 import { TenancyError } from '../errors';
+import { createWarnOnce } from '../warn-once';
 import { type MonitorSettings, ReplicaMonitor, type ReplicaState } from './replica-monitor';
 
 /** A replica that is in the rotation, as a strategy sees it. */
@@ -64,7 +63,6 @@ export class ReplicaSet {
    */
   readonly #credit = new WeakMap<ReplicaMonitor, number>();
 
-  readonly #warned = new LRUCache<string, true>({ max: 100 });
   readonly #settings: MonitorSettings;
 
   constructor(
@@ -72,11 +70,7 @@ export class ReplicaSet {
     private readonly strategy: ReplicaStrategy,
     private readonly busy: (endpoint: Endpoint) => number,
   ) {
-    const warnOnce = (warning: string): void => {
-      if (!this.#warned.has(warning)) new Logger('Tenancy').warn(warning);
-      this.#warned.set(warning, true);
-    };
-    this.#settings = { ...settings, warnOnce };
+    this.#settings = { ...settings, warnOnce: createWarnOnce() };
   }
 
   monitorOf(primary: Endpoint, replica: Endpoint): ReplicaMonitor {

@@ -2,11 +2,11 @@
 // placement with row isolation serves no statement until its role and policies have been checked.
 
 import { Logger } from '@nestjs/common';
-import { LRUCache } from 'lru-cache';
 import type { Endpoint } from '../engines/endpoint';
 import { describeError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { throwIfProblems } from '../tenants/validation';
+import { createWarnOnce } from '../warn-once';
 import {
   isMissingDatabase,
   type PinnedAdminSession,
@@ -45,7 +45,7 @@ export function planOf({ options }: NamedDataSource): Plan | undefined {
 export class PlacementSetup {
   readonly #attempts = new Attempts();
   /** All tenants run the same migrations, so they would repeat each warning. */
-  readonly #warned = new LRUCache<string, true>({ max: 100 });
+  readonly #warn = createWarnOnce();
 
   async ensure(pinned: Pinned): Promise<void> {
     const { source, placement } = pinned;
@@ -116,7 +116,7 @@ export class PlacementSetup {
       { create: true, exclusive: true },
       async (admin) => {
         if (!creating && admin.pinned.snapshot) await markDone(admin);
-        return applyPlan(admin, plan, (warning) => this.#warn(warning));
+        return applyPlan(admin, plan, this.#warn);
       },
     );
     const changed = migrations.length > 0 || plan.synchronize;
@@ -128,11 +128,6 @@ export class PlacementSetup {
 
   forget(pinned: Pinned): void {
     if (pinned.placement.isolation !== 'row') this.#attempts.forget(keyOf(pinned));
-  }
-
-  #warn(warning: string): void {
-    if (!this.#warned.has(warning)) logger.warn(warning);
-    this.#warned.set(warning, true);
   }
 
   async #verify(pinned: Pinned, changed = false): Promise<void> {

@@ -2,7 +2,7 @@
 // procedure that commits. Their binding is set for the database session and reset after them, all
 // before one Sync message. A pooler keeps the backend until that Sync, so no one else sees it.
 
-import { firstWord, hasSeveralStatements } from '../statements';
+import { firstWord, hasSeveralStatements, MAY_COMMIT_INSIDE } from '../statements';
 import type { ExtraStatements } from './batch-query';
 import type { BindingStatements } from './binding';
 import { ADMIN_SETTING } from './names';
@@ -33,7 +33,7 @@ export function aroundLoneStatement(
   pooled: boolean,
 ): ExtraStatements {
   // DDL reads past the policies anyway, so only a procedure gets the setting that opens them.
-  const isProcedure = ['call', 'do'].includes(firstWord(statement));
+  const isProcedure = MAY_COMMIT_INSIDE.includes(firstWord(statement));
   const set = binding.commands
     .filter((_, index) => isProcedure || binding.names[index] !== ADMIN_SETTING)
     .map(({ text }) => ({ text: text.replace('SET LOCAL', 'SET') }));

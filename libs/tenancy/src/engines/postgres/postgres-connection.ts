@@ -10,7 +10,7 @@ import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role } from '../connection';
 import { loadDriver } from '../load-driver';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
-import { firstWord, fromFirstWord, hasSeveralStatements } from '../statements';
+import { firstWord, fromFirstWord, hasSeveralStatements, MAY_COMMIT_INSIDE } from '../statements';
 import { isPlain, transactionControlOf } from '../transaction-control';
 import type { BatchQueryClass, ExtraStatement } from './batch-query';
 import { type BindingStatements, bindingStatementsOf, escapeFromBinding } from './binding';
@@ -22,7 +22,6 @@ import { PostgresServer } from './postgres-server';
 import { PostgresWire, type QueryConfig } from './postgres-wire';
 import { PreparedStatements } from './prepared-statements';
 
-const MAY_COMMIT_INSIDE = ['call', 'do'];
 const MODIFIES_ROWS = /^(?:insert|update|delete)\b/i;
 
 export interface ConnectionSettings {
