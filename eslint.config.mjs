@@ -22,6 +22,7 @@ const LAYERS = [
   'typeorm/',
   'sources/',
   'provisioning/',
+  'transfer/',
   'inbound/',
   'module/',
   'tenancy.module.ts',

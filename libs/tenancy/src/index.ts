@@ -71,6 +71,17 @@ export {
 } from './provisioning/tenant-migrator';
 export type { MigrationDiff } from './provisioning/schema-diff';
 
+export { TenantTransfer } from './transfer/tenant-transfer';
+export type {
+  CleanUpOptions,
+  CleanUpResult,
+  ImportOptions,
+  MoveOptions,
+  MoveResult,
+  TransferOptions,
+  TransferProgress,
+} from './transfer/transfer-options';
+
 export type { Authorize, AuthorizeContext } from './inbound/tenant-authorizer';
 export {
   fromCookie,

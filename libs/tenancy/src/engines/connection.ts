@@ -4,6 +4,7 @@
 
 import type { Readable } from 'node:stream';
 import type { DataSource, QueryRunner } from 'typeorm';
+import type { Fence } from './fence';
 import type { ServerView } from './server-view';
 
 /** Values such as the search path or the tenant's id, under each engine's own names. */
@@ -18,6 +19,7 @@ export interface Binding {
   readonly tenantKey: string;
   /** The log position will be needed after a write, so the engine may fetch it with the write. */
   readonly wantsPosition?: boolean;
+  readonly fence?: Fence;
 }
 
 /** The kind of server that a connection is to. */
@@ -33,6 +35,8 @@ export interface Connection {
   readonly awaitsAnswer: boolean;
   /** A number that changes whenever the server takes or sends something. */
   readonly progress: number;
+  /** A statement of this lease has left state, such as a lock or a temporary table. */
+  readonly hasState: boolean;
   /** Readies the connection for a new lease, before any statement. */
   bind(binding: Binding): Promise<void> | undefined;
   /** A TypeORM runner whose statements go to this connection under `binding`. */
@@ -50,6 +54,8 @@ export interface Connection {
   position(role: Role, timeline?: number): Promise<string>;
   /** On a replica: an upper bound in ms on how far it is behind, if the server can tell. */
   replayAge(): Promise<number | undefined>;
+  /** Runs work on the driver's client in its turn, where the watchdog sees it wait. */
+  enqueue<T>(work: () => Promise<T>): Promise<T>;
   /** Rejects unless the server answers. */
   ping(): Promise<unknown>;
   /** Rolls back and resets whatever a lease has left, before the connection is pooled again. */

@@ -16,6 +16,8 @@ export interface Placement {
   readonly followsPath?: boolean;
   /** The other schemas on the server's search path that hold none of the app's tables. */
   readonly searchPath?: readonly string[];
+  /** The id of the move that is copying the tenant's data from here. */
+  readonly move?: string;
 }
 
 /** A server, a database and a login. */

@@ -6,13 +6,15 @@ import type { Isolation } from '../tenants/tenant';
 import type { Administration, RowSecurity } from './administration';
 import type { BindingSettings, Connection } from './connection';
 import type { ConnectionOptions, Endpoint, Placement } from './endpoint';
+import type { Fence } from './fence';
 import type { Naming } from './naming';
 
 /**
  * The kinds of error that the library acts on. `needsPrimary`: if a replica says this, it lacks a
- * recent change, or cannot do what a primary can.
+ * recent change, or cannot do what a primary can. `paused` and `moved` are a fence's refusals.
  */
-export type Failure = 'lost' | 'readOnly' | 'aborted' | 'noDatabase' | 'needsPrimary';
+export type Failure =
+  'lost' | 'readOnly' | 'aborted' | 'noDatabase' | 'needsPrimary' | 'paused' | 'moved';
 
 /** Connects once, to learn that the server answers. Resolves to the host that did. */
 export type Reach = (endpoint: Endpoint) => Promise<Endpoint>;
@@ -47,6 +49,8 @@ export interface Engine {
   connectTimeoutMs?(options: ConnectionOptions): number;
   /** The settings that confine a connection to a placement. */
   bindingSettings(placement: Placement, purpose: BindingPurpose): BindingSettings;
+  /** What a connection checks for a tenant. Absent where tenants cannot move. */
+  fenceOf?(placement: Placement): Fence | undefined;
   /** The kind of a driver's error, if it is one that the library acts on. */
   classify(error: unknown): Failure | undefined;
   /** Shows TypeORM's driver the server. Absent where its SQL does not depend on the version. */
@@ -69,6 +73,7 @@ export interface Engine {
 export function driverErrorOf(error: unknown): {
   code?: string;
   errno?: number;
+  sqlState?: string;
   message?: string;
   detail?: string;
 } {

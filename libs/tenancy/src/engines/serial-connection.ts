@@ -19,6 +19,7 @@ export type DriverSocket = Duplex & {
 
 export abstract class SerialConnection {
   usable = true;
+  hasState = false;
   /** A statement has left state, such as a lock, that may block others. It is reset at release. */
   protected dirty = false;
   /** Raw SQL ran, and a function in it may have left state. It is reset when the tenant changes. */
@@ -53,11 +54,13 @@ export abstract class SerialConnection {
 
   trackState(sql: string, raw: boolean): void {
     this.#rawSqlRan ||= raw;
-    this.dirty ||= leavesState(sql);
+    this.hasState ||= leavesState(sql);
+    this.dirty ||= this.hasState;
   }
 
   clean(): Promise<void> | undefined {
     this.#releases++;
+    this.hasState = false;
     if (this.idle && !this.dirty && !this.inTransaction) return undefined;
     return this.enqueue(async () => {
       await this.reset();
@@ -103,7 +106,7 @@ export abstract class SerialConnection {
     return mustReset;
   }
 
-  protected enqueue<T>(work: () => Promise<T>): Promise<T> {
+  enqueue<T>(work: () => Promise<T>): Promise<T> {
     const previous = this.#tail;
     const behindStream = this.#streams > 0;
     const first = this.#pending++ === 0;

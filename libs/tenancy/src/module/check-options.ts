@@ -6,6 +6,7 @@ import { settingsProblems } from '../context/tenant-settings';
 import { sourceProblems } from '../placement/source-options';
 import type { TenantRecord } from '../tenants/tenant';
 import { tenantProblems } from '../tenants/tenant-record.schema';
+import { isMoveEntry } from '../tenants/unfinished-moves';
 import {
   Count,
   Fits,
@@ -86,7 +87,7 @@ export function recordProblems(
         `${at} places the tenant in a source that all share. Give that source an isolation`,
       );
     // In a registry that services share, the name may be another service's.
-    if (!source && options.service === undefined)
+    if (!source && options.service === undefined && !isMoveEntry(name))
       problems.push(`${at} names no data source of this app. Correct the name`);
   }
   return options.settings

@@ -14,6 +14,7 @@ import { TenantManager } from '../provisioning/tenant-manager';
 import { TenantMigrator } from '../provisioning/tenant-migrator';
 import { TenantDataSources } from '../sources/tenant-data-sources';
 import { TenantRegistry } from '../tenants/tenant-registry';
+import { TenantTransfer } from '../transfer/tenant-transfer';
 import { Runtime } from './runtime';
 import { MANUAL_BOOT, TENANCY_OPTIONS, type TenancyOptions } from './tenancy-options';
 
@@ -56,6 +57,7 @@ export function runtimeProviders(sourceNames: readonly string[]): Provider[] {
     part(TenantDataSources, ({ dataSources }) => dataSources),
     part(TenantManager, ({ manager }) => manager),
     part(TenantMigrator, ({ migrator }) => migrator),
+    part(TenantTransfer, ({ transfer }) => transfer),
     part(TenantCarrier, ({ carrier }) => carrier),
     part(TenantAuthorizer, ({ authorizer }) => authorizer),
     part(HttpTransportAdapter, ({ http }) => http),

@@ -9,6 +9,7 @@ import { notePublishers } from '../context/foreign-values';
 import { attachTenantContext, wrapClass, wrapHandlers } from '../context/method-wrapper';
 import { TenantContext } from '../context/tenant-context';
 import { TenantSettings } from '../context/tenant-settings';
+import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
 import { HttpTransportAdapter } from '../inbound/http-transport-adapter';
 import { type Authorize, TenantAuthorizer } from '../inbound/tenant-authorizer';
@@ -24,6 +25,7 @@ import { MemoryStore } from '../tenants/memory-store';
 import type { TenantRecord } from '../tenants/tenant';
 import { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantStore } from '../tenants/tenant-store';
+import { TenantTransfer } from '../transfer/tenant-transfer';
 import { checkOptions, recordProblems } from './check-options';
 import { bindReplies } from './client-replies';
 import { classesOf, featureEntities, instancesOf, prepareClass } from './discovery';
@@ -41,6 +43,7 @@ export class Runtime {
   readonly dataSources: TenantDataSources;
   readonly manager: TenantManager;
   readonly migrator: TenantMigrator;
+  readonly transfer: TenantTransfer;
   readonly carrier: TenantCarrier;
   readonly authorizer: TenantAuthorizer;
   readonly http: HttpTransportAdapter;
@@ -84,6 +87,7 @@ export class Runtime {
       problemsOf,
     });
     this.migrator = new TenantMigrator(this.registry, this.sources, this.provisioner);
+    this.transfer = new TenantTransfer(this, this.manager, problemsOf);
     this.carrier = new TenantCarrier(options.signing);
     this.authorizer = new TenantAuthorizer(
       this.registry,
@@ -122,10 +126,12 @@ export class Runtime {
 
   close(): Promise<void> {
     return (this.#closing ??= outsideContext(async () => {
+      const timeoutMs = this.options.shutdownTimeoutMs ?? 10_000;
+      await withDeadline(this.transfer.close(), timeoutMs, () => undefined);
       this.provisioner.stop();
       for (const source of this.sources.all()) source.replicas.stop();
       await this.registry.close();
-      await this.#pools.close(this.options.shutdownTimeoutMs ?? 10_000);
+      await this.#pools.close(timeoutMs);
       await Promise.all(this.sources.all().map((source) => source.close()));
     }));
   }

@@ -6,11 +6,13 @@ import { defined } from '../defined';
 import type { BindingSettings } from '../engines/connection';
 import type { ConnectionOptions, Endpoint, Placement } from '../engines/endpoint';
 import type { Engine } from '../engines/engine';
+import type { Fence } from '../engines/fence';
 import { TenancyError } from '../errors';
 import type { PoolRole } from '../pools/pool-options';
 import type { Replica } from '../pools/replica-set';
 import type { Isolation, TenantPlacement } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import { moveBeforeSwitch, statedPlacement } from '../tenants/unfinished-moves';
 import { Endpoints } from './endpoints';
 import type { TenancyDataSourceOptions } from './source-options';
 
@@ -28,6 +30,7 @@ export interface ResolvedPlacement extends Placement, PlacementEndpoints {
   /** `<server>/<database>/<schema>`: the same for all who share these tables. */
   readonly id: string;
   readonly bindingSettings: BindingSettings;
+  readonly fence: Fence | undefined;
   /** Set up and checked, as far as this process knows. */
   ready: boolean;
 }
@@ -73,8 +76,7 @@ export class Placements {
   of({ key, tenant, record }: TenantSnapshot): ResolvedPlacement {
     const { naming, isolations } = this.engine;
     const path = `The tenant "${tenant.id}": ${this.#path}`;
-    const stated =
-      (Object.hasOwn(record.dataSources ?? {}, this.name) && record.dataSources?.[this.name]) || {};
+    const stated = statedPlacement(record, this.name);
     const isolation = (stated.isolation ?? this.options.isolation) as Isolation;
     if (!isolations.includes(isolation)) {
       throw invalid(
@@ -93,7 +95,8 @@ export class Placements {
       this.sourcePlacement.followsPath &&
       isolation !== 'schema' &&
       !(stated.schema ?? inUrl?.schema);
-    const placement = { ...names, isolation, tenantId: tenant.id, followsPath };
+    const move = moveBeforeSwitch(record, this.name)?.id;
+    const placement = { ...names, isolation, tenantId: tenant.id, followsPath, move };
     const problem = naming.problemWith(placement);
     if (problem) throw invalid(path + problem);
 
@@ -119,8 +122,8 @@ export class Placements {
       String([placement.schema, ...(placement.searchPath ?? [])])
     )
       return;
-    const { id, bindingSettings } = this.#resolve({ ...placement, schema, searchPath }, placement);
-    Object.assign(placement, { schema, searchPath, id, bindingSettings });
+    const followed = this.#resolve({ ...placement, schema, searchPath }, placement);
+    Object.assign(placement, followed, { ready: placement.ready });
   }
 
   /** The name of a tenant's database or schema, unless its record states one. */
@@ -191,6 +194,7 @@ export class Placements {
       bindingSettings: this.engine.bindingSettings(placement, {
         timeoutMs: this.options.statementTimeoutMs,
       }),
+      fence: placement.tenantId === undefined ? undefined : this.engine.fenceOf?.(placement),
       ready: false,
     };
   }

@@ -36,6 +36,11 @@ export class Attempts {
     return outcome;
   }
 
+  /** Whether the work has been tried. */
+  has(key: string): boolean {
+    return this.#byKey.has(key);
+  }
+
   succeeded(key: string): void {
     this.#byKey.set(key, SUCCEEDED);
   }

@@ -51,11 +51,19 @@ export async function dropPlacement(pinned: Pinned): Promise<void> {
       return withAdminSession(pinned, { exclusive: true }, async (admin) =>
         administration.dropSchema?.(admin),
       );
+    const servers = [
+      placement.primary,
+      placement.admin,
+      ...placement.replicas.map((each) => each.endpoint),
+    ].map(({ server }) => server);
     await source.shared.pools.drain(
       (pool) =>
         source.owns(pool) &&
         pool.endpoint.dedicated === true &&
-        pool.endpoint.tenant === snapshot?.key,
+        pool.endpoint.tenant === snapshot?.key &&
+        // A tenant that has moved has pools in its new database too.
+        pool.endpoint.options.database === database &&
+        servers.includes(pool.endpoint.server),
       DRAIN_TIMEOUT_MS,
     );
     const asRuntimeRole: Sql = (text, values) =>

@@ -126,6 +126,12 @@ export class PlacementSetup {
     return migrations;
   }
 
+  /** Whether `ensure` would make a tenant's database or schema, were that missing. */
+  wouldCreate(pinned: Pinned): boolean {
+    const isOwn = pinned.placement.isolation !== 'row';
+    return isOwn && planOf(pinned.source) !== undefined && !this.#attempts.has(keyOf(pinned));
+  }
+
   forget(pinned: Pinned): void {
     if (pinned.placement.isolation !== 'row') this.#attempts.forget(keyOf(pinned));
   }

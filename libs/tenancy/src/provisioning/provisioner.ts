@@ -7,6 +7,7 @@ import { startWith } from 'rxjs';
 import { currentContext, outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import { describeError, hasCode, TenancyError } from '../errors';
+import type { Refusal, Whereabouts } from '../sessions/pinned-data-source';
 import type { NamedDataSource, Pinned, Preparer, SharedParts } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
 import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
@@ -15,6 +16,7 @@ import { withAdminSession } from './admin-session';
 import { Attempts } from './attempts';
 import { emptyPlacement } from './drop';
 import { inParallel } from './in-parallel';
+import { MoveFollower } from './move-follower';
 import { isOutage, isRefusedLogin, refusedAtBoot, usesSourceLogin } from './outages';
 import { PendingMigrations } from './pending-migrations';
 import { endpointsOf, pinnedToSource, PlacementSetup, planOf } from './placement-setup';
@@ -40,6 +42,7 @@ export class Provisioner implements Preparer {
   readonly placementSetup = new PlacementSetup();
   readonly setup: TenantSetup;
   readonly #pendingMigrations = new PendingMigrations();
+  readonly #moves: MoveFollower;
   readonly #joins = new Attempts();
   readonly #locks = new Map<string, Promise<unknown>>();
   readonly #background = pLimit(2);
@@ -52,6 +55,7 @@ export class Provisioner implements Preparer {
     readonly options: ProvisionerOptions,
   ) {
     this.setup = new TenantSetup(shared, sources, this.placementSetup, options);
+    this.#moves = new MoveFollower(shared.tenants);
   }
 
   async prepare(pinned: Pinned): Promise<void> {
@@ -61,6 +65,11 @@ export class Provisioner implements Preparer {
         `The data source "${pinned.source.name}" ${state}${pinned.snapshot ? ` for the tenant "${pinned.snapshot.tenant.id}"` : ''}.${pending} Try again shortly; the log has the cause.`,
         { cause },
       );
+    // Setting up a placement that a move has dropped would make it anew, empty and with no fence.
+    const { source, snapshot } = pinned;
+    const mayBeGone = snapshot && this.placementSetup.wouldCreate(pinned);
+    if (mayBeGone && (await this.locate(source.name, snapshot, 'moved')) === 'elsewhere')
+      throw unavailable('has moved');
     const ready = this.#ready(pinned).catch(async (cause: unknown) => {
       const pending = isOutage(cause) ? '' : await this.#pendingMigrations.describe(pinned);
       throw unavailable('could not be set up', cause, pending);
@@ -121,6 +130,10 @@ export class Provisioner implements Preparer {
 
   explain(pinned: Pinned, error: unknown): Promise<unknown> {
     return this.#pendingMigrations.explain(pinned, error);
+  }
+
+  locate(source: string, used: TenantSnapshot, refusal: Refusal): Promise<Whereabouts> {
+    return this.#moves.locate(source, used, refusal);
   }
 
   schemaLog(pinned: Pinned): Promise<SchemaLog> {

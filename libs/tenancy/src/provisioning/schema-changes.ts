@@ -11,6 +11,7 @@ import {
   unlessMissing,
   withAdminSession,
 } from './admin-session';
+import { admitMigration } from './moves-in-the-way';
 import { refuseMerging, rowTenantsOf } from './row-revert';
 import { sharedCopyWarnings } from './shared-copies';
 import { withWatchedStatements } from './watched-statements';
@@ -80,6 +81,13 @@ export function migrationNames(migrations: DataSource['migrations']): string[] {
     .sort((a, b) => timeOf(a) - timeOf(b));
 }
 
+/** The migrations that have run in a placement, oldest first. */
+export async function appliedMigrations(admin: PinnedAdminSession): Promise<string[]> {
+  if (admin.pinned.migrations.length === 0) return [];
+  const applied = await executorFor(admin, {}).getExecutedMigrations();
+  return applied.map(({ name }) => name).reverse();
+}
+
 export function migrationStateIn(admin: PinnedAdminSession, plan: Plan): Promise<MigrationState> {
   return stateOf(admin, executorFor(admin, plan));
 }
@@ -122,6 +130,7 @@ export async function applyPlan(
   const state = plan.migrate || plan.revert ? await stateOf(admin, executor) : undefined;
   const undone = plan.revert !== undefined && state?.last === plan.revert ? [plan.revert] : [];
   const migrations = plan.migrate ? (state?.pending ?? []) : undone;
+  if (migrations.length > 0 && !plan.sharedOnly) await admitMigration(admin);
   const changes = migrations.length > 0 || plan.synchronize === true;
   const follower =
     plan.sharedOnly && engine.rowSecurity?.coversSharedTables ? engine.rowSecurity : rows;

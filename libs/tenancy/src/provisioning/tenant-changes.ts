@@ -1,6 +1,7 @@
 // Merges the changes of `TenantManager.update()` into a record.
 
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
+import { unfinishedMoves } from '../tenants/unfinished-moves';
 import { isObject, throwIfProblems } from '../tenants/validation';
 
 /** `T` with each key optional, and `null` to remove it. */
@@ -38,6 +39,24 @@ const mergeRecord = byKey((base, patch, key) =>
 /** The record with the changes made. The caller must validate it. */
 export function withChanges(record: TenantRecord, changes: TenantChanges): TenantRecord {
   return mergeRecord(record, changes, '') as TenantRecord;
+}
+
+/** A move goes by the placements that the record had when it began. */
+export function refuseChangeUnderMove(
+  before: TenantRecord,
+  after: TenantRecord,
+  changes: TenantChanges,
+): void {
+  const known = unfinishedMoves(before).map(({ id }) => id);
+  const problems = unfinishedMoves(after).flatMap(({ id, source, switched }) => {
+    if (!known.includes(id)) return ['changes.dataSources has a name that is kept for moves'];
+    return switched || changes.dataSources?.[source] === undefined
+      ? []
+      : [
+          `changes.dataSources.${source} cannot change during a move. Wait for its end, or run "tenancy clean-up"`,
+        ];
+  });
+  throwIfProblems('The tenant is not valid', problems, 'TENANT_INVALID');
 }
 
 export function refuseOtherKeys(input: unknown, allowed: string[], path: string): void {

@@ -11,11 +11,18 @@ import { tenantKey } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { snapshotOf, type TenantSnapshot, unknownTenant } from '../tenants/tenant-snapshot';
 import type { TenantStore } from '../tenants/tenant-store';
+import { unfinishedMoves } from '../tenants/unfinished-moves';
 import { throwIfProblems } from '../tenants/validation';
 import type { Provisioner } from './provisioner';
-import { CHANGEABLE, refuseOtherKeys, type TenantChanges, withChanges } from './tenant-changes';
+import {
+  CHANGEABLE,
+  refuseChangeUnderMove,
+  refuseOtherKeys,
+  type TenantChanges,
+  withChanges,
+} from './tenant-changes';
 import { detailsOf, type TenantDetails } from './tenant-details';
-import { isNewTo } from './tenant-setup';
+import { type Fill, isNewTo } from './tenant-setup';
 
 export type { TenantChanges };
 
@@ -71,6 +78,12 @@ export class TenantManager {
    */
   readonly afterRemoval: ((tenant: Tenant) => Promise<void>)[] = [];
 
+  /**
+   * Clears away what moves have left of a tenant. It throws if one is running.
+   * @internal
+   */
+  beforeRemoval: ((snapshot: TenantSnapshot, drop: boolean) => Promise<void>) | undefined;
+
   /** @internal */
   constructor(
     private readonly registry: TenantRegistry,
@@ -99,6 +112,27 @@ export class TenantManager {
     tenant: NewTenant,
     { adopt = false }: { adopt?: boolean } = {},
   ): Promise<TenantDetails> {
+    return this.#create(tenant, adopt);
+  }
+
+  /**
+   * Like `create`, with `fill` in place of the seed hook.
+   * @internal
+   */
+  createFilled(tenant: NewTenant, fill: Fill): Promise<TenantDetails> {
+    return this.#create(tenant, false, fill);
+  }
+
+  /**
+   * Reports a change that was made to the record directly.
+   * @internal
+   */
+  async announceUpdate(key: string): Promise<void> {
+    const snapshot = await (async () => this.registry.find(key))().catch(() => undefined);
+    if (snapshot) this.#events.next({ type: 'updated', tenant: snapshot.tenant });
+  }
+
+  async #create(tenant: NewTenant, adopt: boolean, fill?: Fill): Promise<TenantDetails> {
     refuseOtherKeys(tenant, ['id', ...CHANGEABLE], 'tenant');
     this.#check(tenant);
     const key = tenantKey(tenant.id);
@@ -141,7 +175,7 @@ export class TenantManager {
         // The record is read back, since the store resolves references to secrets.
         const snapshot = await this.#require(key);
         if (isNewTo(this.provisioner.options.service, snapshot))
-          await this.provisioner.setup.provision(snapshot);
+          await this.provisioner.setup.provision(snapshot, fill);
       } catch (error) {
         // If this fails too, the record stays, and tells the next attempt what to remove.
         await this.#giveUp(key, provisioning.key).catch(() => undefined);
@@ -176,6 +210,7 @@ export class TenantManager {
       const before = await this.#stored(key);
       const after = withChanges(before.record, changes);
       this.#check(after);
+      refuseChangeUnderMove(before.record, after, changes);
       if (changes.dataSources !== undefined && !hasUnknownUrl(after))
         for (const source of this.#isolated()) source.checkPlacement(snapshotOf(after));
       return this.#change(key, 'updated', (record) =>
@@ -202,8 +237,11 @@ export class TenantManager {
     const key = tenantKey(id);
     const store = this.#store();
     await this.provisioner.withTenantLock(key, async () => {
-      const snapshot = await (drop === true ? this.#require(key) : this.#stored(key));
-      if (snapshot.tenant.status === 'provisioning') return this.#abandon(snapshot);
+      const read = () => (drop === true ? this.#require(key) : this.#stored(key));
+      const found = await read();
+      if (found.tenant.status === 'provisioning') return this.#abandon(found);
+      await this.beforeRemoval?.(found, drop === true);
+      const snapshot = unfinishedMoves(found.record).length > 0 ? await read() : found;
       // Traffic stops first, and the record goes last, so that a crash can be followed by a retry.
       const stopTraffic = async () => {
         await store.update(key, (record) => ({ ...record, status: 'suspended' }));

@@ -9,6 +9,7 @@ import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { unlessMissing, withAdminSession } from './admin-session';
 import { withDirectSession } from './direct-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
+import { openFence } from './moves-in-the-way';
 import { refuseRespelling } from './name-case';
 import { markDone, readMarker, writeMarker } from './placement-marker';
 import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
@@ -20,7 +21,11 @@ export interface SetupOptions {
   seed: (tenant: Tenant) => unknown;
 }
 
+type Attempt = Pick<TenantProvisioning, 'key' | 'adopt'>;
 type NewSnapshot = TenantSnapshot & { record: { provisioning: TenantProvisioning } };
+
+/** Puts a new tenant's first rows into its placements, instead of the seed hook. */
+export type Fill = (allPinned: Pinned[]) => Promise<void>;
 
 export function isNewTo(service: string, snapshot: TenantSnapshot): snapshot is NewSnapshot {
   return snapshot.record.provisioning?.ready.includes(service) === false;
@@ -41,14 +46,18 @@ export class TenantSetup {
   }
 
   /** Creates, migrates and seeds the tenant's placements. If that fails, it is undone. */
-  async provision(given: NewSnapshot): Promise<void> {
+  async provision(given: NewSnapshot, fill?: Fill): Promise<void> {
     let snapshot = given;
     const allPinned = this.allPinnedFor(snapshot);
     await this.undo(snapshot);
     try {
-      for (const pinned of allPinned) await this.#build(pinned, snapshot);
+      for (const pinned of allPinned) {
+        await this.#build(pinned, snapshot.record.provisioning);
+        if (pinned.placement.isolation === 'row')
+          await admitToRows(pinned, snapshot.record.provisioning);
+      }
       snapshot = await this.#recordProgress(snapshot, 'started');
-      await this.#seed(snapshot);
+      await (fill ? fill(allPinned) : this.#seed(snapshot));
       for (const pinned of withOwnPlacement(allPinned)) await this.#markDone(pinned, snapshot);
     } catch (error) {
       // If this fails too, the markers let the next attempt do it.
@@ -56,6 +65,11 @@ export class TenantSetup {
       throw error;
     }
     await this.#recordProgress(snapshot, 'ready');
+  }
+
+  /** Creates and migrates the placement that a tenant moves to. Its marker has the move's id. */
+  buildForMove(pinned: Pinned, id: string): Promise<void> {
+    return this.#build(pinned, { key: id, adopt: false });
   }
 
   /** Removes what an unfinished attempt made, and nothing that it found. */
@@ -117,7 +131,7 @@ export class TenantSetup {
   }
 
   /** Does what the boot does for a tenant, and then what `TenantMigrator.run()` does. */
-  async #build(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
+  async #build(pinned: Pinned, attempt: Attempt): Promise<void> {
     const { source, placement } = pinned;
     const atBoot = planOf(source);
     const migrates = !atBoot?.migrate;
@@ -130,19 +144,18 @@ export class TenantSetup {
       if (atBoot) await this.placementSetup.ensure(pinned);
       // The first row tenant makes the tables; a later one is no reason to migrate the others'.
       if (migrates && (await isUnmigrated(pinned))) await this.placementSetup.apply(pinned, plan);
-      await this.placementSetup.ensure(pinned);
-      if (!snapshot.record.provisioning.adopt) await requireNoRows(pinned);
-      return;
+      return this.placementSetup.ensure(pinned);
     }
-    await this.#createPlacement(pinned, snapshot);
+    await this.#createPlacement(pinned, attempt);
+    if (attempt.adopt) await openFence(pinned);
     if (atBoot) await this.placementSetup.apply(pinned, atBoot, true);
     if (migrates) await this.placementSetup.apply(pinned, plan, true);
   }
 
   /** Makes the database or schema, or checks that the one that is there may be used. */
-  async #createPlacement(pinned: Pinned, snapshot: NewSnapshot): Promise<void> {
+  async #createPlacement(pinned: Pinned, { key, adopt }: Attempt): Promise<void> {
     const { administration } = pinned.source.engine;
-    const { key, adopt } = snapshot.record.provisioning;
+    const tenant = String(pinned.snapshot?.key);
     await withAdminSession(pinned, { create: true, exclusive: true }, async (admin) => {
       const marker = await readMarker(admin);
       // Another data source or service of this tenant may have the same placement.
@@ -150,7 +163,7 @@ export class TenantSetup {
       // What a new database has is its template's.
       const hasData = !admin.databaseIsNew && (await administration.hasTables(admin));
       // A placement with another tenant's marker is taken even if empty: that one is being created.
-      if ((marker && marker.tenant !== snapshot.key) || hasData) {
+      if ((marker && marker.tenant !== tenant) || hasData) {
         if (!adopt) throw placementInUse(pinned);
         return markDone(admin);
       }
@@ -161,7 +174,7 @@ export class TenantSetup {
           ? schemaIsNew
           : admin.databaseIsNew || (schemaIsNew && !schema);
       const { service } = this.options;
-      await writeMarker(admin, { tenant: snapshot.key, service, key, made, done: false });
+      await writeMarker(admin, { tenant, service, key, made, done: false });
     });
   }
 
@@ -216,21 +229,31 @@ async function isUnmigrated(pinned: Pinned): Promise<boolean> {
   return (await migrationState(pinned, {})).last === undefined;
 }
 
-/**
- * Throws if the tenant has rows already. It asks as the tenant, so the policies decide which count.
- */
-function requireNoRows(pinned: Pinned): Promise<void> {
+/** Opens a fence that an earlier tenant with this id has left. Throws for rows that it may not adopt. */
+async function admitToRows(pinned: Pinned, { adopt }: Attempt): Promise<void> {
+  const hasData = await hasRows(pinned).catch(async (error: unknown) => {
+    if (pinned.source.engine.classify(error) !== 'moved') throw error;
+    await openFence(pinned);
+    return hasRows(pinned);
+  });
+  if (hasData && !adopt) throw placementInUse(pinned);
+}
+
+/** It asks as the tenant, so the policies decide which rows count. */
+function hasRows(pinned: Pinned): Promise<boolean> {
   const { source, placement, driver } = pinned;
   const asRuntimeRole = {
     endpoint: placement.primary,
     role: 'primary' as const,
     settings: placement.bindingSettings,
+    fence: placement.fence,
   };
   return withDirectSession(pinned, asRuntimeRole, async (sql) => {
     for (const { name, column } of source.layout.tenantTables) {
       const rows = column ? await sql(`SELECT 1 FROM ${driver.escape(name)} LIMIT 1`) : [];
-      if (rows.length > 0) throw placementInUse(pinned);
+      if (rows.length > 0) return true;
     }
+    return false;
   });
 }
 

@@ -24,6 +24,8 @@ export interface LeaseRequest {
   readonly failedReplica: string | undefined;
   /** A replica lacks the DDL that the statement needs, or cannot run it. */
   readonly needsPrimary: boolean;
+  /** The tenant's placement was gone, and this is the try at its new one. */
+  readonly followed?: boolean;
 }
 
 /** Throws unless the tenant is active. Gives its latest snapshot, which may have a new placement. */
@@ -61,12 +63,17 @@ export async function acquireLease(
       readOnly,
       tenantKey: (snapshot ?? context?.snapshot)?.key ?? '',
       wantsPosition: hasReplicas && context !== undefined && !readOnly,
+      fence: placement.fence,
     };
     const onReplica = triesReplica && (await leaseFromReplica(pinned, binding, request));
     if (onReplica) return onReplica;
     const pooled = await boundConnection(source, placement.primary, 'primary', binding);
-    return new Lease(pooled, { placement, binding, mode });
+    return new Lease(pooled, { placement, snapshot: pinned.snapshot, binding, mode });
   } catch (error) {
+    const mayBeGone = !placement.ready || source.engine.refusedByServer?.(error);
+    const used = mayBeGone ? pinned.snapshot : undefined;
+    if (used && (await source.locate(used, 'unsure')) === 'elsewhere' && !request.followed)
+      return acquireLease(target, { ...request, followed: true });
     // A tenant that no migration has reached may have no database yet.
     const mayBeBehind = snapshot && placement.ready;
     throw withSource(mayBeBehind ? await source.explain(pinned, error) : error, source.name);
@@ -109,7 +116,7 @@ async function leaseFromReplica(
   binding: Binding,
   { mode, context, failedReplica }: LeaseRequest,
 ): Promise<Lease | undefined> {
-  const { source, placement } = pinned;
+  const { source, placement, snapshot } = pinned;
   const { engine } = source;
   const mustUseReplica = source.options.whenNoReplica === 'fail';
   const ranked = await source.replicas.ranked(placement.primary, placement.replicas);
@@ -126,7 +133,7 @@ async function leaseFromReplica(
     try {
       pooled = await boundConnection(source, replica.endpoint, 'replica', binding);
       if (required === undefined || (await monitor.hasReplayed(pooled.connection, required)))
-        return new Lease(pooled, { placement, binding, mode, replica });
+        return new Lease(pooled, { placement, snapshot, binding, mode, replica });
       oneIsOnlyBehind = true;
     } catch (error) {
       // A busy replica must not push its load onto the primary.

@@ -1,8 +1,9 @@
 // A session with a lease of its own, which it acquires at its first statement and keeps until it is
 // released. Every statement holds the lease while it runs. A statement is sent a second time only
-// if it ran under a read-only binding, so no write is ever repeated.
+// if it ran under a read-only binding or was refused for a move, so no write is ever repeated.
 
 import type { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import {
   type QueryRunner,
   QueryRunnerAlreadyReleasedError,
@@ -16,11 +17,45 @@ import type { MaybePromise } from '../maybe-promise';
 import { acquireLease, checkTenant } from './acquire-lease';
 import { type SessionFailure, translateFailure, withSource } from './failures';
 import type { Lease } from './lease';
+import { commitsInParts, delayForMove, mayMeanMove } from './moves';
 import type { PinnedDataSource } from './pinned-data-source';
 import { recordWrite } from './read-your-writes';
 import { recordRouting, type RoutingInfo } from './routing-info';
 import type { IsolationLevel, Session, Statement } from './session';
 import type { SessionMode } from './session-mode';
+
+/** How a transaction was begun. It may start over on another lease while it has seen nothing. */
+interface Begun {
+  readonly runner: QueryRunner;
+  readonly level: IsolationLevel | undefined;
+  /** The app has had an answer from it. */
+  seen: boolean;
+  /** It has started over, so what was still on its way is sent again. */
+  abandoned?: boolean;
+  /** Settles once it is known whether a refusal makes it start over. */
+  deciding?: Promise<unknown>;
+  /** The connection's `progress` after BEGIN, until the first statement. */
+  progress?: number;
+}
+
+/** What a statement has been through. */
+interface Tries {
+  /** It has been sent again for another cause than a move. That happens once. */
+  readonly resent?: boolean;
+  /** When a move first held it up. */
+  readonly heldAt?: number;
+}
+
+/** A statement that failed. */
+interface Failed {
+  readonly error: unknown;
+  readonly statement: Statement;
+  readonly binding: Binding;
+  /** Its connection had state of earlier statements, which another would lack. */
+  readonly hadState: boolean;
+}
+
+const FIRST: Tries = {};
 
 export class ConnectionSession implements Session {
   readonly mustNotCommit = false;
@@ -35,8 +70,11 @@ export class ConnectionSession implements Session {
   /** Calls of `begin` that have not finished. */
   #beginning = 0;
   #wroteInTransaction = false;
-  /** How a transaction on a replica was begun, and how many statements it has been given. */
-  #onReplica: { runner: QueryRunner; level?: IsolationLevel; statements: number } | undefined;
+  #begun: Begun | undefined;
+  /** A transaction is starting over. If that fails, all but a rollback gets its error. */
+  #restart: Promise<void> | undefined;
+  /** The lease whose client the app has been given. */
+  #exposed: Lease | undefined;
 
   constructor(
     protected readonly pinned: PinnedDataSource,
@@ -49,13 +87,14 @@ export class ConnectionSession implements Session {
   }
 
   get inTransaction(): boolean {
-    return this.#beginning > 0 || this.#transactionRunner?.isTransactionActive === true;
+    if (this.#beginning > 0 || this.#restart) return true;
+    return this.#transactionRunner?.isTransactionActive === true;
   }
 
   /** 1 in a transaction, and one more for each savepoint. */
   get depth(): number {
     const runner = this.#transactionRunner as { transactionDepth?: number } | undefined;
-    return runner?.transactionDepth ?? 0;
+    return this.#restart ? 1 : (runner?.transactionDepth ?? 0);
   }
 
   get lost(): boolean {
@@ -67,70 +106,100 @@ export class ConnectionSession implements Session {
     runner: QueryRunner,
     statement: Statement,
     readOnly = false,
-    isRetry = false,
+    tries = FIRST,
   ): Promise<unknown> {
     const { sql, parameters, structured } = statement;
     if (this.mode === 'splitRead' && takesLocks(sql)) this.#moveToPrimary();
-    const checked = this.recheckTenant();
+    const checked = this.#restart ?? this.recheckTenant();
     if (checked instanceof Promise) await checked;
     // `#withLease`, written out: it would cost every statement two more promises.
     const retained = this.#retainLease();
     const lease = retained instanceof Promise ? await retained : retained;
     const binding = bindingOf(lease, readOnly);
+    const begun = this.#begunOn(lease);
+    const hadState = lease.connection.hasState;
+    let next: (() => MaybePromise<Tries>) | undefined;
     try {
-      this.#track(lease, sql, !structured);
+      lease.connection.trackState(sql, !structured);
       const physical = this.#physicalRunner(lease, binding, runner);
       const result: unknown = await physical.query(sql, parameters, structured as true);
-      if (binding.wantsPosition && !binding.readOnly && mayWrite(sql, !structured)) {
-        if (this.inTransaction) this.#wroteInTransaction = true;
-        else if (!onlyPrepares(sql)) await this.#recordWrite(lease);
+      if (!begun?.abandoned) {
+        if (begun) begun.seen = true;
+        if (binding.wantsPosition && !binding.readOnly && mayWrite(sql, !structured)) {
+          if (this.inTransaction) this.#wroteInTransaction = true;
+          else if (!onlyPrepares(sql)) await this.#recordWrite(lease);
+        }
+        return result;
       }
-      return result;
     } catch (error) {
-      const failure = this.#classify(lease, error, binding);
-      if (isRetry || !(await this.#prepareRetry(lease, failure))) {
-        const inDoubt = failure === 'lost' && this.#mayCommit(binding, statement);
-        throw await this.explain(this.#translate(error, failure, inDoubt));
-      }
+      next = await this.#recover(lease, begun, { error, statement, binding, hadState }, tries);
     } finally {
       lease.release();
     }
-    return this.query(runner, statement, readOnly, true);
+    return this.query(runner, statement, readOnly, (await next?.()) ?? tries);
   }
 
-  async stream(runner: QueryRunner, statement: Statement, readOnly = false): Promise<Readable> {
+  async stream(
+    runner: QueryRunner,
+    statement: Statement,
+    readOnly = false,
+    tries = FIRST,
+  ): Promise<Readable> {
     const { sql, parameters } = statement;
-    const checked = this.recheckTenant();
+    const checked = this.#restart ?? this.recheckTenant();
     if (checked instanceof Promise) await checked;
     if (this.mode === 'splitRead' && takesLocks(sql)) this.#moveToPrimary();
-    return this.#withLease((lease) => {
+    const opened = await this.#withLease((lease) => {
       const binding = bindingOf(lease, readOnly);
-      this.#track(lease, sql, true);
+      const hadState = lease.connection.hasState;
+      this.#settle();
+      lease.connection.trackState(sql, true);
       this.pinned.logger.logQuery(sql, parameters, this.#physicalRunner(lease, binding, runner));
-      const opened = lease.connection.stream(sql, parameters, binding);
-      return this.#translating(lease, opened, this.#mayCommit(binding, statement));
+      return lease.connection.stream(sql, parameters, binding).then(
+        (stream) => stream.once('error', (error) => this.#notice(lease, error)),
+        (error: unknown) =>
+          this.#recover(lease, undefined, { error, statement, binding, hadState }, tries),
+      );
     });
+    if (typeof opened !== 'function') return opened;
+    return this.stream(runner, statement, readOnly, await opened());
   }
 
-  connect(_runner: QueryRunner, readOnly = false): Promise<unknown> {
-    this.#onReplica = undefined;
-    return this.#withLease((lease) => lease.connection.expose(bindingOf(lease, readOnly)));
+  async connect(_runner: QueryRunner, readOnly = false): Promise<unknown> {
+    if (this.#restart) await this.#restart;
+    this.#settle();
+    return this.#withLease((lease) =>
+      (this.#exposed = lease).connection.expose(bindingOf(lease, readOnly)),
+    );
   }
 
   async begin(runner: QueryRunner, level?: IsolationLevel): Promise<void> {
+    if (this.#restart) await this.#restart;
+    return this.#begin(runner, level, !this.inTransaction);
+  }
+
+  async #begin(
+    runner: QueryRunner,
+    level: IsolationLevel | undefined,
+    isOutermost: boolean,
+  ): Promise<void> {
     if (this.mode === 'splitRead') this.#moveToPrimary();
-    const isOutermost = !this.inTransaction;
     const { engine, options } = this.pinned.source;
     const isSerializable = (level ?? options.isolationLevel) === 'SERIALIZABLE';
     if (isOutermost && isSerializable && engine.serializableNeedsPrimary) this.#leaveReplica();
     const start = async (lease: Lease, mayRetry: boolean): Promise<boolean> => {
       try {
         this.#transactionRunner ??= this.#physicalRunner(lease, lease.terms.binding, runner);
+        if (isOutermost) this.#begun = { runner, level, seen: false };
+        else this.#settle();
         await this.#transactionRunner.startTransaction(level);
-        if (isOutermost) this.#onReplica = lease.terms.replica && { runner, level, statements: 0 };
+        if (this.#begun && lease === this.#exposed)
+          this.#begun.progress = lease.connection.progress;
         return true;
       } catch (error) {
         const failure = this.#classify(lease, error);
+        this.#settle();
+        this.#notice(lease, error);
         // Nothing has happened yet, so the transaction may start again on another connection.
         if (mayRetry && failure === 'needsPrimary' && lease.terms.replica) this.#leaveReplica();
         else if (!mayRetry || failure !== 'lost') throw this.#translate(error, failure);
@@ -166,8 +235,10 @@ export class ConnectionSession implements Session {
     });
   }
 
-  rollback(): Promise<void> {
-    return this.#endTransaction((physical) => physical.rollbackTransaction());
+  async rollback(): Promise<void> {
+    const isOver = this.#restart && (await this.#restart.catch(() => true));
+    if (isOver) this.#restart = undefined;
+    else await this.#endTransaction((physical) => physical.rollbackTransaction());
   }
 
   pause(): boolean {
@@ -232,7 +303,7 @@ export class ConnectionSession implements Session {
   /** Ends the session's own hold on `lease`. Its next statement acquires another. */
   #giveUp(lease: Lease | undefined): void {
     if (!lease || lease !== this.#lease) return;
-    this.#lease = this.#acquiring = this.#transactionRunner = undefined;
+    this.#lease = this.#acquiring = this.#transactionRunner = this.#begun = undefined;
     lease.release();
   }
 
@@ -257,6 +328,8 @@ export class ConnectionSession implements Session {
   }
 
   #endTransaction(end: (physical: QueryRunner, lease: Lease) => Promise<void>): Promise<void> {
+    if (this.#restart) return this.#restart.then(() => this.#endTransaction(end));
+    this.#settle();
     const physical = this.#transactionRunner;
     if (!physical) return Promise.reject(new TransactionNotStartedError());
     return this.#withLease((lease) => this.#translating(lease, end(physical, lease)));
@@ -266,25 +339,94 @@ export class ConnectionSession implements Session {
     return recordWrite(this.pinned.source, lease, this.context?.requestState);
   }
 
-  /** Gives up a read-only lease if another may do better. Returns whether to send again. */
-  async #prepareRetry(lease: Lease, failure: SessionFailure | undefined): Promise<boolean> {
-    const { mode, replica } = lease.terms;
-    // A transaction may move only while it has seen nothing.
-    const begun = this.inTransaction ? this.#onReplica : undefined;
-    const isFixed = this.inTransaction && (begun?.statements !== 1 || this.depth > 1);
-    if (mode === 'readWrite' || isFixed || this.#released) return false;
-    if (failure === 'readOnly' && mode === 'splitRead') this.#moveToPrimary();
+  /** Keeps the open transaction from starting over. */
+  #settle(): void {
+    if (this.#begun) this.#begun.seen = true;
+    this.#begun = undefined;
+  }
+
+  /** The open transaction's start. The app may have used it through the client that it holds. */
+  #begunOn({ connection }: Lease): Begun | undefined {
+    const begun = this.#begun;
+    if (begun?.progress === undefined) return begun;
+    begun.seen ||= begun.progress !== connection.progress;
+    begun.progress = undefined;
+    return begun;
+  }
+
+  /**
+   * Throws a failed statement's error, unless another lease may do better. It then gives this one up,
+   * and resolves to what the caller must wait for once it has released it.
+   */
+  async #recover(
+    lease: Lease,
+    begun: Begun | undefined,
+    { error, statement, binding, hadState }: Failed,
+    tries: Tries,
+  ): Promise<() => MaybePromise<Tries>> {
+    const { source } = this.pinned;
+    const failure = this.#classify(lease, error, binding);
+    // A transaction may start over only while it has seen nothing.
+    const isFree = () => !this.#released && (!this.inTransaction || begun?.seen === false);
+    const isMove = mayMeanMove(source, failure, error);
+    const { heldAt = performance.now() } = tries;
+    const deciding = isMove
+      ? delayForMove(source, lease.terms, failure, performance.now() - heldAt)
+      : undefined;
+    if (begun) begun.deciding ??= deciding;
+    const delay = deciding && (await deciding);
+    // The statement that has aborted the transaction may be about to start it over.
+    if (failure === 'aborted' && begun) await begun.deciding;
+    if (begun?.abandoned) return () => tries;
+    const isWhole = !hadState && !commitsInParts(statement.sql);
+    if (delay !== undefined && isWhole && isFree()) {
+      if (lease.terms.replica && failure === 'moved') this.#needsPrimary = true;
+      const waited = this.#startOver(lease, begun, sleep(delay));
+      return () => waited.then(() => ({ ...tries, heldAt }));
+    }
+    if (!tries.resent && isFree() && this.#chooseAnother(lease, failure)) {
+      const waited = this.#startOver(lease, begun, Promise.resolve());
+      return () => waited.then(() => ({ ...tries, resent: true }));
+    }
+    if (begun) begun.seen = true;
+    const isRefusal = failure === 'paused' || failure === 'moved' || delay !== undefined;
+    const inDoubt = isRefusal
+      ? !this.inTransaction && commitsInParts(statement.sql)
+      : failure === 'lost' && this.#mayCommit(binding, statement);
+    const cause = isRefusal && failure !== 'paused' ? 'moved' : failure;
+    throw await this.explain(this.#translate(error, cause, inDoubt));
+  }
+
+  /** Changes what the next lease is asked for, if a read-only one has failed where another may not. */
+  #chooseAnother(
+    { terms: { mode, replica } }: Lease,
+    failure: SessionFailure | undefined,
+  ): boolean {
+    if (mode === 'readWrite') return false;
+    if (failure === 'readOnly' && mode === 'splitRead') this.mode = 'readWrite';
     else if (failure === 'lost') this.#failedReplica = replica?.server;
     else if (failure === 'needsPrimary' && replica) this.#needsPrimary = true;
     else return false;
-    this.#giveUp(lease);
-    if (begun) await this.begin(begun.runner, begun.level);
     return true;
   }
 
-  #track({ connection }: Lease, sql: string, raw: boolean): void {
-    if (this.#onReplica) this.#onReplica.statements++;
-    connection.trackState(sql, raw);
+  /** Gives up the lease and, after `wait`, begins its transaction anew. Other statements wait too. */
+  #startOver(lease: Lease, begun: Begun | undefined, wait: Promise<void>): Promise<void> {
+    // The app's client must not reach the connection's next user.
+    if (lease === this.#exposed) lease.discard();
+    this.#giveUp(lease);
+    if (!begun) return wait;
+    begun.abandoned = true;
+    return (this.#restart = wait
+      .then(() => this.#begin(begun.runner, begun.level, true))
+      .then(() => (this.#restart = undefined)));
+  }
+
+  /** Has the tenant looked for after a refusal that cannot be retried, so that the app's next try works. */
+  #notice({ terms: { snapshot } }: Lease, error: unknown): void {
+    const { source } = this.pinned;
+    if (snapshot && source.engine.classify(error) === 'moved')
+      void source.locate(snapshot, 'moved');
   }
 
   #leaveReplica(): void {

@@ -4,6 +4,7 @@
 
 import type { BindingSettings } from '../engines/connection';
 import type { Endpoint } from '../engines/endpoint';
+import type { Fence } from '../engines/fence';
 import type { PoolRole } from '../pools/pool-options';
 import { boundConnection } from './acquire-lease';
 import { ConnectionSession } from './connection-session';
@@ -15,6 +16,7 @@ export interface DirectAccess {
   readonly role: PoolRole;
   readonly settings?: BindingSettings;
   readonly readOnly?: boolean;
+  readonly fence?: Fence;
 }
 
 export class DirectSession extends ConnectionSession {
@@ -27,12 +29,12 @@ export class DirectSession extends ConnectionSession {
 
   protected override async acquire(): Promise<Lease> {
     const { source, placement } = this.pinned;
-    const { endpoint, role, settings = {}, readOnly = false } = this.access;
-    const binding = { settings, readOnly, tenantKey: '' };
+    const { endpoint, role, settings = {}, readOnly = false, fence } = this.access;
+    const binding = { settings, readOnly, fence, tenantKey: '' };
     const pooled = await boundConnection(source, endpoint, role, binding);
+    const lease = new Lease(pooled, { placement, binding, mode: this.mode });
     // An idle connection to each tenant's database would only crowd the server.
-    const discard = endpoint.tenant !== undefined && !endpoint.inProcess;
-    return new Lease(pooled, { placement, binding, mode: this.mode, discard });
+    return endpoint.tenant !== undefined && !endpoint.inProcess ? lease.discard() : lease;
   }
 
   protected override explain(error: unknown): Promise<unknown> {

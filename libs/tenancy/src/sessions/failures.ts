@@ -1,5 +1,6 @@
 // Turns a driver's error into a `TenancyError` where the cause is the routing: a write under a
-// read-only binding, an aborted transaction, or a lost connection. Any other error stays TypeORM's.
+// read-only binding, an aborted transaction, a move, or a lost connection. Any other error stays
+// TypeORM's.
 
 import { type Context, currentContext } from '../context/context';
 import type { Failure } from '../engines/engine';
@@ -55,6 +56,20 @@ export function translateFailure(
         'DATA_SOURCE_UNAVAILABLE',
         `The data source "${source}" has no server that takes writes, as during a failover. The statement changed nothing. Try again shortly.`,
         { cause },
+      );
+      return withSource(error, source);
+    }
+    case 'paused':
+    case 'moved': {
+      const effect = mayHaveCommitted
+        ? 'The text may have committed a part of its work, so check before trying again'
+        : 'The statement changed nothing. Try again, in a new transaction or query runner';
+      const error = new TenancyError(
+        'DATA_SOURCE_UNAVAILABLE',
+        failure === 'paused'
+          ? `The data source "${source}" has paused the tenant for a move. ${effect}.`
+          : `The tenant has moved from this placement of the data source "${source}". ${effect}. If that fails too, its record names the old placement.`,
+        { cause, outcomeUnknown: mayHaveCommitted },
       );
       return withSource(error, source);
     }

@@ -7,17 +7,18 @@ import type { Endpoint } from '../engines/endpoint';
 import type { ResolvedPlacement } from '../placement/placements';
 import type { PooledConnection } from '../pools/pool';
 import type { ReplicaChoice } from '../pools/replica-set';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { SessionMode } from './session-mode';
 
 /** What a lease was acquired for. */
 export interface LeaseTerms {
   readonly placement: ResolvedPlacement;
+  /** The snapshot that has this placement. Absent where there is no tenant's. */
+  readonly snapshot?: TenantSnapshot;
   readonly binding: Binding;
   readonly mode: SessionMode;
   /** Absent on the primary. */
   readonly replica?: ReplicaChoice;
-  /** Closes the connection in the end, instead of pooling it. */
-  readonly discard?: boolean;
 }
 
 export class Lease {
@@ -27,6 +28,7 @@ export class Lease {
   readonly #pooled: PooledConnection;
   /** Starts with the session that acquired it. */
   #holders = 1;
+  #discard = false;
 
   constructor(
     pooled: PooledConnection,
@@ -48,7 +50,13 @@ export class Lease {
     return this.#pooled.pool.server.watchdog.refusedWrite(this.#pooled);
   }
 
+  /** Has the connection closed in the end, instead of pooled. */
+  discard(): this {
+    this.#discard = true;
+    return this;
+  }
+
   release(): void {
-    if (--this.#holders === 0) this.#pooled.pool.release(this.#pooled, this.terms);
+    if (--this.#holders === 0) this.#pooled.pool.release(this.#pooled, { discard: this.#discard });
   }
 }

@@ -26,6 +26,15 @@ export interface PinnedDataSource<Source extends SessionSource = SessionSource> 
   runnerFor(session: Session): QueryRunner;
 }
 
+/**
+ * Why a tenant is looked for. `moved`: its fence is closed. `overdue`: so it has been for a while.
+ * `unsure`: something is missing, as after its old placement was dropped.
+ */
+export type Refusal = 'moved' | 'overdue' | 'unsure';
+
+/** What a tenant's record says. `switching`: a move has yet to change it. */
+export type Whereabouts = 'here' | 'switching' | 'elsewhere';
+
 /** What sessions need of a data source. */
 export interface SessionSource {
   readonly name: string;
@@ -44,6 +53,8 @@ export interface SessionSource {
   prepare(pinned: PinnedDataSource): Promise<void>;
   /** The error for a statement that failed because its tenant is behind. Otherwise, `error`. */
   explain(pinned: PinnedDataSource, error: unknown): Promise<unknown>;
+  /** Whether a tenant has left the placement that it had in a snapshot. It never rejects. */
+  locate(used: TenantSnapshot, refusal: Refusal): Promise<Whereabouts>;
   pool(endpoint: Endpoint, role: PoolRole): Pool;
   /** The data source of the same app that `name` stands for in this context. */
   resolve(name: string, context: Context | undefined): SessionSource;

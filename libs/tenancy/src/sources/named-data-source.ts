@@ -22,7 +22,7 @@ import type { Pool } from '../pools/pool';
 import type { PoolRole, PoolSettings } from '../pools/pool-options';
 import type { Pools } from '../pools/pools';
 import { ReplicaSet } from '../pools/replica-set';
-import type { PinnedDataSource } from '../sessions/pinned-data-source';
+import type { PinnedDataSource, Refusal, Whereabouts } from '../sessions/pinned-data-source';
 import type { RoutingInfo } from '../sessions/routing-info';
 import { TENANT_ID } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
@@ -52,6 +52,8 @@ export interface Preparer {
   followSearchPath(pinned: Pinned): Promise<void>;
   /** The error for a statement that failed because its tenant is behind. Otherwise, `error`. */
   explain(pinned: Pinned, error: unknown): Promise<unknown>;
+  /** Whether a tenant has left the placement that it had in a snapshot. */
+  locate(source: string, used: TenantSnapshot, refusal: Refusal): Promise<Whereabouts>;
   /** The SQL from a placement's tables to the entities. */
   schemaLog(pinned: Pinned): Promise<SchemaLog>;
   /** Runs the app's own DDL as the admin role. */
@@ -262,6 +264,10 @@ export class NamedDataSource implements RoutedSource {
 
   explain(pinned: Pinned, error: unknown): Promise<unknown> {
     return this.preparer.explain(pinned, error);
+  }
+
+  locate(used: TenantSnapshot, refusal: Refusal): Promise<Whereabouts> {
+    return this.preparer.locate(this.name, used, refusal);
   }
 
   administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T> {

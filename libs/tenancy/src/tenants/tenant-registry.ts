@@ -148,6 +148,11 @@ export class TenantRegistry implements SnapshotRegistry {
     return cached.snapshot;
   }
 
+  /** Asks the store, though the cache may be fresh. If the store is down, the cache answers. */
+  refresh(key: string): Promise<TenantSnapshot | undefined> {
+    return this.#lookUp(key, this.#known.peek(key));
+  }
+
   /** The cached snapshot, even if it has expired. It does not ask the store. */
   cached(key: string): TenantSnapshot | undefined {
     return this.#known.peek(key)?.snapshot;

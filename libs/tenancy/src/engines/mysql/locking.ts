@@ -10,6 +10,11 @@ const WAIT_SECONDS = 1;
 const PAUSE_MS = 1_000;
 const TIMED_OUT_OR_DEADLOCKED = [1205, 1213];
 
+/** Ends a SELECT that locks its rows for reading. */
+export const SHARED_LOCK = '/*!80000 FOR SHARE */ /*M! LOCK IN SHARE MODE */';
+/** The errors of a locking read with NOWAIT. */
+export const LOCK_IS_HELD = [1205, 3572];
+
 /**
  * Sends DDL, and leaves the connection usable if it fails. DDL commits an open transaction before it
  * runs. The connection takes that for a rollback, and refuses all else until it is sent one.

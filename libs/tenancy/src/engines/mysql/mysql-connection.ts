@@ -8,10 +8,12 @@ import type * as mysql from 'mysql2';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role } from '../connection';
+import { type Fence, PAUSED, REFUSALS } from '../fence';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
-import { isWrite } from '../statements';
+import { firstWord, isWrite } from '../statements';
 import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';
 import { MysqlServer } from './mysql-server';
+import { LOCK_IS_HELD, SHARED_LOCK } from './locking';
 import { TENANT_VARIABLE } from './names';
 import { identifier, literal } from './quoting';
 
@@ -53,6 +55,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
   });
   #session = { database: '', variables: '', readOnly: false };
   #transaction: 'none' | 'open' | 'aborted' = 'none';
+  #checkedFence = false;
 
   constructor(
     private readonly client: mysql.Connection,
@@ -198,6 +201,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
         'The database rolled the transaction back, after a deadlock for one. Let that error through, and run the transaction again.',
       );
     }
+    if (binding.fence) await this.#checkFence(binding.fence, sql);
     if (!binding.readOnly || this.#session.readOnly) return work();
     if (NEVER_NARROWED.includes(transactionControlOf(sql))) return work();
     // An open transaction cannot become read-only. So detect writes by their SQL keywords, and roll
@@ -209,6 +213,25 @@ export class MysqlConnection extends SerialConnection implements Connection {
     } finally {
       if (this.#transaction === 'open' && this.usable) await this.#send('ROLLBACK TO tenancy');
     }
+  }
+
+  /** Makes a move's pause wait for this transaction, which would otherwise be refused halfway. */
+  async #checkFence({ name }: Fence, sql: string): Promise<void> {
+    const isOpen = this.#transaction === 'open';
+    this.#checkedFence &&= isOpen;
+    // The triggers that hold other writes back do not see a TRUNCATE.
+    const isDue = isOpen
+      ? !this.#checkedFence && !transactionControlOf(sql)
+      : firstWord(sql) === 'truncate';
+    if (!isDue) return;
+    this.#checkedFence = isOpen;
+    await this.#send(`SELECT 1 FROM ${name} ${SHARED_LOCK} NOWAIT`).catch(
+      ({ errno }: mysql.QueryError) => {
+        // The table is missing before the move has made it, and after.
+        if (LOCK_IS_HELD.includes(errno ?? 0))
+          throw Object.assign(new Error(REFUSALS[PAUSED]), { sqlState: PAUSED });
+      },
+    );
   }
 
   async #send(payload: Payload, values?: unknown): Promise<Answer> {

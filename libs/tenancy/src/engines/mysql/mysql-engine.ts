@@ -4,6 +4,7 @@
 import type * as mysql from 'mysql2';
 import type { ConnectionOptions, Endpoint } from '../endpoint';
 import { driverErrorOf, type Engine, type Failure } from '../engine';
+import { moveTable, refusalOf } from '../fence';
 import { loadDriver } from '../load-driver';
 import { databaseNaming } from '../naming';
 import { connectOnce } from '../server-version';
@@ -12,6 +13,7 @@ import { mysqlAdministration } from './administration';
 import { hasReplayed } from './gtid';
 import { MysqlConnection } from './mysql-connection';
 import { viewDatabase } from './names';
+import { identifier } from './quoting';
 import { mysqlRowSecurity } from './row-security';
 
 const CONNECT_TIMEOUT_MS = 5_000;
@@ -114,7 +116,17 @@ export function mysqlEngine(): Engine {
       await connectOnce(driver, options, connectTimeoutMs(options));
     },
 
-    classify: (error) => FAILURES[driverErrorOf(error).errno ?? 0],
+    // Row tenants' views check their fence by themselves.
+    fenceOf: ({ isolation, database, move }) =>
+      move && isolation !== 'row'
+        ? { name: identifier(database, moveTable(move)), moving: true }
+        : undefined,
+
+    classify(error) {
+      const { errno = 0, sqlState } = driverErrorOf(error);
+      return FAILURES[errno] ?? refusalOf(sqlState);
+    },
+
     refusedByServer: (error) => REFUSALS.includes(driverErrorOf(error).errno ?? 0),
     isConflict: (error) => CONFLICTS.includes(driverErrorOf(error).errno ?? 0),
     commitsImplicitly: (sql) => COMMITS.test(fromFirstWord(sql)),

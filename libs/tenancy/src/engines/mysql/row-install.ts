@@ -20,6 +20,7 @@ import {
 import { changeTable } from './locking';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
+import { FENCE_FUNCTION } from './row-fence';
 import { isScoped } from './row-problems';
 import { type RowObject, rowObjects, tenantFunction, TRIGGER_PREFIX } from './row-views';
 
@@ -36,8 +37,11 @@ const NAMES_WHAT_IS_MISSING = [1054, 1146, 1356];
 
 type Trigger = Catalog['triggers'][number];
 
-/** Makes the view database and its routines. Even IF NOT EXISTS would wait for their locks. */
-async function createRoutines({ sql, placement }: AdminSession): Promise<void> {
+/**
+ * Makes the view database and its routines. Even IF NOT EXISTS would wait for their locks. Resolves
+ * to whether a move has made its fence there.
+ */
+async function createRoutines({ sql, placement }: AdminSession): Promise<boolean> {
   const views = viewDatabase(placement.database);
   const found = await sql<{ name: string }>(
     'SELECT ROUTINE_NAME AS name FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ?',
@@ -47,6 +51,7 @@ async function createRoutines({ sql, placement }: AdminSession): Promise<void> {
   if (found.length === 0) await sql(`CREATE DATABASE IF NOT EXISTS ${identifier(views)}`);
   if (lacks('tenancy_tenant')) await sql(tenantFunction(placement));
   if (lacks('tenancy_catalog')) await sql(catalogProcedure(placement));
+  return !lacks(FENCE_FUNCTION);
 }
 
 class Installation {
@@ -64,11 +69,13 @@ class Installation {
     this.#triggers = catalog.triggers.filter(({ name }) => name.startsWith(TRIGGER_PREFIX));
   }
 
-  async run(): Promise<void> {
+  async run(isFenced: boolean): Promise<void> {
     const { sql, placement, layout } = this.admin;
     const { columns, views } = this.catalog;
     const tables = layout.tablesPresentIn(columns);
-    const objects = rowObjects(placement, layout, tables).filter(({ table }) => columns.has(table));
+    const objects = rowObjects(placement, layout, tables, isFenced).filter(({ table }) =>
+      columns.has(table),
+    );
     // A renamed table takes its triggers along, and with them the names that its successor needs.
     for (const trigger of this.#triggers) {
       const wanted = objects.find(({ triggers }) => triggers.has(trigger.name));
@@ -201,14 +208,14 @@ class Installation {
 }
 
 export async function protectTables(admin: AdminSession, options: InstallOptions): Promise<void> {
-  await createRoutines(admin);
+  const isFenced = await createRoutines(admin);
   await defaultTenantColumns(admin);
   const catalog = await readCatalog(admin);
   for (const [table, columns] of catalog.columns) {
     const staying = columns.filter((column) => !options.isLeaving?.(table, column));
     catalog.columns.set(table, staying);
   }
-  await new Installation(admin, catalog, await readShown(admin), options).run();
+  await new Installation(admin, catalog, await readShown(admin), options).run(isFenced);
 }
 
 /** @param isOlder A newer release may have made a tenant table of one that this release shares. */

@@ -8,6 +8,7 @@ import type { Placement } from '../endpoint';
 import { columnValue, type EntityLayout, type Reference, type TenantTable } from '../entity-layout';
 import { TENANT_VARIABLE, viewDatabase } from './names';
 import { identifier, literal } from './quoting';
+import { alwaysCalling, FENCE_FUNCTION } from './row-fence';
 
 export const TRIGGER_PREFIX = 'tenancy_';
 
@@ -42,6 +43,7 @@ class RowViews {
   constructor(
     { database }: Placement,
     private readonly layout: EntityLayout,
+    private readonly isFenced: boolean,
   ) {
     this.#database = database;
     this.#views = viewDatabase(database);
@@ -116,6 +118,9 @@ class RowViews {
       DELETE: guard('OLD'),
     };
     const base = identifier(this.#database, table);
+    const fence = this.isFenced
+      ? ` AND ${alwaysCalling(identifier(this.#views, FENCE_FUNCTION))}`
+      : '';
     const triggers = Object.entries(bodies).map(([event, body]): [string, string] => {
       const name = `${TRIGGER_PREFIX}${event.toLowerCase()}_${digest(table, body)}`;
       return [
@@ -126,7 +131,7 @@ class RowViews {
     return {
       table,
       triggers: new Map(triggers),
-      view: `CREATE OR REPLACE ALGORITHM = MERGE VIEW ${identifier(this.#views, table)} AS SELECT * FROM ${base} WHERE ${isOwn(identifier(table))} WITH CASCADED CHECK OPTION`,
+      view: `CREATE OR REPLACE ALGORITHM = MERGE VIEW ${identifier(this.#views, table)} AS SELECT * FROM ${base} WHERE ${isOwn(identifier(table))}${fence} WITH CASCADED CHECK OPTION`,
     };
   }
 
@@ -151,10 +156,12 @@ function inDependencyOrder(views: readonly EntityMetadata[]): EntityMetadata[] {
   return [...new Set(views.flatMap((view) => [...needs(view), view]))];
 }
 
+/** @param isFenced A tenant has begun to move from here, so each view checks the fence. */
 export function rowObjects(
   placement: Placement,
   layout: EntityLayout,
   tenantTables = layout.tenantTables,
+  isFenced = false,
 ): RowObject[] {
-  return new RowViews(placement, layout).objects(tenantTables);
+  return new RowViews(placement, layout, isFenced).objects(tenantTables);
 }

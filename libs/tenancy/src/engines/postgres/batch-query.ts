@@ -68,6 +68,8 @@ interface BatchQuery extends pg.Submittable {
   readonly preparedNew: boolean;
   /** After an error: whether it came from a statement that was prepared earlier. */
   failedOnReuse(): boolean;
+  /** After an error: whether it came from a statement of the library's. */
+  failedInExtra(): boolean;
   /** After an error: the caller's result, if only the read of the log position failed. */
   resultIfDone(): pg.QueryResult | undefined;
 }
@@ -113,6 +115,10 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
 
     failedOnReuse(): boolean {
       return this.#reused[this.#finished] === true;
+    }
+
+    failedInExtra(): boolean {
+      return !this.#isCallersResult();
     }
 
     resultIfDone(): pg.QueryResult | undefined {

@@ -5,8 +5,10 @@ import { TenancyError } from '../../errors';
 import type { Binding, BindingSettings } from '../connection';
 import type { Placement } from '../endpoint';
 import type { BindingPurpose } from '../engine';
+import type { Fence } from '../fence';
 import { endsTransaction, transactionControlOf } from '../transaction-control';
 import type { ExtraStatement } from './batch-query';
+import { fenceCheck } from './fence-check';
 import { ADMIN_SETTING, FORWARDER_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
 import { splitStatements } from './split-statements';
@@ -37,29 +39,48 @@ export function bindingSettingsOf(placement: Placement, purpose: BindingPurpose)
 export interface BindingStatements {
   /** The names of the settings. */
   readonly names: string[];
-  /** One statement, for the extended protocol. */
-  readonly call: ExtraStatement;
+  /**
+   * One statement, for the extended protocol. It checks the fence too.
+   * @param opens It starts a transaction of several statements.
+   */
+  call(opens?: boolean): ExtraStatement;
   /**
    * For simple queries and after BEGIN. Unlike a SELECT, SET LOCAL still lets the transaction
    * choose its isolation level.
    */
   readonly commands: ExtraStatement[];
+  /** The check of the fence, if there is one, to send after `commands`. It takes a snapshot. */
+  check(asText: boolean): ExtraStatement[];
 }
 
 /** Builds each form on demand. Cached per tenant, they would outweigh its pinned data source. */
 class LocalBindingStatements implements BindingStatements {
   readonly names: string[];
 
-  constructor(private readonly settings: BindingSettings) {
+  constructor(
+    private readonly settings: BindingSettings,
+    private readonly fence: Fence | undefined,
+  ) {
     this.names = Object.keys(settings);
   }
 
-  get call(): ExtraStatement {
+  call(opens = false): ExtraStatement {
     let text = '';
     for (const [index, name] of this.names.entries()) {
       text += `${text ? ',' : 'SELECT'} pg_catalog.set_config('${name}', $${index + 1}, true)`;
     }
-    return { text, values: Object.values(this.settings) };
+    const { fence } = this;
+    const values = Object.values(this.settings);
+    if (!fence) return { text, values };
+    const check = fenceCheck(`$${values.push(fence.name)}`, opens || fence.moving);
+    return { text: `${text ? `${text},` : 'SELECT'} ${check}`, values };
+  }
+
+  check(asText: boolean): ExtraStatement[] {
+    const { fence } = this;
+    if (!fence) return [];
+    const text = `SELECT ${fenceCheck(asText ? literal(fence.name) : '$1', true)}`;
+    return [{ text, values: [fence.name] }];
   }
 
   get commands(): ExtraStatement[] {
@@ -73,11 +94,13 @@ class LocalBindingStatements implements BindingStatements {
 export function bindingStatementsOf({
   settings,
   readOnly,
+  fence,
 }: Binding): BindingStatements | undefined {
   const statements = new LocalBindingStatements(
     readOnly ? { ...settings, transaction_read_only: 'on' } : settings,
+    fence,
   );
-  return statements.names.length > 0 ? statements : undefined;
+  return statements.names.length > 0 || fence ? statements : undefined;
 }
 
 const CHAINS = /\band\s+chain/i;

@@ -38,7 +38,7 @@ export function aroundLoneStatement(
     .filter((_, index) => isProcedure || binding.names[index] !== ADMIN_SETTING)
     .map(({ text }) => ({ text: text.replace('SET LOCAL', 'SET') }));
   return {
-    before: [...set, ...END_IMPLICIT],
+    before: [...binding.check(false), ...set, ...END_IMPLICIT],
     after: [...END_IMPLICIT, ...binding.names.map((name) => ({ text: `RESET ${name}` }))],
     asText: false,
     holdsSync: pooled,

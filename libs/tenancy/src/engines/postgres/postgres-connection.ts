@@ -23,6 +23,9 @@ import { PostgresWire, type QueryConfig } from './postgres-wire';
 import { PreparedStatements } from './prepared-statements';
 
 const MODIFIES_ROWS = /^(?:insert|update|delete)\b/i;
+/** What a transaction can choose only before its first query. */
+const SETS_UP_TRANSACTION =
+  /\b(?:isolation\s+level|transaction\s+snapshot|deferrable|read\s+write)\b/i;
 
 export interface ConnectionSettings {
   readonly maxPrepared: number;
@@ -93,7 +96,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     const QueryStream = loadDriver('pg-query-stream');
     return this.enqueueStream((handOver) =>
       this.#inBlock(binding, async () => {
-        await this.#wire.beginNow();
+        await this.#wire.openNow();
         handOver(this.#wire.submitStream(new QueryStream(sql, parameters)));
         await this.#wire.ready();
       }),
@@ -223,8 +226,12 @@ export class PostgresConnection extends SerialConnection implements Connection {
     if (several || transactionControlOf(text) === 'begin') {
       await this.#discardIfDue();
       const commands = statements?.commands ?? [];
-      const [before, after] = several ? [commands, []] : [[], commands];
-      return this.#wire.send(config, { before, after, asText: true });
+      const checksFirst = several && !SETS_UP_TRANSACTION.test(text);
+      const check = (checksFirst && statements?.check(true)) || [];
+      const [before, after] = several ? [[...commands, ...check], []] : [[], commands];
+      const result = await this.#wire.send(config, { before, after, asText: true });
+      if (this.inTransaction && !checksFirst) this.#wire.unchecked = statements;
+      return result;
     }
     // Any other commit inside a statement would end the binding. Inside BEGIN, the server refuses it.
     if (statements && MAY_COMMIT_INSIDE.includes(firstWord(text))) {
@@ -237,7 +244,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     const before: ExtraStatement[] = this.#mustDiscard ? [{ text: 'DISCARD ALL' }] : [];
     const tracked = this.#fetchesPosition(binding) && MODIFIES_ROWS.test(fromFirstWord(text));
     if (tracked) before.push({ text: 'BEGIN' });
-    if (statements) before.push(statements.call);
+    if (statements) before.push(statements.call());
     if (before.length === 0) return this.#wire.send(config, undefined, path);
     const after = tracked ? [{ text: 'COMMIT' }, { text: this.#writtenPosition }] : [];
     try {
@@ -258,12 +265,19 @@ export class PostgresConnection extends SerialConnection implements Connection {
   async #inBlock<T>(binding: Binding, work: () => Promise<T>): Promise<T> {
     const nested = this.inTransaction;
     if (!nested) await this.#discardIfDue();
-    const commands = bindingStatementsOf(binding)?.commands;
-    if (!commands || (nested && (!binding.readOnly || this.#transactionIsReadOnly))) return work();
+    const statements = bindingStatementsOf(binding);
+    if (!statements || (nested && (!binding.readOnly || this.#transactionIsReadOnly)))
+      return work();
     const [open, close, undo] = nested
       ? ['SAVEPOINT tenancy', 'RELEASE tenancy', 'ROLLBACK TO tenancy; RELEASE tenancy']
       : ['BEGIN', 'COMMIT', 'ROLLBACK'];
-    await this.#wire.send({ text: open }, { before: [], after: commands, asText: true });
+    const after = [...statements.commands, ...(nested ? [] : statements.check(true))];
+    await this.#wire
+      .send({ text: open }, { before: [], after, asText: true })
+      .catch(async (error: unknown) => {
+        if (!nested && this.usable) await this.#wire.send({ text: undo });
+        throw error;
+      });
     try {
       return await work();
     } finally {

@@ -6,12 +6,14 @@ import type { DataSourceOptions, Driver } from 'typeorm';
 import { LoggerFactory } from 'typeorm/logger/LoggerFactory';
 import type { Endpoint } from '../endpoint';
 import { driverErrorOf, type Engine, type Failure } from '../engine';
+import { refusalOf } from '../fence';
 import { loadDriver } from '../load-driver';
 import { schemaNaming } from '../naming';
 import { STANDARD_STRING } from '../statements';
 import { postgresAdministration } from './administration';
 import { batchQueryClass, type BatchQueryClass } from './batch-query';
 import { bindingSettingsOf } from './binding';
+import { fenceOf } from './fence-check';
 import { hasReplayed } from './log-position';
 import { isJavaScriptClient, type PoolHooks } from './pool-hooks';
 import { PostgresConnection } from './postgres-connection';
@@ -81,6 +83,7 @@ export function postgresEngine(): Engine {
     administration: postgresAdministration,
     rowSecurity: postgresRowSecurity,
     bindingSettings: bindingSettingsOf,
+    fenceOf,
     hasReplayed,
     serializableNeedsPrimary: true,
     connectTimeoutMs: ({ extra, connectTimeoutMS }) =>
@@ -123,7 +126,7 @@ export function postgresEngine(): Engine {
       if (['40001', '25006'].includes(code) && message.includes('recovery')) return 'needsPrimary';
       // PgBouncer reports a missing database as a protocol violation.
       if (code === '08P01' && /database .* does not exist/.test(message)) return 'noDatabase';
-      return FAILURES[code];
+      return FAILURES[code] ?? refusalOf(code);
     },
 
     refusedByServer(error) {

@@ -7,6 +7,7 @@ import type * as pg from 'pg';
 import { firstWord, hasSeveralStatements } from '../statements';
 import type { BatchQueryClass, ExtraStatements } from './batch-query';
 import type { BindingStatements } from './binding';
+import { rewordRefusal } from './fence-check';
 import type { PreparedStatements } from './prepared-statements';
 
 export type QueryConfig = pg.QueryConfig & { values?: unknown[] };
@@ -16,6 +17,8 @@ const WITH_VALUES: ExtraStatements = { ...AS_TEXT, asText: false };
 
 const BEGIN = { text: 'START TRANSACTION' };
 const CARRIES_BEGIN = ['select', 'insert', 'update', 'delete', 'with'];
+/** Statements that read no table. A check before them could fix the isolation level too early. */
+const NEEDS_NO_CHECK = /^(?:set|reset|show|begin|start|commit|end|rollback|abort|lock)$/;
 
 /** The errors of a prepared statement that is gone, or whose types a migration has changed. */
 const OUTDATED = ['0A000', '42883', '42804', '26000'];
@@ -26,6 +29,8 @@ export class PostgresWire {
   /** The log position that came with the last answer. */
   position: string | undefined;
   prepared: PreparedStatements | undefined;
+  /** The binding of an open transaction whose fence has not been checked yet. */
+  unchecked: BindingStatements | undefined;
 
   readonly #events = new EventEmitter();
   /** A transaction whose BEGIN has not been sent yet. */
@@ -46,6 +51,7 @@ export class PostgresWire {
     client.on('error', ended).on('end', ended);
     client.connection.prependListener('readyForQuery', ({ status }: { status: string }) => {
       this.status = status;
+      if (status === 'I') this.unchecked = undefined;
       this.#awaitingReady = false;
       this.#events.emit('ready');
     });
@@ -62,23 +68,43 @@ export class PostgresWire {
 
   async beginNow(): Promise<void> {
     if (!this.#opening) return;
-    const after = this.#opening.binding?.commands ?? [];
-    await this.#opened(this.#exchange(BEGIN, { ...AS_TEXT, after }));
+    const { binding } = this.#opening;
+    await this.#opened(this.#exchange(BEGIN, { ...AS_TEXT, after: binding?.commands ?? [] }));
+    this.unchecked = binding;
+  }
+
+  /** Sends what a transaction has put off, for a statement that can carry nothing. */
+  async openNow(): Promise<void> {
+    const binding = this.#opening?.binding;
+    const check = (binding ?? this.unchecked)?.check(true) ?? [];
+    this.unchecked = undefined;
+    if (this.#opening) {
+      const after = [...(binding?.commands ?? []), ...check];
+      await this.#opened(this.#exchange(BEGIN, { ...AS_TEXT, after }));
+    } else if (check[0]) await this.#exchange({ text: 'SELECT' }, { ...AS_TEXT, after: check });
   }
 
   /** @param path The statement's search path. Without it, nothing is prepared. */
   send(config: QueryConfig, extra?: ExtraStatements, path?: string): Promise<pg.QueryResult> {
-    if (!this.#opening) return this.#exchange(config, extra, path);
+    if (!this.#opening) return this.#exchange(config, this.#withCheck(config, extra), path);
     if (
       extra ||
       hasSeveralStatements(config.text) ||
       !CARRIES_BEGIN.includes(firstWord(config.text))
     ) {
-      return this.beginNow().then(() => this.#exchange(config, extra, path));
+      return this.beginNow().then(() => this.send(config, extra, path));
     }
     const { binding } = this.#opening;
-    const before = binding ? [BEGIN, binding.call] : [BEGIN];
+    const before = binding ? [BEGIN, binding.call(true)] : [BEGIN];
     return this.#opened(this.#exchange(config, { ...WITH_VALUES, before }, path));
+  }
+
+  #withCheck(config: QueryConfig, extra?: ExtraStatements): ExtraStatements | undefined {
+    if (!this.unchecked || NEEDS_NO_CHECK.test(firstWord(config.text))) return extra;
+    const parts = extra ?? (config.values?.length ? WITH_VALUES : AS_TEXT);
+    const before = [...this.unchecked.check(parts.asText), ...parts.before];
+    this.unchecked = undefined;
+    return { ...parts, before };
   }
 
   #opened(answer: Promise<pg.QueryResult>): Promise<pg.QueryResult> {
@@ -102,6 +128,7 @@ export class PostgresWire {
         (error, result) => {
           this.position = query.trailer;
           if (!error) return resolve(result);
+          if (query.failedInExtra()) rewordRefusal(error);
           const { severity, code = '' } = error as pg.DatabaseError;
           // After an error that is not the server's, such as a client timeout, its state is
           // unknown.

@@ -170,6 +170,12 @@ class TableStore implements TenantTable {
     return locks.run(`the tenant "${tenantKey(id)}"`, () => work());
   }
 
+  /** A record as it would be read back, with its references resolved. Throws if it cannot be stored. */
+  async withSecrets(record: TenantRecord): Promise<TenantRecord> {
+    const stored = this.#secrets.seal(record);
+    return this.#secrets.open(stored, await this.#secrets.resolve(stored));
+  }
+
   async reencrypt(): Promise<{ reencrypted: string[]; failed: string[] }> {
     const outcome = { reencrypted: [] as string[], failed: [] as string[] };
     for await (const page of this.#table.rows.pages()) {

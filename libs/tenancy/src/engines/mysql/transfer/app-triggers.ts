@@ -1,0 +1,109 @@
+// Keeps the app's triggers from firing for copied rows on MySQL and MariaDB. No trigger can be
+// turned off there, so each body is put inside a condition for the time of the copy.
+
+import { digest } from '../../digest';
+import { NAME } from '../../sql-names';
+import type { AppTriggers } from '../../transfer/transfer-engine';
+import { changeTable } from '../locking';
+import { identifier } from '../quoting';
+import { about, spelling } from './catalog';
+import { MysqlReader, SQL_MODE } from './mysql-reader';
+
+export const COPYING_VARIABLE = '@tenancy_copying';
+
+// The line break ends a comment that the body may end in.
+const [START, END] = [`IF ${COPYING_VARIABLE} IS NULL THEN `, '\n; END IF'];
+const BEFORE_BODY = new RegExp(
+  String.raw`^[^]*?\bFOR\s+EACH\s+ROW\s+(?:(?:FOLLOWS|PRECEDES)\s+${NAME}\s+)?`,
+  'i',
+);
+const OF_LIBRARY = /^tenancy(?:_|move_)/;
+
+interface Trigger {
+  name: string;
+  table: string;
+  /** Such as `BEFORE INSERT`. */
+  event: string;
+  definer: string;
+  isMuted: boolean;
+  /** The trigger that fires after it. */
+  next: string | undefined;
+}
+
+async function triggersOf(reader: MysqlReader): Promise<Trigger[]> {
+  const rows = await about(
+    reader,
+    'TRIGGERS',
+    'TRIGGER_NAME, EVENT_OBJECT_TABLE, ACTION_TIMING, EVENT_MANIPULATION, DEFINER, ACTION_STATEMENT',
+    'ORDER BY ACTION_ORDER',
+  );
+  const all = rows.map(([name, table, timing, action, definer, body]) => ({
+    name: String(name),
+    table: spelling(reader).table(String(table)),
+    event: `${timing} ${action}`,
+    definer: String(definer).replace(/^([^]*)@(.*)$/, (_, user: string, host: string) =>
+      [user, host].map((part) => identifier(part)).join('@'),
+    ),
+    isMuted: String(body).startsWith(START),
+  }));
+  return all
+    .map((trigger, index) => {
+      const isBeside = (other: typeof trigger) =>
+        other.table === trigger.table && other.event === trigger.event;
+      return { ...trigger, next: all.slice(index + 1).find(isBeside)?.name };
+    })
+    .filter(({ name }) => !OF_LIBRARY.test(name));
+}
+
+async function rewrite(reader: MysqlReader, trigger: Trigger, change: (body: string) => string) {
+  const { table, event, definer, next } = trigger;
+  const [name, target] = [identifier(trigger.name), identifier(table)];
+  const [[, mode, statement] = []] = await reader.rows(`SHOW CREATE TRIGGER ${name}`);
+  const body = change(
+    String(statement)
+      .replace(BEFORE_BODY, '')
+      .replace(/[\s;]{1,256}$/, ''),
+  );
+  const create = (as: string, text: string) =>
+    `CREATE DEFINER = ${definer} TRIGGER ${as} ${event} ON ${target} FOR EACH ROW ${next ? `PRECEDES ${identifier(next)}` : ''} ${text}`;
+  const trial = `tenancymove_trial_${digest(trigger.name)}`;
+  await reader.sql(`SET SESSION sql_mode = ${reader.text(String(mode))}`);
+  try {
+    await changeTable(reader.sql, table, `LOCK TABLES ${target} WRITE`);
+    // A trial that never fires shows that the trigger can be made again, before it is dropped.
+    await reader.sql(`DROP TRIGGER IF EXISTS ${trial}`);
+    await reader.sql(`${create(trial, `IF FALSE THEN ${body}${END}`)}; DROP TRIGGER ${trial}`);
+    // One packet, so that the server makes it again even if this process dies.
+    await reader.sql(`DROP TRIGGER ${name}; ${create(name, body)}`);
+  } finally {
+    await reader.sql(`UNLOCK TABLES; SET SESSION sql_mode = '${SQL_MODE}'`);
+  }
+}
+
+export function mysqlAppTriggers(reader: MysqlReader): AppTriggers {
+  async function rewriteAll(
+    which: (trigger: Trigger) => boolean,
+    change: (body: string) => string,
+  ) {
+    const triggers = (await triggersOf(reader)).filter(which);
+    if (triggers.length === 0) return;
+    await reader.link.another(
+      async (link) => {
+        const other = await new MysqlReader(link).open();
+        for (const trigger of triggers) await rewrite(other, trigger, change);
+      },
+      { multipleStatements: true, charset: 'utf8mb4' },
+    );
+  }
+  // Another move may have been here since the list was read.
+  const bare = (body: string) =>
+    body.startsWith(START) ? body.slice(START.length).replace(/\s*;\s*END IF$/, '') : body;
+  return {
+    mute: (tables) =>
+      rewriteAll(
+        ({ table, isMuted }) => !isMuted && tables.some(({ name }) => name === table),
+        (body) => START + bare(body) + END,
+      ),
+    unmute: () => rewriteAll(({ isMuted }) => isMuted, bare),
+  };
+}

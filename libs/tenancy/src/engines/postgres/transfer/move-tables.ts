@@ -1,0 +1,124 @@
+// A move's own table and lock on PostgreSQL, and the triggers that log the keys of changed rows.
+
+import { DROP_WAIT_SECONDS, type Sql } from '../../administration';
+import type { Placement } from '../../endpoint';
+import { MOVE_TABLE, moveTable } from '../../fence';
+import { loggedColumns, logOf } from '../../transfer/names';
+import type { Table } from '../../transfer/tables';
+import { CHANGE, type MoveTables } from '../../transfer/transfer-engine';
+import { lockKey } from '../fence-check';
+import { changeTable, whenUnlocked } from '../locking';
+import { TENANT_SETTING } from '../names';
+import { identifier, literal } from '../quoting';
+import type { PostgresReader } from './postgres-reader';
+
+const TENANT = `coalesce(current_setting('${TENANT_SETTING}', true), '')`;
+
+/** The body of the function that logs a table's changes. */
+function logging(reader: PostgresReader, table: Table, log: string): string {
+  const { tenantId = '' } = reader.link.placement;
+  const columns = loggedColumns(table).map(({ name }) => identifier(name));
+  const of = (row: string) => columns.map((column) => `${row}.${column}`).join(', ');
+  const note = (kind: string, row: string) =>
+    `INSERT INTO ${log} VALUES (DEFAULT, '${kind}', ${of(row)});`;
+  const all = `INSERT INTO ${log} (kind) VALUES ('${CHANGE.all}');`;
+  if (table.key.length === 0) {
+    // The whole row goes from the log to the new placement, so it must surely be the tenant's.
+    const byColumn = table.owner && 'column' in table.owner;
+    const isOwn = byColumn ? reader.isOwned(table, 'NEW') : `${TENANT} = ${literal(tenantId)}`;
+    return `IF TG_OP <> 'INSERT' THEN ${all} ELSIF ${table.owner ? isOwn : 'true'} THEN ${note(CHANGE.insert, 'NEW')} ELSE ${all} END IF;`;
+  }
+  return `IF TG_OP = 'TRUNCATE' THEN ${all}
+    ELSIF TG_OP = 'INSERT' THEN ${note(CHANGE.insert, 'NEW')}
+    ELSIF TG_OP = 'DELETE' THEN ${note(CHANGE.remove, 'OLD')}
+    ELSIF ROW(${of('OLD')})::text = ROW(${of('NEW')})::text THEN ${note(CHANGE.update, 'NEW')}
+    ELSE ${note(CHANGE.remove, 'OLD')} ${note(CHANGE.insert, 'NEW')} END IF;`;
+}
+
+function logStatements(reader: PostgresReader, table: Table, log: Table): string[] {
+  const { isolation, tenantId = '' } = reader.link.placement;
+  const [source, target] = [reader.fullName(table), reader.fullName(log)];
+  const columns = loggedColumns(table).map(({ name }, at) => `${identifier(name)} AS c${at}`);
+  // A write with no tenant, such as an operator's, may be to this one's rows.
+  const when = isolation === 'row' ? `WHEN (${TENANT} IN ('', ${literal(tenantId)}))` : '';
+  const body = literal(`BEGIN ${logging(reader, table, target)} RETURN NULL; END`);
+  return [
+    `CREATE TABLE ${target} AS SELECT 0::bigint AS entry, ''::text AS kind, ${columns.join(', ')} FROM ${source} WITH NO DATA`,
+    // Row security with no policy keeps all but the owner out, whatever is granted.
+    `ALTER TABLE ${target} ADD PRIMARY KEY (entry), ALTER entry SET NOT NULL, ENABLE ROW LEVEL SECURITY`,
+    `ALTER TABLE ${target} ALTER entry ADD GENERATED ALWAYS AS IDENTITY`,
+    `CREATE FUNCTION ${target}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS ${body}`,
+    `CREATE TRIGGER ${log.name} AFTER INSERT OR UPDATE OR DELETE ON ${source} FOR EACH ROW ${when} EXECUTE FUNCTION ${target}()`,
+    ...[table, ...(table.partitions ?? [])].map(
+      (each) =>
+        `CREATE TRIGGER ${log.name}_all AFTER TRUNCATE ON ${reader.fullName(each)} EXECUTE FUNCTION ${target}()`,
+    ),
+  ];
+}
+
+export async function tablesStarting(
+  sql: Sql,
+  { schema }: Placement,
+  start: string,
+): Promise<string[]> {
+  const rows = await sql<{ name: string }>(
+    `SELECT relname AS name FROM pg_class WHERE relname LIKE ${literal(`${start.replaceAll('_', '\\_')}%`)}
+     AND relkind = 'r' AND relnamespace = to_regnamespace(${literal(identifier(schema))})`,
+  );
+  return rows.map(({ name }) => name);
+}
+
+export function postgresMoveTables(reader: PostgresReader): MoveTables {
+  const { sql } = reader;
+  const tableOf = (id: string) => reader.fullName({ name: moveTable(id) });
+  const tryLock = async (id: string) =>
+    (await reader.rows(`SELECT WHERE pg_try_advisory_xact_lock(${lockKey(literal(tableOf(id)))})`))
+      .length > 0;
+  const tablesLike = (start: string) => tablesStarting(sql, reader.link.placement, start);
+
+  // A pause begins by reading the column `running`, and so holds the table until it ends.
+  async function stop(id: string): Promise<void> {
+    if ((await tablesLike(moveTable(id))).includes(moveTable(id))) {
+      const revoke = `ALTER TABLE ${tableOf(id)} DROP COLUMN IF EXISTS running`;
+      await whenUnlocked(sql, "The move's table", [revoke], DROP_WAIT_SECONDS);
+    }
+    for (const name of await tablesLike(`${moveTable(id)}_`)) {
+      const log = reader.fullName({ name });
+      const drops = [`DROP FUNCTION IF EXISTS ${log} CASCADE`, `DROP TABLE IF EXISTS ${log}`];
+      await whenUnlocked(sql, "One of the tenant's tables", drops, 30);
+    }
+  }
+
+  return {
+    missesChanges: false,
+
+    // A transaction's lock, which a pooler in transaction mode keeps too.
+    async hold(id) {
+      await reader.begin('READ COMMITTED');
+      return tryLock(id);
+    },
+
+    isHeld: async (id) => !(await tryLock(id)),
+
+    list: async () =>
+      (await tablesLike(moveTable(''))).flatMap((name) => MOVE_TABLE.exec(name)?.[1] ?? []),
+
+    create: async (id) => void (await sql(`CREATE TABLE ${tableOf(id)} (running boolean)`)),
+
+    stop,
+
+    async drop(id) {
+      await stop(id);
+      await changeTable(sql, moveTable(id), [`DROP TABLE IF EXISTS ${tableOf(id)}`]);
+    },
+
+    async startLogs(id, tables) {
+      for (const [index, table] of tables.entries())
+        await changeTable(sql, table.name, logStatements(reader, table, logOf(id, table, index)));
+    },
+
+    async forget(log, entries) {
+      await sql(`DELETE FROM ${reader.fullName(log)} WHERE entry = ANY('{${entries.join()}}')`);
+    },
+  };
+}

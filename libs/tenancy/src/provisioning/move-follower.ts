@@ -1,0 +1,64 @@
+// Finds out where a tenant has gone, after its placement has refused a statement. If the mover died
+// between closing the fence and switching the record, any instance makes that switch here.
+
+import { isDeepStrictEqual } from 'node:util';
+import { LRUCache } from 'lru-cache';
+import { outsideContext } from '../context/context';
+import { withDeadline } from '../deadline';
+import type { Refusal, Whereabouts } from '../sessions/pinned-data-source';
+import type { TenantRegistry } from '../tenants/tenant-registry';
+import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
+import { moveBeforeSwitch, statedPlacement, withSwitch } from '../tenants/unfinished-moves';
+
+/** How often, and for how long, an error that may have any cause makes it ask the store. */
+const UNSURE_MS = 1_000;
+
+type LookUp = Promise<TenantSnapshot | undefined>;
+
+export class MoveFollower {
+  readonly #running = new Map<string, LookUp>();
+  readonly #recent = new LRUCache<string, LookUp>({ max: 1_000, ttl: UNSURE_MS, ttlResolution: 0 });
+
+  constructor(private readonly registry: TenantRegistry) {}
+
+  /** @param used The snapshot whose placement the statement went to. */
+  async locate(source: string, used: TenantSnapshot, refusal: Refusal): Promise<Whereabouts> {
+    const { key } = used;
+    const isElsewhere = (latest: TenantSnapshot | undefined) =>
+      latest !== undefined &&
+      isSameTenant(used, latest) &&
+      !isDeepStrictEqual(
+        statedPlacement(latest.record, source),
+        statedPlacement(used.record, source),
+      );
+    if (isElsewhere(this.registry.cached(key))) return 'elsewhere';
+    if (refusal === 'unsure') {
+      const lookUp = this.#recent.get(key) ?? this.#lookUp(key);
+      if (!this.#recent.has(key)) this.#recent.set(key, lookUp);
+      const latest = await withDeadline(lookUp, UNSURE_MS, () => undefined);
+      return isElsewhere(latest) ? 'elsewhere' : 'here';
+    }
+    // The move began behind an open fence, before this snapshot. So it is the one that closed it.
+    const closer = refusal === 'overdue' ? moveBeforeSwitch(used.record, source) : undefined;
+    const latest = await this.#lookUp(key, closer?.id);
+    if (isElsewhere(latest)) return 'elsewhere';
+    return latest && moveBeforeSwitch(latest.record, source) ? 'switching' : 'here';
+  }
+
+  /** Reads a tenant's record afresh, after switching it for `move`. Callers share one look-up. */
+  #lookUp(key: string, move?: string): LookUp {
+    const { registry } = this;
+    const name = `${key} ${move}`;
+    const ask = async () => {
+      if (move) await registry.store.update?.(key, (record) => withSwitch(record, move));
+      return registry.refresh(key);
+    };
+    const lookUp =
+      this.#running.get(name) ??
+      outsideContext(ask)
+        .catch(() => registry.cached(key))
+        .finally(() => this.#running.delete(name));
+    this.#running.set(name, lookUp);
+    return lookUp;
+  }
+}

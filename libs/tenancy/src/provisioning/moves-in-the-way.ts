@@ -1,0 +1,36 @@
+// Keeps migrations and new tenants clear of moves. A move has a table in both of its placements,
+// which it makes under the lock that a migration holds.
+
+import { transferFor } from '../engines/transfer/transfer-for';
+import { TenancyError } from '../errors';
+import type { Pinned } from '../sources/named-data-source';
+import type { PinnedAdminSession } from './admin-session';
+import { withTransferSession } from './transfer-sessions';
+
+/** Throws if a move is running in the placement. The logs of one that has died are removed. */
+export async function admitMigration({
+  pinned,
+  sql,
+  placement,
+}: PinnedAdminSession): Promise<void> {
+  const { source } = pinned;
+  if (!placement.isolation) return;
+  if (!(await transferFor(String(source.options.type))?.hasMoves(sql, placement))) return;
+  await withTransferSession(pinned, async ({ moves }) => {
+    for (const id of await moves.list()) {
+      if (await moves.isHeld(id)) {
+        throw new TenancyError(
+          'DATA_SOURCE_UNAVAILABLE',
+          `A tenant is being moved or imported in these tables of the data source "${source.name}", so they cannot be migrated now. Wait for that to end, or cancel it.`,
+        );
+      }
+      await moves.stop(id);
+    }
+  });
+}
+
+/** Lets a new tenant use a placement that one with its id has moved from. */
+export async function openFence(pinned: Pinned): Promise<void> {
+  if (!pinned.source.engine.fenceOf) return;
+  await withTransferSession(pinned, ({ fence }) => fence.open());
+}

@@ -1,0 +1,49 @@
+// Decides whether a statement that its placement refused is sent again, because the tenant is
+// moving. The database refused it whole, so sending it again never repeats a write.
+
+import { firstWord, hasSeveralStatements, MAY_COMMIT_INSIDE } from '../engines/statements';
+import type { SessionFailure } from './failures';
+import type { LeaseTerms } from './lease';
+import type { SessionSource } from './pinned-data-source';
+
+/** How long a statement waits for a move in all. */
+const MAX_WAIT_MS = 10_000;
+/** After this wait, a mover that has not switched the record is taken for dead. */
+const OVERDUE_MS = 1_000;
+const POLL_MS = 15;
+
+/** Whether a text may have committed some of its work before it failed. */
+export function commitsInParts(sql: string): boolean {
+  return hasSeveralStatements(sql) || MAY_COMMIT_INSIDE.includes(firstWord(sql));
+}
+
+/** Whether an error may mean that the tenant is moving, or that its old placement is gone. */
+export function mayMeanMove(
+  { engine }: SessionSource,
+  failure: SessionFailure | undefined,
+  error: unknown,
+): boolean {
+  if (failure === 'paused' || failure === 'moved' || failure === 'noDatabase') return true;
+  return engine.administration.lacksObject?.(error) === true;
+}
+
+/**
+ * Resolves to the ms to wait before the next try, or to nothing if that would fail too.
+ * @param waitedMs The time since the statement was first refused.
+ */
+export async function delayForMove(
+  source: SessionSource,
+  { snapshot, replica }: LeaseTerms,
+  failure: SessionFailure | undefined,
+  waitedMs: number,
+): Promise<number | undefined> {
+  if (!snapshot || waitedMs > MAX_WAIT_MS) return undefined;
+  const poll = POLL_MS + Math.min(waitedMs / 10, 100);
+  if (failure === 'paused') return poll;
+  const isOverdue = waitedMs > OVERDUE_MS && !replica;
+  const refusal = failure !== 'moved' ? 'unsure' : isOverdue ? 'overdue' : 'moved';
+  const whereabouts = await source.locate(snapshot, refusal);
+  // A replica may still show a fence that has been opened again.
+  if (whereabouts === 'elsewhere' || (replica && failure === 'moved')) return 0;
+  return whereabouts === 'switching' ? poll : undefined;
+}

@@ -1,0 +1,69 @@
+// How a tenant's record shows a move that has not finished. The placement that is not in use is one
+// more entry of `dataSources`, so every store keeps it and encrypts its passwords.
+
+import type { TenantPlacement, TenantRecord } from './tenant';
+
+export interface UnfinishedMove {
+  readonly id: string;
+  /** The data source's name. */
+  readonly source: string;
+  /** The tenant is served from the new placement already. */
+  readonly switched: boolean;
+  /** The new placement until the switch, and the old one after it. */
+  readonly other: TenantPlacement;
+}
+
+const ENTRY = /^(.+):(to|from):([0-9a-f]{16})$/;
+
+function entryOf({ source, switched, id }: UnfinishedMove): string {
+  return `${source}:${switched ? 'from' : 'to'}:${id}`;
+}
+
+/** Whether a key of `dataSources` stands for a move, and not for a data source. */
+export function isMoveEntry(name: string): boolean {
+  return ENTRY.test(name);
+}
+
+export function unfinishedMoves({ dataSources = {} }: TenantRecord): UnfinishedMove[] {
+  return Object.entries(dataSources).flatMap(([name, other]) => {
+    const [, source = '', direction, id] = ENTRY.exec(name) ?? [];
+    return id ? [{ id, source, switched: direction === 'from', other }] : [];
+  });
+}
+
+/** The move that is copying a tenant's data in one data source. */
+export function moveBeforeSwitch(record: TenantRecord, source: string): UnfinishedMove | undefined {
+  return unfinishedMoves(record).find((move) => move.source === source && !move.switched);
+}
+
+/** What a record states for one data source. */
+export function statedPlacement({ dataSources = {} }: TenantRecord, name: string): TenantPlacement {
+  return (Object.hasOwn(dataSources, name) && dataSources[name]) || {};
+}
+
+export function withPlacement(
+  record: TenantRecord,
+  name: string,
+  placement: TenantPlacement,
+): TenantRecord {
+  return { ...record, dataSources: { ...record.dataSources, [name]: placement } };
+}
+
+export function withMove(record: TenantRecord, move: UnfinishedMove): TenantRecord {
+  return withPlacement(record, entryOf(move), move.other);
+}
+
+export function withoutMove(record: TenantRecord, id: string): TenantRecord {
+  const entries = Object.entries(record.dataSources ?? {});
+  const others = entries.filter(([name]) => ENTRY.exec(name)?.[3] !== id);
+  return { ...record, dataSources: Object.fromEntries(others) };
+}
+
+/** The record after a move's switch. If that has been made, or the move is gone, it is the same. */
+export function withSwitch(record: TenantRecord, id: string): TenantRecord {
+  const move = unfinishedMoves(record).find((each) => each.id === id && !each.switched);
+  if (!move) return record;
+  const old = statedPlacement(record, move.source);
+  const switched = withPlacement(withoutMove(record, id), move.source, move.other);
+  return { ...withMove(switched, { ...move, switched: true, other: old }), updatedAt: new Date() };
+}

@@ -1,0 +1,125 @@
+// What must hold before a tenant moves. These checks change nothing.
+
+import { nameOf } from '../engines/transfer/tables';
+import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
+import { requireDroppable } from '../provisioning/drop';
+import { refuseRespelling } from '../provisioning/name-case';
+import { readMarker } from '../provisioning/placement-marker';
+import { askRole } from '../provisioning/roles';
+import { rowProblems } from '../provisioning/row-check';
+import { type MigrationState, migrationState } from '../provisioning/schema-changes';
+import { type OpenSession, TransferSessions } from '../provisioning/transfer-sessions';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
+import { throwIfProblems } from '../tenants/validation';
+import { checkRoute, routeBetween } from './route';
+import { refusal, tenantTables } from './tenant-tables';
+import type { MoveResult } from './transfer-options';
+
+export interface Ends {
+  readonly from: Pinned;
+  readonly to: Pinned;
+}
+
+/** Throws unless a placement has had exactly this release's migrations. */
+export function requireCurrent({ source }: Pinned, state: MigrationState, place: string): void {
+  const { synchronize, migrationsRun } = source.options;
+  if (state.pending.length > 0 && (migrationsRun || !synchronize)) {
+    throw refusal(
+      `${place} has pending migrations in the data source "${source.name}": ${state.pending.slice(0, 5).join(', ')}. Run "tenancy migrate" first.`,
+    );
+  }
+  if (state.isAhead)
+    throw refusal(
+      `${place} has a migration that this release lacks in the data source "${source.name}". Use the newest release.`,
+    );
+}
+
+export async function requireOpenFence({ fence, pinned }: OpenSession): Promise<void> {
+  if (!(await fence.isClosed())) return;
+  throw refusal(
+    `The tenant "${pinned.placement.tenantId}" has moved from the placement that its record names in the data source "${pinned.source.name}". Run "tenancy clean-up", or correct the record.`,
+  );
+}
+
+/** Whether the tenant is in its new placement already. Throws if the two overlap. */
+export function isSamePlacement({
+  from: { placement: from },
+  to: { placement: to },
+}: Ends): boolean {
+  if (from.id === to.id && from.isolation === to.isolation) return true;
+  const sameDatabase = from.primary.server === to.primary.server && from.database === to.database;
+  if (from.id !== to.id && !(sameDatabase && [from.isolation, to.isolation].includes('database')))
+    return false;
+  throw refusal(
+    `The new placement of the tenant "${from.tenantId}" is a part of its old one, or the old one of the new. Choose another database.`,
+  );
+}
+
+async function requireVacant(to: Pinned): Promise<void> {
+  const { source, placement, snapshot } = to;
+  const isTaken = await unlessMissing(to, () =>
+    withAdminSession(to, {}, async (admin) => {
+      const marker = await readMarker(admin);
+      return (
+        (marker && marker.tenant !== snapshot?.key) || source.engine.administration.hasTables(admin)
+      );
+    }),
+  );
+  if (!isTaken) return;
+  const name = (placement.isolation === 'schema' && placement.schema) || placement.database;
+  throw refusal(
+    `The new placement "${name}" of the data source "${source.name}" is not empty. Choose another, or if an earlier move has kept its data there, drop that with "tenancy clean-up --drop-old".`,
+    'TENANT_EXISTS',
+  );
+}
+
+/** Throws if the move cannot work. Resolves to the tables that it would copy. */
+export async function checkMove(
+  { from, to }: Ends,
+  dropOld: boolean,
+  sources: readonly NamedDataSource[],
+): Promise<{ tables: MoveResult['tables']; isRouteChecked: boolean }> {
+  const { placement, source } = from;
+  const neighbour = sources.find(
+    (other) =>
+      other !== source &&
+      other.isolated &&
+      from.snapshot &&
+      other.placements.of(from.snapshot).id === placement.id,
+  );
+  if (neighbour) {
+    throw refusal(
+      `The data sources "${source.name}" and "${neighbour.name}" keep the tenant "${placement.tenantId}" in one placement, so it cannot be moved in one of them.`,
+    );
+  }
+  if (dropOld) requireDroppable(from, sources);
+  await refuseRespelling(to);
+  requireCurrent(from, await migrationState(from, {}), `The tenant "${placement.tenantId}"`);
+  // The app must be able to log in there.
+  await unlessMissing(to, () => askRole(to, to.placement.primary));
+  if (to.placement.isolation !== 'row') await requireVacant(to);
+  const sessions = new TransferSessions();
+  try {
+    const old = await sessions.open(from);
+    await requireOpenFence(old);
+    const { own } = await tenantTables(old);
+    const next =
+      to.placement.isolation === 'row' && (await unlessMissing(to, () => sessions.open(to)));
+    const isRouteChecked = next ? (await tenantTables(next)).own.length > 0 : false;
+    if (next && isRouteChecked) {
+      requireCurrent(to, await migrationState(to, {}), 'The new placement');
+      throwIfProblems(
+        'Row isolation of the new placement is not safe',
+        await rowProblems(to),
+        'ISOLATION_UNSAFE',
+      );
+      await checkRoute(await routeBetween(old, next));
+    }
+    const tables: MoveResult['tables'] = [];
+    for (const table of own)
+      tables.push({ name: nameOf(table), rows: await old.reader.count(table) });
+    return { tables, isRouteChecked };
+  } finally {
+    sessions.close();
+  }
+}

@@ -1,0 +1,241 @@
+// Moves one tenant in one data source: notes the move in its record, makes the new placement, logs
+// changes, copies, and cuts over. Until the fence closes, the old placement has all of its data.
+
+import { randomBytes } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
+import { Logger } from '@nestjs/common';
+import { describeError, TenancyError, withoutPasswords } from '../errors';
+import { withAdminSession } from '../provisioning/admin-session';
+import { markDone } from '../provisioning/placement-marker';
+import { migrationState, migrationStateIn } from '../provisioning/schema-changes';
+import { type OpenSession, TransferSessions } from '../provisioning/transfer-sessions';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
+import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
+import { isSameTenant, snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
+import {
+  moveBeforeSwitch,
+  statedPlacement,
+  unfinishedMoves,
+  withMove,
+  withSwitch,
+} from '../tenants/unfinished-moves';
+import { loggedTables } from './changed-rows';
+import { Copier } from './copying';
+import { Cutover } from './cutover';
+import { requireCurrent, requireOpenFence } from './move-checks';
+import { beingMoved, changeRecord, pinAt } from './move-records';
+import { checkRoute, requireEmpty, type Route, routeBetween } from './route';
+import { decide, holdSoon, tidyUp, type TransferParts } from './settling';
+import { refusal, tenantTables } from './tenant-tables';
+import type { MoveOptions, MoveResult, TransferProgress } from './transfer-options';
+
+const DEFAULT_MAX_PAUSE_MS = 1_000;
+
+const logger = new Logger('Tenancy');
+
+/** A move that has passed its checks. */
+export interface PlannedMove {
+  readonly source: NamedDataSource;
+  readonly tenant: TenantSnapshot;
+  readonly placement: TenantPlacement;
+  readonly tables: MoveResult['tables'];
+  /** The new placement has its tables already, so its keys and shared rows have been checked. */
+  readonly isRouteChecked: boolean;
+}
+
+export class Move {
+  readonly #id = randomBytes(8).toString('hex');
+  /** The connections that do the work. Cancelling closes them. */
+  readonly #work = new TransferSessions();
+  /** The connections whose locks show that this move is alive, in the old and the new placement. */
+  readonly #presence = { old: new TransferSessions(), next: new TransferSessions() };
+  #rows = 0;
+  #cutover: Cutover | undefined;
+
+  constructor(
+    private readonly parts: TransferParts,
+    private readonly plan: PlannedMove,
+    private readonly options: MoveOptions & { signal: AbortSignal },
+  ) {}
+
+  async run(): Promise<MoveResult> {
+    const { signal } = this.options;
+    const cancel = () => this.#work.close();
+    signal.addEventListener('abort', cancel);
+    try {
+      signal.throwIfAborted();
+      await this.#hold(this.#presence.old, pinAt(this.plan.source, this.plan.tenant));
+      await this.#copyAndSwitch().catch((error: unknown) =>
+        this.#recover(signal.aborted ? signal.reason : error),
+      );
+      return await this.#finish();
+    } finally {
+      signal.removeEventListener('abort', cancel);
+      for (const sessions of [this.#work, ...Object.values(this.#presence)]) sessions.close();
+    }
+  }
+
+  async #copyAndSwitch(): Promise<void> {
+    const { plan, options } = this;
+    const id = this.#id;
+    const route = await this.#prepare(await this.#record());
+    const { source, target, legs } = route;
+    const [tables, targets] = [loggedTables(route), legs.map(({ to }) => to)];
+    const shape = await shapeOf(source);
+    await target.triggers.mute(targets);
+    await source.fence.install(id, tables);
+    await source.moves.startLogs(id, tables);
+    if (target.pinned.placement.isolation === 'row')
+      await target.sequences.advance(targets, await source.sequences.read(tables, 'both'), true);
+
+    const copier = new Copier(id, route);
+    this.#report('copying');
+    await copier.copyAll((count) => {
+      this.#rows += count;
+      this.#report('copying');
+    });
+    this.#report('verifying');
+    await target.analyze(targets);
+    await copier.catchUp({ verify: true });
+
+    await target.fence.open();
+    if (target.pinned.placement.isolation !== 'row')
+      await withAdminSession(target.pinned, {}, markDone);
+    this.#cutover = new Cutover(route, copier, {
+      id,
+      maxPauseMs: options.maxPauseMs ?? DEFAULT_MAX_PAUSE_MS,
+      signal: options.signal,
+      report: (step) => this.#report(step),
+      check: () => this.#requireUnchanged(route, shape),
+    });
+    await this.#cutover.run();
+    this.#report('switching');
+    await changeRecord(this.parts.registry, plan.tenant.key, (record) => withSwitch(record, id));
+  }
+
+  /** Notes the move in the tenant's record. Resolves to the tenant as the store gives it back. */
+  #record(): Promise<TenantSnapshot> {
+    const { source, tenant, placement: other } = this.plan;
+    const { registry, provisioner } = this.parts;
+    const add = (record: TenantRecord): TenantRecord => {
+      const stated = [record, tenant.record].map((each) => statedPlacement(each, source.name));
+      const isAsChecked =
+        isSameTenant(tenant, snapshotOf(record)) && isDeepStrictEqual(stated[0], stated[1]);
+      if (!isAsChecked || unfinishedMoves(record).some((move) => move.source === source.name))
+        throw beingMoved(record.id);
+      return withMove(record, {
+        id: this.#id,
+        source: source.name,
+        switched: false,
+        other: structuredClone(other),
+      });
+    };
+    return provisioner.withTenantLock(tenant.key, () => changeRecord(registry, tenant.key, add));
+  }
+
+  async #prepare(tenant: TenantSnapshot): Promise<Route> {
+    const dataSource = this.plan.source;
+    this.#report('preparing');
+    // The store has resolved any reference to a secret.
+    const placement = moveBeforeSwitch(tenant.record, dataSource.name)?.other;
+    if (!placement)
+      throw refusal(
+        'The tenant store does not keep all entries of dataSources, which a move needs.',
+      );
+    const [from, to] = [pinAt(dataSource, tenant), pinAt(dataSource, tenant, placement)];
+    const source = await this.#work.open(from);
+    await requireOpenFence(source);
+    await this.#keepMigrationsOut(source, `The tenant "${tenant.tenant.id}"`);
+    await this.parts.provisioner.setup.buildForMove(to, this.#id);
+    await this.#hold(this.#presence.next, to);
+    const target = await this.#work.open(to);
+    const route = await routeBetween(source, target);
+    // Undoing deletes all of the tenant's rows there, so there must be none.
+    if (to.placement.isolation === 'row')
+      await requireEmpty(target, (await tenantTables(target)).own);
+    if (!this.plan.isRouteChecked) await checkRoute(route);
+    await this.#keepMigrationsOut(target, 'The new placement');
+    return route;
+  }
+
+  async #hold(sessions: TransferSessions, pinned: Pinned): Promise<void> {
+    const { moves } = await sessions.open(pinned);
+    if (await holdSoon(() => moves.hold(this.#id))) return;
+    throw refusal(
+      'The new placement is the old one under another address. Use TenantManager.update() to change an address.',
+    );
+  }
+
+  #keepMigrationsOut({ pinned, moves }: OpenSession, place: string): Promise<void> {
+    return withAdminSession(pinned, { exclusive: true }, async (admin) => {
+      requireCurrent(pinned, await migrationStateIn(admin, {}), place);
+      await moves.create(this.#id);
+    });
+  }
+
+  /** An older release, or an operator, may change tables without asking. */
+  async #requireUnchanged({ source, target }: Route, shape: string): Promise<void> {
+    for (const { pinned } of [source, target])
+      requireCurrent(pinned, await migrationState(pinned, {}), 'A placement of the move');
+    if ((await shapeOf(source)) === shape) return;
+    throw new TenancyError(
+      'DATA_SOURCE_UNAVAILABLE',
+      "The tenant's tables were changed during its move. It stays where it is. Move it again.",
+    );
+  }
+
+  /** Undoes the move and throws `error`, unless the fence turns out to have closed. */
+  async #recover(error: unknown): Promise<void> {
+    const { key, tenant } = this.plan.tenant;
+    this.#work.close();
+    try {
+      if (await decide(this.parts, key, this.#id)) return;
+      this.#presence.next.close();
+      await tidyUp(this.parts, key, this.#id, false);
+    } catch (cause) {
+      logger.error(leftOver(tenant.id, cause));
+    }
+    throw error;
+  }
+
+  async #finish(): Promise<MoveResult> {
+    const { source, tenant, tables } = this.plan;
+    const dropOld = this.options.dropOld === true;
+    const pauseMs = Math.round(performance.now() - (this.#cutover?.pausedAt ?? 0));
+    const result = { dataSource: source.name, status: 'moved' as const, tables, pauseMs };
+    this.#work.close();
+    this.#presence.old.close();
+    try {
+      this.#report('cleaningUp');
+    } catch {
+      // It is too late to cancel.
+    }
+    try {
+      await tidyUp(this.parts, tenant.key, this.#id, dropOld);
+      return { ...result, droppedOld: dropOld };
+    } catch (cause) {
+      const warning = leftOver(tenant.tenant.id, cause);
+      logger.warn(warning);
+      return { ...result, droppedOld: false, warning };
+    }
+  }
+
+  #report(step: TransferProgress['step']): void {
+    const { source, tables } = this.plan;
+    const counted = tables.reduce((sum, { rows }) => sum + rows, 0);
+    const isCopied = step !== 'preparing' && step !== 'copying';
+    const totalRows = isCopied ? this.#rows : Math.max(counted, this.#rows);
+    this.options.onProgress?.({ dataSource: source.name, step, rows: this.#rows, totalRows });
+  }
+}
+
+async function shapeOf(session: OpenSession): Promise<string> {
+  const { own } = await tenantTables(session);
+  return JSON.stringify(own.map(({ name, columns, partitions }) => [name, columns, partitions]));
+}
+
+function leftOver(tenantId: string, cause: unknown): string {
+  return withoutPasswords(
+    `The move of the tenant "${tenantId}" could not clean up: ${describeError(cause)}. Run "tenancy clean-up ${tenantId}".`,
+  );
+}

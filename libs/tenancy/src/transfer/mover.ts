@@ -1,0 +1,189 @@
+// Plans and runs a tenant's move in each data source, and clears away what earlier ones have left.
+// All data sources are checked before the first changes.
+
+import { TenancyError } from '../errors';
+import { isNewTo } from '../provisioning/tenant-setup';
+import { transferEngineOf } from '../provisioning/transfer-sessions';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
+import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import { type UnfinishedMove, unfinishedMoves } from '../tenants/unfinished-moves';
+import { isObject, throwIfProblems } from '../tenants/validation';
+import { dropKept, inPlacement } from './leftovers';
+import { Move, type PlannedMove } from './move';
+import { checkMove, isSamePlacement } from './move-checks';
+import { beingMoved, pinAt, storedTenant } from './move-records';
+import { isRunning, settle, type TransferParts } from './settling';
+import { refusal } from './tenant-tables';
+import type { CleanUpOptions, CleanUpResult, MoveOptions, MoveResult } from './transfer-options';
+
+type Placements = NonNullable<TenantRecord['dataSources']>;
+
+export class Mover {
+  constructor(
+    private readonly parts: TransferParts,
+    private readonly problemsOf: (record: unknown, path: string) => string[],
+  ) {}
+
+  async move(key: string, placements: Placements, options: MoveOptions & { signal: AbortSignal }) {
+    const { registry, provisioner } = this.parts;
+    const { dropOld = false, dryRun, signal } = options;
+    const wanted = this.#checked(key, placements, 'dataSources');
+    if (wanted.length === 0)
+      throw refusal('dataSources names no data source. Give the new placement of at least one.');
+    if (!registry.store.update) {
+      throw new TenancyError(
+        'OPTIONS_INVALID',
+        'The tenant store is read-only, so a move could not switch the tenant. Use tenantTable().',
+      );
+    }
+    signal.throwIfAborted();
+    let tenant = await storedTenant(registry, key);
+    if (!dryRun && isNewTo(provisioner.options.service, tenant)) await provisioner.join(tenant);
+    const finished = new Set<string>();
+    for (const move of this.movesOf(tenant)) {
+      if (dryRun)
+        throw (await isRunning(this.parts, tenant, move))
+          ? beingMoved(tenant.tenant.id)
+          : unfinished(tenant);
+      const isWanted = wanted.some(([{ name }]) => name === move.source);
+      if ((await settle(this.parts, tenant, move, dropOld && isWanted)) === 'finished')
+        finished.add(move.source);
+    }
+    tenant = await storedTenant(registry, key);
+
+    const plans: (PlannedMove | MoveResult)[] = [];
+    for (const [source, given] of wanted) {
+      const placement = await this.#resolved(tenant, source, given);
+      const ends = { from: pinAt(source, tenant), to: pinAt(source, tenant, placement) };
+      const result = { dataSource: source.name, tables: [], pauseMs: 0, droppedOld: false };
+      if (!isSamePlacement(ends)) {
+        const checked = await checkMove(ends, dropOld, this.parts.sources.all());
+        plans.push(
+          dryRun
+            ? { ...result, status: 'pending', tables: checked.tables }
+            : { source, tenant, placement: given, ...checked },
+        );
+      } else if (finished.has(source.name))
+        plans.push({ ...result, status: 'moved', droppedOld: dropOld });
+      else plans.push({ ...result, status: 'current' });
+    }
+    const results: MoveResult[] = [];
+    for (const plan of plans)
+      results.push('status' in plan ? plan : await new Move(this.parts, plan, options).run());
+    return results;
+  }
+
+  async cleanUp(
+    key: string,
+    { dropOld = false, old = {} }: CleanUpOptions,
+  ): Promise<CleanUpResult[]> {
+    const stated = this.#checked(key, old, 'options.old');
+    const results: CleanUpResult[] = [];
+    const before = await storedTenant(this.parts.registry, key);
+    for (const move of this.movesOf(before))
+      results.push({
+        dataSource: move.source,
+        status: await settle(this.parts, before, move, dropOld),
+      });
+    if (!dropOld) return results;
+    const tenant = await storedTenant(this.parts.registry, key);
+    const named = stated.map(([source, placement]) => pinAt(source, tenant, placement));
+    for (const pinned of [...named, ...this.#defaultPlacements(tenant)]) {
+      const dropping = named.includes(pinned)
+        ? this.#dropKept(tenant, pinned)
+        : this.#dropKeptIfReachable(tenant, pinned);
+      if (await dropping) results.push({ dataSource: pinned.source.name, status: 'dropped' });
+    }
+    return results;
+  }
+
+  /** Ends a tenant's dead moves before it is removed and, with `drop`, deletes what moves have kept. */
+  async prepareRemoval(tenant: TenantSnapshot, drop: boolean): Promise<void> {
+    for (const move of this.movesOf(tenant)) await settle(this.parts, tenant, move, drop);
+    // Only a record that states a placement can have been moved.
+    const stated = Object.keys(tenant.record.dataSources ?? {});
+    if (!drop || stated.length === 0) return;
+    const latest = await storedTenant(this.parts.registry, tenant.key);
+    for (const pinned of this.#defaultPlacements(latest))
+      if (stated.includes(pinned.source.name)) await this.#dropKeptIfReachable(latest, pinned);
+  }
+
+  /** The data source's own server may be one that this tenant, or its admin role, never used. */
+  #dropKeptIfReachable(tenant: TenantSnapshot, pinned: Pinned): Promise<boolean> {
+    return this.#dropKept(tenant, pinned).catch((error: unknown) => {
+      if (pinned.source.engine.refusedByServer?.(error)) return false;
+      throw error;
+    });
+  }
+
+  /** Never the placement that serves the tenant, even if its fence is closed. */
+  async #dropKept(tenant: TenantSnapshot, pinned: Pinned): Promise<boolean> {
+    if (pinAt(pinned.source, tenant).placement.id === pinned.placement.id) return false;
+    return dropKept(pinned, this.parts.provisioner.placementSetup, this.parts.sources.all());
+  }
+
+  /** Stops a move that another process runs. That process then undoes it. */
+  async interrupt(tenant: TenantSnapshot, move: UnfinishedMove): Promise<void> {
+    const served = pinAt(this.parts.sources.get(move.source), tenant);
+    if (!move.switched) await inPlacement(served, ({ moves }) => moves.stop(move.id));
+  }
+
+  /** A tenant's unfinished moves in this service's data sources. */
+  movesOf({ record }: TenantSnapshot): UnfinishedMove[] {
+    return unfinishedMoves(record).filter(({ source }) => this.parts.sources.has(source));
+  }
+
+  /** Where each isolation would put the tenant, if its record stated nothing else. */
+  #defaultPlacements(tenant: TenantSnapshot): Pinned[] {
+    const movable = this.parts.sources
+      .all()
+      .filter(({ isolated, engine }) => isolated && engine.fenceOf);
+    return movable.flatMap((source) =>
+      source.engine.isolations.flatMap((isolation) => {
+        try {
+          return [pinAt(source, tenant, { isolation })];
+        } catch {
+          // The tenant can never have been there.
+          return [];
+        }
+      }),
+    );
+  }
+
+  #checked(id: string, dataSources: unknown, path: string): [NamedDataSource, TenantPlacement][] {
+    const { sources } = this.parts;
+    const problems = isObject(dataSources)
+      ? this.problemsOf({ id, dataSources }, '').map((each) =>
+          each.replace(/^\.?dataSources/, path),
+        )
+      : [`${path} must be an object, such as { default: { isolation: 'database' } }`];
+    throwIfProblems('The placements are not valid', problems, 'TENANT_INVALID');
+    return Object.entries(dataSources as Placements).map(([name, placement]) => {
+      if (!sources.has(name))
+        throw refusal(
+          `${path} names a data source that this service lacks. Move a tenant in the service that has its tables.`,
+        );
+      transferEngineOf(sources.get(name));
+      return [sources.get(name), placement];
+    });
+  }
+
+  /** A placement with its references to secrets resolved, which only the store can do. */
+  async #resolved({ record }: TenantSnapshot, source: NamedDataSource, placement: TenantPlacement) {
+    const { store } = this.parts.registry;
+    const dataSources = { [source.name]: placement };
+    const resolved = await (store as ResolvingStore).withSecrets?.({ id: record.id, dataSources });
+    return resolved?.dataSources?.[source.name] ?? placement;
+  }
+}
+
+interface ResolvingStore {
+  withSecrets?(record: TenantRecord): Promise<TenantRecord>;
+}
+
+function unfinished({ tenant }: TenantSnapshot): TenancyError {
+  return refusal(
+    `An earlier move of the tenant "${tenant.id}" was interrupted. A real run, or "tenancy clean-up", first finishes or undoes it.`,
+  );
+}

@@ -1,0 +1,114 @@
+// Ends a move, whether it has run through, failed or died. The old placement's fence decides: if it
+// is closed the move is finished, and otherwise it is undone. Every step can be repeated.
+
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Provisioner } from '../provisioning/provisioner';
+import { TransferSessions } from '../provisioning/transfer-sessions';
+import type { DataSourceRegistry } from '../sources/data-source-registry';
+import type { TenantRegistry } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import {
+  type UnfinishedMove,
+  unfinishedMoves,
+  withoutMove,
+  withSwitch,
+} from '../tenants/unfinished-moves';
+import { dropKept, inPlacement, keepCopy, removeCopy } from './leftovers';
+import { beingMoved, changeRecord, pinAt, storedTenant } from './move-records';
+
+const HOLD_ATTEMPTS = 20;
+const HOLD_POLL_MS = 50;
+
+/** The parts of the app that moves and archives work with. */
+export interface TransferParts {
+  readonly registry: TenantRegistry;
+  readonly sources: DataSourceRegistry;
+  readonly provisioner: Provisioner;
+}
+
+export type Settled = 'finished' | 'undone';
+
+/** Whether a process is working on a move. It holds a lock in the placement that the record names. */
+export async function isRunning(
+  { sources }: TransferParts,
+  tenant: TenantSnapshot,
+  move: UnfinishedMove,
+) {
+  const served = pinAt(sources.get(move.source), tenant);
+  return (await inPlacement(served, ({ moves }) => moves.isHeld(move.id))) === true;
+}
+
+/** Stops a move's logs, and switches the record if the fence is closed. Resolves to whether it is. */
+export async function decide(
+  { registry, sources }: TransferParts,
+  key: string,
+  id: string,
+): Promise<boolean> {
+  const tenant = await storedTenant(registry, key);
+  const move = unfinishedMoves(tenant.record).find((each) => each.id === id);
+  if (!move || move.switched) return move !== undefined;
+  const isClosed = await inPlacement(
+    pinAt(sources.get(move.source), tenant),
+    async ({ moves, fence }) => {
+      // Not even a mover that was only thought to be dead can close the fence after this.
+      if (!(await fence.isClosed())) await moves.stop(id);
+      return fence.isClosed();
+    },
+  );
+  if (isClosed) await changeRecord(registry, key, (record) => withSwitch(record, id));
+  return isClosed === true;
+}
+
+/** Removes what a decided move has left, and last its entry in the record. */
+export async function tidyUp(
+  parts: TransferParts,
+  key: string,
+  id: string,
+  dropOld: boolean,
+): Promise<void> {
+  const { registry, sources, provisioner } = parts;
+  const tenant = await storedTenant(registry, key);
+  const move = unfinishedMoves(tenant.record).find((each) => each.id === id);
+  if (!move) return;
+  const source = sources.get(move.source);
+  const [served, other] = [pinAt(source, tenant), pinAt(source, tenant, move.other)];
+  await inPlacement(move.switched ? other : served, async ({ moves, fence }) => {
+    await moves.drop(id);
+    await fence.tidy();
+  });
+  if (move.switched) await keepCopy(id, served);
+  else await removeCopy(id, other, provisioner.placementSetup);
+  if (move.switched && dropOld) await dropKept(other, provisioner.placementSetup, sources.all());
+  const latest = await changeRecord(registry, key, (record) => withoutMove(record, id));
+  await provisioner.retireUnusedPools(key, latest);
+}
+
+/** Finishes or undoes a move that no one is working on. Throws if someone is. */
+export async function settle(
+  parts: TransferParts,
+  tenant: TenantSnapshot,
+  move: UnfinishedMove,
+  dropOld: boolean,
+): Promise<Settled> {
+  const sessions = new TransferSessions();
+  try {
+    const { moves } = await sessions.open(pinAt(parts.sources.get(move.source), tenant));
+    if (!(await holdSoon(() => moves.hold(move.id)))) throw beingMoved(tenant.tenant.id);
+    const isSwitched = await decide(parts, tenant.key, move.id);
+    // The old database cannot be dropped under this connection.
+    if (isSwitched && !move.switched) sessions.close();
+    await tidyUp(parts, tenant.key, move.id, dropOld);
+    return isSwitched ? 'finished' : 'undone';
+  } finally {
+    sessions.close();
+  }
+}
+
+/** The server takes a moment to free a dead mover's lock, and a look at it holds it for a moment. */
+export async function holdSoon(hold: () => Promise<boolean>): Promise<boolean> {
+  for (let attempt = 0; attempt < HOLD_ATTEMPTS; attempt++) {
+    if (await hold()) return true;
+    await sleep(HOLD_POLL_MS);
+  }
+  return false;
+}
