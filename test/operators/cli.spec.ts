@@ -67,6 +67,48 @@ describeEachEngine('the tenancy command', (engine) => {
     });
   });
 
+  it('moves, exports and imports a tenant', async () => {
+    const { box, run, json, troubles } = await appOn(engine, 'row');
+    const [id, copy] = [box.id('acme'), box.id('copy')];
+    await run(`create ${id}`);
+    expect(await run(`move ${id}`)).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('--isolation'),
+    });
+    expect((await run(`move ${id} --isolation database --dry-run`)).stdout).toMatch(
+      /default +note +1\n/,
+    );
+    const input = JSON.stringify({ dataSources: { default: { isolation: 'database' } } });
+    expect(await json(`move ${id} --file - --max-pause 8000`, { input })).toMatchObject({
+      code: 0,
+      data: [{ status: 'moved', tables: [{ name: 'note', rows: 1 }], droppedOld: false }],
+    });
+    expect((await json(`clean-up ${id} --drop-old`)).data).toEqual([
+      { dataSource: 'default', status: 'dropped' },
+    ]);
+
+    expect((await run(`export ${id}`)).stdout).toBe(
+      `Exported 1 rows of ${id} to ${id}.jsonl.gz.\n`,
+    );
+    expect(await run(`export ${id}`)).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('exists'),
+    });
+    expect((await json(`import ${copy} --from ${id}.jsonl.gz --dry-run`)).data.tenant).toBe(id);
+    expect(await json(`import ${copy} --from package.json`)).toMatchObject({
+      code: 1,
+      data: { error: { message: expect.stringContaining('not a gzip file') } },
+    });
+    expect(await json(`import ${copy} --from ${id}.jsonl.gz --isolation schema`)).toMatchObject({
+      code: 0,
+      data: { id: copy, status: 'active', dataSources: { default: { isolation: 'schema' } } },
+    });
+    expect((await json(`export ${copy} --dry-run`)).data.dataSources[0].tables).toEqual([
+      { name: 'note', rows: 1 },
+    ]);
+    expect(await troubles()).toEqual([]);
+  });
+
   it('generates a migration, and checks for a missing one', async () => {
     const { box, config, run, json } = await appOn(engine, 'row');
     await run(`create ${box.id('acme')}`);

@@ -4,11 +4,9 @@ import { ISOLATIONS } from '../support/app';
 import { type OwnedCluster, startCluster } from '../support/servers';
 import { TABLES } from './shop';
 import { startTraffic } from './traffic';
-import { describeMoves, newShop, to, trustCreators } from './world';
+import { describeMoves, newShop, PATIENT, to, trustCreators } from './world';
 
 const PAIRS = ISOLATIONS.flatMap((from) => ISOLATIONS.map((next) => [from, next] as const));
-/** Tests assert no timing, and a busy machine must not make a move give up. */
-const PATIENT = { maxPauseMs: 8_000 };
 
 describeMoves('A move', (engine) => {
   // On MySQL, a schema is a database with the same default name.

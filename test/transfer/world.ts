@@ -10,6 +10,8 @@ export const entities = entitiesFor(library);
 export const ODD_TEXT = 'it\'s \\ a "tab"\t, a line\n, \\N, ? and $1 ü 🦆\'); DROP TABLE item; --';
 
 export type Isolation = library.Isolation;
+/** Tests assert no timing, and a busy machine must not make a move give up. */
+export const PATIENT = { maxPauseMs: 8_000 };
 export const to = (isolation: Isolation) => ({ default: { isolation } });
 
 /** Triggers and functions need this with a binary log, as docs/migrations.md says. */

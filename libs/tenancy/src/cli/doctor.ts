@@ -1,4 +1,4 @@
-// The `doctor` command: examines every placement, checks migrations, and prints the findings.
+// The `doctor` command: examines every placement, checks migrations and moves, and prints the findings.
 
 import { describeError, hasCode } from '../errors';
 import type { Runtime } from '../module/runtime';
@@ -50,6 +50,32 @@ async function placementsOf(runtime: Runtime, examination: Examination): Promise
   return [...allPinned.values()];
 }
 
+/** Reports each tenant whose record shows a move. */
+async function examineMoves(
+  { registry, transfer: { mover } }: Runtime,
+  examination: Examination,
+): Promise<void> {
+  for (const snapshot of await registry.list()) {
+    for (const { source, switched } of mover.movesOf(snapshot)) {
+      const { id } = snapshot.tenant;
+      const subject = { dataSource: source, tenantId: id };
+      // A placement that is out of reach is reported with the connections.
+      const state = await mover.stateOf(snapshot.key).catch(() => 'interrupted');
+      const left = switched
+        ? 'after its switch. Its logs and triggers may be left in the old placement'
+        : 'before its switch. A partial copy may be left, and writes are still being logged';
+      if (state === 'running') examination.note('moves', subject, 'warning', 'It is being moved.');
+      else if (state)
+        examination.note(
+          'moves',
+          subject,
+          'failed',
+          `A move was interrupted ${left}. Run it again, or run "tenancy clean-up ${id}".`,
+        );
+    }
+  }
+}
+
 function describe(findings: Finding[]): string {
   const summary = CHECKS.map((check) => {
     const counts = (['ok', 'warning', 'failed'] as const)
@@ -90,6 +116,7 @@ export const doctor: Action = async ({ runtime, terminal }) => {
     if (status === 'current') examination.note('migrations', subject, 'ok');
     else examination.note('migrations', subject, 'failed', error ?? pending);
   }
+  await examineMoves(runtime, examination);
   const { findings } = examination;
   const ok = findings.every(({ status }) => status !== 'failed');
   return { data: { ok, findings }, text: describe(findings), exitCode: ok ? EXIT.ok : EXIT.failed };

@@ -18,6 +18,7 @@ export const CHECKS = [
   'extensions',
   'replicas',
   'migrations',
+  'moves',
 ] as const;
 
 export interface Subject {
@@ -169,6 +170,7 @@ async function grantProblems(pinned: Pinned): Promise<string[]> {
       endpoint: placement.primary,
       role: 'primary' as const,
       settings: placement.bindingSettings,
+      fence: placement.fence,
     };
     await withDirectSession(pinned, as, (_sql, _runner, target) =>
       target

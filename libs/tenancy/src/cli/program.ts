@@ -12,6 +12,7 @@ import { migrate, revert, status } from './migration-commands';
 import { openApp } from './open-app';
 import { create, list, remove, resume, suspend, update } from './tenant-commands';
 import { printable, printableJson, type Terminal, UsageError } from './terminal';
+import { cleanUp, exportArchive, importArchive, move } from './transfer-commands';
 
 interface GlobalOptions {
   module: string;
@@ -38,6 +39,11 @@ function names(value: string, earlier: string[] = []): string[] {
 function count(value: string): number {
   if (/^[1-9]\d{0,3}$/.test(value)) return Number(value);
   throw new InvalidArgumentError('Give a whole number from 1 to 9999.');
+}
+
+function amount(value: string): number {
+  if (/^[1-9]\d{0,14}$/.test(value)) return Number(value);
+  throw new InvalidArgumentError('Give a whole number above 0.');
 }
 
 function defineCommands(program: Command, perform: Perform): void {
@@ -87,7 +93,36 @@ function defineCommands(program: Command, perform: Perform): void {
     .option(...source)
     .option('--migration <path>', 'where to write the migration that adds the tenant columns')
     .option(...dryRun);
-  add('doctor', 'check connections, roles, policies, extensions, replicas and migrations', doctor);
+  const withPlacement = (command: Command) =>
+    command
+      .addOption(
+        new Option('--isolation <kind>', 'the new isolation').choices([
+          'row',
+          'schema',
+          'database',
+        ]),
+      )
+      .option(...source);
+  withPlacement(add('move <id>', 'move a tenant to another placement while it is served', move))
+    .option('--file <path>', 'JSON with dataSources and any passwords; - is stdin')
+    .option('--drop-old', 'delete the old data after the switch')
+    .option('--max-pause <ms>', 'how long its statements may wait (default: 1000)', amount)
+    .option(...dryRun);
+  add('clean-up <id>', 'finish or undo a move that was interrupted', cleanUp)
+    .option('--drop-old', 'also delete the data that moves have kept')
+    .option('--file <path>', 'JSON with dataSources: an old placement that had no default name');
+  add('export <id>', "write a tenant's rows to an archive", exportArchive)
+    .option('-o, --out <path>', 'the archive (default: <id>.jsonl.gz)')
+    .option(...dryRun);
+  withPlacement(withRecord(add('import <id>', 'make a new tenant from an archive', importArchive)))
+    .requiredOption('--from <path>', 'the archive; - is stdin')
+    .option('--max-bytes <count>', 'the most that it may hold unpacked (default: 10 GiB)', amount)
+    .option(...dryRun);
+  add(
+    'doctor',
+    'check connections, roles, policies, extensions, replicas, migrations and moves',
+    doctor,
+  );
 }
 
 /** A logger for warnings and errors only. It omits a failure to boot, which Nest also throws. */

@@ -17,14 +17,14 @@ import { table, UsageError } from './terminal';
 
 const MAX_FILE_BYTES = 1024 * 1024;
 
-interface RecordOptions {
+export interface RecordOptions {
   name?: string;
   description?: string;
   file?: string;
 }
 
 /** The manager, unless the tenants are a list in memory, whose changes would be lost on exit. */
-function persistentManager({ registry, manager }: Runtime): TenantManager {
+export function persistentManager({ registry, manager }: Runtime): TenantManager {
   if (!(registry.store instanceof MemoryStore)) return manager;
   throw new Error(
     "This app's tenants are a list in its options, so a change would end with this command. Edit the list, or keep tenants in tenantTable().",
@@ -51,7 +51,7 @@ async function readJson(file: string): Promise<Record<string, unknown>> {
   throw new UsageError('--file must hold one JSON object, such as {"dataSources": {...}}.');
 }
 
-async function fieldsOf({
+export async function fieldsOf({
   name,
   description,
   file,

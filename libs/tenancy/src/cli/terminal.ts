@@ -56,13 +56,23 @@ export class Terminal {
   /** Draws nothing unless stderr is a terminal. */
   progress(label: string): (done: number, total: number) => void {
     return (done, total) => {
-      if (!process.stderr.isTTY) return;
-      const count = ` ${done}/${total}`;
-      const room = (process.stderr.columns || 80) - label.length - count.length - 4;
-      const width = Math.max(0, Math.min(BAR_WIDTH, room));
-      const bar = '#'.repeat(Math.floor((width * done) / total)).padEnd(width, '-');
-      process.stderr.write(`${CLEAR_LINE}${label} [${bar}]${count}${done === total ? '\n' : ''}`);
+      this.bar(label, done, total);
+      if (process.stderr.isTTY && done === total) process.stderr.write('\n');
     };
+  }
+
+  /** Draws a progress bar over the last one. */
+  bar(label: string, done: number, total: number): void {
+    if (!process.stderr.isTTY) return;
+    const count = ` ${done}/${total}`;
+    const room = (process.stderr.columns || 80) - label.length - count.length - 4;
+    const width = Math.max(0, Math.min(BAR_WIDTH, room));
+    const bar = '#'.repeat(Math.floor((width * done) / (total || 1))).padEnd(width, '-');
+    process.stderr.write(`${CLEAR_LINE}${label} [${bar}]${count}`);
+  }
+
+  clearBar(): void {
+    if (process.stderr.isTTY) process.stderr.write(CLEAR_LINE);
   }
 
   /** Throws unless a person types `word`. */

@@ -53,6 +53,13 @@ export class ArchiveReader {
     }
   }
 
+  async skipRows({ dataSources }: ArchiveHeader): Promise<void> {
+    for (const { name, columns, rows } of dataSources.flatMap(({ tables }) => tables)) {
+      const batches = this.rows(name, columns.length, rows);
+      while (!(await batches.next()).done);
+    }
+  }
+
   /** Throws unless the last line follows, with the checksum of all before it. */
   async end(): Promise<void> {
     const sum = this.#hash.copy().digest('hex');

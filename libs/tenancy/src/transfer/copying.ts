@@ -159,7 +159,7 @@ export class Copier {
   async *#rowsOf(change: Change): AsyncGenerator<readonly Row[]> {
     const { reader } = this.route.source;
     const { from } = change.leg;
-    if (change.isWhole) return yield* reader.read(from);
+    if (change.isWhole) return void (yield* reader.read(from));
     yield* inChunks(change.added);
     // Two keys that are spelt differently may find one row.
     const seen = new RowSet();

@@ -1,6 +1,7 @@
 // Plans and runs a tenant's move in each data source, and clears away what earlier ones have left.
 // All data sources are checked before the first changes.
 
+import { transferFor } from '../engines/transfer/transfer-for';
 import { TenancyError } from '../errors';
 import { isNewTo } from '../provisioning/tenant-setup';
 import { transferEngineOf } from '../provisioning/transfer-sessions';
@@ -123,10 +124,21 @@ export class Mover {
     return dropKept(pinned, this.parts.provisioner.placementSetup, this.parts.sources.all());
   }
 
-  /** Stops a move that another process runs. That process then undoes it. */
-  async interrupt(tenant: TenantSnapshot, move: UnfinishedMove): Promise<void> {
-    const served = pinAt(this.parts.sources.get(move.source), tenant);
-    if (!move.switched) await inPlacement(served, ({ moves }) => moves.stop(move.id));
+  /** Whether a tenant has an unfinished move, and whether any process is working on it. */
+  async stateOf(key: string): Promise<'running' | 'interrupted' | undefined> {
+    const tenant = await storedTenant(this.parts.registry, key);
+    const moves = this.movesOf(tenant);
+    for (const move of moves) if (await isRunning(this.parts, tenant, move)) return 'running';
+    return moves.length > 0 ? 'interrupted' : undefined;
+  }
+
+  /** Stops the moves that another process runs. That process then undoes them. */
+  async interrupt(key: string): Promise<void> {
+    const tenant = await storedTenant(this.parts.registry, key);
+    for (const { id, source } of this.movesOf(tenant).filter(({ switched }) => !switched))
+      await inPlacement(pinAt(this.parts.sources.get(source), tenant), ({ moves }) =>
+        moves.stop(id),
+      );
   }
 
   /** A tenant's unfinished moves in this service's data sources. */
@@ -138,7 +150,7 @@ export class Mover {
   #defaultPlacements(tenant: TenantSnapshot): Pinned[] {
     const movable = this.parts.sources
       .all()
-      .filter(({ isolated, engine }) => isolated && engine.fenceOf);
+      .filter(({ isolated, options }) => isolated && transferFor(String(options.type)));
     return movable.flatMap((source) =>
       source.engine.isolations.flatMap((isolation) => {
         try {

@@ -10,6 +10,7 @@ import type { NamedDataSource } from '../sources/named-data-source';
 import type { TenantPlacement } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
 import { isFunction } from '../tenants/validation';
+import type { ArchiveHeader } from './archive-format';
 import { ArchiveReader } from './archive-reader';
 import { exportTenant } from './exporting';
 import { checkHeader, fillTenant } from './importing';
@@ -114,6 +115,23 @@ export class TenantTransfer {
         all.signal.removeEventListener('abort', cancel);
       }
     }).finally(() => reader.close());
+  }
+
+  /**
+   * Reads an archive to its end, and throws unless it is whole and of this app's migrations.
+   * @internal
+   */
+  async inspect(archive: Readable, maxBytes?: number): Promise<ArchiveHeader> {
+    const reader = new ArchiveReader(archive, maxBytes);
+    try {
+      const header = await reader.header();
+      checkHeader(header, this.#sources());
+      await reader.skipRows(header);
+      await reader.end();
+      return header;
+    } finally {
+      reader.close();
+    }
   }
 
   /**

@@ -79,7 +79,7 @@ export interface ImportOptions extends TransferOptions {
 export class TransferSchema {
   @Fits(isFunction, 'must be a function') onProgress?: unknown;
   @Fits(
-    (value) => isFunction((value as AbortSignal | null)?.throwIfAborted),
+    (value) => isFunction((value as { throwIfAborted?: unknown } | null)?.throwIfAborted),
     'must be an AbortSignal',
   )
   signal?: unknown;

@@ -17,11 +17,14 @@ import {
   LIMITS,
   ListQuery,
   MigrateBody,
+  MoveBody,
+  optionsIn,
   refuseInput,
   RemoveQuery,
   RevertBody,
   Selection,
 } from './inputs';
+import { AdminMoves, type MoveStatus } from './moves';
 import { openApiDocument } from './openapi';
 
 export const VISIBLE_SETTINGS = Symbol('TenancyAdminVisibleSettings');
@@ -38,10 +41,14 @@ interface TenantPage {
 /** The admin routes. `forRoot` makes a subclass that adds the path and the guards. */
 @Injectable()
 export class AdminRoutes {
+  readonly #moves: AdminMoves;
+
   constructor(
     @Inject(Runtime) private readonly runtime: Runtime,
     @Inject(VISIBLE_SETTINGS) private readonly visibleSettings: readonly string[],
-  ) {}
+  ) {
+    this.#moves = new AdminMoves(runtime);
+  }
 
   @Get('tenants')
   async listTenants(@Req() request: AdminRequest): Promise<TenantPage> {
@@ -94,6 +101,23 @@ export class AdminRoutes {
     return this.#show(await this.runtime.manager.resume(params.id));
   }
 
+  @Post('tenants/:id/move')
+  @HttpCode(202)
+  startMove(@Req() request: TenantRequest): Promise<MoveStatus> {
+    const body = checked(MoveBody, optionsIn(request), 'body');
+    return this.#asClientError(this.#moves.start(request.params.id, body));
+  }
+
+  @Get('tenants/:id/move')
+  watchMove(@Req() { params }: TenantRequest): Promise<MoveStatus> {
+    return this.#moves.status(params.id);
+  }
+
+  @Delete('tenants/:id/move')
+  cancelMove(@Req() { params }: TenantRequest): Promise<MoveStatus> {
+    return this.#moves.cancel(params.id);
+  }
+
   @Get('migrations')
   async migrationStatus(@Req() { query }: AdminRequest): Promise<MigrationReport> {
     const selection = this.#selection(Selection, asLists(query), 'query');
@@ -129,10 +153,7 @@ export class AdminRoutes {
   }
 
   #planIn<T extends Selection>(Schema: new () => T, request: AdminRequest): T {
-    // Refuse a query string, or `?dryRun=true` would be ignored and start a real run.
-    if (Object.keys(request.query ?? {}).length > 0)
-      refuseInput(['query must be empty; give the options in the body']);
-    return this.#selection(Schema, jsonBody(request), 'body');
+    return this.#selection(Schema, optionsIn(request), 'body');
   }
 
   #selection<T extends Selection>(Schema: new () => T, input: unknown, path: string): T {

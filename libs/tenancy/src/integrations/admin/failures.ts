@@ -13,7 +13,7 @@ import { logFailure, logServerError } from '../../context/error-log';
 import { TenancyError, withoutPasswords } from '../../errors';
 import type { MigrationResult } from '../../provisioning/tenant-migrator';
 
-const SEE_LOG = "The server's log has the cause.";
+export const SEE_LOG = "The server's log has the cause.";
 
 const logger = new Logger('TenancyAdmin');
 

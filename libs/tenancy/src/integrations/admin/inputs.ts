@@ -1,5 +1,6 @@
 // Validates the queries and bodies of admin requests.
 
+import type { TenantPlacement } from '../../tenants/tenant';
 import { TENANT_ID, TENANT_ID_RULE } from '../../tenants/tenant-id';
 import { STATUSES } from '../../tenants/tenant-record.schema';
 import { Fits, isObject, problemsOf, Rule, throwIfProblems } from '../../tenants/validation';
@@ -12,6 +13,7 @@ export const LIMITS = Object.freeze({
   selection: 1_000,
   concurrency: 64,
   name: 255,
+  pauseMs: 600_000,
 });
 
 const isText = (value: unknown, max: number) => typeof value === 'string' && value.length <= max;
@@ -73,6 +75,14 @@ export class RevertBody extends MigrateBody {
   migration!: string;
 }
 
+export class MoveBody {
+  @Rule((value) => (isObject(value) ? undefined : 'must be an object with the new placements'))
+  dataSources!: Record<string, TenantPlacement>;
+  @Fits((value) => typeof value === 'boolean', 'must be true or false') dropOld?: boolean;
+  @Fits((value) => typeof value === 'boolean', 'must be true or false') dryRun?: boolean;
+  @Whole(1, LIMITS.pauseMs, 'number') maxPauseMs?: number;
+}
+
 export function refuseInput(problems: string[]): void {
   throwIfProblems('The request is not valid', problems, 'TENANT_INVALID');
 }
@@ -103,4 +113,11 @@ export function jsonBody({ headers, body }: AdminRequest): Record<string, unknow
   if (!isJson || !isObject(body))
     refuseInput(['body must be a JSON object, sent as application/json']);
   return body as Record<string, unknown>;
+}
+
+/** The body. A query string is refused, or `?dryRun=true` would be ignored and start a real run. */
+export function optionsIn(request: AdminRequest): Record<string, unknown> {
+  if (Object.keys(request.query ?? {}).length > 0)
+    refuseInput(['query must be empty; give the options in the body']);
+  return jsonBody(request);
 }

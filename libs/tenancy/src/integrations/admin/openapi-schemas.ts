@@ -3,6 +3,7 @@
 import { TENANT_ID } from '../../tenants/tenant-id';
 import { STATUSES, TENANT_LIMITS } from '../../tenants/tenant-record.schema';
 import { LIMITS } from './inputs';
+import { MOVE_STATES } from './moves';
 
 type Schemas = Record<string, object>;
 
@@ -90,6 +91,35 @@ export const SCHEMAS: Schemas = {
     limit: whole(),
     offset: whole(),
   }),
+  Move: input(
+    {
+      dataSources: map(input(placement)),
+      dropOld: flag,
+      dryRun: flag,
+      maxPauseMs: whole(1, LIMITS.pauseMs),
+    },
+    ['dataSources'],
+  ),
+  MoveResult: output(
+    {
+      dataSource: text(),
+      status: oneOf('moved', 'current', 'pending'),
+      tables: list(output({ name: text(), rows: whole() })),
+      pauseMs: whole(),
+      droppedOld: { type: 'boolean' },
+      warning: text(),
+    },
+    ['dataSource', 'status', 'tables', 'pauseMs', 'droppedOld'],
+  ),
+  MoveStatus: output(
+    {
+      state: oneOf(...MOVE_STATES),
+      progress: output({ dataSource: text(), step: text(), rows: whole(), totalRows: whole() }),
+      results: list(ref('MoveResult')),
+      error: text(),
+    },
+    ['state'],
+  ),
   Migrate: input(plan),
   Revert: input({ ...plan, migration: text(LIMITS.name) }, ['migration']),
   MigrationResult: output(

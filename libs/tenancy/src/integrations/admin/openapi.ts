@@ -67,6 +67,20 @@ const PATHS = {
     parameters,
     post: operation('resumeTenant', 'Serve a tenant again', { returns: 'Tenant' }),
   },
+  '/tenants/{id}/move': {
+    parameters,
+    post: operation('startMove', 'Check a move, and start it in the background', {
+      body: 'Move',
+      status: 202,
+      returns: 'MoveStatus',
+    }),
+    get: operation('watchMove', "Read the state of a tenant's last move", {
+      returns: 'MoveStatus',
+    }),
+    delete: operation('cancelMove', 'Cancel a move, or clean up after an interrupted one', {
+      returns: 'MoveStatus',
+    }),
+  },
   '/migrations': {
     get: operation('migrationStatus', 'List pending migrations', {
       query: selection,

@@ -71,7 +71,7 @@ abstract class MysqlFence {
     let stopping: Promise<unknown> | undefined;
     const stop = () =>
       link.another((other) => new MysqlReader(other).sql(`KILL QUERY ${threadId}`));
-    const timer = setTimeout(() => (stopping = stop().catch(() => undefined)), ms);
+    const timer = setTimeout(() => void (stopping = stop().catch(() => undefined)), ms);
     try {
       await sql(statement);
       return true;
