@@ -2,11 +2,12 @@ import 'reflect-metadata';
 import { cpus, totalmem } from 'node:os';
 import { startCluster } from '../scripts/servers';
 import { choosePostgres } from '../scripts/servers/find-postgres';
+import { moves } from './moves';
 import { neighbour } from './neighbour';
 import { scale } from './scale';
 import { speed } from './speed';
 
-const PARTS = { speed, neighbour, scale };
+const PARTS = { speed, neighbour, scale, moves };
 
 async function main(asked: string[]): Promise<void> {
   const unknown = asked.find((name) => !Object.hasOwn(PARTS, name));

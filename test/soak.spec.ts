@@ -21,7 +21,7 @@ function keepsEveryPromise(engine: string): void {
   it('keeps every promise through every fault', async () => {
     const { checks, figures, status } = await soak('--engine', engine);
     expect(checks.filter(({ violations }) => violations > 0)).toEqual([]);
-    expect(figures).toMatchObject({ engine, faults: 11, promotions: 2 });
+    expect(figures).toMatchObject({ engine, faults: 12, promotions: 2 });
     expect(figures.operations).toBeGreaterThanOrEqual(SHORT.operations);
     expect(status).toBe(0);
   });

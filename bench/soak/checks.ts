@@ -18,6 +18,8 @@ export interface Evidence extends Journal, StoredRows {
   plan: Plan;
   /** How many tenants there were in the end. */
   roster: number;
+  /** Of each move. */
+  pausesMs: number[];
   leaks: string[];
   uncaught: string[];
 }

@@ -43,7 +43,8 @@ async function soak(plan: Plan): Promise<Report> {
     const uncaught = [...journal.steps, ...stage.closed].flatMap((seen) => seen.uncaught);
     const stored = await readStoredRows(stage);
     const { roster } = stage;
-    return reportOn({ ...journal, ...stored, plan, roster, leaks, uncaught }, elapsed());
+    const pausesMs = [...stage.moved.values()].map(({ pauseMs }) => pauseMs);
+    return reportOn({ ...journal, ...stored, plan, roster, pausesMs, leaks, uncaught }, elapsed());
   } finally {
     await stage.stop();
   }

@@ -1,4 +1,4 @@
-import type { TenancyStats } from '../../libs/tenancy/src';
+import type { Isolation, TenancyStats } from '../../libs/tenancy/src';
 import type { Kind, Plan, Release, Way } from './plan';
 
 export interface AppSettings {
@@ -68,6 +68,8 @@ export interface Commands {
   create(tenant: number): Promise<unknown>;
   suspend(tenant: number): Promise<unknown>;
   resume(tenant: number): Promise<unknown>;
+  /** Resolves to the pause in ms. The old data is dropped. */
+  move(tenant: number, isolation: Isolation): Promise<number>;
   /** As this process sees it; nothing if it cannot tell. */
   statusOf(tenant: number): Promise<string | undefined>;
   vitals(): Vitals;

@@ -60,6 +60,8 @@ export function reportOn(evidence: Evidence, seconds: number): Report {
       ({ promotion }) => promotion?.replicaWasAhead,
     ).length,
     ...timesToFirstWrite(steps),
+    moves: evidence.pausesMs.length,
+    'longest pause of a move': `${Math.max(0, ...evidence.pausesMs)} ms`,
   };
   for (const app of APPS) {
     figures[`heap of app ${app + 1}`] = heapLevels(evidence, app).map(megabytes).join(' to ');

@@ -1,3 +1,4 @@
+import type { Isolation } from '../../libs/tenancy/src';
 import {
   type ClusterServer,
   type Login,
@@ -16,6 +17,8 @@ export class Stage {
   readonly closed: Vitals[] = [];
   /** How many tenants get traffic. */
   roster = 0;
+  /** The tenants that have moved, with their new isolation and their pause. */
+  readonly moved = new Map<number, { isolation: Isolation; pauseMs: number }>();
   /** These two swap at each promotion. The standby is synchronous. */
   primary: ClusterServer;
   standby: ClusterServer;

@@ -15,7 +15,7 @@ export interface StoredRows {
 
 /** Reads every tenant's rows on the primary as its superuser, whom no policy binds, and without the library. */
 export async function readTable<Row>(
-  { plan, login, primary, roster }: Stage,
+  { plan, login, primary, roster, moved }: Stage,
   table: string,
   column: string,
 ): Promise<(Stored & Row)[]> {
@@ -23,7 +23,7 @@ export async function readTable<Row>(
   const tables = [{ ...sql.locate(table, login.database), holder: 'tenant' }];
   for (let tenant = 0; tenant < roster; tenant++) {
     const [name, holder] = [`tenant_${tenantId(tenant)}`, `'${tenantId(tenant)}'`];
-    const isolation = isolationOf(tenant, plan);
+    const isolation = moved.get(tenant)?.isolation ?? isolationOf(tenant, plan);
     if (isolation === 'database') tables.push({ ...sql.locate(table, name), holder });
     if (isolation === 'schema') tables.push({ ...sql.locate(table, login.database, name), holder });
   }

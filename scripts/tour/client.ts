@@ -26,6 +26,7 @@ export interface Answer {
   orders?: Order[];
   invoices?: Invoice[];
   ready?: string[];
+  move?: { pauseMs: number };
   servedBy?: { instance: string; database: string; schema: string; server: string; port: number };
 }
 

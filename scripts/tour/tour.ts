@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { type Answer, Client } from './client';
 import type { Shop } from './shop';
 
@@ -13,15 +14,22 @@ export async function runTour({ gateway, orders, cluster, password }: Shop): Pro
   let wrong = 0;
   const skus = new Map<string, string>();
 
+  function check(title: string, actual: string, expected: string, more = ''): void {
+    console.log(
+      `  ${actual === expected ? 'ok   ' : 'WRONG'} ${title.padEnd(28)} ${actual}${more}`,
+    );
+    if (actual === expected) return;
+    console.log(`        ${'expected'.padEnd(28)} ${expected}`);
+    wrong++;
+  }
   function step(title: string, answer: Answer, expected: string): Answer {
     if (answer.order) skus.set(answer.order.id, answer.order.sku);
-    const actual = describe(answer, skus);
-    const via = answer.servedBy ? `, via ${answer.servedBy.instance}` : '';
-    console.log(`  ${actual === expected ? 'ok   ' : 'WRONG'} ${title.padEnd(28)} ${actual}${via}`);
-    if (actual !== expected) {
-      console.log(`        ${'expected'.padEnd(28)} ${expected}`);
-      wrong++;
-    }
+    check(
+      title,
+      describe(answer, skus),
+      expected,
+      answer.servedBy && `, via ${answer.servedBy.instance}`,
+    );
     return answer;
   }
   const from = (place: string, server: 'primary' | 'replica') =>
@@ -73,6 +81,39 @@ export async function runTour({ gateway, orders, cluster, password }: Shop): Pro
   const listed = await fresh.send('GET /orders');
   step('acme lists, with the token', listed, `200 [rocket, anvil] ${primary}`);
   await cluster.replica.resumeReplay();
+
+  console.log(
+    '\nA tenant moves from rows to a database of its own, while its orders keep arriving:',
+  );
+  await admin.send('POST /admin/tenancy/tenants', { id: 'hooli', description: 'row isolation' });
+  await admin.untilReady('hooli');
+  const email = 'user@hooli.example';
+  await admin.send('POST /admin/users', { email, password, tenantIds: ['hooli'] });
+  const hooli = await visitor.logIn(email, password);
+  const order = () => hooli.send('POST /orders', { sku: 'stapler' });
+  step('hooli orders', await order(), `201 [stapler] ${primary}`);
+  const moving = admin.send('POST /admin/tenants/hooli/own-database', {});
+  const answers: Answer[] = [];
+  // The list below has room for 100 orders.
+  while (!(await Promise.race([moving, sleep(answers.length < 60 ? 25 : 2_000)])))
+    answers.push(await order());
+  const { http, move } = await moving;
+  check('the admin moves it', String(http), '201', `, with a pause of ${move?.pauseMs} ms`);
+  const taken = answers.filter((answer) => answer.http === 201).length;
+  check(
+    'orders taken meanwhile',
+    `${taken} of ${answers.length}`,
+    `${answers.length} of ${answers.length}`,
+  );
+  const last = step(
+    'hooli orders',
+    await order(),
+    `201 [stapler] ${from('orders_hooli.public', 'primary')}`,
+  );
+  const all = await hooli
+    .with({ 'x-consistency-token': last.consistencyToken ?? '' })
+    .send('GET /orders');
+  check('hooli lists its orders', `${all.orders?.length} orders`, `${taken + 2} orders`);
 
   return wrong;
 }

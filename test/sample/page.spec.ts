@@ -89,6 +89,23 @@ describeWith(['postgres', 'chromium'], "the sample's page", () => {
     expect(await member.locator('[role=alert]:not(:empty)').innerText()).toMatch(/suspended/);
   });
 
+  it('lets an admin move a tenant to a database of its own while it keeps ordering', async () => {
+    await admin.untilReady('acme');
+    const [member, page] = [await logIn('user@acme.example'), await logIn('admin@shop.example')];
+    await rowOf(member, 'Who answered', 'GET /invoices').waitFor();
+    await member.getByRole('button', { name: 'Keep ordering' }).press('Enter');
+    await rowOf(member, 'Who answered', /POST \/orders\s*201.*public/).waitFor();
+    await page.getByRole('button', { name: 'Move acme to a database' }).press('Enter');
+    await page
+      .getByRole('status')
+      .filter({ hasText: /paused for \d+ ms/ })
+      .waitFor();
+    await rowOf(member, 'Who answered', /POST \/orders\s*201.*orders_acme/).waitFor();
+    expect(await member.locator('[role=alert]').innerText()).toBe('');
+    if (process.env.ADMIN_SCREENSHOT)
+      await page.screenshot({ path: process.env.ADMIN_SCREENSHOT, fullPage: true });
+  });
+
   it("shows an admin the pools, and a replica's lag as it grows", async () => {
     const user = await new Client(shop.gateway.url).logIn('user@globex.example', shop.password);
     await user.send('GET /orders');

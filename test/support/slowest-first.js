@@ -6,6 +6,10 @@ const { default: Sequencer } = require('@jest/test-sequencer');
 const SLOWEST = [
   'test/package.spec.ts',
   'test/soak.spec.ts',
+  'test/transfer/meanwhile.spec.ts',
+  'test/transfer/moves.spec.ts',
+  'test/transfer/kills.spec.ts',
+  'test/transfer/old-placement.spec.ts',
   'test/replicas/replicas.spec.ts',
   'test/pools/many-tenants.spec.ts',
   'test/sample/compose.spec.ts',

@@ -2,6 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { TenancyAdminModule } from 'nestjs-typeorm-tenancy/admin';
 import { migration } from '../provisioning/schema';
 import { start } from '../provisioning/world';
+import { portOf } from '../support/app';
 import { within } from '../support/scopes';
 import { startCluster, waitFor } from '../support/servers';
 import { CreateShop1700000000001 } from './shop';
@@ -19,7 +20,7 @@ async function heldMove(shop: Shop, next: Isolation, options: object = {}) {
   const hold = () =>
     runner
       .startTransaction()
-      .then(() => runner.query("UPDATE account SET balance = 7 WHERE name = 'clerk'"));
+      .then(() => runner.query('UPDATE line SET place = 3 WHERE item = 1 AND place = 2'));
   const moving = app.transfer.move(a, to(next), {
     maxPauseMs: 500,
     onProgress({ step }) {
@@ -120,24 +121,14 @@ describeMoves('While a tenant moves', (engine) => {
       let written = 0;
       for (; steps.filter((step) => step === 'catchingUp').length < 8; written++)
         await app.sql(a, 'UPDATE account SET balance = balance + 1');
-      // Removing its triggers waits for the transaction too.
-      await waitFor(
-        'the undoing',
-        async () =>
-          (
-            await shop.sql(
-              shop.isPostgres
-                ? "SELECT FROM pg_stat_activity WHERE query ~ 'DROP FUNCTION' AND pid <> pg_backend_pid()"
-                : "SELECT 1 FROM information_schema.processlist WHERE info LIKE 'DROP TRIGGER%'",
-            )
-          ).length > 0,
-      );
-      await runner.commitTransaction();
-      await runner.release();
-
       expect(await outcome).toMatch(
         /^DATA_SOURCE_UNAVAILABLE.*gave up after 8 tries.*raise maxPauseMs/,
       );
+      // Its triggers go once the transaction has ended.
+      await runner.commitTransaction();
+      await runner.release();
+      expect(await app.transfer.cleanUp(a)).toEqual([]);
+
       expect(await app.sql(a, 'SELECT DISTINCT balance FROM account')).toEqual([
         { balance: written },
       ]);
@@ -200,7 +191,7 @@ describeMoves('While a tenant moves', (engine) => {
     expect(await app.sql(a, 'SELECT id FROM item')).toHaveLength(2);
   });
 
-  it('the switch waits for a replica that lacks the copy', async () => {
+  it('it reads from the primary until its replica has the copy', async () => {
     const cluster = await startCluster(engine);
     try {
       const shop = await newShop(engine, cluster);
@@ -215,16 +206,14 @@ describeMoves('While a tenant moves', (engine) => {
         app.as(a, () => within.readOnly(() => app.db.query('SELECT id FROM item')));
       expect(await read()).toHaveLength(2);
       await cluster.replica.pauseReplay();
-      const steps: string[] = [];
-      const moving = app.transfer.move(a, to('row'), {
-        ...PATIENT,
-        onProgress: ({ step }) => steps.push(step),
-      });
-      await waitFor('a second try', () => steps.filter((step) => step === 'catchingUp').length > 1);
-      expect(steps).not.toContain('paused');
-      await cluster.replica.resumeReplay();
-      await moving;
+      await app.transfer.move(a, to('row'), PATIENT);
       expect(await read()).toHaveLength(2);
+      await cluster.replica.resumeReplay();
+      await waitFor('the end of the move', async () => (await shop.entries(a)).length === 1);
+      expect(await read()).toHaveLength(2);
+      expect(await app.as(a, () => within.readOnly(() => portOf(app.db)))).toBe(
+        cluster.replica.port,
+      );
       await Promise.all([app.close(), shop.app.close()]);
     } finally {
       await cluster.stop();

@@ -61,12 +61,13 @@ export async function startTraffic(
           },
         );
         balances.set(account, balances.get(account)! + 1);
+        last = token;
       } else if (count % 2 === 0) {
         const [item] = await sql('SELECT id FROM item WHERE token = ?', [last]);
         await sql('DELETE FROM item WHERE id = ?', [item?.id ?? 0]);
         return void kept.delete(last);
       } else return;
-      kept.add((last = token));
+      kept.add(token);
       made.push(token);
       const found =
         reads &&

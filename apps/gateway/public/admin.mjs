@@ -15,6 +15,25 @@ function switchOf({ id, status }) {
   });
 }
 
+function moveOf({ id, description = '' }) {
+  if (description.includes('database')) return '';
+  return Object.assign(document.createElement('button'), {
+    id: `move-${id}`,
+    className: 'quiet',
+    textContent: 'Move to a database',
+    ariaLabel: `Move ${id} to a database`,
+    onclick: action(async () => {
+      const show = (text) => (byId('moved').textContent = text);
+      show(`Moving ${id}…`);
+      const { move } = await call(`POST /admin/tenants/${id}/own-database`, {}).finally(() =>
+        show(''),
+      );
+      show(`The orders of ${id} have a database of their own. They paused for ${move.pauseMs} ms.`);
+      await showTenants();
+    }),
+  });
+}
+
 async function showTenants() {
   const { items } = await call(`GET ${TENANTS}?limit=500`);
   // The table is redrawn only for a change, and the keyboard then keeps its place.
@@ -30,6 +49,7 @@ async function showTenants() {
       t.status,
       t.ready?.sort().join(', '),
       switchOf(t),
+      moveOf(t),
     ]),
   );
   byId(focused)?.focus();

@@ -35,11 +35,29 @@ async function refresh(looksLeft = 30) {
     nextLook = setTimeout(() => refresh(looksLeft - 1).catch(showProblem), 1000);
 }
 
+async function order({ sku, quantity }) {
+  await call('POST /orders', { sku, quantity: Number(quantity) }, note);
+  await refresh();
+}
+
+/** Sends the form every second, as traffic to watch while an admin moves the tenant. */
+function keepOrdering(button) {
+  let run;
+  async function next(mine) {
+    if (run !== mine) return;
+    await order(Object.fromEntries(new FormData(byId('order')))).catch(showProblem);
+    setTimeout(next, 1000, mine);
+  }
+  button.onclick = () => {
+    run = run ? undefined : {};
+    button.textContent = run ? 'Stop ordering' : 'Keep ordering';
+    if (run) next(run);
+  };
+}
+
 export async function showMember() {
-  onSubmit('order', async ({ sku, quantity }) => {
-    await call('POST /orders', { sku, quantity: Number(quantity) }, note);
-    await refresh();
-  });
+  onSubmit('order', order);
+  keepOrdering(byId('keep-ordering'));
   byId('refresh').onclick = action(refresh);
 
   const { products } = await call('GET /products');

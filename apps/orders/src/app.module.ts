@@ -9,6 +9,7 @@ import { StatusController } from '../../common/src/status.controller';
 import { innerServiceTenancy } from '../../common/src/tenancy';
 import { CreateOrders1760000000000 } from './migrations/1760000000000-create-orders';
 import { CreateProducts1760000000000 } from './migrations/1760000000000-create-products';
+import { MovesController } from './moves.controller';
 import { OrdersModule } from './orders/orders.module';
 
 const catalogUrl = env('CATALOG_URL');
@@ -33,6 +34,6 @@ const catalogUrl = env('CATALOG_URL');
     ScheduleModule.forRoot(),
     OrdersModule,
   ],
-  controllers: [StatusController],
+  controllers: [StatusController, MovesController],
 })
 export class AppModule {}

@@ -3,7 +3,12 @@ import type { Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { inspect } from 'node:util';
 import type { INestApplication } from '@nestjs/common';
-import { TenantContext, TenantDataSources, TenantManager } from '../../../libs/tenancy/src';
+import {
+  TenantContext,
+  TenantDataSources,
+  TenantManager,
+  TenantTransfer,
+} from '../../../libs/tenancy/src';
 import { LOOPBACK } from '../../../scripts/servers/free-port';
 import { isolationOf, type Plan, tenantId } from '../plan';
 import type { Call, Commands, Reply } from '../protocol';
@@ -14,6 +19,8 @@ import { Saboteur } from './saboteur';
 import { runBatch } from './workload';
 
 const MAX_LINES = 1_000;
+/** More than the default, so that a busy machine is not taken for a fault. */
+const MAX_PAUSE_MS = 4_000;
 
 let app: INestApplication<Server>;
 let client: Client;
@@ -48,6 +55,16 @@ const commands: Commands = {
     }),
   suspend: (tenant) => manager().suspend(tenantId(tenant)),
   resume: (tenant) => manager().resume(tenantId(tenant)),
+  async move(tenant, isolation) {
+    const transfer = app.get(TenantTransfer);
+    const [result] = await transfer.move(
+      tenantId(tenant),
+      { default: { isolation } },
+      { dropOld: true, maxPauseMs: MAX_PAUSE_MS },
+    );
+    if (result?.status !== 'moved' || result.warning) throw new Error(inspect(result));
+    return result.pauseMs;
+  },
   async statusOf(tenant) {
     const details = manager().get(tenantId(tenant));
     return (await details.catch(() => undefined))?.status;

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Isolation } from '../../../libs/tenancy/src';
 import type { ClusterServer } from '../../../scripts/servers';
-import { APPS, cacheTtlMs } from '../plan';
+import { APPS, cacheTtlMs, isolationOf } from '../plan';
 import type { Failure } from '../protocol';
 import { SQL } from '../sql';
 import type { Stage } from '../stage';
@@ -154,6 +155,30 @@ export const FAULTS = {
       end: () => change('resume', 'active'),
       excuses,
       happened: ({ failures }) => failures.some(excuses),
+    };
+  },
+
+  'tenants are moved'({ stage, pick }) {
+    const { plan, moved } = stage;
+    const staying = (isolation: Isolation) =>
+      [...Array(plan.tenants).keys()].filter(
+        (tenant) => isolationOf(tenant, plan) === isolation && !moved.has(tenant),
+      );
+    async function move(from: Isolation, isolation: Isolation): Promise<void> {
+      const tenant = staying(from)[pick(staying(from).length)] as number;
+      const pauseMs = await stage.app(pick(APPS.length)).call('move', tenant, isolation);
+      moved.set(tenant, { isolation, pauseMs });
+    }
+    const before = moved.size;
+    // None moves into rows, where its generated keys would collide.
+    return {
+      begin: () => move('row', 'database'),
+      async end() {
+        await move('row', 'schema');
+        // On MySQL, these two are one placement.
+        if (plan.engine === 'postgres') await move('schema', 'database');
+      },
+      happened: () => moved.size >= before + 2,
     };
   },
 

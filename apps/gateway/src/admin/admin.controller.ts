@@ -4,13 +4,17 @@ import {
   ConflictException,
   Controller,
   Get,
+  HttpException,
+  NotFoundException,
+  Param,
   Post,
   UseGuards,
 } from '@nestjs/common';
 import { TenantManager } from 'nestjs-typeorm-tenancy';
 import { ServiceDiscovery } from 'nestjs-typeorm-tenancy/discovery';
 import { secret } from '../../../common/src/env';
-import { type InstanceStatus, STATUS_HEADER } from '../../../common/src/status.controller';
+import { STATUS_HEADER } from '../../../common/src/service-key.guard';
+import type { InstanceStatus } from '../../../common/src/status.controller';
 import { NewUserDto } from '../accounts/credentials.dto';
 import { AdminGuard, SignedInGuard } from '../accounts/guards';
 import { UsersService } from '../accounts/users.service';
@@ -39,6 +43,24 @@ export class AdminController {
     if (await this.users.add({ ...user, tenantIds }, 'member'))
       return { email: user.email, tenantIds };
     throw new ConflictException('A user has this e-mail address already.');
+  }
+
+  /** Only orders can move its own tables, so this asks one of its instances. */
+  @Post('tenants/:id/own-database')
+  async giveOwnDatabase(@Param('id') given: string) {
+    const tenant = await this.tenants.get(given);
+    if (!tenant) throw new NotFoundException('No tenant has this id.');
+    const [origin] = await this.discovery.instances('orders');
+    const response = await fetch(`${origin}/moves/${tenant.id}`, {
+      method: 'POST',
+      headers: { [STATUS_HEADER]: this.statusKey },
+      signal: AbortSignal.timeout(55_000),
+      redirect: 'error',
+    });
+    const answer = (await response.json()) as object;
+    if (!response.ok) throw new HttpException(answer, response.status);
+    await this.tenants.update(tenant.id, { description: 'orders moved to a database' });
+    return answer;
   }
 
   /** Pools belong to a process, so each shared instance is asked for its own. */

@@ -97,7 +97,9 @@ export const move: Action<
       'Give the new placement with --isolation, or with a --file that holds only {"dataSources": {...}}.',
     );
   const results = await watched(terminal, (options) =>
-    runtime.transfer.move(id, dataSources, { ...options, dropOld, maxPauseMs, dryRun }),
+    runtime.transfer
+      .move(id, dataSources, { ...options, dropOld, maxPauseMs, dryRun })
+      .finally(() => Promise.all(runtime.transfer.mover.ending.values())),
   );
   return {
     data: results,

@@ -18,6 +18,8 @@ export interface Placement {
   readonly searchPath?: readonly string[];
   /** The id of the move that is copying the tenant's data from here. */
   readonly move?: string;
+  /** The tenant has moved here, and the replicas may still lack its data. */
+  readonly hasJustMoved?: boolean;
 }
 
 /** A server, a database and a login. */

@@ -12,7 +12,7 @@ import type { PoolRole } from '../pools/pool-options';
 import type { Replica } from '../pools/replica-set';
 import type { Isolation, TenantPlacement } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
-import { moveBeforeSwitch, statedPlacement } from '../tenants/unfinished-moves';
+import { hasJustMoved, moveBeforeSwitch, statedPlacement } from '../tenants/unfinished-moves';
 import { Endpoints } from './endpoints';
 import type { TenancyDataSourceOptions } from './source-options';
 
@@ -95,8 +95,11 @@ export class Placements {
       this.sourcePlacement.followsPath &&
       isolation !== 'schema' &&
       !(stated.schema ?? inUrl?.schema);
-    const move = moveBeforeSwitch(record, this.name)?.id;
-    const placement = { ...names, isolation, tenantId: tenant.id, followsPath, move };
+    const moves = {
+      move: moveBeforeSwitch(record, this.name)?.id,
+      hasJustMoved: hasJustMoved(record, this.name),
+    };
+    const placement = { ...names, isolation, tenantId: tenant.id, followsPath, ...moves };
     const problem = naming.problemWith(placement);
     if (problem) throw invalid(path + problem);
 

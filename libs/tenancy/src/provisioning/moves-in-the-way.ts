@@ -24,7 +24,7 @@ export async function admitMigration({
           `A tenant is being moved or imported in these tables of the data source "${source.name}", so they cannot be migrated now. Wait for that to end, or cancel it.`,
         );
       }
-      await moves.stop(id);
+      await moves.dropLogs(id);
     }
   });
 }

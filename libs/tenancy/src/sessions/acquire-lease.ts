@@ -55,7 +55,8 @@ export async function acquireLease(
   const { placement } = pinned;
   const readOnly = mode !== 'readWrite';
   const hasReplicas = placement.replicas.length > 0;
-  const triesReplica = hasReplicas && prefersReplica(mode) && !request.needsPrimary;
+  const needsPrimary = request.needsPrimary || placement.hasJustMoved;
+  const triesReplica = hasReplicas && prefersReplica(mode) && !needsPrimary;
   try {
     if (!placement.ready) await source.prepare(pinned);
     const binding: Binding = {

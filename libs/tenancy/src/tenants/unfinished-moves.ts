@@ -36,6 +36,11 @@ export function moveBeforeSwitch(record: TenantRecord, source: string): Unfinish
   return unfinishedMoves(record).find((move) => move.source === source && !move.switched);
 }
 
+/** Whether a tenant has been switched to a placement whose replicas may still lack its data. */
+export function hasJustMoved(record: TenantRecord, source: string): boolean {
+  return unfinishedMoves(record).some((move) => move.source === source && move.switched);
+}
+
 /** What a record states for one data source. */
 export function statedPlacement({ dataSources = {} }: TenantRecord, name: string): TenantPlacement {
   return (Object.hasOwn(dataSources, name) && dataSources[name]) || {};

@@ -25,6 +25,7 @@ import { inLoadOrder } from './tenant-tables';
 /** The most rows of a table that is copied whole during the pause. */
 const MAX_PAUSED_ROWS = 20_000;
 const ENTRIES_AT_ONCE = 2_000;
+const MAX_TRIES = 3;
 
 /** Thrown to end a pause that has taken too long. Its message says why. */
 export class TooSlow extends Error {}
@@ -94,13 +95,29 @@ export class Copier {
    */
   async catchUp({ verify = false } = {}): Promise<void> {
     const { source, target, legs } = this.route;
-    await source.begin('snapshot');
-    const round = await this.read();
-    await this.apply(round);
-    for (const { from, to } of verify ? legs : [])
-      requireSame(to, ...(await Promise.all([checksumOf(source, from), checksumOf(target, to)])));
-    await source.commit();
-    await this.forget(round.entries);
+    const { administration } = source.pinned.source.engine;
+    for (let tries = 1; ; tries++) {
+      let applied: Round | undefined;
+      await source.begin('snapshot');
+      try {
+        const round = await this.read();
+        await this.apply(round);
+        applied = round;
+        for (const { from, to } of verify ? legs : [])
+          requireSame(
+            to,
+            ...(await Promise.all([checksumOf(source, from), checksumOf(target, to)])),
+          );
+        await source.commit();
+        return await this.forget(round.entries);
+      } catch (error) {
+        // On MySQL, a table that was truncated after the snapshot cannot be read in it.
+        const isTruncated = source.moves.missesChanges && administration.lacksObject?.(error);
+        if (!isTruncated || tries === MAX_TRIES) throw error;
+        await Promise.all([source.rollback(), target.rollback()]);
+        await this.forget(applied?.entries ?? []);
+      }
+    }
   }
 
   /**

@@ -58,13 +58,11 @@ export class Cutover {
   }
 
   async #prepare(): Promise<void> {
-    const { route, terms } = this;
+    const { terms } = this;
     terms.report('catchingUp');
     await terms.check();
-    for (const { pinned } of [route.source, route.target]) {
-      if (!(await replicasCaughtUp(pinned, REPLICA_WAIT_MS)))
-        throw new TooSlow('a replica was behind');
-    }
+    if (!(await this.#oldReplicasCaughtUp(REPLICA_WAIT_MS)))
+      throw new TooSlow('a replica of the old placement was behind');
     await this.#advanceSequences('both');
     for (let round = 0; round < MAX_ROUNDS; round++) {
       const start = performance.now();
@@ -96,8 +94,6 @@ export class Cutover {
       applied = copier.apply(round);
       await withDeadline(applied, left(COPIED_BY), tooMuch);
       checkTime();
-      if (!(await replicasCaughtUp(target.pinned, left(COPIED_BY))))
-        throw new TooSlow('a replica was behind');
       terms.signal.throwIfAborted();
       if (!(await source.fence.close(id, left(1)))) throw new TooSlow('a table stayed locked');
     } catch (error) {
@@ -107,7 +103,18 @@ export class Cutover {
       if (applied && round) await copier.forget(round.entries);
       throw error;
     }
-    await replicasCaughtUp(source.pinned, left(1));
+    await this.#oldReplicasCaughtUp(left(1));
+  }
+
+  /**
+   * An instance that has not heard of the move learns of it from the fence on its replica. On the
+   * same server, a consistency token does that too.
+   */
+  async #oldReplicasCaughtUp(ms: number): Promise<boolean> {
+    const { source, target } = this.route;
+    const staysOnServer =
+      source.pinned.placement.primary.server === target.pinned.placement.primary.server;
+    return staysOnServer || replicasCaughtUp(source.pinned, { ms });
   }
 
   async #advanceSequences(by: 'counters' | 'both'): Promise<void> {

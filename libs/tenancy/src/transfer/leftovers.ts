@@ -1,6 +1,7 @@
 // Removes what a move has made in a placement, and the data that it has kept in an old one. It
 // deletes only what a move is known to have written, or what lies behind a closed fence.
 
+import { copyId } from '../engines/transfer/names';
 import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from '../provisioning/drop';
 import { readMarker, writeMarker } from '../provisioning/placement-marker';
@@ -41,9 +42,9 @@ export async function removeCopy(id: string, pinned: Pinned, setup: PlacementSet
   if (pinned.placement.isolation === 'row') {
     await inPlacement(pinned, async (session) => {
       // The move makes its table only where the tenant has no rows.
-      if (!(await session.moves.list()).includes(id)) return;
-      await deleteRows(session, id);
-      await session.moves.drop(id);
+      if (!(await session.moves.list()).includes(copyId(id))) return;
+      await deleteRows(session, copyId(id));
+      await session.moves.drop(copyId(id));
     });
     return;
   }
@@ -56,8 +57,8 @@ export async function removeCopy(id: string, pinned: Pinned, setup: PlacementSet
 /** Makes the placement that a move has filled an ordinary one. */
 export async function keepCopy(id: string, pinned: Pinned): Promise<void> {
   await withTransferSession(pinned, async (session) => {
-    await unmute(session, id);
-    await session.moves.drop(id);
+    await unmute(session, copyId(id));
+    await session.moves.drop(copyId(id));
   });
   const key = pinned.snapshot?.record.provisioning?.key;
   if (!key || pinned.placement.isolation === 'row') return;

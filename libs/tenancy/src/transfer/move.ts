@@ -4,6 +4,8 @@
 import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { Logger } from '@nestjs/common';
+import { DEFAULT_SOURCE } from '../context/context';
+import { copyId } from '../engines/transfer/names';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { withAdminSession } from '../provisioning/admin-session';
 import { markDone } from '../provisioning/placement-marker';
@@ -25,7 +27,7 @@ import { Cutover } from './cutover';
 import { requireCurrent, requireOpenFence } from './move-checks';
 import { beingMoved, changeRecord, pinAt } from './move-records';
 import { checkRoute, requireEmpty, type Route, routeBetween } from './route';
-import { decide, holdSoon, tidyUp, type TransferParts } from './settling';
+import { decide, forget, tidyUp, type TransferParts } from './settling';
 import { refusal, tenantTables } from './tenant-tables';
 import type { MoveOptions, MoveResult, TransferProgress } from './transfer-options';
 
@@ -58,21 +60,44 @@ export class Move {
     private readonly options: MoveOptions & { signal: AbortSignal },
   ) {}
 
+  /** The caller must call `end` after it. */
   async run(): Promise<MoveResult> {
+    const { parts, plan } = this;
     const { signal } = this.options;
     const cancel = () => this.#work.close();
     signal.addEventListener('abort', cancel);
     try {
       signal.throwIfAborted();
-      await this.#hold(this.#presence.old, pinAt(this.plan.source, this.plan.tenant));
-      await this.#copyAndSwitch().catch((error: unknown) =>
-        this.#recover(signal.aborted ? signal.reason : error),
-      );
-      return await this.#finish();
+      await this.#hold(this.#presence.old, pinAt(plan.source, plan.tenant), this.#id);
+      await this.#copyAndSwitch();
+    } catch (error) {
+      const cause: unknown = signal.aborted ? signal.reason : error;
+      this.#work.close();
+      // The fence may have closed all the same.
+      const isClosed = await decide(parts, plan.tenant.key, this.#id).catch((why: unknown) => {
+        throw this.#cutover?.pausedAt ? inDoubt(plan.tenant.tenant.id, why) : cause;
+      });
+      if (!isClosed) throw cause;
     } finally {
       signal.removeEventListener('abort', cancel);
-      for (const sessions of [this.#work, ...Object.values(this.#presence)]) sessions.close();
     }
+    return this.#finish();
+  }
+
+  /** Undoes a move that has failed, and takes any move out of the record. It never rejects. */
+  async end(result: MoveResult | undefined): Promise<void> {
+    const { key, tenant } = this.plan.tenant;
+    try {
+      if (!result) {
+        this.#presence.next.close();
+        await decide(this.parts, key, this.#id);
+        await tidyUp(this.parts, key, this.#id, false);
+      }
+      if (!result?.warning) await forget(this.parts, key, this.#id);
+    } catch (cause) {
+      logger.error(leftOver(tenant.id, cause));
+    }
+    for (const sessions of Object.values(this.#presence)) sessions.close();
   }
 
   async #copyAndSwitch(): Promise<void> {
@@ -135,6 +160,14 @@ export class Move {
 
   async #prepare(tenant: TenantSnapshot): Promise<Route> {
     const dataSource = this.plan.source;
+    const others = tenant.record.provisioning?.ready.filter(
+      (name) => name !== this.parts.provisioner.options.service,
+    );
+    if (dataSource.name === DEFAULT_SOURCE && others?.length) {
+      logger.warn(
+        `The move of "${tenant.tenant.id}" also switches any data source named "default" in ${others.join(', ')}, but copies only this service's tables.`,
+      );
+    }
     this.#report('preparing');
     // The store has resolved any reference to a secret.
     const placement = moveBeforeSwitch(tenant.record, dataSource.name)?.other;
@@ -145,31 +178,31 @@ export class Move {
     const [from, to] = [pinAt(dataSource, tenant), pinAt(dataSource, tenant, placement)];
     const source = await this.#work.open(from);
     await requireOpenFence(source);
-    await this.#keepMigrationsOut(source, `The tenant "${tenant.tenant.id}"`);
+    await this.#keepMigrationsOut(source, this.#id, `The tenant "${tenant.tenant.id}"`);
     await this.parts.provisioner.setup.buildForMove(to, this.#id);
-    await this.#hold(this.#presence.next, to);
+    await this.#hold(this.#presence.next, to, copyId(this.#id));
     const target = await this.#work.open(to);
+    if ((await target.moves.list()).includes(this.#id))
+      throw refusal(
+        'The new placement is the old one under another address. Use TenantManager.update() to change an address.',
+      );
     const route = await routeBetween(source, target);
     // Undoing deletes all of the tenant's rows there, so there must be none.
     if (to.placement.isolation === 'row')
       await requireEmpty(target, (await tenantTables(target)).own);
     if (!this.plan.isRouteChecked) await checkRoute(route);
-    await this.#keepMigrationsOut(target, 'The new placement');
+    await this.#keepMigrationsOut(target, copyId(this.#id), 'The new placement');
     return route;
   }
 
-  async #hold(sessions: TransferSessions, pinned: Pinned): Promise<void> {
-    const { moves } = await sessions.open(pinned);
-    if (await holdSoon(() => moves.hold(this.#id))) return;
-    throw refusal(
-      'The new placement is the old one under another address. Use TenantManager.update() to change an address.',
-    );
+  async #hold(sessions: TransferSessions, pinned: Pinned, id: string): Promise<void> {
+    await (await sessions.open(pinned)).moves.hold(id);
   }
 
-  #keepMigrationsOut({ pinned, moves }: OpenSession, place: string): Promise<void> {
+  #keepMigrationsOut({ pinned, moves }: OpenSession, id: string, place: string): Promise<void> {
     return withAdminSession(pinned, { exclusive: true }, async (admin) => {
       requireCurrent(pinned, await migrationStateIn(admin, {}), place);
-      await moves.create(this.#id);
+      await moves.create(id);
     });
   }
 
@@ -182,20 +215,6 @@ export class Move {
       'DATA_SOURCE_UNAVAILABLE',
       "The tenant's tables were changed during its move. It stays where it is. Move it again.",
     );
-  }
-
-  /** Undoes the move and throws `error`, unless the fence turns out to have closed. */
-  async #recover(error: unknown): Promise<void> {
-    const { key, tenant } = this.plan.tenant;
-    this.#work.close();
-    try {
-      if (await decide(this.parts, key, this.#id)) return;
-      this.#presence.next.close();
-      await tidyUp(this.parts, key, this.#id, false);
-    } catch (cause) {
-      logger.error(leftOver(tenant.id, cause));
-    }
-    throw error;
   }
 
   async #finish(): Promise<MoveResult> {
@@ -232,6 +251,14 @@ export class Move {
 async function shapeOf(session: OpenSession): Promise<string> {
   const { own } = await tenantTables(session);
   return JSON.stringify(own.map(({ name, columns, partitions }) => [name, columns, partitions]));
+}
+
+function inDoubt(tenantId: string, cause: unknown): TenancyError {
+  return new TenancyError(
+    'DATA_SOURCE_UNAVAILABLE',
+    `The move of the tenant "${tenantId}" lost a server at its switch. The tenant is whole in one placement. Run the move again to finish it.`,
+    { cause, outcomeUnknown: true },
+  );
 }
 
 function leftOver(tenantId: string, cause: unknown): string {

@@ -1,6 +1,7 @@
 // Plans and runs a tenant's move in each data source, and clears away what earlier ones have left.
 // All data sources are checked before the first changes.
 
+import { withDeadline } from '../deadline';
 import { transferFor } from '../engines/transfer/transfer-for';
 import { TenancyError } from '../errors';
 import { isNewTo } from '../provisioning/tenant-setup';
@@ -18,9 +19,14 @@ import { isRunning, settle, type TransferParts } from './settling';
 import { refusal } from './tenant-tables';
 import type { CleanUpOptions, CleanUpResult, MoveOptions, MoveResult } from './transfer-options';
 
+const END_WAIT_MS = { moved: 3_000, failed: 10_000 };
+
 type Placements = NonNullable<TenantRecord['dataSources']>;
 
 export class Mover {
+  /** The moves that are still ending, by their tenant's key. None rejects. */
+  readonly ending = new Map<string, Promise<unknown>>();
+
   constructor(
     private readonly parts: TransferParts,
     private readonly problemsOf: (record: unknown, path: string) => string[],
@@ -39,6 +45,7 @@ export class Mover {
       );
     }
     signal.throwIfAborted();
+    await this.ending.get(key);
     let tenant = await storedTenant(registry, key);
     if (!dryRun && isNewTo(provisioner.options.service, tenant)) await provisioner.join(tenant);
     const finished = new Set<string>();
@@ -71,7 +78,7 @@ export class Mover {
     }
     const results: MoveResult[] = [];
     for (const plan of plans)
-      results.push('status' in plan ? plan : await new Move(this.parts, plan, options).run());
+      results.push('status' in plan ? plan : await this.#run(plan, options));
     return results;
   }
 
@@ -81,6 +88,7 @@ export class Mover {
   ): Promise<CleanUpResult[]> {
     const stated = this.#checked(key, old, 'options.old');
     const results: CleanUpResult[] = [];
+    await this.ending.get(key);
     const before = await storedTenant(this.parts.registry, key);
     for (const move of this.movesOf(before))
       results.push({
@@ -101,6 +109,7 @@ export class Mover {
 
   /** Ends a tenant's dead moves before it is removed and, with `drop`, deletes what moves have kept. */
   async prepareRemoval(tenant: TenantSnapshot, drop: boolean): Promise<void> {
+    await this.ending.get(tenant.key);
     for (const move of this.movesOf(tenant)) await settle(this.parts, tenant, move, drop);
     // Only a record that states a placement can have been moved.
     const stated = Object.keys(tenant.record.dataSources ?? {});
@@ -137,7 +146,7 @@ export class Mover {
     const tenant = await storedTenant(this.parts.registry, key);
     for (const { id, source } of this.movesOf(tenant).filter(({ switched }) => !switched))
       await inPlacement(pinAt(this.parts.sources.get(source), tenant), ({ moves }) =>
-        moves.stop(id),
+        moves.revoke(id),
       );
   }
 
@@ -161,6 +170,29 @@ export class Mover {
         }
       }),
     );
+  }
+
+  /** A move's end may wait for a replica, or for the transaction that made it fail. Its caller does not. */
+  async #run(
+    plan: PlannedMove,
+    options: MoveOptions & { signal: AbortSignal },
+  ): Promise<MoveResult> {
+    const { key } = plan.tenant;
+    const move = new Move(this.parts, plan, options);
+    let result: MoveResult | undefined;
+    try {
+      return (result = await move.run());
+    } finally {
+      const ending = Promise.all([this.ending.get(key), move.end(result)]).finally(() => {
+        if (this.ending.get(key) === ending) this.ending.delete(key);
+      });
+      this.ending.set(key, ending);
+      await withDeadline<unknown>(
+        ending,
+        result ? END_WAIT_MS.moved : END_WAIT_MS.failed,
+        () => undefined,
+      );
+    }
   }
 
   #checked(id: string, dataSources: unknown, path: string): [NamedDataSource, TenantPlacement][] {

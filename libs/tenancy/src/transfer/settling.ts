@@ -2,6 +2,7 @@
 // is closed the move is finished, and otherwise it is undone. Every step can be repeated.
 
 import { setTimeout as sleep } from 'node:timers/promises';
+import { copyId } from '../engines/transfer/names';
 import type { Provisioner } from '../provisioning/provisioner';
 import { TransferSessions } from '../provisioning/transfer-sessions';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
@@ -15,8 +16,9 @@ import {
 } from '../tenants/unfinished-moves';
 import { dropKept, inPlacement, keepCopy, removeCopy } from './leftovers';
 import { beingMoved, changeRecord, pinAt, storedTenant } from './move-records';
+import { replicasCaughtUp } from './replicas-caught-up';
 
-const HOLD_ATTEMPTS = 20;
+const HOLD_ATTEMPTS = 40;
 const HOLD_POLL_MS = 50;
 
 /** The parts of the app that moves and archives work with. */
@@ -24,9 +26,15 @@ export interface TransferParts {
   readonly registry: TenantRegistry;
   readonly sources: DataSourceRegistry;
   readonly provisioner: Provisioner;
+  /** Sent when the app closes. */
+  readonly shutdown: AbortSignal;
 }
 
 export type Settled = 'finished' | 'undone';
+
+function lockOf({ id, switched }: UnfinishedMove): string {
+  return switched ? copyId(id) : id;
+}
 
 /** Whether a process is working on a move. It holds a lock in the placement that the record names. */
 export async function isRunning(
@@ -35,10 +43,10 @@ export async function isRunning(
   move: UnfinishedMove,
 ) {
   const served = pinAt(sources.get(move.source), tenant);
-  return (await inPlacement(served, ({ moves }) => moves.isHeld(move.id))) === true;
+  return (await inPlacement(served, ({ moves }) => moves.isHeld(lockOf(move)))) === true;
 }
 
-/** Stops a move's logs, and switches the record if the fence is closed. Resolves to whether it is. */
+/** Revokes a move, and switches the record if the fence is closed. Resolves to whether it is. */
 export async function decide(
   { registry, sources }: TransferParts,
   key: string,
@@ -51,7 +59,7 @@ export async function decide(
     pinAt(sources.get(move.source), tenant),
     async ({ moves, fence }) => {
       // Not even a mover that was only thought to be dead can close the fence after this.
-      if (!(await fence.isClosed())) await moves.stop(id);
+      if (!(await fence.isClosed())) await moves.revoke(id);
       return fence.isClosed();
     },
   );
@@ -59,7 +67,7 @@ export async function decide(
   return isClosed === true;
 }
 
-/** Removes what a decided move has left, and last its entry in the record. */
+/** Removes what a decided move has left in its placements. */
 export async function tidyUp(
   parts: TransferParts,
   key: string,
@@ -72,13 +80,32 @@ export async function tidyUp(
   if (!move) return;
   const source = sources.get(move.source);
   const [served, other] = [pinAt(source, tenant), pinAt(source, tenant, move.other)];
-  await inPlacement(move.switched ? other : served, async ({ moves, fence }) => {
-    await moves.drop(id);
-    await fence.tidy();
-  });
+  const dropLogs = () =>
+    inPlacement(move.switched ? other : served, async ({ moves, fence }) => {
+      await moves.drop(id);
+      await fence.tidy();
+    });
+  // The logs grow with each write, so they go even if the copy is out of reach.
+  const afterLogs = async (error: unknown) => {
+    await dropLogs();
+    throw error;
+  };
   if (move.switched) await keepCopy(id, served);
-  else await removeCopy(id, other, provisioner.placementSetup);
+  else await removeCopy(id, other, provisioner.placementSetup).catch(afterLogs);
+  await dropLogs();
   if (move.switched && dropOld) await dropKept(other, provisioner.placementSetup, sources.all());
+}
+
+/** Takes a move out of its tenant's record. Until then, a moved tenant reads from the primary. */
+export async function forget(parts: TransferParts, key: string, id: string): Promise<void> {
+  const { registry, sources, provisioner, shutdown: signal } = parts;
+  const tenant = await storedTenant(registry, key);
+  const move = unfinishedMoves(tenant.record).find((each) => each.id === id);
+  if (!move) return;
+  const source = sources.get(move.source);
+  // By the end of this wait, a replica that is still behind serves no reads.
+  const wait = { ms: source.positionLifetimeMs, all: true, signal };
+  if (move.switched) await replicasCaughtUp(pinAt(source, tenant), wait);
   const latest = await changeRecord(registry, key, (record) => withoutMove(record, id));
   await provisioner.retireUnusedPools(key, latest);
 }
@@ -93,11 +120,12 @@ export async function settle(
   const sessions = new TransferSessions();
   try {
     const { moves } = await sessions.open(pinAt(parts.sources.get(move.source), tenant));
-    if (!(await holdSoon(() => moves.hold(move.id)))) throw beingMoved(tenant.tenant.id);
+    if (!(await holdSoon(() => moves.hold(lockOf(move))))) throw beingMoved(tenant.tenant.id);
     const isSwitched = await decide(parts, tenant.key, move.id);
     // The old database cannot be dropped under this connection.
     if (isSwitched && !move.switched) sessions.close();
     await tidyUp(parts, tenant.key, move.id, dropOld);
+    await forget(parts, tenant.key, move.id);
     return isSwitched ? 'finished' : 'undone';
   } finally {
     sessions.close();
@@ -105,7 +133,7 @@ export async function settle(
 }
 
 /** The server takes a moment to free a dead mover's lock, and a look at it holds it for a moment. */
-export async function holdSoon(hold: () => Promise<boolean>): Promise<boolean> {
+async function holdSoon(hold: () => Promise<boolean>): Promise<boolean> {
   for (let attempt = 0; attempt < HOLD_ATTEMPTS; attempt++) {
     if (await hold()) return true;
     await sleep(HOLD_POLL_MS);

@@ -48,11 +48,13 @@ export class TenantTransfer {
 
   /** @internal */
   constructor(
-    private readonly parts: TransferParts,
+    private readonly parts: Omit<TransferParts, 'shutdown'>,
     private readonly manager: TenantManager,
     problemsOf: (record: unknown, path: string) => string[],
   ) {
-    this.mover = new Mover(parts, problemsOf);
+    const { registry, sources, provisioner } = parts;
+    const shutdown = this.#shutdown.signal;
+    this.mover = new Mover({ registry, sources, provisioner, shutdown }, problemsOf);
     manager.beforeRemoval = (tenant, drop) => this.mover.prepareRemoval(tenant, drop);
   }
 
@@ -141,6 +143,7 @@ export class TenantTransfer {
   async close(): Promise<void> {
     this.#shutdown.abort(new TenancyError('DATA_SOURCE_UNAVAILABLE', 'The app is shutting down.'));
     await Promise.allSettled(this.#running);
+    await Promise.all(this.mover.ending.values());
   }
 
   #sources(): NamedDataSource[] {

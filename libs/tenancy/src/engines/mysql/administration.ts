@@ -22,8 +22,9 @@ const LOCK_TIMEOUT_SECONDS = 600;
 // up among the app's.
 const MARKER = 'tenancy_marker';
 
-// A column, table, index or routine, or a database that has not been granted.
-const MISSING_OBJECT = [1054, 1146, 1176, 1191, 1305, 1044];
+// A column, table, index or routine, a database that has not been granted, or a table that is newer
+// than the transaction's snapshot.
+const MISSING_OBJECT = [1054, 1146, 1176, 1191, 1305, 1044, 1412, 159];
 
 export const DML = 'SELECT, INSERT, UPDATE, DELETE';
 

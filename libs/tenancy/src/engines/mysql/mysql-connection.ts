@@ -14,7 +14,7 @@ import { firstWord, isWrite } from '../statements';
 import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';
 import { MysqlServer } from './mysql-server';
 import { LOCK_IS_HELD, SHARED_LOCK } from './locking';
-import { TENANT_VARIABLE } from './names';
+import { SHARED_ROW, TENANT_VARIABLE } from './names';
 import { identifier, literal } from './quoting';
 
 const IN_TRANSACTION_FLAG = 1;
@@ -225,7 +225,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
       : firstWord(sql) === 'truncate';
     if (!isDue) return;
     this.#checkedFence = isOpen;
-    await this.#send(`SELECT 1 FROM ${name} ${SHARED_LOCK} NOWAIT`).catch(
+    await this.#send(`SELECT 1 FROM ${name} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} NOWAIT`).catch(
       ({ errno }: mysql.QueryError) => {
         // The table is missing before the move has made it, and after.
         if (LOCK_IS_HELD.includes(errno ?? 0))

@@ -2,6 +2,9 @@
 
 export const TENANT_VARIABLE = '@tenancy_tenant_id';
 
+/** The rows of a move's table: the one that the tenant's transactions lock, and one while it may pause. */
+export const [SHARED_ROW, RUNNING_ROW] = [1, 2];
+
 /** The database with one view per table of `database`. Row tenants reach their rows only there. */
 export function viewDatabase(database: string | undefined): string {
   return `${database}_rows`;

@@ -22,7 +22,7 @@ export function pausingLock({ database }: Placement, tenant: string): string {
 }
 
 // During a pause the function refuses at once. Waiting here would hold a connection of the shared pool.
-export function fenceStatements(placement: Placement): string[] {
+export function fenceStatements(placement: Placement): [table: string, routine: string] {
   const { database } = placement;
   const table = identifier(database, FENCES);
   const read = `SELECT closed FROM ${table} WHERE tenancy_key = tenant ${SHARED_LOCK}`;

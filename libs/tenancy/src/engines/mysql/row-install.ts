@@ -16,11 +16,12 @@ import {
   readKeys,
   readOthersViews,
   readShown,
+  tablesIn,
 } from './catalog';
 import { changeTable } from './locking';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
-import { FENCE_FUNCTION } from './row-fence';
+import { FENCE_FUNCTION, FENCES, fenceStatements } from './row-fence';
 import { isScoped } from './row-problems';
 import { type RowObject, rowObjects, tenantFunction, TRIGGER_PREFIX } from './row-views';
 
@@ -41,7 +42,8 @@ type Trigger = Catalog['triggers'][number];
  * Makes the view database and its routines. Even IF NOT EXISTS would wait for their locks. Resolves
  * to whether a move has made its fence there.
  */
-async function createRoutines({ sql, placement }: AdminSession): Promise<boolean> {
+async function createRoutines(admin: AdminSession): Promise<boolean> {
+  const { sql, placement } = admin;
   const views = viewDatabase(placement.database);
   const found = await sql<{ name: string }>(
     'SELECT ROUTINE_NAME AS name FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ?',
@@ -51,7 +53,11 @@ async function createRoutines({ sql, placement }: AdminSession): Promise<boolean
   if (found.length === 0) await sql(`CREATE DATABASE IF NOT EXISTS ${identifier(views)}`);
   if (lacks('tenancy_tenant')) await sql(tenantFunction(placement));
   if (lacks('tenancy_catalog')) await sql(catalogProcedure(placement));
-  return !lacks(FENCE_FUNCTION);
+  if (!lacks(FENCE_FUNCTION)) return true;
+  // A restored database has its fences, and not its view database.
+  const hasFences = (await tablesIn(admin, placement.database)).has(FENCES);
+  if (hasFences) await sql(fenceStatements(placement)[1]);
+  return hasFences;
 }
 
 class Installation {

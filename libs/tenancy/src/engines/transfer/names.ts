@@ -26,6 +26,11 @@ export function isBookkeeping({ dataSource, cacheTable }: EntityLayout, name: st
   return name.startsWith('tenancy_') || isAmong([...books, cacheTable?.name]);
 }
 
+/** What a move is called in its new placement. Rows are its own only beside a table with this id. */
+export function copyId(id: string): string {
+  return digest(id, 'copy');
+}
+
 /** The columns whose values a log keeps: the key, or else all. */
 export function loggedColumns(table: Table): readonly Column[] {
   return table.key.length > 0 ? columnsNamed(table, table.key) : table.columns;

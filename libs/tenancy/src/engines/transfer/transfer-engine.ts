@@ -91,6 +91,9 @@ export interface AppTriggers {
   unmute(): Promise<void>;
 }
 
+/** The message of a pause that finds its move revoked. */
+export const REVOKED = 'The move was cancelled by another process. The tenant stays where it is.';
+
 /** The kinds of a log's entries. `all`: any row may have changed. */
 export const CHANGE = { insert: 'I', update: 'U', remove: 'D', all: 'A' } as const;
 
@@ -102,9 +105,11 @@ export interface MoveTables {
   /** The ids of the moves that have a table here. */
   list(): Promise<string[]>;
   create(id: string): Promise<void>;
-  /** Waits for a pause that is under way, and removes the logs. No fence can be closed without them. */
-  stop(id: string): Promise<void>;
-  /** Like `stop`, and removes the move's table too. */
+  /** Waits for a pause that is under way. The move can begin no other, and so close no fence. */
+  revoke(id: string): Promise<void>;
+  /** Revokes the move, and removes its logs. It waits for transactions that have used their tables. */
+  dropLogs(id: string): Promise<void>;
+  /** Like `dropLogs`, and removes the move's table too. */
   drop(id: string): Promise<void>;
   /** Has triggers log the changes of each table, in the table that `logOf` describes. */
   startLogs(id: string, tables: readonly Table[]): Promise<void>;

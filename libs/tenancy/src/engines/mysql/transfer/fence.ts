@@ -2,14 +2,15 @@
 // that the tenant's transactions share. A row tenant is then refused by its views. A database's
 // tables give their names to views that refuse, in one RENAME.
 
+import { TenancyError } from '../../../errors';
 import { digest } from '../../digest';
 import { driverErrorOf } from '../../engine';
 import { MOVED, moveTable } from '../../fence';
 import { keptName } from '../../transfer/names';
 import type { Table } from '../../transfer/tables';
-import type { FenceKeeper } from '../../transfer/transfer-engine';
+import { type FenceKeeper, REVOKED } from '../../transfer/transfer-engine';
 import { changeTable, whenUnlocked } from '../locking';
-import { viewDatabase } from '../names';
+import { RUNNING_ROW, SHARED_ROW, viewDatabase } from '../names';
 import { identifier } from '../quoting';
 import {
   alwaysCalling,
@@ -43,9 +44,9 @@ abstract class MysqlFence {
     if (!(await this.within(waitMs, `SELECT 1 FROM ${this.sharedRow(id)} FOR UPDATE`)))
       return false;
     const [running] = await this.reader.rows(
-      `SELECT 1 FROM ${moveTable(id)} WHERE running FOR UPDATE`,
+      `SELECT 1 FROM ${moveTable(id)} WHERE id = ${RUNNING_ROW} FOR UPDATE`,
     );
-    if (!running) throw new Error('The move was cancelled');
+    if (!running) throw new TenancyError('DATA_SOURCE_UNAVAILABLE', REVOKED);
     return this.hold(pauseLock(id));
   }
 
@@ -89,10 +90,18 @@ abstract class MysqlFence {
 class RowFence extends MysqlFence implements FenceKeeper {
   readonly #key = this.reader.text(this.reader.link.placement.tenantId?.toLowerCase());
 
-  async install(): Promise<void> {
+  async install(_id: string, tables: readonly Table[]): Promise<void> {
     const { link, sql } = this.reader;
-    if (!(await this.#exists()))
-      for (const each of fenceStatements(link.placement)) await sql(each);
+    if (!(await this.#exists())) {
+      const [createTable, createFunction] = fenceStatements(link.placement);
+      await sql(createTable);
+      // A snapshot that is older than the table cannot read it, so open transactions must end first.
+      for (const { name } of tables) {
+        await changeTable(sql, name, `LOCK TABLES ${identifier(name)} WRITE`);
+        await sql('UNLOCK TABLES');
+      }
+      await sql(createFunction);
+    }
     // Other tenants' look-ups lock the gap that the row goes into, and would never all have ended.
     await changeTable(sql, FENCES, `LOCK TABLES ${FENCES} WRITE`);
     await sql(`INSERT IGNORE INTO ${FENCES} VALUES (${this.#key}, FALSE)`).finally(() =>
@@ -210,7 +219,7 @@ class OwnFence extends MysqlFence implements FenceKeeper {
   }
 
   protected sharedRow(id: string): string {
-    return moveTable(id);
+    return `${moveTable(id)} WHERE id = ${SHARED_ROW}`;
   }
 
   async #refusingViews(): Promise<string[]> {

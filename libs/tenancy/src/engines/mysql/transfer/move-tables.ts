@@ -8,7 +8,7 @@ import { loggedColumns, logOf } from '../../transfer/names';
 import { sideOf, type Table } from '../../transfer/tables';
 import { CHANGE, type MoveTables } from '../../transfer/transfer-engine';
 import { changeTable, SHARED_LOCK, whenUnlocked } from '../locking';
-import { TENANT_VARIABLE } from '../names';
+import { RUNNING_ROW, SHARED_ROW, TENANT_VARIABLE } from '../names';
 import { identifier } from '../quoting';
 import { signal } from '../row-fence';
 import { about, namesOf } from './catalog';
@@ -60,18 +60,24 @@ export function mysqlMoveTables(reader: MysqlReader): MoveTables {
     if (isolation === 'row')
       return `IF IFNULL(${TENANT_VARIABLE} = ${reader.text(tenantId)}, TRUE) THEN ${logs} END IF`;
     // The mover's lock on the row ends as its RENAME begins. The named lock outlasts that.
-    const isPaused = `(SELECT id FROM ${moveTable(id)} ${SHARED_LOCK} SKIP LOCKED) IS NULL`;
+    const isPaused = `(SELECT id FROM ${moveTable(id)} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} SKIP LOCKED) IS NULL`;
     return `BEGIN IF ${isPaused} THEN ${signal(PAUSED)} END IF;
       IF IS_USED_LOCK(${pauseLock(id)}) IS NOT NULL THEN ${signal(PAUSED)} END IF; ${logs} END`;
   }
 
   // No pause begins unless the move's table says that it is running.
-  async function stop(id: string): Promise<void> {
+  async function revoke(id: string): Promise<void> {
     const tables = await namesOf(reader, 'BASE TABLE');
-    if (tables.includes(moveTable(id))) await sql(`UPDATE ${moveTable(id)} SET running = FALSE`);
+    if (tables.includes(moveTable(id)))
+      await sql(`DELETE FROM ${moveTable(id)} WHERE id = ${RUNNING_ROW}`);
     const lock = pauseLock(id);
     if (!(await isTrue(`GET_LOCK(${lock}, ${DROP_WAIT_SECONDS}) AND RELEASE_LOCK(${lock})`)))
       throw new Error(`The move's pause did not end in ${DROP_WAIT_SECONDS} s. Try again`);
+  }
+
+  async function dropLogs(id: string): Promise<void> {
+    await revoke(id);
+    const tables = await namesOf(reader, 'BASE TABLE');
     for (const [name, table] of await about(
       reader,
       'TRIGGERS',
@@ -93,16 +99,15 @@ export function mysqlMoveTables(reader: MysqlReader): MoveTables {
       (await namesOf(reader, 'BASE TABLE')).flatMap((name) => MOVE_TABLE.exec(name)?.[1] ?? []),
 
     async create(id) {
-      await sql(
-        `CREATE TABLE ${moveTable(id)} (id int PRIMARY KEY, running boolean) ENGINE = InnoDB`,
-      );
-      await sql(`INSERT INTO ${moveTable(id)} VALUES (1, TRUE)`);
+      await sql(`CREATE TABLE ${moveTable(id)} (id int PRIMARY KEY) ENGINE = InnoDB`);
+      await sql(`INSERT INTO ${moveTable(id)} VALUES (${SHARED_ROW}), (${RUNNING_ROW})`);
     },
 
-    stop,
+    revoke,
+    dropLogs,
 
     async drop(id) {
-      await stop(id);
+      await dropLogs(id);
       await changeTable(sql, moveTable(id), `DROP TABLE IF EXISTS ${moveTable(id)}`);
     },
 

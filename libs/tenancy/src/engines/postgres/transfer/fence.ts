@@ -1,11 +1,12 @@
 // Pauses a tenant on PostgreSQL, and closes its old placement. A row tenant is refused by a trigger
 // and by its binding. A schema's or database's tables give their names to views that refuse.
 
+import { TenancyError } from '../../../errors';
 import { driverErrorOf } from '../../engine';
 import { MOVED, moveTable, PAUSED, REFUSALS } from '../../fence';
 import { isBookkeeping, keptName } from '../../transfer/names';
 import type { Table, TableName } from '../../transfer/tables';
-import type { FenceKeeper } from '../../transfer/transfer-engine';
+import { type FenceKeeper, REVOKED } from '../../transfer/transfer-engine';
 import { fenceName, fenceState, lockKey, MOVED_PREFIX } from '../fence-check';
 import { DML } from '../grants';
 import { changeTable, whenUnlocked } from '../locking';
@@ -15,6 +16,7 @@ import { IS_ADMIN } from '../row-policies';
 import { IS_OWNED, jsonRows, relations, tableName } from './catalog';
 import type { PostgresReader } from './postgres-reader';
 
+const UNDEFINED_COLUMN = '42703';
 const TRIGGER = 'tenancy_fence';
 /** A statement's or a lock's time-out, or a deadlock. */
 const GAVE_WAY = ['57014', '55P03', '40P01'];
@@ -36,7 +38,10 @@ abstract class PostgresFence {
       `SELECT running FROM ${this.reader.fullName({ name: moveTable(id) })}`,
       `SELECT pg_advisory_xact_lock(${lockKey(literal(this.name))})`,
       ...this.locks(),
-    ]);
+    ]).catch((error: unknown) => {
+      if (driverErrorOf(error).code !== UNDEFINED_COLUMN) throw error;
+      throw new TenancyError('DATA_SOURCE_UNAVAILABLE', REVOKED);
+    });
   }
 
   async close(_id: string, waitMs: number): Promise<boolean> {

@@ -77,11 +77,15 @@ export function postgresMoveTables(reader: PostgresReader): MoveTables {
   const tablesLike = (start: string) => tablesStarting(sql, reader.link.placement, start);
 
   // A pause begins by reading the column `running`, and so holds the table until it ends.
-  async function stop(id: string): Promise<void> {
+  async function revoke(id: string): Promise<void> {
     if ((await tablesLike(moveTable(id))).includes(moveTable(id))) {
-      const revoke = `ALTER TABLE ${tableOf(id)} DROP COLUMN IF EXISTS running`;
-      await whenUnlocked(sql, "The move's table", [revoke], DROP_WAIT_SECONDS);
+      const change = `ALTER TABLE ${tableOf(id)} DROP COLUMN IF EXISTS running`;
+      await whenUnlocked(sql, "The move's table", [change], DROP_WAIT_SECONDS);
     }
+  }
+
+  async function dropLogs(id: string): Promise<void> {
+    await revoke(id);
     for (const name of await tablesLike(`${moveTable(id)}_`)) {
       const log = reader.fullName({ name });
       const drops = [`DROP FUNCTION IF EXISTS ${log} CASCADE`, `DROP TABLE IF EXISTS ${log}`];
@@ -105,10 +109,11 @@ export function postgresMoveTables(reader: PostgresReader): MoveTables {
 
     create: async (id) => void (await sql(`CREATE TABLE ${tableOf(id)} (running boolean)`)),
 
-    stop,
+    revoke,
+    dropLogs,
 
     async drop(id) {
-      await stop(id);
+      await dropLogs(id);
       await changeTable(sql, moveTable(id), [`DROP TABLE IF EXISTS ${tableOf(id)}`]);
     },
 
