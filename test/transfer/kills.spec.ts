@@ -28,7 +28,7 @@ async function killAt(
 }
 
 async function movesFound(shop: Shop): Promise<string[]> {
-  const { data } = await command(doctor as never, '', {}, shop.options());
+  const { data } = await command(doctor, '', {}, shop.options());
   const { findings } = data as { findings: Finding[] };
   return findings.filter(({ check }) => check === 'moves').map(({ message }) => String(message));
 }

@@ -221,7 +221,7 @@ describeWith('postgres', 'A move on PostgreSQL', () => {
       { default: { database } },
       {
         ...PATIENT,
-        onProgress: ({ step }) => step === 'verifying' && (adding = add('2026-06-01')),
+        onProgress: ({ step }) => void (step === 'verifying' && (adding = add('2026-06-01'))),
       },
     );
     await adding;
