@@ -1,7 +1,12 @@
 import { Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import type * as library from 'nestjs-typeorm-tenancy';
-import { DataSource } from 'typeorm';
+import {
+  DataSource,
+  type EntitySubscriberInterface,
+  EventSubscriber,
+  type TransactionStartEvent,
+} from 'typeorm';
 import { buildRelease, RELEASE } from '../released/released-build';
 import { codeOf, ISOLATIONS } from '../support/app';
 import { describeWith } from '../support/servers';
@@ -131,6 +136,26 @@ describeMoves('The placement that a tenant has moved from', (engine) => {
           .finally(restarted.close);
         expect(tags).toEqual([{ id: `new-${a}` }]);
       });
+    });
+
+    it('refuses a transaction whose subscriber queries as it begins, and serves the next', async () => {
+      @EventSubscriber()
+      class Greeter implements EntitySubscriberInterface {
+        async afterTransactionStart({ queryRunner }: TransactionStartEvent) {
+          if (greets) await queryRunner.query('SELECT id FROM tag');
+        }
+      }
+      let greets = false;
+      const shop = await newShop(engine);
+      const { a, app } = shop;
+      await shop.create(a, from, 1);
+      const deaf = await shop.instance({ subscribers: [Greeter] }, { deaf: true });
+      const count = () => deaf.as(a, () => deaf.db.transaction((manager) => manager.count('tag')));
+      await count();
+      await app.transfer.move(a, to(away(from)), PATIENT);
+      greets = true;
+      expect(await codeOf(count)).toBe('DATA_SOURCE_UNAVAILABLE');
+      expect(await count()).toBe(1);
     });
 
     it('is dropped with the tenant, and then serves a new tenant with its id', async () => {

@@ -89,7 +89,11 @@ export class Cutover {
         throw new TooSlow("one of the tenant's transactions did not end");
       terms.report('paused');
       const checkTime = () => void (left(COPIED_BY) > 0 || tooMuch());
-      round = await copier.read(checkTime);
+      round = await copier.read(checkTime).catch((error: unknown) => {
+        throw source.fence.gaveWay(error)
+          ? new TooSlow('reading the changes took too long')
+          : error;
+      });
       if (target.sequences.isQuick) await this.#advanceSequences('counters');
       applied = copier.apply(round);
       await withDeadline(applied, left(COPIED_BY), tooMuch);

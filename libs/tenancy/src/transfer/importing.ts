@@ -1,7 +1,7 @@
 // Fills a new tenant from an archive, in place of its seed hook. An archive's names only choose among
 // the placement's own tables and columns. Nothing is committed before its checksum has been read.
 
-import { randomBytes } from 'node:crypto';
+import { digest } from '../engines/digest';
 import { type Batches, nameOf, type Row, type Table } from '../engines/transfer/tables';
 import type { Writer } from '../engines/transfer/transfer-engine';
 import { describeError, TenancyError } from '../errors';
@@ -69,7 +69,8 @@ export function checkHeader(
 
 /** The import into one data source. */
 class Load {
-  readonly #id = randomBytes(8).toString('hex');
+  /** It is the same for each try, so that the next removes the table of one that has died. */
+  readonly #id: string;
   readonly #isShared: boolean;
   readonly #counts = new Map<Table, number>();
   #session!: OpenSession;
@@ -81,6 +82,7 @@ class Load {
     private readonly pinned: Pinned,
     private readonly archived: ArchivedSource,
   ) {
+    this.#id = digest('import', pinned.snapshot?.key);
     this.#isShared = pinned.placement.isolation === 'row';
   }
 
@@ -93,6 +95,7 @@ class Load {
     await withAdminSession(pinned, { exclusive: true }, async (admin) => {
       requireCurrent(pinned, await migrationStateIn(admin, {}), 'The new placement');
       this.#hasBegun = true;
+      await session.moves.drop(this.#id);
       await session.moves.create(this.#id);
     });
     await session.triggers.mute(own);

@@ -1,12 +1,14 @@
 // Plans and runs a tenant's move in each data source, and clears away what earlier ones have left.
 // All data sources are checked before the first changes.
 
+import { Logger } from '@nestjs/common';
 import { withDeadline } from '../deadline';
 import { transferFor } from '../engines/transfer/transfer-for';
-import { TenancyError } from '../errors';
+import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { isNewTo } from '../provisioning/tenant-setup';
 import { transferEngineOf } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
+import { MemoryStore } from '../tenants/memory-store';
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { type UnfinishedMove, unfinishedMoves } from '../tenants/unfinished-moves';
@@ -20,6 +22,8 @@ import { refusal } from './tenant-tables';
 import type { CleanUpOptions, CleanUpResult, MoveOptions, MoveResult } from './transfer-options';
 
 const END_WAIT_MS = { moved: 3_000, failed: 10_000 };
+
+const logger = new Logger('Tenancy');
 
 type Placements = NonNullable<TenantRecord['dataSources']>;
 
@@ -76,6 +80,10 @@ export class Mover {
         plans.push({ ...result, status: 'moved', droppedOld: dropOld });
       else plans.push({ ...result, status: 'current' });
     }
+    if (registry.store instanceof MemoryStore && plans.some((plan) => !('status' in plan)))
+      logger.warn(
+        `The tenants are a list, so write the new placement of "${tenant.tenant.id}" into it before the app starts again.`,
+      );
     const results: MoveResult[] = [];
     for (const plan of plans)
       results.push('status' in plan ? plan : await this.#run(plan, options));
@@ -115,8 +123,17 @@ export class Mover {
     const stated = Object.keys(tenant.record.dataSources ?? {});
     if (!drop || stated.length === 0) return;
     const latest = await storedTenant(this.parts.registry, tenant.key);
-    for (const pinned of this.#defaultPlacements(latest))
-      if (stated.includes(pinned.source.name)) await this.#dropKeptIfReachable(latest, pinned);
+    for (const pinned of this.#defaultPlacements(latest)) {
+      if (!stated.includes(pinned.source.name)) continue;
+      // A server that the tenant may never have used must not keep it from being removed.
+      await this.#dropKeptIfReachable(latest, pinned).catch((error: unknown) =>
+        logger.warn(
+          withoutPasswords(
+            `Could not drop any old data of the tenant "${latest.tenant.id}" in "${pinned.source.name}": ${describeError(error)}`,
+          ),
+        ),
+      );
+    }
   }
 
   /** The data source's own server may be one that this tenant, or its admin role, never used. */

@@ -129,6 +129,8 @@ export interface FenceKeeper {
   pause(id: string, waitMs: number, limitMs: number): Promise<boolean>;
   /** Ends the pause by refusing the tenant for good. Resolves to false if that took over `waitMs`. */
   close(id: string, waitMs: number): Promise<boolean>;
+  /** Whether a statement of the pause was stopped for its time. None may take longer than `waitMs`. */
+  gaveWay(error: unknown): boolean;
   isClosed(): Promise<boolean>;
   /** Serves the tenant here again. */
   open(): Promise<void>;

@@ -23,12 +23,12 @@ import {
 import { protectTables } from '../row-install';
 import { namesOf } from './catalog';
 import { pauseLock } from './move-tables';
-import { MysqlReader } from './mysql-reader';
+import { MysqlReader, timeLimit } from './mysql-reader';
 
 const CHECK = 'tenancy_moved';
 const SPARE = 'tenancy_view_';
 /** Interrupted, timed out, or deadlocked. */
-const GAVE_WAY = [1317, 1205, 1213];
+const GAVE_WAY = [1317, 1205, 1969, 3024, 1213];
 
 abstract class MysqlFence {
   #isPausing = false;
@@ -38,7 +38,9 @@ abstract class MysqlFence {
   async pause(id: string, waitMs: number, limitMs: number): Promise<boolean> {
     const { sql } = this.reader;
     this.#isPausing = true;
-    await sql(`SET SESSION wait_timeout = ${Math.ceil(limitMs / 1_000)}`);
+    await sql(
+      `SET SESSION wait_timeout = ${Math.ceil(limitMs / 1_000)} ${timeLimit(Math.ceil(waitMs) + 1)}`,
+    );
     await sql('SET TRANSACTION ISOLATION LEVEL READ COMMITTED');
     await sql('START TRANSACTION');
     if (!(await this.within(waitMs, `SELECT 1 FROM ${this.sharedRow(id)} FOR UPDATE`)))
@@ -50,11 +52,15 @@ abstract class MysqlFence {
     return this.hold(pauseLock(id));
   }
 
+  gaveWay(error: unknown): boolean {
+    return GAVE_WAY.includes(driverErrorOf(error).errno ?? 0);
+  }
+
   /** Frees what a pause holds besides its transaction. */
   async endPause(): Promise<void> {
     if (this.#isPausing)
       await this.reader.sql(
-        'SET SESSION wait_timeout = 86400, @tenancy_wait = RELEASE_ALL_LOCKS()',
+        `SET SESSION wait_timeout = 86400, @tenancy_wait = RELEASE_ALL_LOCKS() ${timeLimit(0)}`,
       );
     this.#isPausing = false;
   }
@@ -77,7 +83,7 @@ abstract class MysqlFence {
       await sql(statement);
       return true;
     } catch (error) {
-      if (GAVE_WAY.includes(driverErrorOf(error).errno ?? 0)) return false;
+      if (this.gaveWay(error)) return false;
       throw error;
     } finally {
       clearTimeout(timer);

@@ -20,6 +20,11 @@ const NEEDS_HEX = /[^ -[\]-~]/;
 const BATCH_CHARACTERS = 500_000;
 const MAX_BATCH_ROWS = 5_000;
 
+/** The end of a SET that limits each query's time. 0 is no limit. */
+export function timeLimit(ms: number): string {
+  return `/*!80000 , SESSION max_execution_time = ${ms} */ /*M! , SESSION max_statement_time = ${ms / 1_000} */`;
+}
+
 export class MysqlReader extends TableReader {
   readonly identifier = identifier;
   readonly #client: mysql.Connection;
@@ -39,7 +44,7 @@ export class MysqlReader extends TableReader {
   async open(): Promise<this> {
     await this.sql(
       `SET SESSION sql_mode = '${SQL_MODE}', time_zone = '+00:00', autocommit = 1, wait_timeout = 86400, net_write_timeout = 86400, lock_wait_timeout = 30
-       /*!80000 , information_schema_stats_expiry = 0, max_execution_time = 0 */ /*M! , max_statement_time = 0 */`,
+       /*!80000 , information_schema_stats_expiry = 0 */ ${timeLimit(0)}`,
     );
     await this.sql(`USE ${identifier(this.link.placement.database)}`);
     const [[version, caseSetting, id] = []] = await this.rows(

@@ -50,6 +50,10 @@ abstract class PostgresFence {
     return isClosed;
   }
 
+  gaveWay(error: unknown): boolean {
+    return GAVE_WAY.includes(driverErrorOf(error).code ?? '');
+  }
+
   tidy(): Promise<void> {
     return Promise.resolve();
   }
@@ -67,7 +71,7 @@ abstract class PostgresFence {
       }
       return true;
     } catch (error) {
-      if (GAVE_WAY.includes(driverErrorOf(error).code ?? '')) return false;
+      if (this.gaveWay(error)) return false;
       throw error;
     }
   }

@@ -1,4 +1,4 @@
-// Decides whether a statement that its placement refused is sent again, because the tenant is
+// Decides how long a statement waits that its placement refused, because the tenant is
 // moving. The database refused it whole, so sending it again never repeats a write.
 
 import { firstWord, hasSeveralStatements, MAY_COMMIT_INSIDE } from '../engines/statements';
