@@ -84,7 +84,7 @@ describeEachEngine('the tenancy command', (engine) => {
       data: [{ status: 'moved', tables: [{ name: 'note', rows: 1 }], droppedOld: false }],
     });
     expect((await json(`clean-up ${id} --drop-old`)).data).toEqual([
-      { dataSource: 'default', status: 'dropped' },
+      { dataSource: 'default', status: 'dropped', placement: expect.stringMatching(/^row in /) },
     ]);
 
     expect((await run(`export ${id}`)).stdout).toBe(

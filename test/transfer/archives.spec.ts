@@ -8,7 +8,15 @@ import { ISOLATIONS } from '../support/app';
 import { waitFor } from '../support/servers';
 import { CreateShop1700000000001 } from './shop';
 import { startTraffic } from './traffic';
-import { describeMoves, type Isolation, messageOf, newShop, type Shop, to } from './world';
+import {
+  casesFor,
+  describeMoves,
+  type Isolation,
+  messageOf,
+  newShop,
+  type Shop,
+  to,
+} from './world';
 
 const linesOf = (archive: Buffer) => gunzipSync(archive).toString().trimEnd().split('\n');
 const exported = async ({ app }: Shop, id: string) => buffer(await app.transfer.export(id));
@@ -22,7 +30,7 @@ function forged(archive: Buffer, change: (text: string) => string): Buffer {
 }
 
 describeMoves('An archive', (engine) => {
-  it.each(ISOLATIONS)(
+  it.each(casesFor(engine, ISOLATIONS))(
     'of a %s tenant holds only its rows, and restores it in every isolation',
     async (from) => {
       const shop = await newShop(engine);
@@ -98,7 +106,7 @@ describeMoves('An archive', (engine) => {
     );
   });
 
-  it.each(['row', 'database'] as const)(
+  it.each(casesFor(engine, ['row', 'database'] as const))(
     'that is cut, altered or too large leaves nothing behind in the isolation %s',
     async (isolation: Isolation) => {
       const shop = await newShop(engine);

@@ -9,7 +9,7 @@ import { command } from '../support/command';
 import type { MoverSettings } from './mover-process';
 import { CreateShop1700000000001 } from './shop';
 import { startTraffic } from './traffic';
-import { describeMoves, type Isolation, newShop, PATIENT, type Shop, to } from './world';
+import { casesFor, describeMoves, type Isolation, newShop, PATIENT, type Shop, to } from './world';
 
 const BEFORE_THE_FENCE = ['preparing', 'copying', 'verifying', 'catchingUp', 'paused'] as const;
 
@@ -34,10 +34,12 @@ async function movesFound(shop: Shop): Promise<string[]> {
 }
 
 describeMoves('A move that is killed', (engine) => {
-  describe.each([
-    ['row', 'database'],
-    ['schema', 'row'],
-  ] as const)('from %s to %s', (from, next) => {
+  describe.each(
+    casesFor(engine, [
+      ['row', 'database'],
+      ['schema', 'row'],
+    ] as const),
+  )('from %s to %s', (from, next) => {
     async function served() {
       const shop = await newShop(engine);
       await shop.create(shop.a, from, 5_000_000);

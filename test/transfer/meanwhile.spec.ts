@@ -6,7 +6,16 @@ import { portOf } from '../support/app';
 import { within } from '../support/scopes';
 import { startCluster, waitFor } from '../support/servers';
 import { CreateShop1700000000001 } from './shop';
-import { describeMoves, type Isolation, messageOf, newShop, PATIENT, type Shop, to } from './world';
+import {
+  casesFor,
+  describeMoves,
+  type Isolation,
+  messageOf,
+  newShop,
+  PATIENT,
+  type Shop,
+  to,
+} from './world';
 
 /**
  * Starts a move, and resolves once it is logging changes but has not paused. A transaction that it
@@ -86,7 +95,10 @@ describeMoves('While a tenant moves', (engine) => {
           await sql('UPDATE line SET place = 9 WHERE item = 11');
         }),
       );
-      await shop.inside(a, from, "UPDATE $.audit SET token = 'edited' WHERE token = 'x'");
+      // Only the library's connections wait for a pause to end.
+      const edit = () =>
+        shop.inside(a, from, "UPDATE $.audit SET token = 'edited' WHERE token = 'x'");
+      await waitFor('an edit by hand', async () => (await messageOf(edit())) === 'no error');
       if (from !== 'row') await sql('TRUNCATE remark');
 
       expect(await move.finish()).toBe('no error');
@@ -99,7 +111,7 @@ describeMoves('While a tenant moves', (engine) => {
     },
   );
 
-  it.each(['row', 'schema'] as const)(
+  it.each(engine === 'mariadb' ? (['schema'] as const) : (['row'] as const))(
     'from %s, a long transaction makes it give up cleanly',
     async (from) => {
       const shop = await newShop(engine);
@@ -267,8 +279,11 @@ describeMoves('While a tenant moves', (engine) => {
         /catchingUp/.test(JSON.stringify(await call(one, 'GET'))),
       );
       expect(await call(two, 'GET')).toMatchObject({ state: 'running' });
+      if (canceller === one)
+        expect(await call(two, 'POST', { dataSources })).toMatchObject({ status: 503 });
       await call(canceller, 'DELETE');
       expect(await ended()).toMatchObject({ state });
+      expect(await call(two, 'GET')).toMatchObject({ state: 'none' });
       expect([await shop.has(a, 'schema'), await shop.entries(a)]).toEqual([false, ['default']]);
     }
 

@@ -4,7 +4,7 @@ import { ISOLATIONS } from '../support/app';
 import { type OwnedCluster, startCluster } from '../support/servers';
 import { TABLES } from './shop';
 import { startTraffic } from './traffic';
-import { describeMoves, newShop, PATIENT, to, trustCreators } from './world';
+import { casesFor, describeMoves, newShop, PATIENT, to, trustCreators } from './world';
 
 const PAIRS = ISOLATIONS.flatMap((from) => ISOLATIONS.map((next) => [from, next] as const));
 
@@ -14,7 +14,7 @@ describeMoves('A move', (engine) => {
     ([a, b]) => a !== b && (engine === 'postgres' || [a, b].includes('row')),
   );
 
-  it.each(pairs)(
+  it.each(casesFor(engine, pairs))(
     'from %s to %s loses no write of two instances, and a neighbour notices nothing',
     async (from, next) => {
       const shop = await newShop(engine);
@@ -132,7 +132,7 @@ describeMoves('A move', (engine) => {
     });
     afterAll(() => far?.stop());
 
-    it.each(ISOLATIONS)(
+    it.each(casesFor(engine, ISOLATIONS))(
       'keeps the isolation %s, and stores no password as text',
       async (isolation) => {
         const shop = await newShop(engine);

@@ -54,7 +54,7 @@ describeMoves('A move that cannot work', (engine) => {
       shop,
       'schema',
       to('row'),
-      /^TENANT_EXISTS.*the table "\w+" has rows.*clean-up --drop-old/,
+      /^TENANT_EXISTS.*the table "\w+" has rows.*clean-up \w+ --drop-old/,
     );
   });
 

@@ -10,7 +10,8 @@ interface Served {
 }
 
 const LEVELS = ['READ COMMITTED', 'REPEATABLE READ', 'SERIALIZABLE'] as const;
-const CONFLICT = /could not serialize|deadlock/i;
+/** Serializable transactions may lose to each other. MySQL also fails some that DDL waits for. */
+const CONFLICTS = { postgres: /could not serialize/, mariadb: /^$/, mysql: /Deadlock/ };
 
 /**
  * Writers that remember what was acknowledged. Each has an account, and in turn saves an item, adds
@@ -35,7 +36,7 @@ export async function startTraffic(
       sql('INSERT INTO account (id, name, balance) VALUES (?, ?, 0)', [account, account]),
     );
     balances.set(account, 0);
-    let last = '';
+    let last = 'none';
     const step = async (count: number, token: string) => {
       if (count % 3 === 0) await db.manager.save('item', { token, owner: { id: account } });
       else if (count % 3 === 1) {
@@ -76,7 +77,7 @@ export async function startTraffic(
     };
     for (let count = 0; running; count++, steps++, await sleep(5)) {
       await as(id, () => step(count, `t-${account}-${count}`)).catch((error: Error) => {
-        if (!CONFLICT.test(error.message)) errors.push(error.message);
+        if (!CONFLICTS[shop.cluster.type].test(error.message)) errors.push(error.message);
       });
     }
   }

@@ -196,6 +196,12 @@ export async function newShop(engine: Engine, cluster: Cluster = sharedCluster(e
 export type Shop = Awaited<ReturnType<typeof newShop>>;
 export type Instance = Shop['app'];
 
+/** All cases on PostgreSQL. MariaDB and MySQL run the same code, and so take turns with them. */
+export function casesFor<T>(engine: Engine, cases: readonly T[]): T[] {
+  const turn = engine === 'mariadb' ? 0 : 1;
+  return cases.filter((_, index) => engine === 'postgres' || index % 2 === turn);
+}
+
 /** Tests of moves on each engine. */
 export function describeMoves(title: string, suite: (engine: Engine) => void): void {
   describeEachEngine(title, (engine) => {

@@ -22,7 +22,7 @@ async function placementsOf(runtime: Runtime, examination: Examination): Promise
     const { id: tenantId, status } = snapshot.tenant;
     if (status === 'provisioning') {
       const advice =
-        'It is being created, or that was cut short. If so, create it again or remove it.';
+        'It is being created, or that was cut short. If so, create or import it again, or remove it.';
       examination.note('tenants', { dataSource: null, tenantId }, 'warning', advice);
       continue;
     }

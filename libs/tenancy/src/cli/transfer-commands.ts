@@ -118,7 +118,8 @@ export const cleanUp: Action<{ dropOld?: boolean; file?: string }> = async (cont
     dropped: 'Dropped old data',
   };
   const lines = results.map(
-    ({ status, dataSource }) => `${done[status]} of ${id} in ${dataSource}.`,
+    ({ status, dataSource, placement }) =>
+      `${done[status]} of ${id} in ${dataSource}${placement ? `: ${placement}` : ''}.`,
   );
   return { data: results, text: lines.join('\n') || `Found nothing of ${id} to clean up.` };
 };

@@ -232,9 +232,10 @@ async function isUnmigrated(pinned: Pinned): Promise<boolean> {
 /** Opens a fence that an earlier tenant with this id has left. Throws for rows that it may not adopt. */
 async function admitToRows(pinned: Pinned, { adopt }: Attempt): Promise<void> {
   const hasData = await hasRows(pinned).catch(async (error: unknown) => {
-    if (pinned.source.engine.classify(error) !== 'moved') throw error;
-    await openFence(pinned);
-    return hasRows(pinned);
+    const isFenced = pinned.source.engine.classify(error) === 'moved';
+    if (!isFenced && !adopt) throw error;
+    if (isFenced) await openFence(pinned);
+    return !adopt && hasRows(pinned);
   });
   if (hasData && !adopt) throw placementInUse(pinned);
 }

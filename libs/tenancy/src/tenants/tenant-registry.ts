@@ -62,6 +62,7 @@ export class TenantRegistry implements SnapshotRegistry {
   readonly #lookups = new Map<string, Promise<TenantSnapshot | undefined>>();
   readonly #ttlMs: number;
   readonly #staleMs: number;
+  #isClosed = false;
 
   /** @param detach Runs a call to the store outside the caller's tenant and transaction. */
   constructor(
@@ -133,6 +134,7 @@ export class TenantRegistry implements SnapshotRegistry {
   }
 
   async close(): Promise<void> {
+    this.#isClosed = true;
     this.#watch.close();
     await this.store.close?.();
   }
@@ -236,7 +238,8 @@ export class TenantRegistry implements SnapshotRegistry {
   }
 
   #serveStale(key: string, cached: Cached | undefined, error: unknown): TenantSnapshot {
-    this.#logger.warn(`Could not look up the tenant "${key}": ${describeError(error)}`);
+    if (!this.#isClosed)
+      this.#logger.warn(`Could not look up the tenant "${key}": ${describeError(error)}`);
     if (!cached || Date.now() >= cached.usableUntil) throw storeDown(key, error);
     cached.failing = true;
     cached.freshUntil = Math.min(Date.now() + RETRY_AFTER_MS, cached.usableUntil);

@@ -117,7 +117,9 @@ export class ArchiveReader {
     });
     if (next.done) return undefined;
     if ((this.#bytes += next.value.length) > this.maxBytes)
-      throw badArchive(`has more than ${this.maxBytes} bytes once it is unpacked. Raise maxBytes`);
+      throw badArchive(
+        `has more than ${this.maxBytes} bytes once it is unpacked. Raise maxBytes, or --max-bytes`,
+      );
     return next.value;
   }
 }

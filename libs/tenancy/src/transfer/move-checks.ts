@@ -5,7 +5,7 @@ import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
 import { requireDroppable } from '../provisioning/drop';
 import { refuseRespelling } from '../provisioning/name-case';
 import { readMarker } from '../provisioning/placement-marker';
-import { askRole } from '../provisioning/roles';
+import { askRole, sqlAs } from '../provisioning/roles';
 import { rowProblems } from '../provisioning/row-check';
 import { type MigrationState, migrationState } from '../provisioning/schema-changes';
 import { type OpenSession, TransferSessions } from '../provisioning/transfer-sessions';
@@ -51,8 +51,13 @@ export function isSamePlacement({
   if (from.id !== to.id && !(sameDatabase && [from.isolation, to.isolation].includes('database')))
     return false;
   throw refusal(
-    `The new placement of the tenant "${from.tenantId}" is a part of its old one, or the old one of the new. Choose another database.`,
+    `The new placement of the tenant "${from.tenantId}" would be in "${to.database}", as its old one is, and one of the two owns that whole database. State another "database" in the placement.`,
   );
+}
+
+/** Throws unless the app can log in at a placement. */
+export async function requireLogin(pinned: Pinned): Promise<void> {
+  await askRole(pinned, pinned.placement.primary);
 }
 
 async function requireVacant(to: Pinned): Promise<void> {
@@ -68,7 +73,7 @@ async function requireVacant(to: Pinned): Promise<void> {
   if (!isTaken) return;
   const name = (placement.isolation === 'schema' && placement.schema) || placement.database;
   throw refusal(
-    `The new placement "${name}" of the data source "${source.name}" is not empty. Choose another, or if an earlier move has kept its data there, drop that with "tenancy clean-up --drop-old".`,
+    `The new placement "${name}" of the data source "${source.name}" is not empty. Choose another, or if an earlier move has kept its data there, drop that with "tenancy clean-up ${placement.tenantId} --drop-old".`,
     'TENANT_EXISTS',
   );
 }
@@ -95,8 +100,10 @@ export async function checkMove(
   if (dropOld) requireDroppable(from, sources);
   await refuseRespelling(to);
   requireCurrent(from, await migrationState(from, {}), `The tenant "${placement.tenantId}"`);
-  // The app must be able to log in there.
-  await unlessMissing(to, () => askRole(to, to.placement.primary));
+  // The admin role goes first. A pooler that is asked for a missing database turns the app away for a while.
+  await unlessMissing(to, () =>
+    sqlAs(to, to.placement.admin)('SELECT 1').then(() => requireLogin(to)),
+  );
   if (to.placement.isolation !== 'row') await requireVacant(to);
   const sessions = new TransferSessions();
   try {

@@ -24,7 +24,7 @@ import {
 import { loggedTables } from './changed-rows';
 import { Copier } from './copying';
 import { Cutover } from './cutover';
-import { requireCurrent, requireOpenFence } from './move-checks';
+import { requireCurrent, requireLogin, requireOpenFence } from './move-checks';
 import { beingMoved, changeRecord, pinAt } from './move-records';
 import { checkRoute, requireEmpty, type Route, routeBetween } from './route';
 import { decide, forget, tidyUp, type TransferParts } from './settling';
@@ -180,6 +180,7 @@ export class Move {
     await requireOpenFence(source);
     await this.#keepMigrationsOut(source, this.#id, `The tenant "${tenant.tenant.id}"`);
     await this.parts.provisioner.setup.buildForMove(to, this.#id);
+    await requireLogin(to);
     await this.#hold(this.#presence.next, to, copyId(this.#id));
     const target = await this.#work.open(to);
     if ((await target.moves.list()).includes(this.#id))

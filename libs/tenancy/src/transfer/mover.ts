@@ -98,11 +98,10 @@ export class Mover {
     const results: CleanUpResult[] = [];
     await this.ending.get(key);
     const before = await storedTenant(this.parts.registry, key);
-    for (const move of this.movesOf(before))
-      results.push({
-        dataSource: move.source,
-        status: await settle(this.parts, before, move, dropOld),
-      });
+    for (const move of this.movesOf(before)) {
+      const status = await settle(this.parts, before, move, dropOld);
+      if (status) results.push({ dataSource: move.source, status });
+    }
     if (!dropOld) return results;
     const tenant = await storedTenant(this.parts.registry, key);
     const named = stated.map(([source, placement]) => pinAt(source, tenant, placement));
@@ -110,7 +109,12 @@ export class Mover {
       const dropping = named.includes(pinned)
         ? this.#dropKept(tenant, pinned)
         : this.#dropKeptIfReachable(tenant, pinned);
-      if (await dropping) results.push({ dataSource: pinned.source.name, status: 'dropped' });
+      if (await dropping)
+        results.push({
+          dataSource: pinned.source.name,
+          status: 'dropped',
+          placement: describe(pinned),
+        });
     }
     return results;
   }
@@ -247,4 +251,8 @@ function unfinished({ tenant }: TenantSnapshot): TenancyError {
   return refusal(
     `An earlier move of the tenant "${tenant.id}" was interrupted. A real run, or "tenancy clean-up", first finishes or undoes it.`,
   );
+}
+
+function describe({ placement: { isolation, database, schema } }: Pinned): string {
+  return `${isolation} in ${[database, schema].filter(Boolean).join('.')}`;
 }

@@ -97,13 +97,13 @@ export async function checkRoute(route: Route): Promise<void> {
 }
 
 export async function requireEmpty(
-  { reader }: OpenSession,
+  { reader, pinned }: OpenSession,
   tables: readonly Table[],
 ): Promise<void> {
   for (const table of tables) {
     if ((await reader.select(table, { limit: 1 })).length === 0) continue;
     throw refusal(
-      `The new placement is not empty: the table "${nameOf(table)}" has rows with this tenant's id. If an earlier move has kept them, drop them with "tenancy clean-up --drop-old".`,
+      `The new placement is not empty: the table "${nameOf(table)}" has rows with this tenant's id. If an earlier move has kept them, drop them with "tenancy clean-up ${pinned.placement.tenantId} --drop-old".`,
       'TENANT_EXISTS',
     );
   }

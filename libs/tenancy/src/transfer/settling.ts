@@ -110,17 +110,27 @@ export async function forget(parts: TransferParts, key: string, id: string): Pro
   await provisioner.retireUnusedPools(key, latest);
 }
 
-/** Finishes or undoes a move that no one is working on. Throws if someone is. */
+/**
+ * Finishes or undoes a move that no one is working on. Throws if someone is, and resolves to nothing
+ * if that one has ended it meanwhile.
+ */
 export async function settle(
   parts: TransferParts,
   tenant: TenantSnapshot,
   move: UnfinishedMove,
   dropOld: boolean,
-): Promise<Settled> {
+): Promise<Settled | undefined> {
   const sessions = new TransferSessions();
   try {
     const { moves } = await sessions.open(pinAt(parts.sources.get(move.source), tenant));
     if (!(await holdSoon(() => moves.hold(lockOf(move))))) throw beingMoved(tenant.tenant.id);
+    // A mover gives up the old placement's lock once it has switched.
+    const latest = await storedTenant(parts.registry, tenant.key);
+    const now = unfinishedMoves(latest.record).find(({ id }) => id === move.id);
+    if (now?.switched !== move.switched) {
+      sessions.close();
+      return now && (await settle(parts, latest, now, dropOld));
+    }
     const isSwitched = await decide(parts, tenant.key, move.id);
     // The old database cannot be dropped under this connection.
     if (isSwitched && !move.switched) sessions.close();

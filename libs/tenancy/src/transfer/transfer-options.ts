@@ -68,6 +68,8 @@ export interface CleanUpResult {
   dataSource: string;
   /** An interrupted move was `finished` or `undone`, or an old placement's data was `dropped`. */
   status: 'finished' | 'undone' | 'dropped';
+  /** The placement whose data was dropped, such as `schema in shop.tenant_acme`. */
+  placement?: string;
 }
 
 /** Options of `TenantTransfer.import()`. */

@@ -30,17 +30,24 @@ export async function sendDdl<T>(sql: Sql, send: () => Promise<T>): Promise<T> {
   }
 }
 
-export function changeTable(sql: Sql, table: string, statement: string): Promise<void> {
+/** A connection that may be able to send DDL without ever waiting for its lock. */
+export type DdlSql = Sql & {
+  /** Resolves to false if the lock was never free. */
+  withoutWaiting?(statement: string): Promise<boolean>;
+};
+
+export function changeTable(sql: DdlSql, table: string, statement: string): Promise<void> {
   return whenUnlocked(sql, `The table "${table}"`, statement, 30);
 }
 
 /** @param subject What the statement locks, as the start of an error's message. */
 export async function whenUnlocked(
-  sql: Sql,
+  sql: DdlSql,
   subject: string,
   statement: string,
   seconds: number,
 ): Promise<void> {
+  if (await sql.withoutWaiting?.(statement)) return;
   await sql(`SET @tenancy_wait = @@lock_wait_timeout, lock_wait_timeout = ${WAIT_SECONDS}`);
   try {
     for (let waited = 0; waited < seconds; waited += WAIT_SECONDS + PAUSE_MS / 1000) {

@@ -36,6 +36,8 @@ interface Started {
   status: MoveStatus;
   readonly controller: AbortController;
   ended?: Promise<unknown>;
+  /** Its request has been answered. A refusal before that is the answer, and no move's state. */
+  isAccepted?: boolean;
 }
 
 function shown(results: MoveResult[]): MoveResult[] {
@@ -71,6 +73,7 @@ export class AdminMoves {
       moving.then(() => started.ended).then(() => resolve(), reject);
     });
     await withDeadline(begun, WAIT_MS, () => undefined);
+    started.isAccepted = true;
     return started.status;
   }
 
@@ -106,11 +109,11 @@ export class AdminMoves {
       started.status = { state: 'done', results: shown(await moving) };
     } catch (error) {
       const isCancelled = started.controller.signal.aborted;
-      if (!isCancelled && started.status.progress) logFailure(`The move of "${key}" failed`, error);
+      if (!isCancelled && started.isAccepted) logFailure(`The move of "${key}" failed`, error);
       const message = error instanceof TenancyError ? error.message : `It failed. ${SEE_LOG}`;
       started.status = isCancelled ? { state: 'cancelled' } : { state: 'failed', error: message };
     }
     this.#running.delete(key);
-    this.#ended.set(key, started.status);
+    if (started.isAccepted || started.status.state === 'done') this.#ended.set(key, started.status);
   }
 }

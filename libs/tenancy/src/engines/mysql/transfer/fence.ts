@@ -113,7 +113,7 @@ class RowFence extends MysqlFence implements FenceKeeper {
     await sql(`INSERT IGNORE INTO ${FENCES} VALUES (${this.#key}, FALSE)`).finally(() =>
       sql('UNLOCK TABLES'),
     );
-    await link.administer((admin) => protectTables(admin, {}));
+    await link.administer((admin) => protectTables({ ...admin, sql }, {}));
   }
 
   override async pause(id: string, waitMs: number, limitMs: number): Promise<boolean> {

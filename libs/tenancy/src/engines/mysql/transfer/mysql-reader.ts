@@ -1,11 +1,13 @@
 // The connection of a move or an archive on MySQL and MariaDB. Values travel as bytes, so neither
 // the connection's character set nor the app's options for the driver change them.
 
+import { setTimeout as sleep } from 'node:timers/promises';
 import type * as mysql from 'mysql2';
-import type { Sql } from '../../administration';
+import { driverErrorOf } from '../../engine';
 import { TableReader } from '../../transfer/table-reader';
 import type { Column, Row, TableName } from '../../transfer/tables';
 import type { TransferConnection } from '../../transfer/transfer-engine';
+import { type DdlSql, LOCK_IS_HELD } from '../locking';
 import { identifier } from '../quoting';
 
 /** A key of 0 stays 0, and a value that does not fit is an error. */
@@ -19,6 +21,8 @@ const NUMBER = /^-?\d{1,400}(?:\.\d{1,400})?(?:e[-+]?\d{1,3})?$/i;
 const NEEDS_HEX = /[^ -[\]-~]/;
 const BATCH_CHARACTERS = 500_000;
 const MAX_BATCH_ROWS = 5_000;
+/** How long DDL looks for a moment in which its table is free. */
+const FREE_MOMENT_MS = 10_000;
 
 /** The end of a SET that limits each query's time. 0 is no limit. */
 export function timeLimit(ms: number): string {
@@ -37,9 +41,11 @@ export class MysqlReader extends TableReader {
     this.#client = link.client as mysql.Connection;
   }
 
-  /** It takes no parameters. */
-  readonly sql: Sql = <R>(text: string) =>
-    this.#send<R>({ sql: text, rowsAsArray: false, nestTables: false });
+  readonly sql: DdlSql = Object.assign(
+    <R>(text: string, values?: unknown[]) =>
+      this.#send<R>({ sql: text, values, rowsAsArray: false, nestTables: false }),
+    { withoutWaiting: (statement: string) => this.#withoutWaiting(statement) },
+  );
 
   async open(): Promise<this> {
     await this.sql(
@@ -115,6 +121,32 @@ export class MysqlReader extends TableReader {
     });
     const hash = `LEFT(SHA2(CONCAT_WS(',', ${parts.join(', ')}), 256), 15)`;
     return `IFNULL(SUM(CAST(CONV(${hash}, 16, 10) AS UNSIGNED)), 0)`;
+  }
+
+  /**
+   * DDL that waits makes a deadlock with each transaction that has read the table and then writes to
+   * it, and the server fails that transaction. Only MariaDB can try a lock without waiting.
+   */
+  async #withoutWaiting(statement: string): Promise<boolean> {
+    if (!this.isMariadb) return false;
+    await this.sql('SET @tenancy_wait = @@lock_wait_timeout, lock_wait_timeout = 0');
+    try {
+      for (
+        const end = performance.now() + FREE_MOMENT_MS;
+        performance.now() < end;
+        await sleep(1)
+      ) {
+        try {
+          await this.sql(statement);
+          return true;
+        } catch (error) {
+          if (!LOCK_IS_HELD.includes(driverErrorOf(error).errno ?? 0)) throw error;
+        }
+      }
+      return false;
+    } finally {
+      await this.sql('SET lock_wait_timeout = @tenancy_wait');
+    }
   }
 
   #send<R>(query: mysql.QueryOptions): Promise<R[]> {
