@@ -89,11 +89,7 @@ export class Cutover {
         throw new TooSlow("one of the tenant's transactions did not end");
       terms.report('paused');
       const checkTime = () => void (left(COPIED_BY) > 0 || tooMuch());
-      round = await copier.read(checkTime).catch((error: unknown) => {
-        throw source.fence.gaveWay(error)
-          ? new TooSlow('reading the changes took too long')
-          : error;
-      });
+      round = await copier.read(checkTime);
       if (target.sequences.isQuick) await this.#advanceSequences('counters');
       applied = copier.apply(round);
       await withDeadline(applied, left(COPIED_BY), tooMuch);
@@ -101,11 +97,11 @@ export class Cutover {
       terms.signal.throwIfAborted();
       if (!(await source.fence.close(id, left(1)))) throw new TooSlow('a table stayed locked');
     } catch (error) {
-      if (!(error instanceof TooSlow)) throw error;
+      if (!(error instanceof TooSlow || source.fence.gaveWay(error))) throw error;
       await source.rollback();
       await applied;
       if (applied && round) await copier.forget(round.entries);
-      throw error;
+      throw error instanceof TooSlow ? error : new TooSlow('reading the changes took too long');
     }
     await this.#oldReplicasCaughtUp(left(1));
   }

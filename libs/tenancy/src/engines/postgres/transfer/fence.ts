@@ -9,7 +9,7 @@ import type { Table, TableName } from '../../transfer/tables';
 import { type FenceKeeper, REVOKED } from '../../transfer/transfer-engine';
 import { fenceName, fenceState, lockKey, MOVED_PREFIX } from '../fence-check';
 import { DML } from '../grants';
-import { changeTable, whenUnlocked } from '../locking';
+import { anonymousBlock, changeTable, whenUnlocked } from '../locking';
 import { SUPPORT_SCHEMA, TENANT_SETTING } from '../names';
 import { identifier, literal } from '../quoting';
 import { IS_ADMIN } from '../row-policies';
@@ -170,8 +170,21 @@ class OwnFence extends PostgresFence implements FenceKeeper {
 
   protected locks(): string[] {
     const tables = this.#tables.filter(({ kind }) => kind === 'r' || kind === 'p');
-    const names = tables.map((table) => this.reader.fullName(table));
-    return names.length > 0 ? [`LOCK ${names.join(', ')}`] : [];
+    const names = tables.map((table) => literal(this.reader.fullName(table)));
+    // An instance that has not heard of the move takes tables in its own order. To give way before
+    // the server fails its transaction for a deadlock, this waits long only while it holds no table.
+    return [
+      anonymousBlock(`DECLARE names text[] := ARRAY[${names.join(', ')}]::text[]; wanted text;
+        BEGIN LOOP BEGIN
+          FOREACH wanted IN ARRAY names LOOP
+            PERFORM set_config('lock_timeout', CASE wanted WHEN names[1] THEN '0' ELSE '20ms' END, true);
+            EXECUTE 'LOCK ' || wanted;
+          END LOOP;
+          PERFORM set_config('lock_timeout', '0', true);
+          RETURN;
+        EXCEPTION WHEN lock_not_available THEN names := wanted || array_remove(names, wanted);
+        END; END LOOP; END`),
+    ];
   }
 
   protected closing(): string[] {
