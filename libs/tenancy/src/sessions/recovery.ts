@@ -94,9 +94,10 @@ export class Recovery {
   ): Promise<Resend | SessionFailure | undefined> {
     const { source, session } = this;
     const { heldAt = performance.now() } = tries;
-    const deciding = mayMeanMove(source, failure, error)
-      ? delayForMove(source, lease.terms, failure, performance.now() - heldAt)
-      : undefined;
+    const deciding =
+      lease.terms.snapshot && mayMeanMove(source, failure, error)
+        ? delayForMove(source, lease.terms, failure, performance.now() - heldAt)
+        : undefined;
     if (begun) begun.deciding ??= deciding;
     const delay = deciding && (await deciding);
     // The statement that has aborted the transaction may be about to start it over.
