@@ -32,8 +32,11 @@ const FAILURES: Record<number, Failure> = {
 };
 /** A deadlock, and MariaDB's serialization failure. */
 const CONFLICTS = [1213, 1020];
-/** No such database, or the account may not log in: wrong, locked, expired, or without TLS. */
-const REFUSALS = [1044, 1045, 1049, 1130, 1698, 1862, 3118, 3159, 4151];
+/**
+ * No such database, or the account may not log in: wrong, locked, expired, or without TLS.
+ * MySQL 8.4 answers an unknown account with a random plugin, which may not be loaded (1524).
+ */
+const REFUSALS = [1044, 1045, 1049, 1130, 1524, 1698, 1862, 3118, 3159, 4151];
 const COMMITS =
   /^(?:truncate|alter|rename|grant|revoke|lock\s+tables?|optimize|repair|(?:create|drop)(?!\s+(?:or\s+replace\s+)?temporary))\b/i;
 const DRIVER_OPTIONS = [
