@@ -6,16 +6,7 @@ import { portOf } from '../support/app';
 import { within } from '../support/scopes';
 import { startCluster, waitFor } from '../support/servers';
 import { CreateShop1700000000001 } from './shop';
-import {
-  casesFor,
-  describeMoves,
-  type Isolation,
-  messageOf,
-  newShop,
-  PATIENT,
-  type Shop,
-  to,
-} from './world';
+import { describeMoves, type Isolation, messageOf, newShop, PATIENT, type Shop, to } from './world';
 
 /**
  * Starts a move, and resolves once it is logging changes but has not paused. A transaction that it
