@@ -70,6 +70,8 @@ export interface Commands {
   resume(tenant: number): Promise<unknown>;
   /** Resolves to the pause in ms. The old data is dropped. */
   move(tenant: number, isolation: Isolation): Promise<number>;
+  /** Whether its record, as this process sees it, still notes a move. */
+  isMoving(tenant: number): Promise<boolean>;
   /** As this process sees it; nothing if it cannot tell. */
   statusOf(tenant: number): Promise<string | undefined>;
   vitals(): Vitals;

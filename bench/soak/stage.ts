@@ -100,6 +100,16 @@ export class Stage {
     }
   }
 
+  /** A move changes its tenant's record once more, when the last replica has the data. */
+  async allSeeMovesEnded(): Promise<void> {
+    for (const tenant of this.moved.keys()) {
+      for (const app of this.apps) {
+        const hasEnded = async () => !(await app.call('isMoving', tenant));
+        await waitFor(`the move of ${tenantId(tenant)} to end`, hasEnded);
+      }
+    }
+  }
+
   /** What each app knows of a server as a replica. */
   async statsOf(server: ClusterServer) {
     const stats = await Promise.all(this.apps.map((app) => app.call('stats')));

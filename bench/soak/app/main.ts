@@ -9,6 +9,8 @@ import {
   TenantManager,
   TenantTransfer,
 } from '../../../libs/tenancy/src';
+import { TenantRegistry } from '../../../libs/tenancy/src/tenants/tenant-registry';
+import { unfinishedMoves } from '../../../libs/tenancy/src/tenants/unfinished-moves';
 import { LOOPBACK } from '../../../scripts/servers/free-port';
 import { isolationOf, type Plan, tenantId } from '../plan';
 import type { Call, Commands, Reply } from '../protocol';
@@ -64,6 +66,10 @@ const commands: Commands = {
     );
     if (result?.status !== 'moved' || result.warning) throw new Error(inspect(result));
     return result.pauseMs;
+  },
+  async isMoving(tenant) {
+    const snapshot = await app.get(TenantRegistry).find(tenantId(tenant));
+    return snapshot !== undefined && unfinishedMoves(snapshot.record).length > 0;
   },
   async statusOf(tenant) {
     const details = manager().get(tenantId(tenant));

@@ -106,6 +106,8 @@ export const FAULTS = {
     let cacheExpires: Promise<void>;
     return {
       async begin() {
+        // A tenant that is known to have changed is not served from the cache.
+        await stage.allSeeMovesEnded();
         await registry.primary.stop();
         cacheExpires = sleep(cacheTtlMs(plan));
       },
