@@ -2,6 +2,7 @@
 
 import type { LoggerService } from '@nestjs/common';
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
+import { MESSAGE_STATES } from '../engines/outbox/rows';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { adopt } from './adopt';
 import { type Action, EXIT, type Outcome } from './command';
@@ -10,6 +11,7 @@ import { generate } from './generate';
 import { loadModule } from './load-module';
 import { migrate, revert, status } from './migration-commands';
 import { openApp } from './open-app';
+import { discardMessages, listMessages, retryMessages } from './outbox-commands';
 import { create, list, remove, resume, suspend, update } from './tenant-commands';
 import { printable, printableJson, type Terminal, UsageError } from './terminal';
 import { cleanUp, exportArchive, importArchive, move } from './transfer-commands';
@@ -118,11 +120,37 @@ function defineCommands(program: Command, perform: Perform): void {
     .requiredOption('--from <path>', 'the archive; - is stdin')
     .option('--max-bytes <count>', 'the most that it may hold unpacked (default: 10 GiB)', amount)
     .option(...dryRun);
+  defineOutboxCommands(program, perform);
   add(
     'doctor',
     'check connections, roles, policies, extensions, replicas, migrations and moves',
     doctor,
   );
+}
+
+function defineOutboxCommands(program: Command, perform: Perform): void {
+  const outbox = program
+    .command('outbox')
+    .description("list, retry or discard the outbox's messages");
+  const add = (usage: string, description: string, action: Action<never>) =>
+    outbox
+      .command(usage)
+      .description(description)
+      .action(perform(action))
+      .option('--id <ids>', 'only these messages, separated by commas', names)
+      .option('-t, --tenant <id>', "only this tenant's")
+      .option('-s, --source <name>', "only this data source's")
+      .option('--topic <topic>', 'only those on this topic')
+      .addOption(new Option('--state <state>', 'only those in this state').choices(MESSAGE_STATES));
+  const all = ['--all', 'every parked message'] as const;
+
+  add('list', 'count messages, and list the oldest', listMessages)
+    .option('--limit <count>', 'how many to list (default: 50)', count)
+    .option('--payloads', 'show their payloads too');
+  add('retry', 'make parked messages due now', retryMessages).option(...all);
+  add('discard', 'delete parked messages', discardMessages)
+    .option(...all)
+    .option('-y, --yes', 'do not ask');
 }
 
 /** A logger for warnings and errors only. It omits a failure to boot, which Nest also throws. */

@@ -116,7 +116,8 @@ export class TenantCarrier {
       );
     }
     const context = currentContext();
-    const headers: Record<string, string> = {};
+    const headers: Record<string, string> =
+      kind === 'message' ? { ...context?.requestState.trace } : {};
     const token = context && writeToken(context.requestState);
     if (token) headers[CONSISTENCY_HEADER] = token;
     if (!context?.snapshot) return headers;

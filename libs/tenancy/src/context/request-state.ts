@@ -21,6 +21,8 @@ export class RequestState {
   switchedTenant = false;
   /** The `TenantAuthorizer` of the app that received the request. */
   authorizer: object | undefined;
+  /** The W3C trace headers of an outbox message, which the messages and jobs that it causes carry. */
+  trace: Readonly<Record<string, string>> | undefined;
 
   constructor(public request?: unknown) {}
 

@@ -1,6 +1,7 @@
 // What the context knows of an open transaction or savepoint, whether `@Transactional` or
 // `dataSource.transaction()` opened it. A hook runs at most once, and only for a known outcome.
 
+import type { QueryRunner } from 'typeorm';
 import { TenancyError } from '../errors';
 
 /** `unknown`: the connection was lost during COMMIT. */
@@ -25,11 +26,28 @@ export class TransactionScope {
    * @param joinable The transaction that injected repositories join here. As in TypeORM, that is
    *   never one of `dataSource.transaction()`, which passes on the one around it.
    * @param parent For a savepoint, the scope that it is part of.
+   * @param runner The one that has the transaction, if `dataSource.transaction()` opened it.
    */
   constructor(
     readonly joinable: JoinableTransaction | undefined,
     private readonly parent?: TransactionScope,
+    readonly runner?: QueryRunner,
   ) {}
+
+  /**
+   * The scope of a savepoint in a transaction that the app began by hand. Nothing tells it that
+   * transaction's end, so hooks act as they do outside one.
+   */
+  static withoutHooks(runner: QueryRunner): TransactionScope {
+    const scope = new TransactionScope(undefined, undefined, runner);
+    scope.#outcome = 'commit';
+    return scope;
+  }
+
+  /** Whether a hook that is added now waits for the end of the transaction. */
+  get defersHooks(): boolean {
+    return this.#outcome === undefined;
+  }
 
   /** A hook that is added after the end runs at once, if it is for that outcome. */
   addHook(on: TransactionOutcome, hook: Hook): void {

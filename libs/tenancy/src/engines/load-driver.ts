@@ -1,3 +1,5 @@
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
 import type * as mysql from 'mysql2';
 import type * as pg from 'pg';
 import type QueryStream from 'pg-query-stream';
@@ -15,4 +17,17 @@ interface Drivers {
  */
 export function loadDriver<Name extends keyof Drivers>(name: Name): Drivers[Name] {
   return PlatformTools.load(name) as Drivers[Name];
+}
+
+/** Loads an optional peer in a way that bundlers do not follow, so an app without it still builds. */
+export function loadOptional<Exports>(name: string): Exports | undefined {
+  const here = typeof __filename === 'string' ? [__filename] : [];
+  for (const file of [...here, join(process.cwd(), 'package.json')]) {
+    try {
+      return createRequire(file)(name) as Exports;
+    } catch {
+      // The app's own folder may have it.
+    }
+  }
+  return undefined;
 }

@@ -44,7 +44,7 @@ export interface Naming {
 }
 
 const RESERVED =
-  /^(pg_.*|information_schema|performance_schema|mysql|sys|template[01]|tenancy_(support|extensions))$/i;
+  /^(pg_.*|information_schema|performance_schema|mysql|sys|template[01]|tenancy_(support|extensions|outbox))$/i;
 /** TypeORM writes a table's qualifier into its DDL without escaping these. */
 const UNSAFE_IN_QUALIFIER = /["'`.\\?]/;
 

@@ -98,6 +98,10 @@ export class Runtime {
     this.http = new HttpTransportAdapter(this.authorizer, { ...options, resolvers }, service);
   }
 
+  get shutdownTimeoutMs(): number {
+    return this.options.shutdownTimeoutMs ?? 10_000;
+  }
+
   /** Boots the data sources and the tenant store. It runs before any repository is injected. */
   async open(): Promise<this> {
     try {
@@ -124,9 +128,14 @@ export class Runtime {
     this.provisioner.watch();
   }
 
+  /** The app's provider of a class, if it imports the module that has one. */
+  providerOf<T extends object>(type: abstract new (...args: never[]) => T): T | undefined {
+    return instancesOf(this.modules).find((instance): instance is T => instance instanceof type);
+  }
+
   close(): Promise<void> {
     return (this.#closing ??= outsideContext(async () => {
-      const timeoutMs = this.options.shutdownTimeoutMs ?? 10_000;
+      const timeoutMs = this.shutdownTimeoutMs;
       await withDeadline(this.transfer.close(), timeoutMs, () => undefined);
       this.provisioner.stop();
       for (const source of this.sources.all()) source.replicas.stop();

@@ -15,6 +15,7 @@ import {
 } from './admin-session';
 import { Attempts } from './attempts';
 import { refuseRespelling } from './name-case';
+import type { OutboxHooks } from './outbox-hooks';
 import { markDone } from './placement-marker';
 import { rowProblems, rowWarnings } from './row-check';
 import { applyPlan, hasSharedTables, migrationState, type Plan } from './schema-changes';
@@ -43,6 +44,9 @@ export function planOf({ options }: NamedDataSource): Plan | undefined {
 }
 
 export class PlacementSetup {
+  /** Set by `TenancyOutboxModule`. */
+  outbox: OutboxHooks | undefined;
+
   readonly #attempts = new Attempts();
   /** All tenants run the same migrations, so they would repeat each warning. */
   readonly #warn = createWarnOnce();
@@ -121,6 +125,7 @@ export class PlacementSetup {
     );
     const changed = migrations.length > 0 || plan.synchronize;
     if (isRows && !plan.revert) await this.#verify(pinned, changed);
+    if (!plan.revert && !plan.sharedOnly) await this.outbox?.migrate(pinned);
     const upToPlan = plan.synchronize || !pinned.source.options.synchronize;
     if (upToPlan && !plan.revert && !plan.sharedOnly) this.#attempts.succeeded(keyOf(pinned));
     return migrations;

@@ -93,6 +93,8 @@ export class TenantSetup {
       this.placementSetup.forget(pinned);
       await (marker.made ? dropPlacement(pinned) : emptyPlacement(pinned));
     }
+    // Only the seed hook can have added messages.
+    if (started?.includes(service)) await this.placementSetup.outbox?.drop(snapshot);
   }
 
   /** Calls `stopTraffic`, and then deletes the tenant's data. A refusal comes before both. */
@@ -103,6 +105,7 @@ export class TenantSetup {
     for (const pinned of allPinned) requireDroppable(pinned, this.sources());
     for (const pinned of allPinned) await refuseRespelling(pinned);
     await stopTraffic();
+    await this.placementSetup.outbox?.drop(snapshot);
     for (const pinned of allPinned) {
       this.placementSetup.forget(pinned);
       await dropPlacement(pinned);

@@ -84,13 +84,13 @@ export class ConnectionSession implements Session, RecoveringSession {
     readOnly = false,
     tries = FIRST,
   ): Promise<unknown> {
-    const { sql, parameters, structured } = statement;
-    if (this.mode === 'splitRead' && takesLocks(sql)) this.moveToPrimary();
+    if (this.mode === 'splitRead' && takesLocks(statement.sql)) this.moveToPrimary();
     const checked = this.#recovery.restart ?? this.recheckTenant();
     if (checked instanceof Promise) await checked;
     // `#withLease`, written out: it would cost every statement two more promises.
     const retained = this.#retainLease();
     const lease = retained instanceof Promise ? await retained : retained;
+    const { sql, parameters, structured } = statement.forLease?.(lease.terms) ?? statement;
     const binding = bindingOf(lease, readOnly);
     const begun = this.#recovery.begunOn(lease);
     const hadState = lease.connection.hasState;

@@ -17,6 +17,8 @@ export interface DirectAccess {
   readonly settings?: BindingSettings;
   readonly readOnly?: boolean;
   readonly fence?: Fence;
+  /** The connection goes back to its pool, even if it leads to one tenant's database. */
+  readonly pooled?: boolean;
 }
 
 export class DirectSession extends ConnectionSession {
@@ -34,7 +36,8 @@ export class DirectSession extends ConnectionSession {
     const pooled = await boundConnection(source, endpoint, role, binding);
     const lease = new Lease(pooled, { placement, binding, mode: this.mode });
     // An idle connection to each tenant's database would only crowd the server.
-    return endpoint.tenant !== undefined && !endpoint.inProcess ? lease.discard() : lease;
+    const isKept = this.access.pooled || endpoint.tenant === undefined || endpoint.inProcess;
+    return isKept ? lease : lease.discard();
   }
 
   protected override explain(error: unknown): Promise<unknown> {

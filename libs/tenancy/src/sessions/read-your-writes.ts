@@ -35,6 +35,16 @@ export async function recordWrite(
   state?.wrote(server, { position, expiresAt: Date.now() + positionLifetimeMs });
 }
 
+/** Keeps a request's reads off the replicas, as after a write whose position is unknown. */
+export function recordUnknownWrite(
+  { positionLifetimeMs }: SessionSource,
+  primary: Endpoint,
+  state: RequestState,
+): void {
+  const [host = primary] = primary.hosts ?? [];
+  state.wrote(serverId(host), { position: '', expiresAt: Date.now() + positionLifetimeMs });
+}
+
 /** The position that a replica must have replayed, by the request's writes or its token. */
 export function requiredPosition(
   { source, placement }: PinnedDataSource,

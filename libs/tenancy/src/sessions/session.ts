@@ -4,6 +4,7 @@
 
 import type { Readable } from 'node:stream';
 import type { QueryRunner } from 'typeorm';
+import type { LeaseTerms } from './lease';
 
 /** One of TypeORM's transaction isolation levels, such as `'SERIALIZABLE'`. */
 export type IsolationLevel = NonNullable<Parameters<QueryRunner['startTransaction']>[0]>;
@@ -13,6 +14,8 @@ export interface Statement {
   readonly parameters: unknown[] | undefined;
   /** True for SQL from TypeORM's builders, which ask for a structured result. False for raw SQL. */
   readonly structured: boolean;
+  /** Gives the statement to send, if that depends on the placement, which a move may change. */
+  readonly forLease?: (terms: LeaseTerms) => Statement;
 }
 
 /** Each method takes the runner that the app holds, which is the one that subscribers are given. */

@@ -110,6 +110,9 @@ export class Move {
     await target.triggers.mute(targets);
     await source.fence.install(id, tables);
     await source.moves.startLogs(id, tables);
+    const { outbox } = this.parts.provisioner.placementSetup;
+    const ends = { id, from: source.pinned, to: target.pinned };
+    await outbox?.prepareMove(ends);
     if (target.pinned.placement.isolation === 'row')
       await target.sequences.advance(targets, await source.sequences.read(tables, 'both'), true);
 
@@ -135,6 +138,7 @@ export class Move {
     });
     await this.#cutover.run();
     this.#report('switching');
+    await outbox?.closeFence(ends);
     await changeRecord(this.parts.registry, plan.tenant.key, (record) => withSwitch(record, id));
   }
 

@@ -93,7 +93,9 @@ export async function tidyUp(
   if (move.switched) await keepCopy(id, served);
   else await removeCopy(id, other, provisioner.placementSetup).catch(afterLogs);
   await dropLogs();
-  if (move.switched && dropOld) await dropKept(other, provisioner.placementSetup, sources.all());
+  if (!move.switched) return;
+  await provisioner.placementSetup.outbox?.finishMove({ id, from: other, to: served });
+  if (dropOld) await dropKept(other, provisioner.placementSetup, sources.all());
 }
 
 /** Takes a move out of its tenant's record. Until then, a moved tenant reads from the primary. */

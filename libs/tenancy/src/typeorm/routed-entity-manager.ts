@@ -36,16 +36,16 @@ export class RoutedEntityManager extends EntityManager {
       return (await outer.nested(level, context).around(context, joined)) as T;
     }
     const isSavepoint = this.queryRunner?.isTransactionActive === true;
-    // In a transaction that the app began by hand, nothing would tell a savepoint's hooks its end.
-    if (isSavepoint && !context.transactionScope) return super.transaction(work);
-
-    const transactionScope = new TransactionScope(
-      outer,
-      isSavepoint ? context.transactionScope : undefined,
-    );
     const runner =
       this.queryRunner ??
       runInContext(withoutTransaction(context), () => this.#routed.createQueryRunner());
+    if (isSavepoint && !outer && !context.transactionScope?.defersHooks) {
+      const transactionScope = TransactionScope.withoutHooks(runner);
+      return runInContext({ ...context, transactionScope }, () => super.transaction(work));
+    }
+
+    const parent = isSavepoint ? context.transactionScope : undefined;
+    const transactionScope = new TransactionScope(outer, parent, runner);
     let committing = false;
     const inScope: Work<T> = async (manager) => {
       const result = await runInContext({ ...context, transactionScope }, () => work(manager));

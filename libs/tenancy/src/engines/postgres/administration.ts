@@ -12,6 +12,7 @@ import { hideExtensionSchemas } from './forwarded-types';
 import { DML, grant, OF_EXTENSION } from './grants';
 import { changeTable } from './locking';
 import { PostgresMigrationRewriter } from './migration-rewriter';
+import { OUTBOX_SCHEMA } from './names';
 import { identifier, literal } from './quoting';
 import { readSearchPath } from './search-path';
 
@@ -153,7 +154,7 @@ export const postgresAdministration: Administration = {
           )
         : await sql(
             `SELECT 1 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-             WHERE relkind IN ('r', 'p') AND nspname !~ '^(pg_|information_schema$)' AND NOT ${OF_EXTENSION} LIMIT 1`,
+             WHERE relkind IN ('r', 'p') AND nspname !~ '^(pg_|information_schema$|${OUTBOX_SCHEMA}$)' AND NOT ${OF_EXTENSION} LIMIT 1`,
           );
     return rows.length > 0;
   },

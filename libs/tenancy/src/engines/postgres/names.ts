@@ -4,5 +4,8 @@
 export const SUPPORT_SCHEMA = 'tenancy_support';
 /** Holds the forwarders of extensions that are off a schema tenant's path. */
 export const FORWARDER_SCHEMA = 'tenancy_extensions';
+/** Holds the outbox and the inbox of all tenants in one database. */
+export const OUTBOX_SCHEMA = 'tenancy_outbox';
 export const TENANT_SETTING = 'tenancy.tenant_id';
 export const ADMIN_SETTING = 'tenancy.admin';
+export const RELAY_SETTING = 'tenancy.relay';

@@ -26,6 +26,7 @@ import {
 } from './inputs';
 import { AdminMoves, type MoveStatus } from './moves';
 import { openApiDocument } from './openapi';
+import { changeMessages, listMessages, type ShownChange, type ShownMessages } from './outbox';
 
 export const VISIBLE_SETTINGS = Symbol('TenancyAdminVisibleSettings');
 
@@ -135,6 +136,23 @@ export class AdminRoutes {
   async revertMigration(@Req() request: AdminRequest): Promise<MigrationReport> {
     const reverting = this.runtime.migrator.revert(this.#planIn(RevertBody, request));
     return reportOf(await this.#asClientError(reverting, 'body.migration: '));
+  }
+
+  @Get('outbox')
+  listMessages(@Req() request: AdminRequest): Promise<ShownMessages> {
+    return this.#asClientError(listMessages(this.runtime, request), 'query.topic: ');
+  }
+
+  @Post('outbox/retry')
+  @HttpCode(200)
+  retryMessages(@Req() request: AdminRequest): Promise<ShownChange> {
+    return this.#asClientError(changeMessages(this.runtime, 'retry', request), 'body.topic: ');
+  }
+
+  @Post('outbox/discard')
+  @HttpCode(200)
+  discardMessages(@Req() request: AdminRequest): Promise<ShownChange> {
+    return this.#asClientError(changeMessages(this.runtime, 'discard', request), 'body.topic: ');
   }
 
   @Get('stats')

@@ -60,7 +60,7 @@ class OptionsSchema {
   imports?: unknown;
 }
 
-/** REST routes for operators: tenants, moves, migrations and pool statistics. */
+/** REST routes for operators: tenants, moves, migrations, the outbox and pool statistics. */
 @Module({})
 export class TenancyAdminModule {
   /**

@@ -1,5 +1,6 @@
 // Validates the queries and bodies of admin requests.
 
+import { MESSAGE_ID, MESSAGE_STATES, type MessageState } from '../../engines/outbox/rows';
 import type { TenantPlacement } from '../../tenants/tenant';
 import { TENANT_ID, TENANT_ID_RULE } from '../../tenants/tenant-id';
 import { STATUSES } from '../../tenants/tenant-record.schema';
@@ -81,6 +82,26 @@ export class MoveBody {
   @Fits((value) => typeof value === 'boolean', 'must be true or false') dropOld?: boolean;
   @Fits((value) => typeof value === 'boolean', 'must be true or false') dryRun?: boolean;
   @Whole(1, LIMITS.pauseMs, 'number') maxPauseMs?: number;
+}
+
+class MessageFilters {
+  @Fits(isId, `must be ${TENANT_ID_RULE}`) tenant?: string;
+  @Fits(isName, 'must be a name') dataSource?: string;
+  @Fits(isName, 'must be a name') topic?: string;
+  @Fits(
+    (value) => MESSAGE_STATES.includes(value as MessageState),
+    `must be one of: ${MESSAGE_STATES.join(', ')}`,
+  )
+  state?: MessageState;
+}
+
+export class MessagesQuery extends MessageFilters {
+  @Whole(1, LIMITS.page, 'string') limit?: string;
+}
+
+export class MessagesBody extends MessageFilters {
+  @List((id) => typeof id === 'string' && MESSAGE_ID.test(id), 'ids of messages') ids?: string[];
+  @Fits((value) => value === true, 'must be true, or left out') all?: true;
 }
 
 export function refuseInput(problems: string[]): void {

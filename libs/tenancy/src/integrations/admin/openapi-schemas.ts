@@ -1,5 +1,6 @@
 // The schemas of the admin API's OpenAPI document. They use the same limits as its validation.
 
+import { MESSAGE_STATES } from '../../engines/outbox/rows';
 import { TENANT_ID } from '../../tenants/tenant-id';
 import { STATUSES, TENANT_LIMITS } from '../../tenants/tenant-record.schema';
 import { LIMITS } from './inputs';
@@ -41,6 +42,15 @@ export const selection = {
   dataSources: { ...list(text(LIMITS.name), LIMITS.selection), minItems: 1 },
 };
 const plan = { ...selection, concurrency: whole(1, LIMITS.concurrency), dryRun: flag };
+
+export const messageFilters = {
+  tenant: id,
+  dataSource: text(LIMITS.name),
+  topic: text(LIMITS.name),
+  state: oneOf(...MESSAGE_STATES),
+};
+const messageId = { type: 'string', format: 'uuid' };
+const unreachable = list(output({ dataSource: text(), tenantId: orNull(id) }));
 
 const described = {
   name: text(TENANT_LIMITS.name),
@@ -133,6 +143,29 @@ export const SCHEMAS: Schemas = {
     ['tenantId', 'dataSource', 'status', 'migrations'],
   ),
   MigrationReport: output({ ok: { type: 'boolean' }, results: list(ref('MigrationResult')) }),
+  Message: output({
+    id: messageId,
+    tenantId: orNull(id),
+    dataSource: text(),
+    topic: text(),
+    key: orNull(text()),
+    state: messageFilters.state,
+    attempts: whole(),
+    addedAt: time,
+    dueAt: orNull(time),
+    error: orNull(text()),
+  }),
+  MessageList: output({
+    items: list(ref('Message')),
+    counts: output(Object.fromEntries(MESSAGE_STATES.map((state) => [state, whole()]))),
+    unreachable,
+  }),
+  MessageSelection: input({
+    ...messageFilters,
+    ids: { ...list(messageId, LIMITS.selection), minItems: 1 },
+    all: { const: true },
+  }),
+  ChangedMessages: output({ count: whole(), unreachable }),
   Pool: output(
     {
       source: text(),

@@ -2,7 +2,17 @@
 
 import { STATUSES } from '../../tenants/tenant-record.schema';
 import { LIMITS } from './inputs';
-import { flag, id, oneOf, ref, SCHEMAS, selection, text, whole } from './openapi-schemas';
+import {
+  flag,
+  id,
+  messageFilters,
+  oneOf,
+  ref,
+  SCHEMAS,
+  selection,
+  text,
+  whole,
+} from './openapi-schemas';
 
 interface Operation {
   query?: Record<string, object>;
@@ -97,6 +107,27 @@ const PATHS = {
     post: operation('revertMigration', 'Undo a migration where it is the last', {
       body: 'Revert',
       returns: 'MigrationReport',
+    }),
+  },
+  '/outbox': {
+    get: operation('listMessages', "Count the outbox's messages, and list the oldest", {
+      query: {
+        ...messageFilters,
+        limit: { ...whole(1, LIMITS.page), default: LIMITS.defaultPage },
+      },
+      returns: 'MessageList',
+    }),
+  },
+  '/outbox/retry': {
+    post: operation('retryMessages', 'Make messages due now, with all of their attempts', {
+      body: 'MessageSelection',
+      returns: 'ChangedMessages',
+    }),
+  },
+  '/outbox/discard': {
+    post: operation('discardMessages', 'Delete messages', {
+      body: 'MessageSelection',
+      returns: 'ChangedMessages',
     }),
   },
   '/stats': {

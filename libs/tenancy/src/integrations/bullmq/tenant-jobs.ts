@@ -19,6 +19,7 @@ import {
   STORED_SIGNATURE_TTL_MS,
 } from '../delivery-rules';
 import { Readiness } from '../readiness';
+import { continueTrace } from '../trace';
 import { headersOf, mark, storedAtOf } from './job-marks';
 import { type Mark, scopeFlows, scopeQueue } from './producers';
 import { refundRateLimit } from './redis-scripts';
@@ -95,10 +96,12 @@ export class TenantJobs {
       outsideContext(async (): Promise<Awaited<R>> => {
         const context = await this.#authorize(job, work).catch((error) => this.#refuse(job, error));
         try {
-          return await runInContext(context, () => {
-            this.runtime.authorizer.onAuthorized?.(context);
-            return work(job, ...rest);
-          });
+          return await continueTrace(headersOf(job.opts), () =>
+            runInContext(context, () => {
+              this.runtime.authorizer.onAuthorized?.(context);
+              return work(job, ...rest);
+            }),
+          );
         } catch (error) {
           // The processor may have had effects, so only the job's own attempts run it again.
           this.#readiness.failed(context, error);

@@ -18,6 +18,7 @@ import type { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
 import type { TenantAuthorizer } from '../../inbound/tenant-authorizer';
 import type { TenantResolution } from '../../inbound/tenant-resolution';
 import { STORED_SIGNATURE_TTL_MS } from '../delivery-rules';
+import { continueTrace } from '../trace';
 import { Delivery } from './delivery';
 import { consumeByTenant } from './kafka-consumer';
 import type { Parking } from './parking';
@@ -120,7 +121,9 @@ export class MessageTransportAdapter {
       resolveTenant: () => this.authorizer.receive(headers, receiver),
       handle: async (resolution: TenantResolution) => {
         const delivery = new Delivery(messageContext, resolution, 'event', this.interceptor);
-        outcome = await delivery.enter(messageContext, async () => toEnd(await handle()));
+        outcome = await continueTrace(headers, () =>
+          delivery.enter(messageContext, async () => toEnd(await handle())),
+        );
         return delivery.failure;
       },
     });
@@ -133,13 +136,11 @@ export class MessageTransportAdapter {
     server: Server,
   ): Promise<unknown> {
     const receipt = this.#receipts.open(messageContext, server);
-    const resolution = await this.authorizer.receive(
-      headersOfMessage(messageContext),
-      receiverOf(messageContext, server),
-    );
+    const headers = headersOfMessage(messageContext);
+    const resolution = await this.authorizer.receive(headers, receiverOf(messageContext, server));
     const delivery = new Delivery(messageContext, resolution, 'request', this.interceptor);
     // After a failure the handler has not acknowledged, and the caller has its error, so discard.
-    return (await answer(delivery, messageContext, handle)).pipe(
+    return (await continueTrace(headers, () => answer(delivery, messageContext, handle))).pipe(
       finalize(() => delivery.failure && receipt()?.discard()),
     );
   }
@@ -147,9 +148,8 @@ export class MessageTransportAdapter {
   async #call(handler: Handler, args: unknown[]): Promise<unknown> {
     // A @GrpcStreamCall() handler gets the call first; the others, after data and metadata.
     const call = (args[2] ?? args[0]) as GrpcCall;
-    const resolution = await this.authorizer.receive(headersOfCall(call), {
-      audience: call.getPath(),
-    });
+    const headers = headersOfCall(call);
+    const resolution = await this.authorizer.receive(headers, { audience: call.getPath() });
     const delivery = new Delivery(call, resolution, 'grpc', this.interceptor);
     // A stream's later messages come from the socket, which many calls share.
     const scope = new AsyncResource('tenancy.call');
@@ -157,7 +157,7 @@ export class MessageTransportAdapter {
     call.emit = (...event) =>
       scope.runInAsyncScope(() => runInContext(delivery.context, () => emit(...event)));
     if (call === args[0]) endWithTenant(call, resolution, args[1]);
-    return answer(delivery, args[1], () => handler(...args));
+    return continueTrace(headers, () => answer(delivery, args[1], () => handler(...args)));
   }
 }
 

@@ -4,6 +4,7 @@
 import { MqttContext } from '@nestjs/microservices';
 import { type CarriedHeaders, isCarried } from '../../context/carrier';
 import type { TenancyError } from '../../errors';
+import { TRACE_HEADERS } from '../trace';
 
 const GRPC_UNKNOWN = 2;
 const GRPC_INTERNAL = 13;
@@ -70,14 +71,14 @@ export function grpcStatusOf(error: TenancyError): { code: number; message: stri
 }
 
 /**
- * Picks the tenancy headers, ignoring case: other languages send `X-Tenant-ID`. A header that comes
+ * Picks the tenancy and trace headers, ignoring case: other languages send `X-Tenant-ID`. A header that comes
  * with two values keeps both.
  */
 function pickCarried(metadata: unknown): CarriedHeaders {
   const headers: Record<string, unknown> = {};
   if (typeof metadata !== 'object' || metadata === null) return headers;
   for (const [given, value] of Object.entries(metadata) as [string, unknown][]) {
-    if (!isCarried(given)) continue;
+    if (!isCarried(given) && !TRACE_HEADERS.includes(given)) continue;
     const name = given.toLowerCase();
     const values = [...new Set([headers[name] ?? [], value].flat())];
     headers[name] = values.length > 1 ? values : values[0];

@@ -2,8 +2,11 @@ import { type DynamicModule, Inject, Module } from '@nestjs/common';
 import { type MeterProvider, metrics, trace } from '@opentelemetry/api';
 import { Runtime } from '../../module/runtime';
 import type { TenancyStats } from '../../sources/tenant-data-sources';
+import { OutboxOperations } from '../outbox/outbox-operations';
+import { INSTRUMENTATION } from '../trace';
 import { ROLE, SOURCE, TENANT } from './attributes';
 import { observeGauges } from './gauges';
+import { observeOutbox } from './outbox-gauges';
 
 /** Options of `TenancyTelemetryModule.forRoot()`. */
 export interface TenancyTelemetryOptions {
@@ -17,7 +20,7 @@ const OPTIONS = Symbol('TenancyTelemetryOptions');
 
 /**
  * Adds the tenant, data source and role to the active span, and reports metrics for pools, replica
- * lag and statements.
+ * lag, statements and the outbox.
  */
 @Module({})
 export class TenancyTelemetryModule {
@@ -37,7 +40,7 @@ export class TenancyTelemetryModule {
     };
   }
 
-  #stopGauges: (() => void) | undefined;
+  readonly #stopGauges: (() => void)[] = [];
 
   /** @internal */
   constructor(
@@ -54,7 +57,7 @@ export class TenancyTelemetryModule {
   /** @internal */
   onModuleInit(): void {
     const { tenantLabel = false, meterProvider = metrics } = this.options;
-    const meter = meterProvider.getMeter('nestjs-typeorm-tenancy');
+    const meter = meterProvider.getMeter(INSTRUMENTATION);
     const statements = meter.createCounter('tenancy.statements', {
       unit: '{statement}',
       description: 'Statements and transaction starts, by where they were sent',
@@ -65,13 +68,15 @@ export class TenancyTelemetryModule {
       statements.add(1, tenantLabel ? whose : where);
       trace.getActiveSpan()?.setAttributes(whose);
     };
-    this.#stopGauges = observeGauges(meter, () => this.#stats());
+    this.#stopGauges.push(observeGauges(meter, () => this.#stats()));
+    const outbox = this.runtime.providerOf(OutboxOperations);
+    if (outbox) this.#stopGauges.push(observeOutbox(meter, outbox));
   }
 
   /** @internal */
   onApplicationShutdown(): void {
     this.runtime.sources.onRouted = undefined;
-    this.#stopGauges?.();
+    for (const stop of this.#stopGauges.splice(0)) stop();
   }
 
   /** Leaves out SQLite files. Each counts as a server, and its path would name a tenant. */

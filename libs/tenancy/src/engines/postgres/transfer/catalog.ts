@@ -3,7 +3,7 @@
 
 import type { Table } from '../../transfer/tables';
 import { OF_EXTENSION } from '../grants';
-import { FORWARDER_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from '../names';
+import { FORWARDER_SCHEMA, OUTBOX_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from '../names';
 import { literal } from '../quoting';
 import { ADMIN_POLICY } from '../row-policies';
 import type { PostgresReader } from './postgres-reader';
@@ -12,7 +12,7 @@ export const IS_OWNED = "pg_has_role(c.relowner, 'USAGE')";
 
 /** The end of a query on the placement's relations of some kinds, which are named `c`. */
 export function relations({ link: { placement } }: PostgresReader, kinds: string): string {
-  const inOthers = `${IS_OWNED} AND nspname !~ '^(pg_|information_schema$)' AND nspname NOT IN ('${SUPPORT_SCHEMA}', '${FORWARDER_SCHEMA}')`;
+  const inOthers = `${IS_OWNED} AND nspname !~ '^(pg_|information_schema$)' AND nspname NOT IN ('${SUPPORT_SCHEMA}', '${FORWARDER_SCHEMA}', '${OUTBOX_SCHEMA}')`;
   const inOwn = `nspname = ${literal(placement.schema ?? '')}`;
   const where = placement.isolation === 'database' ? `(${inOwn} OR ${inOthers})` : inOwn;
   return `FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace

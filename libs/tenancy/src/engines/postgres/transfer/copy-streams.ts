@@ -1,11 +1,9 @@
 // Pipes rows from one PostgreSQL connection to another with COPY, if pg-copy-streams is installed.
 
-import { createRequire } from 'node:module';
-import { join } from 'node:path';
 import type { Readable, Writable } from 'node:stream';
 import type * as pg from 'pg';
+import { loadOptional } from '../../load-driver';
 
-const PACKAGE = 'pg-copy-streams';
 const LINE_FEED = 10;
 
 interface CopyStreams {
@@ -13,17 +11,8 @@ interface CopyStreams {
   from(text: string): Writable & pg.Submittable;
 }
 
-/** Loads it in a way that bundlers do not follow, so an app without it still builds. */
 export function loadCopyStreams(): CopyStreams | undefined {
-  const here = typeof __filename === 'string' ? [__filename] : [];
-  for (const file of [...here, join(process.cwd(), 'package.json')]) {
-    try {
-      return createRequire(file)(PACKAGE) as CopyStreams;
-    } catch {
-      // The app's own folder may have it, or rows go as plain statements.
-    }
-  }
-  return undefined;
+  return loadOptional<CopyStreams>('pg-copy-streams');
 }
 
 /** After a failure, both connections are in the middle of a COPY, and must be closed. */

@@ -1,0 +1,154 @@
+// The outbox on MySQL and MariaDB. A transaction can reach any database of its server, so schema and
+// row tenants share the tables in the data source's database.
+
+import {
+  type DriverStatement,
+  marks,
+  type OutboxDialect,
+  type OutboxEngine,
+  type RelaySql,
+} from '../../outbox/outbox-engine';
+import {
+  CLAIM_EXPIRED,
+  FIRST_COLUMNS,
+  NEW_COLUMNS,
+  STORED_COLUMNS,
+  storedMessage,
+} from '../../outbox/rows';
+import { identifier } from '../quoting';
+import {
+  byKey,
+  FENCES,
+  FIND_TABLE,
+  INBOX,
+  installFence,
+  isCurrent,
+  MESSAGES,
+  migrate,
+  viewOf,
+} from './migrations';
+
+/** For schema tenants whose data source names no database. */
+const DEFAULT_DATABASE = 'tenancy_outbox';
+
+/** From UTC, since the session's time zone may repeat an hour. */
+const now = "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)";
+const IS_FREE = `due_at <= ${now} AND claimed_until <= ${now}`;
+
+function dialect(sql: RelaySql, source: string): OutboxDialect {
+  const [messages, messagesByKey] = [viewOf(MESSAGES), byKey(MESSAGES)];
+  const each = (count: number, query: (index: number) => string) =>
+    Array.from({ length: count }, (_, index) => `(${query(index)})`).join(' UNION ALL ');
+  return {
+    now,
+    messages,
+    messagesByKey,
+    inbox: viewOf(INBOX),
+    inboxByKey: byKey(INBOX),
+
+    async status() {
+      const [table] = (await sql(FIND_TABLE)).rows;
+      if (!table) return 'missing';
+      return isCurrent(table) ? 'current' : 'behind';
+    },
+
+    // With a condition on the source, the server would read every row of the index.
+    async queues() {
+      const { rows } = await sql(
+        `SELECT source, tenant, topic, MIN(due_at) - ${now} AS wait FROM ${messages} GROUP BY source, tenant, topic`,
+      );
+      return rows
+        .filter((row) => row.source === source)
+        .map(({ tenant, topic, wait }) => ({
+          tenant: String(tenant),
+          topic: String(topic),
+          dueInMs: Number(wait),
+        }));
+    },
+
+    // A locking read would lock the gaps that the app inserts into, so the update decides instead.
+    async claim(wanted, { by, timeoutMs }) {
+      const { rows } = await sql(
+        each(
+          wanted.length,
+          (index) =>
+            `SELECT seq FROM ${messages} WHERE source = ? AND tenant = ? AND topic = ? AND ${IS_FREE} ORDER BY due_at LIMIT ${wanted[index]?.count}`,
+        ),
+        wanted.flatMap(({ tenant, topic }) => [source, tenant, topic]),
+      );
+      if (rows.length === 0) return [];
+      const tenants = [...new Set(wanted.map(({ tenant }) => tenant))];
+      const among = `seq IN (${rows.map(({ seq }) => Number(seq)).join()})`;
+      const { affected } = await sql(
+        `UPDATE ${messagesByKey} SET attempts = attempts + (claimed_by IS NOT NULL),
+           error = IF(claimed_by IS NULL, error, '${CLAIM_EXPIRED}'), claimed_by = ?, claimed_until = ${now} + ?
+         WHERE ${among} AND tenant IN (${marks(tenants)}) AND ${IS_FREE}`,
+        [by, timeoutMs, ...tenants],
+      );
+      // Another instance was first with all of them, and there may be more.
+      if (affected === 0) return this.claim(wanted, { by, timeoutMs });
+      const won = `SELECT ${STORED_COLUMNS} FROM ${messagesByKey} WHERE ${among} AND claimed_by = ?`;
+      return (await sql(won, [by])).rows.map(storedMessage);
+    },
+
+    async firstOfKeys(hashes, except) {
+      // Two rows of each key are read, in place of a list of exceptions in each part of the query.
+      const query = `SELECT ${FIRST_COLUMNS}, epoch FROM ${messages} WHERE key_hash = ? ORDER BY epoch, seq LIMIT ${except.length > 0 ? 2 : 1}`;
+      const { rows } = await sql(
+        each(hashes.length, () => query),
+        [...hashes],
+      );
+      const left = new Set(except);
+      const lastFirst = rows
+        .filter(({ seq }) => !left.has(Number(seq)))
+        .sort((a, b) => Number(b.epoch) - Number(a.epoch) || Number(b.seq) - Number(a.seq));
+      return [...new Map(lastFirst.map((row) => [row.key_hash, row])).values()].map(storedMessage);
+    },
+
+    insertMissing: (table, columns, rows) =>
+      sql(
+        `INSERT IGNORE INTO ${table} (${columns.join()}) VALUES ${rows.map((row) => `(${marks(row)})`).join()}`,
+        rows.flat(),
+      ),
+
+    closeFence: (tenant, move) =>
+      sql(
+        `UPDATE ${viewOf(FENCES)} SET closed = TRUE WHERE source = ? AND tenant = ? AND move = ?`,
+        [source, tenant, move],
+      ),
+
+    openFence: (tenant) =>
+      sql(`DELETE FROM ${viewOf(FENCES)} WHERE source = ? AND tenant = ?`, [source, tenant]),
+  };
+}
+
+/** Text that mysql2 would escape goes as bytes, since what a backslash means depends on `sql_mode`. */
+function forDriver(sql: string, values: unknown[]): DriverStatement {
+  const parameters = values.map((value) =>
+    typeof value === 'string' && /["'\\]/.test(value) ? Buffer.from(value) : value,
+  );
+  return { sql, parameters };
+}
+
+export const mysqlOutbox: OutboxEngine = {
+  databaseOf: ({ isolation, database }, ofSource) =>
+    isolation === 'schema' ? (ofSource.database ?? DEFAULT_DATABASE) : database,
+  relaySettings: (database) => ({ database: String(database) }),
+  forDriver,
+  dialect,
+  migrate,
+  installFence,
+  notifies: false,
+
+  addMessage: ({ source, database }, message) =>
+    forDriver(
+      `INSERT INTO ${identifier(database, MESSAGES)} (added_at, due_at, source, ${NEW_COLUMNS.join(', ')}) VALUES (${now}, ${now}, ?, ${marks(NEW_COLUMNS)})`,
+      [source, ...NEW_COLUMNS.map((name) => message[name])],
+    ),
+
+  addInboxRecord: ({ source, database }, tenant, id) =>
+    forDriver(
+      `INSERT IGNORE INTO ${identifier(database, INBOX)} (added_at, source, tenant, id) VALUES (${now}, ?, ?, ?)`,
+      [source, tenant, id],
+    ),
+};

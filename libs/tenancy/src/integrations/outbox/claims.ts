@@ -1,0 +1,150 @@
+// The messages that this instance holds in one database. It renews their claims while they wait or
+// run, and writes down what became of them, many in one statement. No connection is held between.
+
+import { randomBytes } from 'node:crypto';
+import type { Failure, MessageTable } from '../../engines/outbox/message-table';
+import type { Claim, Queue, StoredMessage } from '../../engines/outbox/rows';
+import type { Outcome } from './delivery';
+import { Loop } from './loop';
+import type { OutboxDatabase } from './outbox-database';
+
+const RETRY_MS = 500;
+
+interface Held {
+  readonly message: StoredMessage;
+  /** When the statement that last gave or renewed its claim was sent. */
+  renewedAt: number;
+  /** A renewal has found that the claim is gone. */
+  isLost?: boolean;
+  outcome?: Outcome;
+}
+
+export interface ClaimEvents {
+  /** The next messages of some keys may go now. */
+  unblocked(queues: Queue[]): void;
+  dueIn(ms: number): void;
+  failed(error: unknown): void;
+}
+
+export class Claims {
+  readonly terms: Claim;
+  readonly #held = new Map<number, Held>();
+  readonly #settling: Loop;
+  readonly #renewing: Loop;
+  #ended: Held[] = [];
+  #retryAt = 0;
+
+  constructor(
+    private readonly database: OutboxDatabase,
+    timeoutMs: number,
+    private readonly events: ClaimEvents,
+  ) {
+    this.terms = { by: randomBytes(8).toString('hex'), timeoutMs };
+    const onError = (error: unknown): void => {
+      this.#retryAt = performance.now() + Math.min(RETRY_MS, timeoutMs / 10);
+      events.failed(error);
+    };
+    this.#settling = new Loop(() => this.#settle(), onError);
+    this.#renewing = new Loop(() => this.#renew(), onError);
+  }
+
+  get size(): number {
+    return this.#held.size;
+  }
+
+  /** How many messages have ended, and the database does not know yet. */
+  get unsettled(): number {
+    return this.#ended.length;
+  }
+
+  /** Returns false for a message that is here already, after a claim of its own that ran out. */
+  add(message: StoredMessage, renewedAt: number): boolean {
+    const known = this.#held.get(message.seq);
+    // A failure may have been written down a moment ago, and the retry be due already.
+    const isNew = !known || (known.outcome !== undefined && known.outcome !== 'delivered');
+    if (isNew) this.#held.set(message.seq, { message, renewedAt });
+    else Object.assign(known, { renewedAt, isLost: false });
+    return isNew;
+  }
+
+  /** Whether no other instance can have taken the message. */
+  isSafe({ seq }: StoredMessage): boolean {
+    const held = this.#held.get(seq);
+    return !!held && !held.isLost && performance.now() - held.renewedAt < this.terms.timeoutMs;
+  }
+
+  end({ seq }: StoredMessage, outcome: Outcome): void {
+    const held = this.#held.get(seq);
+    if (!held || held.outcome) return;
+    held.outcome = outcome;
+    this.#ended.push(held);
+    if (performance.now() >= this.#retryAt) this.#settling.run();
+  }
+
+  tick(): void {
+    if (performance.now() < this.#retryAt) return;
+    if (this.#ended.length > 0) this.#settling.run();
+    if (this.#olderThan(1 / 3).length > 0) this.#renewing.run();
+  }
+
+  /** Resolves when all that has ended is written down, or that has failed. */
+  async flush(): Promise<void> {
+    if (this.#ended.length > 0) this.#settling.run();
+    await Promise.all([this.#settling.idle, this.#renewing.idle]);
+  }
+
+  #olderThan(part: number): Held[] {
+    const before = performance.now() - this.terms.timeoutMs * part;
+    return [...this.#held.values()].filter((held) => !held.isLost && held.renewedAt < before);
+  }
+
+  async #renew(): Promise<void> {
+    const due = this.#olderThan(1 / 6);
+    if (due.length === 0) return;
+    const startedAt = performance.now();
+    const renewed = await this.database.use('brief', ({ messages }) =>
+      messages.renew(messagesOf(due), this.terms),
+    );
+    const kept = new Set(renewed);
+    for (const held of due) {
+      if (kept.has(held.message.seq)) held.renewedAt = startedAt;
+      else held.isLost = true;
+    }
+  }
+
+  async #settle(): Promise<void> {
+    const batch = this.#ended;
+    if (batch.length === 0) return;
+    this.#ended = [];
+    try {
+      await this.database.use('pooled', ({ messages }) => this.#write(messages, batch));
+    } catch (error) {
+      this.#ended = [...batch, ...this.#ended];
+      throw error;
+    }
+    for (const held of batch)
+      if (this.#held.get(held.message.seq) === held) this.#held.delete(held.message.seq);
+  }
+
+  async #write(table: MessageTable, batch: Held[]): Promise<void> {
+    const { terms, events } = this;
+    const having = (wanted: Outcome) => messagesOf(batch.filter((h) => h.outcome === wanted));
+    events.unblocked(await table.remove(having('delivered')));
+    await table.release(having('released'), terms);
+    const failures = new Map<string, { failure: Failure; messages: StoredMessage[] }>();
+    for (const { outcome: failure, message } of batch) {
+      if (typeof failure !== 'object') continue;
+      const name = `${failure.retryInMs} ${failure.error}`;
+      if (!failures.has(name)) failures.set(name, { failure, messages: [] });
+      failures.get(name)?.messages.push(message);
+    }
+    for (const { failure, messages } of failures.values()) {
+      await table.fail(messages, terms, failure);
+      if (failure.retryInMs !== undefined) events.dueIn(failure.retryInMs);
+    }
+  }
+}
+
+function messagesOf(held: Held[]): StoredMessage[] {
+  return held.map(({ message }) => message);
+}

@@ -1,0 +1,260 @@
+import { afterCommit, ReadOnly, TenantContext, TenantMigrator } from 'nestjs-typeorm-tenancy';
+import type { EntityManager } from 'typeorm';
+import { codeOf, portOf } from '../support/app';
+import { gate } from '../support/item';
+import { waitFor } from '../support/servers';
+import { describeMoves as describeEachEngine, ODD_TEXT } from '../transfer/world';
+import { Note } from './app';
+import { newWorld, oneOfEach, transactional, type World } from './world';
+
+const ignore = () => undefined;
+const fail = () => Promise.reject(new Error('undo'));
+/** No poll comes in time, so only the commit can have set the delivery off. */
+const NO_POLLS = { outbox: { pollIntervalMs: 3_600_000 } };
+
+describeEachEngine('Adding to the outbox', (engine) => {
+  let world: World;
+  let tenants: string[] = [];
+
+  async function start(...options: Parameters<World['instance']>) {
+    world ??= await newWorld(engine);
+    const app = await world.instance(...options);
+    if (tenants.length === 0) tenants = await oneOfEach(app);
+    return app;
+  }
+
+  it('commits and rolls back with every kind of transaction, in each isolation and on a shared source', async () => {
+    const app = await start(NO_POLLS);
+    const { db, outbox } = app;
+    const add = (text: string, manager?: EntityManager) => outbox.add('note', text, { manager });
+    const undone = (text: string) => () => add(text).then(fail);
+    async function everyKind() {
+      await add('alone');
+      await transactional(() => add('decorated'));
+      await transactional(undone('no')).catch(ignore);
+      await db.transaction(() => add('typeorm'));
+      await db.transaction(undone('no')).catch(ignore);
+      await transactional(async () => {
+        await transactional(undone('no'), { propagation: 'nested' }).catch(ignore);
+        await transactional(() => add('savepoint'), { propagation: 'nested' });
+        await db.transaction(undone('no')).catch(ignore);
+      });
+      await db.transaction(async (manager) => {
+        await manager.transaction(undone('no')).catch(ignore);
+        await manager.transaction(() => add('inner'));
+      });
+      await transactional(async () => {
+        await db.transaction(() => add('no'));
+        await transactional(() => add('apart'), { propagation: 'requiresNew' });
+        await fail();
+      }).catch(ignore);
+      for (const commits of [false, true]) {
+        const runner = db.createQueryRunner();
+        await runner.startTransaction();
+        await add(commits ? 'by hand' : 'no', runner.manager);
+        await runner.manager.transaction(() => add(commits ? 'under it' : 'no'));
+        await (commits ? runner.commitTransaction() : runner.rollbackTransaction());
+        await runner.release();
+      }
+    }
+    const kept = [
+      'alone',
+      'apart',
+      'by hand',
+      'decorated',
+      'inner',
+      'savepoint',
+      'typeorm',
+      'under it',
+    ];
+
+    for (const id of tenants) await app.as(id, everyKind);
+    await app.dataSources.use('books', everyKind);
+    await app.drained();
+    for (const id of [...tenants, undefined]) expect(app.payloadsOf(id).sort()).toEqual(kept);
+
+    app.seen.length = 0;
+    await app.as(tenants[0]!, () => app.dataSources.use('books', everyKind));
+    await app.drained();
+    expect(app.payloadsOf(tenants[0]).sort()).toEqual(kept);
+  });
+
+  it('runs the handler only after the commit, and keeps its reads off a replica that may lack it', async () => {
+    class Reader {
+      @ReadOnly() async read() {
+        return [await portOf(app.db), await app.db.manager.count(Note)];
+      }
+    }
+    world ??= await newWorld(engine);
+    const { primary, replica } = world.cluster;
+    const replicas = [{ url: replica.url({ database: world.database, ...world.app }) }];
+    const read: unknown[] = [];
+    const handle = async () => read.push(await new Reader().read());
+    const app = await start({ source: { replicas }, handle });
+    const [, id = '', other = ''] = tenants;
+    await replica.waitUntilCaughtUp();
+    expect(await app.as(id, () => new Reader().read())).toEqual([replica.port, 0]);
+
+    const [added, mayCommit] = [gate(), gate()];
+    const committed = app.as(id, () =>
+      transactional(async () => {
+        await app.outbox.add('note', 'open');
+        await app.db.manager.insert(Note, { id: 'mine' });
+        added.open();
+        await mayCommit.opened;
+      }),
+    );
+    await added.opened;
+    // Later messages get past the open transaction.
+    await app.addMany(other, 5);
+    await app.drained();
+    expect(app.payloadsOf(id)).toEqual([]);
+    mayCommit.open();
+    await committed;
+    await app.drained();
+    expect(read).toEqual([...Array(5).fill([primary.port, 0]), [primary.port, 1]]);
+  });
+
+  it('gives back odd text, and the largest payload, as they were', async () => {
+    const topic = `it's a "topic"; ? \\ ü`;
+    const app = await start({ topics: [topic] });
+    const odd = { [ODD_TEXT]: [ODD_TEXT, '\0\ud800', 1.5, null, { deep: true }] };
+    const largest = 'ü'.repeat((256 * 1024 - 2) / 2);
+    const id = await app.add(tenants[2]!, odd, `${ODD_TEXT}\0`, topic);
+    await app.drained();
+    for (const payload of [largest, null]) await app.add(tenants[2]!, payload, 'k', topic);
+    await app.drained();
+    expect(app.seen[0]).toMatchObject({
+      id,
+      topic,
+      key: `${ODD_TEXT}\0`,
+      attempt: 1,
+      payload: odd,
+    });
+    expect(Math.abs(Date.now() - +app.seen[0]!.addedAt)).toBeLessThan(120_000);
+    expect(app.seen.slice(1).map(({ payload }) => payload)).toEqual([largest, null]);
+  });
+
+  it('refuses what it cannot add, and leaves the transaction usable', async () => {
+    const app = await start();
+    const { db, outbox } = app;
+    const [a = '', b = ''] = tenants;
+    const add = () => outbox.add('note', 'no');
+    class Reader {
+      @ReadOnly() add() {
+        return add();
+      }
+    }
+    const switchTo = app.app.get(TenantContext).switchTo.bind(app.app.get(TenantContext));
+    const late = gate();
+    const tooLate: Promise<string>[] = [];
+    const leave = () => Promise.resolve(void tooLate.push(late.opened.then(() => codeOf(add))));
+
+    expect(await codeOf(add)).toBe('TENANT_REQUIRED');
+    await app.as(a, async () => {
+      expect(await codeOf(() => new Reader().add())).toBe('READ_ONLY_VIOLATION');
+      for (const inTransaction of [transactional, (work: typeof leave) => db.transaction(work)]) {
+        await inTransaction(async () => {
+          await outbox.add('note', 'yes');
+          expect(await codeOf(() => outbox.add('note', 1n))).toBe('OPTIONS_INVALID');
+          expect(await codeOf(() => switchTo(b, add))).toBe('TRANSACTION_CONFLICT');
+          await leave();
+        });
+      }
+    });
+    late.open();
+    expect(await Promise.all(tooLate)).toEqual(['TRANSACTION_CLOSED', 'TRANSACTION_CLOSED']);
+    await app.drained();
+    expect(app.seen.map(({ tenant, payload }) => [tenant, payload])).toEqual([
+      [a, 'yes'],
+      [a, 'yes'],
+    ]);
+  });
+
+  it('keeps hooks as they were under a transaction that was begun by hand', async () => {
+    const app = await start();
+    await app.as(tenants[0]!, async () => {
+      const runner = app.db.createQueryRunner();
+      await runner.startTransaction();
+      const hook = jest.fn();
+      await runner.manager.transaction((manager) =>
+        manager.transaction(() => {
+          afterCommit(hook);
+          return Promise.resolve(expect(hook).toHaveBeenCalled());
+        }),
+      );
+      await runner.rollbackTransaction();
+      await runner.release();
+    });
+  });
+
+  it("shows no tenant another's messages, in any table or view, and generates no migration for them", async () => {
+    const app = await start({ topics: [] });
+    for (const id of tenants) await app.add(id, `secret of ${id}`, undefined, 'kept');
+    const objects = await world.sql(
+      `SELECT CONCAT(table_schema, '.', table_name) AS name FROM information_schema.tables
+       WHERE table_schema = '${world.isPostgres ? 'tenancy_outbox' : world.database}' AND table_name <> 'note'`,
+    );
+    async function readAll(query: (sql: string) => Promise<unknown>) {
+      const found: unknown[] = [];
+      for (const { name } of objects)
+        found.push(await query(`SELECT * FROM ${String(name)}`).catch(ignore));
+      return JSON.stringify(found);
+    }
+    expect(await readAll(world.sql)).toContain(`secret of ${tenants[1]}`);
+    for (const id of tenants) {
+      expect(await readAll((sql) => app.as(id, () => app.db.query(sql)))).not.toMatch(
+        new RegExp(`secret of (?!${id})`),
+      );
+      for (const { name } of objects.filter((each) => /outbox/.test(String(each.name))))
+        if (id !== tenants[0])
+          await app.as(id, () => app.db.query(`DELETE FROM ${String(name)}`)).catch(ignore);
+      expect(await app.app.get(TenantMigrator).diff({ tenant: id })).toEqual({ up: [], down: [] });
+    }
+    expect(await app.operations.discard({ topic: 'kept', state: 'pending' })).toEqual({
+      count: 3,
+      unreachable: [],
+    });
+  });
+
+  it('writes to a second source once, though the handler fails after each write and two run at once', async () => {
+    const app = await start({
+      async handle({ id, payload, attempt, tenant }) {
+        const write = (manager: EntityManager) =>
+          manager.query(`INSERT INTO ledger VALUES ('${tenant} ${String(payload)}')`);
+        const once = (work: typeof write) =>
+          app.dataSources.use('books', () => app.inbox.once('ledger', id, work));
+        if (attempt === 1) await once((manager) => write(manager).then(fail));
+        ran.push(...(await Promise.all([once(write), once(write)])));
+        if (attempt === 2) await fail();
+      },
+    });
+    const ran: boolean[] = [];
+    for (const id of tenants) await app.add(id, 'paid');
+    await app.drained();
+    const ledger = await app.dataSources.use('books', () =>
+      app.db.query('SELECT text FROM ledger'),
+    );
+    expect(ledger.map(({ text }: { text: string }) => text).sort()).toEqual(
+      tenants.map((id) => `${id} paid`).sort(),
+    );
+    expect([ran.length, ran.filter(Boolean).length]).toEqual([12, 3]);
+  });
+
+  it('keeps inbox records apart by tenant and receiver, undoes one with its savepoint, and prunes them', async () => {
+    const app = await start();
+    const once = (receiver: string, work: () => unknown = ignore) =>
+      app.inbox.once(receiver, 7, work);
+    for (const id of tenants) {
+      await app.as(id, async () => {
+        expect([await once('a'), await once('a'), await once('b')]).toEqual([true, false, true]);
+        await transactional(() => once('c', fail).catch(ignore));
+        await app.db.transaction(() => once('c', fail).catch(ignore));
+        await app.db.transaction(() => once('c').then(fail)).catch(ignore);
+        expect([await once('c'), await once('c')]).toEqual([true, false]);
+      });
+    }
+    await start({ outbox: { retentionMs: 50 } });
+    for (const id of tenants) await waitFor('the pruning', () => app.as(id, () => once('a')));
+  });
+});
