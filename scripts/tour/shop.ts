@@ -19,7 +19,7 @@ export interface Shop {
   /** The admin's and every demo user's. */
   readonly password: string;
   /** Starts one more instance, which the gateway is not told of. */
-  startOrders(instance: string): Promise<NodeService>;
+  startOrders(instance: string, env?: Environment): Promise<NodeService>;
   stop(): Promise<void>;
 }
 
@@ -71,9 +71,9 @@ export async function startShop({ apps, root, env }: ShopOptions): Promise<Shop>
 
     const ports = [await freePort(), await freePort(), await freePort()];
     const [BILLING_ADDRESSES = '', ...ordersUrls] = ports.map((port) => `http://127.0.0.1:${port}`);
-    const startOrders = (instance: string, port?: number) => {
+    const startOrders = (instance: string, more?: Environment, port?: number) => {
       const own = { ...dataOf('orders'), CATALOG_URL: urlOf('catalog'), BILLING_ADDRESSES };
-      return start('orders', instance, own, port);
+      return start('orders', instance, { ...own, ...more }, port);
     };
     const password = random(6);
     const [gateway, billing, ...orders] = await Promise.all([
@@ -88,8 +88,8 @@ export async function startShop({ apps, root, env }: ShopOptions): Promise<Shop>
         DEMO_PASSWORD: password,
       }),
       start('billing', 'billing', dataOf('billing'), ports[0]),
-      startOrders('orders-1', ports[1]),
-      startOrders('orders-2', ports[2]),
+      startOrders('orders-1', {}, ports[1]),
+      startOrders('orders-2', {}, ports[2]),
     ]);
     return { cluster, gateway, billing, orders, password, startOrders, stop };
   } catch (error) {

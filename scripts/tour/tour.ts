@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Answer, Client } from './client';
+import { orderAndKill } from './killed-sender';
 import type { Shop } from './shop';
 
 /** Each demo tenant, with its database and schema in a service. */
@@ -10,7 +11,8 @@ const TENANTS = [
 ];
 
 /** Makes real requests and prints their answers. Resolves to the number of wrong ones. */
-export async function runTour({ gateway, orders, cluster, password }: Shop): Promise<number> {
+export async function runTour(shop: Shop): Promise<number> {
+  const { gateway, orders, cluster, password } = shop;
   let wrong = 0;
   const skus = new Map<string, string>();
 
@@ -81,6 +83,20 @@ export async function runTour({ gateway, orders, cluster, password }: Shop): Pro
   const listed = await fresh.send('GET /orders');
   step('acme lists, with the token', listed, `200 [rocket, anvil] ${primary}`);
   await cluster.replica.resumeReplay();
+
+  console.log(
+    '\nAn instance is killed between its commit and its event. The outbox sends it anyway:',
+  );
+  const { user: globex } = tenants[1]!;
+  const killed = await orderAndKill(shop, admin, { id: 'globex', user: globex, sku: 'magnet' });
+  step('globex orders', killed, `201 [magnet] ${from('orders.orders_globex', 'primary')}`);
+  console.log(`        kill -9 ${killed.servedBy?.instance}; another takes over within 10 s`);
+  const billed = await globex.until('GET /invoices', ({ invoices }) => invoices?.length === 2);
+  step(
+    'globex lists its invoices',
+    billed,
+    `200 [magnet, laser] ${from('billing.billing_globex', 'replica')}`,
+  );
 
   console.log(
     '\nA tenant moves from rows to a database of its own, while its orders keep arriving:',

@@ -1,4 +1,5 @@
 import { Client } from '../../scripts/tour/client';
+import { orderAndKill } from '../../scripts/tour/killed-sender';
 import type { Shop } from '../../scripts/tour/shop';
 import { describeWith, waitFor } from '../support/servers';
 import { buildAndStartShop } from './built-shop';
@@ -172,17 +173,21 @@ describeWith('postgres', 'the sample shop, through its gateway', () => {
     expect(Math.round((Date.parse(invoice!.dueAt) - Date.now()) / DAY_MS)).toBe(14);
   });
 
-  it('sends a missed event later, and makes one invoice of an event that comes twice', async () => {
-    const [repeated, lost] = placed.get(initech)!;
-    const sql = (database: string, text: string, id?: string) =>
-      shop.cluster.primary.query(text, [id], { database });
-    await sql('billing_initech', 'DELETE FROM invoices WHERE order_id = $1', lost);
-    await shop.cluster.waitUntilCaughtUp();
-    for (const id of [repeated, lost]) {
-      await sql('orders_initech', 'UPDATE orders SET announced = false WHERE id = $1', id);
-      const sent = 'SELECT 1 FROM orders WHERE id = $1 AND announced';
-      await waitFor('the event', async () => (await sql('orders_initech', sent, id)).length > 0);
-    }
+  it('sends the event of an instance that was killed, and makes one invoice of one that comes twice', async () => {
+    const sql = (text: string) =>
+      shop.cluster.primary.query(text, [], { database: 'orders_initech' });
+    const { order: killed } = await orderAndKill(shop, admin, {
+      id: 'initech',
+      user: initech,
+      sku: 'anvil',
+    });
+    placed.set(initech, [...placed.get(initech)!, killed!.id].sort());
+    const columns = 'source, tenant, topic, headers, payload';
+    const copies = await sql(
+      `INSERT INTO tenancy_outbox.messages (id, ${columns}) SELECT gen_random_uuid(), ${columns} FROM tenancy_outbox.messages RETURNING id`,
+    );
+    expect(copies).toHaveLength(1);
+    await waitFor('both', async () => (await sql('TABLE tenancy_outbox.messages')).length === 0);
     await expectOwnInvoices(initech);
   });
 

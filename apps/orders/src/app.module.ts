@@ -1,9 +1,9 @@
 import { Module } from '@nestjs/common';
-import { ScheduleModule } from '@nestjs/schedule';
 import { TenancyModule } from 'nestjs-typeorm-tenancy';
 import { TenantDiscoveryModule } from 'nestjs-typeorm-tenancy/discovery';
 import { TenantHttpModule } from 'nestjs-typeorm-tenancy/http';
 import { TenancyMicroservicesModule } from 'nestjs-typeorm-tenancy/microservices';
+import { TenancyOutboxModule } from 'nestjs-typeorm-tenancy/outbox';
 import { env } from '../../common/src/env';
 import { StatusController } from '../../common/src/status.controller';
 import { innerServiceTenancy } from '../../common/src/tenancy';
@@ -31,7 +31,7 @@ const catalogUrl = env('CATALOG_URL');
     TenantDiscoveryModule.forRoot({ services: { billing: env('BILLING_ADDRESSES') } }),
     TenantHttpModule.forRoot({}),
     TenancyMicroservicesModule.forRoot(),
-    ScheduleModule.forRoot(),
+    TenancyOutboxModule.forRoot({ dataSources: ['orders'] }),
     OrdersModule,
   ],
   controllers: [StatusController, MovesController],

@@ -2,6 +2,7 @@ import { Injectable } from '@nestjs/common';
 import { Cron, CronExpression } from '@nestjs/schedule';
 import { InjectRepository } from '@nestjs/typeorm';
 import { ForEachTenant, ReadOnly, TenantSettings, UseDataSource } from 'nestjs-typeorm-tenancy';
+import { Inbox } from 'nestjs-typeorm-tenancy/outbox';
 import { LessThan, Repository } from 'typeorm';
 import { optionalEnv } from '../../../common/src/env';
 import type { OrderPlaced } from '../../../common/src/events';
@@ -17,17 +18,15 @@ export class InvoicesService {
   constructor(
     @InjectRepository(Invoice, 'billing') private readonly invoices: Repository<Invoice>,
     private readonly settings: TenantSettings<ShopSettings>,
+    private readonly inbox: Inbox,
   ) {}
 
-  /** An event may come twice. The order is the invoice's key, so the second changes nothing. */
+  /** An event may come twice. The inbox's record commits with the invoice, so the second does nothing. */
   async createFor({ orderId, totalCents }: OrderPlaced): Promise<void> {
     const dueAt = new Date(Date.now() + this.settings.get().paymentDays * DAY_MS);
-    await this.invoices
-      .createQueryBuilder()
-      .insert()
-      .values({ orderId, totalCents, dueAt })
-      .orIgnore()
-      .execute();
+    await this.inbox.once('invoice', orderId, () =>
+      this.invoices.insert({ orderId, totalCents, dueAt }),
+    );
   }
 
   async availableCreditCents(): Promise<number> {

@@ -10,11 +10,9 @@ export class CreateOrders1760000000000 implements MigrationInterface {
         sku text NOT NULL,
         quantity integer NOT NULL,
         total_cents integer NOT NULL,
-        announced boolean NOT NULL DEFAULT false,
         created_at timestamptz NOT NULL DEFAULT now()
       )`);
     await runner.query('CREATE INDEX orders_newest ON orders (tenant_id, created_at)');
-    await runner.query('CREATE INDEX orders_unannounced ON orders (tenant_id) WHERE NOT announced');
   }
 
   async down(runner: QueryRunner): Promise<void> {

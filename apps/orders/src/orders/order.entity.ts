@@ -19,10 +19,6 @@ export class Order {
   @Column('integer', { name: 'total_cents' })
   totalCents!: number;
 
-  /** Whether its event has been sent. */
-  @Column('boolean', { default: false })
-  announced!: boolean;
-
   @CreateDateColumn({ name: 'created_at', type: 'timestamptz' })
   createdAt!: Date;
 }

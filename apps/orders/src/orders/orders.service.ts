@@ -1,12 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { Injectable, UnprocessableEntityException } from '@nestjs/common';
 import { InjectRepository } from '@nestjs/typeorm';
-import { afterCommit, ReadOnly, Transactional, UseDataSource } from 'nestjs-typeorm-tenancy';
+import { ReadOnly, Transactional, UseDataSource } from 'nestjs-typeorm-tenancy';
+import { Outbox } from 'nestjs-typeorm-tenancy/outbox';
 import { Repository } from 'typeorm';
+import { ORDER_PLACED, type OrderPlaced } from '../../../common/src/events';
 import { servedBy } from '../../../common/src/served-by';
 import { CatalogService } from '../catalog/catalog.service';
 import { BillingClient } from './billing.client';
-import { OrderAnnouncer } from './order-announcer';
 import { Order } from './order.entity';
 import type { PlaceOrderDto } from './place-order.dto';
 
@@ -18,7 +19,7 @@ export class OrdersService {
     @InjectRepository(Order, 'orders') private readonly orders: Repository<Order>,
     private readonly catalog: CatalogService,
     private readonly billing: BillingClient,
-    private readonly announcer: OrderAnnouncer,
+    private readonly outbox: Outbox,
   ) {}
 
   /** The calls to others come first, so that no transaction is open while they take their time. */
@@ -39,7 +40,8 @@ export class OrdersService {
   @Transactional()
   async store(order: Order) {
     await this.orders.insert(order);
-    afterCommit(() => this.announcer.announce(order));
+    const event: OrderPlaced = { orderId: order.id, totalCents: order.totalCents };
+    await this.outbox.add(ORDER_PLACED, event);
     return { order, servedBy: await servedBy(this.orders.manager) };
   }
 }
