@@ -4,10 +4,11 @@ import { startCluster } from '../scripts/servers';
 import { choosePostgres } from '../scripts/servers/find-postgres';
 import { moves } from './moves';
 import { neighbour } from './neighbour';
+import { outbox } from './outbox';
 import { scale } from './scale';
 import { speed } from './speed';
 
-const PARTS = { speed, neighbour, scale, moves };
+const PARTS = { speed, neighbour, scale, moves, outbox };
 
 async function main(asked: string[]): Promise<void> {
   const unknown = asked.find((name) => !Object.hasOwn(PARTS, name));

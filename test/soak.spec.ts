@@ -23,6 +23,7 @@ function keepsEveryPromise(engine: string): void {
     expect(checks.filter(({ violations }) => violations > 0)).toEqual([]);
     expect(figures).toMatchObject({ engine, faults: 12, promotions: 2 });
     expect(figures.operations).toBeGreaterThanOrEqual(SHORT.operations);
+    expect(figures['messages delivered']).toBeGreaterThan(0);
     expect(status).toBe(0);
   });
 }
@@ -36,7 +37,7 @@ describeWith('mariadb', 'The short soak on mariadb', () => {
 
   it('fails every one of its checks when the app is sabotaged', async () => {
     const { checks, status } = await soak('--engine', 'mariadb', '--sabotage');
-    expect(checks).toHaveLength(17);
+    expect(checks).toHaveLength(19);
     expect(checks.filter(({ violations }) => violations === 0)).toEqual([]);
     expect(status).toBe(1);
   });

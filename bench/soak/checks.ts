@@ -27,14 +27,17 @@ export interface Evidence extends Journal, StoredRows {
 export interface Attempt extends Sent {
   /** How many of its rows the databases hold. */
   rows: number;
+  /** How often its message has taken effect. */
+  receipts: number;
 }
 
 const MAX_HEAP_GROWTH_BYTES = 4 * 2 ** 20;
 const MIN_SHARE_OF_SUCCESSES = 0.5;
 
-export function attemptsOf({ operations, entries }: Evidence): Attempt[] {
-  const attempts = operations.map((operation) => ({ ...operation, rows: 0 }));
+export function attemptsOf({ operations, entries, receipts }: Evidence): Attempt[] {
+  const attempts = operations.map((operation) => ({ ...operation, rows: 0, receipts: 0 }));
   for (const { operation } of entries) (attempts[operation] as Attempt).rows++;
+  for (const { operation } of receipts) (attempts[operation] as Attempt).receipts++;
   return attempts;
 }
 
@@ -72,8 +75,8 @@ export const CHECKS = {
   'each tenant reads its own rows': (attempts) =>
     where(attempts, ({ outcome }) => outcome & MISSED_OWN_ROW),
 
-  'no row is written across tenants': (_, { entries, accounts }) =>
-    [...entries, ...accounts]
+  'no row is written across tenants': (_, { entries, accounts, receipts }) =>
+    [...entries, ...accounts, ...receipts]
       .filter(({ holder, owner }) => holder !== tenantId(owner))
       .map(({ holder, owner }) => `${holder} holds a row of ${tenantId(owner)}`),
 
@@ -100,6 +103,15 @@ export const CHECKS = {
         : [`${tenantId(tenant)} committed ${committed}, and its account says [${counted.join()}]`];
     }),
   ],
+
+  'every committed message is delivered': (attempts) =>
+    where(attempts, ({ kind, rows, receipts }) => kind === 'transaction' && rows > 0 && !receipts),
+
+  'no other message is delivered, and none takes effect twice': (attempts) =>
+    where(
+      attempts,
+      ({ kind, rows, receipts }) => receipts > Number(kind === 'transaction' && rows > 0),
+    ),
 
   "no read is stale after one's own write": (attempts) =>
     where(attempts, ({ outcome }) => outcome & STALE),

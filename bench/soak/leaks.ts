@@ -16,7 +16,9 @@ async function whileOpen(stage: Stage): Promise<string[]> {
   const stats = await Promise.all(apps.map((app) => app.call('stats')));
   for (const { pools, servers: budgets } of stats) {
     for (const { source, role, database, open, idle, waiting } of pools) {
-      const listening = source === 'registry' && plan.engine === 'postgres' ? 1 : 0;
+      // The registry listens for changes, and the outbox for other instances' messages.
+      const listens = source === 'registry' || role === 'monitor';
+      const listening = listens && plan.engine === 'postgres' ? 1 : 0;
       const held = open - idle + waiting;
       if (held > listening)
         problems.push(`${held} held or awaited in a ${role} pool (${database})`);

@@ -39,6 +39,7 @@ async function soak(plan: Plan): Promise<Report> {
     await stage.populate();
     progress(`${plan.tenants} tenants created`);
     const journal = await drive(stage, progress);
+    await stage.waitForOutbox();
     const leaks = await findLeaks(stage);
     const uncaught = [...journal.steps, ...stage.closed].flatMap((seen) => seen.uncaught);
     const stored = await readStoredRows(stage);

@@ -74,6 +74,8 @@ export interface Commands {
   isMoving(tenant: number): Promise<boolean>;
   /** As this process sees it; nothing if it cannot tell. */
   statusOf(tenant: number): Promise<string | undefined>;
+  /** How many messages the outbox has yet to deliver or park. */
+  undelivered(): Promise<number>;
   vitals(): Vitals;
   stats(): TenancyStats;
   /** Closes the app and leaves the process running. */

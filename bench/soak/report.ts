@@ -53,6 +53,7 @@ export function reportOn(evidence: Evidence, seconds: number): Report {
     'failed writes': inDoubt.length,
     'failed writes that were committed': inDoubt.filter(({ rows }) => rows > 0).length,
     'rows checked': entries.length,
+    'messages delivered': evidence.receipts.length,
     "reads after one's own write": ownReads.length,
     'of those, on a replica': having(ON_REPLICA, ownReads).length,
     promotions: steps.filter(({ promotion }) => promotion).length,

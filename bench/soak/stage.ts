@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Isolation } from '../../libs/tenancy/src';
 import {
   type ClusterServer,
@@ -10,6 +11,9 @@ import { AppProcess } from './app-process';
 import { Network } from './network';
 import { APPS, type Plan, tenantId, wayOf } from './plan';
 import type { Vitals } from './protocol';
+
+/** Twice the longest pause before a retry. */
+const OUTBOX_WAIT_MS = 120_000;
 
 /** The servers, the network and the apps. None of them outlives this process. */
 export class Stage {
@@ -108,6 +112,13 @@ export class Stage {
         await waitFor(`the move of ${tenantId(tenant)} to end`, hasEnded);
       }
     }
+  }
+
+  /** A message that is still there at the end counts as lost. */
+  async waitForOutbox(): Promise<void> {
+    const deadline = performance.now() + OUTBOX_WAIT_MS;
+    while (performance.now() < deadline && (await this.app(0).call('undelivered')) > 0)
+      await sleep(500);
   }
 
   /** What each app knows of a server as a replica. */

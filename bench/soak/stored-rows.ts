@@ -10,6 +10,7 @@ interface Stored {
 
 export interface StoredRows {
   entries: (Stored & { operation: number })[];
+  receipts: (Stored & { operation: number })[];
   accounts: (Stored & { transactions: number })[];
 }
 
@@ -41,6 +42,7 @@ export async function readTable<Row>(
 export async function readStoredRows(stage: Stage): Promise<StoredRows> {
   return {
     entries: await readTable(stage, 'entry', 'operation'),
+    receipts: await readTable(stage, 'receipt', 'operation'),
     accounts: await readTable(stage, 'account', 'transactions'),
   };
 }

@@ -19,6 +19,8 @@ export class Relay {
   cutAfter: RegExp | undefined;
   /** How many bytes silence has swallowed. */
   droppedBytes = 0;
+  /** How often a client has sent something. A statement is one such write. */
+  requests = 0;
 
   #frozen = false;
   readonly #links = new Set<Link>();
@@ -107,6 +109,7 @@ export class Relay {
 
     let dropAnswer = false;
     client.on('data', (bytes) => {
+      this.requests++;
       const matches = (cue?: RegExp) => !link.silent && cue?.test(bytes.toString('latin1'));
       if (matches(this.cutAt)) {
         this.cutAt = undefined;

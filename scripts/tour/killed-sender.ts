@@ -31,6 +31,6 @@ export async function orderAndKill(
     await dedicate(null);
     return answer;
   } finally {
-    await broker.stop();
+    broker.stop();
   }
 }

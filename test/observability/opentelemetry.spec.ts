@@ -1,26 +1,13 @@
 import { Controller, Get } from '@nestjs/common';
 import { context, trace } from '@opentelemetry/api';
 import { AsyncLocalStorageContextManager } from '@opentelemetry/context-async-hooks';
-import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
+import { MeterProvider } from '@opentelemetry/sdk-metrics';
 import { BasicTracerProvider, type ReadableSpan } from '@opentelemetry/sdk-trace-base';
 import { fromHeader, TenantDataSources } from 'nestjs-typeorm-tenancy';
 import { TenancyTelemetryModule } from 'nestjs-typeorm-tenancy/opentelemetry';
 import { boot, sandbox, type TestApp } from '../support/app';
 import { describeWith, sharedCluster } from '../support/servers';
-
-class Reader extends MetricReader {
-  protected onShutdown = () => Promise.resolve();
-  protected onForceFlush = () => Promise.resolve();
-
-  async points() {
-    const { resourceMetrics } = await this.collect();
-    return resourceMetrics.scopeMetrics
-      .flatMap(({ metrics }) => metrics)
-      .flatMap(({ descriptor: { name }, dataPoints }) =>
-        dataPoints.map(({ value, attributes }) => ({ name, value, ...attributes })),
-      );
-  }
-}
+import { Reader } from './metric-reader';
 
 @Controller()
 class PingController {

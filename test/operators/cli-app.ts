@@ -3,6 +3,7 @@ import { Injectable, Module } from '@nestjs/common';
 import { ScheduleModule, Timeout } from '@nestjs/schedule';
 import { TenancyModule, TenantColumn, tenantTable } from 'nestjs-typeorm-tenancy';
 import { TenancyBullModule } from 'nestjs-typeorm-tenancy/bullmq';
+import { Outbox, TenancyOutboxModule } from 'nestjs-typeorm-tenancy/outbox';
 import { Column, DataSource, Entity, PrimaryColumn, type QueryRunner } from 'typeorm';
 
 // The app that the command loads. It runs in the child process, and is told what to be.
@@ -13,6 +14,7 @@ const {
   migrations = 1,
   failFor,
   queue,
+  outbox,
 } = JSON.parse(process.env.APP ?? '{}');
 
 @Entity()
@@ -61,10 +63,13 @@ class Jobs {
   imports: [
     ScheduleModule.forRoot(),
     ...(queue ? [BullModule.registerQueue(queue), TenancyBullModule.forRoot()] : []),
+    ...(outbox ? [TenancyOutboxModule.forRoot()] : []),
     TenancyModule.forRoot({
       tenants: tenants ?? tenantTable({ dataSource: 'registry', keys: ['k'.repeat(32)] }),
       async seed({ id }, app) {
         await app.get(DataSource, { strict: false }).manager.insert(Note, { id, text: id });
+        if (outbox)
+          await app.get(Outbox, { strict: false }).add('seeded', { id }, { key: '\x1b[2J' });
         if (queue)
           await app
             .get(getQueueToken(queue.name), { strict: false })

@@ -312,3 +312,29 @@ describeWith(['postgres', 'script'], 'the tenancy command on a terminal', () => 
     expect(await schemas()).toHaveLength(0);
   });
 });
+
+describeWith('postgres', 'the tenancy command, with an outbox', () => {
+  it('lists, retries and discards messages, and asks which and whether', async () => {
+    const { box, config, run, json } = await appOn('postgres', 'database');
+    const id = box.id('acme');
+    expect(await run('outbox list')).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('TenancyOutboxModule'),
+    });
+    config.outbox = true;
+    await run(`create ${id}`);
+    const { stdout } = await run('outbox list --payloads');
+    expect(stdout).toMatch(
+      /default +seeded +\[2J +pending +0 .*"id".*\n1 pending, 0 blocked, 0 parked/,
+    );
+    const message = /[\w-]{36}/.exec(stdout)?.[0];
+    expect(await json('outbox retry')).toMatchObject({ code: 2 });
+    expect(await json(`outbox retry --id ${message}`)).toMatchObject({
+      code: 0,
+      data: { count: 1 },
+    });
+    const discard = `outbox discard -t ${id} --state pending`;
+    expect(await run(discard)).toMatchObject({ code: 2, stderr: expect.stringContaining('--yes') });
+    expect((await run(`${discard} --yes`)).stdout).toBe('Discarded 1 message.\n');
+  });
+});

@@ -1,7 +1,7 @@
 // The app of these tests, which the child processes run too.
 
 import { Inject, Injectable } from '@nestjs/common';
-import { Column, Entity, PrimaryColumn, type QueryRunner } from 'typeorm';
+import { Entity, PrimaryColumn, type QueryRunner } from 'typeorm';
 import { TenantColumn, TenantContext } from '../../libs/tenancy/src';
 import { OnOutbox, type OutboxMessage } from '../../libs/tenancy/src/integrations/outbox';
 

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { TenancyError } from 'nestjs-typeorm-tenancy';
 import { gate } from '../support/item';
-import { Relay, waitFor } from '../support/servers';
+import { freePort, Relay, waitFor } from '../support/servers';
 import { describeMoves as describeEachEngine } from '../transfer/world';
 import type { Delivered } from './app';
 import type { SenderSettings } from './sender-process';
@@ -31,8 +31,8 @@ describeEachEngine('Delivery from the outbox', (engine) => {
       done.push(delivered);
     }
     const one = await world.instance({ handle, topics: ['note', 'even'] });
-    const two = await world.instance({ handle, topics: ['note', 'odd'] });
     const tenants = await oneOfEach(one);
+    const two = await world.instance({ handle, topics: ['note', 'odd'] });
     const topicOf = (n: number) => (n % 10 === 0 ? 'even' : n % 10 === 5 ? 'odd' : 'note');
     await Promise.all(
       tenants.map(async (id) => {
@@ -103,7 +103,7 @@ describeEachEngine('Delivery from the outbox', (engine) => {
     await sender.addMany(hanging, 300);
     await sender.addMany(failing, 300, (n) => `k${n % 150}`);
     await sender.close();
-    await relay.stop();
+    relay.target = { port: await freePort() };
 
     const app = await world.instance({
       handle({ tenant }) {
@@ -119,9 +119,10 @@ describeEachEngine('Delivery from the outbox', (engine) => {
     expect(app.payloadsOf(dead)).toEqual([]);
     expect((await app.operations.list({}, 1)).unreachable).toMatchObject([{ tenantId: dead }]);
 
-    const moved = { url: url.replace(/\/\w+$/, ''), adminUrl: adminUrl.replace(/\/\w+$/, '') };
-    await app.manager.update(dead, { dataSources: { default: moved } });
+    relay.target = world.cluster.primary;
     await waitFor('the late message', () => app.payloadsOf(dead).length === 1);
+    await app.close();
+    relay.stop();
   });
 
   it('parks a message after its attempts, with its key behind it, until it is retried or discarded', async () => {

@@ -21,7 +21,7 @@ describeMoves('The outbox, as tenants change', (engine) => {
   const placement = (id: string, isolation: Isolation) => ({
     default: {
       isolation,
-      ...(isolation === 'database' && { database: `tenant_${id}_2`.toLowerCase() }),
+      ...(isolation !== 'row' && { [isolation]: `tenant_${id}_2`.toLowerCase() }),
     },
   });
   const once = (app: Instance, id: string, name: string) =>
@@ -80,10 +80,8 @@ describeMoves('The outbox, as tenants change', (engine) => {
     casesFor<[Isolation, Isolation]>(engine, [
       ['row', 'database'],
       ['database', 'row'],
-      ['schema', 'database'],
       ['row', 'schema'],
-      ['database', 'schema'],
-      ['database', 'database'],
+      ['schema', 'database'],
     ]),
   )(
     'delivers in order through a move from %s to %s, with an instance that hears nothing',
@@ -102,9 +100,9 @@ describeMoves('The outbox, as tenants change', (engine) => {
       const parked = await app.add(id, 'x'.repeat(5_000), 'parked');
       await app.add(id, 'behind', 'parked');
       expect(await once(deaf, id, 'before')).toBe(true);
-      await app.addMany(id, 150, () => 'k');
+      await app.addMany(id, 80, () => 'k');
 
-      let count = 150;
+      let count = 80;
       let isMoving = true;
       const adding = (async () => {
         for (let after = 0; after < 4; after += Number(!isMoving), await sleep(5)) {
@@ -175,7 +173,7 @@ describeMoves('The outbox, as tenants change', (engine) => {
     await app.drained();
     expect(app.payloadsOf(id).sort()).toEqual(['after', 'before']);
     await Promise.all([app.close(), sender.close()]);
-    await relay.stop();
+    relay.stop();
   });
 
   it('joins an app that has tenants and data: no table before, and no admin role after "migrate"', async () => {

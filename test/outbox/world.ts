@@ -20,7 +20,7 @@ import {
 } from './app';
 
 export const KEY = 'a key that is for these tests and no more';
-export const QUICK = { pollIntervalMs: 20, retryDelayMs: 10 };
+export const QUICK = { pollIntervalMs: 50, retryDelayMs: 10 };
 
 export interface InstanceOptions extends BootOptions {
   topics?: string[];

@@ -3,9 +3,10 @@ import { NestFactory } from '@nestjs/core';
 import { TypeOrmModule } from '@nestjs/typeorm';
 import { Column } from 'typeorm';
 import { fromHeader, TenancyModule, tenantTable } from '../../../libs/tenancy/src';
+import { TenancyOutboxModule } from '../../../libs/tenancy/src/integrations/outbox';
 import { cacheTtlMs } from '../plan';
 import type { AppSettings } from '../protocol';
-import { Account, Entry, Ledger, LedgerController } from './ledger';
+import { Account, Entry, Ledger, LedgerController, Receipt } from './ledger';
 import { AddAmount1800000000000, CreateLedger1700000000000 } from './migrations';
 
 /** So that a busy machine is not taken for a fault. */
@@ -41,7 +42,7 @@ export function createApp(settings: AppSettings, logger: LoggerService): Promise
         url,
         adminUrl,
         isolation: 'row',
-        entities: [Account, Entry],
+        entities: [Account, Entry, Receipt],
         migrations: [CreateLedger1700000000000, AddAmount1800000000000].slice(0, release),
         migrationsRun: true,
         replicas: replicaUrls.map((replica) => ({ url: replica })),
@@ -56,7 +57,11 @@ export function createApp(settings: AppSettings, logger: LoggerService): Promise
   });
 
   @Module({
-    imports: [tenancy, TypeOrmModule.forFeature([Account, Entry])],
+    imports: [
+      tenancy,
+      TenancyOutboxModule.forRoot({ dataSources: ['default'] }),
+      TypeOrmModule.forFeature([Account, Entry]),
+    ],
     providers: [Ledger],
     controllers: [LedgerController],
   })

@@ -2,6 +2,12 @@ import { Controller, Get, Injectable, Param, ParseIntPipe, Post } from '@nestjs/
 import { InjectRepository } from '@nestjs/typeorm';
 import { Column, Entity, type EntityManager, PrimaryGeneratedColumn, Repository } from 'typeorm';
 import { ReadOnly, TenantColumn, TenantScoped, Transactional } from '../../../libs/tenancy/src';
+import {
+  Inbox,
+  OnOutbox,
+  Outbox,
+  type OutboxMessage,
+} from '../../../libs/tenancy/src/integrations/outbox';
 import { SQL } from '../sql';
 
 export const sqlOf = ({ connection }: EntityManager) =>
@@ -28,6 +34,15 @@ export class Entry {
   amount?: number;
 }
 
+/** What a transaction's message leaves. As with an entry, one that takes effect twice shows. */
+@Entity()
+export class Receipt {
+  @PrimaryGeneratedColumn() id!: number;
+  @TenantColumn({ length: 64 }) tenant!: string;
+  @Column('int') operation!: number;
+  @Column('int') owner!: number;
+}
+
 export interface Seen {
   owner: number;
   /** Of the server that answered. */
@@ -43,6 +58,8 @@ export class Ledger {
   constructor(
     @InjectRepository(Account) private readonly accounts: Repository<Account>,
     @InjectRepository(Entry) private readonly entries: Repository<Entry>,
+    private readonly outbox: Outbox,
+    private readonly inbox: Inbox,
   ) {}
 
   get #sql() {
@@ -84,8 +101,16 @@ export class Ledger {
   async transact(owner: number, operation: number, { rollBack = false } = {}): Promise<void> {
     await this.write(owner, operation);
     await this.accounts.updateAll({ transactions: () => 'transactions + 1' });
+    // Every second message has a key, so that both kinds meet each fault.
+    const key = operation % 2 === 0 ? 'account' : undefined;
+    await this.outbox.add('transacted', { owner, operation }, { key });
     if (rollBack) throw new ChangeOfMind();
     await this.write(owner, operation);
+  }
+
+  @OnOutbox('transacted')
+  async receive(receipt: Pick<Receipt, 'owner' | 'operation'>, { id }: OutboxMessage) {
+    await this.inbox.once('receipts', id, (manager) => manager.insert(Receipt, receipt));
   }
 }
 

@@ -9,6 +9,7 @@ import {
   TenantManager,
   TenantTransfer,
 } from '../../../libs/tenancy/src';
+import { OutboxOperations } from '../../../libs/tenancy/src/integrations/outbox/outbox-operations';
 import { TenantRegistry } from '../../../libs/tenancy/src/tenants/tenant-registry';
 import { unfinishedMoves } from '../../../libs/tenancy/src/tenants/unfinished-moves';
 import { LOOPBACK } from '../../../scripts/servers/free-port';
@@ -74,6 +75,10 @@ const commands: Commands = {
   async statusOf(tenant) {
     const details = manager().get(tenantId(tenant));
     return (await details.catch(() => undefined))?.status;
+  },
+  async undelivered() {
+    const { counts, unreachable } = await app.get(OutboxOperations).list({}, 1);
+    return counts.pending + counts.blocked + unreachable.length;
   },
   vitals() {
     if (!global.gc) throw new Error('The app needs --expose-gc.');

@@ -7,12 +7,13 @@ export class CreateLedger1700000000000 implements MigrationInterface {
     const common = `id ${generatedKey}, tenant varchar(64) NOT NULL, owner int NOT NULL`;
     await runner.query(`CREATE TABLE account (${common}, transactions int NOT NULL)`);
     await runner.query(`CREATE TABLE entry (${common}, operation int NOT NULL)`);
+    await runner.query(`CREATE TABLE receipt (${common}, operation int NOT NULL)`);
     await runner.query('CREATE INDEX account_tenant ON account (tenant)');
     await runner.query('CREATE INDEX entry_operation ON entry (operation)');
   }
 
   async down(runner: QueryRunner): Promise<void> {
-    await runner.query('DROP TABLE account, entry');
+    await runner.query('DROP TABLE account, entry, receipt');
   }
 }
 

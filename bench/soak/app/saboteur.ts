@@ -40,6 +40,11 @@ export class Saboteur extends Client {
     if (kind === 'read' && turn === 1) return [];
     if (kind === 'readOnly') return this.as(tenant, () => this.ledger.read());
     if (kind === 'rollback') await this.as(tenant, () => this.ledger.transact(tenant, number));
+    if (kind === 'transaction' && turn < 5) {
+      // A commit with no message.
+      await this.as(tenant, () => this.ledger.write(tenant, number));
+      return undefined;
+    }
     if (kind === 'writeThenRead') {
       // Two requests, so the read knows nothing of the write.
       await super.perform({ ...operation, kind: 'write' });

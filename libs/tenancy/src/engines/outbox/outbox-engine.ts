@@ -27,7 +27,7 @@ export interface InsertTarget {
   readonly database: string | undefined;
 }
 
-/** `behind`: the tables are older than this release, or the runtime role lacks its rights on them. */
+/** `behind`: the tables are older than this release, or the runtime role has the wrong rights. */
 export type TableStatus = 'missing' | 'behind' | 'current';
 
 /** The statements that differ between engines, for one data source's rows in one database. */
@@ -40,7 +40,8 @@ export interface OutboxDialect {
   /** The same, for statements that change rows by their primary key, and must lock no other. */
   readonly messagesByKey: string;
   readonly inboxByKey: string;
-  status(): Promise<TableStatus>;
+  /** @param isDedicated The database is one tenant's, so its rows need no hiding. */
+  status(isDedicated: boolean): Promise<TableStatus>;
   /** Each queue that has messages, with the time until its first is due. It reads one row of each. */
   queues(): Promise<(Queue & { dueInMs: number })[]>;
   /** Claims up to `count` due messages of each queue. It waits for no lock of the app's. */

@@ -57,9 +57,9 @@ export class Backlog {
     const now = performance.now();
     const byRate = (this.#handled * AHEAD_MS) / (now - this.#measuredAt || 1);
     const least = 2 * this.concurrency;
-    this.#window = Math.max(least, Math.min(byRate, 4 * this.#window, MAX_AHEAD, most));
+    this.#window = Math.max(least, Math.min(byRate, 4 * this.#window, MAX_AHEAD));
     [this.#handled, this.#measuredAt] = [0, now];
-    const room = Math.floor(this.#window - held);
+    const room = Math.floor(Math.min(this.#window - held, Math.max(most, least - held)));
     const topics = [...this.topics].slice(0, Math.max(room, 0));
     for (const topic of topics) this.topics.delete(topic);
     const count = Math.floor(room / topics.length);

@@ -32,6 +32,7 @@ export class Claims {
   readonly #settling: Loop;
   readonly #renewing: Loop;
   #ended: Held[] = [];
+  #unsettled = 0;
   #retryAt = 0;
 
   constructor(
@@ -54,7 +55,7 @@ export class Claims {
 
   /** How many messages have ended, and the database does not know yet. */
   get unsettled(): number {
-    return this.#ended.length;
+    return this.#unsettled;
   }
 
   /** Returns false for a message that is here already, after a claim of its own that ran out. */
@@ -78,13 +79,18 @@ export class Claims {
     if (!held || held.outcome) return;
     held.outcome = outcome;
     this.#ended.push(held);
-    if (performance.now() >= this.#retryAt) this.#settling.run();
+    this.#unsettled++;
+  }
+
+  /** Writes down the outcomes so far. */
+  settle(): void {
+    if (this.#ended.length > 0 && performance.now() >= this.#retryAt) this.#settling.run();
   }
 
   tick(): void {
-    if (performance.now() < this.#retryAt) return;
-    if (this.#ended.length > 0) this.#settling.run();
-    if (this.#olderThan(1 / 3).length > 0) this.#renewing.run();
+    this.settle();
+    const isDue = performance.now() >= this.#retryAt && this.#olderThan(1 / 3).length > 0;
+    if (isDue) this.#renewing.run();
   }
 
   /** Resolves when all that has ended is written down, or that has failed. */
@@ -122,6 +128,7 @@ export class Claims {
       this.#ended = [...batch, ...this.#ended];
       throw error;
     }
+    this.#unsettled -= batch.length;
     for (const held of batch)
       if (this.#held.get(held.message.seq) === held) this.#held.delete(held.message.seq);
   }

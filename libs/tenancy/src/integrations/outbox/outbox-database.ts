@@ -92,7 +92,7 @@ export class OutboxDatabase {
   async useIfMade<T>(stay: Stay, work: (tables: Tables) => Promise<T>): Promise<T | undefined> {
     try {
       const result = await this.use(stay, async (tables) => {
-        const status = this.#hasTables ? 'current' : await tables.dialect.status();
+        const status = this.#hasTables ? 'current' : await tables.dialect.status(this.isDedicated);
         this.#hasTables = status === 'current';
         return status === 'current' ? { value: await work(tables) } : status;
       });
@@ -110,7 +110,9 @@ export class OutboxDatabase {
   migrate(placement: ResolvedPlacement): Promise<void> {
     return this.#migrations.run(placement.primary.key, async () => {
       const access = this.#access('brief', placement);
-      const status = await this.#use(access, ({ dialect }) => dialect.status()).catch(ignore);
+      const status = await this.#use(access, ({ dialect }) =>
+        dialect.status(placement.isolation === 'database'),
+      ).catch(ignore);
       if (status === 'current') return;
       await this.administer(placement, (admin) => this.engine.migrate(admin)).catch((cause) => {
         throw new TenancyError(
@@ -167,7 +169,7 @@ export class OutboxDatabase {
     const runner = this.#pinned.runnerFor(new DirectSession(this.#pinned, access));
     const sql: RelaySql = async (text, values = []) => {
       const { sql, parameters } = this.engine.forDriver(text, values);
-      const { records, affected = 0 } = (await runner.query(sql, parameters, true)) as QueryResult;
+      const { records, affected = 0 } = await runner.query(sql, parameters, true);
       return { rows: records as Record<string, unknown>[], affected };
     };
     const dialect = this.engine.dialect(sql, name);

@@ -1,6 +1,7 @@
 // Delivers the messages of one database. It claims those of many tenants at once, each within its
 // own window, so that no tenant's backlog comes before another's first message.
 
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger } from '@nestjs/common';
 import type { Queue, StoredMessage } from '../../engines/outbox/rows';
 import { describeError, withoutPasswords } from '../../errors';
@@ -16,6 +17,8 @@ import type { Job, Workers } from './workers';
 const MAX_QUEUES_AT_ONCE = 200;
 /** Past this many claimed messages, a tenant gets only its least window. */
 const MAX_HELD = 2_000;
+/** While handlers are at work, their outcomes are gathered for this long, to share one statement. */
+const GATHER_MS = 25;
 const WARN_EVERY_MS = 60_000;
 
 /** What the relays of one app share. */
@@ -37,10 +40,8 @@ export class Relay {
   /** The first is asked first at the next claim, and then goes to the end. */
   readonly #backlogs = new Map<string, Backlog>();
   readonly #claims: Claims;
-  readonly #claiming = new Loop(
-    () => this.#claim(),
-    (error) => this.warn(error),
-  );
+  readonly #claiming: Loop;
+  readonly #gathering: Loop;
   #isStopped = false;
   #warnedAt = -Infinity;
 
@@ -49,10 +50,13 @@ export class Relay {
     private readonly parts: RelayParts,
     private readonly events: RelayEvents,
   ) {
+    const warn = (error: unknown) => this.warn(error);
+    this.#claiming = new Loop(() => this.#claim(), warn);
+    this.#gathering = new Loop(() => this.#gather(), warn);
     this.#claims = new Claims(database, parts.settings.claimTimeoutMs, {
       unblocked: (queues) => queues.forEach((queue) => this.announce(queue)),
       dueIn: (ms) => events.dueIn(ms),
-      failed: (error) => this.warn(error),
+      failed: warn,
     });
   }
 
@@ -136,9 +140,9 @@ export class Relay {
   #plan(): Map<Backlog, ReturnType<Backlog['takeWanted']>> {
     const asked = new Map<Backlog, ReturnType<Backlog['takeWanted']>>();
     // While outcomes cannot be written down, more handling would only be repeated.
-    const isHeldUp = this.parts.workers.isBusy || this.#claims.unsettled >= MAX_HELD;
+    const isHeldUp = this.parts.workers.isBusy || this.#claims.unsettled >= 2 * MAX_HELD;
     if (this.#isStopped || isHeldUp) return asked;
-    let [queues, room] = [0, MAX_HELD - this.#claims.size];
+    let [queues, room] = [0, MAX_HELD - this.#claims.size + this.#claims.unsettled];
     for (const [tenant, backlog] of this.#backlogs) {
       if (queues >= MAX_QUEUES_AT_ONCE) break;
       if (backlog.isEmpty) this.#backlogs.delete(tenant);
@@ -152,6 +156,13 @@ export class Relay {
       this.#backlogs.set(backlog.tenant, backlog);
     }
     return asked;
+  }
+
+  async #gather(): Promise<void> {
+    const end = performance.now() + GATHER_MS;
+    while (this.parts.workers.isWorking && performance.now() < end) await sleep(2);
+    this.#claims.settle();
+    this.#claiming.run();
   }
 
   #offer(backlog: Backlog): void {
@@ -172,7 +183,7 @@ export class Relay {
       else if (outcome === 'released') this.#release(backlog);
       else backlog.countFailure();
       this.#offer(backlog);
-      this.#claiming.run();
+      this.#gathering.run();
     };
     const outcome = this.#claims.isSafe(message)
       ? delivery.run(this.database, message)
@@ -183,6 +194,7 @@ export class Relay {
   #release(backlog: Backlog): void {
     backlog.topics.clear();
     for (const message of backlog.waiting.splice(0)) this.#claims.end(message, 'released');
+    this.#claims.settle();
   }
 }
 

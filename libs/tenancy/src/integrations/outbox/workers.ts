@@ -43,6 +43,11 @@ export class Workers {
     return this.#line.size >= MAX_IN_LINE;
   }
 
+  /** Whether a handler is running that will probably end soon. */
+  get isWorking(): boolean {
+    return this.#taken > 0;
+  }
+
   get isIdle(): boolean {
     return this.#running.size === 0;
   }

@@ -88,7 +88,7 @@ export async function migrate(admin: AdminSession): Promise<void> {
       ...MIGRATIONS.slice(version).flat(),
       ...VIEWS.map(
         ({ name, from }) =>
-          `CREATE OR REPLACE ALGORITHM = MERGE VIEW ${name} AS SELECT * FROM ${from} WHERE HEX(DATABASE()) = ${literal(here)}`,
+          `CREATE OR REPLACE ALGORITHM = MERGE VIEW ${name} AS SELECT * FROM ${from} WHERE CAST(DATABASE() AS BINARY) = X'${here}'`,
       ),
       `ALTER TABLE ${MESSAGES} COMMENT = ${literal(comment)}`,
     ];

@@ -33,12 +33,10 @@ const DEFAULT_DATABASE = 'tenancy_outbox';
 
 /** From UTC, since the session's time zone may repeat an hour. */
 const now = "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)";
-const IS_FREE = `due_at <= ${now} AND claimed_until <= ${now}`;
+const isFreeAt = (time: string | number) => `due_at <= ${time} AND claimed_until <= ${time}`;
 
 function dialect(sql: RelaySql, source: string): OutboxDialect {
   const [messages, messagesByKey] = [viewOf(MESSAGES), byKey(MESSAGES)];
-  const each = (count: number, query: (index: number) => string) =>
-    Array.from({ length: count }, (_, index) => `(${query(index)})`).join(' UNION ALL ');
   return {
     now,
     messages,
@@ -68,41 +66,40 @@ function dialect(sql: RelaySql, source: string): OutboxDialect {
 
     // A locking read would lock the gaps that the app inserts into, so the update decides instead.
     async claim(wanted, { by, timeoutMs }) {
+      const due = wanted.map(
+        ({ count }) =>
+          `(SELECT seq, ${now} AS now FROM ${messages} WHERE source = ? AND tenant = ? AND topic = ? AND ${isFreeAt(now)} ORDER BY due_at LIMIT ${count})`,
+      );
       const { rows } = await sql(
-        each(
-          wanted.length,
-          (index) =>
-            `SELECT seq FROM ${messages} WHERE source = ? AND tenant = ? AND topic = ? AND ${IS_FREE} ORDER BY due_at LIMIT ${wanted[index]?.count}`,
-        ),
+        due.join(' UNION ALL '),
         wanted.flatMap(({ tenant, topic }) => [source, tenant, topic]),
       );
       if (rows.length === 0) return [];
+      const [seqs, time] = [rows.map(({ seq }) => Number(seq)), Number(rows[0]?.now)];
       const tenants = [...new Set(wanted.map(({ tenant }) => tenant))];
-      const among = `seq IN (${rows.map(({ seq }) => Number(seq)).join()})`;
       const { affected } = await sql(
         `UPDATE ${messagesByKey} SET attempts = attempts + (claimed_by IS NOT NULL),
-           error = IF(claimed_by IS NULL, error, '${CLAIM_EXPIRED}'), claimed_by = ?, claimed_until = ${now} + ?
-         WHERE ${among} AND tenant IN (${marks(tenants)}) AND ${IS_FREE}`,
-        [by, timeoutMs, ...tenants],
+           error = IF(claimed_by IS NULL, error, '${CLAIM_EXPIRED}'), claimed_by = ?, claimed_until = ${time + timeoutMs}
+         WHERE seq IN (${seqs.join()}) AND tenant IN (${marks(tenants)}) AND ${isFreeAt(time)}`,
+        [by, ...tenants],
       );
       // Another instance was first with all of them, and there may be more.
       if (affected === 0) return this.claim(wanted, { by, timeoutMs });
-      const won = `SELECT ${STORED_COLUMNS} FROM ${messagesByKey} WHERE ${among} AND claimed_by = ?`;
+      const won = `SELECT ${STORED_COLUMNS} FROM ${messagesByKey} WHERE seq IN (${seqs.join()}) AND claimed_by = ?`;
       return (await sql(won, [by])).rows.map(storedMessage);
     },
 
     async firstOfKeys(hashes, except) {
-      // Two rows of each key are read, in place of a list of exceptions in each part of the query.
-      const query = `SELECT ${FIRST_COLUMNS}, epoch FROM ${messages} WHERE key_hash = ? ORDER BY epoch, seq LIMIT ${except.length > 0 ? 2 : 1}`;
+      const wanted = hashes.map(() => 'SELECT CONVERT(? USING ascii) COLLATE ascii_bin AS hash');
+      const others = except.length > 0 ? `AND seq NOT IN (${except.join()})` : '';
       const { rows } = await sql(
-        each(hashes.length, () => query),
+        `SELECT ${FIRST_COLUMNS} FROM (
+           SELECT (SELECT seq FROM ${messages} WHERE key_hash = hash ${others} ORDER BY key_hash, epoch, seq LIMIT 1) AS first
+           FROM (${wanted.join(' UNION ALL ')}) wanted LIMIT ${hashes.length}) firsts
+         STRAIGHT_JOIN ${messagesByKey} ON seq = first`,
         [...hashes],
       );
-      const left = new Set(except);
-      const lastFirst = rows
-        .filter(({ seq }) => !left.has(Number(seq)))
-        .sort((a, b) => Number(b.epoch) - Number(a.epoch) || Number(b.seq) - Number(a.seq));
-      return [...new Map(lastFirst.map((row) => [row.key_hash, row])).values()].map(storedMessage);
+      return rows.map(storedMessage);
     },
 
     insertMissing: (table, columns, rows) =>

@@ -19,6 +19,7 @@ export const NOW = "(floor(date_part('epoch', statement_timestamp()) * 1000)::bi
 
 /** It names no object of the schema, so it works before that exists and without rights on it. */
 export const FIND_TABLE = `SELECT obj_description(c.oid, 'pg_class') AS comment, relforcerowsecurity AS forced,
+    pg_has_role(relowner, 'USAGE') AS owned,
     has_table_privilege(c.oid, 'INSERT') AND has_schema_privilege(n.oid, 'USAGE') AS granted
   FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
   WHERE nspname = '${OUTBOX_SCHEMA}' AND relname = 'messages'`;

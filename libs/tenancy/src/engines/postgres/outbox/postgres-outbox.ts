@@ -62,10 +62,13 @@ function dialect(sql: RelaySql, source: string): OutboxDialect {
     inbox: INBOX,
     inboxByKey: INBOX,
 
-    async status() {
+    async status(isDedicated) {
       const [table] = (await sql(FIND_TABLE)).rows;
       if (!table) return 'missing';
-      return table.granted && versionIn(table.comment) >= MIGRATIONS.length ? 'current' : 'behind';
+      const isHidden = isDedicated || table.forced || !table.owned;
+      return table.granted && isHidden && versionIn(table.comment) >= MIGRATIONS.length
+        ? 'current'
+        : 'behind';
     },
 
     queues: async () =>
