@@ -1,5 +1,5 @@
 import pLimit from 'p-limit';
-import { DataSource, type DataSourceOptions } from 'typeorm';
+import { DataSource } from 'typeorm';
 import type { Cluster } from '../../scripts/servers';
 import { Payment } from '../app/tenant-entities';
 import { median, withSpread } from '../harness/figures';

@@ -198,13 +198,20 @@ describeMoves('The outbox, as tenants change', (engine) => {
     await early.close();
     const job = await world.instance({ topics: [], source: { migrationsRun: false } });
     expect(await tables()).toBe(0);
+    // The first message makes the tables of its database, under a snapshot that is older than they are.
+    await job.as(tenants[0]!, () =>
+      job.db.transaction(async (manager) => {
+        await manager.count(Note);
+        await job.inbox.once('test', 1, () => job.outbox.add('note', 'first'));
+      }),
+    );
     await job.app.get(TenantMigrator).run();
     await job.close();
 
     const app = await world.instance(withoutAdmin);
     for (const id of tenants) await app.add(id, 'yes');
     await app.drained();
-    expect(app.seen).toHaveLength(3);
+    expect(app.seen).toHaveLength(4);
     // An instance without the outbox goes on beside it, and boots again.
     await before.close();
     const again = await boot(world.options());

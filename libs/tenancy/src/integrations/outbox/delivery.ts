@@ -1,5 +1,6 @@
 // Runs the handlers of one message, as its tenant and in its trace, and says what becomes of it.
 
+import { inspect, types } from 'node:util';
 import { isObservable, lastValueFrom } from 'rxjs';
 import { asTenant, newContext, outsideContext, runInContext } from '../../context/context';
 import { logFailure } from '../../context/error-log';
@@ -93,7 +94,9 @@ export class Delivery {
         const result = await handler(JSON.parse(payload), message);
         if (isObservable(result)) await lastValueFrom(result, { defaultValue: undefined });
       } catch (error) {
-        errors.push(error);
+        // A Nest client reports a remote failure as a plain object.
+        const isError = error instanceof Error || types.isNativeError(error);
+        errors.push(isError ? error : new Error(inspect(error, { breakLength: Infinity })));
       }
     }
     if (errors.length > 0) throw errors[0];

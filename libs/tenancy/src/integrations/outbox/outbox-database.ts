@@ -1,7 +1,7 @@
 // One data source's outbox and inbox in one physical database. It runs the library's statements on
 // them as the runtime role, under the relay's binding, and their migration as the admin role.
 
-import type { Logger, QueryResult } from 'typeorm';
+import type { Logger } from 'typeorm';
 import { outsideContext } from '../../context/context';
 import type { AdminSession } from '../../engines/administration';
 import { InboxTable } from '../../engines/outbox/inbox-table';

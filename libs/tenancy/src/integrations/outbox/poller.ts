@@ -3,6 +3,7 @@
 // One statement covers all tenants. It also prunes, now and then.
 
 import { Logger } from '@nestjs/common';
+import pLimit from 'p-limit';
 import { MAX_TIMER_MS } from '../../deadline';
 import type { Queue } from '../../engines/outbox/rows';
 import { Loop } from './loop';
@@ -18,6 +19,8 @@ const DATABASES_PER_INTERVAL = 10;
 const SHORTEST_PAUSE_MS = 10;
 /** The pause is at least this many times as long as the poll took. */
 const PAUSE_FACTOR = 5;
+/** Waking a queue looks its tenant up, and thousands at once would swamp the tenant store. */
+const WAKES_AT_ONCE = 16;
 const FIRST_PRUNING_MS = 60_000;
 const PRUNE_EVERY_MS = 3_600_000;
 
@@ -27,6 +30,7 @@ export class Poller {
 
   readonly #polling: Loop;
   readonly #pruning: Loop;
+  readonly #waking = pLimit(WAKES_AT_ONCE);
   #timer: NodeJS.Timeout | undefined;
   #nextAt = Infinity;
   #notBefore = 0;
@@ -63,6 +67,7 @@ export class Poller {
   stop(): void {
     this.#isStopped = true;
     clearTimeout(this.#timer);
+    this.#waking.clearQueue();
   }
 
   get #intervalMs(): number {
@@ -95,10 +100,11 @@ export class Poller {
     this.#notBefore = performance.now() + pauseMs;
     this.mayHaveMessages = queues !== undefined && queues.length > 0;
     if (!queues) return;
+    const isWaking = this.#waking.pendingCount > 0;
     for (const queue of queues) {
       if (!this.parts.delivery.handlers.has(queue.topic)) continue;
-      if (queue.dueInMs <= 0) void this.#wake(queue);
-      else this.pollIn(queue.dueInMs);
+      if (queue.dueInMs > 0) this.pollIn(queue.dueInMs);
+      else if (!isWaking) void this.#waking(() => this.#wake(queue));
     }
     if (performance.now() < this.#pruneAt) return;
     this.#pruneAt = performance.now() + Math.min(PRUNE_EVERY_MS, this.parts.settings.retentionMs);

@@ -50,14 +50,14 @@ export class ProvisioningHooks implements OutboxHooks {
 
   async drop(snapshot: TenantSnapshot): Promise<void> {
     // Messages from before `create` adopted a listed tenant have no creation.
-    const isAdopted = snapshot.tenant.status !== 'provisioning';
+    const isCreated = snapshot.tenant.status !== 'provisioning';
     const stamps = [
       stampOf(snapshot),
-      ...(isAdopted ? [stampOf({ ...snapshot, creation: '' })] : []),
+      ...(isCreated ? [stampOf({ ...snapshot, creation: '' })] : []),
     ];
     for (const database of this.databases.allOf(snapshot)) {
       // A tenant's own database is about to be dropped.
-      if (database.isDedicated && isAdopted) continue;
+      if (database.isDedicated && isCreated) continue;
       const dropping = database.useIfMade('brief', async ({ messages, inbox }) => {
         await messages.removeAll({ tenants: [...stamps, ...stamps.map(leaving)] });
         await inbox.removeOf(stamps);
