@@ -6,6 +6,7 @@ import type { Finding } from '../../libs/tenancy/src/cli/examination';
 import { migration } from '../provisioning/schema';
 import { KEY } from '../provisioning/world';
 import { command } from '../support/command';
+import { waitFor } from '../support/servers';
 import type { MoverSettings } from './mover-process';
 import { CreateShop1700000000001 } from './shop';
 import { startTraffic } from './traffic';
@@ -100,6 +101,20 @@ describeMoves('A move that is killed', (engine) => {
         await expectWholeIn(next);
       },
     );
+  });
+
+  it('is switched by an instance whose transactions meet the fence only after a read', async () => {
+    const shop = await newShop(engine);
+    await shop.create(shop.a, 'row', 1);
+    await killAt(shop, 'switching', 'database');
+    const readAndWrite = () =>
+      shop.app.db.transaction(async (manager) => {
+        await manager.query('SELECT 1');
+        await manager.query("INSERT INTO tag (id) VALUES ('after')");
+        return true;
+      });
+    await waitFor('the switch', () => shop.app.as(shop.a, readAndWrite).catch(() => false));
+    expect((await shop.dump(shop.a, 'database')).tag).toHaveLength(2);
   });
 
   it('holds up neither a migration, nor the next move, nor the removal of its tenant', async () => {

@@ -12,12 +12,16 @@ import { moveBeforeSwitch, statedPlacement, withSwitch } from '../tenants/unfini
 
 /** How often, and for how long, an error that may have any cause makes it ask the store. */
 const UNSURE_MS = 1_000;
+/** A mover that has not switched the record this long after closing the fence is taken for dead. */
+const OVERDUE_MS = 1_000;
 
 type LookUp = Promise<TenantSnapshot | undefined>;
 
 export class MoveFollower {
   readonly #running = new Map<string, LookUp>();
   readonly #recent = new LRUCache<string, LookUp>({ max: 1_000, ttl: UNSURE_MS, ttlResolution: 0 });
+  /** When each move's fence was first met. A transaction that cannot wait counts too. */
+  readonly #closedAt = new LRUCache<string, number>({ max: 1_000 });
 
   constructor(private readonly registry: TenantRegistry) {}
 
@@ -39,10 +43,17 @@ export class MoveFollower {
       return isElsewhere(latest) ? 'elsewhere' : 'here';
     }
     // The move began behind an open fence, before this snapshot. So it is the one that closed it.
-    const closer = refusal === 'overdue' ? moveBeforeSwitch(used.record, source) : undefined;
-    const latest = await this.#lookUp(key, closer?.id);
+    const closer = refusal === 'closed' ? moveBeforeSwitch(used.record, source) : undefined;
+    const overdue = closer && this.#isOverdue(closer.id) ? closer.id : undefined;
+    const latest = await this.#lookUp(key, overdue);
     if (isElsewhere(latest)) return 'elsewhere';
     return latest && moveBeforeSwitch(latest.record, source) ? 'switching' : 'here';
+  }
+
+  #isOverdue(move: string): boolean {
+    const since = this.#closedAt.get(move) ?? performance.now();
+    this.#closedAt.set(move, since);
+    return performance.now() - since > OVERDUE_MS;
   }
 
   /** Reads a tenant's record afresh, after switching it for `move`. Callers share one look-up. */

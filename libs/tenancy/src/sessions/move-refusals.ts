@@ -8,8 +8,6 @@ import type { SessionSource } from './pinned-data-source';
 
 /** How long a statement waits for a move in all. */
 const MAX_WAIT_MS = 10_000;
-/** After this wait, a mover that has not switched the record is taken for dead. */
-const OVERDUE_MS = 1_000;
 const POLL_MS = 15;
 
 /** Whether a text may have committed some of its work before it failed. */
@@ -40,8 +38,7 @@ export async function delayForMove(
   if (!snapshot || waitedMs > MAX_WAIT_MS) return undefined;
   const poll = POLL_MS + Math.min(waitedMs / 10, 100);
   if (failure === 'paused') return poll;
-  const isOverdue = waitedMs > OVERDUE_MS && !replica;
-  const refusal = failure !== 'moved' ? 'unsure' : isOverdue ? 'overdue' : 'moved';
+  const refusal = failure !== 'moved' ? 'unsure' : replica ? 'moved' : 'closed';
   const whereabouts = await source.locate(snapshot, refusal);
   // A replica may still show a fence that has been opened again.
   if (whereabouts === 'elsewhere' || (replica && failure === 'moved')) return 0;

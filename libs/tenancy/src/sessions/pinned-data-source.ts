@@ -27,10 +27,10 @@ export interface PinnedDataSource<Source extends SessionSource = SessionSource> 
 }
 
 /**
- * Why a tenant is looked for. `moved`: its fence is closed. `overdue`: so it has been for a while.
- * `unsure`: something is missing, as after its old placement was dropped.
+ * Why a tenant is looked for. `closed`: the primary has its fence closed. `moved`: a replica has, or
+ * there is another sign of a move. `unsure`: something is missing, as after its old placement was dropped.
  */
-export type Refusal = 'moved' | 'overdue' | 'unsure';
+export type Refusal = 'closed' | 'moved' | 'unsure';
 
 /** What a tenant's record says. `switching`: a move has yet to change it. */
 export type Whereabouts = 'here' | 'switching' | 'elsewhere';

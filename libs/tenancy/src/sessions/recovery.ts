@@ -116,10 +116,10 @@ export class Recovery {
   }
 
   /** Has the tenant looked for after a refusal that is not retried, so that the app's next try works. */
-  notice({ terms: { snapshot } }: Lease, error: unknown): void {
+  notice({ terms: { snapshot, replica } }: Lease, error: unknown): void {
     const { source } = this;
     if (snapshot && source.engine.classify(error) === 'moved')
-      void source.locate(snapshot, 'moved');
+      void source.locate(snapshot, replica ? 'moved' : 'closed');
   }
 
   /** Changes what the next lease is asked for, if a read-only one has failed where another may not. */
