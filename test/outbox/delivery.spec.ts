@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { TenancyError } from 'nestjs-typeorm-tenancy';
 import { gate } from '../support/item';
-import { freePort, Relay, waitFor } from '../support/servers';
+import { describeWith, freePort, Relay, waitFor } from '../support/servers';
 import { describeMoves as describeEachEngine } from '../transfer/world';
 import type { Delivered } from './app';
 import type { SenderSettings } from './sender-process';
@@ -148,7 +148,10 @@ describeEachEngine('Delivery from the outbox', (engine) => {
     );
     expect(await app.stored()).toMatchObject([
       { id: bad, attempts: 3, error: { kind: 'TypeError', message: 'no at pg://me:***@db/x ü' } },
-      { id: hangs, error: { message: 'The handler did not finish in 500 ms' } },
+      {
+        id: hangs,
+        error: { kind: 'HandlerTimeout', message: 'The handler did not finish in 500 ms' },
+      },
       { state: 'blocked', attempts: 0 },
       { state: 'blocked', attempts: 0 },
     ]);
@@ -188,5 +191,40 @@ describeEachEngine('Delivery from the outbox', (engine) => {
     await waitFor('the rest', async () => (await second.stored()).length === 1);
     expect([...first.payloadsOf(id), ...second.payloadsOf(id)].sort()).toEqual([0, 1, 2, 'fails']);
     expect(+(await second.stored())[0]!.dueAt! - Date.now()).toBeGreaterThan(3_000_000);
+  });
+});
+
+describeWith('postgres', 'A message whose instance dies each time', () => {
+  it('is parked alone, and those that were running beside it are delivered', async () => {
+    const world = await newWorld('postgres');
+    const sender = await world.instance({ topics: [] });
+    const [a, b] = [await sender.create('row'), await sender.create('row')];
+    await sender.add(a, 'fatal');
+    for (const id of [a, b]) await sender.add(id, 'healthy');
+
+    // An instance that closes without waiting for its handlers leaves its claims as a crash does.
+    async function runUntilItDies(maxAttempts: number) {
+      let isDead = false;
+      const app = await world.instance({
+        outbox: { claimTimeoutMs: 1_000, retryDelayMs: 30, maxAttempts },
+        tenancy: { shutdownTimeoutMs: 1 },
+        async handle({ payload }) {
+          isDead ||= payload === 'fatal';
+          await sleep(20);
+          if (isDead) await never();
+        },
+      });
+      await waitFor('its end', async () => isDead || (await pending()).length === 0);
+      await app.close();
+      return app;
+    }
+    const pending = async () => (await sender.stored()).filter(({ state }) => state === 'pending');
+    expect((await runUntilItDies(20)).logs.join()).toContain('outlasted shutdownTimeoutMs');
+    while ((await pending()).length > 1) await runUntilItDies(20);
+    while ((await pending()).length > 0) await runUntilItDies(1);
+    const left = (await sender.operations.list({}, 10, true)).items;
+    expect(left).toMatchObject([
+      { payload: 'fatal', state: 'parked', error: { kind: 'ClaimExpired' } },
+    ]);
   });
 });

@@ -95,7 +95,9 @@ describeWith('postgres', 'The outbox on PostgreSQL', () => {
     await first.add('a', 'old');
     const books = () => first.dataSources.use('books', () => first.outbox.add('note', 1));
     await expect(books()).rejects.toThrow('Add it to dataSources');
-    expect(first.logs.join()).toContain('dataSources names "typo", which gets none');
+    expect(first.logs.join()).toContain(
+      'dataSources names "typo", which gets none. No data source has',
+    );
     const schema = "SELECT FROM pg_namespace WHERE nspname = 'tenancy_outbox'";
     expect(await first.dataSources.use('books', () => first.db.query(schema))).toEqual([]);
     await first.close();

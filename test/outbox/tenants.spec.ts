@@ -1,12 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Isolation, TenantManager, TenantMigrator } from 'nestjs-typeorm-tenancy';
-import { Outbox } from 'nestjs-typeorm-tenancy/outbox';
+import { Outbox, TenancyOutboxModule } from 'nestjs-typeorm-tenancy/outbox';
+import { doctor } from '../../libs/tenancy/src/cli/doctor';
+import type { Finding } from '../../libs/tenancy/src/cli/examination';
 import { Runtime } from '../../libs/tenancy/src/module/runtime';
 import { boot, codeOf, ISOLATIONS } from '../support/app';
+import { command } from '../support/command';
 import { gate } from '../support/item';
 import { Relay, waitFor } from '../support/servers';
 import { casesFor, describeMoves, PATIENT } from '../transfer/world';
-import { Note } from './app';
+import { handlerOf, Note } from './app';
 import { type Instance, newWorld, oneOfEach, upTo, type World } from './world';
 
 const ignore = () => undefined;
@@ -68,7 +71,9 @@ describeMoves('The outbox, as tenants change', (engine) => {
       await sender.add(id, 'new', 'k');
       expect(await once(sender, id, 'x')).toBe(true);
     }
-    expect((await sender.stored()).length).toBeGreaterThan(4);
+    const marks = (await sender.stored()).map(({ tenantRemoved }) => tenantRemoved);
+    expect(marks.filter((isRemoved) => !isRemoved)).toHaveLength(4);
+    expect(marks).toContain(true);
     const app = await world.instance({ outbox: { retentionMs: 100 } });
     await app.drained();
     expect(app.seen.map(({ tenant, payload }) => [tenant, payload]).sort()).toEqual(
@@ -183,7 +188,8 @@ describeMoves('The outbox, as tenants change', (engine) => {
       );
       return found.length;
     };
-    const before = await boot(world.options());
+    const before = await boot(world.options(), { providers: [handlerOf(['note'], () => 0)] });
+    expect(before.logs.join()).toContain('Handler has an @OnOutbox() method that will never run');
     const tenants = ISOLATIONS.map((isolation) => `${isolation}_${world.b}`);
     for (const [index, id] of tenants.entries()) {
       const dataSources = { default: { isolation: ISOLATIONS[index] } };
@@ -191,6 +197,19 @@ describeMoves('The outbox, as tenants change', (engine) => {
       await before.as(id, () => before.db.manager.insert(Note, { id }));
     }
     expect(await tables()).toBe(0);
+
+    const failedChecks = async () => {
+      const imports = [TenancyOutboxModule.forRoot()];
+      const options = world.options({ source: { migrationsRun: false } });
+      const { data } = await command(doctor, '', {}, options, imports);
+      return (data as { findings: Finding[] }).findings.filter(({ status }) => status === 'failed');
+    };
+    expect(await failedChecks()).toContainEqual(
+      expect.objectContaining({
+        tenantId: `database_${world.b}`,
+        message: expect.stringContaining("The outbox's tables are missing"),
+      }),
+    );
 
     const withoutAdmin = { source: { adminUrl: undefined, migrationsRun: false } };
     const early = await world.instance(withoutAdmin);
@@ -207,6 +226,7 @@ describeMoves('The outbox, as tenants change', (engine) => {
     );
     await job.app.get(TenantMigrator).run();
     await job.close();
+    expect(await failedChecks()).toEqual([]);
 
     const app = await world.instance(withoutAdmin);
     for (const id of tenants) await app.add(id, 'yes');

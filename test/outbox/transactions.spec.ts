@@ -1,4 +1,5 @@
 import { afterCommit, ReadOnly, TenantContext, TenantMigrator } from 'nestjs-typeorm-tenancy';
+import { defer } from 'rxjs';
 import type { EntityManager } from 'typeorm';
 import { codeOf, portOf } from '../support/app';
 import { gate } from '../support/item';
@@ -251,6 +252,7 @@ describeEachEngine('Adding to the outbox', (engine) => {
         await transactional(() => once('c', fail).catch(ignore));
         await app.db.transaction(() => once('c', fail).catch(ignore));
         await app.db.transaction(() => once('c').then(fail)).catch(ignore);
+        await expect(once('c', () => defer(fail))).rejects.toThrow();
         expect([await once('c'), await once('c')]).toEqual([true, false]);
       });
     }

@@ -1,4 +1,4 @@
-import { Module } from '@nestjs/common';
+import { type DynamicModule, Module } from '@nestjs/common';
 import { TenancyModule, type TenancyOptions } from 'nestjs-typeorm-tenancy';
 import type { adopt } from '../../libs/tenancy/src/cli/adopt';
 import { openApp } from '../../libs/tenancy/src/cli/open-app';
@@ -9,8 +9,9 @@ export async function command(
   id: string,
   flags: object,
   app: TenancyOptions,
+  imports: DynamicModule[] = [],
 ) {
-  @Module({ imports: [TenancyModule.forRoot(app)] })
+  @Module({ imports: [TenancyModule.forRoot(app), ...imports] })
   class AppModule {}
   const ignore = () => undefined;
   const opened = await openApp(AppModule, false, { log: ignore, warn: ignore, error: ignore });

@@ -5,6 +5,7 @@ const { default: Sequencer } = require('@jest/test-sequencer');
 
 const SLOWEST = [
   'test/package.spec.ts',
+  'test/operators/cli.spec.ts',
   'test/soak.spec.ts',
   'test/transfer/meanwhile.spec.ts',
   'test/transfer/moves.spec.ts',
@@ -14,7 +15,8 @@ const SLOWEST = [
   'test/pools/many-tenants.spec.ts',
   'test/sample/compose.spec.ts',
   'test/tenants/stores.spec.ts',
-  'test/operators/cli.spec.ts',
+  'test/outbox/tenants.spec.ts',
+  'test/outbox/delivery.spec.ts',
 ];
 
 module.exports = class SlowestFirst extends Sequencer {

@@ -76,6 +76,25 @@ async function examineMoves(
   }
 }
 
+/** Reports each database and login that lacks the outbox's tables. */
+async function examineOutbox(
+  { provisioner }: Runtime,
+  allPinned: Pinned[],
+  examination: Examination,
+): Promise<void> {
+  const { outbox } = provisioner.placementSetup;
+  if (!outbox) return;
+  const nameOf = ({ source, placement }: Pinned) => `${source.name} ${placement.primary.key}`;
+  const byLogin = new Map(allPinned.map((pinned) => [nameOf(pinned), pinned]));
+  await inParallel([...byLogin.values()], provisioner.options.concurrency, async (pinned) => {
+    if (!(await examination.reach(pinned)) || (await outbox.isMigrated(pinned))) return;
+    const { source, placement } = pinned;
+    const tenantId = (placement.isolation === 'database' && placement.tenantId) || null;
+    const advice = `The outbox's tables are missing or behind. Run "tenancy migrate", or leave the data source out of TenancyOutboxModule's dataSources.`;
+    examination.note('migrations', { dataSource: source.name, tenantId }, 'failed', advice);
+  });
+}
+
 function describe(findings: Finding[]): string {
   const summary = CHECKS.map((check) => {
     const counts = (['ok', 'warning', 'failed'] as const)
@@ -116,6 +135,7 @@ export const doctor: Action = async ({ runtime, terminal }) => {
     if (status === 'current') examination.note('migrations', subject, 'ok');
     else examination.note('migrations', subject, 'failed', error ?? pending);
   }
+  await examineOutbox(runtime, allPinned, examination);
   await examineMoves(runtime, examination);
   const { findings } = examination;
   const ok = findings.every(({ status }) => status !== 'failed');

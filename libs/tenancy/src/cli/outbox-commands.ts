@@ -2,7 +2,9 @@
 
 import { MESSAGE_ID, MESSAGE_STATES, type MessageState } from '../engines/outbox/rows';
 import {
+  type Changed,
   isUnfiltered,
+  type ListedMessage,
   type MessageSelection,
   OutboxOperations,
   type Unreachable,
@@ -44,6 +46,15 @@ function outcomeOf(data: { unreachable: Unreachable[] }, text: string): Outcome 
 
 const messages = (count: number) => `${count} message${count === 1 ? '' : 's'}`;
 
+function tenantOf({ tenantId, tenantRemoved }: ListedMessage): string {
+  return tenantRemoved ? `${tenantId} (removed)` : (tenantId ?? '-');
+}
+
+/** Says why nothing was changed, if only parked messages were looked at. */
+function hintFor({ count }: Changed, { id, state }: Filters): string {
+  return count > 0 || id || state ? '' : ' None is parked. For others, pass --state or --id.';
+}
+
 export const listMessages: Action<Filters & { limit?: number; payloads?: boolean }> = async ({
   runtime,
   options,
@@ -52,7 +63,7 @@ export const listMessages: Action<Filters & { limit?: number; payloads?: boolean
   const found = await OutboxOperations.of(runtime).list(selectionOf(options), limit, payloads);
   const head = ['ID', 'TENANT', 'SOURCE', 'TOPIC', 'KEY', 'STATE', 'ATTEMPTS', 'ADDED', 'ERROR'];
   const rows = found.items.map((item) => [
-    ...[item.id, item.tenantId ?? '-', item.dataSource, item.topic, item.key ?? '-', item.state],
+    ...[item.id, tenantOf(item), item.dataSource, item.topic, item.key ?? '-', item.state],
     ...[String(item.attempts), item.addedAt.toISOString(), item.error?.message ?? '-'],
     ...(payloads ? [JSON.stringify(item.payload) ?? '-'] : []),
   ]);
@@ -63,7 +74,10 @@ export const listMessages: Action<Filters & { limit?: number; payloads?: boolean
 
 export const retryMessages: Action<Filters> = async ({ runtime, options }) => {
   const changed = await OutboxOperations.of(runtime).retry(toChange(options));
-  return outcomeOf(changed, `${messages(changed.count)} will be tried again.`);
+  return outcomeOf(
+    changed,
+    `${messages(changed.count)} will be tried again.${hintFor(changed, options)}`,
+  );
 };
 
 export const discardMessages: Action<Filters & { yes?: boolean }> = async (context) => {
@@ -71,5 +85,5 @@ export const discardMessages: Action<Filters & { yes?: boolean }> = async (conte
   const [operations, selection] = [OutboxOperations.of(runtime), toChange(options)];
   if (!options.yes) await terminal.confirm('A discarded message is never delivered.', 'discard');
   const changed = await operations.discard(selection);
-  return outcomeOf(changed, `Discarded ${messages(changed.count)}.`);
+  return outcomeOf(changed, `Discarded ${messages(changed.count)}.${hintFor(changed, options)}`);
 };

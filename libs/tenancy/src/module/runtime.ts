@@ -16,6 +16,7 @@ import { type Authorize, TenantAuthorizer } from '../inbound/tenant-authorizer';
 import { PlacementOwners } from '../placement/placement-owners';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
 import { Pools } from '../pools/pools';
+import { HAS_OUTBOX_HANDLER } from '../provisioning/outbox-hooks';
 import { Provisioner } from '../provisioning/provisioner';
 import { TenantManager } from '../provisioning/tenant-manager';
 import { TenantMigrator } from '../provisioning/tenant-migrator';
@@ -126,6 +127,13 @@ export class Runtime {
     for (const instance of instancesOf(this.modules))
       this.#prepareClass(Object.getPrototypeOf(instance) as object | null);
     this.provisioner.watch();
+    if (this.provisioner.placementSetup.outbox) return;
+    for (const prototype of classesOf(this.modules)) {
+      if (!Reflect.hasMetadata(HAS_OUTBOX_HANDLER, prototype)) continue;
+      logger.warn(
+        `${prototype.constructor.name} has an @OnOutbox() method that will never run. Import TenancyOutboxModule.forRoot().`,
+      );
+    }
   }
 
   /** The app's provider of a class, if it imports the module that has one. */

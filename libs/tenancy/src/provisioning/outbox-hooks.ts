@@ -11,10 +11,15 @@ export interface MoveEnds {
   readonly to: Pinned;
 }
 
+/** The metadata key on the prototype of a class that has an `@OnOutbox` method. */
+export const HAS_OUTBOX_HANDLER = Symbol('tenancy.hasOutboxHandler');
+
 /** Each may be repeated. */
 export interface OutboxHooks {
   /** Makes or upgrades the tables that serve a placement. A failure is a warning. */
   migrate(pinned: Pinned): Promise<void>;
+  /** Whether `migrate` has nothing left to do. */
+  isMigrated(pinned: Pinned): Promise<boolean>;
   /** Deletes a tenant's messages and inbox records. */
   drop(snapshot: TenantSnapshot): Promise<void>;
   prepareMove(move: MoveEnds): Promise<void>;

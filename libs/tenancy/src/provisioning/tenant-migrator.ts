@@ -110,17 +110,19 @@ export class TenantMigrator {
    */
   async run(options: MigrationSelection & { dryRun?: boolean } = {}): Promise<MigrationResult[]> {
     if (options.dryRun) return this.status(options);
-    return this.#each(
-      await this.#jobs(options),
-      options,
-      async ({ pinned, snapshots, sharedOnly }) => {
-        for (const snapshot of snapshots) await this.provisioner.join(snapshot);
-        return outcome(
-          await this.provisioner.placementSetup.apply(pinned(), { migrate: true, sharedOnly }),
-          'migrated',
-        );
-      },
-    );
+    const jobs = await this.#jobs(options);
+    const { outbox } = this.provisioner.placementSetup;
+    // A shared data source with no migrations has no job, and may have an outbox.
+    for (const source of options.tenants ? [] : this.#sourcesOf(options))
+      if (!source.isolated && !jobs.some((job) => job.source === source))
+        await outbox?.migrate(pinnedToSource(source));
+    return this.#each(jobs, options, async ({ pinned, snapshots, sharedOnly }) => {
+      for (const snapshot of snapshots) await this.provisioner.join(snapshot);
+      return outcome(
+        await this.provisioner.placementSetup.apply(pinned(), { migrate: true, sharedOnly }),
+        'migrated',
+      );
+    });
   }
 
   /** What `run` would do. It changes nothing. */
@@ -232,7 +234,7 @@ export class TenantMigrator {
       'TenantMigrator was given wrong options',
       problemsOf(SelectionSchema, options, 'options'),
     );
-    const { tenants, dataSources } = options;
+    const { tenants } = options;
     const all = (await this.registry.list()).filter(
       ({ tenant }) => tenant.status !== 'provisioning',
     );
@@ -242,9 +244,12 @@ export class TenantMigrator {
       if (snapshot) return snapshot;
       throw unknownTenant(key);
     });
-    const sources =
-      dataSources?.map((name) => this.sources.get(name, 'TenantMigrator')) ?? this.sources.all();
-    return sources.flatMap((source) => jobsOf(source, snapshots, tenants === undefined));
+    return this.#sourcesOf(options).flatMap((source) => jobsOf(source, snapshots, !tenants));
+  }
+
+  #sourcesOf({ dataSources }: MigrationSelection): NamedDataSource[] {
+    const { sources } = this;
+    return dataSources?.map((name) => sources.get(name, 'TenantMigrator')) ?? sources.all();
   }
 
   async #each(

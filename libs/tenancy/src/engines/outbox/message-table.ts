@@ -30,6 +30,8 @@ export interface MessageFilter {
 
 export interface Failure {
   readonly error: string;
+  /** How many have failed, with this one. */
+  readonly attempts: number;
   /** Absent if the messages are parked. */
   readonly retryInMs: number | undefined;
 }
@@ -104,12 +106,13 @@ export class MessageTable {
     return this.#update(messages, UNCLAIM, 'claimed_by = ?', [by]);
   }
 
-  fail(messages: readonly Keyed[], { by }: Claim, { error, retryInMs }: Failure): Promise<number> {
+  fail(messages: readonly Keyed[], { by }: Claim, failure: Failure): Promise<number> {
+    const { error, attempts, retryInMs } = failure;
     const next =
       retryInMs === undefined
         ? `state = 'parked', due_at = ${NEVER}`
         : `state = 'pending', due_at = ${this.dialect.now} + ${retryInMs}`;
-    const set = `${next}, attempts = attempts + 1, error = ?, ${UNCLAIM}`;
+    const set = `${next}, attempts = ${attempts}, error = ?, ${UNCLAIM}`;
     return this.#update(messages, set, 'claimed_by = ?', [error, by]);
   }
 

@@ -141,7 +141,7 @@ export class Claims {
     const failures = new Map<string, { failure: Failure; messages: StoredMessage[] }>();
     for (const { outcome: failure, message } of batch) {
       if (typeof failure !== 'object') continue;
-      const name = `${failure.retryInMs} ${failure.error}`;
+      const name = `${failure.attempts} ${failure.retryInMs} ${failure.error}`;
       if (!failures.has(name)) failures.set(name, { failure, messages: [] });
       failures.get(name)?.messages.push(message);
     }

@@ -1,7 +1,7 @@
 // Runs the handlers of one message, as its tenant and in its trace, and says what becomes of it.
 
+import { randomInt } from 'node:crypto';
 import { inspect, types } from 'node:util';
-import { isObservable, lastValueFrom } from 'rxjs';
 import { asTenant, newContext, outsideContext, runInContext } from '../../context/context';
 import { logFailure } from '../../context/error-log';
 import type { Failure } from '../../engines/outbox/message-table';
@@ -10,7 +10,8 @@ import { recordUnknownWrite } from '../../sessions/read-your-writes';
 import { backoff, isPassing } from '../delivery-rules';
 import { SOURCE, TENANT } from '../opentelemetry/attributes';
 import { activeTrace, inConsumerSpan } from '../trace';
-import { describeMessage, headersOf, partsOf, storedError } from './message-format';
+import { finished } from './finished';
+import { describeMessage, headersOf, named, partsOf, storedError } from './message-format';
 import type { Handler } from './on-outbox.decorator';
 import type { OutboxDatabase } from './outbox-database';
 import type { OutboxSettings } from './outbox-options';
@@ -21,6 +22,8 @@ export type Outcome = 'delivered' | 'released' | Failure;
 
 /** A crash ends the claims of messages that had no part in it, so a few never park one. */
 const MIN_ATTEMPTS_AFTER_CRASH = 5;
+/** After a crash, the pause is from one to this many times as long as after a failure. */
+const JITTER = 8;
 
 export class Delivery {
   constructor(
@@ -31,9 +34,7 @@ export class Delivery {
 
   /** It never rejects. */
   async run(database: OutboxDatabase, message: StoredMessage): Promise<Outcome> {
-    const mostAttempts = Math.max(this.settings.maxAttempts, MIN_ATTEMPTS_AFTER_CRASH);
-    if (message.error === CLAIM_EXPIRED && message.attempts >= mostAttempts)
-      return this.failed(message, new Error('Instances keep dying while they have the message'));
+    if (message.error === CLAIM_EXPIRED && message.attempts > 1) return this.#crashed(message);
     // The tenant is looked up again, since the message may have waited here.
     const recipient = await this.recipients.of(database, message.tenant);
     if (!recipient) return 'released';
@@ -50,14 +51,23 @@ export class Delivery {
   }
 
   /** Logs a failed attempt. An outage is tried again for as long as it lasts. */
-  failed({ id, topic, tenant, attempts }: StoredMessage, error: unknown): Failure {
+  failed(message: StoredMessage, error: unknown): Failure {
     const { maxAttempts, retryDelayMs } = this.settings;
-    const isParked = attempts + 1 >= maxAttempts && !isPassing(error);
-    const fate = isParked ? 'is parked' : 'will be tried again';
-    const what = `The outbox message ${id} on "${topic}" ${fate} after attempt ${attempts + 1}`;
-    logFailure(what, error, partsOf(tenant).key || undefined);
-    const retryInMs = isParked ? undefined : backoff(retryDelayMs, attempts);
-    return { error: storedError(error), retryInMs };
+    const attempts = message.attempts + 1;
+    const isParked = attempts >= maxAttempts && !isPassing(error);
+    const retryInMs = isParked ? undefined : backoff(retryDelayMs, attempts - 1);
+    return logged(message, error, { attempts, retryInMs });
+  }
+
+  /** Each message gets a pause of its own, so that one that crashes instances soon runs alone. */
+  #crashed(message: StoredMessage): Failure {
+    const { maxAttempts, retryDelayMs } = this.settings;
+    const { attempts } = message;
+    const isParked = attempts >= Math.max(maxAttempts, MIN_ATTEMPTS_AFTER_CRASH);
+    const firstMs = retryDelayMs * randomInt(1, JITTER + 1);
+    const retryInMs = isParked ? undefined : backoff(firstMs, attempts - 2);
+    const error = named('ClaimExpired', 'An instance has died while it had the message');
+    return logged(message, error, { attempts, retryInMs });
   }
 
   #handle(
@@ -91,8 +101,7 @@ export class Delivery {
     const errors: unknown[] = [];
     for (const handler of this.handlers.get(topic) ?? []) {
       try {
-        const result = await handler(JSON.parse(payload), message);
-        if (isObservable(result)) await lastValueFrom(result, { defaultValue: undefined });
+        await finished(handler(JSON.parse(payload), message));
       } catch (error) {
         // A Nest client reports a remote failure as a plain object.
         const isError = error instanceof Error || types.isNativeError(error);
@@ -101,4 +110,15 @@ export class Delivery {
     }
     if (errors.length > 0) throw errors[0];
   }
+}
+
+function logged(
+  { id, topic, tenant }: StoredMessage,
+  error: unknown,
+  next: Omit<Failure, 'error'>,
+): Failure {
+  const fate = next.retryInMs === undefined ? 'is parked' : 'will be tried again';
+  const what = `The outbox message ${id} on "${topic}" ${fate} after attempt ${next.attempts}`;
+  logFailure(what, error, partsOf(tenant).key || undefined);
+  return { ...next, error: storedError(error) };
 }

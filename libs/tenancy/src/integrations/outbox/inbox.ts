@@ -3,6 +3,7 @@
 import type { EntityManager } from 'typeorm';
 import { currentContext, newContext } from '../../context/context';
 import { Transaction } from '../../sessions/transaction';
+import { finished } from './finished';
 import type { HandOver } from './hand-over';
 import { hashOf, nameOf, refusal, stampOf } from './message-format';
 import type { Writer } from './writer';
@@ -31,7 +32,7 @@ export class Inbox {
   /**
    * Runs `work` unless this receiver has had this id from the current tenant, and resolves to whether
    * it ran. The record commits with the work: in a savepoint of the surrounding transaction, or else
-   * in a new transaction on the current data source.
+   * in a new transaction on the current data source. The work may return a promise or an Observable.
    * @param receiver Names what the work does, since two receivers may each act on one message.
    */
   async once(
@@ -64,7 +65,7 @@ export class Inbox {
       // A move may not have brought the record yet. It cannot while this one is uncommitted.
       const old = snapshot && this.handOver.awaited(source, snapshot);
       if (await old?.useIfMade('brief', ({ inbox }) => inbox.has(id))) return false;
-      await work(surroundings.runner.manager);
+      await finished(work(surroundings.runner.manager));
       return true;
     });
   }

@@ -156,6 +156,11 @@ export function storedError(error: unknown): string {
   return asciiOf(JSON.stringify([String(kind).slice(0, 64), message.slice(0, MAX_ERROR_LENGTH)]));
 }
 
+/** A failure that no handler has thrown. Its name is all that the admin API shows. */
+export function named(name: string, message: string): Error {
+  return Object.assign(new Error(message), { name });
+}
+
 export function errorOf({ error }: StoredMessage): { kind: string; message: string } | undefined {
   if (error === null) return undefined;
   const [kind, message] = JSON.parse(error) as [string, string];

@@ -4,6 +4,7 @@ import type { ModulesContainer } from '@nestjs/core';
 import { describeMethod } from '../../context/decorator-options';
 import { methodsOf } from '../../context/method-wrapper';
 import { wrappersOf } from '../../module/discovery';
+import { HAS_OUTBOX_HANDLER } from '../../provisioning/outbox-hooks';
 import { type OutboxMessage, refusal, storedTopic } from './message-format';
 
 const TOPICS = Symbol('tenancy.outboxTopics');
@@ -35,6 +36,7 @@ export function OnOutbox(
       throw refusal('@OnOutbox()', `${String(key)} must be a method, and not a static one`);
     const earlier = (Reflect.getOwnMetadata(TOPICS, target, key) ?? []) as string[];
     Reflect.defineMetadata(TOPICS, [...new Set([...earlier, stored])], target, key);
+    Reflect.defineMetadata(HAS_OUTBOX_HANDLER, true, target);
   };
 }
 

@@ -106,14 +106,18 @@ export class OutboxDatabase {
     return this.use(stay, work);
   }
 
+  /** Whether a placement's login finds the tables, at their version and with its grants. */
+  async isMigrated(placement: ResolvedPlacement): Promise<boolean> {
+    const status = await this.#use(this.#access('brief', placement), ({ dialect }) =>
+      dialect.status(placement.isolation === 'database'),
+    ).catch(ignore);
+    return status === 'current';
+  }
+
   /** Makes or upgrades the tables, once for each login. It needs the admin role only to do either. */
   migrate(placement: ResolvedPlacement): Promise<void> {
     return this.#migrations.run(placement.primary.key, async () => {
-      const access = this.#access('brief', placement);
-      const status = await this.#use(access, ({ dialect }) =>
-        dialect.status(placement.isolation === 'database'),
-      ).catch(ignore);
-      if (status === 'current') return;
+      if (await this.isMigrated(placement)) return;
       await this.administer(placement, (admin) => this.engine.migrate(admin)).catch((cause) => {
         throw new TenancyError(
           'DATA_SOURCE_UNAVAILABLE',

@@ -11,6 +11,7 @@ import { tenantKey } from '../../tenants/tenant-id';
 import { errorOf, headersOf, partsOf, storedTopic } from './message-format';
 import type { OutboxDatabase, Tables } from './outbox-database';
 import type { OutboxDatabases } from './outbox-databases';
+import type { Recipients } from './recipients';
 import type { Relays } from './relays';
 
 const DATABASES_AT_ONCE = 4;
@@ -28,6 +29,8 @@ export interface ListedMessage {
   id: string;
   /** In lower case. */
   tenantId: string | null;
+  /** It will never be delivered, not even to a new tenant with that id. */
+  tenantRemoved: boolean;
   dataSource: string;
   topic: string;
   key: string | null;
@@ -70,6 +73,7 @@ export class OutboxOperations {
     private readonly runtime: Runtime,
     private readonly databases: OutboxDatabases,
     private readonly relays: Relays,
+    private readonly recipients: Recipients,
   ) {}
 
   /** Throws if the app has no outbox. */
@@ -85,18 +89,27 @@ export class OutboxOperations {
   async list(selection: MessageSelection, limit: number, payloads = false): Promise<MessageList> {
     const filter = filterOf(selection);
     const counts = { pending: 0, blocked: 0, parked: 0 };
-    let items: ListedMessage[] = [];
+    let items: { stamp: string; item: ListedMessage }[] = [];
     const unreachable = await this.#each(selection, async ({ messages }, { source }) => {
       for (const { state, count } of await messages.depth(filter)) counts[state] += count;
-      const found: ListedMessage[] = [];
+      const found: typeof items = [];
       for (const message of await messages.list(filter, limit)) {
         const json = payloads && (message.payload ?? (await messages.payloadOf(message)));
         const payload = json ? { payload: JSON.parse(json) as unknown } : {};
-        found.push({ ...listed(message, source.name), ...payload });
+        found.push({
+          stamp: message.tenant,
+          item: { ...listed(message, source.name), ...payload },
+        });
       }
-      items = [...items, ...found].sort((a, b) => +a.addedAt - +b.addedAt).slice(0, limit);
+      items = [...items, ...found]
+        .sort((a, b) => +a.item.addedAt - +b.item.addedAt)
+        .slice(0, limit);
     });
-    return { items, counts, unreachable };
+    const gone = new Set<string>();
+    for (const stamp of new Set(items.map((each) => each.stamp)))
+      if (await this.recipients.isGone(stamp).catch(() => false)) gone.add(stamp);
+    for (const { stamp, item } of items) item.tenantRemoved = gone.has(stamp);
+    return { items: items.map(({ item }) => item), counts, unreachable };
   }
 
   /** Makes messages due now, with all of their attempts. Without ids, it takes the parked ones. */
@@ -219,6 +232,7 @@ function listed(message: StoredMessage, dataSource: string): ListedMessage {
   return {
     id,
     tenantId: partsOf(tenant).key || null,
+    tenantRemoved: false,
     dataSource,
     topic: decodeURIComponent(topic),
     key: headersOf(message).key ?? null,

@@ -12,6 +12,7 @@ import { OutboxDatabases } from './outbox-databases';
 import { OutboxOperations } from './outbox-operations';
 import { type OutboxSettings, settingsOf, type TenancyOutboxOptions } from './outbox-options';
 import { ProvisioningHooks } from './provisioning-hooks';
+import { Recipients } from './recipients';
 import { Relays } from './relays';
 import { Writer } from './writer';
 
@@ -21,6 +22,7 @@ function build(runtime: Runtime, settings: OutboxSettings) {
   const databases = new OutboxDatabases(runtime, settings);
   const handOver = new HandOver(runtime, databases);
   const relays = new Relays(runtime, databases, handOver, settings);
+  const recipients = new Recipients(runtime, databases, handOver);
   const writer = new Writer(runtime, databases);
   const hooks = new ProvisioningHooks(databases, handOver);
   runtime.provisioner.placementSetup.outbox = hooks;
@@ -29,10 +31,11 @@ function build(runtime: Runtime, settings: OutboxSettings) {
     settings,
     handOver,
     relays,
+    recipients,
     hooks,
     outbox: new Outbox(writer, relays),
     inbox: new Inbox(writer, handOver),
-    operations: new OutboxOperations(runtime, databases, relays),
+    operations: new OutboxOperations(runtime, databases, relays, recipients),
   };
 }
 
@@ -89,15 +92,17 @@ export class TenancyOutboxModule {
     const { sources } = operations;
     const logger = new Logger('Tenancy');
     const needs = 'An outbox needs a data source on PostgreSQL, MySQL or MariaDB.';
-    for (const name of settings.dataSources?.filter((each) => !sources.includes(each)) ?? [])
-      logger.warn(`TenancyOutboxModule: dataSources names "${name}", which gets none. ${needs}`);
+    for (const name of settings.dataSources?.filter((each) => !sources.includes(each)) ?? []) {
+      const why = runtime.sources.has(name) ? needs : 'No data source has that name.';
+      logger.warn(`TenancyOutboxModule: dataSources names "${name}", which gets none. ${why}`);
+    }
     if (sources.length === 0) logger.warn(`TenancyOutboxModule has no effect. ${needs}`);
     if (!runtime.provisioner.options.manual) await outsideContext(() => hooks.boot());
   }
 
   /** @internal */
   onApplicationBootstrap(): void {
-    this.parts.relays.start(handlersIn(this.modules));
+    this.parts.relays.start(handlersIn(this.modules), this.parts.recipients);
   }
 
   /** @internal */

@@ -48,6 +48,11 @@ export class ProvisioningHooks implements OutboxHooks {
       .catch((error: unknown) => this.#warn(withoutPasswords(describeError(error))));
   }
 
+  async isMigrated({ source, placement }: Pinned): Promise<boolean> {
+    const { databases } = this;
+    return !databases.hasOutbox(source) || databases.at(source, placement).isMigrated(placement);
+  }
+
   async drop(snapshot: TenantSnapshot): Promise<void> {
     // Messages from before `create` adopted a listed tenant have no creation.
     const isCreated = snapshot.tenant.status !== 'provisioning';

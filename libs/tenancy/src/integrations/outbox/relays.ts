@@ -19,7 +19,7 @@ import type { OutboxDatabase } from './outbox-database';
 import type { OutboxDatabases } from './outbox-databases';
 import type { OutboxSettings } from './outbox-options';
 import { Poller } from './poller';
-import { Recipients } from './recipients';
+import type { Recipients } from './recipients';
 import { Relay, type RelayParts } from './relay';
 import { Workers } from './workers';
 
@@ -52,9 +52,8 @@ export class Relays {
     private readonly settings: OutboxSettings,
   ) {}
 
-  start(handlers: Map<string, Handler[]>): void {
+  start(handlers: Map<string, Handler[]>, recipients: Recipients): void {
     const { runtime, databases, handOver, settings } = this;
-    const recipients = new Recipients(runtime, databases, handOver);
     const delivery = new Delivery(handlers, recipients, settings);
     this.#parts = { settings, recipients, delivery, workers: new Workers(settings) };
     const detached =
@@ -107,12 +106,18 @@ export class Relays {
     let isOver = false;
     const finish = async (): Promise<void> => {
       await Promise.all(all.map(({ relay }) => relay.stop()));
-      while (this.#parts?.workers.isIdle === false && !isOver) await sleep(10);
+      while (this.#parts?.workers.size && !isOver) await sleep(10);
       await Promise.all(all.map(({ relay }) => relay.flush()));
     };
     this.#relistAt = Infinity;
     await withDeadline(this.#detached(finish), timeoutMs, () => undefined);
     isOver = true;
+    const left = this.#parts?.workers.size;
+    if (left) {
+      new Logger('Tenancy').warn(
+        `${left} of the outbox's handlers outlasted shutdownTimeoutMs. Their messages will come again.`,
+      );
+    }
     clearInterval(this.#timer);
     await this.#notifications?.stop();
   }

@@ -1,6 +1,7 @@
 // Shares an instance's handlers between tenants, round-robin. Few run at once, so that a backlog does
 // not fill the app's pools. A slow one gives up its place, so that it holds up no other tenant.
 
+import { named } from './message-format';
 import type { OutboxSettings } from './outbox-options';
 
 const MIN_PLACES = 32;
@@ -48,8 +49,9 @@ export class Workers {
     return this.#taken > 0;
   }
 
-  get isIdle(): boolean {
-    return this.#running.size === 0;
+  /** How many are running, slow or not. */
+  get size(): number {
+    return this.#running.size;
   }
 
   offer(source: JobSource, start: () => Job): void {
@@ -64,7 +66,8 @@ export class Workers {
     for (const running of this.#running) {
       if (now - running.since >= handlerTimeoutMs) {
         this.#end(running);
-        running.job.giveUp(new Error(`The handler did not finish in ${handlerTimeoutMs} ms`));
+        const why = `The handler did not finish in ${handlerTimeoutMs} ms`;
+        running.job.giveUp(named('HandlerTimeout', why));
       } else if (now - running.since >= SLOW_MS && !running.isSlow) {
         running.isSlow = true;
         this.#taken--;
