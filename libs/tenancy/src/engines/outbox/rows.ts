@@ -67,7 +67,10 @@ export const STORED_COLUMNS = `seq, id, tenant, topic, key_hash, headers, state,
 
 /** A row of `STORED_COLUMNS`. Drivers give a bigint as text. */
 export function storedMessage(row: Record<string, unknown>): StoredMessage {
-  for (const name of ['seq', 'attempts', 'added_at', 'due_at']) row[name] = Number(row[name]);
+  row.seq = Number(row.seq);
+  row.attempts = Number(row.attempts);
+  row.added_at = Number(row.added_at);
+  row.due_at = Number(row.due_at);
   return row as unknown as StoredMessage;
 }
 

@@ -36,7 +36,8 @@ export class Delivery {
   async run(database: OutboxDatabase, message: StoredMessage): Promise<Outcome> {
     if (message.error === CLAIM_EXPIRED && message.attempts > 1) return this.#crashed(message);
     // The tenant is looked up again, since the message may have waited here.
-    const recipient = await this.recipients.of(database, message.tenant);
+    const found = this.recipients.of(database, message.tenant);
+    const recipient = found instanceof Promise ? await found : found;
     if (!recipient) return 'released';
     try {
       const payload =
@@ -101,7 +102,8 @@ export class Delivery {
     const errors: unknown[] = [];
     for (const handler of this.handlers.get(topic) ?? []) {
       try {
-        await finished(handler(JSON.parse(payload), message));
+        const rest = finished(await handler(JSON.parse(payload), message));
+        if (rest) await rest;
       } catch (error) {
         // A Nest client reports a remote failure as a plain object.
         const isError = error instanceof Error || types.isNativeError(error);

@@ -1,7 +1,6 @@
 import { isObservable, lastValueFrom } from 'rxjs';
 
-/** Waits for what the app's code has returned. An Observable does nothing until it is subscribed to. */
-export async function finished(returned: unknown): Promise<void> {
-  const result = await returned;
-  if (isObservable(result)) await lastValueFrom(result, { defaultValue: undefined });
+/** What is left to wait for once the app's code has resolved. An Observable has not even begun. */
+export function finished(result: unknown): Promise<unknown> | undefined {
+  return isObservable(result) ? lastValueFrom(result, { defaultValue: undefined }) : undefined;
 }

@@ -65,7 +65,7 @@ export class Inbox {
       // A move may not have brought the record yet. It cannot while this one is uncommitted.
       const old = snapshot && this.handOver.awaited(source, snapshot);
       if (await old?.useIfMade('brief', ({ inbox }) => inbox.has(id))) return false;
-      await finished(work(surroundings.runner.manager));
+      await finished(await work(surroundings.runner.manager));
       return true;
     });
   }

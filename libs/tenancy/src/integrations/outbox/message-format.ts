@@ -134,14 +134,14 @@ export function newMessage(
 }
 
 export function headersOf({ headers }: StoredMessage): Headers {
-  return JSON.parse(headers) as Headers;
+  return headers === '{}' ? {} : (JSON.parse(headers) as Headers);
 }
 
 export function describeMessage(stored: StoredMessage, { key }: Headers): OutboxMessage {
   const { id, topic, attempts, added_at } = stored;
   return {
     id,
-    topic: decodeURIComponent(topic),
+    topic: topic.includes('%') ? decodeURIComponent(topic) : topic,
     key,
     attempt: attempts + 1,
     addedAt: new Date(added_at),

@@ -14,6 +14,9 @@ export interface Recipient {
   readonly snapshot: TenantSnapshot | undefined;
 }
 
+type Found = Recipient | undefined;
+type LookUp = ReturnType<Runtime['registry']['find']>;
+
 export class Recipients {
   /** For each tenant, the databases that it was last found to be served from. */
   readonly #atHome = new WeakMap<TenantSnapshot, WeakSet<OutboxDatabase>>();
@@ -24,28 +27,20 @@ export class Recipients {
     private readonly handOver: HandOver,
   ) {}
 
-  /** Resolves to nothing while the messages must wait, also if the tenant store is down. */
-  async of(database: OutboxDatabase, stamp: string): Promise<Recipient | undefined> {
+  /**
+   * Nothing while the messages must wait, also if the tenant store is down. A cached tenant that is
+   * known to be served from here takes no promise, since it is asked for each message.
+   */
+  of(database: OutboxDatabase, stamp: string): Found | Promise<Found> {
     if (stamp === '') return { snapshot: undefined };
     const { key, creation, isLeaving } = partsOf(stamp);
-    const { registry } = this.runtime;
-    const isServed = (found: TenantSnapshot | undefined): found is TenantSnapshot =>
-      found?.tenant.status === 'active' && this.#owns(found, creation);
-    try {
-      const snapshot = isLeaving ? undefined : await registry.find(key);
-      if (!isServed(snapshot)) return undefined;
-      if (this.#isAtHome(database, snapshot)) return { snapshot };
-      if (unfinishedMoves(snapshot.record).length > 0 && !this.#isElsewhere(database, snapshot))
-        return undefined;
-      // The cache may not know of a move to here. With none, the messages were left behind.
-      const latest = await registry.refresh(key);
-      if (!isServed(latest)) return undefined;
-      const isLeftBehind = latest === snapshot && unfinishedMoves(latest.record).length === 0;
-      return isLeftBehind || this.#isAtHome(database, latest) ? { snapshot: latest } : undefined;
-    } catch {
-      // The registry has logged a store that is down, and provisioning a placement that is wrong.
-      return undefined;
-    }
+    if (isLeaving) return undefined;
+    const found = this.runtime.registry.find(key);
+    const snapshot = found instanceof Promise ? undefined : found;
+    if (this.#isServed(snapshot, creation) && this.#atHome.get(snapshot)?.has(database))
+      return { snapshot };
+    // The registry has logged a store that is down, and provisioning a placement that is wrong.
+    return this.#examine(database, found, creation).catch(() => undefined);
   }
 
   /** Whether the tenant has been removed. It asks the store, and rejects if that is down. */
@@ -56,6 +51,23 @@ export class Recipients {
     if (stamp === '' || isThere(await registry.find(key))) return false;
     const record = await registry.store.get(key);
     return !isThere(record && snapshotOf(record));
+  }
+
+  async #examine(database: OutboxDatabase, found: LookUp, creation: string): Promise<Found> {
+    const snapshot = await found;
+    if (!this.#isServed(snapshot, creation)) return undefined;
+    if (this.#isAtHome(database, snapshot)) return { snapshot };
+    if (unfinishedMoves(snapshot.record).length > 0 && !this.#isElsewhere(database, snapshot))
+      return undefined;
+    // The cache may not know of a move to here. With none, the messages were left behind.
+    const latest = await this.runtime.registry.refresh(snapshot.key);
+    if (!this.#isServed(latest, creation)) return undefined;
+    const isLeftBehind = latest === snapshot && unfinishedMoves(latest.record).length === 0;
+    return isLeftBehind || this.#isAtHome(database, latest) ? { snapshot: latest } : undefined;
+  }
+
+  #isServed(found: TenantSnapshot | undefined, creation: string): found is TenantSnapshot {
+    return found?.tenant.status === 'active' && this.#owns(found, creation);
   }
 
   /** A tenant from a list has no creation, and stays the same one when `create` adopts it. */

@@ -12,7 +12,7 @@ import { Loop } from './loop';
 import type { OutboxDatabase } from './outbox-database';
 import type { OutboxSettings } from './outbox-options';
 import type { Recipients } from './recipients';
-import type { Job, Workers } from './workers';
+import type { GiveUp, Workers } from './workers';
 
 const MAX_QUEUES_AT_ONCE = 200;
 /** Past this many claimed messages, a tenant gets only its least window. */
@@ -123,7 +123,8 @@ export class Relay {
       if (this.#claims.add(message, claimedAt))
         this.#backlogs.get(message.tenant)?.waiting.push(message);
     }
-    const [found, kept] = [countsByQueue(claimed), countsByQueue(firsts)];
+    const found = countsByQueue(claimed);
+    const kept = firsts === claimed ? found : countsByQueue(firsts);
     for (const [backlog, queues] of asked) {
       for (const queue of queues) {
         const blocked = found(queue) - kept(queue);
@@ -166,10 +167,10 @@ export class Relay {
   }
 
   #offer(backlog: Backlog): void {
-    this.parts.workers.offer(backlog, () => this.#start(backlog));
+    this.parts.workers.offer(backlog, (onEnd) => this.#start(backlog, onEnd));
   }
 
-  #start(backlog: Backlog): Job {
+  #start(backlog: Backlog, onEnd: () => void): GiveUp {
     const { delivery } = this.parts;
     const message = backlog.waiting.shift() as StoredMessage;
     backlog.running++;
@@ -188,7 +189,11 @@ export class Relay {
     const outcome = this.#claims.isSafe(message)
       ? delivery.run(this.database, message)
       : Promise.resolve('released' as const);
-    return { done: outcome.then(end), giveUp: (why) => end(delivery.failed(message, why)) };
+    void outcome.then((result) => {
+      end(result);
+      onEnd();
+    });
+    return (why) => end(delivery.failed(message, why));
   }
 
   #release(backlog: Backlog): void {
@@ -199,8 +204,10 @@ export class Relay {
 }
 
 function countsByQueue(messages: readonly Queue[]): (queue: Queue) => number {
-  const counts = new Map<string, number>();
-  const nameOf = ({ tenant, topic }: Queue) => `${tenant} ${topic}`;
-  for (const name of messages.map(nameOf)) counts.set(name, (counts.get(name) ?? 0) + 1);
-  return (queue) => counts.get(nameOf(queue)) ?? 0;
+  const byTenant = new Map<string, Map<string, number>>();
+  for (const { tenant, topic } of messages) {
+    const counts = byTenant.get(tenant) ?? new Map<string, number>();
+    byTenant.set(tenant, counts.set(topic, (counts.get(topic) ?? 0) + 1));
+  }
+  return ({ tenant, topic }) => byTenant.get(tenant)?.get(topic) ?? 0;
 }

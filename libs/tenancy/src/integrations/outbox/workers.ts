@@ -9,13 +9,12 @@ const MAX_RUNNING = 1_000;
 const SLOW_MS = 250;
 /** With this many tenants in line, claiming more would only keep messages from other instances. */
 const MAX_IN_LINE = 200;
+/** Handlers that never wait would otherwise keep requests, and the next claim, from the event loop. */
+const STARTS_PER_TURN = 200;
 
-/** One run of a message's handlers. */
-export interface Job {
-  /** It never rejects. */
-  readonly done: Promise<void>;
-  giveUp(reason: Error): void;
-}
+export type GiveUp = (reason: Error) => void;
+/** Starts a message's handlers. It calls `onEnd` when they have ended, and never before it returns. */
+type Start = (onEnd: () => void) => GiveUp;
 
 /** A tenant that may have messages to start. */
 export interface JobSource {
@@ -23,18 +22,19 @@ export interface JobSource {
 }
 
 interface Running {
-  readonly job: Job;
+  readonly giveUp: GiveUp;
   readonly since: number;
   isSlow: boolean;
 }
 
 export class Workers {
   /** The first is served next, and then goes to the end. */
-  readonly #line = new Map<JobSource, () => Job>();
+  readonly #line = new Map<JobSource, Start>();
   /** Oldest first. */
   readonly #running = new Set<Running>();
   readonly #places: number;
   #taken = 0;
+  #starts = 0;
 
   constructor(private readonly settings: OutboxSettings) {
     this.#places = Math.max(MIN_PLACES, 2 * settings.concurrency);
@@ -46,7 +46,7 @@ export class Workers {
 
   /** Whether a handler is running that will probably end soon. */
   get isWorking(): boolean {
-    return this.#taken > 0;
+    return this.#taken > 0 || this.#starts === STARTS_PER_TURN;
   }
 
   /** How many are running, slow or not. */
@@ -54,7 +54,7 @@ export class Workers {
     return this.#running.size;
   }
 
-  offer(source: JobSource, start: () => Job): void {
+  offer(source: JobSource, start: Start): void {
     if (source.canStart) this.#line.set(source, start);
     this.#fill();
   }
@@ -67,7 +67,7 @@ export class Workers {
       if (now - running.since >= handlerTimeoutMs) {
         this.#end(running);
         const why = `The handler did not finish in ${handlerTimeoutMs} ms`;
-        running.job.giveUp(named('HandlerTimeout', why));
+        running.giveUp(named('HandlerTimeout', why));
       } else if (now - running.since >= SLOW_MS && !running.isSlow) {
         running.isSlow = true;
         this.#taken--;
@@ -80,18 +80,24 @@ export class Workers {
     // A tenant that is put back goes to the end of the map, and this loop reaches it again.
     for (const [source, start] of this.#line) {
       if (this.#taken >= this.#places || this.#running.size >= MAX_RUNNING) return;
+      if (this.#starts === STARTS_PER_TURN) return;
       this.#line.delete(source);
       if (!source.canStart) continue;
-      const job = start();
-      const running = { job, since: performance.now(), isSlow: false };
-      this.#running.add(running);
-      this.#taken++;
-      void job.done.then(() => {
+      if (++this.#starts === STARTS_PER_TURN) setImmediate(() => this.#resume());
+      const onEnd = (): void => {
         this.#end(running);
         this.#fill();
-      });
+      };
+      const running = { giveUp: start(onEnd), since: performance.now(), isSlow: false };
+      this.#running.add(running);
+      this.#taken++;
       if (source.canStart) this.#line.set(source, start);
     }
+  }
+
+  #resume(): void {
+    this.#starts = 0;
+    this.#fill();
   }
 
   #end(running: Running): void {
