@@ -146,6 +146,7 @@ export const SCHEMAS: Schemas = {
   Message: output({
     id: messageId,
     tenantId: orNull(id),
+    tenantRemoved: { type: 'boolean' },
     dataSource: text(),
     topic: text(),
     key: orNull(text()),
