@@ -21,8 +21,8 @@ const PARTS = Symbol('TenancyOutboxParts');
 function build(runtime: Runtime, settings: OutboxSettings) {
   const databases = new OutboxDatabases(runtime, settings);
   const handOver = new HandOver(runtime, databases);
-  const relays = new Relays(runtime, databases, handOver, settings);
   const recipients = new Recipients(runtime, databases, handOver);
+  const relays = new Relays(runtime, databases, handOver, recipients, settings);
   const writer = new Writer(runtime, databases);
   const hooks = new ProvisioningHooks(databases, handOver);
   runtime.provisioner.placementSetup.outbox = hooks;
@@ -31,7 +31,6 @@ function build(runtime: Runtime, settings: OutboxSettings) {
     settings,
     handOver,
     relays,
-    recipients,
     hooks,
     outbox: new Outbox(writer, relays),
     inbox: new Inbox(writer, handOver),
@@ -102,7 +101,7 @@ export class TenancyOutboxModule {
 
   /** @internal */
   onApplicationBootstrap(): void {
-    this.parts.relays.start(handlersIn(this.modules), this.parts.recipients);
+    this.parts.relays.start(handlersIn(this.modules));
   }
 
   /** @internal */

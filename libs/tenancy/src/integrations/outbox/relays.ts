@@ -49,11 +49,12 @@ export class Relays {
     private readonly runtime: Runtime,
     private readonly databases: OutboxDatabases,
     private readonly handOver: HandOver,
+    private readonly recipients: Recipients,
     private readonly settings: OutboxSettings,
   ) {}
 
-  start(handlers: Map<string, Handler[]>, recipients: Recipients): void {
-    const { runtime, databases, handOver, settings } = this;
+  start(handlers: Map<string, Handler[]>): void {
+    const { runtime, databases, handOver, recipients, settings } = this;
     const delivery = new Delivery(handlers, recipients, settings);
     this.#parts = { settings, recipients, delivery, workers: new Workers(settings) };
     const detached =
