@@ -6,9 +6,9 @@ import { moves } from './moves';
 import { neighbour } from './neighbour';
 import { outbox } from './outbox';
 import { scale } from './scale';
-import { speed } from './speed';
+import { mysql, speed } from './speed';
 
-const PARTS = { speed, neighbour, scale, moves, outbox };
+const PARTS = { speed, mysql, neighbour, scale, moves, outbox };
 
 async function main(asked: string[]): Promise<void> {
   const unknown = asked.find((name) => !Object.hasOwn(PARTS, name));

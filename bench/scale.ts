@@ -10,9 +10,16 @@ import { ENTITIES, Purchase, USED_ENTITIES } from './app/tenant-entities';
 import { AppProcess } from './harness/app-process';
 import { backendMegabytes } from './harness/backends';
 import { median, printTable, timed, withSpread } from './harness/figures';
-import { callsOf, emptyFixture, fill, type Fixture, openLibrary } from './harness/fixture';
+import {
+  callFor,
+  emptyFixture,
+  fill,
+  type Fixture,
+  openLibrary,
+  purchasesOf,
+} from './harness/fixture';
 import { applyLoad } from './harness/load';
-import { CONNECTIONS, ratios, takeTurns } from './harness/rounds';
+import { CONNECTIONS, overHttp, ratios, takeTurns } from './harness/rounds';
 
 /** Only the tables that requests read: 10,000 schemas of 50 would take an hour to make. */
 class Tables1700000000000 implements MigrationInterface {
@@ -87,15 +94,9 @@ async function heapPerTenant({ tenants, source }: Fixture): Promise<Row[]> {
 }
 
 async function everyTenant(app: AppProcess, fixture: Fixture, passes: number): Promise<number> {
-  const calls = fixture.tenants.map((tenant, n) => {
-    const id = n * fixture.customers * 10;
-    return {
-      method: 'GET',
-      path: `/purchases/${id}`,
-      tenant,
-      expected: `"${tenant}/${id}"`,
-    } as const;
-  });
+  const calls = fixture.tenants.map((_, n) =>
+    callFor(fixture, 'point read', n * purchasesOf(fixture) + 1),
+  );
   let sent = 0;
   const next = () => (sent < passes * calls.length ? calls[sent++ % calls.length] : undefined);
   return (await applyLoad(app.port, next, { connections: CONNECTIONS, durationMs: 600_000 }))
@@ -105,11 +106,8 @@ async function everyTenant(app: AppProcess, fixture: Fixture, passes: number): P
 async function manyAgainstFew(cluster: Cluster, many: Fixture): Promise<Row[]> {
   const { isolation } = many.source;
   const few = { ...many, tenants: many.tenants.slice(0, 10) };
-  const start = async (fixture: Fixture) => ({
-    app: await AppProcess.start({ ...fixture, recipe: 'library' }),
-    url: fixture.url,
-    next: callsOf(fixture, 'point read'),
-  });
+  const start = async (fixture: Fixture) =>
+    overHttp(await AppProcess.start({ ...fixture, recipe: 'library' }), fixture, 'point read');
   const contenders = [await start(few), await start(many)] as const;
   const served = await everyTenant(contenders[1].app, many, 1);
   const [ofFew, ofMany] = await takeTurns(cluster, contenders);
@@ -126,14 +124,14 @@ async function manyAgainstFew(cluster: Cluster, many: Fixture): Promise<Row[]> {
     ],
   ];
   if (isolation !== 'schema') return rows;
-  for (const maxSchemas of [1_000, 1_000_000]) {
+  for (const maxSchemas of [undefined, 1_000_000]) {
     const app = await AppProcess.start({
       ...many,
       recipe: 'library',
       source: { ...many.source, poolSize: 1, pool: { maxSchemas } } as TenancyDataSourceOptions,
     });
     await everyTenant(app, many, 0.999);
-    const bound = maxSchemas === 1_000 ? 'by default' : 'with no maxSchemas';
+    const bound = maxSchemas ? 'with no maxSchemas' : 'by default';
     rows.push([
       `Server memory of a connection after 10,000 schemas, ${bound}`,
       `${(await backendMegabytes(cluster, many.url)).toFixed(0)} MB`,

@@ -1,4 +1,4 @@
-import type { ModuleMetadata } from '@nestjs/common';
+import type { INestApplicationContext, ModuleMetadata } from '@nestjs/common';
 import type { TenancyDataSourceOptions } from 'nestjs-typeorm-tenancy';
 
 export interface AppConfig {
@@ -11,7 +11,12 @@ export interface AppConfig {
   connectionBudget?: number;
 }
 
-export type Recipe = (config: AppConfig) => ModuleMetadata;
+export type RunAs = <T>(tenant: string, work: () => Promise<T>) => Promise<T>;
+
+export type Recipe = (config: AppConfig) => ModuleMetadata & {
+  /** How code outside a request sets its tenant, if it has to. */
+  runAs?: (app: INestApplicationContext) => RunAs;
+};
 
 /** Longer than a run, so that no pool closes between its rounds. */
 export const IDLE_MS = 600_000;

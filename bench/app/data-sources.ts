@@ -8,13 +8,10 @@ export function tenantOf(request: IncomingMessage): string {
 }
 
 export function plainOptions(url: string): DataSourceOptions {
-  return {
-    type: 'postgres',
-    url,
-    entities: ENTITIES,
-    poolSize: 10,
-    extra: { idleTimeoutMillis: IDLE_MS },
-  };
+  const options = { url, entities: ENTITIES, poolSize: 10 };
+  return url.startsWith('postgres')
+    ? { ...options, type: 'postgres', extra: { idleTimeoutMillis: IDLE_MS } }
+    : { ...options, type: 'mysql' };
 }
 
 /** One DataSource per tenant, opened once and kept, as the recipes advise. */

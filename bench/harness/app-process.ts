@@ -2,6 +2,8 @@ import { type ChildProcess, fork } from 'node:child_process';
 import { once } from 'node:events';
 import path from 'node:path';
 import type { AppConfig } from '../app/config';
+import type { Reads } from '../app/reads';
+import type { Load } from './load';
 
 /**
  * V8 shrinks the heap of a process that idles, as each does between its turns, and two copies of one
@@ -17,6 +19,7 @@ const STEADY_HEAP = [
 export class AppProcess {
   private constructor(
     private readonly child: ChildProcess,
+    private readonly exited: Promise<never>,
     readonly port: number,
   ) {}
 
@@ -29,16 +32,23 @@ export class AppProcess {
     });
     child.send(config);
     const exited = once(child, 'exit').then(() =>
-      Promise.reject(new Error(`${config.recipe} did not start`)),
+      Promise.reject(new Error(`${config.recipe} has exited`)),
     );
     const [port] = (await Promise.race([once(child, 'message'), exited])) as [number];
-    return new AppProcess(child, port);
+    return new AppProcess(child, exited, port);
   }
 
   async cpuMicroseconds(): Promise<number> {
     this.child.send('cpu');
     const [{ user, system }] = (await once(this.child, 'message')) as [NodeJS.CpuUsage];
     return user + system;
+  }
+
+  /** Has the app make point reads by itself, without HTTP. */
+  async read(reads: Reads): Promise<Load> {
+    this.child.send(reads);
+    const [load] = (await Promise.race([once(this.child, 'message'), this.exited])) as [Load];
+    return load;
   }
 
   async stop(): Promise<void> {

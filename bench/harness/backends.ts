@@ -1,15 +1,25 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import type { Cluster } from '../../scripts/servers';
 
-/** A file of Linux's /proc for each backend of the URL's role. Empty where the system does not tell. */
+/** The folders in Linux's /proc of the backends of the URL's role. On MySQL, of all the server's threads. */
+async function procFolders({ type, primary }: Cluster, url: string): Promise<string[]> {
+  if (type === 'postgres') {
+    const backends = await primary.query<{ pid: number }>(
+      'SELECT pid FROM pg_stat_activity WHERE usename = $1',
+      [new URL(url).username],
+    );
+    return backends.map(({ pid }) => `/proc/${pid}`);
+  }
+  const [{ file = '' } = {}] = await primary.query<{ file?: string }>('SELECT @@pid_file AS file');
+  const threads = `/proc/${readFileSync(file, 'utf8').trim()}/task`;
+  return existsSync(threads) ? readdirSync(threads).map((id) => `${threads}/${id}`) : [];
+}
+
+/** One file of each of them. Empty where the system does not tell. */
 async function procFiles(cluster: Cluster, url: string, name: string): Promise<string[]> {
-  const backends = await cluster.primary.query<{ pid: number }>(
-    'SELECT pid FROM pg_stat_activity WHERE usename = $1',
-    [new URL(url).username],
-  );
-  return backends.flatMap(({ pid }) => {
+  return (await procFolders(cluster, url)).flatMap((folder) => {
     try {
-      return readFileSync(`/proc/${pid}/${name}`, 'utf8');
+      return readFileSync(`${folder}/${name}`, 'utf8');
     } catch {
       return [];
     }

@@ -13,6 +13,8 @@ import type { Call } from './load';
 
 const PURCHASES_PER_CUSTOMER = 10;
 
+const customerOf = (purchase: number) => Math.ceil(purchase / PURCHASES_PER_CUSTOMER);
+
 /** Tenants with their tables and rows, on one server. */
 export interface Fixture {
   /** As a role with no special rights. */
@@ -42,11 +44,11 @@ export async function emptyFixture(
   const database = await cluster.createDatabase(prefix);
   const url = cluster.primary.url({ database, ...(await cluster.createRole(prefix)) });
   const source = {
-    type: 'postgres',
+    type: cluster.type,
     url,
     adminUrl: cluster.primary.url({ database }),
     isolation,
-  } as const;
+  } as TenancyDataSourceOptions;
   return {
     url,
     source,
@@ -55,7 +57,7 @@ export async function emptyFixture(
   };
 }
 
-/** Ids are unique over all tenants, so that row tenants can share tables. Names say whose a row is. */
+/** Ids count from 1 over all tenants, so that row tenants can share tables. Names say whose a row is. */
 export async function fill(
   fixture: Fixture,
   customers: number,
@@ -64,19 +66,24 @@ export async function fill(
   const options = { entities: ENTITIES, ...fixture.source, ...schema } as TenancyDataSourceOptions;
   const app = await openLibrary(fixture.tenants, options);
   const db = app.get(DataSource);
+  const [owner, buyer] = ['tenantId', 'customerId'].map((name) => db.driver.escape(name));
   const queue = fixture.tenants.entries();
   const work = async (): Promise<void> => {
     for (const [n, id] of queue) {
-      const range = (size: number) => `generate_series(${n * size}, ${(n + 1) * size - 1}) n`;
+      const rows = (count: number, values: (row: number) => string) =>
+        Array.from({ length: count }, (_, index) => n * count + index + 1)
+          .map((row) => `(${row}, '${id}', '${id}/${row}'${values(row)})`)
+          .join(', ');
       await app.get(TenantContext).run(id, async () => {
         await db.query(
-          `INSERT INTO customer (id, "tenantId", name) SELECT n, $1::text, $1 || '/' || n FROM ${range(customers)}`,
-          [id],
+          `INSERT INTO customer (id, ${owner}, name) VALUES ${rows(customers, () => '')}`,
+        );
+        const purchases = rows(
+          customers * PURCHASES_PER_CUSTOMER,
+          (row) => `, ${row}, ${customerOf(row)}`,
         );
         await db.query(
-          `INSERT INTO purchase (id, "tenantId", item, amount, "customerId")
-           SELECT n, $1::text, $1 || '/' || n, n, n / ${PURCHASES_PER_CUSTOMER} FROM ${range(customers * PURCHASES_PER_CUSTOMER)}`,
-          [id],
+          `INSERT INTO purchase (id, ${owner}, item, amount, ${buyer}) VALUES ${purchases}`,
         );
       });
     }
@@ -91,7 +98,7 @@ export const WORKLOADS = {
   'list with a join': (id: number) =>
     ({
       method: 'GET',
-      path: `/customers/${Math.floor(id / PURCHASES_PER_CUSTOMER)}/purchases`,
+      path: `/customers/${customerOf(id)}/purchases`,
     }) as const,
   'write transaction': (id: number) =>
     ({ method: 'POST', path: `/purchases/${id}/payments` }) as const,
@@ -99,12 +106,19 @@ export const WORKLOADS = {
 
 export type Workload = keyof typeof WORKLOADS;
 
+/** How many each tenant has. */
+export function purchasesOf({ customers }: Fixture): number {
+  return customers * PURCHASES_PER_CUSTOMER;
+}
+
+/** A call for one purchase, as its tenant. */
+export function callFor(fixture: Fixture, workload: Workload, id: number): Call {
+  const tenant = fixture.tenants[Math.floor((id - 1) / purchasesOf(fixture))] as string;
+  return { ...WORKLOADS[workload](id), tenant, expected: `"${tenant}/${id}"` };
+}
+
 /** Each call is for a tenant and a row chosen at random. */
-export function callsOf({ tenants, customers }: Fixture, workload: Workload): () => Call {
-  const purchases = customers * PURCHASES_PER_CUSTOMER;
-  return () => {
-    const id = Math.floor(Math.random() * tenants.length * purchases);
-    const tenant = tenants[Math.floor(id / purchases)] as string;
-    return { ...WORKLOADS[workload](id), tenant, expected: `"${tenant}/${id}"` };
-  };
+export function callsOf(fixture: Fixture, workload: Workload): () => Call {
+  const all = fixture.tenants.length * purchasesOf(fixture);
+  return () => callFor(fixture, workload, 1 + Math.floor(Math.random() * all));
 }

@@ -80,6 +80,11 @@ export async function applyLoad(
   await Promise.all(
     Array.from({ length: connections }, () => client(port, next, start + durationMs, latencies)),
   );
+  return loadOf(latencies, start);
+}
+
+/** The figures of a load that began at `start`, and has just ended. */
+export function loadOf(latencies: readonly number[], start: number): Load {
   const seconds = (performance.now() - start) / 1000;
   return {
     requests: latencies.length,

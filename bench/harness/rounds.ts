@@ -1,13 +1,15 @@
 import type { Cluster } from '../../scripts/servers';
 import type { AppProcess } from './app-process';
 import { backendMicroseconds } from './backends';
-import { applyLoad, type Call, type Load } from './load';
+import { callsOf, type Fixture, purchasesOf, type Workload } from './fixture';
+import { applyLoad, type Load } from './load';
 
 export interface Contender {
   app: AppProcess;
   /** Of the database, for its role. */
   url: string;
-  next: () => Call;
+  /** Loads the app until the time is up, or `count` requests are made. */
+  load: (durationMs: number, count?: number) => Promise<Load>;
 }
 
 /** CPU times are in microseconds per request. */
@@ -20,6 +22,26 @@ export const CONNECTIONS = 16;
 const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 30);
 const ROUND_MS = 300;
 const WARM_UP_REQUESTS = 15_000;
+const WARM_UP_MS = 6_000;
+
+export function overHttp(app: AppProcess, fixture: Fixture, workload: Workload): Contender {
+  const next = callsOf(fixture, workload);
+  const load: Contender['load'] = (durationMs, left = Infinity) =>
+    applyLoad(app.port, () => (left-- > 0 ? next() : undefined), {
+      connections: CONNECTIONS,
+      durationMs,
+    });
+  return { app, url: fixture.url, load };
+}
+
+export function withoutHttp(app: AppProcess, fixture: Fixture): Contender {
+  const reads = { tenants: fixture.tenants, purchases: purchasesOf(fixture), loops: CONNECTIONS };
+  return {
+    app,
+    url: fixture.url,
+    load: (durationMs, count) => app.read({ ...reads, durationMs, count }),
+  };
+}
 
 /**
  * Many short rounds in which all take turns, each round starting with the next contender. Noise that
@@ -29,24 +51,15 @@ export async function takeTurns(
   cluster: Cluster,
   contenders: readonly Contender[],
 ): Promise<Round[][]> {
-  for (const { app, next } of contenders) {
-    let left = WARM_UP_REQUESTS;
-    await applyLoad(app.port, () => (left-- > 0 ? next() : undefined), {
-      connections: CONNECTIONS,
-      durationMs: 60_000,
-    });
-  }
+  for (const { load } of contenders) await load(WARM_UP_MS, WARM_UP_REQUESTS);
   const results = contenders.map((): Round[] => []);
   for (let round = 0; round < ROUNDS; round++) {
     for (let turn = 0; turn < contenders.length; turn++) {
       const index = (round + turn) % contenders.length;
-      const { app, url, next } = contenders[index] as Contender;
+      const { app, url, load: apply } = contenders[index] as Contender;
       const databaseBefore = await backendMicroseconds(cluster, url);
       const appBefore = await app.cpuMicroseconds();
-      const load = await applyLoad(app.port, next, {
-        connections: CONNECTIONS,
-        durationMs: ROUND_MS,
-      });
+      const load = await apply(ROUND_MS);
       results[index]?.push({
         ...load,
         appCpu: ((await app.cpuMicroseconds()) - appBefore) / load.requests,

@@ -1,4 +1,9 @@
-import { fromHeader, type TenancyDataSourceOptions, TenancyModule } from 'nestjs-typeorm-tenancy';
+import {
+  fromHeader,
+  type TenancyDataSourceOptions,
+  TenancyModule,
+  TenantContext,
+} from 'nestjs-typeorm-tenancy';
 import { IDLE_MS, type Recipe } from '../config';
 import { ENTITIES } from '../tenant-entities';
 
@@ -11,5 +16,11 @@ export const recipe: Recipe = ({ tenants, source, connectionBudget }) => {
     connectionBudget,
     dataSources: { default: { entities: ENTITIES, ...source, pool } as TenancyDataSourceOptions },
   });
-  return { imports: [tenancy] };
+  return {
+    imports: [tenancy],
+    runAs(app) {
+      const context = app.get(TenantContext);
+      return (tenant, work) => context.run(tenant, work);
+    },
+  };
 };
