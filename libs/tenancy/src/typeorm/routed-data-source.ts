@@ -27,6 +27,7 @@ import { TenantQueryCache } from './query-cache';
 import { defineOwnLoaders } from './relation-loaders';
 import { RoutedEntityManager } from './routed-entity-manager';
 import { type RunnerFactory, runnerFactory } from './routed-query-runner';
+import { sqlCache } from './sql-cache';
 import { refuseTypeormTransactional } from './typeorm-transactional';
 
 /** What a `RoutedDataSource` needs of its data source, beyond what sessions do. */
@@ -79,12 +80,14 @@ export class RoutedDataSource extends DataSource implements Pinnable {
   declare readonly withoutRole: RoutedDataSource | undefined;
   declare readonly sharedMigrations: DataSource['migrations'];
   declare private readonly newRunner: RunnerFactory;
+  declare private readonly withSqlCache: ReturnType<typeof sqlCache>;
 
   constructor(options: DataSourceOptions, source: RoutedSource) {
     super(options);
     // Not enumerable: a logged DataSource must not show credentials.
     Object.defineProperty(this, 'source', { value: source });
     Object.defineProperty(this, 'newRunner', { value: runnerFactory(this.driver) });
+    Object.defineProperty(this, 'withSqlCache', { value: sqlCache() });
     if (this.queryResultCache) {
       Object.assign(this, { queryResultCache: new TenantQueryCache(this.queryResultCache, this) });
     }
@@ -189,7 +192,8 @@ export class RoutedDataSource extends DataSource implements Pinnable {
         combineRoles(this.role, currentContext()),
       );
     // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to `dataSource`
-    return Reflect.apply(super.createQueryBuilder, dataSource, args) as SelectQueryBuilder<never>;
+    const builder: unknown = Reflect.apply(super.createQueryBuilder, dataSource, args);
+    return dataSource.withSqlCache(builder as SelectQueryBuilder<never>);
   }
 
   /** With no tenant, exactly `SELECT 1`, which health checks send, pings the data source's server. */
