@@ -6,6 +6,7 @@ import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/co
 import { ServerErrorFilter, wrapEnhancers } from './inbound/enhancers';
 import { GraphqlTransportAdapter } from './inbound/graphql-transport-adapter';
 import { Handshakes } from './inbound/handshakes';
+import { InterceptorBypass } from './inbound/interceptor-bypass';
 import { SocketTransportAdapter } from './inbound/socket-transport-adapter';
 import { TenancyInterceptor } from './inbound/tenancy.interceptor';
 import { asyncOptionsProviders } from './module/async-options';
@@ -69,7 +70,7 @@ export class TenancyModule {
     private readonly adapterHost: HttpAdapterHost,
     private readonly modules: ModulesContainer,
     private readonly config: ApplicationConfig,
-    interceptor: TenancyInterceptor,
+    private readonly interceptor: TenancyInterceptor,
   ) {
     // The interceptor is added directly. As an APP_INTERCEPTOR it would run after the app's own,
     // and a cache could answer before the tenant is authorized.
@@ -89,7 +90,8 @@ export class TenancyModule {
 
   /** @internal */
   configure(): void {
-    this.runtime.http.mount(this.adapterHost.httpAdapter);
+    const bypass = new InterceptorBypass(this.interceptor, this.modules, this.config);
+    this.runtime.http.mount(this.adapterHost.httpAdapter, bypass);
     wrapEnhancers(this.modules, this.config, this.runtime.authorizer);
   }
 

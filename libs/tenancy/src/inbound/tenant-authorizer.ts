@@ -12,7 +12,7 @@ import {
 import { asTenant, type Context } from '../context/context';
 import { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
-import { andThen, type MaybePromise } from '../maybe-promise';
+import { andThen, type MaybePromise, orElse } from '../maybe-promise';
 import type { Tenant } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
@@ -246,12 +246,5 @@ function catchRefusal(
   step: () => MaybePromise<Context>,
 ): MaybePromise<Context> {
   if (resolution.context.refusal) return resolution.context;
-  try {
-    const context = step();
-    return context instanceof Promise
-      ? context.catch((error) => refuse(resolution, error))
-      : context;
-  } catch (error) {
-    return refuse(resolution, error);
-  }
+  return orElse(step, (error) => refuse(resolution, error));
 }
