@@ -22,7 +22,6 @@ export const CONNECTIONS = 16;
 const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 30);
 const ROUND_MS = 300;
 const WARM_UP_REQUESTS = 15_000;
-const WARM_UP_MS = 6_000;
 
 export function overHttp(app: AppProcess, fixture: Fixture, workload: Workload): Contender {
   const next = callsOf(fixture, workload);
@@ -51,7 +50,7 @@ export async function takeTurns(
   cluster: Cluster,
   contenders: readonly Contender[],
 ): Promise<Round[][]> {
-  for (const { load } of contenders) await load(WARM_UP_MS, WARM_UP_REQUESTS);
+  for (const { load } of contenders) await load(60_000, WARM_UP_REQUESTS);
   const results = contenders.map((): Round[] => []);
   for (let round = 0; round < ROUNDS; round++) {
     for (let turn = 0; turn < contenders.length; turn++) {

@@ -109,8 +109,8 @@ describeWith(['postgres', 'pgbouncer'], 'one PostgreSQL connection', () => {
     ]);
   });
 
-  it('prepares only its own binding by default, and does without it if it is gone', async () => {
-    await start({ preparedStatements: undefined });
+  it('prepares only its own binding at 0, and does without it if it is gone', async () => {
+    await start({ preparedStatements: 0 });
     await expectOwnRows();
     await test.as(ids[0]!, async () => {
       const texts = await select('(SELECT array_agg(statement) FROM pg_prepared_statements)');

@@ -22,6 +22,12 @@ export interface Binding {
   readonly fence?: Fence;
 }
 
+/** What a SELECT returns. Not every driver counts the rows. */
+export interface Rows {
+  readonly rows: unknown[];
+  readonly rowCount?: number | null;
+}
+
 /** The kind of server that a connection is to. */
 export type Role = 'primary' | 'replica';
 
@@ -41,6 +47,8 @@ export interface Connection {
   bind(binding: Binding): Promise<void> | undefined;
   /** A TypeORM runner whose statements go to this connection under `binding`. */
   runner(dataSource: DataSource, binding: Binding): QueryRunner;
+  /** Runs one SELECT under `binding`, as a runner would, without one. */
+  select?(sql: string, parameters: unknown[], binding: Binding): Promise<Rows>;
   /** Records that a statement may leave state behind, such as a lock or a temporary table. */
   trackState(sql: string, raw: boolean): void;
   /** Streams a statement's rows. Other statements wait until the stream has ended. */

@@ -48,11 +48,13 @@ export function fromFirstWord(sql: string): string {
 
 /** A statement's first keyword, in lower case. */
 export function firstWord(sql: string): string {
+  // Most statements are this one, and each is asked about several times.
+  if (sql.startsWith('SELECT ')) return 'select';
   return WORD.exec(fromFirstWord(sql))?.[0].toLowerCase() ?? '';
 }
 
 export function hasSeveralStatements(sql: string): boolean {
-  return MORE_STATEMENTS.test(sql);
+  return sql.includes(';') && MORE_STATEMENTS.test(sql);
 }
 
 /** Whether a statement's keywords say that it writes. A write inside a function is not seen. */

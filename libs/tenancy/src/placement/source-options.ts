@@ -52,7 +52,7 @@ export interface RoutingOptions {
   splitReads?: boolean;
   /** Has the database cancel a statement that runs for longer. Default: none. */
   statementTimeoutMs?: number;
-  /** PostgreSQL: how many SELECTs each connection keeps prepared. Default: 0. */
+  /** PostgreSQL: how many SELECTs each connection keeps prepared. 0 turns that off. Default: 200. */
   preparedStatements?: number;
   /** Limits and time-outs of the data source's pools. Their size is `poolSize`. */
   pool?: PoolOptions;

@@ -8,7 +8,7 @@ export interface PoolOptions {
   min?: number;
   /** How many of one pool's connections a single tenant may hold. Default: four fifths of a shared pool. */
   maxPerTenant?: number;
-  /** PostgreSQL caches each schema that a connection has used, so it is replaced after this many. Default: 1,000. */
+  /** PostgreSQL caches each schema that a connection has used, so it is replaced after this many. Default: 2,000. */
   maxSchemas?: number;
   /** How long a statement waits for a connection before `POOL_EXHAUSTED`. Default: 10,000. */
   waitTimeoutMs?: number;

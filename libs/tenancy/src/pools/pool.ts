@@ -1,39 +1,31 @@
 // A pool: one endpoint's connections. `acquireLease` takes one, and a lease gives it back. A
-// connection is pooled again only after it has been cleaned; one in doubt is closed. Waiting
-// tenants are served round-robin, so that one tenant's queue does not delay the others.
+// connection is pooled again only after it has been cleaned; one in doubt is closed.
+// waiters.ts says whose turn it is, and affinity.ts which connection that tenant gets.
 
 import { Logger } from '@nestjs/common';
+import { outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import type { Endpoint } from '../engines/endpoint';
 import { describeError, TenancyError } from '../errors';
+import type { MaybePromise } from '../maybe-promise';
+import { AFFINITY_WAIT_MS, bestOf, type Claimant, hasBetterSoon, type History } from './affinity';
 import { closeConnection, type Opened } from './open-connection';
 import type { PoolSettings } from './pool-options';
 import { EVICTION_DELAY_MS, type ServerConnections } from './server-connections';
+import { Waiters } from './waiters';
 
-export interface PooledConnection extends Opened {
+export interface PooledConnection extends Opened, History {
   readonly pool: Pool;
   readonly openedAt: number;
-  /** The search paths that it has served, for `maxSchemas`. */
-  readonly schemas: Set<string>;
   idleSince: number;
   /** At 0, it is closed at its release. */
   usesLeft: number;
-  /** The tenant that is using it, or that used it last. */
-  tenantKey: string;
-}
-
-interface Waiter {
-  since: number;
-  timer: NodeJS.Timeout;
-  resolve(pooled: PooledConnection | Promise<PooledConnection>): void;
-  reject(error: Error): void;
 }
 
 /**
  * How much of a shared pool one tenant may hold. The rest stays free while its statements pile up.
  */
 const TENANT_SHARE = 4 / 5;
-const MAX_WAITERS_PER_TENANT = 50_000;
 const HOUSEKEEPING_TIMEOUT_MS = 5_000;
 
 const logger = new Logger('Tenancy');
@@ -49,28 +41,38 @@ function succeeds(work: Promise<unknown>): Promise<boolean> {
 export class Pool {
   /** Connections that are open or opening. */
   size = 0;
-  waiting = 0;
   /** A retired pool keeps no idle connection. */
   retired = false;
   lastUsed = Date.now();
 
-  /** The most recently used is last and is taken first, so that spare connections time out. */
+  /** The most recently used is last. It is preferred, so that spare connections time out. */
   readonly #idle: PooledConnection[] = [];
   readonly #all = new Set<PooledConnection>();
   readonly #held = new Map<string, number>();
-  /** Each tenant's waiters. The first tenant is served next, and then goes to the end. */
-  readonly #queues = new Map<string, Set<Waiter>>();
+  readonly #waiters: Waiters<PooledConnection>;
   readonly #maxPerTenant: number;
   #failing = false;
+  /** Ends the waits for a better connection. */
+  #recheck: NodeJS.Timeout | undefined;
 
   constructor(
     readonly endpoint: Endpoint,
     readonly settings: PoolSettings,
     readonly server: ServerConnections,
   ) {
-    const { max, maxPerTenant, role } = settings;
+    const { source, max, maxPerTenant, role, waitTimeoutMs } = settings;
     const isShared = !endpoint.dedicated && role !== 'admin';
     this.#maxPerTenant = maxPerTenant ?? (isShared ? Math.ceil(max * TENANT_SHARE) : max);
+    const exhausted = (how: string) =>
+      new TenancyError(
+        'POOL_EXHAUSTED',
+        `The data source "${source}" had no free connection ${how} (poolSize ${max}, pool.maxPerTenant ${this.#maxPerTenant}, connectionBudget ${server.budget}). Raise the limit, or hold connections for less time.`,
+      );
+    this.#waiters = new Waiters(waitTimeoutMs, exhausted, () => server.waiting.delete(this));
+  }
+
+  get waiting(): number {
+    return this.#waiters.size;
   }
 
   get idle(): number {
@@ -78,10 +80,18 @@ export class Pool {
   }
 
   /** Gives a connection, at once if one is idle. `tenantKey` is empty for work with no tenant. */
-  acquire(tenantKey: string): PooledConnection | Promise<PooledConnection> {
-    const pooled =
-      this.server.waiting.size === 0 ? this.#grant(tenantKey, this.size === 0) : undefined;
-    return pooled ?? this.#wait(tenantKey);
+  acquire(tenantKey: string, schema?: string): MaybePromise<PooledConnection> {
+    const { server } = this;
+    const claimant = { tenantKey, schema };
+    if (server.waiting.size === 0 && !this.#atCap(tenantKey)) {
+      const offered = this.#offer(claimant, 0);
+      const granted = offered !== 'later' && this.#grant(tenantKey, offered, this.size === 0);
+      if (granted) return granted;
+    }
+    const waited = this.#waiters.add(claimant);
+    server.waiting.add(this);
+    server.dispatch();
+    return waited;
   }
 
   /** Takes a connection back. It is cleaned, if it needs that, before anyone else gets it. */
@@ -96,17 +106,15 @@ export class Pool {
   /** Gives one waiter a connection, if that can be done now. */
   serveNext(): boolean {
     if (this.#idle.length === 0 && this.size >= this.settings.max) return false;
-    for (const [tenantKey, queue] of this.#queues) {
-      const [waiter] = queue;
-      if (!waiter || this.#atCap(tenantKey)) continue;
-      const pooled = this.#grant(
-        tenantKey,
-        this.size === 0 || Date.now() - waiter.since >= EVICTION_DELAY_MS,
-      );
-      if (!pooled) return false;
-      this.#leave(tenantKey, waiter);
-      if (this.#queues.delete(tenantKey)) this.#queues.set(tenantKey, queue);
-      waiter.resolve(pooled);
+    for (const [waiter] of this.#waiters.queues) {
+      if (!waiter || this.#atCap(waiter.tenantKey)) continue;
+      const waitedMs = Date.now() - waiter.since;
+      const offered = this.#offer(waiter, waitedMs);
+      if (offered === 'later') continue;
+      const mayEvict = this.size === 0 || waitedMs >= EVICTION_DELAY_MS;
+      const granted = this.#grant(waiter.tenantKey, offered, mayEvict);
+      if (!granted) return false;
+      this.#waiters.serve(waiter, granted);
       return true;
     }
     return false;
@@ -142,12 +150,7 @@ export class Pool {
 
   /** Closes every connection, also those in use, and rejects every waiter. */
   async closeAll(reason: Error): Promise<void> {
-    for (const [tenantKey, queue] of this.#queues) {
-      for (const waiter of queue) {
-        this.#leave(tenantKey, waiter);
-        waiter.reject(reason);
-      }
-    }
+    this.#waiters.rejectAll(reason);
     await Promise.all([...this.#all].map((pooled) => this.#close(pooled)));
   }
 
@@ -161,11 +164,30 @@ export class Pool {
     else this.#held.delete(tenantKey);
   }
 
-  #grant(tenantKey: string, mayEvict: boolean): ReturnType<Pool['acquire']> | undefined {
-    if (this.#atCap(tenantKey)) return undefined;
+  /** The idle connection for a claimant, if there is one. `later` if a better one is worth a wait. */
+  #offer(claimant: Claimant, waitedMs: number): PooledConnection | 'later' | undefined {
+    const { maxSchemas, waitTimeoutMs } = this.settings;
+    const best = bestOf(this.#idle, claimant, maxSchemas);
+    const mayWait = waitedMs < AFFINITY_WAIT_MS && waitTimeoutMs > 10 * AFFINITY_WAIT_MS;
+    if (!best || !mayWait || !hasBetterSoon(best, this.#all, claimant, maxSchemas)) return best;
+    const recheck = (): void => {
+      this.#recheck = undefined;
+      this.server.dispatch();
+    };
+    this.#recheck ??= outsideContext(() => setTimeout(recheck, AFFINITY_WAIT_MS / 4));
+    return 'later';
+  }
+
+  /** Takes an idle connection, or opens one if there is room. */
+  #grant(
+    tenantKey: string,
+    pooled: PooledConnection | undefined,
+    mayEvict: boolean,
+  ): MaybePromise<PooledConnection> | undefined {
     const now = (this.lastUsed = Date.now());
-    const pooled = this.#idle.pop();
     if (pooled) {
+      this.#idle.splice(this.#idle.lastIndexOf(pooled), 1);
+      pooled.takenAt = now;
       this.server.idle.delete(pooled);
       this.#count((pooled.tenantKey = tenantKey), 1);
       return now - pooled.idleSince < this.settings.validateAfterMs
@@ -197,6 +219,7 @@ export class Pool {
         pool: this,
         tenantKey,
         openedAt: Date.now(),
+        takenAt: Date.now(),
         idleSince: 0,
         usesLeft: this.settings.maxUses,
         schemas: new Set(),
@@ -227,37 +250,6 @@ export class Pool {
       `The data source "${source}" could not connect to its database. Try again shortly; the log has the cause.`,
       { cause },
     );
-  }
-
-  #wait(tenantKey: string): Promise<PooledConnection> {
-    const { source, max, waitTimeoutMs } = this.settings;
-    const exhausted = (how: string) =>
-      new TenancyError(
-        'POOL_EXHAUSTED',
-        `The data source "${source}" had no free connection ${how} (poolSize ${max}, pool.maxPerTenant ${this.#maxPerTenant}, connectionBudget ${this.server.budget}). Raise the limit, or hold connections for less time.`,
-      );
-    const queue = this.#queues.get(tenantKey) ?? new Set();
-    if (queue.size >= MAX_WAITERS_PER_TENANT)
-      throw exhausted(`for ${queue.size} waiting statements`);
-    return new Promise((resolve, reject) => {
-      const timer = setTimeout(() => {
-        this.#leave(tenantKey, waiter);
-        reject(exhausted(`within ${waitTimeoutMs} ms`));
-      }, waitTimeoutMs);
-      const waiter: Waiter = { since: Date.now(), timer, resolve, reject };
-      this.#queues.set(tenantKey, queue.add(waiter));
-      this.waiting++;
-      this.server.waiting.add(this);
-      this.server.dispatch();
-    });
-  }
-
-  #leave(tenantKey: string, waiter: Waiter): void {
-    clearTimeout(waiter.timer);
-    const queue = this.#queues.get(tenantKey);
-    queue?.delete(waiter);
-    if (queue?.size === 0) this.#queues.delete(tenantKey);
-    if (--this.waiting === 0) this.server.waiting.delete(this);
   }
 
   #putBack(pooled: PooledConnection, tenantKey: string, fit: boolean): void {

@@ -7,7 +7,7 @@ import type { Context } from '../context/context';
 import type { Binding } from '../engines/connection';
 import type { Endpoint } from '../engines/endpoint';
 import { hasCode, TenancyError } from '../errors';
-import type { MaybePromise } from '../maybe-promise';
+import { andThen, type MaybePromise, orElse } from '../maybe-promise';
 import type { PooledConnection } from '../pools/pool';
 import type { PoolRole } from '../pools/pool-options';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
@@ -37,78 +37,97 @@ export function checkTenant(
   return !snapshot || isOwnSeedHook ? undefined : source.requireActive(snapshot);
 }
 
-export async function acquireLease(
-  target: PinnedDataSource,
-  request: LeaseRequest,
-): Promise<Lease> {
+/** It gives a lease at once if there is nothing to wait for, and may then throw. */
+export function acquireLease(target: PinnedDataSource, request: LeaseRequest): MaybePromise<Lease> {
   const { source, snapshot } = target;
-  const { context, mode } = request;
+  const { context } = request;
   if (source.removed && source.resolve(source.name, context) !== source) {
     throw new TenancyError(
       'DATA_SOURCE_UNKNOWN',
       `The data source "${source.name}" was removed. Get it anew.`,
     );
   }
-  const checked = checkTenant(target, context);
-  const latest = checked instanceof Promise ? await checked : checked;
-  const pinned = latest && latest !== snapshot ? source.pinnedFor(latest) : target;
-  const { placement } = pinned;
+  return andThen(checkTenant(target, context), (latest) => {
+    const pinned = latest && latest !== snapshot ? source.pinnedFor(latest) : target;
+    const lease = () => leaseFrom(pinned, request);
+    return orElse(
+      pinned.placement.ready ? lease : () => source.prepare(pinned).then(lease),
+      (error) => followOrExplain(target, pinned, request, error),
+    );
+  });
+}
+
+function leaseFrom(pinned: PinnedDataSource, request: LeaseRequest): MaybePromise<Lease> {
+  const { source, placement, snapshot } = pinned;
+  const { context, mode } = request;
   const readOnly = mode !== 'readWrite';
   const hasReplicas = placement.replicas.length > 0;
+  const binding: Binding = {
+    settings: placement.bindingSettings,
+    readOnly,
+    tenantKey: (snapshot ?? context?.snapshot)?.key ?? '',
+    wantsPosition: hasReplicas && context !== undefined && !readOnly,
+    fence: placement.fence,
+  };
+  const onPrimary = () =>
+    andThen(
+      takeAndBind(source, placement.primary, 'primary', binding),
+      (pooled) => new Lease(pooled, { placement, snapshot, binding, mode }),
+    );
   const needsPrimary = request.needsPrimary || placement.hasJustMoved;
-  const triesReplica = hasReplicas && prefersReplica(mode) && !needsPrimary;
-  try {
-    if (!placement.ready) await source.prepare(pinned);
-    const binding: Binding = {
-      settings: placement.bindingSettings,
-      readOnly,
-      tenantKey: (snapshot ?? context?.snapshot)?.key ?? '',
-      wantsPosition: hasReplicas && context !== undefined && !readOnly,
-      fence: placement.fence,
-    };
-    const onReplica = triesReplica && (await leaseFromReplica(pinned, binding, request));
-    if (onReplica) return onReplica;
-    const pooled = await boundConnection(source, placement.primary, 'primary', binding);
-    return new Lease(pooled, { placement, snapshot: pinned.snapshot, binding, mode });
-  } catch (error) {
-    const mayBeGone = !placement.ready || source.engine.refusedByServer?.(error);
-    const used = mayBeGone ? pinned.snapshot : undefined;
-    if (used && (await source.locate(used, 'unsure')) === 'elsewhere' && !request.followed)
-      return acquireLease(target, { ...request, followed: true });
-    // A tenant that no migration has reached may have no database yet.
-    const mayBeBehind = snapshot && placement.ready;
-    throw withSource(mayBeBehind ? await source.explain(pinned, error) : error, source.name);
-  }
+  if (!hasReplicas || !prefersReplica(mode) || needsPrimary) return onPrimary();
+  return leaseFromReplica(pinned, binding, request).then((lease) => lease ?? onPrimary());
+}
+
+/** After a failure: tries the tenant's new placement if it has moved, and else throws. */
+async function followOrExplain(
+  target: PinnedDataSource,
+  pinned: PinnedDataSource,
+  request: LeaseRequest,
+  error: unknown,
+): Promise<Lease> {
+  const { source, placement } = pinned;
+  const mayBeGone = !placement.ready || source.engine.refusedByServer?.(error);
+  const used = mayBeGone ? pinned.snapshot : undefined;
+  if (used && (await source.locate(used, 'unsure')) === 'elsewhere' && !request.followed)
+    return acquireLease(target, { ...request, followed: true });
+  // A tenant that no migration has reached may have no database yet.
+  const mayBeBehind = target.snapshot && placement.ready;
+  throw withSource(mayBeBehind ? await source.explain(pinned, error) : error, source.name);
 }
 
 /** Takes a connection from an endpoint's pool and binds it. One that cannot be bound is closed. */
 export async function boundConnection(
+  ...args: Parameters<typeof takeAndBind>
+): Promise<PooledConnection> {
+  return takeAndBind(...args);
+}
+
+function takeAndBind(
   source: SessionSource,
   endpoint: Endpoint,
   role: PoolRole,
   binding: Binding,
   retry = true,
-): Promise<PooledConnection> {
+): MaybePromise<PooledConnection> {
   const pool = source.pool(endpoint, role);
-  const granted = pool.acquire(binding.tenantKey);
-  const pooled = granted instanceof Promise ? await granted : granted;
-  if (binding.settings.search_path) pooled.schemas.add(binding.settings.search_path);
-  try {
-    const bound = pooled.connection.bind(binding);
-    if (bound) await bound;
-    return pooled;
-  } catch (cause) {
-    const wasLost = !pooled.connection.usable;
-    pool.release(pooled, { discard: true });
-    if (cause instanceof TenancyError) throw cause;
-    // None of the caller's SQL was sent, so even a write may try again.
-    if (wasLost && retry) return boundConnection(source, endpoint, role, binding, false);
-    throw new TenancyError(
-      'DATA_SOURCE_UNAVAILABLE',
-      `The data source "${source.name}" could not open the tenant's database. Try again shortly.`,
-      { cause },
-    );
-  }
+  const { search_path: schema } = binding.settings;
+  return andThen(pool.acquire(binding.tenantKey, schema), (pooled) => {
+    if (schema) pooled.schemas.add(schema);
+    const bind = () => pooled.connection.bind(binding)?.then(() => pooled) ?? pooled;
+    return orElse(bind, (cause) => {
+      const wasLost = !pooled.connection.usable;
+      pool.release(pooled, { discard: true });
+      if (cause instanceof TenancyError) throw cause;
+      // None of the caller's SQL was sent, so even a write may try again.
+      if (wasLost && retry) return takeAndBind(source, endpoint, role, binding, false);
+      throw new TenancyError(
+        'DATA_SOURCE_UNAVAILABLE',
+        `The data source "${source.name}" could not open the tenant's database. Try again shortly.`,
+        { cause },
+      );
+    });
+  });
 }
 
 /** Tries the healthy replicas in turn. Resolves to nothing if the primary should serve instead. */

@@ -8,7 +8,7 @@ import {
   QueryRunnerAlreadyReleasedError,
   TransactionNotStartedError,
 } from 'typeorm';
-import { type Context, currentContext } from '../context/context';
+import type { Context } from '../context/context';
 import type { Binding } from '../engines/connection';
 import { firstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
 import { transactionControlOf } from '../engines/transaction-control';
@@ -27,7 +27,7 @@ import {
   type Resend,
   type Tries,
 } from './recovery';
-import { recordRouting, type RoutingInfo } from './routing-info';
+import { physicalRunner, sendStatement } from './send-statement';
 import type { IsolationLevel, Session, Statement } from './session';
 import type { SessionMode } from './session-mode';
 
@@ -90,15 +90,14 @@ export class ConnectionSession implements Session, RecoveringSession {
     // `#withLease`, written out: it would cost every statement two more promises.
     const retained = this.#retainLease();
     const lease = retained instanceof Promise ? await retained : retained;
-    const { sql, parameters, structured } = statement.forLease?.(lease.terms) ?? statement;
+    const sent = statement.forLease?.(lease.terms) ?? statement;
+    const { sql, structured } = sent;
     const binding = bindingOf(lease, readOnly);
     const begun = this.#recovery.begunOn(lease);
     const hadState = lease.connection.hasState;
     let resend: Resend | undefined;
     try {
-      lease.connection.trackState(sql, !structured);
-      const physical = this.#physicalRunner(lease, binding, runner);
-      const result: unknown = await physical.query(sql, parameters, structured as true);
+      const result = await sendStatement({ pinned: this.pinned, lease, binding, runner }, sent);
       if (!begun?.abandoned) {
         if (begun) begun.seen = true;
         if (binding.wantsPosition && !binding.readOnly && mayWrite(sql, !structured)) {
@@ -134,7 +133,8 @@ export class ConnectionSession implements Session, RecoveringSession {
       const hadState = lease.connection.hasState;
       this.#recovery.keepTransaction();
       lease.connection.trackState(sql, true);
-      this.pinned.logger.logQuery(sql, parameters, this.#physicalRunner(lease, binding, runner));
+      const { pinned } = this;
+      pinned.logger.logQuery(sql, parameters, physicalRunner({ pinned, lease, binding, runner }));
       return lease.connection.stream(sql, parameters, binding).then(
         (stream) => stream.once('error', (error) => this.#recovery.notice(lease, error)),
         (error: unknown) =>
@@ -177,7 +177,8 @@ export class ConnectionSession implements Session, RecoveringSession {
     if (isOutermost && isSerializable && engine.serializableNeedsPrimary) this.#leaveReplica();
     const start = async (lease: Lease, mayRetry: boolean): Promise<boolean> => {
       try {
-        this.#transactionRunner ??= this.#physicalRunner(lease, lease.terms.binding, runner);
+        const { binding } = lease.terms;
+        this.#transactionRunner ??= physicalRunner({ pinned: this.pinned, lease, binding, runner });
         if (isOutermost) this.#recovery.begun = { runner, level, seen: false };
         else this.#recovery.keepTransaction();
         await this.#transactionRunner.startTransaction(level);
@@ -241,7 +242,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     return Promise.resolve();
   }
 
-  protected acquire(): Promise<Lease> {
+  protected acquire(): MaybePromise<Lease> {
     return acquireLease(this.pinned, {
       mode: this.mode,
       context: this.context,
@@ -265,16 +266,20 @@ export class ConnectionSession implements Session, RecoveringSession {
   #retainLease(): MaybePromise<Lease> {
     if (this.#lease) return this.#lease.retain();
     if (this.#released) return Promise.reject(new QueryRunnerAlreadyReleasedError());
-    this.#acquiring ??= this.acquire().then(
-      (lease) => {
-        if (this.#released) lease.release();
-        else this.#lease = lease;
-      },
-      (error: unknown) => {
-        this.#acquiring = undefined;
-        throw error;
-      },
-    );
+    if (!this.#acquiring) {
+      const acquired = this.acquire();
+      if (!(acquired instanceof Promise)) return (this.#lease = acquired).retain();
+      this.#acquiring = acquired.then(
+        (lease) => {
+          if (this.#released) lease.release();
+          else this.#lease = lease;
+        },
+        (error: unknown) => {
+          this.#acquiring = undefined;
+          throw error;
+        },
+      );
+    }
     return this.#acquiring.then(() => this.#retainLease());
   }
 
@@ -293,26 +298,6 @@ export class ConnectionSession implements Session, RecoveringSession {
     if (!lease || lease !== this.#lease) return;
     this.#lease = this.#acquiring = this.#transactionRunner = this.#recovery.begun = undefined;
     lease.release();
-  }
-
-  /** The driver's own runner on the leased connection. It logs, and calls the subscribers. */
-  #physicalRunner(
-    { connection, terms }: Lease,
-    binding: Binding,
-    runner: QueryRunner,
-  ): QueryRunner {
-    const { source, snapshot } = this.pinned;
-    const physical = connection.runner(this.pinned, binding);
-    Object.assign(physical, { broadcaster: runner.broadcaster, data: runner.data });
-    const routing: RoutingInfo = {
-      // A shared data source has no tenant of its own.
-      tenantId: (snapshot ?? currentContext()?.snapshot)?.tenant.id,
-      source: source.name,
-      role: terms.replica ? 'replica' : 'primary',
-    };
-    recordRouting(physical, routing);
-    source.reportRouting(routing);
-    return physical;
   }
 
   #endTransaction(end: (physical: QueryRunner, lease: Lease) => Promise<void>): Promise<void> {

@@ -39,6 +39,11 @@ export class Lease {
     this.host = pooled.host;
   }
 
+  /** Whether more hold it than the session and one statement. */
+  get isBusy(): boolean {
+    return this.#holders > 2;
+  }
+
   /** Adds a holder, which must call `release` once. */
   retain(): this {
     this.#holders++;

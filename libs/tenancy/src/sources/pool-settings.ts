@@ -25,7 +25,7 @@ export function poolSettings(
     engine,
     max: poolSizeOf(options),
     min: extra.min ?? 0,
-    maxSchemas: 1_000,
+    maxSchemas: 2_000,
     waitTimeoutMs: connectTimeoutMS || extra.connectionTimeoutMillis || acquireTimeout || 10_000,
     idleTimeoutMs: unlessOff(extra.idleTimeoutMillis, 30_000),
     maxLifetimeMs: unlessOff(extra.maxLifetimeSeconds, 1_800) * 1_000,

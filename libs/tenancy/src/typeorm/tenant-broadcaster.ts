@@ -13,6 +13,9 @@ type ArgsOf<Event extends string> = Parameters<
   Broadcaster[`broadcast${Event}Event` & keyof Broadcaster]
 >;
 
+/** The events that no entity listener gets. */
+const FOR_SUBSCRIBERS = /Query|Transaction/;
+
 /** @param Base TypeORM's `Broadcaster`, which it does not export. */
 export function tenantBroadcaster(
   Base: new (runner: QueryRunner) => Broadcaster,
@@ -23,6 +26,14 @@ export function tenantBroadcaster(
       readonly pinned: PinnedDataSource,
     ) {
       super(runner);
+    }
+
+    /** With no subscriber, these events would only cost each statement several promises. */
+    override broadcast(event: string, ...args: unknown[]): Promise<void> {
+      const isUnheard = this.pinned.subscribers.length === 0 && FOR_SUBSCRIBERS.test(event);
+      return isUnheard
+        ? Promise.resolve()
+        : super.broadcast(event as 'Load', ...(args as [never, never]));
     }
 
     override broadcastLoadEvent(...args: ArgsOf<'Load'>): void {

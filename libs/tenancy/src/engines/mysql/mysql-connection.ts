@@ -1,16 +1,16 @@
 // A MySQL or MariaDB connection. The server has no setting that ends with a statement, so `bind`
-// sets the database and variables of the database session at the start of each lease. A connection
-// whose state is unknown is reset before it is used again.
+// sets the database and variables of the database session at the start of each lease, unless they
+// are known to be set already. A connection whose state is unknown is reset before its next use.
 
 import { once } from 'node:events';
 import type { Readable } from 'node:stream';
 import type * as mysql from 'mysql2';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
-import type { Binding, Connection, Role } from '../connection';
+import type { Binding, Connection, Role, Rows } from '../connection';
 import { type Fence, PAUSED, REFUSALS } from '../fence';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
-import { firstWord, isWrite } from '../statements';
+import { firstWord, isWrite, mayWrite } from '../statements';
 import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';
 import { MysqlServer } from './mysql-server';
 import { LOCK_IS_HELD, SHARED_LOCK } from './locking';
@@ -34,6 +34,14 @@ const AS_TEXT = {
   typeCast: (field: { string(): string | null }) => field.string(),
 };
 
+/** What the last binding has set. */
+interface DatabaseSession {
+  database: string;
+  variables: string;
+  tenant?: string;
+  readOnly: boolean;
+}
+
 type Payload = string | { sql: string };
 type Answer = [rows: unknown, fields: unknown];
 type Callback = (error: Error | null, rows?: unknown, fields?: unknown) => void;
@@ -53,7 +61,9 @@ export class MysqlConnection extends SerialConnection implements Connection {
     const [rows] = await this.enqueue(() => this.#send({ sql, ...AS_TEXT }));
     return rows as string[][];
   });
-  #session = { database: '', variables: '', readOnly: false };
+  #session: DatabaseSession = { database: '', variables: '', readOnly: false };
+  /** Nothing has run since the last binding that could have changed it. */
+  #isStillBound = false;
   #transaction: 'none' | 'open' | 'aborted' = 'none';
   #checkedFence = false;
 
@@ -76,7 +86,8 @@ export class MysqlConnection extends SerialConnection implements Connection {
     const { database = '', tenant, timeoutMs } = binding.settings;
     const variables = this.#variables(binding.readOnly, tenant, timeoutMs);
     const unchanged = variables === this.#session.variables && database === this.#session.database;
-    if (unchanged && !mustReset && !binding.settings.shared) return undefined;
+    if (unchanged && !mustReset && (this.#isStillBound || !binding.settings.shared))
+      return undefined;
     return this.enqueue(async () => {
       // If any step fails, the state of the database session is unknown.
       this.dirty = true;
@@ -87,15 +98,27 @@ export class MysqlConnection extends SerialConnection implements Connection {
       }
       if (tenant !== undefined || variables !== this.#session.variables)
         await this.#send(variables);
-      this.#session = { database, variables, readOnly: binding.readOnly };
+      this.#session = { database, variables, tenant, readOnly: binding.readOnly };
+      this.#isStillBound = true;
       this.dirty = false;
     });
+  }
+
+  override trackState(sql: string, raw: boolean): void {
+    // Only a statement of its own can change the database. A function or trigger can set a variable.
+    this.#isStillBound &&= !raw && (this.#session.tenant === undefined || !mayWrite(sql, true));
+    super.trackState(sql, raw);
   }
 
   runner(dataSource: DataSource, binding: Binding): QueryRunner {
     // A runner that has a connection never asks its driver for one.
     const databaseConnection = this.#facade(binding);
     return Object.assign(dataSource.driver.createQueryRunner('master'), { databaseConnection });
+  }
+
+  async select(sql: string, parameters: unknown[], binding: Binding): Promise<Rows> {
+    const [rows] = await this.#query(sql, parameters, binding);
+    return { rows: Array.isArray(rows) ? rows : [] };
   }
 
   stream(sql: string, parameters: unknown[] | undefined, binding: Binding): Promise<Readable> {
@@ -182,16 +205,20 @@ export class MysqlConnection extends SerialConnection implements Connection {
 
   /** A stand-in for the mysql2 client. TypeORM 1 uses its promise API, and 0.3 its callback. */
   #facade(binding: Binding): object {
-    const query = this.untilReleased((payload: Payload, values?: unknown): Promise<Answer> => {
-      const sql = typeof payload === 'string' ? payload : payload.sql;
-      return this.enqueue(() => this.#guarded(sql, binding, () => this.#send(payload, values)));
-    });
+    const query = this.untilReleased((payload: Payload, values?: unknown) =>
+      this.#query(payload, values, binding),
+    );
     return {
       promise: () => ({ query }),
       query(payload: Payload, values: unknown, callback: Callback): void {
         query(payload, values).then((answer) => callback(null, ...answer), callback);
       },
     };
+  }
+
+  #query(payload: Payload, values: unknown, binding: Binding): Promise<Answer> {
+    const sql = typeof payload === 'string' ? payload : payload.sql;
+    return this.enqueue(() => this.#guarded(sql, binding, () => this.#send(payload, values)));
   }
 
   async #guarded<T>(sql: string, binding: Binding, work: () => Promise<T>): Promise<T> {

@@ -1,8 +1,9 @@
 // A pg query that sends extra statements, such as the binding, in the round trip of the caller's
 // statement. The caller gets only its own result. This relies on the internals of pg's `Query`.
 
+import { performance } from 'node:perf_hooks';
 import type * as pg from 'pg';
-import type { PreparedStatements } from './prepared-statements';
+import type { PreparedStatement, PreparedStatements, ResultShape } from './prepared-statements';
 
 export interface ExtraStatement {
   text: string;
@@ -40,6 +41,13 @@ interface Wire {
 /** The part of pg's Query that its client drives; pg's types leave it out. */
 interface QueryInternals extends pg.Submittable {
   _results: pg.QueryResult;
+  _result: pg.QueryResult & {
+    _types: { getTypeParser(type: number, format: string): unknown };
+    _parsers: unknown[];
+    _prebuiltEmptyResultObject: unknown;
+  };
+  _accumulateRows: boolean;
+  text: string;
   queryMode: string | undefined;
   prepare(wire: Wire): void;
   handleRowDescription(message: unknown): void;
@@ -55,19 +63,16 @@ type QueryClass = new (
   callback: Callback,
 ) => QueryInternals;
 
-/** The connection's prepared statements, and the search path of the caller's statement. */
-export interface Preparing {
-  statements: PreparedStatements;
-  path: string | undefined;
-}
-
 interface BatchQuery extends pg.Submittable {
   /** The first value of the last row that the statements after the caller's returned. */
   readonly trailer: string | undefined;
   /** Whether this query prepared a statement for the first time. */
   readonly preparedNew: boolean;
-  /** After an error: whether it came from a statement that was prepared earlier. */
-  failedOnReuse(): boolean;
+  /**
+   * After an error: whether the server refused a statement that was prepared earlier, before it ran.
+   * @param bound How many of the statements the server has given their values.
+   */
+  failedOnReuse(bound: number): boolean;
   /** After an error: whether it came from a statement of the library's. */
   failedInExtra(): boolean;
   /** After an error: the caller's result, if only the read of the log position failed. */
@@ -77,9 +82,14 @@ interface BatchQuery extends pg.Submittable {
 export type BatchQueryClass = new (
   config: pg.QueryConfig,
   extra: ExtraStatements,
-  preparing: Preparing | undefined,
+  prepared: PreparedStatements | undefined,
   callback: Callback,
 ) => BatchQuery;
+
+/** How long the event loop has had nothing to do. Unlike the clock, it leaves out the app's own work. */
+function idleMs(): number {
+  return performance.nodeTiming.idleTime;
+}
 
 /**
  * Subclasses the `Query` of the pg in use. Everything before one Sync message is one implicit
@@ -91,13 +101,16 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
     preparedNew = false;
     /** Whether each statement, in the order sent, was prepared earlier. */
     readonly #reused: boolean[] = [];
+    /** The caller's statement, if it is a prepared one. */
+    #statement: PreparedStatement | undefined;
+    #idleBefore = 0;
     #wire!: Wire;
     #finished = 0;
 
     constructor(
       config: pg.QueryConfig,
       private readonly extra: ExtraStatements,
-      private readonly preparing: Preparing | undefined,
+      private readonly prepared: PreparedStatements | undefined,
       callback: Callback,
     ) {
       const { before, after, asText } = extra;
@@ -113,8 +126,8 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
       if (!asText) this.queryMode = 'extended';
     }
 
-    failedOnReuse(): boolean {
-      return this.#reused[this.#finished] === true;
+    failedOnReuse(bound: number): boolean {
+      return bound === this.#finished && this.#reused[bound] === true;
     }
 
     failedInExtra(): boolean {
@@ -130,18 +143,22 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
 
     override prepare(wire: Wire): void {
       this.#wire = wire;
-      const { preparing } = this;
+      const statement = (this.#statement = this.prepared?.ofApp(this.text));
+      // These go first, since the server skips whatever follows an error.
+      this.prepared?.closeDropped((name) => wire.close({ type: 'S', name }));
       this.#send(this.extra.before);
-      if (!preparing?.statements.takesCallers) {
+      if (!statement) {
         this.#reused.push(false);
         return super.prepare(wire);
       }
+      this.#idleBefore = idleMs();
+      const { shape } = statement;
+      if (shape) this.#expect(shape);
       // Let pg encode the values, but name the statement here: pg's cache of names is unbounded.
-      let statement: string | undefined;
       super.prepare({
-        parse: ({ text }) => (statement = this.#parse(text, preparing.path)),
-        bind: (message) => wire.bind({ ...message, statement }),
-        describe: (message) => wire.describe(message),
+        parse: ({ text }) => this.#parse(text, statement),
+        bind: (message) => wire.bind({ ...message, statement: statement.name }),
+        describe: (message) => shape ?? wire.describe(message),
         close: () => undefined,
         execute: (message) => wire.execute(message),
         flush: () => wire.flush(),
@@ -158,7 +175,10 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
     }
 
     override handleRowDescription(message: unknown): void {
-      if (this.#isCallersResult()) super.handleRowDescription(message);
+      if (!this.#isCallersResult()) return;
+      super.handleRowDescription(message);
+      const { fields, _prebuiltEmptyResultObject: emptyRow } = this._result;
+      if (this.#statement && emptyRow) this.#statement.shape = { fields, emptyRow };
     }
 
     override handleDataRow(message: { fields: (string | null)[] }): void {
@@ -167,7 +187,10 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
     }
 
     override handleCommandComplete(message: unknown, wire: Wire): void {
-      if (this.#isCallersResult()) super.handleCommandComplete(message, wire);
+      if (this.#isCallersResult()) {
+        this.#statement?.ran(idleMs() - this.#idleBefore);
+        super.handleCommandComplete(message, wire);
+      }
       const { before, after, holdsSync } = this.extra;
       if (++this.#finished > before.length + after.length && holdsSync) wire.sync();
     }
@@ -176,22 +199,35 @@ export function batchQueryClass(Query: unknown): BatchQueryClass {
       this.#finished++;
     }
 
+    /** Does what pg does with a description. The parsers are looked up anew: an app may change them. */
+    #expect({ fields, emptyRow }: ResultShape): void {
+      const result = this._result;
+      result.fields = fields;
+      result._parsers = fields.map(({ dataTypeID, format }) =>
+        result._types.getTypeParser(dataTypeID, format),
+      );
+      result._prebuiltEmptyResultObject = emptyRow;
+      this._accumulateRows = true;
+    }
+
     #send(statements: readonly ExtraStatement[]): void {
       for (const { text, values } of statements) {
-        this.#wire.bind({ values, statement: this.#parse(text) });
+        const statement = this.prepared?.own(text);
+        this.#parse(text, statement);
+        this.#wire.bind({ values, statement: statement?.name });
         this.#wire.execute({});
       }
     }
 
-    /** Returns the statement's name, if it is a prepared one. */
-    #parse(text: string, path?: string): string | undefined {
-      const { name, closeFirst } = this.preparing?.statements.prepare(text, path) ?? {};
-      const isReused = name !== undefined && !closeFirst;
-      this.#reused.push(isReused);
-      if (closeFirst) this.preparedNew = true;
-      for (const old of closeFirst ?? []) this.#wire.close({ type: 'S', name: old });
-      if (!isReused) this.#wire.parse({ text, name });
-      return name;
+    /** Sends Parse, unless the statement was prepared earlier. */
+    #parse(text: string, statement: PreparedStatement | undefined): void {
+      this.#reused.push(statement?.isParsed === true);
+      if (!statement) return this.#wire.parse({ text });
+      if (statement.isParsed) return;
+      this.preparedNew = statement.isParsed = true;
+      // The server may still have one of that name. If not, closing it is no error.
+      this.#wire.close({ type: 'S', name: statement.name });
+      this.#wire.parse({ text, name: statement.name });
     }
 
     #isCallersResult(): boolean {

@@ -7,7 +7,7 @@ import type { Readable } from 'node:stream';
 import type * as pg from 'pg';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
-import type { Binding, Connection, Role } from '../connection';
+import type { Binding, Connection, Role, Rows } from '../connection';
 import { loadDriver } from '../load-driver';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
 import { firstWord, fromFirstWord, hasSeveralStatements, MAY_COMMIT_INSIDE } from '../statements';
@@ -16,11 +16,11 @@ import type { BatchQueryClass, ExtraStatement } from './batch-query';
 import { type BindingStatements, bindingStatementsOf, escapeFromBinding } from './binding';
 import { FLUSHED_POSITION, INSERTED_POSITION } from './log-position';
 import { aroundLoneStatement, runsAlone } from './lone-statements';
-import { ADMIN_SETTING, TENANT_SETTING } from './names';
+import { TENANT_SETTING } from './names';
 import { connectWithHooks, type PoolHooks } from './pool-hooks';
 import { PostgresServer } from './postgres-server';
 import { PostgresWire, type QueryConfig } from './postgres-wire';
-import { PreparedStatements } from './prepared-statements';
+import type { PreparedStatements } from './prepared-statements';
 
 const MODIFIES_ROWS = /^(?:insert|update|delete)\b/i;
 /** What a transaction can choose only before its first query. */
@@ -28,7 +28,8 @@ const SETS_UP_TRANSACTION =
   /\b(?:isolation\s+level|transaction\s+snapshot|deferrable|read\s+write)\b/i;
 
 export interface ConnectionSettings {
-  readonly maxPrepared: number;
+  /** @param schemas How many the connection's own search path has. */
+  readonly preparedStatements: (schemas: number) => PreparedStatements;
   /** An idle connection does not keep the process alive. */
   readonly allowExitOnIdle: boolean | undefined;
   /** Told of the error that ends the connection, if it is in its pool then. */
@@ -63,18 +64,22 @@ export class PostgresConnection extends SerialConnection implements Connection {
   async open(hooks: PoolHooks): Promise<void> {
     this.#setUp = await connectWithHooks(this.client, hooks);
     await this.server.identify((this.client as pg.Client & { processID: number }).processID);
+    const { backend, schemas } = this.server;
+    // Behind a pooler, the next statement may reach a database session that has not prepared it.
+    if (backend !== undefined) this.#wire.prepared = this.settings.preparedStatements(schemas);
   }
 
   bind(binding: Binding): Promise<void> | undefined {
     this.#idle = this.#ranRawSql = false;
     if (this.settings.allowExitOnIdle) this.client.ref?.();
     if (this.changeTenant(binding)) this.#discardNext();
-    this.#startPreparing(binding);
+    this.#wire.prepared?.bind(binding.settings);
     return binding.settings[TENANT_SETTING] && !this.#roleChecked ? this.#checkRole() : undefined;
   }
 
   override trackState(sql: string, raw: boolean): void {
     this.#ranRawSql ||= raw;
+    if (raw) this.#wire.prepared?.ranRawSql();
     super.trackState(sql, raw);
   }
 
@@ -86,6 +91,10 @@ export class PostgresConnection extends SerialConnection implements Connection {
       ),
     };
     return Object.assign(dataSource.driver.createQueryRunner('master'), { databaseConnection });
+  }
+
+  select(text: string, values: unknown[], binding: Binding): Promise<Rows> {
+    return this.#query({ text, values }, binding);
   }
 
   async stream(
@@ -178,18 +187,21 @@ export class PostgresConnection extends SerialConnection implements Connection {
     const statements = bindingStatementsOf(binding);
     const refusal = statements && escapeFromBinding(config.text);
     if (refusal) return Promise.reject(refusal);
-    return this.enqueue(() =>
-      this.inTransaction
-        ? this.#inOpenTransaction(config, binding)
-        : this.#outsideTransaction(config, binding, statements),
-    );
+    return this.enqueue(() => {
+      if (this.inTransaction) return this.#inOpenTransaction(config, binding);
+      if (this.#mustDiscard || !isLoneSelect(config.text))
+        return this.#outsideTransaction(config, binding, statements);
+      // Most statements are such a SELECT, to which no special case applies.
+      const extra = statements && { before: [statements.call()], after: [], asText: false };
+      return this.#wire.send(config, extra, !this.dirty);
+    });
   }
 
   async #inOpenTransaction(config: QueryConfig, binding: Binding): Promise<pg.QueryResult> {
     const control = transactionControlOf(config.text);
     if (control === undefined || control === 'begin') {
       const narrows = binding.readOnly && !this.#transactionIsReadOnly;
-      const send = () => this.#wire.send(config, undefined, pathOf(binding));
+      const send = () => this.#wire.send(config, undefined, !this.dirty);
       return narrows ? this.#inBlock(binding, send) : send();
     }
     if (!isPlain('commit', config.text)) return this.#wire.send(config);
@@ -239,17 +251,17 @@ export class PostgresConnection extends SerialConnection implements Connection {
     }
 
     if (this.#setUp.length > 0) await this.#discardIfDue();
-    // Prepare nothing while a DISCARD is due, since it would drop the prepared statement.
-    const path = this.#mustDiscard ? undefined : pathOf(binding);
+    // Prepare nothing before a DISCARD, which would drop it.
+    const prepares = !this.#mustDiscard && !this.dirty;
     const before: ExtraStatement[] = this.#mustDiscard ? [{ text: 'DISCARD ALL' }] : [];
     const tracked = this.#fetchesPosition(binding) && MODIFIES_ROWS.test(fromFirstWord(text));
     if (tracked) before.push({ text: 'BEGIN' });
     if (statements) before.push(statements.call());
-    if (before.length === 0) return this.#wire.send(config, undefined, path);
+    if (before.length === 0) return this.#wire.send(config, undefined, prepares);
     const after = tracked ? [{ text: 'COMMIT' }, { text: this.#writtenPosition }] : [];
     try {
       const extra = { before, after, asText: false, endsWithPosition: tracked };
-      const result = await this.#wire.send(config, extra, path);
+      const result = await this.#wire.send(config, extra, prepares);
       this.#mustDiscard = false;
       return result;
     } catch (error) {
@@ -306,17 +318,6 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   /**
-   * Turns prepared statements on, except behind a pooler. There, the next statement may reach a
-   * database session that has not prepared it.
-   */
-  #startPreparing(binding: Binding): void {
-    const { maxPrepared } = this.settings;
-    if (this.#wire.prepared || this.server.backend === undefined) return;
-    if (pathOf(binding) !== undefined && (maxPrepared > 0 || bindingStatementsOf(binding)))
-      this.#wire.prepared = new PreparedStatements(maxPrepared);
-  }
-
-  /**
    * Refuses a role that bypasses row security. It runs once per connection, because a replica may
    * use another role, and a role can be altered.
    */
@@ -337,9 +338,6 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 }
 
-/**
- * The search path by which prepared statements are keyed. Absent for DDL, which is not prepared.
- */
-function pathOf({ settings }: Binding): string | undefined {
-  return settings[ADMIN_SETTING] ? undefined : (settings.search_path ?? '');
+function isLoneSelect(text: string): boolean {
+  return firstWord(text) === 'select' && !hasSeveralStatements(text);
 }

@@ -17,9 +17,12 @@ import { fenceOf } from './fence-check';
 import { hasReplayed } from './log-position';
 import { isJavaScriptClient, type PoolHooks } from './pool-hooks';
 import { PostgresConnection } from './postgres-connection';
+import { preparableTexts } from './preparable';
+import { PreparedStatements } from './prepared-statements';
 import { postgresRowSecurity } from './row-security';
 
 const CONNECT_TIMEOUT_MS = 5_000;
+const PREPARED_STATEMENTS = 200;
 
 const FAILURES: Record<string, Failure> = {
   '25006': 'readOnly',
@@ -73,6 +76,7 @@ function reportVersion(client: pg.Client, driver: Driver): void {
 export function postgresEngine(): Engine {
   let BatchQuery: BatchQueryClass | undefined;
   let ormDriver: Driver | undefined;
+  const preparable = preparableTexts();
   return {
     isolations: ['database', 'schema', 'row'],
     supportedOptions: ['statementTimeoutMs', 'preparedStatements'],
@@ -90,7 +94,7 @@ export function postgresEngine(): Engine {
       Number(extra?.connectionTimeoutMillis ?? connectTimeoutMS) || CONNECT_TIMEOUT_MS,
 
     async connect(endpoint, onLost, signal) {
-      const { driver, parseInt8, poolErrorHandler, preparedStatements = 0 } = endpoint.options;
+      const { driver, parseInt8, poolErrorHandler, preparedStatements } = endpoint.options;
       const { Client, Query, defaults } = (driver as typeof pg | undefined) ?? loadDriver('pg');
       // pg has this as a global switch only, and TypeORM sets it the same way.
       if (typeof parseInt8 === 'boolean') defaults.parseInt8 = parseInt8;
@@ -100,8 +104,9 @@ export function postgresEngine(): Engine {
       if (endpoint.options.logNotifications) logNotifications(client, endpoint);
       if (ormDriver && !ormDriver.version) reportVersion(client, ormDriver);
       BatchQuery ??= batchQueryClass(Query);
+      const max = (preparedStatements as number | undefined) ?? PREPARED_STATEMENTS;
       const connection = new PostgresConnection(client, BatchQuery, onLost, {
-        maxPrepared: preparedStatements as number,
+        preparedStatements: (schemas) => new PreparedStatements(max, preparable, schemas),
         allowExitOnIdle: extra.allowExitOnIdle,
         onIdleError: poolErrorHandler as ((error: Error) => unknown) | undefined,
       });

@@ -6,6 +6,7 @@ import type * as pg from 'pg';
 import type { Role } from '../connection';
 import type { HistoryProof, ServerStatus, ServerView } from '../server-view';
 import { FLUSHED_POSITION, onTimeline, REPLAYED_LSN, timelineAt } from './log-position';
+import { SUPPORT_SCHEMA } from './names';
 
 type Row = Record<string, string | null | undefined>;
 type Send = (text: string) => Promise<pg.QueryResult<Row> | pg.QueryResult<Row>[]>;
@@ -13,6 +14,7 @@ type Send = (text: string) => Promise<pg.QueryResult<Row> | pg.QueryResult<Row>[
 // Every column is text, because the app may have changed how pg parses other types.
 const IDENTITY = `SELECT extract(epoch FROM pg_postmaster_start_time())::text AS id, pg_backend_pid()::text AS backend,
   pg_is_in_recovery()::text AS replaying, current_setting('transaction_read_only') AS read_only,
+  cardinality(array_remove(current_schemas(false), '${SUPPORT_SCHEMA}'))::text AS schemas,
   (current_setting('citus.version', true) IS NOT NULL OR version() LIKE '%-YB-%')::text AS has_peers`;
 const SYSTEM = 'SELECT system_identifier::text AS value FROM pg_control_system()';
 const PRIMARY_TIMELINE = `SELECT ${timelineAt('pg_current_wal_lsn()')}::text AS value`;
@@ -34,6 +36,8 @@ export class PostgresServer implements ServerView {
   writable = true;
   backend: number | undefined;
   system: string | undefined;
+  /** How many of the app's schemas are on the connection's own search path. */
+  schemas = 0;
   readonly #refused = new Set<string>();
 
   constructor(private readonly send: Send) {}
@@ -44,6 +48,7 @@ export class PostgresServer implements ServerView {
     this.id = row?.id ?? '';
     this.writable = row?.read_only !== 'on';
     this.backend = row?.backend === String(processId) ? processId : undefined;
+    this.schemas = Number(row?.schemas);
     if (row?.has_peers === 'true') this.system = await this.#value(SYSTEM);
   }
 

@@ -20,8 +20,8 @@ const CARRIES_BEGIN = ['select', 'insert', 'update', 'delete', 'with'];
 /** Statements that read no table. A check before them could fix the isolation level too early. */
 const NEEDS_NO_CHECK = /^(?:set|reset|show|begin|start|commit|end|rollback|abort|lock)$/;
 
-/** The errors of a prepared statement that is gone, or whose types a migration has changed. */
-const OUTDATED = ['0A000', '42883', '42804', '26000'];
+/** The classes of error that a statement gets if it is gone, or if a migration has changed its types. */
+const OUTDATED = /^(?:0A|22|23|26|42|XX)/;
 
 export class PostgresWire {
   /** `I` idle, `T` in a transaction, `E` in a failed one. */
@@ -37,6 +37,8 @@ export class PostgresWire {
   #opening: { binding: BindingStatements | undefined } | undefined;
   #awaitingReady = false;
   #ended = false;
+  /** How many statements of the current query the server has given their values. */
+  #bound = 0;
 
   constructor(
     readonly client: pg.Client,
@@ -49,6 +51,7 @@ export class PostgresWire {
       this.#events.emit('ready');
     };
     client.on('error', ended).on('end', ended);
+    client.connection.on('bindComplete', () => this.#bound++);
     client.connection.prependListener('readyForQuery', ({ status }: { status: string }) => {
       this.status = status;
       if (status === 'I') this.unchecked = undefined;
@@ -84,19 +87,19 @@ export class PostgresWire {
     } else if (check[0]) await this.#exchange({ text: 'SELECT' }, { ...AS_TEXT, after: check });
   }
 
-  /** @param path The statement's search path. Without it, nothing is prepared. */
-  send(config: QueryConfig, extra?: ExtraStatements, path?: string): Promise<pg.QueryResult> {
-    if (!this.#opening) return this.#exchange(config, this.#withCheck(config, extra), path);
+  /** @param prepares Statements may be sent as prepared ones. */
+  send(config: QueryConfig, extra?: ExtraStatements, prepares = false): Promise<pg.QueryResult> {
+    if (!this.#opening) return this.#exchange(config, this.#withCheck(config, extra), prepares);
     if (
       extra ||
       hasSeveralStatements(config.text) ||
       !CARRIES_BEGIN.includes(firstWord(config.text))
     ) {
-      return this.beginNow().then(() => this.send(config, extra, path));
+      return this.beginNow().then(() => this.send(config, extra, prepares));
     }
     const { binding } = this.#opening;
     const before = binding ? [BEGIN, binding.call(true)] : [BEGIN];
-    return this.#opened(this.#exchange(config, { ...WITH_VALUES, before }, path));
+    return this.#opened(this.#exchange(config, { ...WITH_VALUES, before }, prepares));
   }
 
   #withCheck(config: QueryConfig, extra?: ExtraStatements): ExtraStatements | undefined {
@@ -116,38 +119,38 @@ export class PostgresWire {
     });
   }
 
-  #exchange(config: QueryConfig, extra?: ExtraStatements, path?: string): Promise<pg.QueryResult> {
+  #exchange(
+    config: QueryConfig,
+    extra?: ExtraStatements,
+    prepares = false,
+  ): Promise<pg.QueryResult> {
     const parts = extra ?? (config.values?.length ? WITH_VALUES : AS_TEXT);
-    const statements = path === undefined ? undefined : this.prepared;
-    const wasIdle = this.status === 'I';
+    // Later in a transaction, an outdated statement would abort it, and could not be sent again.
+    const statements = prepares && this.status === 'I' ? this.prepared : undefined;
+    this.#bound = 0;
     return new Promise((resolve, reject) => {
-      const query = new this.BatchQuery(
-        config,
-        parts,
-        statements && { statements, path },
-        (error, result) => {
-          this.position = query.trailer;
-          if (!error) return resolve(result);
-          if (query.failedInExtra()) rewordRefusal(error);
-          const { severity, code = '' } = error as pg.DatabaseError;
-          // After an error that is not the server's, such as a client timeout, its state is
-          // unknown.
-          if (!severity || parts.holdsSync) this.client.connection.stream.destroy();
-          if (parts.holdsSync) return reject(error);
-          const outdated = query.failedOnReuse() && OUTDATED.includes(code);
-          if (query.preparedNew || outdated) statements?.forget();
-          const done = query.resultIfDone();
-          // pg reports an error before the server has said what became of the transaction.
-          void this.ready().then(async () => {
-            if (done) return resolve(done);
-            if (!outdated || !wasIdle) return reject(error);
-            // The server refused the outdated statement and rolled back, so a retry is safe.
-            if (this.status !== 'I')
-              await this.#exchange({ text: 'ROLLBACK' }).catch(() => undefined);
-            resolve(this.#exchange(config, extra));
-          });
-        },
-      );
+      const query = new this.BatchQuery(config, parts, statements, (error, result) => {
+        this.position = query.trailer;
+        if (!error) return resolve(result);
+        if (query.failedInExtra()) rewordRefusal(error);
+        const { severity, code = '' } = error as pg.DatabaseError;
+        // After an error that is not the server's, such as a client timeout, its state is
+        // unknown.
+        if (!severity || parts.holdsSync) this.client.connection.stream.destroy();
+        if (parts.holdsSync) return reject(error);
+        const outdated = query.failedOnReuse(this.#bound) && OUTDATED.test(code);
+        if (query.preparedNew || outdated) statements?.forget();
+        const done = query.resultIfDone();
+        // pg reports an error before the server has said what became of the transaction.
+        void this.ready().then(async () => {
+          if (done) return resolve(done);
+          if (!outdated) return reject(error);
+          // The server refused the statement before it ran, and rolled back, so a retry is safe.
+          if (this.status !== 'I')
+            await this.#exchange({ text: 'ROLLBACK' }).catch(() => undefined);
+          resolve(this.#exchange(config, extra));
+        });
+      });
       this.#submit(query);
     });
   }
