@@ -106,6 +106,16 @@ describeWith(['postgres'], 'routes that need no interceptor, beside those that d
     await Promise.all([
       start((app) => app.useGlobalPipes(new ValidationPipe())),
       start((app) => app.useGlobalInterceptors({ intercept: (_, next) => next.handle() })),
+      start((app) => {
+        // As a tracing package does: each read of the method gives a new function.
+        const memos = app.get(Memos);
+        const get = () => {
+          const bound = Memos.prototype.custom.bind(memos);
+          Reflect.defineMetadata('__guards__', [signIn], bound);
+          return bound;
+        };
+        Object.defineProperty(memos, 'custom', { get });
+      }),
       start((app) => app.useGlobalPipes({ transform: (value) => reach('pipe', value) })),
     ]);
   });

@@ -5,12 +5,9 @@
 
 import type { CanActivate, ExecutionContext, NestInterceptor } from '@nestjs/common';
 import type { ApplicationConfig, ModulesContainer } from '@nestjs/core';
-import { handlerKindOf } from '../context/handler-results';
-import { methodsOf } from '../context/method-wrapper';
 import { andThen } from '../maybe-promise';
-import { classesOf } from '../module/discovery';
 import { GUARDS } from './enhancers';
-import { INTERCEPTORS, listed, routesOf } from './plain-routes';
+import { hasOrdinaryControllers, INTERCEPTORS, listed, routesOf } from './plain-routes';
 import type { TenancyInterceptor } from './tenancy.interceptor';
 
 const BYPASS = Symbol('tenancy.bypass');
@@ -47,6 +44,8 @@ export class InterceptorBypass {
   /** The handlers of each controller's plain routes. */
   readonly #plain = new Map<object, Set<object>>();
   #isDone = false;
+  /** Set while the interceptor is off the list. */
+  #putBack: (() => void) | undefined;
 
   constructor(
     readonly interceptor: TenancyInterceptor,
@@ -56,9 +55,6 @@ export class InterceptorBypass {
 
   /** Nest asks for the global prefix just before it builds the routes, and builds them without a pause. */
   mount(): void {
-    // A hybrid app may build its message handlers at the same moment, from the same list.
-    const methods = classesOf(this.modules).flatMap((each) => [...methodsOf(each).values()]);
-    if (methods.some((method) => handlerKindOf(method) === 'message')) return;
     const { config } = this;
     const getGlobalPrefix = config.getGlobalPrefix.bind(config);
     config.getGlobalPrefix = () => {
@@ -80,8 +76,9 @@ export class InterceptorBypass {
   /** Throws if the tenant is refused. The handler's wrapper then enters the authorized context. */
   authorize(call: ExecutionContext): boolean | Promise<boolean> {
     const handler = call.getHandler();
-    if (!this.#plain.get(call.getClass())?.has(handler)) return true;
     return andThen(this.interceptor.admit(call), (context) => {
+      // A subclass with interceptors may have inherited the handler.
+      if (!this.#plain.get(call.getClass())?.has(handler)) return true;
       context.requestState.admission = {
         handler,
         enter: (work) => this.interceptor.enter(context, work),
@@ -92,11 +89,12 @@ export class InterceptorBypass {
 
   #replaceInterceptor(): void {
     const { config, interceptor } = this;
-    const globals = config.getGlobalInterceptors();
-    if (!globals.includes(interceptor)) return;
+    this.#putBack?.();
     this.#plain.clear();
+    const globals = config.getGlobalInterceptors();
     const scoped = [...config.getGlobalRequestInterceptors(), ...config.getGlobalRequestPipes()];
-    if (globals.length > 1 || scoped.length > 0) return;
+    if (globals.length > 1 || globals[0] !== interceptor || scoped.length > 0) return;
+    if (!hasOrdinaryControllers(this.modules)) return;
 
     const routes = routesOf(this.modules, config.getGlobalPipes()).map((route) => {
       const intercepted = [route.controller, route.handler].find(
@@ -115,12 +113,14 @@ export class InterceptorBypass {
       }
     }
     globals.pop();
-    queueMicrotask(() => {
-      globals.unshift(interceptor);
+    this.#putBack = () => {
+      this.#putBack = undefined;
+      config.getGlobalInterceptors().unshift(interceptor);
       for (const { handler, intercepted = handler } of routes) {
         restore(GUARDS, handler);
         restore(INTERCEPTORS, intercepted);
       }
-    });
+    };
+    queueMicrotask(() => this.#putBack?.());
   }
 }

@@ -1,6 +1,7 @@
 // Finds the plain routes of an app: those on which none of its code runs between the guards and the
 // handler. Nest's metadata says what does: interceptors, pipes, and custom parameter decorators.
 
+import { types } from 'node:util';
 import {
   DefaultValuePipe,
   ParseBoolPipe,
@@ -54,23 +55,41 @@ function callsApp(pipe: object, type: unknown): boolean {
   return !PRIMITIVES.includes(Reflect.get(pipe, 'expectedType') ?? type);
 }
 
+function controllersOf(modules: ModulesContainer) {
+  return [...modules.values()].flatMap(({ controllers }) => [...controllers.values()]);
+}
+
+/**
+ * Whether each controller is an ordinary object with only HTTP handlers. Of a proxy or a replaced
+ * method, Nest may read other metadata than this file does. A hybrid app may build its message handlers
+ * at the same moment as its routes.
+ */
+export function hasOrdinaryControllers(modules: ModulesContainer): boolean {
+  return controllersOf(modules).every(({ instance, metatype }) => {
+    const prototype = Object.getPrototypeOf(instance ?? {}) as object;
+    if (prototype !== metatype?.prototype || types.isProxy(instance)) return false;
+    return [...methodsOf(prototype)].every(
+      ([key, method]) =>
+        Reflect.get(instance, key) === method && handlerKindOf(method) !== 'message',
+    );
+  });
+}
+
 export function routesOf(modules: ModulesContainer, globalPipes: readonly object[]): Route[] {
-  const wrappers = [...modules.values()].flatMap(({ controllers }) => [...controllers.values()]);
-  return wrappers.flatMap((wrapper) => {
-    const instance = wrapper.instance as Record<string | symbol, object>;
-    const controller = instance.constructor;
-    const prototype = Object.getPrototypeOf(instance) as object;
-    return [...methodsOf(prototype)].flatMap(([key, method]) => {
-      if (!Reflect.hasMetadata('path', method)) return [];
-      const handler = instance[key] ?? method;
+  return controllersOf(modules).flatMap((wrapper) => {
+    const controller = wrapper.instance.constructor;
+    const prototype = controller.prototype as object;
+    return [...methodsOf(prototype)].flatMap(([key, handler]) => {
+      if (!Reflect.hasMetadata('path', handler)) return [];
       const pipes = [...globalPipes, ...listed(PIPES, controller), ...listed(PIPES, handler)];
-      const types = (Reflect.getMetadata('design:paramtypes', prototype, key) ?? []) as unknown[];
+      const declared = (Reflect.getMetadata('design:paramtypes', prototype, key) ??
+        []) as unknown[];
       const parameters = Object.values(
         (Reflect.getMetadata(PARAMETERS, controller, key) ?? {}) as Record<string, Parameter>,
       );
       const preparesArguments = parameters.some(
         ({ index, factory, schema, pipes: own = [] }) =>
-          factory ?? schema ?? [...pipes, ...own].some((pipe) => callsApp(pipe, types[index])),
+          factory ?? schema ?? [...pipes, ...own].some((pipe) => callsApp(pipe, declared[index])),
       );
       const isPlain =
         wrapper.isDependencyTreeStatic() &&

@@ -174,7 +174,8 @@ export class Pool {
       this.#recheck = undefined;
       this.server.dispatch();
     };
-    this.#recheck ??= outsideContext(() => setTimeout(recheck, AFFINITY_WAIT_MS / 4));
+    if (!this.#recheck)
+      this.#recheck = outsideContext(() => setTimeout(recheck, AFFINITY_WAIT_MS / 4));
     return 'later';
   }
 

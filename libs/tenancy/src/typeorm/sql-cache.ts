@@ -86,7 +86,7 @@ export function sqlCache(): (builder: Builder) => Builder {
     protected override loadRawResults(runner: QueryRunner): Promise<unknown> {
       if (this.connection.queryResultCache) return super.loadRawResults(runner);
       const [sql, parameters] = this.getQueryAndParameters();
-      return runner.query(sql, parameters, true).then(({ records }) => records);
+      return runner.query(sql, parameters, true).then(({ records }): unknown => records);
     }
   }
 
