@@ -19,7 +19,7 @@ export interface Round extends Load {
 }
 
 export const CONNECTIONS = 16;
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 30);
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 60);
 const ROUND_MS = 300;
 const WARM_UP_REQUESTS = 15_000;
 
