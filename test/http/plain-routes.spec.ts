@@ -1,14 +1,19 @@
 import {
+  type ArgumentsHost,
   type CanActivate,
   Controller,
   createParamDecorator,
   type ExecutionContext,
   Get,
+  Header,
+  HttpCode,
   type INestApplication,
   type NestInterceptor,
   Param,
   ParseIntPipe,
+  Post,
   Scope,
+  UseFilters,
   UseGuards,
   UseInterceptors,
   ValidationPipe,
@@ -77,6 +82,17 @@ class ScopedMemos {
   }
 }
 
+@Controller('answers')
+@UseGuards(signIn)
+@UseFilters({ catch: (_: unknown, host: ArgumentsHost) => host.switchToHttp().getResponse().end() })
+class Answers {
+  @Post('created') created() {}
+
+  @Post('accepted') @HttpCode(202) accepted() {}
+
+  @Post('uncached') @Header('Cache-Control', 'no-store') uncached() {}
+}
+
 const ROUTES = ['plain/1', 'lazy', 'intercepted', 'piped/1', 'custom', 'wrapped'];
 
 describeWith(['postgres'], 'routes that need no interceptor, beside those that do', () => {
@@ -96,7 +112,7 @@ describeWith(['postgres'], 'routes that need no interceptor, beside those that d
           tenants: [{ id: a }, { id: b }],
           dataSources: { default: box.source({ isolation: 'schema', entities: [Memo] }) },
         },
-        { listen: 'express', controllers: [Memos, CachedMemos, ScopedMemos], configure },
+        { listen: 'express', controllers: [Memos, CachedMemos, ScopedMemos, Answers], configure },
       );
       apps.push(test);
       return test;
@@ -134,6 +150,21 @@ describeWith(['postgres'], 'routes that need no interceptor, beside those that d
         ]);
     }
     expect(reached).toEqual([]);
+  });
+
+  it("give a refusal the route's status and headers", async () => {
+    for (const { url } of apps) {
+      const answers = ['created', 'accepted', 'uncached'].map(async (path) => {
+        const init = { method: 'POST', headers: member(a, b) };
+        const { status, headers } = await fetch(`${url}/answers/${path}`, init);
+        return [status, headers.get('cache-control')];
+      });
+      expect(await Promise.all(answers)).toEqual([
+        [201, null],
+        [202, null],
+        [201, 'no-store'],
+      ]);
+    }
   });
 
   it('serve each tenant its own rows', async () => {

@@ -3,11 +3,12 @@
 // A plain route then does the same work in a last guard, and any other gets the interceptor back.
 // In every doubtful case nothing is changed.
 
+import type { ServerResponse } from 'node:http';
 import type { CanActivate, ExecutionContext, NestInterceptor } from '@nestjs/common';
 import type { ApplicationConfig, ModulesContainer } from '@nestjs/core';
 import { andThen } from '../maybe-promise';
 import { GUARDS } from './enhancers';
-import { hasOrdinaryControllers, INTERCEPTORS, listed, routesOf } from './plain-routes';
+import { hasOrdinaryControllers, INTERCEPTORS, listed, routesOf, statusOf } from './plain-routes';
 import type { TenancyInterceptor } from './tenancy.interceptor';
 
 const BYPASS = Symbol('tenancy.bypass');
@@ -43,6 +44,7 @@ function restore(key: string, target: object): void {
 export class InterceptorBypass {
   /** The handlers of each controller's plain routes. */
   readonly #plain = new Map<object, Set<object>>();
+  readonly #statuses = new Map<object, number>();
   #isDone = false;
   /** Set while the interceptor is off the list. */
   #putBack: (() => void) | undefined;
@@ -76,6 +78,8 @@ export class InterceptorBypass {
   /** Throws if the tenant is refused. The handler's wrapper then enters the authorized context. */
   authorize(call: ExecutionContext): boolean | Promise<boolean> {
     const handler = call.getHandler();
+    // An exception filter finds the status that it would find after the interceptor's refusal.
+    call.getArgByIndex<ServerResponse>(1).statusCode = this.#statuses.get(handler) ?? 200;
     return andThen(this.interceptor.admit(call), (context) => {
       // A subclass with interceptors may have inherited the handler.
       if (!this.#plain.get(call.getClass())?.has(handler)) return true;
@@ -107,6 +111,7 @@ export class InterceptorBypass {
       if (isPlain) {
         Reflect.defineMetadata(GUARDS, [...others(GUARDS, handler), LAST_GUARD], handler);
         this.#plain.set(controller, (this.#plain.get(controller) ?? new Set()).add(handler));
+        this.#statuses.set(handler, statusOf(handler));
       } else {
         const interceptors = [FIRST_INTERCEPTOR, ...others(INTERCEPTORS, intercepted)];
         Reflect.defineMetadata(INTERCEPTORS, interceptors, intercepted);

@@ -1,14 +1,17 @@
 // Finds the plain routes of an app: those on which none of its code runs between the guards and the
-// handler. Nest's metadata says what does: interceptors, pipes, and custom parameter decorators.
+// handler. Nest's metadata says what does: interceptors, pipes, custom parameter decorators and
+// `@Header()`.
 
 import { types } from 'node:util';
 import {
   DefaultValuePipe,
+  HttpStatus,
   ParseBoolPipe,
   ParseEnumPipe,
   ParseFloatPipe,
   ParseIntPipe,
   ParseUUIDPipe,
+  RequestMethod,
   ValidationPipe,
 } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
@@ -18,6 +21,8 @@ import { isWrapper, methodsOf } from '../context/method-wrapper';
 export const INTERCEPTORS = '__interceptors__';
 const PIPES = '__pipes__';
 const PARAMETERS = '__routeArguments__';
+const HEADERS = '__headers__';
+const HTTP_CODE = '__httpCode__';
 
 const PARSERS: unknown[] = [
   DefaultValuePipe,
@@ -53,6 +58,13 @@ function callsApp(pipe: object, type: unknown): boolean {
   const kind: unknown = typeof pipe === 'function' ? pipe : pipe.constructor;
   if (kind !== ValidationPipe) return !PARSERS.includes(kind);
   return !PRIMITIVES.includes(Reflect.get(pipe, 'expectedType') ?? type);
+}
+
+/** The status that Nest gives a response once the guards have passed. */
+export function statusOf(handler: object): number {
+  const isPost = Reflect.getMetadata('method', handler) === RequestMethod.POST;
+  const declared = Reflect.getMetadata(HTTP_CODE, handler) as number | undefined;
+  return declared ?? (isPost ? HttpStatus.CREATED : HttpStatus.OK);
 }
 
 function controllersOf(modules: ModulesContainer) {
@@ -95,6 +107,7 @@ export function routesOf(modules: ModulesContainer, globalPipes: readonly object
         wrapper.isDependencyTreeStatic() &&
         isWrapper(handler) &&
         handlerKindOf(handler) === 'request' &&
+        !Reflect.hasMetadata(HEADERS, handler) &&
         !preparesArguments;
       return { controller, handler, isPlain };
     });

@@ -28,6 +28,10 @@ describe("an app's statement", () => {
     `${SELECT}; ${SELECT}`,
     'SELECT "o"."id"::text AS "id" FROM "order" "o" WHERE "o"."id" = $1',
     'SELECT coalesce(0.5, "o"."id", 1) AS "id" FROM "order" "o" WHERE "o"."id" = $1',
+    'SELECT ARRAY["o"."a", "o"."id", "o"."b"] AS "ids" FROM "order" "o" WHERE "o"."id" = $1',
+    'SELECT "o"."a", "o"."tags"[1] FROM "order" "o" WHERE "o"."tags" = $1',
+    'SELECT "o"."a", "o"."id"(1) FROM "order" "o" WHERE "o"."id" = $1',
+    'SELECT "o"."a" FROM "order" "o" WHERE "o"."id" = $1 GROUP BY "o"."a", "o"."id", "o"."b"',
     'SELECT "o"."id" AS "id" INTO "copy" FROM "order" "o" WHERE "o"."id" = $1',
     'SELECT /* , "o"."id" AS "id" */ 1 FROM "order" "o" WHERE "o"."id" = $1',
   ])('is not prepared: %s', (text) => expect(isPreparable(text)).toBe(false));

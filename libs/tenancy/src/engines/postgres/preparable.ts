@@ -15,7 +15,6 @@ const OPAQUE = /['`;]|--|\/\*/;
 const MORE_THAN_ONE_SELECT = /(?<!^)\b(?:select|values|table|into)\b/i;
 /** The best plan for the first rows of an order depends too much on the values. */
 const FIRST_IN_ORDER = /\border\s+by\b[^]*?\b(?:limit|fetch)\b/i;
-const END_OF_PLAIN_COLUMNS = /\(|\sfrom\s/i;
 
 const COLUMN = String.raw`"[^"]+"\."[^"]+"`;
 const VALUE = String.raw`\$\d+`;
@@ -29,14 +28,17 @@ const COMPARISON = new RegExp(
   String.raw`(?<=\( ?|\b(?:where|and|or|on|not) )(${COLUMN}) (?:${OPERATION})(?= ?\)|$| +(?:and|or|where|left|inner|group|order|limit|offset|for) )`,
   'gi',
 );
-const RETURNED = new RegExp(String.raw`(?<=^select (?:distinct )?|, )${COLUMN}(?= as "|,|$)`, 'gi');
+/** Matches the select list's columns one by one, and stops at the first item that is anything else. */
+const RETURNED = new RegExp(
+  String.raw`(?:^select (?:distinct )?|, )(${COLUMN})(?: as "[^"]+")?(?=, | from )`,
+  'giy',
+);
 
 export function isPreparable(text: string): boolean {
   if (!/^select /i.test(text) || OPAQUE.test(text)) return false;
   if (!text.includes('$')) return true;
   if (MORE_THAN_ONE_SELECT.test(text) || FIRST_IN_ORDER.test(text)) return false;
-  const [columns = ''] = text.split(END_OF_PLAIN_COLUMNS, 1);
-  const returned = new Set(columns.match(RETURNED));
+  const returned = new Set(Array.from(text.matchAll(RETURNED), ([, column]) => column));
   return !text
     .replace(COMPARISON, (comparison, column: string) => (returned.has(column) ? '' : comparison))
     .includes('$');
