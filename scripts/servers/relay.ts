@@ -17,6 +17,8 @@ export class Relay {
   cutAt: RegExp | undefined;
   /** Like `cutAt`, but the server gets the message and only its answer is lost. */
   cutAfter: RegExp | undefined;
+  /** Holds back, once, an answer that matches, and passes it on in one write with the next. */
+  holdAt: RegExp | undefined;
   /** How many bytes silence has swallowed. */
   droppedBytes = 0;
   /** How often a client has sent something. A statement is one such write. */
@@ -119,6 +121,12 @@ export class Relay {
       if (matches(this.cutAfter)) [this.cutAfter, dropAnswer] = [undefined, true];
       pass(bytes, server);
     });
-    server.on('data', (bytes) => (dropAnswer ? client.destroy() : pass(bytes, client)));
+    const held: Buffer[] = [];
+    server.on('data', (bytes) => {
+      held.push(bytes);
+      if (dropAnswer) client.destroy();
+      else if (this.holdAt?.test(bytes.toString('latin1'))) this.holdAt = undefined;
+      else pass(Buffer.concat(held.splice(0)), client);
+    });
   }
 }

@@ -3,7 +3,7 @@ import { afterCommit, afterRollback, tenantTable } from 'nestjs-typeorm-tenancy'
 import { boot, codeOf, type Sandbox, sandbox, type TestApp } from '../support/app';
 import { Item, namesIn } from '../support/item';
 import { within } from '../support/scopes';
-import { describeWith, sharedCluster, waitFor } from '../support/servers';
+import { describeWith, Relay, sharedCluster, waitFor } from '../support/servers';
 
 describeWith('postgres', 'A connection that is lost while it is held and idle', () => {
   let test: TestApp;
@@ -60,5 +60,28 @@ describeWith('postgres', 'A connection that is lost while it is held and idle', 
     await waitFor('a new listener', async () =>
       (await listeners()).some(({ pid }) => pid !== first?.pid),
     );
+  });
+
+  it('does not end the process if the loss arrives in one packet with the end of its log-in', async () => {
+    const { primary } = sharedCluster('postgres');
+    const relay = await new Relay(primary).start();
+    try {
+      const url = relay.via(primary.url({ database: box.database }));
+      const tenants = tenantTable({ dataSource: 'default' });
+      test = await boot({
+        tenants,
+        dataSources: { default: { type: 'postgres', url, entities: [] } },
+      });
+      // The server states its settings as it ends a log-in. The tenant table logs in by itself.
+      relay.holdAt = /server_version/;
+      await terminate();
+      await waitFor('a log-in', () => relay.holdAt === undefined);
+      await terminate();
+      await waitFor('the tenant table', () => tenants.list().catch(() => undefined));
+      expect(await test.db.query('SELECT 1 AS one')).toEqual([{ one: 1 }]);
+      await test.close();
+    } finally {
+      relay.stop();
+    }
   });
 });

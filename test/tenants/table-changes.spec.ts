@@ -2,6 +2,7 @@ import {
   describeEachEngine,
   describeWith,
   type Engine,
+  Relay,
   sharedCluster,
   startCluster,
   startPgBouncer,
@@ -136,6 +137,24 @@ describeWith('postgres', 'The tenant table on PostgreSQL alone', () => {
     await endConnections('postgres', registry.database);
     await create('second');
     expect(changes).toEqual(['first', 'second']);
+  });
+
+  it('follows again after a connection is lost in one packet with the end of its log-in', async () => {
+    const registry = await newRegistry('postgres');
+    const { primary } = sharedCluster('postgres');
+    const relay = await new Relay(primary).start();
+    cleanups.push(() => Promise.resolve(relay.stop()));
+    const url = relay.via(primary.url({ database: registry.database }));
+    const { changes } = await start('postgres', url);
+    // The server states its settings as it ends a log-in.
+    relay.holdAt = /server_version/;
+    await endConnections('postgres', registry.database);
+    await waitFor('a log-in', () => relay.holdAt === undefined);
+    await endConnections('postgres', registry.database);
+
+    await (await registry.instance()).store.create({ id: 'acme' });
+    await waitFor('the change', () => changes.length > 0);
+    expect(changes).toEqual(['acme']);
   });
 
   it('does not hold up CREATE INDEX CONCURRENTLY while a lock is held', async () => {

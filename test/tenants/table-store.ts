@@ -1,3 +1,4 @@
+import type { EventEmitter } from 'node:events';
 import { Logger } from '@nestjs/common';
 import {
   type TenantRecord,
@@ -19,6 +20,14 @@ interface Instance {
   changes: (string | undefined)[];
 }
 
+/** What a plain DataSource needs to stand in for the one that an app gives its store. */
+const DRIVER_OPTIONS: Partial<Record<Engine, object>> = {
+  // TypeORM itself drops a MySQL URL's parameters.
+  mysql: { allowPublicKeyRetrieval: true },
+  // TypeORM listens for a new client's errors a microtask too late for one that ends its log-in.
+  postgres: { onConnect: (client: EventEmitter) => client.on('error', () => undefined) },
+};
+
 export const cleanups: (() => Promise<unknown>)[] = [];
 export const logged: string[] = [];
 
@@ -33,8 +42,7 @@ afterEach(async () => {
 
 export async function start(type: Engine, url: string, options: Options = {}): Promise<Instance> {
   const { poolSize, ...own } = options;
-  // TypeORM itself drops a MySQL URL's parameters.
-  const extra = type === 'mysql' ? { allowPublicKeyRetrieval: true } : {};
+  const extra = DRIVER_OPTIONS[type];
   const dataSource = await new DataSource({ type, url, poolSize, extra }).initialize();
   const store = tenantTable({ dataSource: 'registry', pollIntervalMs: 50, ...own });
   cleanups.push(() => store.close().then(() => dataSource.destroy()));
