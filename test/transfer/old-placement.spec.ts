@@ -9,9 +9,18 @@ import {
 } from 'typeorm';
 import { buildRelease, RELEASE } from '../released/released-build';
 import { codeOf } from '../support/app';
-import { describeWith } from '../support/servers';
+import { describeWith, sharedCluster, waitFor } from '../support/servers';
 import { startTraffic } from './traffic';
-import { casesFor, describeMoves, type Isolation, messageOf, newShop, PATIENT, to } from './world';
+import {
+  casesFor,
+  describeMoves,
+  type Isolation,
+  messageOf,
+  newShop,
+  PATIENT,
+  to,
+  trustCreators,
+} from './world';
 
 const away = (from: Isolation): Isolation => (from === 'row' ? 'database' : 'row');
 const ADD_TAG = 'INSERT INTO tag (id) VALUES (?)';
@@ -194,4 +203,52 @@ describeMoves('The placement that a tenant has moved from', (engine) => {
       });
     },
   );
+});
+
+describeWith('mariadb', 'A write that waits for the RENAME that closes a fence', () => {
+  afterAll(() => trustCreators(sharedCluster('mariadb'), false));
+
+  it('gets the refusal of the view, and is not told that the view is invalid', async () => {
+    const shop = await newShop('mariadb');
+    const { a, app } = shop;
+    await shop.create(a, 'database', 1);
+    const inside = (text: string) => shop.inside(a, 'database', text);
+    const waiters = (count: number) =>
+      waitFor('a wait for a lock', async () => {
+        const waiting = await inside(
+          "SELECT 1 FROM information_schema.PROCESSLIST WHERE DB = DATABASE() AND STATE LIKE 'Waiting for table%'",
+        );
+        return waiting.length === count;
+      });
+    await inside(`CREATE FUNCTION refuse() RETURNS boolean DETERMINISTIC NO SQL
+      BEGIN SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'The fence is closed'; RETURN TRUE; END`);
+    // A RENAME locks its tables by name. This one has `audit`, and then waits for `gate`.
+    await inside('CREATE TABLE gate (id int)');
+    const renames = [];
+    for (const name of ['audit', 'gate', 'item']) {
+      await inside(`CREATE TABLE kept_${name} LIKE ${name}`);
+      await inside(
+        `CREATE ALGORITHM = MERGE VIEW spare_${name} AS SELECT * FROM kept_${name} WHERE refuse() = 1 WITH CHECK OPTION`,
+      );
+      await inside(`DROP TABLE kept_${name}`);
+      renames.push(`${name} TO kept_${name}, spare_${name} TO ${name}`);
+    }
+    const [{ id: account }] = await app.sql(a, 'SELECT id FROM account');
+    const holder = await app.as(a, () => app.db.createQueryRunner());
+    await holder.startTransaction();
+    await holder.query('SELECT * FROM gate');
+
+    const renamed = inside(`RENAME TABLE ${renames.join(', ')}`);
+    await waiters(1);
+    const outcome = messageOf(
+      app.sql(a, "INSERT INTO item (token, account) VALUES ('late', ?)", [account]),
+    );
+    await waiters(2);
+    await holder.commitTransaction();
+    await holder.release();
+    await renamed;
+
+    expect(await outcome).toBe('The fence is closed');
+    expect(await inside("SELECT 1 FROM kept_item WHERE token = 'late'")).toEqual([]);
+  });
 });

@@ -57,6 +57,11 @@ export function hasSeveralStatements(sql: string): boolean {
   return sql.includes(';') && MORE_STATEMENTS.test(sql);
 }
 
+/** Whether a text may have committed some of its work before it failed. */
+export function commitsInParts(sql: string): boolean {
+  return hasSeveralStatements(sql) || MAY_COMMIT_INSIDE.includes(firstWord(sql));
+}
+
 /** Whether a statement's keywords say that it writes. A write inside a function is not seen. */
 export function isWrite(sql: string): boolean {
   const word = firstWord(sql);

@@ -10,13 +10,18 @@ import {
 } from 'typeorm';
 import type { Context } from '../context/context';
 import type { Binding } from '../engines/connection';
-import { firstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
+import {
+  commitsInParts,
+  firstWord,
+  hasSeveralStatements,
+  mayWrite,
+  takesLocks,
+} from '../engines/statements';
 import { transactionControlOf } from '../engines/transaction-control';
 import type { MaybePromise } from '../maybe-promise';
 import { acquireLease, checkTenant } from './acquire-lease';
 import { type SessionFailure, translateFailure, withSource } from './failures';
 import type { Lease } from './lease';
-import { commitsInParts } from './move-refusals';
 import type { PinnedDataSource } from './pinned-data-source';
 import { recordWrite } from './read-your-writes';
 import {

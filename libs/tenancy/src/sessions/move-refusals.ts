@@ -1,7 +1,6 @@
 // Decides how long a statement waits that its placement refused, because the tenant is
 // moving. The database refused it whole, so sending it again never repeats a write.
 
-import { firstWord, hasSeveralStatements, MAY_COMMIT_INSIDE } from '../engines/statements';
 import type { SessionFailure } from './failures';
 import type { LeaseTerms } from './lease';
 import type { SessionSource } from './pinned-data-source';
@@ -9,11 +8,6 @@ import type { SessionSource } from './pinned-data-source';
 /** How long a statement waits for a move in all. */
 const MAX_WAIT_MS = 10_000;
 const POLL_MS = 15;
-
-/** Whether a text may have committed some of its work before it failed. */
-export function commitsInParts(sql: string): boolean {
-  return hasSeveralStatements(sql) || MAY_COMMIT_INSIDE.includes(firstWord(sql));
-}
 
 /** Whether an error may mean that the tenant is moving, or that its old placement is gone. */
 export function mayMeanMove(

@@ -4,9 +4,10 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { QueryRunner } from 'typeorm';
+import { commitsInParts } from '../engines/statements';
 import type { SessionFailure } from './failures';
 import type { Lease } from './lease';
-import { commitsInParts, delayForMove, mayMeanMove } from './move-refusals';
+import { delayForMove, mayMeanMove } from './move-refusals';
 import type { SessionSource } from './pinned-data-source';
 import type { IsolationLevel } from './session';
 

@@ -10,7 +10,7 @@ import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role, Rows } from '../connection';
 import { type Fence, PAUSED, REFUSALS } from '../fence';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
-import { firstWord, isWrite, mayWrite } from '../statements';
+import { commitsInParts, firstWord, isWrite, mayWrite } from '../statements';
 import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';
 import { MysqlServer } from './mysql-server';
 import { LOCK_IS_HELD, SHARED_LOCK } from './locking';
@@ -18,6 +18,7 @@ import { SHARED_ROW, TENANT_VARIABLE } from './names';
 import { identifier, literal } from './quoting';
 
 const IN_TRANSACTION_FLAG = 1;
+const INVALID_VIEW = 1356;
 /** Statements that run unguarded when a read-only method has joined a read-write transaction. */
 const NEVER_NARROWED: readonly (TransactionControl | undefined)[] = [
   'commit',
@@ -218,7 +219,14 @@ export class MysqlConnection extends SerialConnection implements Connection {
 
   #query(payload: Payload, values: unknown, binding: Binding): Promise<Answer> {
     const sql = typeof payload === 'string' ? payload : payload.sql;
-    return this.enqueue(() => this.#guarded(sql, binding, () => this.#send(payload, values)));
+    const send = () => this.#send(payload, values);
+    // MariaDB takes a fence's view for invalid if the statement waited for the RENAME that put it
+    // there. The statement has changed nothing, and a second try gets the fence's own refusal.
+    const again = (error: mysql.QueryError) => {
+      if (error.errno !== INVALID_VIEW || commitsInParts(sql)) throw error;
+      return send();
+    };
+    return this.enqueue(() => this.#guarded(sql, binding, () => send().catch(again)));
   }
 
   async #guarded<T>(sql: string, binding: Binding, work: () => Promise<T>): Promise<T> {
