@@ -152,7 +152,7 @@ describeWith('postgres', 'the admin API', () => {
           .filter((key) => key !== 'parameters')
           .map((method) => [method.toUpperCase(), path.replace('{id}', 'acme')] as const),
       );
-      expect(routes).toHaveLength(17);
+      expect(routes).toHaveLength(28);
       for (const [method, path] of [...routes, ['GET', '/openapi.json'] as const]) {
         const { status } = await call(method, path, undefined, { authorization: 'guest' });
         expect([method, path, status]).toEqual([method, path, 403]);

@@ -128,6 +128,19 @@ export function describeError(error: unknown): string {
     : message;
 }
 
+export const SEE_LOG = "The server's log has the cause.";
+
+/**
+ * What the admin API may show of an error. A driver's or a migration's message may hold anything, so
+ * of those it shows only the class and the code.
+ */
+export function shownError(error: unknown): string {
+  if (error instanceof TenancyError) return withoutPasswords(error.message);
+  const { name, code } = (error instanceof Error ? error : {}) as NodeJS.ErrnoException;
+  const kind = [name, code].filter((each) => each && each !== 'Error' && /^\w{1,64}$/.test(each));
+  return `It failed${kind.length > 0 ? ` (${kind.join(' ')})` : ''}. ${SEE_LOG}`;
+}
+
 /**
  * Hides passwords in text for a log or terminal. An app's migration or seed hook may quote a URL.
  */

@@ -18,8 +18,14 @@ export type {
   TenantRecord,
   TenantStatus,
 } from './tenants/tenant';
+export type { FleetEvent, TenantEvent } from './tenants/tenant-event';
 export type { TenantCacheOptions } from './tenants/tenant-registry';
-export type { TenantStore, TenantStoreContext } from './tenants/tenant-store';
+export type {
+  TenantPageQuery,
+  TenantRecordPage,
+  TenantStore,
+  TenantStoreContext,
+} from './tenants/tenant-store';
 export { tenantFiles, type TenantFilesOptions } from './tenants/files/tenant-files';
 export { tenantTable, type TenantTable } from './tenants/table/tenant-table';
 export type { SecretResolver, TenantTableOptions } from './tenants/table/tenant-table.options';
@@ -35,6 +41,7 @@ export {
   TenantScoped,
   UseDataSource,
 } from './context/decorators';
+export type { OnceOptions } from './context/for-each-options';
 export { keepTenant } from './context/keep-tenant';
 export type { RouteDecorator } from './context/method-wrapper';
 export { perTenant, type PerTenant, type PerTenantOptions } from './context/per-tenant';
@@ -57,12 +64,8 @@ export {
 } from './sessions/transactional.decorator';
 
 export type { TenantDetails } from './provisioning/tenant-details';
-export {
-  type NewTenant,
-  type TenantChanges,
-  type TenantEvent,
-  TenantManager,
-} from './provisioning/tenant-manager';
+export type { TenantPage, TenantPageOptions } from './provisioning/tenant-page';
+export { type NewTenant, type TenantChanges, TenantManager } from './provisioning/tenant-manager';
 export {
   type DiffOptions,
   type MigrationResult,

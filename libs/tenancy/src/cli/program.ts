@@ -7,6 +7,7 @@ import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { adopt } from './adopt';
 import { type Action, EXIT, type Outcome } from './command';
 import { doctor } from './doctor';
+import { history, leftovers } from './fleet-commands';
 import { generate } from './generate';
 import { loadModule } from './load-module';
 import { migrate, revert, status } from './migration-commands';
@@ -123,9 +124,18 @@ function defineCommands(program: Command, perform: Perform): void {
   defineOutboxCommands(program, perform);
   add(
     'doctor',
-    'check connections, roles, policies, extensions, replicas, migrations and moves',
+    'check connections, roles, policies, extensions, replicas, migrations, moves and leftovers',
     doctor,
   );
+  add('history [id]', 'list administrative changes, newest first', history).option(
+    '--limit <count>',
+    'how many to list (default: 50)',
+    count,
+  );
+  add('leftovers', 'list dropped tenants whose data some service still holds', leftovers)
+    .option('--drop', "delete this service's part")
+    .option('--forget <service>', 'stop waiting for a service that is retired')
+    .option(...yes);
 }
 
 function defineOutboxCommands(program: Command, perform: Perform): void {

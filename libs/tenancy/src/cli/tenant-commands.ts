@@ -3,9 +3,9 @@
 import { createReadStream } from 'node:fs';
 import { defined } from '../defined';
 import { describeError } from '../errors';
-import { matches, shownTenant } from '../integrations/admin/disclosure';
+import { shownTenant } from '../integrations/admin/disclosure';
 import type { Runtime } from '../module/runtime';
-import type { TenantDetails } from '../provisioning/tenant-details';
+import { detailsOf, type TenantDetails } from '../provisioning/tenant-details';
 import type { TenantManager } from '../provisioning/tenant-manager';
 import { decodeText } from '../tenants/files/decode-text';
 import { MemoryStore } from '../tenants/memory-store';
@@ -74,7 +74,9 @@ function done(verb: string, tenant: TenantDetails): Outcome {
 }
 
 export const list: Action<{ search?: string }> = async ({ runtime, options }) => {
-  const tenants = (await runtime.manager.list()).filter((each) => matches(each, options.search));
+  const tenants: TenantDetails[] = [];
+  for await (const snapshot of runtime.registry.all({ search: options.search, byId: true }))
+    tenants.push(detailsOf(snapshot, runtime.sources));
   const rows = tenants.map((each) => [each.id, each.name, each.status, placementsOf(each)]);
   return {
     data: tenants.map((tenant) => shownTenant(tenant)),

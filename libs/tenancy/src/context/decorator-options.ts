@@ -5,6 +5,7 @@
 import 'reflect-metadata';
 import { TenancyError } from '../errors';
 import { type Context, missingTenant } from './context';
+import type { ForEachPlan } from './for-each-options';
 
 /** A data source's name. Numbers are for numeric enums. */
 export type DataSourceName = string | number;
@@ -26,7 +27,7 @@ export interface DecoratorOptions {
   primary?: boolean;
   readOnly?: boolean;
   readOnlyMethods?: RegExp;
-  forEachTenant?: { concurrency: number };
+  forEachTenant?: ForEachPlan;
   transaction?: {
     /** False when the method leaves its caller's transaction. */
     joins: boolean;

@@ -2,7 +2,6 @@
 // method-wrapper.ts. `@Transactional` is in sessions/.
 
 import { createParamDecorator } from '@nestjs/common';
-import { TenancyError } from '../errors';
 import { currentContext } from './context';
 import {
   type DataSourceName,
@@ -10,6 +9,7 @@ import {
   type DecoratorOptions,
   optionsForName,
 } from './decorator-options';
+import { forEachPlan, type OnceOptions } from './for-each-options';
 import { contextDecorator, type RouteDecorator } from './method-wrapper';
 
 /**
@@ -78,21 +78,20 @@ export function ReadOnly({ methods }: { methods?: readonly string[] } = {}): Rou
  * Runs the method once for each active tenant, `concurrency` (default: 1) at a time. If it fails
  * for some, the others still run, and the call then rejects with an `AggregateError`.
  *
+ * With `once`, the instances that call it at about the same time share the tenants between them.
+ *
  * @example
  * ```ts
  * @Cron('0 3 * * *')
- * @ForEachTenant({ concurrency: 4 })
+ * @ForEachTenant({ concurrency: 4, once: true })
  * async removeOldCarts() {}
  * ```
  */
-export function ForEachTenant({ concurrency = 1 }: { concurrency?: number } = {}): RouteDecorator {
-  if (!Number.isInteger(concurrency) || concurrency < 1) {
-    throw new TenancyError(
-      'OPTIONS_INVALID',
-      '@ForEachTenant(): concurrency must be a whole number from 1.',
-    );
-  }
-  return contextDecorator({ forEachTenant: { concurrency } });
+export function ForEachTenant({
+  concurrency = 1,
+  once = false,
+}: { concurrency?: number; once?: boolean | OnceOptions } = {}): RouteDecorator {
+  return contextDecorator({ forEachTenant: forEachPlan(concurrency, once) });
 }
 
 const currentTenant = createParamDecorator(() => currentContext()?.snapshot?.tenant);

@@ -15,9 +15,9 @@ import {
   type MethodKey,
   resolveOptions,
 } from './decorator-options';
+import type { ForEachPlan } from './for-each-options';
 import { guardResult, type HandlerKind, handlerKindOf } from './handler-results';
 import { callInContext } from './lazy-results';
-import type { TenantContext } from './tenant-context';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
 
@@ -39,17 +39,21 @@ export interface ResolvedMethod {
 }
 
 const WRAPPED = Symbol('tenancy.wrapped');
-const TENANT_CONTEXT = Symbol('tenancy.context');
+const FOR_EACH = Symbol('tenancy.forEach');
 
-/** Lets `@ForEachTenant()` find its app's tenants with nothing injected. */
-export function attachTenantContext(instance: object, tenantContext: TenantContext): void {
-  Reflect.defineMetadata(TENANT_CONTEXT, tenantContext, instance);
+/** Runs `@ForEachTenant()` methods over an app's tenants. */
+export interface ForEach {
+  run(caller: string, plan: ForEachPlan, work: () => unknown): Promise<void>;
 }
 
-function tenantContextOf(instance: unknown, caller: string): TenantContext {
-  const tenantContext = Reflect.getMetadata(TENANT_CONTEXT, instance ?? {}) as
-    TenantContext | undefined;
-  if (tenantContext) return tenantContext;
+/** Lets `@ForEachTenant()` find its app's tenants with nothing injected. */
+export function attachForEach(instance: object, forEach: ForEach): void {
+  Reflect.defineMetadata(FOR_EACH, forEach, instance);
+}
+
+function forEachOf(instance: unknown, caller: string): ForEach {
+  const forEach = Reflect.getMetadata(FOR_EACH, instance ?? {}) as ForEach | undefined;
+  if (forEach) return forEach;
   throw new TenancyError(
     'OPTIONS_INVALID',
     `${caller} is @ForEachTenant(), but its object is not a singleton provider of a started app with TenancyModule. Register it as one.`,
@@ -111,11 +115,7 @@ function wrap(owner: object, key: MethodKey, method: Method): Method {
     const call = () => invoke(resolved, args, () => method.apply(this, args));
     try {
       if (!decoratorOptions.forEachTenant) return call();
-      return tenantContextOf(this, caller).forEach(
-        caller,
-        decoratorOptions.forEachTenant.concurrency,
-        call,
-      );
+      return forEachOf(this, caller).run(caller, decoratorOptions.forEachTenant, call);
     } catch (error) {
       // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- passed on as is
       if (rejects) return Promise.reject(error);

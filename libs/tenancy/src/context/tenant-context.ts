@@ -1,15 +1,13 @@
 // `TenantContext`: how app code reads the tenant, and sets one outside a request. Work that has a
 // tenant keeps it; only `switchTo` changes it.
 
-import pLimit from 'p-limit';
-import { hasCode, TenancyError } from '../errors';
+import { TenancyError } from '../errors';
 import type { MaybePromise } from '../maybe-promise';
 import type { Tenant } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
-import { asTenant, currentContext, missingTenant, newContext, runInContext } from './context';
-import { logFailure } from './error-log';
+import { asTenant, currentContext, missingTenant, newContext } from './context';
 import { callInContext } from './lazy-results';
 
 /** Looks up an active tenant. Throws `TENANT_LOCKED` if the current work has another one. */
@@ -88,29 +86,5 @@ export class TenantContext {
     return function (this: unknown, ...args: A): R {
       return callInContext(context, () => fn.apply(this, args));
     };
-  }
-
-  /** @internal */
-  async forEach(caller: string, concurrency: number, work: () => unknown): Promise<void> {
-    const limit = pLimit(concurrency);
-    const failures = new Map<string, unknown>();
-    const runFor = async ({ key, tenant }: TenantSnapshot): Promise<void> => {
-      try {
-        // The tenant is looked up again, since the list may be out of date by now.
-        const snapshot = await this.registry.active(key);
-        await runInContext(asTenant(snapshot), work);
-      } catch (error) {
-        if (hasCode(error, 'TENANT_SUSPENDED')) return;
-        failures.set(tenant.id, error);
-        logFailure(`${caller} failed`, error, tenant.id);
-      }
-    };
-    const active = (await this.registry.list()).filter(({ tenant }) => tenant.status === 'active');
-    await Promise.all(active.map((snapshot) => limit(runFor, snapshot)));
-    if (failures.size > 0) {
-      const ids = [...failures.keys()].slice(0, 10).join(', ');
-      const count = `${failures.size} of ${active.length}`;
-      throw new AggregateError(failures.values(), `${caller} failed for ${count} tenants: ${ids}`);
-    }
   }
 }

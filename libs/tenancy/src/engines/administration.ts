@@ -147,6 +147,8 @@ export interface Administration {
   /** Grants what the runtime role needs, and gives tenant columns their defaults. */
   finish(admin: AdminSession): Promise<void>;
   hasTables(admin: AdminSession): Promise<boolean>;
+  /** The bytes that a tenant's own database or schema takes on disk. */
+  sizeOf?(admin: AdminSession): Promise<number>;
   /** The text that `writeMarker` stored in the placement. */
   readMarker(admin: AdminSession): Promise<string | undefined>;
   writeMarker(admin: AdminSession, marker: string): Promise<void>;

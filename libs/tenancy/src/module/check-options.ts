@@ -1,7 +1,7 @@
 // Checks the module's options at boot, and tenants' records when they are given. All problems are
 // reported at once, each with its path.
 
-import { IsBoolean, IsObject, IsOptional, Matches } from 'class-validator';
+import { IsBoolean, IsObject, IsOptional, IsString, Matches } from 'class-validator';
 import { settingsProblems } from '../context/tenant-settings';
 import { sourceProblems } from '../placement/source-options';
 import type { TenantRecord } from '../tenants/tenant';
@@ -62,6 +62,9 @@ class OptionsSchema {
   @Count(0) shutdownTimeoutMs?: unknown;
   @IsOptional() @Matches(/^[\w-]{1,64}$/) consistencyCookie?: unknown;
   @IsOptional() @Matches(/^[\w.-]{1,64}$/) service?: unknown;
+  @IsOptional() @IsBoolean() followDrops?: unknown;
+  @IsOptional() @IsString() fleetDataSource?: unknown;
+  @Fits(isFunction, 'must be a function') actor?: unknown;
   @Fits(isFunction, 'must be a function') place?: unknown;
   @Fits(isFunction, 'must be a function') seed?: unknown;
   @Fits(isFunction, 'must be a class') settings?: unknown;

@@ -3,7 +3,8 @@
 import type { ModulesContainer } from '@nestjs/core';
 import { getDataSourceToken, TypeOrmModule } from '@nestjs/typeorm';
 import { declaredOptions, describeMethod, lineageOf } from '../context/decorator-options';
-import { methodsOf, wrapClass } from '../context/method-wrapper';
+import type { OncePlan } from '../context/for-each-options';
+import { methodsOf, resolveMethod, wrapClass } from '../context/method-wrapper';
 
 export function wrappersOf(modules: ModulesContainer) {
   return [...modules.values()].flatMap(({ providers, controllers, injectables }) => [
@@ -41,6 +42,18 @@ export function prepareClass(
       if (typeof source === 'string') checkSource(source, describeMethod(ancestor, key));
     }
   }
+}
+
+/** The `@ForEachTenant()` methods of a class that are to run once across instances. */
+export function onceMethodsOf(prototype: object): { caller: string; once: OncePlan }[] {
+  return [...methodsOf(prototype).keys()].flatMap((key) => {
+    const declares = (ancestor: object) =>
+      declaredOptions(ancestor, key)?.forEachTenant ?? declaredOptions(ancestor)?.forEachTenant;
+    if (!lineageOf(prototype).some(declares)) return [];
+    const { caller, decoratorOptions } = resolveMethod(prototype, key);
+    const once = decoratorOptions.forEachTenant?.once;
+    return once ? [{ caller, once }] : [];
+  });
 }
 
 /**

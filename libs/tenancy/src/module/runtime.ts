@@ -3,14 +3,17 @@
 
 import { Logger } from '@nestjs/common';
 import type { ModuleRef, ModulesContainer } from '@nestjs/core';
+import type { DataSource } from 'typeorm';
 import { TenantCarrier } from '../context/carrier';
 import { DEFAULT_SOURCE, outsideContext } from '../context/context';
 import { notePublishers } from '../context/foreign-values';
-import { attachTenantContext, wrapClass, wrapHandlers } from '../context/method-wrapper';
+import { attachForEach, wrapClass, wrapHandlers } from '../context/method-wrapper';
 import { TenantContext } from '../context/tenant-context';
 import { TenantSettings } from '../context/tenant-settings';
+import { Coordination } from '../coordination/coordination';
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
+import { Fleet } from '../fleet/fleet';
 import { HttpTransportAdapter } from '../inbound/http-transport-adapter';
 import { type Authorize, TenantAuthorizer } from '../inbound/tenant-authorizer';
 import { PlacementOwners } from '../placement/placement-owners';
@@ -29,14 +32,19 @@ import type { TenantStore } from '../tenants/tenant-store';
 import { TenantTransfer } from '../transfer/tenant-transfer';
 import { checkOptions, recordProblems } from './check-options';
 import { bindReplies } from './client-replies';
-import { classesOf, featureEntities, instancesOf, prepareClass } from './discovery';
+import { classesOf, featureEntities, instancesOf, onceMethodsOf, prepareClass } from './discovery';
 import { ProviderWatcher } from './provider-watcher';
 import type { TenancyOptions } from './tenancy-options';
 
 const logger = new Logger('Tenancy');
 
+function prototypeOf(instance: object): object {
+  return (Object.getPrototypeOf(instance) ?? Object.prototype) as object;
+}
+
 export class Runtime {
   readonly registry: TenantRegistry;
+  readonly coordination: Coordination;
   readonly sources: DataSourceRegistry;
   readonly provisioner: Provisioner;
   readonly tenantContext: TenantContext;
@@ -45,6 +53,7 @@ export class Runtime {
   readonly manager: TenantManager;
   readonly migrator: TenantMigrator;
   readonly transfer: TenantTransfer;
+  readonly fleet: Fleet;
   readonly carrier: TenantCarrier;
   readonly authorizer: TenantAuthorizer;
   readonly http: HttpTransportAdapter;
@@ -62,11 +71,13 @@ export class Runtime {
   ) {
     checkOptions(options);
     this.instances = new ProviderWatcher(modules);
-    const { tenants = [], resolvers = [], service = 'default', seed, place } = options;
+    const { tenants = [], resolvers = [], service = 'default', seed, place, actor } = options;
     const store = Array.isArray(tenants)
       ? new MemoryStore(tenants as TenantRecord[])
       : (tenants as TenantStore);
     this.registry = new TenantRegistry(store, outsideContext, options.tenantCache);
+    const coordination = new Coordination(this.registry, { service, manual, actor });
+    this.coordination = coordination;
     this.#pools = new Pools(options.connectionBudget);
     const shared = { tenants: this.registry, pools: this.#pools, owners: new PlacementOwners() };
     this.provisioner = new Provisioner(shared, () => this.sources.all(), {
@@ -86,9 +97,12 @@ export class Runtime {
     this.manager = new TenantManager(this.registry, this.sources, this.provisioner, {
       place,
       problemsOf,
+      coordination,
+      holdersOf: (record) => this.fleet.services.holdersOf(record),
     });
-    this.migrator = new TenantMigrator(this.registry, this.sources, this.provisioner);
+    this.migrator = new TenantMigrator(this.registry, this.sources, this.provisioner, coordination);
     this.transfer = new TenantTransfer(this, this.manager, problemsOf);
+    this.fleet = new Fleet(this, () => this.dataSources.stats());
     this.carrier = new TenantCarrier(options.signing);
     this.authorizer = new TenantAuthorizer(
       this.registry,
@@ -109,8 +123,8 @@ export class Runtime {
       await outsideContext(() => this.#boot());
       // Work can start before any lifecycle hook: in a factory, or in a hybrid app's consumer.
       this.instances.forEach((instance) => {
-        attachTenantContext(instance, this.tenantContext);
-        wrapClass((Object.getPrototypeOf(instance) ?? Object.prototype) as object);
+        attachForEach(instance, this.coordination.forEach);
+        wrapClass(prototypeOf(instance));
       });
       if (this.options.tenants)
         for (const adapt of [bindReplies, notePublishers]) this.instances.forEachHeld(adapt);
@@ -126,6 +140,11 @@ export class Runtime {
     this.instances.rescan();
     for (const instance of instancesOf(this.modules))
       this.#prepareClass(Object.getPrototypeOf(instance) as object | null);
+    for (const prototype of new Set(instancesOf(this.modules).map(prototypeOf)))
+      for (const { caller, once } of onceMethodsOf(prototype))
+        this.coordination.forEach.declare(caller, once);
+    this.fleet.drops.start(this.options.followDrops === true);
+    this.fleet.instances.start();
     this.provisioner.watch();
     if (this.provisioner.placementSetup.outbox) return;
     for (const prototype of classesOf(this.modules)) {
@@ -144,7 +163,8 @@ export class Runtime {
   close(): Promise<void> {
     return (this.#closing ??= outsideContext(async () => {
       const timeoutMs = this.shutdownTimeoutMs;
-      await withDeadline(this.transfer.close(), timeoutMs, () => undefined);
+      const ending = [this.coordination.close(), this.transfer.close(), this.fleet.close()];
+      await withDeadline<unknown>(Promise.all(ending), timeoutMs, () => undefined);
       this.provisioner.stop();
       for (const source of this.sources.all()) source.replicas.stop();
       await this.registry.close();
@@ -171,16 +191,22 @@ export class Runtime {
     for (const source of sources.all()) if (!source.isolated) await provisioner.boot(source);
     await registry.store.open?.({
       changed: (id) => registry.changed(id),
-      dataSource: (name) => {
-        const source = sources.get(name, 'The tenant store');
-        if (!source.isolated) return source.pinnedIn(undefined);
-        throw new TenancyError(
-          'OPTIONS_INVALID',
-          `The tenant store cannot live in "${name}", which is isolated by tenant. Use a source with no isolation.`,
-        );
-      },
+      dataSource: (name) => this.#sharedSource(name, 'The tenant store'),
     });
+    const { fleetDataSource: name } = this.options;
+    const forFleet = name === undefined ? undefined : this.#sharedSource(name, 'The fleet tables');
+    await this.coordination.stores.open(registry.store, forFleet);
     for (const source of isolated) await provisioner.boot(source);
+    await this.fleet.services.publish();
+  }
+
+  #sharedSource(name: string, user: string): DataSource {
+    const source = this.sources.get(name, user);
+    if (!source.isolated) return source.pinnedIn(undefined);
+    throw new TenancyError(
+      'OPTIONS_INVALID',
+      `${user} cannot live in "${name}", which is isolated by tenant. Use a source with no isolation.`,
+    );
   }
 
   #withEntities(name: string, options: TenancyDataSourceOptions): TenancyDataSourceOptions {

@@ -11,7 +11,7 @@ import type { ModuleRef } from '@nestjs/core';
 import type { TypeOrmOptionsFactory } from '@nestjs/typeorm';
 import type { SigningOptions } from '../context/carrier';
 import type { SettingsClass } from '../context/tenant-settings';
-import type { AnnotatedResolver, TenantResolver } from '../inbound/resolvers';
+import type { AnnotatedResolver, TenantRequest, TenantResolver } from '../inbound/resolvers';
 import type { Authorize } from '../inbound/tenant-authorizer';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
 import type { NewTenant } from '../provisioning/tenant-manager';
@@ -56,6 +56,18 @@ export interface TenancyOptions<User = TenancyUser> {
   shutdownTimeoutMs?: number;
   /** This service's name in a registry that several share, and in signatures. Default: `default`. */
   service?: string;
+  /** Deletes this service's data of a tenant that another service drops. Default: false. */
+  followDrops?: boolean;
+  /**
+   * The data source, with no isolation, for the history and for what instances share. It is for
+   * tenants that are not in `tenantTable()`. Default: none, so each instance is on its own.
+   */
+  fleetDataSource?: string;
+  /**
+   * Names, for the history, who sent a request. Default: the `email`, `username`, `id` or `sub` of
+   * `request.user`.
+   */
+  actor?: (request: TenantRequest) => string | undefined;
   /** Chooses a new tenant's placements. What the tenant states itself wins. */
   place?: (tenant: NewTenant) => TenantRecord['dataSources'] | Promise<TenantRecord['dataSources']>;
   /** Fills a new tenant's tables. It runs as the tenant, before traffic is let in. */

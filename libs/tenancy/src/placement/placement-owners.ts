@@ -2,6 +2,8 @@
 // owner, so two records that name the same tables are refused before either could read the other's.
 
 import { TenancyError } from '../errors';
+import type { TenantRegistry } from '../tenants/tenant-registry';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { ResolvedPlacement } from './placements';
 
 /** The owner of the tables of row tenants and shared entities. */
@@ -79,6 +81,24 @@ export class PlacementOwners {
     if (tenantKey !== EVERYONE)
       this.#byOwner.set(tenantKey, [ownership].concat(this.#byOwner.get(tenantKey) ?? []));
   }
+}
+
+/**
+ * All tenants, in the order in which they get their placements. If two records lead to one
+ * placement, it goes to the tenant whose default it is, or else to the older.
+ */
+export async function* inOrderOfClaim(
+  registry: TenantRegistry,
+  source: string,
+): AsyncGenerator<TenantSnapshot> {
+  const naming: TenantSnapshot[] = [];
+  for await (const snapshot of registry.all()) {
+    const { url, database, schema } = snapshot.record.dataSources?.[source] ?? {};
+    if (url ?? database ?? schema) naming.push(snapshot);
+    else yield snapshot;
+  }
+  const age = ({ record }: TenantSnapshot) => Number(record.createdAt ?? 0);
+  yield* naming.sort((a, b) => age(a) - age(b));
 }
 
 function ownershipOf(

@@ -6,6 +6,7 @@ import { LRUCache } from 'lru-cache';
 import { outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import type { Refusal, Whereabouts } from '../sessions/pinned-data-source';
+import { noting } from '../tenants/change-note';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { moveBeforeSwitch, statedPlacement, withSwitch } from '../tenants/unfinished-moves';
@@ -61,7 +62,7 @@ export class MoveFollower {
     const { registry } = this;
     const name = `${key} ${move}`;
     const ask = async () => {
-      if (move) await registry.store.update?.(key, (record) => withSwitch(record, move));
+      if (move) await noting(registry.store).update?.(key, (record) => withSwitch(record, move));
       return registry.refresh(key);
     };
     const lookUp =

@@ -7,10 +7,11 @@ import { startWith } from 'rxjs';
 import { currentContext, outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import { describeError, hasCode, TenancyError } from '../errors';
+import { inOrderOfClaim } from '../placement/placement-owners';
 import type { Refusal, Whereabouts } from '../sessions/pinned-data-source';
 import type { NamedDataSource, Pinned, Preparer, SharedParts } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
-import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
+import { isNewTo, snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import type { SchemaLog } from '../typeorm/schema-log';
 import { withAdminSession } from './admin-session';
 import { Attempts } from './attempts';
@@ -23,7 +24,7 @@ import { endpointsOf, pinnedToSource, PlacementSetup, planOf } from './placement
 import { hasSharedTables } from './schema-changes';
 import { schemaLog } from './schema-diff';
 import { followSearchPath } from './search-paths';
-import { isNewTo, type SetupOptions, TenantSetup } from './tenant-setup';
+import { type SetupOptions, TenantSetup } from './tenant-setup';
 
 export interface ProvisionerOptions extends SetupOptions {
   concurrency: number;
@@ -153,6 +154,7 @@ export class Provisioner implements Preparer {
   /** Catches up on tenants that other services have created, and follows the registry from now on. */
   watch(): void {
     this.shared.tenants.changes.pipe(startWith(undefined)).subscribe((key) => {
+      if (key === undefined && this.options.manual) return;
       const follow = () => (this.#stopped ? undefined : this.#follow(key));
       this.#background(follow).catch((error: unknown) => {
         if (!this.#stopped)
@@ -248,16 +250,7 @@ export class Provisioner implements Preparer {
   async #assignAll(source: NamedDataSource): Promise<Pinned[]> {
     const { tenants: registry } = this.shared;
     const allPinned: Pinned[] = [];
-    // If two tenants name one placement, it goes to the one whose default it is, else to the older.
-    const namesPlacement = ({ record }: TenantSnapshot) => {
-      const { url, database, schema } = record.dataSources?.[source.name] ?? {};
-      return Number(Boolean(url ?? database ?? schema));
-    };
-    const age = ({ record }: TenantSnapshot) => Number(record.createdAt ?? 0);
-    const snapshots = (await registry.list()).sort(
-      (a, b) => namesPlacement(a) - namesPlacement(b) || age(a) - age(b),
-    );
-    for (const snapshot of snapshots) {
+    for await (const snapshot of inOrderOfClaim(registry, source.name)) {
       try {
         const { isolation } = source.assignPlacement(snapshot);
         const { dropSchema, extensions } = source.options as {
@@ -280,9 +273,10 @@ export class Provisioner implements Preparer {
 
   async #follow(key: string | undefined): Promise<void> {
     const { tenants: registry } = this.shared;
-    const snapshots = key === undefined ? await registry.list() : [await registry.find(key)];
-    if (key !== undefined && !this.#locks.has(key)) await this.retireUnusedPools(key, snapshots[0]);
-    for (const snapshot of snapshots) {
+    const changed = key === undefined ? undefined : await registry.find(key);
+    if (key !== undefined && !this.#locks.has(key)) await this.retireUnusedPools(key, changed);
+    for await (const snapshot of key === undefined ? registry.all() : [changed]) {
+      if (this.#stopped) return;
       if (!snapshot || snapshot.tenant.status === 'provisioning' || this.options.manual) continue;
       // A failure is retried at first use.
       await this.join(snapshot).catch((error: unknown) => {

@@ -10,7 +10,7 @@ import { tablesWithTenantColumn } from './row-check';
 export async function rowTenantsOf({ pinned }: PinnedAdminSession): Promise<string[]> {
   const { source, placement } = pinned;
   const ids: string[] = [];
-  for (const snapshot of await source.shared.tenants.list()) {
+  for await (const snapshot of source.shared.tenants.all()) {
     try {
       const { isolation, primary, database } = source.placements.of(snapshot);
       const isHere = primary.server === placement.primary.server && database === placement.database;

@@ -2,7 +2,7 @@
 
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
 import { unfinishedMoves } from '../tenants/unfinished-moves';
-import { isObject, throwIfProblems } from '../tenants/validation';
+import { isObject, pathTo, throwIfProblems } from '../tenants/validation';
 
 /** `T` with each key optional, and `null` to remove it. */
 type Removable<T> = { [Key in keyof T]?: T[Key] | null };
@@ -16,6 +16,8 @@ export interface TenantChanges extends Removable<
 }
 
 export const CHANGEABLE = ['name', 'description', 'dataSources', 'settings'];
+
+const MAX_FIELDS = 100;
 
 type Merge = (base: unknown, patch: unknown, key: string) => unknown;
 
@@ -39,6 +41,20 @@ const mergeRecord = byKey((base, patch, key) =>
 /** The record with the changes made. The caller must validate it. */
 export function withChanges(record: TenantRecord, changes: TenantChanges): TenantRecord {
   return mergeRecord(record, changes, '') as TenantRecord;
+}
+
+/** The paths that the changes set or remove, such as `settings.plan`. It has none of their values. */
+export function changedFields({ settings, dataSources, ...others }: TenantChanges): string[] {
+  const given = (value: object) => Object.entries(value).filter(([, each]) => each !== undefined);
+  const paths = (path: string, value: unknown, depth: number): string[] =>
+    depth > 0 && isObject(value)
+      ? given(value).flatMap(([key, each]) => paths(pathTo(path, key), each, depth - 1))
+      : [path];
+  return [
+    ...given(others).map(([key]) => key),
+    ...(settings === undefined ? [] : paths('settings', settings, 1)),
+    ...(dataSources === undefined ? [] : paths('dataSources', dataSources, 2)),
+  ].slice(0, MAX_FIELDS);
 }
 
 /** A move goes by the placements that the record had when it began. */

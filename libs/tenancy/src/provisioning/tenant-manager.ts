@@ -2,27 +2,34 @@
 // tenant's lock, and is ordered so that it can be repeated after a crash.
 
 import { randomBytes } from 'node:crypto';
-import { type Observable, Subject } from 'rxjs';
+import type { Observable } from 'rxjs';
 import { outsideContext } from '../context/context';
-import { hasCode, TenancyError } from '../errors';
+import type { Coordination } from '../coordination/coordination';
+import { entryBy } from '../coordination/history';
+import { TenancyError } from '../errors';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
+import type { ChangeNote } from '../tenants/change-note';
+import type { Author, NewEntry } from '../tenants/history-log';
 import type { Tenant, TenantRecord, TenantStatus } from '../tenants/tenant';
+import type { FleetEvent, TenantEvent } from '../tenants/tenant-event';
 import { tenantKey } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
-import { snapshotOf, type TenantSnapshot, unknownTenant } from '../tenants/tenant-snapshot';
-import type { TenantStore } from '../tenants/tenant-store';
+import { isNewTo, snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { unfinishedMoves } from '../tenants/unfinished-moves';
 import { throwIfProblems } from '../tenants/validation';
 import type { Provisioner } from './provisioner';
 import {
   CHANGEABLE,
+  changedFields,
   refuseChangeUnderMove,
   refuseOtherKeys,
   type TenantChanges,
   withChanges,
 } from './tenant-changes';
 import { detailsOf, type TenantDetails } from './tenant-details';
-import { type Fill, isNewTo } from './tenant-setup';
+import { pageQueryOf, type TenantPage, type TenantPageOptions } from './tenant-page';
+import { TenantRecords } from './tenant-records';
+import type { Fill } from './tenant-setup';
 
 export type { TenantChanges };
 
@@ -32,20 +39,22 @@ export type NewTenant = Pick<
   'id' | 'name' | 'description' | 'dataSources' | 'settings'
 >;
 
-/** One value of `TenantManager.events`. */
-export interface TenantEvent {
-  /** What happened. */
-  readonly type: 'created' | 'updated' | 'suspended' | 'resumed' | 'removed';
-  /** The tenant after the change, or as it last was if it is removed. */
-  readonly tenant: Tenant;
-}
-
 export interface ManagerOptions {
   place?: (tenant: NewTenant) => TenantRecord['dataSources'] | Promise<TenantRecord['dataSources']>;
   problemsOf: (record: unknown, path: string) => string[];
+  /** The other services that may hold data of a tenant. */
+  holdersOf: (record: TenantRecord) => Promise<string[]>;
+  coordination: Coordination;
 }
 
-type WritableStore = TenantStore & Required<Pick<TenantStore, 'create' | 'update' | 'remove'>>;
+function noteOf(
+  author: Author,
+  event: TenantEvent['type'],
+  key: string,
+  detail?: NewEntry['detail'],
+): ChangeNote {
+  return { event, entry: entryBy(author, event, key, detail) };
+}
 
 /**
  * Whether a record has a `secret:` URL. Only the store resolves those, so it is checked at first
@@ -68,9 +77,13 @@ function hasUnknownUrl({ dataSources = {} }: TenantRecord): boolean {
  * ```
  */
 export class TenantManager {
-  readonly #events = new Subject<TenantEvent>();
   /** The changes that this process has made, once they are done. */
-  readonly events: Observable<TenantEvent> = this.#events.asObservable();
+  readonly events: Observable<TenantEvent>;
+  /** Like `events`, and also has the changes of other instances and services, each once. */
+  readonly fleetEvents: Observable<FleetEvent>;
+
+  /** @internal */
+  readonly records: TenantRecords;
 
   /**
    * What integrations clear away after a removal, while the tenant's lock is still held. None rejects.
@@ -90,7 +103,12 @@ export class TenantManager {
     private readonly sources: DataSourceRegistry,
     private readonly provisioner: Provisioner,
     private readonly options: ManagerOptions,
-  ) {}
+  ) {
+    const { coordination } = options;
+    this.events = coordination.events.own.asObservable();
+    this.fleetEvents = coordination.events.all;
+    this.records = new TenantRecords(registry, provisioner, coordination);
+  }
 
   /** One tenant, whatever its status. */
   async get(id: string): Promise<TenantDetails | undefined> {
@@ -98,10 +116,18 @@ export class TenantManager {
     return snapshot && detailsOf(snapshot, this.sources);
   }
 
-  /** All tenants, whatever their status, ordered by id. */
+  /** All tenants, whatever their status, ordered by id. With many, use `page`. */
   async list(): Promise<TenantDetails[]> {
-    const snapshots = (await this.registry.list()).sort((a, b) => (a.key < b.key ? -1 : 1));
-    return snapshots.map((snapshot) => detailsOf(snapshot, this.sources));
+    const all: TenantDetails[] = [];
+    for await (const snapshot of this.registry.all({ byId: true }))
+      all.push(detailsOf(snapshot, this.sources));
+    return all;
+  }
+
+  /** One page of tenants, ordered by id. The store does the paging, searching and counting. */
+  async page(options: TenantPageOptions = {}): Promise<TenantPage> {
+    const { snapshots, total } = await this.registry.page(pageQueryOf(options));
+    return { items: snapshots.map((snapshot) => detailsOf(snapshot, this.sources)), total };
   }
 
   /**
@@ -112,27 +138,21 @@ export class TenantManager {
     tenant: NewTenant,
     { adopt = false }: { adopt?: boolean } = {},
   ): Promise<TenantDetails> {
-    return this.#create(tenant, adopt);
+    return this.#create(tenant, { adopt, author: this.#author() });
   }
 
   /**
    * Like `create`, with `fill` in place of the seed hook.
    * @internal
    */
-  createFilled(tenant: NewTenant, fill: Fill): Promise<TenantDetails> {
-    return this.#create(tenant, false, fill);
+  createFilled(tenant: NewTenant, fill: Fill, author: Author): Promise<TenantDetails> {
+    return this.#create(tenant, { adopt: false, fill, author });
   }
 
-  /**
-   * Reports a change that was made to the record directly.
-   * @internal
-   */
-  async announceUpdate(key: string): Promise<void> {
-    const snapshot = await (async () => this.registry.find(key))().catch(() => undefined);
-    if (snapshot) this.#events.next({ type: 'updated', tenant: snapshot.tenant });
-  }
-
-  async #create(tenant: NewTenant, adopt: boolean, fill?: Fill): Promise<TenantDetails> {
+  async #create(
+    tenant: NewTenant,
+    { adopt, fill, author }: { adopt: boolean; fill?: Fill; author: Author },
+  ): Promise<TenantDetails> {
     refuseOtherKeys(tenant, ['id', ...CHANGEABLE], 'tenant');
     this.#check(tenant);
     const key = tenantKey(tenant.id);
@@ -143,9 +163,9 @@ export class TenantManager {
         `No URL's path can hold the id "${key}". Choose another id.`,
       );
     }
-    const store = this.#store();
+    const writer = this.records.writer();
     return this.provisioner.withTenantLock(key, async () => {
-      const earlier = await this.#load(key);
+      const earlier = await this.records.load(key);
       if (earlier && earlier.tenant.status !== 'provisioning') {
         throw new TenancyError(
           'TENANT_EXISTS',
@@ -170,10 +190,10 @@ export class TenantManager {
         updatedAt: now,
       };
       this.#check(record);
-      await store.create(structuredClone(record));
+      await writer.create(structuredClone(record));
       try {
         // The record is read back, since the store resolves references to secrets.
-        const snapshot = await this.#require(key);
+        const snapshot = await this.records.require(key);
         if (isNewTo(this.provisioner.options.service, snapshot))
           await this.provisioner.setup.provision(snapshot, fill);
       } catch (error) {
@@ -181,7 +201,9 @@ export class TenantManager {
         await this.#giveUp(key, provisioning.key).catch(() => undefined);
         throw error;
       }
-      return this.#change(key, 'created', (stored) => ({ ...stored, status: 'active' }));
+      const detail = { adopted: adopt === true || undefined, imported: fill && true };
+      const note = noteOf(author, 'created', key, detail);
+      return this.#change(key, note, (stored) => ({ ...stored, status: 'active' }));
     });
   }
 
@@ -193,10 +215,11 @@ export class TenantManager {
     this.#check(record);
     const key = tenantKey(record.id);
     const now = new Date();
-    await this.provisioner.withTenantLock(key, () =>
-      this.#store().create({ ...record, status: 'active', createdAt: now, updatedAt: now }),
-    );
+    const stored: TenantRecord = { ...record, status: 'active', createdAt: now, updatedAt: now };
+    const note = noteOf(this.#author(), 'created', key, { adopted: true });
+    await this.provisioner.withTenantLock(key, () => this.records.writer(note).create(stored));
     this.registry.changed(key);
+    await this.records.announce(note, snapshotOf(stored).tenant);
   }
 
   /**
@@ -206,57 +229,68 @@ export class TenantManager {
   async update(id: string, changes: TenantChanges): Promise<TenantDetails> {
     refuseOtherKeys(changes, CHANGEABLE, 'changes');
     const key = tenantKey(id);
+    const author = this.#author();
     return this.provisioner.withTenantLock(key, async () => {
-      const before = await this.#stored(key);
+      const before = await this.records.stored(key);
       const after = withChanges(before.record, changes);
       this.#check(after);
       refuseChangeUnderMove(before.record, after, changes);
       if (changes.dataSources !== undefined && !hasUnknownUrl(after))
         for (const source of this.#isolated()) source.checkPlacement(snapshotOf(after));
-      return this.#change(key, 'updated', (record) =>
-        structuredClone(withChanges(record, changes)),
-      );
+      const note = noteOf(author, 'updated', key, { fields: changedFields(changes) });
+      return this.#change(key, note, (record) => structuredClone(withChanges(record, changes)));
     });
   }
 
   /** Refuses the tenant's requests and statements from now on. Open transactions may finish. */
   async suspend(id: string): Promise<TenantDetails> {
-    const key = tenantKey(id);
+    const [key, author] = [tenantKey(id), this.#author()];
     // This takes no lock, so that a suspension never waits for a migration.
-    return outsideContext(() => this.#setStatus(key, 'suspended', 'suspended'));
+    return outsideContext(() => this.#setStatus(key, 'suspended', author));
   }
 
   /** Serves a suspended tenant again. */
   async resume(id: string): Promise<TenantDetails> {
-    const key = tenantKey(id);
-    return this.provisioner.withTenantLock(key, () => this.#setStatus(key, 'active', 'resumed'));
+    const [key, author] = [tenantKey(id), this.#author()];
+    return this.provisioner.withTenantLock(key, () => this.#setStatus(key, 'active', author));
   }
 
-  /** Removes a tenant's record. Its data stays, unless `drop` deletes this service's part of it. */
+  /**
+   * Removes a tenant's record. Its data stays, unless `drop` deletes this service's part of it. The
+   * services that have `followDrops` then delete theirs.
+   */
   async remove(id: string, { drop = false }: { drop?: boolean } = {}): Promise<void> {
-    const key = tenantKey(id);
-    const store = this.#store();
+    const [key, author, drops] = [tenantKey(id), this.#author(), drop === true];
+    const { records } = this;
+    const writer = records.writer();
     await this.provisioner.withTenantLock(key, async () => {
-      const read = () => (drop === true ? this.#require(key) : this.#stored(key));
+      const read = () => (drops ? records.require(key) : records.stored(key));
       const found = await read();
-      if (found.tenant.status === 'provisioning') return this.#abandon(found);
-      await this.beforeRemoval?.(found, drop === true);
+      if (found.tenant.status === 'provisioning') {
+        const note = { entry: entryBy(author, 'removed', key, { unfinished: true }) };
+        return this.#abandon(found, note).then(() => records.announce(note, undefined));
+      }
+      await this.beforeRemoval?.(found, drops);
       const snapshot = unfinishedMoves(found.record).length > 0 ? await read() : found;
+      const holders = drops ? await this.options.holdersOf(snapshot.record) : [];
       // Traffic stops first, and the record goes last, so that a crash can be followed by a retry.
       const stopTraffic = async () => {
-        await store.update(key, (record) => ({ ...record, status: 'suspended' }));
+        await writer.update(key, (record) => ({ ...record, status: 'suspended' }));
         this.registry.changed(key);
       };
       const { setup } = this.provisioner;
-      await (drop === true ? setup.drop(snapshot, stopTraffic) : setup.keep(snapshot));
-      await this.#deleteRecord(key);
-      await Promise.all(this.afterRemoval.map((clear) => clear(snapshot.tenant)));
-      this.#events.next({ type: 'removed', tenant: snapshot.tenant });
+      await (drops ? setup.drop(snapshot, stopTraffic) : setup.keep(snapshot));
+      const { tenant } = snapshot;
+      const note = { ...noteOf(author, 'removed', key, { drop: drops }), holders, tenant };
+      await records.delete(key, note);
+      await Promise.all(this.afterRemoval.map((clear) => clear(tenant)));
+      await records.announce(note, tenant);
     });
   }
 
-  #setStatus(key: string, status: TenantStatus, type: TenantEvent['type']): Promise<TenantDetails> {
-    return this.#change(key, type, (record) => {
+  #setStatus(key: string, status: TenantStatus, author: Author): Promise<TenantDetails> {
+    const note = noteOf(author, status === 'active' ? 'resumed' : 'suspended', key);
+    return this.#change(key, note, (record) => {
       if (record.status !== 'provisioning') return { ...record, status };
       throw new TenancyError(
         'TENANT_INVALID',
@@ -265,70 +299,26 @@ export class TenantManager {
     });
   }
 
-  async #change(
-    key: string,
-    type: TenantEvent['type'],
-    change: (record: TenantRecord) => TenantRecord,
-  ): Promise<TenantDetails> {
-    const stored = await this.#store().update(key, (record) => ({
-      ...change(record),
-      updatedAt: new Date(),
-    }));
-    if (!stored) throw unknownTenant(key);
-    this.registry.changed(key);
-    // The look-up refreshes the cache, so that settings are up to date once this resolves.
-    const found = (async () => this.registry.find(key))();
-    const snapshot = (await found.catch(() => undefined)) ?? snapshotOf(stored);
-    // A placement that is wrong must not keep an operator from suspending the tenant.
-    await this.provisioner.retireUnusedPools(key, snapshot).catch(() => undefined);
-    this.#events.next({ type, tenant: snapshot.tenant });
-    return detailsOf(snapshot, this.sources);
+  async #change(...change: Parameters<TenantRecords['change']>): Promise<TenantDetails> {
+    return detailsOf(await this.records.change(...change), this.sources);
   }
 
-  async #abandon(snapshot: TenantSnapshot): Promise<void> {
+  async #abandon(snapshot: TenantSnapshot, note?: ChangeNote): Promise<void> {
     await this.provisioner.setup.undo(snapshot);
-    await this.#deleteRecord(snapshot.key);
+    await this.records.delete(snapshot.key, note);
   }
 
   async #giveUp(key: string, attempt: string): Promise<void> {
-    const { record } = await this.#stored(key);
+    const { record } = await this.records.stored(key);
     if (record.provisioning?.key !== attempt) return;
     // Only the record shows which seeded rows are this attempt's, so they must go before it does.
     await (record.provisioning.started
       ? this.#abandon(snapshotOf(record))
-      : this.#deleteRecord(key));
+      : this.records.delete(key));
   }
 
-  async #deleteRecord(key: string): Promise<void> {
-    await this.#store().remove(key);
-    this.registry.changed(key);
-    await this.provisioner.retireUnusedPools(key, undefined);
-  }
-
-  async #load(key: string): Promise<TenantSnapshot | undefined> {
-    const record = await this.registry.store.get(key);
-    return record && snapshotOf(record);
-  }
-
-  async #require(key: string): Promise<TenantSnapshot> {
-    const snapshot = await this.#load(key);
-    if (snapshot) return snapshot;
-    throw unknownTenant(key);
-  }
-
-  /**
-   * A tenant as stored, even if its secrets cannot be resolved. It can then still be fixed or
-   * removed.
-   */
-  #stored(key: string): Promise<TenantSnapshot> {
-    return this.#require(key).catch(async (error: unknown) => {
-      if (hasCode(error, 'TENANT_UNKNOWN')) throw error;
-      const record = await this.#store()
-        .update(key, (same) => same)
-        .catch(() => undefined);
-      if (record) return snapshotOf(record);
-      throw error;
-    });
+  #author(): Author {
+    return this.options.coordination.history.author();
   }
 
   #isolated() {
@@ -340,15 +330,6 @@ export class TenantManager {
       'The tenant is not valid',
       this.options.problemsOf(record, 'tenant'),
       'TENANT_INVALID',
-    );
-  }
-
-  #store(): WritableStore {
-    const { store } = this.registry;
-    if (store.create && store.update && store.remove) return store as WritableStore;
-    throw new TenancyError(
-      'OPTIONS_INVALID',
-      'The tenant store is read-only. Change tenants where it reads them, or use tenantTable().',
     );
   }
 }

@@ -1,35 +1,28 @@
 // `TenantMigrator`: runs migrations over many tenants. Each placement is migrated once, however
 // many tenants share it, and one's failure stops no other.
 
-import { IsArray, IsBoolean, IsOptional, IsString } from 'class-validator';
+import { IsBoolean, IsOptional, IsString } from 'class-validator';
 import { DEFAULT_SOURCE, outsideContext } from '../context/context';
-import { describeError, TenancyError } from '../errors';
+import type { Coordination } from '../coordination/coordination';
+import { TenancyError } from '../errors';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
-import type { NamedDataSource, Pinned } from '../sources/named-data-source';
-import { tenantKey } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
-import { type TenantSnapshot, unknownTenant } from '../tenants/tenant-snapshot';
-import { Count, Fits, isFunction, problemsOf, throwIfProblems } from '../tenants/validation';
+import { problemsOf, throwIfProblems } from '../tenants/validation';
 import { unlessMissing } from './admin-session';
-import { inParallel } from './in-parallel';
+import { type MigrationOperation, MigrationProgress } from './migration-progress';
+import {
+  type MigrationResult,
+  MigrationRun,
+  type MigrationSelection,
+  type RunOptions,
+  type RunWatch,
+} from './migration-run';
 import { pinnedToSource } from './placement-setup';
 import type { Provisioner } from './provisioner';
-import { hasSharedTables, migrationNames, migrationState, type Plan } from './schema-changes';
+import { hasSharedTables, migrationState } from './schema-changes';
 import { type MigrationDiff, schemaDiff } from './schema-diff';
 
-/** Which tenants and data sources to migrate, and how. */
-export interface MigrationSelection {
-  /** The tenants' ids. Default: all, suspended ones too. */
-  tenants?: readonly string[];
-  /** The data sources' names. Default: all. */
-  dataSources?: readonly string[];
-  /**
-   * How many placements are migrated at a time. Default: the module's `provisioningConcurrency`.
-   */
-  concurrency?: number;
-  /** Called after each placement. */
-  onProgress?: (done: number, total: number) => void;
-}
+export type { MigrationResult, MigrationSelection };
 
 /** Which tables `TenantMigrator.diff()` compares with the entities. */
 export interface DiffOptions {
@@ -41,50 +34,10 @@ export interface DiffOptions {
   shared?: boolean;
 }
 
-/** What happened for one tenant in one data source. */
-export interface MigrationResult {
-  /** `null` for tables that all tenants share. */
-  tenantId: string | null;
-  /** The data source's name. */
-  dataSource: string;
-  /** `pending` is what a dry run says for `migrated` or `reverted`. */
-  status: 'migrated' | 'current' | 'failed' | 'pending' | 'reverted';
-  /** Those that ran, would run, or were undone. */
-  migrations: string[];
-  /** Why it `failed`. */
-  error?: string;
-}
-
-/** The options are checked strictly. A misspelt `tenants` or `dryRun` would migrate everyone. */
-class SelectionSchema {
-  @IsOptional() @IsString({ each: true }) @IsArray() tenants?: unknown;
-  @IsOptional() @IsString({ each: true }) @IsArray() dataSources?: unknown;
-  @Count(1) concurrency?: unknown;
-  @IsOptional() @IsBoolean() dryRun?: unknown;
-  @IsOptional() @IsString() migration?: unknown;
-  @IsOptional()
-  @Fits(isFunction, 'must be a function')
-  onProgress?: unknown;
-}
-
 class DiffSchema {
   @IsOptional() @IsString() tenant?: unknown;
   @IsOptional() @IsString() dataSource?: unknown;
   @IsOptional() @IsBoolean() shared?: unknown;
-}
-
-type Outcome = Omit<MigrationResult, 'tenantId' | 'dataSource'>;
-
-/** One placement, and the tenants that live in it. */
-interface Job {
-  source: NamedDataSource;
-  snapshots: TenantSnapshot[];
-  pinned: () => Pinned;
-  sharedOnly?: boolean;
-}
-
-function outcome(migrations: string[], status: Outcome['status']): Outcome {
-  return { status: migrations.length > 0 ? status : 'current', migrations };
 }
 
 /**
@@ -102,6 +55,7 @@ export class TenantMigrator {
     private readonly registry: TenantRegistry,
     private readonly sources: DataSourceRegistry,
     private readonly provisioner: Provisioner,
+    private readonly coordination: Coordination,
   ) {}
 
   /**
@@ -110,26 +64,12 @@ export class TenantMigrator {
    */
   async run(options: MigrationSelection & { dryRun?: boolean } = {}): Promise<MigrationResult[]> {
     if (options.dryRun) return this.status(options);
-    const jobs = await this.#jobs(options);
-    const { outbox } = this.provisioner.placementSetup;
-    // A shared data source with no migrations has no job, and may have an outbox.
-    for (const source of options.tenants ? [] : this.#sourcesOf(options))
-      if (!source.isolated && !jobs.some((job) => job.source === source))
-        await outbox?.migrate(pinnedToSource(source));
-    return this.#each(jobs, options, async ({ pinned, snapshots, sharedOnly }) => {
-      for (const snapshot of snapshots) await this.provisioner.join(snapshot);
-      return outcome(
-        await this.provisioner.placementSetup.apply(pinned(), { migrate: true, sharedOnly }),
-        'migrated',
-      );
-    });
+    return this.start('migrate', options).results;
   }
 
   /** What `run` would do. It changes nothing. */
   async status(options: MigrationSelection = {}): Promise<MigrationResult[]> {
-    return this.#each(await this.#jobs(options), options, async ({ pinned, sharedOnly }) =>
-      outcome((await migrationState(pinned(), { sharedOnly })).pending, 'pending'),
-    );
+    return this.#run(options).status();
   }
 
   /**
@@ -139,43 +79,33 @@ export class TenantMigrator {
   async revert(
     options: MigrationSelection & { migration?: string; dryRun?: boolean } = {},
   ): Promise<MigrationResult[]> {
-    const { migration, dryRun, tenants, dataSources } = options;
-    // Tables that all share are reverted only when asked for by name.
-    const jobs = (await this.#jobs(options)).filter(({ snapshots, source, sharedOnly }) =>
-      sharedOnly
-        ? migration
-        : snapshots.length > 0 || migration || (!source.isolated && dataSources),
-    );
-    const namesIn = ({ source: { dataSource }, sharedOnly }: Job) =>
-      migrationNames(sharedOnly ? dataSource.sharedMigrations : dataSource.migrations);
-    if (migration !== undefined && !jobs.some((job) => namesIn(job).includes(migration))) {
-      throw new TenancyError(
-        'OPTIONS_INVALID',
-        `No migration is named ${JSON.stringify(migration.slice(0, 200))}. Use its class name.`,
-      );
-    }
-    const lastOf = new Map<Job, string | undefined>();
-    await this.#each(jobs, { ...options, onProgress: undefined }, async (job) => {
-      lastOf.set(job, (await migrationState(job.pinned(), { sharedOnly: job.sharedOnly })).last);
-      return outcome([], 'current');
-    });
-    const applied = new Set([...lastOf].map(([{ source }, last]) => `${source.name} ${last}`));
-    return this.#each(jobs, options, async (job) => {
-      const pinned = job.pinned();
-      const revert =
-        migration ?? namesIn(job).findLast((name) => applied.has(`${job.source.name} ${name}`));
-      if (tenants && pinned.placement.isolation === 'row') {
-        throw new Error(
-          'Row tenants share their tables, so they can only be reverted all together. Name no tenants.',
-        );
-      }
-      const plan: Plan = { revert, sharedOnly: job.sharedOnly };
-      const last = lastOf.has(job) ? lastOf.get(job) : (await migrationState(pinned, plan)).last;
-      if (revert === undefined || last !== revert) return outcome([], 'current');
-      return dryRun
-        ? outcome([revert], 'pending')
-        : outcome(await this.provisioner.placementSetup.apply(pinned, plan), 'reverted');
-    });
+    return options.dryRun ? this.#run(options).revert() : this.start('revert', options).results;
+  }
+
+  /**
+   * Like `status`. The placements that it has not read when the signal comes count as failed.
+   * @internal
+   */
+  statusUntil(
+    signal: AbortSignal | undefined,
+    options: MigrationSelection,
+  ): Promise<MigrationResult[]> {
+    return this.#run(options, { signal }).status();
+  }
+
+  /**
+   * Starts a run whose progress any instance can report.
+   * @internal
+   */
+  start(
+    type: 'migrate' | 'revert' | 'status',
+    options: RunOptions,
+  ): { operation: MigrationOperation; results: Promise<MigrationResult[]> } {
+    const { history, operations } = this.coordination;
+    const operation: MigrationOperation = operations.create(history.author(), type);
+    const progress = new MigrationProgress(operation, history, options.tenants !== undefined);
+    const run = this.#run(options, { progress, signal: operation.signal });
+    return { operation, results: operation.run(() => run[type]()) };
   }
 
   /**
@@ -191,14 +121,17 @@ export class TenantMigrator {
     const source = this.sources.get(dataSource, 'TenantMigrator.diff()');
     if (sharedOnly && !hasSharedTables(source)) return { up: [], down: [] };
     const tenants = tenant === undefined ? undefined : [tenant];
-    const jobs = await this.#jobs({ tenants, dataSources: [source.name] });
+    const jobs = await this.#run({ tenants, dataSources: [source.name] }).jobs();
     const candidates =
       sharedOnly || !source.isolated
         ? [() => pinnedToSource(source)]
-        : jobs.filter((job) => !job.sharedOnly).map((job) => job.pinned);
+        : jobs
+            .filter((job) => !job.sharedOnly)
+            .map((job) => async () => (await job.target())?.pinned);
     let reason = 'It has no tenant. Create one';
     for (const candidate of candidates) {
-      const pinned = candidate();
+      const pinned = await outsideContext(async () => candidate());
+      if (!pinned) continue;
       const { pending, isAhead } = await outsideContext(() =>
         migrationState(pinned, { sharedOnly }),
       );
@@ -229,87 +162,8 @@ export class TenantMigrator {
     );
   }
 
-  async #jobs(options: MigrationSelection): Promise<Job[]> {
-    throwIfProblems(
-      'TenantMigrator was given wrong options',
-      problemsOf(SelectionSchema, options, 'options'),
-    );
-    const { tenants } = options;
-    const all = (await this.registry.list()).filter(
-      ({ tenant }) => tenant.status !== 'provisioning',
-    );
-    const byKey = new Map(all.map((snapshot) => [snapshot.key, snapshot]));
-    const snapshots = [...new Set(tenants?.map(tenantKey) ?? byKey.keys())].map((key) => {
-      const snapshot = byKey.get(key);
-      if (snapshot) return snapshot;
-      throw unknownTenant(key);
-    });
-    return this.#sourcesOf(options).flatMap((source) => jobsOf(source, snapshots, !tenants));
+  #run(options: RunOptions, watch: RunWatch = {}): MigrationRun {
+    const { registry, sources, provisioner } = this;
+    return new MigrationRun({ registry, sources, provisioner }, options, watch);
   }
-
-  #sourcesOf({ dataSources }: MigrationSelection): NamedDataSource[] {
-    const { sources } = this;
-    return dataSources?.map((name) => sources.get(name, 'TenantMigrator')) ?? sources.all();
-  }
-
-  async #each(
-    jobs: Job[],
-    options: MigrationSelection,
-    work: (job: Job) => Promise<Outcome>,
-  ): Promise<MigrationResult[]> {
-    const { concurrency = this.provisioner.options.concurrency, onProgress } = options;
-    let done = 0;
-    const resultsOf = async (job: Job): Promise<MigrationResult[]> => {
-      const result = await outsideContext(() => work(job)).catch((error: unknown): Outcome => ({
-        status: 'failed',
-        migrations: [],
-        error: describeError(error),
-      }));
-      onProgress?.(++done, jobs.length);
-      const ids = job.snapshots.length > 0 ? job.snapshots.map(({ tenant }) => tenant.id) : [null];
-      return ids.map((tenantId) => ({ tenantId, dataSource: job.source.name, ...result }));
-    };
-    // Shared tables go first, since tenants' tables may refer to them.
-    const results: MigrationResult[][] = [];
-    for (const job of jobs) if (job.snapshots.length === 0) results.push(await resultsOf(job));
-    results.push(
-      ...(await inParallel(
-        jobs.filter((job) => job.snapshots.length > 0),
-        concurrency,
-        resultsOf,
-      )),
-    );
-    return results.flat();
-  }
-}
-
-function jobsOf(source: NamedDataSource, snapshots: TenantSnapshot[], wholeSource: boolean): Job[] {
-  const { migrations, sharedMigrations } = source.dataSource;
-  const sourcePlacement: Job = { source, snapshots: [], pinned: () => pinnedToSource(source) };
-  if (!source.isolated) return migrations.length > 0 && wholeSource ? [sourcePlacement] : [];
-  const byPlacement = new Map<string, Job>();
-  for (const snapshot of snapshots) {
-    let id = snapshot.key;
-    try {
-      id = source.pinnedFor(snapshot).placement.id;
-    } catch {
-      // The job fails the same way, and reports it.
-    }
-    const job = byPlacement.get(id) ?? {
-      source,
-      snapshots: [],
-      pinned: () => source.pinnedFor(snapshot),
-    };
-    job.snapshots.push(snapshot);
-    byPlacement.set(id, job);
-  }
-  const rowsWithNoTenant =
-    source.options.isolation === 'row' &&
-    wholeSource &&
-    !byPlacement.has(source.placements.sourcePlacement.id);
-  return [
-    ...(sharedMigrations.length > 0 ? [{ ...sourcePlacement, sharedOnly: true }] : []),
-    ...(rowsWithNoTenant ? [sourcePlacement] : []),
-    ...byPlacement.values(),
-  ];
 }

@@ -4,8 +4,9 @@
 import { asTenant, newContext, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned, SharedParts } from '../sources/named-data-source';
+import { noting } from '../tenants/change-note';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
-import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import { isNewTo, type NewSnapshot, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { unlessMissing, withAdminSession } from './admin-session';
 import { withDirectSession } from './direct-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
@@ -22,16 +23,14 @@ export interface SetupOptions {
 }
 
 type Attempt = Pick<TenantProvisioning, 'key' | 'adopt'>;
-type NewSnapshot = TenantSnapshot & { record: { provisioning: TenantProvisioning } };
 
 /** Puts a new tenant's first rows into its placements, instead of the seed hook. */
 export type Fill = (allPinned: Pinned[]) => Promise<void>;
 
-export function isNewTo(service: string, snapshot: TenantSnapshot): snapshot is NewSnapshot {
-  return snapshot.record.provisioning?.ready.includes(service) === false;
-}
-
 export class TenantSetup {
+  /** Clears away what a dropped tenant with the same key has left. */
+  beforeProvision: ((key: string) => Promise<void>) | undefined;
+
   constructor(
     private readonly shared: SharedParts,
     private readonly sources: () => NamedDataSource[],
@@ -48,6 +47,7 @@ export class TenantSetup {
   /** Creates, migrates and seeds the tenant's placements. If that fails, it is undone. */
   async provision(given: NewSnapshot, fill?: Fill): Promise<void> {
     let snapshot = given;
+    await this.beforeProvision?.(snapshot.key);
     const allPinned = this.allPinnedFor(snapshot);
     await this.undo(snapshot);
     try {
@@ -210,7 +210,7 @@ export class TenantSetup {
       ...provisioning,
       [list]: [...new Set([...(provisioning[list] ?? []), this.options.service])],
     });
-    await registry.store.update?.(snapshot.key, (record) => {
+    await noting(registry.store).update?.(snapshot.key, (record) => {
       if (record.provisioning?.key === own.key)
         return { ...record, provisioning: add(record.provisioning) };
       throw new TenancyError(
@@ -244,7 +244,7 @@ async function admitToRows(pinned: Pinned, { adopt }: Attempt): Promise<void> {
 }
 
 /** It asks as the tenant, so the policies decide which rows count. */
-function hasRows(pinned: Pinned): Promise<boolean> {
+export function hasRows(pinned: Pinned): Promise<boolean> {
   const { source, placement, driver } = pinned;
   const asRuntimeRole = {
     endpoint: placement.primary,

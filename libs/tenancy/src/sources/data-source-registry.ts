@@ -22,6 +22,8 @@ import {
 export class DataSourceRegistry implements SourceLookup {
   /** Called for each statement, in its caller's context. The telemetry module sets it. */
   onRouted: ((routing: RoutingInfo) => void) | undefined;
+  /** Counts tenants' statements. It is set while a console is watching. */
+  activity: SourceLookup['activity'];
 
   readonly #byName = new Map<string, NamedDataSource>();
   readonly #injected = new Map<string, DataSource>();

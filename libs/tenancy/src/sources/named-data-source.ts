@@ -64,6 +64,7 @@ export interface Preparer {
 export interface SourceLookup {
   resolve(name: string, context: Context | undefined): NamedDataSource;
   readonly onRouted: ((routing: RoutingInfo) => void) | undefined;
+  readonly activity: { count(tenantId: string): void } | undefined;
 }
 
 const DEFAULT_MAX_LAG_MS = 30_000;
@@ -279,7 +280,9 @@ export class NamedDataSource implements RoutedSource {
   }
 
   reportRouting(routing: RoutingInfo): void {
-    this.lookup.onRouted?.(routing);
+    const { lookup } = this;
+    lookup.onRouted?.(routing);
+    if (routing.tenantId !== undefined) lookup.activity?.count(routing.tenantId);
   }
 
   pool(endpoint: Endpoint, role: PoolRole): Pool {

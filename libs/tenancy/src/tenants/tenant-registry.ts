@@ -12,6 +12,7 @@ import { andThen, type MaybePromise } from '../maybe-promise';
 import { isForEarlierTenant, type Provenance } from './creation';
 import type { TenantRecord } from './tenant';
 import { tenantKey } from './tenant-id';
+import { readPage, streamPages, type TenantFilter } from './tenant-pages';
 import {
   isSameTenant,
   replacedTenant,
@@ -20,7 +21,7 @@ import {
   type SnapshotRegistry,
   type TenantSnapshot,
 } from './tenant-snapshot';
-import type { TenantStore } from './tenant-store';
+import type { TenantPageQuery, TenantStore } from './tenant-store';
 import { TenantWatch } from './tenant-watch';
 
 /** Bounds of the cache in front of the tenant store. */
@@ -160,9 +161,22 @@ export class TenantRegistry implements SnapshotRegistry {
     return this.#known.peek(key)?.snapshot;
   }
 
-  async list(): Promise<TenantSnapshot[]> {
-    const records = await this.detach(() => this.store.list());
-    return records.map((record) => this.#snapshotFor(record));
+  /** One page of the store's tenants, ordered by id, and how many match in all. */
+  async page(
+    query: Omit<TenantPageQuery, 'after'>,
+  ): Promise<{ snapshots: TenantSnapshot[]; total: number }> {
+    const { records, total } = await this.detach(() => readPage(this.store, query));
+    return { snapshots: records.map((record) => this.#snapshotFor(record)), total };
+  }
+
+  /** Streams the store's tenants. It holds one page at a time, and caches none. */
+  async *all(filter: TenantFilter & { byId?: boolean } = {}): AsyncGenerator<TenantSnapshot, void> {
+    const pages = streamPages(this.store, filter);
+    for (;;) {
+      const page = await this.detach(() => pages.next());
+      if (page.done) return;
+      for (const record of page.value) yield this.#snapshotFor(record);
+    }
   }
 
   changed(id?: string): void {

@@ -3,7 +3,7 @@
 
 import { TenancyError, type TenancyErrorCode } from '../errors';
 import { creationOf, type Provenance } from './creation';
-import type { Tenant, TenantRecord } from './tenant';
+import type { Tenant, TenantProvisioning, TenantRecord } from './tenant';
 import { tenantKey } from './tenant-id';
 
 export interface TenantSnapshot {
@@ -37,6 +37,13 @@ export function snapshotOf(record: TenantRecord, registry?: SnapshotRegistry): T
 
 export function isSameTenant(a: TenantSnapshot, b: TenantSnapshot | undefined): boolean {
   return a.key === b?.key && a.creation === b.creation;
+}
+
+export type NewSnapshot = TenantSnapshot & { record: { provisioning: TenantProvisioning } };
+
+/** Whether a service has yet to set up its part of a tenant. */
+export function isNewTo(service: string, snapshot: TenantSnapshot): snapshot is NewSnapshot {
+  return snapshot.record.provisioning?.ready.includes(service) === false;
 }
 
 export function replacedTenant(key: string): TenancyError {

@@ -2,7 +2,7 @@
 // own stores implement. `TenantRegistry` caches what `get` returns, so a store need not.
 
 import type { DataSource } from 'typeorm';
-import type { TenantRecord } from './tenant';
+import type { TenantRecord, TenantStatus } from './tenant';
 
 /** What the library passes to a store's `open`. */
 export interface TenantStoreContext {
@@ -10,6 +10,28 @@ export interface TenantStoreContext {
   dataSource(name: string): DataSource;
   /** Tells the registry that one tenant has changed or, with no id, that any may have. */
   changed: (id?: string) => void;
+}
+
+/** Which tenants `TenantStore.listPage()` returns. They are ordered by their ids in lower case. */
+export interface TenantPageQuery {
+  /** A part of the id or the name. It arrives in lower case, and must be matched ignoring case. */
+  search?: string;
+  /** Only tenants with this status. A record that has none is `active`. */
+  status?: TenantStatus;
+  /** Only ids above this one. Work over all tenants passes the last id that it got. */
+  after?: string;
+  /** How many tenants to skip. */
+  offset?: number;
+  /** The most tenants to return. It is 0 when only `total` is wanted. */
+  limit: number;
+}
+
+/** What `TenantStore.listPage()` returns. */
+export interface TenantRecordPage {
+  /** The page's tenants. Work over all tenants ends at the first empty page. */
+  records: TenantRecord[];
+  /** How many tenants match `search` and `status`. It may be left out when `after` is given. */
+  total?: number;
 }
 
 /**
@@ -21,6 +43,8 @@ export interface TenantStore {
   get(id: string): Promise<TenantRecord | undefined>;
   /** Returns every tenant, whatever its status. */
   list(): Promise<TenantRecord[]>;
+  /** Pages, searches and counts in the store. Without it, each page reads the whole `list`. */
+  listPage?(query: TenantPageQuery): Promise<TenantRecordPage>;
   /** Throws `TENANT_EXISTS` if the id is taken. A store may refuse a name that is taken, too. */
   create?(record: TenantRecord): Promise<void>;
   /** Replaces a record with `change(record)`, atomically. Resolves to nothing for an unknown id. */

@@ -24,6 +24,11 @@ export function isMoveEntry(name: string): boolean {
   return ENTRY.test(name);
 }
 
+/** The data source that a key of `dataSources` is about. */
+export function sourceOfEntry(name: string): string {
+  return ENTRY.exec(name)?.[1] ?? name;
+}
+
 export function unfinishedMoves({ dataSources = {} }: TenantRecord): UnfinishedMove[] {
   return Object.entries(dataSources).flatMap(([name, other]) => {
     const [, source = '', direction, id] = ENTRY.exec(name) ?? [];

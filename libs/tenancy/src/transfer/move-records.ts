@@ -2,6 +2,7 @@
 
 import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
+import { noting } from '../tenants/change-note';
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { snapshotOf, type TenantSnapshot, unknownTenant } from '../tenants/tenant-snapshot';
@@ -26,7 +27,7 @@ export async function changeRecord(
   key: string,
   change: (record: TenantRecord) => TenantRecord,
 ): Promise<TenantSnapshot> {
-  const record = await registry.store.update?.(key, change);
+  const record = await noting(registry.store).update?.(key, change);
   if (!record) throw unknownTenant(key);
   registry.changed(key);
   return snapshotOf(record);
@@ -40,6 +41,10 @@ export function pinAt(
 ): Pinned {
   const snapshot = stated ? snapshotOf(withPlacement(tenant.record, source.name, stated)) : tenant;
   return source.pinTo(source.checkPlacement(snapshot), snapshot);
+}
+
+export function describePlacement({ placement: { isolation, database, schema } }: Pinned): string {
+  return `${isolation} in ${[database, schema].filter(Boolean).join('.')}`;
 }
 
 export function beingMoved(id: string): TenancyError {

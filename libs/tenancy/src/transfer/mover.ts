@@ -5,19 +5,18 @@ import { Logger } from '@nestjs/common';
 import { withDeadline } from '../deadline';
 import { transferFor } from '../engines/transfer/transfer-for';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
-import { isNewTo } from '../provisioning/tenant-setup';
 import { transferEngineOf } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
-import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import { isNewTo, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { type UnfinishedMove, unfinishedMoves } from '../tenants/unfinished-moves';
 import { isObject, throwIfProblems } from '../tenants/validation';
 import { dropKept, inPlacement } from './leftovers';
 import { Move, type PlannedMove } from './move';
 import { checkMove, isSamePlacement } from './move-checks';
-import { beingMoved, pinAt, storedTenant } from './move-records';
-import { isRunning, settle, type TransferParts } from './settling';
+import { beingMoved, describePlacement, pinAt, storedTenant } from './move-records';
+import { isRunning, settle, tidyPlacements, type TransferParts } from './settling';
 import { refusal } from './tenant-tables';
 import type { CleanUpOptions, CleanUpResult, MoveOptions, MoveResult } from './transfer-options';
 
@@ -113,7 +112,7 @@ export class Mover {
         results.push({
           dataSource: pinned.source.name,
           status: 'dropped',
-          placement: describe(pinned),
+          placement: describePlacement(pinned),
         });
     }
     return results;
@@ -123,10 +122,23 @@ export class Mover {
   async prepareRemoval(tenant: TenantSnapshot, drop: boolean): Promise<void> {
     await this.ending.get(tenant.key);
     for (const move of this.movesOf(tenant)) await settle(this.parts, tenant, move, drop);
+    if (drop && tenant.record.dataSources)
+      await this.#dropOldData(await storedTenant(this.parts.registry, tenant.key));
+  }
+
+  /** Deletes what moves have left of a tenant whose record is gone. Throws if one is still running. */
+  async dropRemains(gone: TenantSnapshot): Promise<void> {
+    for (const move of this.movesOf(gone)) {
+      if (await isRunning(this.parts, gone, move)) throw beingMoved(gone.tenant.id);
+      await tidyPlacements(this.parts, gone, move, true);
+    }
+    await this.#dropOldData(gone);
+  }
+
+  async #dropOldData(latest: TenantSnapshot): Promise<void> {
     // Only a record that states a placement can have been moved.
-    const stated = Object.keys(tenant.record.dataSources ?? {});
-    if (!drop || stated.length === 0) return;
-    const latest = await storedTenant(this.parts.registry, tenant.key);
+    const stated = Object.keys(latest.record.dataSources ?? {});
+    if (stated.length === 0) return;
     for (const pinned of this.#defaultPlacements(latest)) {
       if (!stated.includes(pinned.source.name)) continue;
       // A server that the tenant may never have used must not keep it from being removed.
@@ -251,8 +263,4 @@ function unfinished({ tenant }: TenantSnapshot): TenancyError {
   return refusal(
     `An earlier move of the tenant "${tenant.id}" was interrupted. A real run, or "tenancy clean-up", first finishes or undoes it.`,
   );
-}
-
-function describe({ placement: { isolation, database, schema } }: Pinned): string {
-  return `${isolation} in ${[database, schema].filter(Boolean).join('.')}`;
 }

@@ -74,10 +74,18 @@ export async function tidyUp(
   id: string,
   dropOld: boolean,
 ): Promise<void> {
-  const { registry, sources, provisioner } = parts;
-  const tenant = await storedTenant(registry, key);
+  const tenant = await storedTenant(parts.registry, key);
   const move = unfinishedMoves(tenant.record).find((each) => each.id === id);
-  if (!move) return;
+  if (move) await tidyPlacements(parts, tenant, move, dropOld);
+}
+
+export async function tidyPlacements(
+  { sources, provisioner }: TransferParts,
+  tenant: TenantSnapshot,
+  move: UnfinishedMove,
+  dropOld: boolean,
+): Promise<void> {
+  const { id } = move;
   const source = sources.get(move.source);
   const [served, other] = [pinAt(source, tenant), pinAt(source, tenant, move.other)];
   const dropLogs = () =>

@@ -2,11 +2,15 @@
 
 import type { Readable } from 'node:stream';
 import { outsideContext } from '../context/context';
-import { TenancyError } from '../errors';
+import type { Coordination } from '../coordination/coordination';
+import { entryBy } from '../coordination/history';
+import type { Operation } from '../coordination/operations';
+import { SEE_LOG, TenancyError } from '../errors';
 import type { TenantDetails } from '../provisioning/tenant-details';
 import type { NewTenant, TenantManager } from '../provisioning/tenant-manager';
 import { transferEngineOf } from '../provisioning/transfer-sessions';
 import type { NamedDataSource } from '../sources/named-data-source';
+import type { NewEntry } from '../tenants/history-log';
 import type { TenantPlacement } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
 import { isFunction } from '../tenants/validation';
@@ -28,8 +32,16 @@ import {
   type MoveResult,
   MoveSchema,
   type TransferOptions,
+  type TransferProgress,
   TransferSchema,
 } from './transfer-options';
+
+export type MoveOperation = Operation<TransferProgress, MoveResult[]>;
+
+/** A warning may quote a driver, so only the log has it. */
+function withoutCause(result: MoveResult): MoveResult {
+  return result.warning ? { ...result, warning: `It could not clean up. ${SEE_LOG}` } : result;
+}
 
 /**
  * Moves a tenant between isolations and servers while it is served, and exports or imports one.
@@ -48,7 +60,7 @@ export class TenantTransfer {
 
   /** @internal */
   constructor(
-    private readonly parts: Omit<TransferParts, 'shutdown'>,
+    private readonly parts: Omit<TransferParts, 'shutdown'> & { coordination: Coordination },
     private readonly manager: TenantManager,
     problemsOf: (record: unknown, path: string) => string[],
   ) {
@@ -70,23 +82,74 @@ export class TenantTransfer {
   ): Promise<MoveResult[]> {
     checkOptions(MoveSchema, options, 'move');
     const key = tenantKey(id);
-    const results = await this.#run(options, (all) => this.mover.move(key, dataSources, all));
-    if (results.some(({ status }) => status === 'moved')) await this.manager.announceUpdate(key);
-    return results;
+    if (options.dryRun) return this.#run(options, (all) => this.mover.move(key, dataSources, all));
+    return this.startMove(key, dataSources, options).results;
+  }
+
+  /**
+   * Starts a move whose progress any instance can report.
+   * @internal
+   */
+  startMove(
+    key: string,
+    dataSources: Record<string, TenantPlacement>,
+    options: MoveOptions,
+  ): { operation: MoveOperation; results: Promise<MoveResult[]> } {
+    const { history, operations } = this.parts.coordination;
+    const operation: MoveOperation = operations.create(history.author(), 'move', key);
+    const onProgress = (progress: TransferProgress) => {
+      operation.report(progress);
+      options.onProgress?.(progress);
+    };
+    const signal = AbortSignal.any([...(options.signal ? [options.signal] : []), operation.signal]);
+    const move = async () => {
+      const results = await this.#run({ ...options, onProgress, signal }, (all) =>
+        this.mover.move(key, dataSources, all),
+      ).catch((error: unknown) => {
+        if (options.signal?.aborted) operation.stop('cancelled');
+        throw error;
+      });
+      operation.status.result = results.map(withoutCause);
+      const moved = results.filter(({ status }) => status === 'moved');
+      if (moved.length === 0) return results;
+      const detail = {
+        dataSources: moved.map(({ dataSource }) => dataSource),
+        dropOld: options.dropOld,
+      };
+      await this.#announce(entryBy(operation.author, 'moved', key, detail), key, 'updated');
+      return results;
+    };
+    return { operation, results: operation.run(move) };
   }
 
   /** Finishes or undoes a move that was interrupted. Throws if the move is still running. */
   async cleanUp(id: string, options: CleanUpOptions = {}): Promise<CleanUpResult[]> {
     checkOptions(CleanUpSchema, options, 'cleanUp');
-    return this.#run({}, () => this.mover.cleanUp(tenantKey(id), options));
+    const { history, operations } = this.parts.coordination;
+    const [key, author] = [tenantKey(id), history.author()];
+    const results = await this.#run({}, () => this.mover.cleanUp(key, options));
+    if (results.length === 0) return results;
+    const had = (wanted: CleanUpResult['status']) =>
+      results.some(({ status }) => status === wanted);
+    const detail = { results: results.map(({ dataSource, status }) => `${dataSource}: ${status}`) };
+    const event = had('finished') ? 'updated' : undefined;
+    await this.#announce(entryBy(author, 'cleanedUp', key, detail), key, event);
+    if (had('finished') || had('undone'))
+      await operations.create(author, 'move', key).record(event ? 'done' : 'cancelled');
+    return results;
   }
 
   /** Streams an archive of a tenant's rows, as they are now. Read it to its end, or destroy it. */
   async export(id: string, options: TransferOptions = {}): Promise<Readable> {
     checkOptions(TransferSchema, options, 'export');
-    return this.#run(options, async (all) =>
-      exportTenant(await storedTenant(this.parts.registry, tenantKey(id)), this.#sources(), all),
-    );
+    const { history } = this.parts.coordination;
+    const [key, author] = [tenantKey(id), history.author()];
+    return this.#run(options, async (all) => {
+      const [tenant, sources] = [await storedTenant(this.parts.registry, key), this.#sources()];
+      // The entry comes first, so that the archive has its reader before it can fail.
+      await history.add(entryBy(author, 'exported', key));
+      return exportTenant(tenant, sources, all);
+    });
   }
 
   /** Creates a tenant with the rows of an archive, and runs no seed hook. If it fails, nothing is left. */
@@ -102,14 +165,17 @@ export class TenantTransfer {
         'TenantTransfer.import() takes a readable stream, such as createReadStream(path).',
       );
     const reader = new ArchiveReader(archive, options.maxBytes);
+    const author = this.parts.coordination.history.author();
     return this.#run(options, async (all) => {
       const cancel = () => reader.close();
       all.signal.addEventListener('abort', cancel);
       try {
         const header = await reader.header();
         checkHeader(header, this.#sources());
-        return await this.manager.createFilled(tenant, (allPinned) =>
-          fillTenant(reader, header, allPinned, all),
+        return await this.manager.createFilled(
+          tenant,
+          (allPinned) => fillTenant(reader, header, allPinned, all),
+          author,
         );
       } catch (error) {
         throw all.signal.aborted ? all.signal.reason : error;
@@ -144,6 +210,10 @@ export class TenantTransfer {
     this.#shutdown.abort(new TenancyError('DATA_SOURCE_UNAVAILABLE', 'The app is shutting down.'));
     await Promise.allSettled(this.#running);
     await Promise.all(this.mover.ending.values());
+  }
+
+  #announce(entry: NewEntry, key: string, event: 'updated' | undefined): Promise<void> {
+    return outsideContext(() => this.manager.records.announceMade(key, { event, entry }));
   }
 
   #sources(): NamedDataSource[] {

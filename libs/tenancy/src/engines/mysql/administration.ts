@@ -144,6 +144,14 @@ export const mysqlAdministration: Administration = {
 
   hasTables: async (admin) => (await tablesIn(admin, admin.placement.database)).size > 0,
 
+  async sizeOf({ sql, placement }) {
+    const [row] = await sql(
+      'SELECT SUM(DATA_LENGTH + INDEX_LENGTH) AS bytes FROM information_schema.TABLES WHERE TABLE_SCHEMA = ?',
+      [placement.database],
+    );
+    return Number(row?.bytes ?? 0);
+  },
+
   async readMarker({ sql, placement }) {
     const [row] = await sql<{ marker: string }>(
       'SELECT ROUTINE_COMMENT AS marker FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ? AND ROUTINE_NAME = ?',

@@ -159,6 +159,17 @@ export const postgresAdministration: Administration = {
     return rows.length > 0;
   },
 
+  async sizeOf({ sql, placement }) {
+    const [row] = await (placement.isolation === 'schema'
+      ? sql(
+          `SELECT sum(pg_total_relation_size(oid)) AS bytes FROM pg_class
+           WHERE relnamespace = to_regnamespace($1) AND relkind IN ('r', 'm')`,
+          [identifier(placement.schema)],
+        )
+      : sql('SELECT pg_database_size(current_database()) AS bytes'));
+    return Number(row?.bytes ?? 0);
+  },
+
   async readMarker({ sql, placement }) {
     const [row] = await (placement.isolation === 'schema'
       ? sql<{ marker: string | null }>(

@@ -1,36 +1,39 @@
 import { Delete, Get, HttpCode, Inject, Injectable, Patch, Post, Req } from '@nestjs/common';
-import { hasCode, TenancyError } from '../../errors';
 import { Runtime } from '../../module/runtime';
 import type { TenantDetails } from '../../provisioning/tenant-details';
 import type { NewTenant } from '../../provisioning/tenant-manager';
 import type { TenancyStats } from '../../sources/tenant-data-sources';
 import { tenantKey } from '../../tenants/tenant-id';
 import { unknownTenant } from '../../tenants/tenant-snapshot';
-import { matches, type ShownTenant, shownTenant } from './disclosure';
-import { type MigrationReport, reportOf } from './failures';
+import { type ShownTenant, shownTenant } from './disclosure';
+import { asClientError, type MigrationReport, reportOf } from './failures';
 import {
   type AdminRequest,
   asLists,
   checked,
   CreateQuery,
+  type IdRequest,
   jsonBody,
   LIMITS,
   ListQuery,
   MigrateBody,
   MoveBody,
   optionsIn,
-  refuseInput,
   RemoveQuery,
   RevertBody,
   Selection,
+  selectionIn,
 } from './inputs';
 import { AdminMoves, type MoveStatus } from './moves';
 import { openApiDocument } from './openapi';
 import { changeMessages, listMessages, type ShownChange, type ShownMessages } from './outbox';
 
-export const VISIBLE_SETTINGS = Symbol('TenancyAdminVisibleSettings');
+export const ADMIN_SETTINGS = Symbol('TenancyAdminSettings');
 
-type TenantRequest = AdminRequest & { params: { id: string } };
+export interface AdminSettings {
+  readonly visibleSettings: readonly string[];
+  readonly hasConsole: boolean;
+}
 
 interface TenantPage {
   items: ShownTenant[];
@@ -46,7 +49,7 @@ export class AdminRoutes {
 
   constructor(
     @Inject(Runtime) private readonly runtime: Runtime,
-    @Inject(VISIBLE_SETTINGS) private readonly visibleSettings: readonly string[],
+    @Inject(ADMIN_SETTINGS) private readonly settings: AdminSettings,
   ) {
     this.#moves = new AdminMoves(runtime);
   }
@@ -55,73 +58,71 @@ export class AdminRoutes {
   async listTenants(@Req() request: AdminRequest): Promise<TenantPage> {
     const query = checked(ListQuery, request.query, 'query');
     const [limit, offset] = [Number(query.limit ?? LIMITS.defaultPage), Number(query.offset ?? 0)];
-    const found = (await this.runtime.manager.list()).filter(
-      (tenant) =>
-        matches(tenant, query.search) && (query.status ?? tenant.status) === tenant.status,
-    );
-    const items = found.slice(offset, offset + limit).map((tenant) => this.#show(tenant));
-    return { items, total: found.length, limit, offset };
+    const { items, total } = await this.runtime.manager.page({ ...query, limit, offset });
+    return { items: items.map((tenant) => this.#show(tenant)), total, limit, offset };
   }
 
   @Post('tenants')
   async createTenant(@Req() request: AdminRequest): Promise<ShownTenant> {
     const adopt = checked(CreateQuery, request.query, 'query').adopt === 'true';
     const tenant = jsonBody(request) as unknown as NewTenant;
-    return this.#show(await this.#asClientError(this.runtime.manager.create(tenant, { adopt })));
+    return this.#show(
+      await asClientError(this.runtime, this.runtime.manager.create(tenant, { adopt })),
+    );
   }
 
   @Get('tenants/:id')
-  async getTenant(@Req() { params: { id } }: TenantRequest): Promise<ShownTenant> {
+  async getTenant(@Req() { params: { id } }: IdRequest): Promise<ShownTenant> {
     const tenant = await this.runtime.manager.get(id);
     if (!tenant) throw unknownTenant(tenantKey(id));
     return this.#show(tenant);
   }
 
   @Patch('tenants/:id')
-  async updateTenant(@Req() request: TenantRequest): Promise<ShownTenant> {
+  async updateTenant(@Req() request: IdRequest): Promise<ShownTenant> {
     const updating = this.runtime.manager.update(request.params.id, jsonBody(request));
-    return this.#show(await this.#asClientError(updating));
+    return this.#show(await asClientError(this.runtime, updating));
   }
 
   @Delete('tenants/:id')
   @HttpCode(204)
-  async removeTenant(@Req() { params, query }: TenantRequest): Promise<void> {
+  async removeTenant(@Req() { params, query }: IdRequest): Promise<void> {
     const drop = checked(RemoveQuery, query, 'query').drop === 'true';
     await this.runtime.manager.remove(params.id, { drop });
   }
 
   @Post('tenants/:id/suspend')
   @HttpCode(200)
-  async suspendTenant(@Req() { params }: TenantRequest): Promise<ShownTenant> {
+  async suspendTenant(@Req() { params }: IdRequest): Promise<ShownTenant> {
     return this.#show(await this.runtime.manager.suspend(params.id));
   }
 
   @Post('tenants/:id/resume')
   @HttpCode(200)
-  async resumeTenant(@Req() { params }: TenantRequest): Promise<ShownTenant> {
+  async resumeTenant(@Req() { params }: IdRequest): Promise<ShownTenant> {
     return this.#show(await this.runtime.manager.resume(params.id));
   }
 
   @Post('tenants/:id/move')
   @HttpCode(202)
-  startMove(@Req() request: TenantRequest): Promise<MoveStatus> {
+  startMove(@Req() request: IdRequest): Promise<MoveStatus> {
     const body = checked(MoveBody, optionsIn(request), 'body');
-    return this.#asClientError(this.#moves.start(request.params.id, body));
+    return asClientError(this.runtime, this.#moves.start(request.params.id, body));
   }
 
   @Get('tenants/:id/move')
-  watchMove(@Req() { params }: TenantRequest): Promise<MoveStatus> {
+  watchMove(@Req() { params }: IdRequest): Promise<MoveStatus> {
     return this.#moves.status(params.id);
   }
 
   @Delete('tenants/:id/move')
-  cancelMove(@Req() { params }: TenantRequest): Promise<MoveStatus> {
+  cancelMove(@Req() { params }: IdRequest): Promise<MoveStatus> {
     return this.#moves.cancel(params.id);
   }
 
   @Get('migrations')
   async migrationStatus(@Req() { query }: AdminRequest): Promise<MigrationReport> {
-    const selection = this.#selection(Selection, asLists(query), 'query');
+    const selection = selectionIn(this.runtime, Selection, asLists(query), 'query');
     return reportOf(await this.runtime.migrator.status(selection));
   }
 
@@ -135,24 +136,32 @@ export class AdminRoutes {
   @HttpCode(200)
   async revertMigration(@Req() request: AdminRequest): Promise<MigrationReport> {
     const reverting = this.runtime.migrator.revert(this.#planIn(RevertBody, request));
-    return reportOf(await this.#asClientError(reverting, 'body.migration: '));
+    return reportOf(await asClientError(this.runtime, reverting, 'body.migration: '));
   }
 
   @Get('outbox')
   listMessages(@Req() request: AdminRequest): Promise<ShownMessages> {
-    return this.#asClientError(listMessages(this.runtime, request), 'query.topic: ');
+    return asClientError(this.runtime, listMessages(this.runtime, request), 'query.topic: ');
   }
 
   @Post('outbox/retry')
   @HttpCode(200)
   retryMessages(@Req() request: AdminRequest): Promise<ShownChange> {
-    return this.#asClientError(changeMessages(this.runtime, 'retry', request), 'body.topic: ');
+    return asClientError(
+      this.runtime,
+      changeMessages(this.runtime, 'retry', request),
+      'body.topic: ',
+    );
   }
 
   @Post('outbox/discard')
   @HttpCode(200)
   discardMessages(@Req() request: AdminRequest): Promise<ShownChange> {
-    return this.#asClientError(changeMessages(this.runtime, 'discard', request), 'body.topic: ');
+    return asClientError(
+      this.runtime,
+      changeMessages(this.runtime, 'discard', request),
+      'body.topic: ',
+    );
   }
 
   @Get('stats')
@@ -163,35 +172,14 @@ export class AdminRoutes {
   @Get('openapi.json')
   openApi(@Req() { url }: AdminRequest): object {
     // Take the base path from the request, so that it includes any global prefix and version.
-    return openApiDocument(url.replace(/\/openapi\.json.*$/is, ''));
+    return openApiDocument(url.replace(/\/openapi\.json.*$/is, ''), this.settings.hasConsole);
   }
 
   #show(tenant: TenantDetails): ShownTenant {
-    return shownTenant(tenant, this.visibleSettings);
+    return shownTenant(tenant, this.settings.visibleSettings);
   }
 
   #planIn<T extends Selection>(Schema: new () => T, request: AdminRequest): T {
-    return this.#selection(Schema, optionsIn(request), 'body');
-  }
-
-  #selection<T extends Selection>(Schema: new () => T, input: unknown, path: string): T {
-    const selection = checked(Schema, input, path);
-    const known = this.runtime.sources.all().map(({ name }) => name);
-    if (selection.dataSources?.some((name) => !known.includes(name)))
-      refuseInput([`${path}.dataSources must be among: ${known.join(', ')}`]);
-    return selection;
-  }
-
-  /**
-   * Reports `OPTIONS_INVALID`, as for a malformed URL, as a 400: here the client sent the value.
-   */
-  async #asClientError<T>(work: Promise<T>, field = ''): Promise<T> {
-    try {
-      return await work;
-    } catch (error) {
-      const readOnlyStore = !field && !this.runtime.registry.store.create;
-      if (!hasCode(error, 'OPTIONS_INVALID') || readOnlyStore) throw error;
-      throw new TenancyError('TENANT_INVALID', error.message.replace('OPTIONS_INVALID: ', field));
-    }
+    return selectionIn(this.runtime, Schema, optionsIn(request), 'body');
   }
 }

@@ -1,6 +1,7 @@
 // The admin API's module. It refuses to start without a guard, because its routes can drop data.
 
 import {
+  applyDecorators,
   type CanActivate,
   Controller,
   type DynamicModule,
@@ -10,9 +11,12 @@ import {
   UseGuards,
   UseInterceptors,
 } from '@nestjs/common';
-import { problemsOf, Rule, throwIfProblems } from '../../tenants/validation';
-import { AdminRoutes, VISIBLE_SETTINGS } from './admin.controller';
+import { Fits, problemsOf, Rule, throwIfProblems } from '../../tenants/validation';
+import { ADMIN_SETTINGS, AdminRoutes, type AdminSettings } from './admin.controller';
+import { consoleModule, ExportRoutes } from './console/console.module';
+import { SameOriginGuard } from './console/same-origin.guard';
 import { FailureInterceptor } from './failures';
+import { FleetRoutes } from './fleet.controller';
 import { NoTenantGuard } from './no-tenant.guard';
 
 /** Options of `TenancyAdminModule.forRoot()`. */
@@ -26,6 +30,11 @@ export interface TenancyAdminOptions extends Pick<ModuleMetadata, 'imports'> {
   path?: string;
   /** The settings whose values may be returned. Default: none, since any may be a secret. */
   visibleSettings?: readonly string[];
+  /**
+   * Serves a page for operators at `<path>/console`. The page holds no data, and loads without the
+   * guards. Default: false.
+   */
+  console?: boolean;
 }
 
 /** Nest skips a guard that has no `canActivate`, which would leave the routes open. */
@@ -58,9 +67,11 @@ class OptionsSchema {
 
   @Rule((imports = []) => (Array.isArray(imports) ? undefined : 'must be an array of modules'))
   imports?: unknown;
+
+  @Fits((value) => typeof value === 'boolean', 'must be true or false') console?: unknown;
 }
 
-/** REST routes for operators: tenants, moves, migrations, the outbox and pool statistics. */
+/** REST routes and a console for operators: tenants, moves, migrations, the outbox and pools. */
 @Module({})
 export class TenancyAdminModule {
   /**
@@ -68,7 +79,7 @@ export class TenancyAdminModule {
    *
    * @example
    * ```ts
-   * TenancyAdminModule.forRoot({ guards: [OperatorGuard], visibleSettings: ['plan'] });
+   * TenancyAdminModule.forRoot({ guards: [OperatorGuard], console: true });
    * ```
    */
   static forRoot(options: TenancyAdminOptions): DynamicModule {
@@ -76,18 +87,31 @@ export class TenancyAdminModule {
       'The options of TenancyAdminModule are wrong',
       problemsOf(OptionsSchema, options ?? {}, ''),
     );
-    const { guards, imports, path = 'admin/tenancy', visibleSettings = [] } = options;
+    const { guards, imports = [], path = 'admin/tenancy', visibleSettings = [] } = options;
+    const hasConsole = options.console === true;
+    const guarded = applyDecorators(
+      Controller(path),
+      UseGuards(...(hasConsole ? [new SameOriginGuard()] : []), ...guards, NoTenantGuard),
+      UseInterceptors(new FailureInterceptor()),
+    );
 
-    @Controller(path)
-    @UseGuards(...guards, NoTenantGuard)
-    @UseInterceptors(new FailureInterceptor())
+    @guarded
     class TenancyAdminController extends AdminRoutes {}
+    @guarded
+    class TenancyFleetController extends FleetRoutes {}
+    @guarded
+    class TenancyExportController extends ExportRoutes {}
 
+    const settings: AdminSettings = { visibleSettings: [...visibleSettings], hasConsole };
     return {
       module: TenancyAdminModule,
-      imports,
-      controllers: [TenancyAdminController],
-      providers: [{ provide: VISIBLE_SETTINGS, useValue: [...visibleSettings] }],
+      imports: hasConsole ? [...imports, consoleModule(path)] : imports,
+      controllers: [
+        TenancyAdminController,
+        TenancyFleetController,
+        ...(hasConsole ? [TenancyExportController] : []),
+      ],
+      providers: [{ provide: ADMIN_SETTINGS, useValue: settings }],
     };
   }
 }

@@ -1,4 +1,4 @@
-// How the admin API and the CLI show and search tenants.
+// How the admin API and the CLI show tenants.
 
 import type { TenantDetails } from '../../provisioning/tenant-details';
 
@@ -15,9 +15,4 @@ export function shownTenant(tenant: TenantDetails, visible: readonly string[] = 
     settings: Object.fromEntries(entries.filter(([key]) => visible.includes(key))),
     hiddenSettings: entries.map(([key]) => key).filter((key) => !visible.includes(key)),
   };
-}
-
-export function matches({ id, name }: TenantDetails, search = ''): boolean {
-  const wanted = search.trim().toLowerCase();
-  return id.toLowerCase().includes(wanted) || name.toLowerCase().includes(wanted);
 }

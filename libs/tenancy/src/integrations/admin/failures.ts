@@ -6,16 +6,37 @@ import {
   type ExecutionContext,
   InternalServerErrorException,
   Logger,
+  NotFoundException,
   type NestInterceptor,
 } from '@nestjs/common';
 import { catchError, type Observable } from 'rxjs';
 import { logFailure, logServerError } from '../../context/error-log';
-import { TenancyError, withoutPasswords } from '../../errors';
+import { hasCode, SEE_LOG, TenancyError, withoutPasswords } from '../../errors';
+import type { Runtime } from '../../module/runtime';
 import type { MigrationResult } from '../../provisioning/tenant-migrator';
 
-export const SEE_LOG = "The server's log has the cause.";
-
 const logger = new Logger('TenancyAdmin');
+
+export class UnknownOperation extends NotFoundException {
+  constructor() {
+    super('No operation has this id. Each is kept for seven days.');
+  }
+}
+
+/** Reports `OPTIONS_INVALID`, as for a malformed URL, as a 400: here the client sent the value. */
+export async function asClientError<T>(
+  { registry }: Runtime,
+  work: Promise<T>,
+  field = '',
+): Promise<T> {
+  try {
+    return await work;
+  } catch (error) {
+    const readOnlyStore = !field && !registry.store.create;
+    if (!hasCode(error, 'OPTIONS_INVALID') || readOnlyStore) throw error;
+    throw new TenancyError('TENANT_INVALID', error.message.replace('OPTIONS_INVALID: ', field));
+  }
+}
 
 /** Passes a `TenancyError` on to the client, and replaces any other error with a plain 500. */
 export class FailureInterceptor implements NestInterceptor {
@@ -27,6 +48,7 @@ export class FailureInterceptor implements NestInterceptor {
           logServerError(error, what);
           throw error.disclose();
         }
+        if (error instanceof UnknownOperation) throw error;
         logFailure(what, error);
         throw new InternalServerErrorException(`The operation failed. ${SEE_LOG}`);
       }),

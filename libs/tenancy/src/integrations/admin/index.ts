@@ -1,3 +1,3 @@
-// The `/admin` entry point: REST routes for managing tenants and running migrations.
+// The `/admin` entry point: REST routes and a console for operators.
 
 export { TenancyAdminModule, type TenancyAdminOptions } from './admin.module';

@@ -1,20 +1,22 @@
 // Validates the queries and bodies of admin requests.
 
+import { OPERATION_TYPES, type OperationType } from '../../coordination/operations';
 import { MESSAGE_ID, MESSAGE_STATES, type MessageState } from '../../engines/outbox/rows';
-import type { TenantPlacement } from '../../tenants/tenant';
+import type { Runtime } from '../../module/runtime';
+import { PAGE_LIMITS } from '../../provisioning/tenant-page';
+import { type Action, ACTIONS } from '../../tenants/history-log';
+import type { TenantPlacement, TenantStatus } from '../../tenants/tenant';
 import { TENANT_ID, TENANT_ID_RULE } from '../../tenants/tenant-id';
 import { STATUSES } from '../../tenants/tenant-record.schema';
 import { Fits, isObject, problemsOf, Rule, throwIfProblems } from '../../tenants/validation';
 
 export const LIMITS = Object.freeze({
-  search: 200,
-  defaultPage: 50,
-  page: 500,
-  offset: 1_000_000_000,
+  ...PAGE_LIMITS,
   selection: 1_000,
   concurrency: 64,
   name: 255,
   pauseMs: 600_000,
+  operations: 20,
 });
 
 const isText = (value: unknown, max: number) => typeof value === 'string' && value.length <= max;
@@ -47,7 +49,7 @@ export class ListQuery {
   )
   search?: string;
   @Fits((value) => STATUSES.includes(value as string), `must be one of: ${STATUSES.join(', ')}`)
-  status?: string;
+  status?: TenantStatus;
   @Whole(1, LIMITS.page, 'string') limit?: string;
   @Whole(0, LIMITS.offset, 'string') offset?: string;
 }
@@ -74,6 +76,30 @@ export class RevertBody extends MigrateBody {
   // Required, so that a request that is sent twice does not undo two migrations.
   @Rule((value) => (isName(value) ? undefined : 'must be the name of the migration to undo'))
   migration!: string;
+}
+
+export class EmptyBody {}
+
+export class HistoryQuery {
+  @Fits(isId, `must be ${TENANT_ID_RULE}`) tenant?: string;
+  @Fits((value) => ACTIONS.includes(value as Action), `must be one of: ${ACTIONS.join(', ')}`)
+  action?: Action;
+  @Whole(1, Number.MAX_SAFE_INTEGER, 'string') before?: string;
+  @Whole(1, LIMITS.page, 'string') limit?: string;
+}
+
+/** Moves are listed by their tenant. */
+export const LISTED_OPERATIONS: OperationType[] = OPERATION_TYPES.filter((type) => type !== 'move');
+
+export class OperationsQuery {
+  @Fits(
+    (value) =>
+      typeof value === 'string' &&
+      value.split(',').every((type) => LISTED_OPERATIONS.includes(type as OperationType)),
+    `must be some of ${LISTED_OPERATIONS.join(', ')}, separated by commas`,
+  )
+  type?: string;
+  @Whole(1, LIMITS.operations, 'string') limit?: string;
 }
 
 export class MoveBody {
@@ -114,6 +140,20 @@ export function checked<T extends object>(Schema: new () => T, value: unknown, p
   return value as T;
 }
 
+/** Like `checked`, and refuses a data source that the app lacks. */
+export function selectionIn<T extends Selection>(
+  { sources }: Runtime,
+  Schema: new () => T,
+  input: unknown,
+  path: string,
+): T {
+  const selection = checked(Schema, input, path);
+  const known = sources.all().map(({ name }) => name);
+  if (selection.dataSources?.some((name) => !known.includes(name)))
+    refuseInput([`${path}.dataSources must be among: ${known.join(', ')}`]);
+  return selection;
+}
+
 /** A query's `a=1,2` and `a=1&a=2`, as lists. */
 export function asLists(query: unknown): unknown {
   const split = (value: unknown) => (typeof value === 'string' ? value.split(',') : [value]);
@@ -127,6 +167,8 @@ export interface AdminRequest {
   body?: unknown;
   query: unknown;
 }
+
+export type IdRequest = AdminRequest & { params: { id: string } };
 
 /** Reads the body from the request itself, so that the app's global pipes cannot change it. */
 export function jsonBody({ headers, body }: AdminRequest): Record<string, unknown> {

@@ -1,19 +1,17 @@
-// The moves that the admin API has started. They run in the background, so that no proxy's time-out
-// cuts one. Only the instance that runs a move knows its progress; any can tell its state, or cancel it.
+// The admin API's moves. They run in the background, so that no proxy's time-out cuts one, and any
+// instance can report or cancel them.
 
-import { LRUCache } from 'lru-cache';
-import { logFailure } from '../../context/error-log';
 import { withDeadline } from '../../deadline';
-import { TenancyError } from '../../errors';
 import type { Runtime } from '../../module/runtime';
 import { tenantKey } from '../../tenants/tenant-id';
-import { beingMoved } from '../../transfer/move-records';
+import { beingMoved, storedTenant } from '../../transfer/move-records';
+import type { MoveOperation } from '../../transfer/tenant-transfer';
 import type { MoveResult, TransferProgress } from '../../transfer/transfer-options';
-import { SEE_LOG } from './failures';
+import { inBackground, WAIT_MS } from './background';
 import type { MoveBody } from './inputs';
 
-/** How long a request waits for a move's checks, or for its undoing. */
-const WAIT_MS = 10_000;
+/** Other services' moves of the tenant are among the latest. */
+const LOOKED_AT = 10;
 
 export const MOVE_STATES = [
   'none',
@@ -32,24 +30,13 @@ export interface MoveStatus {
   error?: string;
 }
 
-interface Started {
-  status: MoveStatus;
-  readonly controller: AbortController;
-  ended?: Promise<unknown>;
-  /** Its request has been answered. A refusal before that is the answer, and no move's state. */
-  isAccepted?: boolean;
-}
+type MoveRecord = MoveOperation['status'];
 
-function shown(results: MoveResult[]): MoveResult[] {
-  return results.map((result) =>
-    result.warning ? { ...result, warning: `It could not clean up. ${SEE_LOG}` } : result,
-  );
+function statusOf({ state, progress, result, error }: MoveRecord): MoveStatus {
+  return state === 'running' ? { state, progress } : { state, results: result, error };
 }
 
 export class AdminMoves {
-  readonly #running = new Map<string, Started>();
-  readonly #ended = new LRUCache<string, MoveStatus>({ max: 1_000, ttl: 86_400_000 });
-
   constructor(private readonly runtime: Runtime) {}
 
   /** Resolves once the move has passed its checks, and rejects if it is refused. */
@@ -58,62 +45,57 @@ export class AdminMoves {
     const key = tenantKey(id);
     if (options.dryRun)
       return { state: 'checked', results: await transfer.move(id, dataSources, options) };
-    if (this.#running.has(key)) throw beingMoved(id);
-    const started: Started = { status: { state: 'running' }, controller: new AbortController() };
-    this.#running.set(key, started);
-    const begun = new Promise<void>((resolve, reject) => {
-      const onProgress = (progress: TransferProgress) =>
-        resolve(void (started.status = { state: 'running', progress }));
-      const moving = transfer.move(id, dataSources, {
-        ...options,
-        onProgress,
-        signal: started.controller.signal,
-      });
-      started.ended = this.#follow(key, started, moving);
-      moving.then(() => started.ended).then(() => resolve(), reject);
-    });
-    await withDeadline(begun, WAIT_MS, () => undefined);
-    started.isAccepted = true;
-    return started.status;
+    if (this.#here(key)) throw beingMoved(id);
+    return statusOf(await inBackground(transfer.startMove(key, dataSources, options)));
   }
 
   async status(id: string): Promise<MoveStatus> {
     const key = tenantKey(id);
-    const here = this.#running.get(key);
-    if (here) return here.status;
+    const here = this.#here(key);
+    if (here) return statusOf(here);
+    // The locks in the placements tell at once whether a mover is alive.
     const state = await this.runtime.transfer.mover.stateOf(key);
-    return state ? { state } : (this.#ended.get(key) ?? { state: 'none' });
+    const last = await this.#last(key);
+    if (state === 'running')
+      return { state, progress: last?.state === state ? last.progress : undefined };
+    if (state) return { state };
+    return last && last.state !== 'interrupted' ? statusOf(last) : { state: 'none' };
   }
 
   /** Cancels a running move. One that was interrupted is finished or undone. */
   async cancel(id: string): Promise<MoveStatus> {
-    const { transfer } = this.runtime;
+    const { transfer, coordination } = this.runtime;
+    const { operations } = coordination;
     const key = tenantKey(id);
-    const here = this.#running.get(key);
+    const here = this.#here(key);
     if (here) {
-      here.controller.abort();
-      await withDeadline(Promise.resolve(here.ended), WAIT_MS, () => undefined);
-      return here.status;
+      await operations.cancel(here.id);
+      await withDeadline(operations.ended(here.id), WAIT_MS, () => undefined);
+      return statusOf(here);
     }
-    if ((await transfer.mover.stateOf(key)) === 'running') await transfer.mover.interrupt(key);
-    else {
-      const [settled] = await transfer.cleanUp(id);
-      if (settled)
-        this.#ended.set(key, { state: settled.status === 'finished' ? 'done' : 'cancelled' });
-    }
+    const [state, last] = [await transfer.mover.stateOf(key), await this.#last(key)];
+    if (state === 'running') {
+      if (last?.state === 'running') await operations.cancel(last.id);
+      // The mover may not hear of that in time, or at all.
+      await transfer.mover.interrupt(key);
+    } else await transfer.cleanUp(id);
     return this.status(id);
   }
 
-  async #follow(key: string, started: Started, moving: Promise<MoveResult[]>): Promise<void> {
-    try {
-      started.status = { state: 'done', results: shown(await moving) };
-    } catch (error) {
-      const isCancelled = started.controller.signal.aborted;
-      if (!isCancelled && started.isAccepted) logFailure(`The move of "${key}" failed`, error);
-      const message = error instanceof TenancyError ? error.message : `It failed. ${SEE_LOG}`;
-      started.status = isCancelled ? { state: 'cancelled' } : { state: 'failed', error: message };
-    }
-    this.#running.delete(key);
-    if (started.isAccepted || started.status.state === 'done') this.#ended.set(key, started.status);
+  #here(key: string): MoveRecord | undefined {
+    const { running } = this.runtime.coordination.operations;
+    const found = running.find(({ status }) => status.type === 'move' && status.tenantId === key);
+    return found?.status as MoveRecord | undefined;
+  }
+
+  /** This service's last move of the tenant, and not one of an earlier tenant with its id. */
+  async #last(key: string): Promise<MoveRecord | undefined> {
+    const { coordination, registry, provisioner } = this.runtime;
+    const since = new Date((await storedTenant(registry, key)).record.createdAt ?? 0);
+    const latest = (await coordination.operations.latest('move', key, LOOKED_AT)) as MoveRecord[];
+    return latest.find(
+      ({ service, startedAt }) =>
+        service === provisioner.options.service && new Date(startedAt) >= since,
+    );
   }
 }

@@ -6,7 +6,7 @@ import { STATUSES, TENANT_LIMITS } from '../../tenants/tenant-record.schema';
 import { LIMITS } from './inputs';
 import { MOVE_STATES } from './moves';
 
-type Schemas = Record<string, object>;
+export type Schemas = Record<string, object>;
 
 export const ref = (name: string) => ({ $ref: `#/components/schemas/${name}` });
 export const text = (maxLength?: number) => ({ type: 'string', maxLength });
@@ -19,23 +19,23 @@ export const oneOf = (...choices: string[]) => ({ type: 'string', enum: choices 
 export const flag = { type: 'boolean', default: false };
 export const id = { type: 'string', pattern: TENANT_ID.source };
 
-const list = (items: object, maxItems?: number) => ({ type: 'array', items, maxItems });
-const map = (values: object) => ({ type: 'object', additionalProperties: values });
-const output = (properties: Schemas, required = Object.keys(properties)) => ({
+export const list = (items: object, maxItems?: number) => ({ type: 'array', items, maxItems });
+export const map = (values: object) => ({ type: 'object', additionalProperties: values });
+export const output = (properties: Schemas, required = Object.keys(properties)) => ({
   type: 'object',
   properties,
   required,
 });
-const input = (properties: Schemas, required: string[] = []) => ({
+export const input = (properties: Schemas, required: string[] = []) => ({
   ...output(properties, required),
   additionalProperties: false,
 });
-const orNull = (schema: object) => ({ anyOf: [schema, { type: 'null' }] });
+export const orNull = (schema: object) => ({ anyOf: [schema, { type: 'null' }] });
 const removable = (schemas: Schemas): Schemas =>
   Object.fromEntries(Object.entries(schemas).map(([key, schema]) => [key, orNull(schema)]));
 const secret = (max: number) => ({ ...text(max), writeOnly: true });
-const time = { type: 'string', format: 'date-time' };
-const isolation = oneOf('database', 'schema', 'row');
+export const time = { type: 'string', format: 'date-time' };
+export const isolation = oneOf('database', 'schema', 'row');
 
 export const selection = {
   tenants: { ...list(id, LIMITS.selection), minItems: 1 },

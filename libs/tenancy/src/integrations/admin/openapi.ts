@@ -1,7 +1,9 @@
-// The OpenAPI document that the admin API serves. Keep it in step with admin.controller.ts.
+// The OpenAPI document that the admin API serves. Keep it in step with the controllers.
 
+import { ACTIONS } from '../../tenants/history-log';
 import { STATUSES } from '../../tenants/tenant-record.schema';
 import { LIMITS } from './inputs';
+import { FLEET_SCHEMAS } from './openapi-fleet-schemas';
 import {
   flag,
   id,
@@ -35,6 +37,11 @@ function operation(operationId: string, summary: string, parts: Operation): obje
       default: { description: 'Refused or failed. A 400 names the field.', content: json('Error') },
     },
   };
+}
+
+function starting(operationId: string, summary: string, body: string): object {
+  const parts = { body, status: 202, returns: 'Operation' };
+  return { post: operation(operationId, `${summary}, in the background`, parts) };
 }
 
 const parameters = [{ name: 'id', in: 'path', required: true, schema: id }];
@@ -133,14 +140,66 @@ const PATHS = {
   '/stats': {
     get: operation('stats', "This instance's pools, budgets and replicas", { returns: 'Stats' }),
   },
+  '/fleet': {
+    get: operation('overview', "Count tenants, and describe this service's data sources", {
+      returns: 'Fleet',
+    }),
+  },
+  '/fleet/instances': {
+    get: operation('listInstances', "Every instance's connections, replicas and busiest tenants", {
+      returns: 'Instances',
+    }),
+  },
+  '/history': {
+    get: operation('listHistory', 'List administrative changes, newest first', {
+      query: {
+        tenant: id,
+        action: oneOf(...ACTIONS),
+        before: whole(1),
+        limit: { ...whole(1, LIMITS.page), default: LIMITS.defaultPage },
+      },
+      returns: 'History',
+    }),
+  },
+  '/tenants/{id}/storage': {
+    parameters,
+    get: operation('measureTenant', "A tenant's size and migrations", { returns: 'Storage' }),
+  },
+  '/operations': {
+    get: operation('listOperations', 'List the latest operations of all instances', {
+      query: { type: text(), limit: whole(1, LIMITS.operations) },
+      returns: 'Operations',
+    }),
+  },
+  '/operations/migrate': starting('startMigrations', 'Run pending migrations', 'Migrate'),
+  '/operations/revert': starting('startRevert', 'Undo a migration where it is the last', 'Revert'),
+  '/operations/status': starting('startStatus', 'Count pending migrations', 'Migrate'),
+  '/operations/doctor': starting('startDoctor', 'Examine the fleet', 'Empty'),
+  '/operations/{id}': {
+    parameters: [{ name: 'id', in: 'path', required: true, schema: text() }],
+    get: operation('watchOperation', "Read an operation's progress", { returns: 'Operation' }),
+    delete: operation('cancelOperation', 'Cancel an operation', {
+      status: 202,
+      returns: 'Operation',
+    }),
+  },
 };
 
-export function openApiDocument(basePath: string): object {
+const CONSOLE_PATHS = {
+  '/tenants/{id}/export': {
+    parameters,
+    post: operation('exportTenant', "Download a tenant's archive, as application/gzip", {
+      body: 'Empty',
+    }),
+  },
+};
+
+export function openApiDocument(basePath: string, hasConsole: boolean): object {
   return {
     openapi: '3.1.0',
     info: { title: 'Tenancy admin', version: '1' },
     servers: [{ url: basePath || '/' }],
-    paths: PATHS,
-    components: { schemas: SCHEMAS },
+    paths: { ...PATHS, ...(hasConsole && CONSOLE_PATHS) },
+    components: { schemas: { ...SCHEMAS, ...FLEET_SCHEMAS } },
   };
 }

@@ -5,7 +5,7 @@ import { randomBytes } from 'node:crypto';
 import type { Failure, MessageTable } from '../../engines/outbox/message-table';
 import type { Claim, Queue, StoredMessage } from '../../engines/outbox/rows';
 import type { Outcome } from './delivery';
-import { Loop } from './loop';
+import { Loop } from '../../loop';
 import type { OutboxDatabase } from './outbox-database';
 
 const RETRY_MS = 500;

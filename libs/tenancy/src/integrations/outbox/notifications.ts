@@ -6,7 +6,7 @@ import { withDeadline } from '../../deadline';
 import type { Queue } from '../../engines/outbox/rows';
 import type { PooledConnection } from '../../pools/pool';
 import { boundConnection } from '../../sessions/acquire-lease';
-import { Loop } from './loop';
+import { Loop } from '../../loop';
 import type { OutboxDatabase } from './outbox-database';
 
 const CHANNEL = 'tenancy_outbox';

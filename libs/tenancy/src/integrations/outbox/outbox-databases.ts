@@ -130,11 +130,14 @@ export class OutboxDatabases {
     const changed = new Set<string | undefined>();
     const watch = registry.changes.subscribe((key) => changed.add(key));
     const gone = new Set(this.#ofTenant.keys());
-    const snapshots = await registry.list().finally(() => watch.unsubscribe());
-    for (const snapshot of snapshots) {
-      gone.delete(snapshot.key);
-      if (!changed.has(snapshot.key) || !this.#ofTenant.has(snapshot.key))
-        this.track(snapshot.key, snapshot);
+    try {
+      for await (const snapshot of registry.all()) {
+        gone.delete(snapshot.key);
+        if (!changed.has(snapshot.key) || !this.#ofTenant.has(snapshot.key))
+          this.track(snapshot.key, snapshot);
+      }
+    } finally {
+      watch.unsubscribe();
     }
     for (const key of gone) if (!changed.has(key)) this.track(key, undefined);
   }

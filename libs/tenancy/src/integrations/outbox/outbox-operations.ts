@@ -2,6 +2,7 @@
 // count, retry and discard messages. A database that is down is reported, and stops no other.
 
 import pLimit from 'p-limit';
+import { entryBy } from '../../coordination/history';
 import { withDeadline } from '../../deadline';
 import { BATCH, type Depth, type MessageFilter } from '../../engines/outbox/message-table';
 import type { MessageState, StoredMessage } from '../../engines/outbox/rows';
@@ -114,7 +115,7 @@ export class OutboxOperations {
 
   /** Makes messages due now, with all of their attempts. Without ids, it takes the parked ones. */
   retry(selection: MessageSelection): Promise<Changed> {
-    return this.#change(selection, async ({ messages }, filter, database) => {
+    return this.#change('messagesRetried', selection, async ({ messages }, filter, database) => {
       let count = 0;
       for (let afterSeq = 0; ;) {
         const batch = await messages.list({ ...filter, afterSeq }, BATCH);
@@ -129,7 +130,7 @@ export class OutboxOperations {
 
   /** Deletes messages that no instance is handling. Without ids, it takes the parked ones. */
   discard(selection: MessageSelection): Promise<Changed> {
-    return this.#change(selection, async ({ messages }, filter, database) => {
+    return this.#change('messagesDiscarded', selection, async ({ messages }, filter, database) => {
       const count = await messages.removeAll(filter);
       if (count > 0) this.relays.poll(database);
       return count;
@@ -164,16 +165,22 @@ export class OutboxOperations {
   }
 
   async #change(
+    action: 'messagesRetried' | 'messagesDiscarded',
     selection: MessageSelection,
     change: (tables: Tables, filter: MessageFilter, database: OutboxDatabase) => Promise<number>,
   ): Promise<Changed> {
     const state = selection.state ?? (selection.ids ? undefined : 'parked');
     const filter = { ...filterOf({ ...selection, state }), unclaimed: true };
+    const { history } = this.runtime.coordination;
+    const author = history.author();
     let count = 0;
     const unreachable = await this.#each(selection, async (tables, database) => {
       const changed = await change(tables, filter, database);
       count += changed;
     });
+    const { tenant, dataSource, topic } = selection;
+    const key = tenant === undefined ? null : tenantKey(tenant);
+    if (count > 0) await history.add(entryBy(author, action, key, { count, dataSource, topic }));
     return { count, unreachable };
   }
 

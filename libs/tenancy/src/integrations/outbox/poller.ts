@@ -6,7 +6,7 @@ import { Logger } from '@nestjs/common';
 import pLimit from 'p-limit';
 import { MAX_TIMER_MS } from '../../deadline';
 import type { Queue } from '../../engines/outbox/rows';
-import { Loop } from './loop';
+import { Loop } from '../../loop';
 import { partsOf } from './message-format';
 import type { OutboxDatabases } from './outbox-databases';
 import type { Relay, RelayParts } from './relay';

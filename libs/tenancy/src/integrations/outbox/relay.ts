@@ -8,7 +8,7 @@ import { describeError, withoutPasswords } from '../../errors';
 import { Backlog } from './backlog';
 import { Claims } from './claims';
 import type { Delivery, Outcome } from './delivery';
-import { Loop } from './loop';
+import { Loop } from '../../loop';
 import type { OutboxDatabase } from './outbox-database';
 import type { OutboxSettings } from './outbox-options';
 import type { Recipients } from './recipients';

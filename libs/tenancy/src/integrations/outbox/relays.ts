@@ -11,7 +11,7 @@ import type { Runtime } from '../../module/runtime';
 import type { TenantSnapshot } from '../../tenants/tenant-snapshot';
 import { Delivery } from './delivery';
 import type { HandOver } from './hand-over';
-import { Loop } from './loop';
+import { Loop } from '../../loop';
 import { partsOf } from './message-format';
 import { type Notification, Notifications } from './notifications';
 import type { Handler } from './on-outbox.decorator';

@@ -1,7 +1,8 @@
 import { outsideContext } from '../../context/context';
-import { attachTenantContext } from '../../context/method-wrapper';
+import { attachForEach } from '../../context/method-wrapper';
 import { TenantContext } from '../../context/tenant-context';
 import { TenantSettings } from '../../context/tenant-settings';
+import { ForEachRunner } from '../../coordination/for-each-runner';
 import { MemoryStore } from '../../tenants/memory-store';
 import type { TenantRecord } from '../../tenants/tenant';
 import { tenantProblems } from '../../tenants/tenant-record.schema';
@@ -35,7 +36,7 @@ export class FakeTenantContext extends TenantContext {
 
   /** Lets the `@ForEachTenant()` methods of `service` run over these tenants. */
   attach<T extends object>(service: T): T {
-    attachTenantContext(service, this);
+    attachForEach(service, new ForEachRunner(this.#registry));
     return service;
   }
 }

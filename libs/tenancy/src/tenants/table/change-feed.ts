@@ -4,9 +4,10 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { LoggerService } from '@nestjs/common';
+import pLimit from 'p-limit';
 import { describeError } from '../../errors';
 import { ChangeListener } from './change-listener';
-import { changesSince, latestRevision } from './change-log';
+import { changesSince, latestRevision, type LoggedChange } from './change-log';
 import type { RegistryDatabase } from './registry-database';
 
 interface ChangeFeedOptions {
@@ -14,12 +15,15 @@ interface ChangeFeedOptions {
   pollIntervalMs: number;
   logger: LoggerService;
   changed: (id?: string) => void;
+  /** Gets the same changes after `changed`, in order. If it rejects, they are read again. */
+  announce: (changes: LoggedChange[]) => Promise<void>;
 }
 
 export class ChangeFeed {
   readonly #database: RegistryDatabase;
   readonly #options: ChangeFeedOptions;
   readonly #listener?: ChangeListener;
+  readonly #oneRead = pLimit(1);
   #revision = 0;
   #pause = new AbortController();
   #stopped = false;
@@ -47,8 +51,19 @@ export class ChangeFeed {
     await this.#listener?.close();
   }
 
+  /** Reads the log now. */
+  catchUp(): Promise<void> {
+    return this.#oneRead(async () => {
+      const { changed, announce } = this.#options;
+      const changes = await changesSince(this.#database.query, this.#revision);
+      for (const key of new Set(changes.map((change) => change.key))) changed(key);
+      await announce(changes);
+      this.#revision = changes.at(-1)?.revision ?? this.#revision;
+    });
+  }
+
   async #follow(): Promise<void> {
-    const { changed, logger, pollIntervalMs } = this.#options;
+    const { logger, pollIntervalMs } = this.#options;
     let failing = false;
     while (!this.#stopped) {
       // Made before the read, so that a notification during it is not missed.
@@ -56,9 +71,7 @@ export class ChangeFeed {
       const { signal } = this.#pause;
       try {
         await this.#listener?.ensure();
-        const { revision, keys } = await changesSince(this.#database.query, this.#revision);
-        for (const key of keys) changed(key);
-        this.#revision = revision;
+        await this.catchUp();
         failing = false;
       } catch (error) {
         // Report no change: while the table is unreachable, the app depends on its cached tenants.

@@ -5,7 +5,13 @@
 import type { Query, RegistryDatabase } from './registry-database';
 
 export const CHANNEL = 'tenancy_changes';
-const KEPT_CHANGES = 1_000;
+export const KEPT_CHANGES = 1_000;
+
+export interface LoggedChange {
+  readonly revision: number;
+  /** Absent if any tenant may have changed. */
+  readonly key?: string;
+}
 
 /**
  * Runs `work` in a transaction that logs a change of one tenant. The counter's row lock comes first
@@ -14,13 +20,13 @@ const KEPT_CHANGES = 1_000;
 export function writeLogged<T>(
   database: RegistryDatabase,
   key: string,
-  work: (query: Query) => Promise<T>,
+  work: (query: Query, revision: number) => Promise<T>,
 ): Promise<T> {
   return database.transaction(async (query) => {
     await query('UPDATE tenancy_registry SET revision = revision + 1');
-    const result = await work(query);
     const [counter] = await query<{ revision: string }>('SELECT revision FROM tenancy_registry');
     const revision = Number(counter?.revision);
+    const result = await work(query, revision);
     await query('INSERT INTO tenancy_changes (revision, id_key) VALUES (?, ?)', [revision, key]);
     await query('DELETE FROM tenancy_changes WHERE revision <= ?', [revision - KEPT_CHANGES]);
     if (database.dialect.isPostgres) await query(`NOTIFY ${CHANNEL}`);
@@ -35,11 +41,8 @@ export async function latestRevision(query: Query): Promise<number> {
   return Number(row?.latest ?? 0);
 }
 
-/** The keys of the tenants changed after revision `seen`. An `undefined` key means any tenant. */
-export async function changesSince(
-  query: Query,
-  seen: number,
-): Promise<{ revision: number; keys: (string | undefined)[] }> {
+/** The changes after revision `seen`, oldest first. */
+export async function changesSince(query: Query, seen: number): Promise<LoggedChange[]> {
   const [first, ...newer] = await query<{ revision: string; id_key: string | null }>(
     'SELECT revision, id_key FROM tenancy_changes WHERE revision >= ? ORDER BY revision',
     [seen],
@@ -47,8 +50,7 @@ export async function changesSince(
   if (Number(first?.revision) !== seen) {
     // Revision `seen` was pruned from the log, or the database was restored to an earlier state.
     const revision = await latestRevision(query);
-    return { revision, keys: revision === seen ? [] : [undefined] };
+    return revision === seen ? [] : [{ revision }];
   }
-  const keys = new Set(newer.map((row) => row.id_key ?? undefined));
-  return { revision: Number(newer.at(-1)?.revision ?? seen), keys: [...keys] };
+  return newer.map((row) => ({ revision: Number(row.revision), key: row.id_key ?? undefined }));
 }

@@ -15,8 +15,23 @@ export interface TableDialect {
   tryLock(name: string): string;
   /** Selects `held`, which is 1 if the lock was still held. Absent where COMMIT releases it. */
   unlock?(name: string): string;
-  /** Selects a row if `tenancy_registry` exists. */
-  readonly findRegistry: string;
+  /** Selects a row if the table exists. */
+  findTable(name: string): string;
+  /** The database's clock, in Unix ms. */
+  readonly nowMs: string;
+  /** An INSERT that does nothing if its key is taken. `rest` starts with the table's name. */
+  insertIfAbsent(rest: string): string;
+  /** The end of an INSERT that sets these columns of the row that has its key. */
+  replacing(key: string, columns: string[]): string;
+  /** How many rows `insertIfAbsent`, an UPDATE or a DELETE has changed. */
+  changedRows(result: unknown[]): number;
+}
+
+export const MYSQL_TABLE = 'ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin';
+
+/** Text that stands for itself in `LIKE ? ESCAPE '!'`. */
+export function likeText(text: string): string {
+  return text.replace(/[!%_]/g, '!$&');
 }
 
 const digest = (name: string) => createHash('sha256').update(`tenancy_tenants:${name}`).digest();
@@ -34,7 +49,13 @@ const postgres: TableDialect = {
   tryLock: (name) =>
     `SELECT pg_try_advisory_xact_lock('${digest(name).readBigInt64BE()}'::bigint)::int AS held,
        set_config('idle_in_transaction_session_timeout', '0', true)`,
-  findRegistry: `SELECT 1 WHERE to_regclass('tenancy_registry') IS NOT NULL`,
+  findTable: (name) => `SELECT 1 WHERE to_regclass('${name}') IS NOT NULL`,
+  nowMs: '(extract(epoch FROM statement_timestamp()) * 1000)::bigint',
+  insertIfAbsent: (rest) => `INSERT INTO ${rest} ON CONFLICT DO NOTHING RETURNING 1`,
+  replacing: (key, columns) =>
+    `ON CONFLICT (${key}) DO UPDATE SET ${columns.map((name) => `${name} = excluded.${name}`).join(', ')}`,
+  // TypeORM gives `[rows, count]` for an UPDATE or a DELETE, and the rows for an INSERT.
+  changedRows: (result) => (typeof result[1] === 'number' ? result[1] : result.length),
 };
 
 // MySQL's lock names are server-wide, so they include the database.
@@ -49,8 +70,13 @@ const mysql: TableDialect = {
   timeParameter: (time) => time.toISOString().replace('T', ' ').replace('Z', ''),
   tryLock: (name) => `SELECT GET_LOCK(${mysqlLockName(name)}, 0) AS held`,
   unlock: (name) => `SELECT RELEASE_LOCK(${mysqlLockName(name)}) AS held`,
-  findRegistry: `SELECT 1 FROM information_schema.tables
-    WHERE table_schema = DATABASE() AND table_name = 'tenancy_registry'`,
+  findTable: (name) => `SELECT 1 FROM information_schema.tables
+    WHERE table_schema = DATABASE() AND table_name = '${name}'`,
+  nowMs: "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)",
+  insertIfAbsent: (rest) => `INSERT IGNORE INTO ${rest}`,
+  replacing: (_key, columns) =>
+    `ON DUPLICATE KEY UPDATE ${columns.map((name) => `${name} = VALUES(${name})`).join(', ')}`,
+  changedRows: (result) => (result as unknown as { affectedRows: number }).affectedRows,
 };
 
 export function dialectOf(type: string): TableDialect {

@@ -4,10 +4,10 @@
 import type { DataSource } from 'typeorm';
 import { TenancyError } from '../../errors';
 import { DatabaseLocks } from './database-locks';
+import { createFleetTables } from './fleet-tables';
 import { type Query, RegistryDatabase } from './registry-database';
+import { MYSQL_TABLE } from './table-dialect';
 import { DEFAULT_TIMEOUTS } from './tenant-table.options';
-
-const MYSQL_TABLE = 'ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin';
 
 /**
  * `MIGRATIONS[n]` leads to version n + 1. Never edit a released one. Each statement must be
@@ -62,8 +62,8 @@ const MIGRATIONS: readonly { postgres: string[]; mysql: string[] }[] = [
 ];
 
 /**
- * Creates or upgrades the tenant table. `tenantTable()` does this at boot, so call it only if the
- * app's database user may not run DDL. Pass an initialized `DataSource` whose user may.
+ * Creates or upgrades the tenant table and the fleet tables. The app does this at boot, so call it
+ * only if its database user may not run DDL. Pass an initialized `DataSource` whose user may.
  *
  * @example
  * ```ts
@@ -74,13 +74,15 @@ const MIGRATIONS: readonly { postgres: string[]; mysql: string[] }[] = [
  */
 export async function migrateTenantTable(dataSource: DataSource): Promise<void> {
   const database = new RegistryDatabase(dataSource, DEFAULT_TIMEOUTS.timeoutMs);
-  await migrate(database, new DatabaseLocks(database, DEFAULT_TIMEOUTS.lockTimeoutMs));
+  const locks = new DatabaseLocks(database, DEFAULT_TIMEOUTS.lockTimeoutMs);
+  await migrate(database, locks);
+  await createFleetTables(database, locks);
 }
 
 export async function migrate(database: RegistryDatabase, locks: DatabaseLocks): Promise<void> {
   const { dialect } = database;
   async function versionOf(query: Query): Promise<number> {
-    if ((await query(dialect.findRegistry)).length === 0) return 0;
+    if ((await query(dialect.findTable('tenancy_registry'))).length === 0) return 0;
     const [row] = await query<{ version: number }>('SELECT version FROM tenancy_registry');
     const version = Number(row?.version ?? 0);
     if (version <= MIGRATIONS.length) return version;

@@ -2,8 +2,10 @@
 // inside `writeLogged`, whose lock makes their checks for a taken id or name reliable.
 
 import { TenancyError } from '../../errors';
+import type { TenantFilter } from '../tenant-pages';
+import type { TenantPageQuery } from '../tenant-store';
 import type { Query } from './registry-database';
-import type { TableDialect } from './table-dialect';
+import { likeText, type TableDialect } from './table-dialect';
 import type { StoredRecord } from './tenant-secrets';
 
 export interface TenantRow {
@@ -19,7 +21,24 @@ export interface TenantRow {
   updated_at: string;
 }
 
-const PAGE_SIZE = 1_000;
+const PAGE_SIZE = 200;
+
+function conditionOf({ search, status }: TenantFilter): { sql: string; parameters: string[] } {
+  // No id or name holds NUL, and PostgreSQL refuses it in a parameter.
+  if (search?.includes('\0')) return { sql: '1 = 0', parameters: [] };
+  const conditions = ['1 = 1'];
+  const parameters: string[] = [];
+  if (search) {
+    conditions.push("(id_key LIKE ? ESCAPE '!' OR name_key LIKE ? ESCAPE '!')");
+    const pattern = `%${likeText(search)}%`;
+    parameters.push(pattern, pattern);
+  }
+  if (status) {
+    conditions.push("COALESCE(status, 'active') = ?");
+    parameters.push(status);
+  }
+  return { sql: conditions.join(' AND '), parameters };
+}
 
 export class TenantRows {
   readonly #query: Query;
@@ -31,16 +50,35 @@ export class TenantRows {
   }
 
   async find(key: string, { forUpdate = false } = {}): Promise<TenantRow | undefined> {
-    const [row] = await this.#select(`id_key = ?${forUpdate ? ' FOR UPDATE' : ''}`, key);
+    const [row] = await this.#select(`id_key = ?${forUpdate ? ' FOR UPDATE' : ''}`, [key]);
     return row;
   }
 
   async *pages(): AsyncGenerator<TenantRow[]> {
     for (let after: string | undefined = ''; after !== undefined;) {
-      const rows = await this.#select(`id_key > ? ORDER BY id_key LIMIT ${PAGE_SIZE}`, after);
+      const rows = await this.page({ after, limit: PAGE_SIZE });
       yield rows;
       after = rows[PAGE_SIZE - 1]?.id_key;
     }
+  }
+
+  page({ after = '', offset = 0, limit, ...filter }: TenantPageQuery): Promise<TenantRow[]> {
+    const { sql, parameters } = conditionOf(filter);
+    const rest = `AND ${sql} ORDER BY id_key LIMIT ${Number(limit)}`;
+    if (offset === 0) return this.#select(`id_key > ? ${rest}`, [after, ...parameters]);
+    // The subquery skips by key alone, so the skipped rows' columns are not converted.
+    const first = `SELECT id_key FROM tenancy_tenants WHERE id_key > ? AND ${sql}
+      ORDER BY id_key LIMIT 1 OFFSET ${Number(offset)}`;
+    return this.#select(`id_key >= (${first}) ${rest}`, [after, ...parameters, ...parameters]);
+  }
+
+  async count(filter: TenantFilter): Promise<number> {
+    const { sql, parameters } = conditionOf(filter);
+    const [row] = await this.#query<{ total: string }>(
+      `SELECT COUNT(*) AS total FROM tenancy_tenants WHERE ${sql}`,
+      parameters,
+    );
+    return Number(row?.total);
   }
 
   async insert(record: StoredRecord): Promise<void> {
@@ -86,7 +124,7 @@ export class TenantRows {
     );
   }
 
-  #select(condition: string, parameter: string): Promise<TenantRow[]> {
+  #select(condition: string, parameters: string[]): Promise<TenantRow[]> {
     const columns = [
       'id_key, id, name, description, status',
       ...['data_sources', 'settings', 'provisioning'].map(
@@ -94,9 +132,10 @@ export class TenantRows {
       ),
       ...['created_at', 'updated_at'].map((name) => `${this.#dialect.timeAsText(name)} AS ${name}`),
     ];
-    return this.#query(`SELECT ${columns.join(', ')} FROM tenancy_tenants WHERE ${condition}`, [
-      parameter,
-    ]);
+    return this.#query(
+      `SELECT ${columns.join(', ')} FROM tenancy_tenants WHERE ${condition}`,
+      parameters,
+    );
   }
 
   #columns(record: StoredRecord) {

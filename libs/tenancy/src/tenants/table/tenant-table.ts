@@ -4,17 +4,25 @@
 import { Logger } from '@nestjs/common';
 import pLimit from 'p-limit';
 import { describeError, TenancyError } from '../../errors';
+import type { ChangeNote, NoteTaker } from '../change-note';
 import type { TenantRecord } from '../tenant';
 import { tenantKey } from '../tenant-id';
 import { tenantProblems } from '../tenant-record.schema';
-import type { TenantStore, TenantStoreContext } from '../tenant-store';
+import type {
+  TenantPageQuery,
+  TenantRecordPage,
+  TenantStore,
+  TenantStoreContext,
+} from '../tenant-store';
 import { ChangeFeed } from './change-feed';
 import { writeLogged } from './change-log';
 import { DatabaseLocks } from './database-locks';
+import { openFleetTables } from './fleet-tables';
 import { RegistryDatabase } from './registry-database';
+import { TableFleet } from './table-fleet';
 import { migrate } from './table-migrations';
 import { damagedRow, storedRecordOf, type TenantRow, TenantRows } from './tenant-rows';
-import { TenantSecrets } from './tenant-secrets';
+import { type StoredRecord, TenantSecrets } from './tenant-secrets';
 import { checkedOptions, type TenantTableOptions } from './tenant-table.options';
 import { TimeLimitError } from './time-limit';
 
@@ -32,6 +40,7 @@ interface OpenTable {
   rows: TenantRows;
   locks: DatabaseLocks;
   feed: ChangeFeed;
+  fleet: TableFleet;
   changed: (id?: string) => void;
 }
 
@@ -56,7 +65,8 @@ export function tenantTable(options: TenantTableOptions): TenantTable {
   return new TableStore(checkedOptions(options));
 }
 
-class TableStore implements TenantTable {
+class TableStore implements TenantTable, NoteTaker {
+  readonly takesNotes = true;
   readonly #logger = new Logger('TenantTable');
   readonly #options: ReturnType<typeof checkedOptions>;
   readonly #secrets: TenantSecrets;
@@ -74,15 +84,17 @@ class TableStore implements TenantTable {
     const database = new RegistryDatabase(context.dataSource(dataSource), timeoutMs);
     const locks = new DatabaseLocks(database, lockTimeoutMs);
     await migrate(database, locks);
+    const fleet = new TableFleet(database, this.#secrets, await openFleetTables(database, locks));
     const feed = new ChangeFeed(database, {
       listen,
       pollIntervalMs,
       changed,
+      announce: (changes) => fleet.announce(changes),
       logger: this.#logger,
     });
     await feed.start();
     const rows = new TenantRows(database.query, database.dialect);
-    this.#opened = { database, rows, locks, feed, changed };
+    this.#opened = { database, rows, locks, feed, fleet, changed };
   }
 
   async close(): Promise<void> {
@@ -91,39 +103,43 @@ class TableStore implements TenantTable {
     await feed?.stop();
   }
 
+  get fleet(): TableFleet {
+    return this.#table.fleet;
+  }
+
   async get(id: string): Promise<TenantRecord | undefined> {
     const row = await this.#table.rows.find(tenantKey(id));
     return row && this.#recordOf(row);
   }
 
   async list(): Promise<TenantRecord[]> {
-    const limit = pLimit(PARALLEL_RESOLVES);
-    const readable = (row: TenantRow) =>
-      this.#recordOf(row).catch((error: unknown) => {
-        // A resolver that hangs is an outage, not one bad row.
-        if (error instanceof TimeLimitError) {
-          limit.clearQueue();
-          throw error;
-        }
-        this.#logger.error(`${describeError(error)} The tenant is left out of the list.`);
-        return undefined;
-      });
     const records: TenantRecord[] = [];
-    for await (const page of this.#table.rows.pages()) {
-      const read = await Promise.all(page.map((row) => limit(readable, row)));
-      records.push(...read.filter((record) => record !== undefined));
-    }
+    for await (const page of this.#table.rows.pages())
+      records.push(...(await this.#readable(page)));
     return records;
   }
 
-  async create(record: TenantRecord): Promise<void> {
+  async listPage(query: TenantPageQuery): Promise<TenantRecordPage> {
+    const { rows } = this.#table;
+    const { after, limit } = query;
+    const total = after === undefined ? await rows.count(query) : undefined;
+    const page = limit > 0 && total !== 0 ? await rows.page(query) : [];
+    const records = await this.#readable(page);
+    // An empty page would end work over all tenants.
+    if (after !== undefined && records.length === 0 && page.length > 0)
+      return this.listPage({ ...query, after: page.at(-1)?.id_key });
+    return { records, total };
+  }
+
+  async create(record: TenantRecord, note?: ChangeNote): Promise<void> {
     const stored = this.#secrets.seal(valid(record));
-    await this.#write(tenantKey(record.id), (rows) => rows.insert(stored));
+    await this.#write(tenantKey(record.id), note, (rows) => rows.insert(stored).then(() => stored));
   }
 
   async update(
     id: string,
     change: (record: TenantRecord) => TenantRecord,
+    note?: ChangeNote,
   ): Promise<TenantRecord | undefined> {
     const key = tenantKey(id);
     const seen = await this.#table.rows.find(key);
@@ -132,7 +148,7 @@ class TableStore implements TenantTable {
     // are skipped, so that an update can replace a broken reference.
     const resolved = await this.#secrets.resolve(storedRecordOf(seen), { skipFailures: true });
 
-    const written = await this.#write(key, async (rows) => {
+    const written = await this.#write(key, note, async (rows) => {
       const row = await rows.find(key, { forUpdate: true });
       if (!row) return undefined;
       const stored = storedRecordOf(row);
@@ -153,9 +169,13 @@ class TableStore implements TenantTable {
     return this.#secrets.open(written, current);
   }
 
-  async remove(id: string): Promise<void> {
+  async remove(id: string, note?: ChangeNote): Promise<void> {
     const key = tenantKey(id);
-    await this.#write(key, (rows) => rows.delete(key));
+    await this.#write(key, note, async (rows) => {
+      const row = note && (await rows.find(key));
+      await rows.delete(key);
+      return row && storedRecordOf(row);
+    });
   }
 
   async lock<T>(id: string, work: () => Promise<T>): Promise<T> {
@@ -182,7 +202,7 @@ class TableStore implements TenantTable {
       for (const row of page) {
         try {
           if (!this.#secrets.isOutdated(storedRecordOf(row))) continue;
-          if (await this.update(row.id, (record) => record)) outcome.reencrypted.push(row.id);
+          if (await this.update(row.id, (record) => record, {})) outcome.reencrypted.push(row.id);
         } catch (error) {
           const inDoubt = error instanceof TenancyError && error.outcomeUnknown;
           if (inDoubt || error instanceof TimeLimitError) throw error;
@@ -191,6 +211,8 @@ class TableStore implements TenantTable {
         }
       }
     }
+    const { fleet } = this.#table;
+    if (!fleet.access.problem) outcome.failed.push(...(await fleet.dropped.reencrypt()));
     return outcome;
   }
 
@@ -202,6 +224,23 @@ class TableStore implements TenantTable {
     );
   }
 
+  /** The records of these rows. A row that cannot be read is logged and left out. */
+  async #readable(rows: TenantRow[]): Promise<TenantRecord[]> {
+    const limit = pLimit(PARALLEL_RESOLVES);
+    const read = (row: TenantRow) =>
+      this.#recordOf(row).catch((error: unknown) => {
+        // A resolver that hangs is an outage, not one bad row.
+        if (error instanceof TimeLimitError) {
+          limit.clearQueue();
+          throw error;
+        }
+        this.#logger.error(`${describeError(error)} The tenant is left out of the list.`);
+        return undefined;
+      });
+    const records = await Promise.all(rows.map((row) => limit(read, row)));
+    return records.filter((record) => record !== undefined);
+  }
+
   async #recordOf(row: TenantRow): Promise<TenantRecord> {
     const stored = storedRecordOf(row);
     const record = this.#secrets.open(stored, await this.#secrets.resolve(stored));
@@ -210,13 +249,22 @@ class TableStore implements TenantTable {
     return record;
   }
 
-  async #write<T>(key: string, work: (rows: TenantRows) => Promise<T>): Promise<T> {
-    const { database, changed } = this.#table;
-    const result = await writeLogged(database, key, (query) =>
-      work(new TenantRows(query, database.dialect)),
-    );
+  /** @param work Resolves to the row that the note is about, unless the tenant is unknown. */
+  async #write(
+    key: string,
+    note: ChangeNote | undefined,
+    work: (rows: TenantRows) => Promise<StoredRecord | undefined>,
+  ): Promise<StoredRecord | undefined> {
+    const { database, changed, fleet, feed } = this.#table;
+    const written = await writeLogged(database, key, async (query, revision) => {
+      const stored = await work(new TenantRows(query, database.dialect));
+      if (note) await fleet.keep(query, { revision, key }, note, stored);
+      return stored;
+    });
     changed(key);
-    return result;
+    // This instance's subscribers have the event by the time that its change resolves.
+    if (note?.event && fleet.changes.observed) await feed.catchUp().catch(() => undefined);
+    return written;
   }
 }
 

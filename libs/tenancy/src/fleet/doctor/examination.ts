@@ -1,14 +1,15 @@
 // The checks that `doctor` runs on a placement: its servers, roles, policies and replicas.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Endpoint } from '../engines/endpoint';
-import { describeError, withoutPasswords } from '../errors';
-import { ping } from '../sessions/ping';
-import { withAdminSession } from '../provisioning/admin-session';
-import { withDirectSession } from '../provisioning/direct-session';
-import { rowProblems, rowWarnings } from '../provisioning/row-check';
-import { sharedCopyWarnings } from '../provisioning/shared-copies';
-import type { Pinned } from '../sources/named-data-source';
+import type { Endpoint } from '../../engines/endpoint';
+import { describeError, shownError, withoutPasswords } from '../../errors';
+import { ping } from '../../sessions/ping';
+import { withAdminSession } from '../../provisioning/admin-session';
+import { withDirectSession } from '../../provisioning/direct-session';
+import { type Marker, readMarker } from '../../provisioning/placement-marker';
+import { rowProblems, rowWarnings } from '../../provisioning/row-check';
+import { sharedCopyWarnings } from '../../provisioning/shared-copies';
+import type { Pinned } from '../../sources/named-data-source';
 
 export const CHECKS = [
   'tenants',
@@ -19,6 +20,8 @@ export const CHECKS = [
   'replicas',
   'migrations',
   'moves',
+  'services',
+  'leftovers',
 ] as const;
 
 export interface Subject {
@@ -32,25 +35,53 @@ export interface Finding extends Subject {
   message?: string;
 }
 
+/** The library's own words, or an error with words to put around it. */
+type Problem = string | { error: unknown; before?: string; after?: string };
+
+function textOf(problem: Problem, describe: (error: unknown) => string): string {
+  if (typeof problem === 'string') return withoutPasswords(problem);
+  const { before = '', error, after = '' } = problem;
+  return withoutPasswords(before + describe(error) + after);
+}
+
 const TIMEOUT_MS = 10_000;
 
 /** Checks placements and collects the findings. It changes nothing in a database. */
 export class Examination {
-  readonly findings: Finding[] = [];
+  readonly #ofTenants: Finding[] = [];
+  readonly #others: Finding[] = [];
+  /** For a finding that quotes an error: its message without the driver's text. */
+  readonly #shown = new WeakMap<Finding, string>();
   readonly #asked = new Map<string, Promise<boolean>>();
+
+  constructor(
+    readonly signal: AbortSignal | undefined,
+    private readonly onMarker: (pinned: Pinned, marker: Marker) => void,
+  ) {}
+
+  get findings(): Finding[] {
+    return [...this.#ofTenants, ...this.#others];
+  }
+
+  /** A finding as the admin API may show it. */
+  shown(finding: Finding): Finding {
+    return { ...finding, message: this.#shown.get(finding) ?? finding.message };
+  }
 
   note(
     check: Finding['check'],
     subject: Subject,
     status: Finding['status'],
-    message?: string,
+    problem?: Problem,
   ): void {
-    this.findings.push({
+    const finding = {
       check,
       ...subject,
       status,
-      message: message && withoutPasswords(message),
-    });
+      message: problem && textOf(problem, describeError),
+    };
+    if (typeof problem === 'object') this.#shown.set(finding, textOf(problem, shownError));
+    (check === 'tenants' ? this.#ofTenants : this.#others).push(finding);
   }
 
   /** Checks a placement's primary and replicas. Resolves to whether the primary answers. */
@@ -71,7 +102,7 @@ export class Examination {
     const asAdmin = () =>
       withAdminSession(pinned, {}, ({ sql }) => sql('SELECT 1')).then(
         () => [],
-        (error: unknown) => [`As the admin role: ${describeError(error)}`],
+        (error: unknown) => [{ before: 'As the admin role: ', error }],
       );
     if (await this.#check('connections', subject, asAdmin))
       await this.#examineAsAdmin(pinned, subject);
@@ -97,6 +128,9 @@ export class Examination {
         );
       for (const warning of await sharedCopyWarnings(admin))
         this.note('migrations', subject, 'warning', warning);
+      const isOwn = pinned.snapshot && pinned.placement.isolation !== 'row';
+      const marker = isOwn && (await readMarker(admin).catch(() => undefined));
+      if (marker) this.onMarker(pinned, marker);
     });
   }
 
@@ -119,11 +153,15 @@ export class Examination {
   async #check(
     check: Finding['check'],
     subject: Subject,
-    find: () => Promise<string[] | void>,
+    find: () => Promise<Problem[] | void>,
     prefix = '',
   ): Promise<boolean> {
-    const problems = (await find().catch((error: unknown) => [describeError(error)])) ?? [];
-    for (const problem of problems) this.note(check, subject, 'failed', prefix + problem);
+    const problems = (await find().catch((error: unknown): Problem[] => [{ error }])) ?? [];
+    const prefixed = (problem: Problem): Problem =>
+      typeof problem === 'string'
+        ? prefix + problem
+        : { ...problem, before: prefix + (problem.before ?? '') };
+    for (const problem of problems) this.note(check, subject, 'failed', prefixed(problem));
     if (problems.length === 0) this.note(check, subject, 'ok');
     return problems.length === 0;
   }
@@ -159,7 +197,7 @@ async function waitWhile(waiting: () => boolean): Promise<void> {
 /**
  * Reads one table, which shows that the placement is set up and the runtime role has its grants.
  */
-async function grantProblems(pinned: Pinned): Promise<string[]> {
+async function grantProblems(pinned: Pinned): Promise<Problem[]> {
   const { source, placement, snapshot } = pinned;
   const entity = source.dataSource.entityMetadatas.find(
     (each) => each.tableType === 'regular' && !(source.isolated && source.layout.shared.has(each)),
@@ -183,7 +221,11 @@ async function grantProblems(pinned: Pinned): Promise<string[]> {
     return [];
   } catch (error) {
     return [
-      `The runtime role cannot read "${entity.tableName}": ${describeError(error)}. "tenancy migrate" sets up placements and grants.`,
+      {
+        before: `The runtime role cannot read "${entity.tableName}": `,
+        error,
+        after: '. "tenancy migrate" sets up placements and grants.',
+      },
     ];
   }
 }

@@ -1,0 +1,76 @@
+// Finds data that has outlived its tenant: what other services hold of a dropped tenant, and what
+// this service holds of a removed one.
+
+import { eachInParallel } from '../../each-in-parallel';
+import { unlessMissing, withAdminSession } from '../../provisioning/admin-session';
+import { readMarker } from '../../provisioning/placement-marker';
+import { hasRows } from '../../provisioning/tenant-setup';
+import type { NamedDataSource, Pinned } from '../../sources/named-data-source';
+import { snapshotOf } from '../../tenants/tenant-snapshot';
+import { describePlacement, pinAt } from '../../transfer/move-records';
+import type { Fleet } from '../fleet';
+import type { FleetParts } from '../fleet-parts';
+import type { Examination } from './examination';
+
+/** How many of the latest removals in the history are looked into. */
+const MAX_REMOVALS = 1_000;
+
+/** The keys of removed tenants, from the history and the change log, that no tenant has now. */
+async function* removedKeys({ coordination, registry }: FleetParts): AsyncGenerator<string> {
+  const entries = await coordination.history.list({ action: 'removed', limit: MAX_REMOVALS });
+  const logged = (await coordination.stores.table?.recentlyRemoved()) ?? [];
+  for (const key of new Set([...entries.flatMap(({ tenantId }) => tenantId ?? []), ...logged])) {
+    // A record that cannot be read is still a tenant's.
+    if (!(await registry.store.get(key).catch(() => true))) yield key;
+  }
+}
+
+async function holdsData(pinned: Pinned): Promise<boolean> {
+  if (pinned.placement.isolation === 'row') return hasRows(pinned);
+  const marker = await unlessMissing(pinned, () => withAdminSession(pinned, {}, readMarker));
+  return marker?.tenant === pinned.snapshot?.key;
+}
+
+/** The default placements in which a removed tenant has data. */
+async function keptIn(source: NamedDataSource, id: string): Promise<Pinned[]> {
+  const found = new Map<string, Pinned>();
+  for (const isolation of source.engine.isolations) {
+    try {
+      const pinned = pinAt(source, snapshotOf({ id }), { isolation });
+      if (!found.has(pinned.placement.id) && (await holdsData(pinned)))
+        found.set(pinned.placement.id, pinned);
+    } catch {
+      // The tenant can never have been there, or another has that placement now.
+    }
+  }
+  return [...found.values()];
+}
+
+export async function examineLeftovers(
+  { parts, drops }: Fleet,
+  examination: Examination,
+): Promise<void> {
+  const { sources, provisioner } = parts;
+  const listed = new Set<string>();
+  for await (const { id, holders, droppedAt } of drops.dropped?.all() ?? []) {
+    if (holders.includes(provisioner.options.service)) listed.add(id.toLowerCase());
+    for (const service of holders) {
+      const advice = `It was dropped on ${droppedAt.slice(0, 10)}, and the service "${service}" still holds its data. Start that service with followDrops, or run "tenancy leftovers --drop" there.`;
+      examination.note('leftovers', { dataSource: null, tenantId: id }, 'warning', advice);
+    }
+  }
+  await eachInParallel(removedKeys(parts), provisioner.options.concurrency, async (tenantId) => {
+    examination.signal?.throwIfAborted();
+    for (const source of listed.has(tenantId) ? [] : sources.all()) {
+      if (
+        !source.isolated ||
+        !(await examination.reach(source.pinTo(source.placements.sourcePlacement)))
+      )
+        continue;
+      for (const pinned of await keptIn(source, tenantId)) {
+        const advice = `It was removed, and its data is still here: ${describePlacement(pinned)}. Delete that by hand, or take it over with "tenancy create ${tenantId} --adopt".`;
+        examination.note('leftovers', { dataSource: source.name, tenantId }, 'warning', advice);
+      }
+    }
+  });
+}

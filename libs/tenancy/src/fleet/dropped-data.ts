@@ -1,0 +1,88 @@
+// Deletes this service's part of a tenant that another service has dropped. Time may have passed, so
+// it spares a placement that a tenant has now. The caller holds the lock of the tenant's key.
+
+import { hasCode } from '../errors';
+import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
+import { dropPlacement, requireDroppable } from '../provisioning/drop';
+import { refuseRespelling } from '../provisioning/name-case';
+import { readMarker } from '../provisioning/placement-marker';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
+import type { DroppedTenant } from '../tenants/table/dropped-tenants';
+import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
+import { sourceOfEntry } from '../tenants/unfinished-moves';
+import { beingMoved, pinAt } from '../transfer/move-records';
+import type { FleetParts } from './fleet-parts';
+
+/** Whether a later tenant with the same key has a placement, or any part of it. */
+function overlaps({ source, placement }: Pinned, later: TenantSnapshot): boolean {
+  const other = source.placements.of(later);
+  const isWhole = [placement, other].some(({ isolation }) => isolation === 'database');
+  return (
+    placement.primary.server === other.primary.server &&
+    placement.database === other.database &&
+    (isWhole || placement.schema === other.schema)
+  );
+}
+
+/** Whether what is in a placement belongs to the later tenant, and no longer to the dropped one. */
+async function isTakenOver(
+  pinned: Pinned,
+  later: TenantSnapshot,
+  service: string,
+): Promise<boolean> {
+  if (!overlaps(pinned, later)) return false;
+  const { provisioning } = later.record;
+  if (!provisioning || provisioning.adopt) return true;
+  if ([...provisioning.ready, ...(provisioning.started ?? [])].includes(service)) return true;
+  if (pinned.placement.isolation === 'row') return false;
+  // Another service may have the same placement.
+  const marker = await unlessMissing(pinned, () => withAdminSession(pinned, {}, readMarker));
+  return marker?.key === provisioning.key;
+}
+
+/** Nothing, if the placement is now that of a tenant with another id. */
+function pinnedIfFree(source: NamedDataSource, gone: TenantSnapshot): Pinned | undefined {
+  try {
+    return pinAt(source, gone);
+  } catch (error) {
+    if (hasCode(error, 'TENANT_EXISTS')) return undefined;
+    throw error;
+  }
+}
+
+/** Resolves to the names of the data sources in which it dropped, and of those that it spared. */
+export async function dropData(
+  { registry, sources, provisioner, transfer: { mover } }: FleetParts,
+  dropped: DroppedTenant,
+): Promise<{ dataSources: string[]; spared: string[] }> {
+  const { service } = provisioner.options;
+  const gone = snapshotOf(await dropped.record((name) => sources.has(sourceOfEntry(name))));
+  const record = await registry.store.get(gone.key);
+  const later = record && snapshotOf(record);
+  if (later && mover.movesOf(later).length > 0) throw beingMoved(later.tenant.id);
+
+  const doomed: Pinned[] = [];
+  const spared: string[] = [];
+  for (const source of sources.all().filter(({ isolated }) => isolated)) {
+    const pinned = pinnedIfFree(source, gone);
+    if (pinned && !(later && (await isTakenOver(pinned, later, service)))) doomed.push(pinned);
+    else spared.push(source.name);
+  }
+  for (const pinned of doomed) {
+    requireDroppable(pinned, sources.all());
+    await refuseRespelling(pinned);
+  }
+  try {
+    // What the later tenant's own moves have kept is its own.
+    if (spared.length === 0 && !later?.record.provisioning?.ready.includes(service))
+      await mover.dropRemains(gone);
+    await provisioner.placementSetup.outbox?.drop(gone);
+    for (const pinned of doomed) {
+      provisioner.placementSetup.forget(pinned);
+      await dropPlacement(pinned);
+    }
+  } finally {
+    await provisioner.retireUnusedPools(gone.key, later).catch(() => undefined);
+  }
+  return { dataSources: doomed.map(({ source }) => source.name), spared };
+}

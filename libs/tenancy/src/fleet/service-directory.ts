@@ -1,0 +1,99 @@
+// The services that share the fleet tables. Each describes its isolated data sources at boot, so that
+// a drop knows who holds data, and `doctor` can see two services in one placement.
+
+import { outsideContext } from '../context/context';
+import { logFailure } from '../context/error-log';
+import type { NamedDataSource } from '../sources/named-data-source';
+import type { Isolation, TenantRecord } from '../tenants/tenant';
+import { TENANT_LIMITS } from '../tenants/tenant-record.schema';
+import type { FleetParts } from './fleet-parts';
+
+/** It holds no user or password. */
+export interface SourceDescription {
+  readonly name: string;
+  readonly isolation: Isolation;
+  readonly server: string;
+  readonly database?: string;
+  readonly schema?: string;
+  /** The tenants' tables. */
+  readonly tables: string[];
+}
+
+export interface ServiceDescription {
+  readonly name: string;
+  readonly sources: SourceDescription[];
+}
+
+export function describeSource({
+  name,
+  options,
+  placements,
+  layout,
+}: NamedDataSource): SourceDescription {
+  const { primary, database, schema } = placements.sourcePlacement;
+  const tables = layout.tenantTables.map((table) => table.name);
+  return {
+    name,
+    isolation: options.isolation as Isolation,
+    server: primary.server,
+    database,
+    schema,
+    tables,
+  };
+}
+
+export class ServiceDirectory {
+  constructor(private readonly parts: FleetParts) {}
+
+  /** A failure is logged, since the app can serve without this. */
+  async publish(): Promise<void> {
+    const { coordination, provisioner, sources } = this.parts;
+    const { service: name, manual } = provisioner.options;
+    if (manual || !coordination.stores.isShared) return;
+    const isolated = sources.all().filter((source) => source.isolated);
+    const description: ServiceDescription = { name, sources: isolated.map(describeSource) };
+    await coordination.stores.state
+      .set('service', name, description)
+      .catch((error: unknown) =>
+        logFailure('Could not describe this service to the others', error),
+      );
+  }
+
+  async others(): Promise<ServiceDescription[]> {
+    const { coordination, provisioner } = this.parts;
+    const query = { after: '', limit: TENANT_LIMITS.services };
+    const entries = await outsideContext(() =>
+      coordination.stores.state.list<ServiceDescription>('service', query),
+    );
+    return entries
+      .map(({ value }) => value)
+      .filter(({ name }) => name !== provisioner.options.service);
+  }
+
+  /** The other services that may hold data of a tenant. */
+  async holdersOf({ provisioning }: TenantRecord): Promise<string[]> {
+    const others = await this.others();
+    // What a service finds under `adopt` is the tenant's only once it is ready.
+    const setUp = provisioning && [
+      ...provisioning.ready,
+      ...((!provisioning.adopt && provisioning.started) || []),
+    ];
+    const holdsNone = others.filter(({ sources }) => sources.length === 0).map(({ name }) => name);
+    return [...new Set(setUp ?? others.map(({ name }) => name))].filter(
+      (name) => name !== this.parts.provisioner.options.service && !holdsNone.includes(name),
+    );
+  }
+
+  /** Takes a retired service out of the directory, and off every drop. Resolves to how many those were. */
+  async forget(service: string): Promise<number> {
+    const { state, table } = this.parts.coordination.stores;
+    let count = 0;
+    for await (const dropped of table?.dropped.all() ?? []) {
+      if (!dropped.holders.includes(service)) continue;
+      await table?.dropped.release(dropped, service);
+      count++;
+    }
+    await state.change('service', service, () => undefined);
+    return count;
+  }
+}

@@ -1,0 +1,80 @@
+// Measures one tenant in each of this service's isolated data sources: its size and its migrations.
+
+import { outsideContext } from '../context/context';
+import { logFailure } from '../context/error-log';
+import { shownError } from '../errors';
+import { withAdminSession } from '../provisioning/admin-session';
+import { withDirectSession } from '../provisioning/direct-session';
+import { appliedMigrations, migrationStateIn } from '../provisioning/schema-changes';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
+import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import { pinAt } from '../transfer/move-records';
+
+/** Counting a table stops here. */
+export const MAX_COUNTED_ROWS = 1_000_000;
+/** The limit for one count, and the time after which no further table is counted. */
+const COUNT_MS = 5_000;
+
+export interface Storage {
+  dataSource: string;
+  /** `null` for a row tenant, whose tables are shared, and where the engine cannot tell. */
+  bytes: number | null;
+  /** `rows` is `null` for a table that is missing, or could not be counted in time. */
+  tables: { name: string; rows: number | null }[];
+  migrations: { applied: string[]; pending: string[] };
+  error?: string;
+}
+
+/** It counts as the tenant, so the policies decide which rows are a row tenant's. */
+function countRows(pinned: Pinned): Promise<Storage['tables']> {
+  const { source, placement } = pinned;
+  const settings = source.engine.bindingSettings(placement, { timeoutMs: COUNT_MS });
+  const access = {
+    endpoint: placement.primary,
+    role: 'primary' as const,
+    settings,
+    fence: placement.fence,
+  };
+  return withDirectSession(pinned, access, async (sql, _runner, target) => {
+    const deadline = performance.now() + COUNT_MS;
+    const tables: Storage['tables'] = [];
+    for (const { name, metadata } of source.layout.tenantTables) {
+      const rows = target.createQueryBuilder().select('1', 'one').from(metadata.target, 'counted');
+      const query = `SELECT COUNT(*) AS total FROM (${rows.withDeleted().limit(MAX_COUNTED_ROWS).getQuery()}) found`;
+      const [row] = performance.now() < deadline ? await sql(query).catch(() => []) : [];
+      tables.push({ name, rows: row ? Number(row.total) : null });
+    }
+    return tables;
+  });
+}
+
+async function measure(source: NamedDataSource, snapshot: TenantSnapshot): Promise<Storage> {
+  const dataSource = source.name;
+  try {
+    const pinned = pinAt(source, snapshot);
+    const { administration } = source.engine;
+    const found = await withAdminSession(pinned, {}, async (admin) => ({
+      bytes:
+        pinned.placement.isolation === 'row'
+          ? null
+          : ((await administration.sizeOf?.(admin)) ?? null),
+      migrations: {
+        applied: await appliedMigrations(admin),
+        pending: (await migrationStateIn(admin, {})).pending,
+      },
+    }));
+    return { dataSource, ...found, tables: await countRows(pinned) };
+  } catch (error) {
+    logFailure(`Could not measure "${dataSource}"`, error, snapshot.tenant.id);
+    const migrations = { applied: [], pending: [] };
+    return { dataSource, bytes: null, tables: [], migrations, error: shownError(error) };
+  }
+}
+
+export function storageOf(
+  sources: NamedDataSource[],
+  snapshot: TenantSnapshot,
+): Promise<Storage[]> {
+  const isolated = sources.filter((source) => source.isolated);
+  return outsideContext(() => Promise.all(isolated.map((source) => measure(source, snapshot))));
+}

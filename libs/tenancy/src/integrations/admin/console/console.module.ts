@@ -1,0 +1,87 @@
+// What `console: true` adds to the admin API: the page, and the export of a tenant.
+
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { pipeline } from 'node:stream';
+import {
+  Controller,
+  Get,
+  Inject,
+  Injectable,
+  type MiddlewareConsumer,
+  Module,
+  type NestModule,
+  type OnApplicationBootstrap,
+  Post,
+  Req,
+  Res,
+  type Type,
+} from '@nestjs/common';
+import { logFailure } from '../../../context/error-log';
+import { Runtime } from '../../../module/runtime';
+import { tenantKey } from '../../../tenants/tenant-id';
+import { checked, EmptyBody, type IdRequest, optionsIn } from '../inputs';
+import { ConsoleFiles } from './console-files';
+
+/** Fastify wraps Node's objects, and Express extends them. */
+type Wrapped<T> = T & { raw?: T; hijack?: () => void };
+
+function takeOver(response: Wrapped<ServerResponse>): ServerResponse {
+  response.hijack?.();
+  return response.raw ?? response;
+}
+
+export function consoleModule(path: string): Type {
+  const files = new ConsoleFiles();
+
+  /** This gives the middleware its paths, with the app's prefix and version. */
+  @Controller(path)
+  class TenancyConsoleController {
+    @Get(['console', 'console/:file'])
+    page(@Req() request: Wrapped<IncomingMessage>, @Res() response: Wrapped<ServerResponse>): void {
+      files.send(request.raw ?? request, takeOver(response));
+    }
+  }
+
+  @Module({ controllers: [TenancyConsoleController] })
+  class TenancyConsoleModule implements NestModule, OnApplicationBootstrap {
+    constructor(@Inject(Runtime) private readonly runtime: Runtime) {}
+
+    /** A middleware answers before the app's global guards can refuse the page. */
+    configure(consumer: MiddlewareConsumer): void {
+      const send = (request: IncomingMessage, response: ServerResponse) =>
+        files.send(request, response);
+      consumer.apply(send).forRoutes(TenancyConsoleController);
+    }
+
+    onApplicationBootstrap(): void {
+      this.runtime.fleet.instances.watch(Infinity);
+    }
+  }
+  return TenancyConsoleModule;
+}
+
+@Injectable()
+export class ExportRoutes {
+  constructor(@Inject(Runtime) private readonly runtime: Runtime) {}
+
+  @Post('tenants/:id/export')
+  async exportTenant(
+    @Req() request: IdRequest,
+    @Res() wrapped: Wrapped<ServerResponse>,
+  ): Promise<void> {
+    checked(EmptyBody, optionsIn(request), 'body');
+    const key = tenantKey(request.params.id);
+    const archive = await this.runtime.transfer.export(key);
+    const response = takeOver(wrapped).writeHead(200, {
+      'content-type': 'application/gzip',
+      'content-disposition': `attachment; filename="${key}.jsonl.gz"`,
+      'cache-control': 'no-store',
+    });
+    // A failure cuts the connection, so that no client takes half an archive for a whole one.
+    pipeline(
+      archive,
+      response,
+      (error) => error && logFailure('An export ended early', error, key),
+    );
+  }
+}

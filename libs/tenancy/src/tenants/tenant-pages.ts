@@ -1,0 +1,74 @@
+// Reads a store's tenants a page at a time. A store that has no `listPage` is paged here, from its
+// whole list.
+
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { TenantRecord } from './tenant';
+import { tenantKey } from './tenant-id';
+import type { TenantPageQuery, TenantRecordPage, TenantStore } from './tenant-store';
+
+/** Small enough that checking one page's records does not stall the event loop. */
+const STREAM_PAGE_SIZE = 200;
+
+export type TenantFilter = Pick<TenantPageQuery, 'search' | 'status'>;
+
+function matches(record: TenantRecord, { search = '', status }: TenantFilter): boolean {
+  const texts = [record.id, record.name ?? ''];
+  return (
+    (status === undefined || status === (record.status ?? 'active')) &&
+    texts.some((text) => text.toLowerCase().includes(search))
+  );
+}
+
+function normalized({ search, status }: TenantFilter): TenantFilter {
+  return { search: search?.trim().toLowerCase() || undefined, status };
+}
+
+function byKey(records: TenantRecord[]): TenantRecord[] {
+  return records
+    .map((record) => ({ record, key: tenantKey(record.id) }))
+    .sort((a, b) => (a.key < b.key ? -1 : 1))
+    .map(({ record }) => record);
+}
+
+export async function readPage(
+  store: TenantStore,
+  { offset = 0, limit, ...given }: Omit<TenantPageQuery, 'after'>,
+): Promise<Required<TenantRecordPage>> {
+  const filter = normalized(given);
+  if (store.listPage) {
+    const { records, total = 0 } = await store.listPage({ ...filter, offset, limit });
+    return { records, total };
+  }
+  const found = byKey((await store.list()).filter((record) => matches(record, filter)));
+  return { records: found.slice(offset, offset + limit), total: found.length };
+}
+
+/**
+ * All matching records, a page at a time.
+ * @param byId Orders them by id. Otherwise a store that has no `listPage` keeps its list's order.
+ */
+export async function* streamPages(
+  store: TenantStore,
+  { byId, ...given }: TenantFilter & { byId?: boolean },
+): AsyncGenerator<TenantRecord[], void> {
+  const filter = normalized(given);
+  if (!store.listPage) {
+    const found = (await store.list()).filter((record) => matches(record, filter));
+    const all = byId ? byKey(found) : found;
+    for (let start = 0; start < all.length; start += STREAM_PAGE_SIZE) {
+      if (start > 0) await nextTurn();
+      yield all.slice(start, start + STREAM_PAGE_SIZE);
+    }
+    return;
+  }
+  for (let after = ''; ;) {
+    const { records } = await store.listPage({ ...filter, after, limit: STREAM_PAGE_SIZE });
+    const last = records.at(-1);
+    if (!last) return;
+    // A store that ignores `after` would give its first page for ever.
+    if (tenantKey(records[0]?.id) <= after)
+      throw new Error('listPage() must return only ids above "after", in ascending order.');
+    yield records;
+    after = tenantKey(last.id);
+  }
+}
