@@ -1,7 +1,7 @@
-import { type Browser, chromium, type Page } from 'playwright-core';
-import { requireProgram } from '../../scripts/servers/find-program';
+import type { Browser, Page } from 'playwright-core';
 import { Client } from '../../scripts/tour/client';
 import type { Shop } from '../../scripts/tour/shop';
+import { launchChromium } from '../support/browser';
 import { describeWith } from '../support/servers';
 import { buildAndStartShop } from './built-shop';
 
@@ -37,10 +37,7 @@ describeWith(['postgres', 'chromium'], "the sample's page", () => {
     shop = await buildAndStartShop();
     admin = await new Client(shop.gateway.url).logIn('admin@shop.example', shop.password);
     await admin.untilReady('globex');
-    browser = await chromium.launch({
-      executablePath: requireProgram('chromium'),
-      args: ['--disable-gpu', '--disable-quic', '--disable-background-networking'],
-    });
+    browser = await launchChromium();
   }, 400_000);
 
   afterEach(async () => {

@@ -85,7 +85,7 @@ function poolsOf(instances) {
     .map(({ instance, server, open, inUse, budget, waiting, pools }) => ({
       label: [
         `${instance.service} `,
-        muted(`${instance.host} ${instance.pid}`),
+        muted(`on ${instance.host}, pid ${instance.pid}`),
         el('small', {}, `${server}, ${counted(pools, 'pool')}`),
       ],
       bar: bar(
