@@ -65,9 +65,17 @@ export default defineConfig(
     files: ['apps/gateway/public/*.mjs'],
     languageOptions: {
       globals: Object.fromEntries(
-        ['document', 'location', 'fetch', 'FormData', 'Option', 'setTimeout', 'clearTimeout'].map(
-          (name) => [name, 'readonly'],
-        ),
+        [
+          'document',
+          'window',
+          'sessionStorage',
+          'location',
+          'fetch',
+          'FormData',
+          'Option',
+          'setTimeout',
+          'clearTimeout',
+        ].map((name) => [name, 'readonly']),
       ),
     },
   },

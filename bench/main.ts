@@ -2,13 +2,14 @@ import 'reflect-metadata';
 import { cpus, totalmem } from 'node:os';
 import { startCluster } from '../scripts/servers';
 import { choosePostgres } from '../scripts/servers/find-postgres';
+import { fleet } from './fleet';
 import { moves } from './moves';
 import { neighbour } from './neighbour';
 import { outbox } from './outbox';
 import { scale } from './scale';
 import { mysql, speed } from './speed';
 
-const PARTS = { speed, mysql, neighbour, scale, moves, outbox };
+const PARTS = { speed, mysql, neighbour, scale, moves, outbox, fleet };
 
 async function main(asked: string[]): Promise<void> {
   const unknown = asked.find((name) => !Object.hasOwn(PARTS, name));

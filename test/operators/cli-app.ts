@@ -15,6 +15,7 @@ const {
   failFor,
   queue,
   outbox,
+  service,
 } = JSON.parse(process.env.APP ?? '{}');
 
 @Entity()
@@ -66,6 +67,7 @@ class Jobs {
     ...(outbox ? [TenancyOutboxModule.forRoot()] : []),
     TenancyModule.forRoot({
       tenants: tenants ?? tenantTable({ dataSource: 'registry', keys: ['k'.repeat(32)] }),
+      service,
       async seed({ id }, app) {
         await app.get(DataSource, { strict: false }).manager.insert(Note, { id, text: id });
         if (outbox)

@@ -1,3 +1,4 @@
+import { userInfo } from 'node:os';
 import { Queue } from 'bullmq';
 import type { Isolation } from 'nestjs-typeorm-tenancy';
 import { sandbox } from '../support/app';
@@ -236,6 +237,32 @@ describeWith('postgres', 'the tenancy command', () => {
   ])('loads no module from %s, and says why', async (module, why) => {
     const { code, stderr } = await cli.run({}, `list --module ${module}`);
     expect([code, stderr]).toEqual([2, expect.stringContaining(why)]);
+  });
+
+  it('lists the history, and lists, drops or forgets what a drop has left', async () => {
+    const { box, cluster, config, run, json } = await appOn('postgres', 'schema');
+    const billing = {
+      ...config,
+      service: 'billing',
+      source: (await sandbox(cluster)).source({ isolation: 'schema' }),
+    };
+    const id = box.id('acme');
+    await run(`create ${id}`);
+    await cli.run(billing, 'migrate');
+    await run(`remove ${id} --drop --yes`);
+    expect((await run('leftovers')).stdout).toMatch(new RegExp(`${id} .* billing`));
+    expect((await cli.run(billing, 'leftovers --drop')).code).toBe(2);
+    expect((await cli.run(billing, 'leftovers --drop --yes')).stdout).toContain(`data of ${id}.`);
+    expect((await json('leftovers --forget billing --yes')).data).toEqual({
+      service: 'billing',
+      drops: 0,
+    });
+    const byCommand = { via: 'command', actor: userInfo().username };
+    expect((await json(`history ${id}`)).data).toMatchObject([
+      { ...byCommand, action: 'dropped', service: 'billing' },
+      { ...byCommand, action: 'removed', service: 'default' },
+      { ...byCommand, action: 'created' },
+    ]);
   });
 
   it("runs the app's hooks when told to", async () => {

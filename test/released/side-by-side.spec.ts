@@ -157,6 +157,36 @@ describeWith(['postgres', 'redis', 'release'], `beside an instance of ${RELEASE}
     expect(await outcomeOf(next.url, fromOld)).toBe('TENANT_UNKNOWN');
   });
 
+  it('opens its registry, hears of its changes, and leaves it able to boot', async () => {
+    const old = await startReleased();
+    const next = await start(current);
+    const seen: string[] = [];
+    next.manager.fleetEvents.subscribe(({ type, tenant }) => seen.push(`${type} ${tenant?.name}`));
+    expect(await next.manager.page({ search: 'FIRST' })).toMatchObject({
+      total: 1,
+      items: [{ id: shop }],
+    });
+    const again = await start(released);
+    const changes = [
+      () => again.manager.suspend(shop),
+      () => next.manager.resume(shop),
+      () => old.manager.update(shop, { name: 'renamed' }),
+      () => old.manager.remove(shop),
+      () => again.manager.create({ id: `${shop}2`, name: 'second' }),
+    ];
+    for (const [index, change] of changes.entries()) {
+      await change();
+      await waitFor('its event', () => seen.length > index);
+    }
+    expect(seen).toEqual([
+      'suspended first',
+      'resumed first',
+      'updated renamed',
+      'removed renamed',
+      'created second',
+    ]);
+  });
+
   it('takes the marks of its jobs and schedules for no request', async () => {
     const [old, next] = [await startReleased(), await start(current)];
     const jobs = await old.as(async () => [

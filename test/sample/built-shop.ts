@@ -31,6 +31,8 @@ export async function buildAndStartShop(): Promise<Shop> {
       await cp(join(ROOT, name), join(folder, name), { recursive: true });
     const apps = join(folder, 'apps');
     await compile(join(ROOT, 'libs/tenancy/src'), join(folder, 'dist'));
+    const page = 'integrations/admin/console/page';
+    await cp(join(ROOT, 'libs/tenancy/src', page), join(folder, 'dist', page), { recursive: true });
     await compile(join(ROOT, 'apps'), apps);
     const shop = await startShop({ apps, root: ROOT, env: { JOBS_CRON: '*/5 * * * * *' } });
     return { ...shop, stop: () => shop.stop().finally(remove) };

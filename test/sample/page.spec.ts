@@ -103,6 +103,34 @@ describeWith(['postgres', 'chromium'], "the sample's page", () => {
       await page.screenshot({ path: process.env.ADMIN_SCREENSHOT, fullPage: true });
   });
 
+  it('opens the consoles, where a drop reaches every service and names the admin', async () => {
+    const page = await logIn('admin@shop.example');
+    async function open(button: string, hash: string) {
+      const opening = page.waitForEvent('popup');
+      await page.getByRole('button', { name: button }).press('Enter');
+      const popup = await opening;
+      popup.on('pageerror', (error) => scriptErrors.push(error));
+      await popup.getByText('Connections of 4 instances').waitFor();
+      await popup.goto(`${popup.url()}#${hash}`);
+      return popup;
+    }
+    const orders = await open('Open the console of orders', '/tenants/initech');
+    await orders
+      .getByRole('region', { name: 'Size' })
+      .getByText(/orders: \d+ rows? in/)
+      .waitFor();
+    await orders.getByRole('button', { name: 'Drop…' }).press('Enter');
+    await fillIn(orders, 'initech');
+    const gateway = await open("Open the gateway's console", '/history');
+    await rowOf(gateway, 'History', /initech\s*removed.*admin@shop.example.*orders/).waitFor();
+    await rowOf(gateway, 'History', /initech\s*dropped.*billing/).waitFor();
+    expect(
+      await shop.cluster.primary.query("SELECT 1 FROM pg_database WHERE datname LIKE '%initech'"),
+    ).toEqual([]);
+    const member = await new Client(shop.gateway.url).logIn('user@globex.example', shop.password);
+    expect((await member.send('GET /admin/orders/tenants')).http).toBe(403);
+  });
+
   it("shows an admin the pools, and a replica's lag as it grows", async () => {
     const user = await new Client(shop.gateway.url).logIn('user@globex.example', shop.password);
     await user.send('GET /orders');

@@ -258,10 +258,7 @@ describeMoves('While a tenant moves', (engine) => {
     });
 
     // No pause fits into 1 ms, so it keeps trying.
-    for (const [canceller, state] of [
-      [one, 'cancelled'],
-      [two, 'failed'],
-    ] as const) {
+    for (const canceller of [one, two]) {
       expect(await call(one, 'POST', { dataSources, maxPauseMs: 1 })).toMatchObject({
         status: 202,
         state: 'running',
@@ -273,8 +270,8 @@ describeMoves('While a tenant moves', (engine) => {
       if (canceller === one)
         expect(await call(two, 'POST', { dataSources })).toMatchObject({ status: 503 });
       await call(canceller, 'DELETE');
-      expect(await ended()).toMatchObject({ state });
-      expect(await call(two, 'GET')).toMatchObject({ state: 'none' });
+      expect(await ended()).toMatchObject({ state: 'cancelled' });
+      expect(await call(two, 'GET')).toMatchObject({ state: 'cancelled' });
       expect([await shop.has(a, 'schema'), await shop.entries(a)]).toEqual([false, ['default']]);
     }
 

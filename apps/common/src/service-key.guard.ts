@@ -9,6 +9,8 @@ import type { Request } from 'express';
 import { secret } from './env';
 
 export const STATUS_HEADER = 'x-status-key';
+/** The admin for whom the gateway calls. */
+export const OPERATOR_HEADER = 'x-operator';
 
 const digest = (text: string) => createHash('sha256').update(text).digest();
 

@@ -5,6 +5,7 @@ import {
   tenantTable,
 } from 'nestjs-typeorm-tenancy';
 import { env, optionalEnv, secret } from './env';
+import { OPERATOR_HEADER } from './service-key.guard';
 import { ShopSettings } from './shop-settings';
 
 /** What all services agree on: the table of tenants, the signing keys and the settings. */
@@ -53,5 +54,7 @@ export function innerServiceTenancy(
     // So that an unsigned tenant id is refused as such, and not merely overlooked.
     resolvers: [fromHeader()],
     authorize: () => false,
+    followDrops: true,
+    actor: ({ headers }) => decodeURIComponent(String(headers[OPERATOR_HEADER] ?? '')) || undefined,
   };
 }

@@ -1,4 +1,4 @@
-import { call } from './api.mjs';
+import { call, openConsole } from './api.mjs';
 import { action, byId, fillTable, onSubmit, showProblem } from './dom.mjs';
 
 const TENANTS = '/admin/tenancy/tenants';
@@ -87,6 +87,8 @@ async function watch() {
 }
 
 export function showAdmin() {
+  byId('orders-console').onclick = () => openConsole('/admin/orders/console');
+  byId('gateway-console').onclick = () => openConsole('/admin/tenancy/console');
   let created;
   onSubmit('new-tenant', async ({ tenant: id, title: name, isolation, email, password }) => {
     const dataSources = { orders: { isolation }, billing: { isolation } };

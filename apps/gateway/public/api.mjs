@@ -8,6 +8,13 @@ export async function logIn(email, password) {
   return session;
 }
 
+/** Opens a console in a new tab, which gets a copy of the token from this tab's storage. */
+export function openConsole(path) {
+  sessionStorage.setItem('tenancy-console-token', token);
+  window.open(path);
+  sessionStorage.removeItem('tenancy-console-token');
+}
+
 /** `request` is a method and a path. Rejects with the server's message. */
 export async function call(request, body, onAnswer) {
   const [method, path] = request.split(' ');

@@ -15,8 +15,10 @@ import { AdminGuard, SignedInGuard } from './accounts/guards';
 import type { SignedIn } from './accounts/sessions.service';
 import { AdminController } from './admin/admin.controller';
 import { FirstRun } from './admin/first-run';
+import { OrdersConsoleController } from './admin/orders-console.controller';
 import { CreateUsers1760000000000 } from './migrations/1760000000000-create-users';
 import { ProxyController } from './proxy.controller';
+import { ServiceProxy } from './service-proxy';
 
 const fromHost = fromSubdomain(env('SHOP_DOMAIN'));
 
@@ -47,10 +49,11 @@ const fromMembersHost: TenantResolver = (request) =>
       imports: [AccountsModule],
       guards: [SignedInGuard, AdminGuard],
       visibleSettings: ['paymentDays', 'creditLimitCents', 'services'],
+      console: true,
     }),
     AccountsModule,
   ],
-  controllers: [ProxyController, AdminController, StatusController],
-  providers: [FirstRun],
+  controllers: [ProxyController, AdminController, OrdersConsoleController, StatusController],
+  providers: [FirstRun, ServiceProxy],
 })
 export class AppModule {}

@@ -1,10 +1,12 @@
 import { Module } from '@nestjs/common';
 import { TenancyModule } from 'nestjs-typeorm-tenancy';
+import { TenancyAdminModule } from 'nestjs-typeorm-tenancy/admin';
 import { TenantDiscoveryModule } from 'nestjs-typeorm-tenancy/discovery';
 import { TenantHttpModule } from 'nestjs-typeorm-tenancy/http';
 import { TenancyMicroservicesModule } from 'nestjs-typeorm-tenancy/microservices';
 import { TenancyOutboxModule } from 'nestjs-typeorm-tenancy/outbox';
 import { env } from '../../common/src/env';
+import { ServiceKeyGuard } from '../../common/src/service-key.guard';
 import { StatusController } from '../../common/src/status.controller';
 import { innerServiceTenancy } from '../../common/src/tenancy';
 import { CreateOrders1760000000000 } from './migrations/1760000000000-create-orders';
@@ -32,6 +34,7 @@ const catalogUrl = env('CATALOG_URL');
     TenantHttpModule.forRoot({}),
     TenancyMicroservicesModule.forRoot(),
     TenancyOutboxModule.forRoot({ dataSources: ['orders'] }),
+    TenancyAdminModule.forRoot({ path: 'admin/orders', guards: [ServiceKeyGuard], console: true }),
     OrdersModule,
   ],
   controllers: [StatusController, MovesController],

@@ -40,9 +40,9 @@ export class InvoicesService {
     return { invoices, servedBy: await servedBy(this.invoices.manager) };
   }
 
-  /** Every instance runs it, which does no harm. */
+  /** However many instances there are, each tenant's invoices are visited once. */
   @Cron(optionalEnv('JOBS_CRON') ?? CronExpression.EVERY_MINUTE, { waitForCompletion: true })
-  @ForEachTenant()
+  @ForEachTenant({ once: true })
   async markOverdue(): Promise<void> {
     const late = { status: 'open' as const, dueAt: LessThan(new Date()) };
     await this.invoices.update(late, { status: 'overdue' });

@@ -6,8 +6,8 @@ import { passwordMatches } from './passwords';
 import type { User } from './user.entity';
 import { UsersService } from './users.service';
 
-/** What the guard puts on the request, for the resolvers and `authorize`. */
-export interface SignedIn extends Pick<User, 'role' | 'tenantIds'> {
+/** What the guard puts on the request, for the resolvers, `authorize` and the history. */
+export interface SignedIn extends Pick<User, 'email' | 'role' | 'tenantIds'> {
   tenantId?: string;
 }
 
@@ -45,6 +45,7 @@ export class SessionsService {
     );
     const user = claims?.sub && (await this.users.byId(claims.sub));
     if (!user) throw new UnauthorizedException('Log in, and send the token as a bearer token.');
-    return { role: user.role, tenantIds: user.tenantIds, tenantId: claims.tenantId };
+    const { email, role, tenantIds } = user;
+    return { email, role, tenantIds, tenantId: claims.tenantId };
   }
 }

@@ -16,7 +16,8 @@ export class UsersService implements OnModuleInit {
 
   /** A removed tenant's users must not become members of a later one with the same id. */
   onModuleInit(): void {
-    this.tenants.events.subscribe(({ type, tenant }) => {
+    this.tenants.fleetEvents.subscribe(({ type, tenant }) => {
+      if (type === 'missed') Logger.error('Check that no user is a member of a removed tenant.');
       if (type !== 'removed') return;
       this.users
         .query(

@@ -118,6 +118,8 @@ export class Operation<Progress = object, Result = object> {
       this.accept();
       return result;
     } catch (error) {
+      // Whoever cancels a move also revokes it, and the move may fail of that first.
+      if (this.isAccepted) await outsideContext(() => this.#hearCancellation());
       if (this.signal.aborted) this.endEarly();
       else Object.assign(status, { state: 'failed', error: shownError(error) });
       throw error;
@@ -128,22 +130,28 @@ export class Operation<Progress = object, Result = object> {
     }
   }
 
-  /** Progress that cannot be written must not fail the work. */
+  /** Progress that cannot be written must not fail the work. The next beat tries again. */
   async #beat(): Promise<void> {
-    const { state } = this.stores;
-    try {
-      await state.set('operation', this.status.id, this.status, KEEP_MS);
-      if (await state.get('cancellation', this.status.id)) this.stop('cancelled');
-    } catch {
-      // The next beat tries again.
-    }
+    await this.#save().catch(() => undefined);
+    await this.#hearCancellation();
+  }
+
+  #save(): Promise<void> {
+    return this.stores.state.set('operation', this.status.id, this.status, KEEP_MS);
+  }
+
+  async #hearCancellation(): Promise<void> {
+    const asked = await this.stores.state
+      .get('cancellation', this.status.id)
+      .catch(() => undefined);
+    if (asked) this.stop('cancelled');
   }
 
   async #saveEnd(): Promise<void> {
-    const { state } = this.stores;
     await this.#saving;
-    const saving = state.set('operation', this.status.id, this.status, KEEP_MS);
-    await saving.then(() => state.purge()).catch(() => undefined);
+    await this.#save()
+      .then(() => this.stores.state.purge())
+      .catch(() => undefined);
   }
 }
 

@@ -1,10 +1,9 @@
 // Serves the console's page and its files. They hold no data, so no guard runs for them: a browser
 // could not send a bearer token for a page.
 
-import { readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { extname, join } from 'node:path';
-import { TenancyError } from '../../../errors';
 
 const FOLDER = join(__dirname, 'page');
 const PAGE = 'index.html';
@@ -39,20 +38,18 @@ const HEADERS = {
 };
 
 function readFiles(): Map<string, string> {
-  try {
-    const names = readdirSync(FOLDER).filter((name) => Object.hasOwn(TYPES, extname(name)));
-    return new Map(names.map((name) => [name, readFileSync(join(FOLDER, name), 'utf8')]));
-  } catch (cause) {
-    throw new TenancyError(
-      'OPTIONS_INVALID',
-      "The console's files are not beside the package's code. If the app is bundled, leave nestjs-typeorm-tenancy out of the bundle.",
-      { cause },
-    );
-  }
+  const names = existsSync(FOLDER) ? readdirSync(FOLDER) : [];
+  const served = names.filter((name) => Object.hasOwn(TYPES, extname(name)));
+  return new Map(served.map((name) => [name, readFileSync(join(FOLDER, name), 'utf8')]));
 }
 
 export class ConsoleFiles {
   readonly #files = readFiles();
+
+  /** They are not, where a bundler has taken the package's code away from them. */
+  get areFound(): boolean {
+    return this.#files.has(PAGE);
+  }
 
   /** Answers a request for `…/console` or `…/console/<file>`. */
   send(request: IncomingMessage & { originalUrl?: string }, response: ServerResponse): void {

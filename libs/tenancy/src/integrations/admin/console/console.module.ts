@@ -7,6 +7,7 @@ import {
   Get,
   Inject,
   Injectable,
+  Logger,
   type MiddlewareConsumer,
   Module,
   type NestModule,
@@ -54,7 +55,10 @@ export function consoleModule(path: string): Type {
     }
 
     onApplicationBootstrap(): void {
-      this.runtime.fleet.instances.watch(Infinity);
+      if (files.areFound) return this.runtime.fleet.instances.watch(Infinity);
+      new Logger('TenancyAdmin').warn(
+        "The console is not served, since its files are not beside the package's code. If the app is bundled, leave nestjs-typeorm-tenancy out of the bundle.",
+      );
     }
   }
   return TenancyConsoleModule;
