@@ -107,6 +107,9 @@ async function measure(cluster: Cluster, count: number): Promise<Record<string, 
   figures['The same with `once`, on two instances'] = await walk(() =>
     Promise.all([one.get(Jobs).once(), two.get(Jobs).once()]),
   );
+  // The first subscription reads all tenants once, in the background. The list takes as long.
+  two.get(TenantManager).fleetEvents.subscribe();
+  await two.get(TenantManager).list();
   figures["A change, until another instance's event"] = await medianMs(async (turn) => {
     const heard = firstValueFrom(two.get(TenantManager).fleetEvents);
     await Promise.all([heard, one.get(TenantManager).suspend(`t${turn}`)]);

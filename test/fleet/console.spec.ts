@@ -82,7 +82,11 @@ describeWith(['postgres', 'chromium'], 'the console, with 10,000 tenants', () =>
     const keyToIt = () =>
       control.evaluate((node) => {
         const position = node.compareDocumentPosition(document.activeElement!);
-        return position === 0 ? 'Enter' : position & Node.DOCUMENT_POSITION_FOLLOWING ? 'Shift+Tab' : 'Tab';
+        return position === 0
+          ? 'Enter'
+          : position & Node.DOCUMENT_POSITION_FOLLOWING
+            ? 'Shift+Tab'
+            : 'Tab';
       });
     for (let key = '', count = 0; key !== 'Enter'; count++) {
       if (count > 30) throw new Error(`Tab does not reach "${label}".`);
@@ -160,7 +164,7 @@ describeWith(['postgres', 'chromium'], 'the console, with 10,000 tenants', () =>
   });
 
   beforeEach(async () => {
-    page = await browser.newPage({ viewport: { width: 1200, height: 900 }, locale: 'en-US' });
+    page = await browser.newPage({ viewport: { width: 1200, height: 860 }, locale: 'en-US' });
     page.setDefaultTimeout(60_000);
     problems = [];
     page.on('pageerror', (error) => problems.push(error.message));

@@ -24,6 +24,12 @@ function overlaps({ source, placement }: Pinned, later: TenantSnapshot): boolean
   );
 }
 
+/** Whether a later tenant takes over the data that it finds, or has written its own in this service. */
+function mayHaveData({ record: { provisioning } }: TenantSnapshot, service: string): boolean {
+  if (!provisioning || provisioning.adopt) return true;
+  return [...provisioning.ready, ...(provisioning.started ?? [])].includes(service);
+}
+
 /** Whether what is in a placement belongs to the later tenant, and no longer to the dropped one. */
 async function isTakenOver(
   pinned: Pinned,
@@ -31,13 +37,11 @@ async function isTakenOver(
   service: string,
 ): Promise<boolean> {
   if (!overlaps(pinned, later)) return false;
-  const { provisioning } = later.record;
-  if (!provisioning || provisioning.adopt) return true;
-  if ([...provisioning.ready, ...(provisioning.started ?? [])].includes(service)) return true;
+  if (mayHaveData(later, service)) return true;
   if (pinned.placement.isolation === 'row') return false;
   // Another service may have the same placement.
   const marker = await unlessMissing(pinned, () => withAdminSession(pinned, {}, readMarker));
-  return marker?.key === provisioning.key;
+  return marker?.key === later.record.provisioning?.key;
 }
 
 /** Nothing, if the placement is now that of a tenant with another id. */
@@ -73,8 +77,7 @@ export async function dropData(
     await refuseRespelling(pinned);
   }
   try {
-    // What the later tenant's own moves have kept is its own.
-    if (spared.length === 0 && !later?.record.provisioning?.ready.includes(service))
+    if (spared.length === 0 && !(later && mayHaveData(later, service)))
       await mover.dropRemains(gone);
     await provisioner.placementSetup.outbox?.drop(gone);
     for (const pinned of doomed) {

@@ -4,6 +4,7 @@
 import { eachInParallel } from '../../each-in-parallel';
 import { unlessMissing, withAdminSession } from '../../provisioning/admin-session';
 import { readMarker } from '../../provisioning/placement-marker';
+import { rowProblems } from '../../provisioning/row-check';
 import { hasRows } from '../../provisioning/tenant-setup';
 import type { NamedDataSource, Pinned } from '../../sources/named-data-source';
 import { snapshotOf } from '../../tenants/tenant-snapshot';
@@ -26,7 +27,9 @@ async function* removedKeys({ coordination, registry }: FleetParts): AsyncGenera
 }
 
 async function holdsData(pinned: Pinned): Promise<boolean> {
-  if (pinned.placement.isolation === 'row') return hasRows(pinned);
+  // Without its policies, a table would show everyone's rows as this tenant's.
+  if (pinned.placement.isolation === 'row')
+    return (await hasRows(pinned)) && (await rowProblems(pinned)).length === 0;
   const marker = await unlessMissing(pinned, () => withAdminSession(pinned, {}, readMarker));
   return marker?.tenant === pinned.snapshot?.key;
 }

@@ -80,7 +80,7 @@ export class FleetRoutes {
             }
           : [],
       ),
-      canChangeTenants: Boolean(registry.store.create && registry.store.update),
+      canChangeTenants: registry.store.create !== undefined && registry.store.update !== undefined,
       hasOutbox: this.runtime.providerOf(OutboxOperations) !== undefined,
       isShared: coordination.stores.isShared,
     };

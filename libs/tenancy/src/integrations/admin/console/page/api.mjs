@@ -38,16 +38,20 @@ async function bodyOf(response) {
   return typeof body === 'object' && body !== null && 'data' in body ? body.data : body;
 }
 
-/** @param {Response} response */
-async function failureOf(response) {
+/**
+ * @param {Response} response
+ * @param {string} method
+ */
+async function failureOf(response, method) {
   const body = /** @type {{ message?: unknown, code?: string } | null} */ (
     await bodyOf(response).catch(() => null)
   );
   const fallback = `The server answered ${response.status}.`;
   const message =
     typeof body?.message === 'string' ? body.message.replace(/^[A-Z_]+: /, '') : fallback;
-  // A redirect is how many apps send a visitor to their log-in page.
-  if (response.status === 401 || response.status === 403 || response.type === 'opaqueredirect') {
+  // A guard may let an operator read and not change. A redirect leads to the app's log-in page.
+  const isShutOut = response.status === 401 || (response.status === 403 && method === 'GET');
+  if (isShutOut || response.type === 'opaqueredirect') {
     guards.dispatchEvent(new CustomEvent('refused', { detail: response.status ? message : '' }));
     return new ApiError('The guards refused the call.', 'REFUSED');
   }
@@ -78,7 +82,7 @@ export async function request(method, path, body) {
     throw new ApiError(`The server did not answer.${doubt}`);
   });
   if (response.ok) return response;
-  throw await failureOf(response);
+  throw await failureOf(response, method);
 }
 
 /**

@@ -187,7 +187,7 @@ export function tenantView(view) {
     });
   /** @type {() => Promise<unknown>} */
   const refreshAll = () =>
-    Promise.all([record, history, storage, move].map((each) => each?.refresh()));
+    Promise.all([record, history, storage, move].flatMap((each) => each?.refresh() ?? []));
 
   /** @param {Tenant} tenant */
   function actionsFor(tenant) {
