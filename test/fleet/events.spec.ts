@@ -1,5 +1,10 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { type TenantRecord, type TenantStore, TenantTransfer } from 'nestjs-typeorm-tenancy';
+import {
+  type TenantRecord,
+  type TenantStore,
+  type TenantTable,
+  TenantTransfer,
+} from 'nestjs-typeorm-tenancy';
 import { start } from '../provisioning/world';
 import { describeEachEngine, describeWith, Relay, waitFor } from '../support/servers';
 import { newFleet, record, startWithAdmin } from './world';
@@ -44,6 +49,32 @@ describeEachEngine('fleetEvents', (engine) => {
       await until(events, `created ${b}`);
       expect(events).toEqual([...expected, `created ${b}`]);
     }
+  });
+
+  it('repeats no event where changes with and without events come in one poll', async () => {
+    const { options } = await newFleet(engine);
+    const writing = options({ dataSources: {} });
+    const { manager } = await start(writing);
+    const store = writing.tenants as TenantTable;
+    await manager.create({ id: 'acme' });
+    const late = await start(
+      options({ dataSources: {} }, { listen: false, pollIntervalMs: 3_600_000 }),
+    );
+    const seen = record(late.manager.fleetEvents);
+    await late.manager.list();
+    await late.manager.list();
+
+    await store.update('acme', (same) => same);
+    await manager.update('acme', { name: 'Acme' });
+    await store.update('acme', (acme) => ({ ...acme, status: 'suspended' }));
+    await manager.resume('acme');
+    await store.remove('acme');
+    await manager.create({ id: 'acme' });
+    // An instance's own change has it read the log.
+    await late.manager.create({ id: 'globex' });
+    await until(seen, 'created globex');
+    const ofAcme = ['updated', 'suspended', 'resumed', 'removed', 'created'];
+    expect(seen).toEqual([...ofAcme.map((type) => `${type} acme`), 'created globex']);
   });
 
   it('works, with a warning, for a role that may only read the fleet tables or not even that', async () => {

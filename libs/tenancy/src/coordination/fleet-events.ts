@@ -11,6 +11,7 @@ import type { NotedChange } from '../tenants/table/event-rows';
 import {
   eventsBetween,
   type FleetEvent,
+  stateBefore,
   stateOf,
   type TenantEvent,
   type TenantState,
@@ -42,6 +43,8 @@ export class FleetEvents {
   #known: Promise<States | undefined> = Promise.resolve(undefined);
   /** The keys that changed while the states were being read, which may show that change already. */
   #changedMeanwhile = new Set<string | undefined>();
+  /** The keys whose record shows a later event already. Their change is worked out from that event. */
+  readonly #overtaken = new Set<string>();
   #isReading = false;
   #waiting = 0;
 
@@ -78,30 +81,45 @@ export class FleetEvents {
     return ++this.#waiting > MAX_WAITING ? {} : change;
   }
 
-  #eventsOf({ key, event }: NotedChange): FleetEvent[] | Promise<FleetEvent[]> {
+  #eventsOf({ key, event, revision = 0 }: NotedChange): FleetEvent[] | Promise<FleetEvent[]> {
     if (key === undefined) {
       return this.stores.table
         ? this.#missed('The change log no longer says which tenants changed.')
         : this.#compareAll();
     }
-    if (event === undefined) return this.#compare(key);
+    if (event === undefined) return this.#compare(key, revision);
     if (event === null) return [];
     const { type, ...state } = event;
-    void this.#known.then((known) =>
-      type === 'removed' ? known?.delete(key) : known?.set(key, state),
-    );
-    return [{ type, tenant: Object.freeze(state.tenant) }];
+    const stored = { type, tenant: Object.freeze(state.tenant) };
+    const isOvertaking = this.#overtaken.delete(key);
+    const withEarlier = this.#known.then((known) => {
+      const before = known?.get(key);
+      if (type === 'removed') known?.delete(key);
+      else known?.set(key, state);
+      return [
+        ...(known ? eventsBetween(before, stateBefore(type, state, before)) : [MISSED]),
+        stored,
+      ];
+    });
+    return isOvertaking ? withEarlier : [stored];
   }
 
-  async #compare(key: string): Promise<FleetEvent[]> {
+  async #compare(key: string, revision: number): Promise<FleetEvent[]> {
     const [known, snapshot] = await Promise.all([this.#known, this.registry.find(key)]);
     if (!known) return this.#missed('The tenants could not be read.');
-    const exists = snapshot && snapshot.tenant.status !== 'provisioning';
-    const [before, after] = [known.get(key), exists ? stateOf(snapshot.record) : undefined];
+    if (await this.stores.table?.hasEventAfter(key, revision)) {
+      this.#overtaken.add(key);
+      return [];
+    }
+    const isUnfinished = snapshot?.tenant.status === 'provisioning';
+    const [before, after] = [
+      known.get(key),
+      snapshot && !isUnfinished ? stateOf(snapshot.record) : undefined,
+    ];
     if (after) known.set(key, after);
     else known.delete(key);
     const events = eventsBetween(before, after);
-    const isUnsure = this.#changedMeanwhile.delete(key) && after && events.length === 0;
+    const isUnsure = this.#changedMeanwhile.delete(key) && !isUnfinished && events.length === 0;
     return isUnsure ? [MISSED] : events;
   }
 
@@ -118,6 +136,7 @@ export class FleetEvents {
 
   #missed(reason: string): FleetEvent[] {
     logger.warn(`fleetEvents has missed changes of tenants. ${reason}`);
+    this.#overtaken.clear();
     if (!this.#isReading) this.#readStates();
     return [MISSED];
   }

@@ -163,12 +163,14 @@ export class Runtime {
   close(): Promise<void> {
     return (this.#closing ??= outsideContext(async () => {
       const timeoutMs = this.shutdownTimeoutMs;
+      const endBy = Date.now() + timeoutMs;
       const ending = [this.coordination.close(), this.transfer.close(), this.fleet.close()];
       await withDeadline<unknown>(Promise.all(ending), timeoutMs, () => undefined);
+      const leftMs = Math.max(0, endBy - Date.now());
       this.provisioner.stop();
       for (const source of this.sources.all()) source.replicas.stop();
       await this.registry.close();
-      await this.#pools.close(timeoutMs);
+      await this.#pools.close(leftMs);
       await Promise.all(this.sources.all().map((source) => source.close()));
     }));
   }

@@ -57,6 +57,22 @@ export function stateOf(record: TenantRecord): TenantState {
   };
 }
 
+/**
+ * A tenant's state just before an event, as far as that can be told.
+ * @param known An earlier state.
+ */
+export function stateBefore(
+  type: TenantEvent['type'],
+  after: TenantState,
+  known?: TenantState,
+): TenantState | undefined {
+  if (type === 'created') return undefined;
+  if (type === 'updated') return { ...after, fields: known?.fields ?? after.fields };
+  if (type === 'removed') return after;
+  const status = type === 'resumed' ? 'suspended' : 'active';
+  return { ...after, tenant: Object.freeze({ ...after.tenant, status }) };
+}
+
 /** The events that lead from one state to another. A tenant that does not exist has no state. */
 export function eventsBetween(before?: TenantState, after?: TenantState): TenantEvent[] {
   if (!before || !after || before.creation !== after.creation) {
@@ -67,8 +83,8 @@ export function eventsBetween(before?: TenantState, after?: TenantState): Tenant
   }
   const { tenant } = after;
   const events: TenantEvent[] = [];
-  if (before.fields !== after.fields || (before.secrets ?? after.secrets) !== after.secrets)
-    events.push({ type: 'updated', tenant });
+  const hasNewSecrets = before.secrets && after.secrets && before.secrets !== after.secrets;
+  if (before.fields !== after.fields || hasNewSecrets) events.push({ type: 'updated', tenant });
   if (before.tenant.status !== tenant.status)
     events.push({ type: tenant.status === 'active' ? 'resumed' : 'suspended', tenant });
   return events;

@@ -10,9 +10,7 @@ export interface StoredEvent extends Omit<TenantState, 'secrets'> {
 }
 
 /** A change as other instances learn of it. */
-export interface NotedChange {
-  /** Absent if any tenant may have changed. */
-  readonly key?: string;
+export interface NotedChange extends Partial<LoggedChange> {
   /** `null` if the write was no event, and absent if its writer did not say. */
   readonly event?: StoredEvent | null;
 }
@@ -34,6 +32,14 @@ export async function addEvent(
   ]);
 }
 
+export async function hasEventAfter(query: Query, key: string, revision: number): Promise<boolean> {
+  const rows = await query(
+    'SELECT 1 FROM tenancy_events WHERE revision > ? AND id_key = ? AND event IS NOT NULL LIMIT 1',
+    [revision, key],
+  );
+  return rows.length > 0;
+}
+
 export async function withEvents(query: Query, changes: LoggedChange[]): Promise<NotedChange[]> {
   const rows = await query<{ revision: string; id_key: string; event: string | null }>(
     'SELECT revision, id_key, event FROM tenancy_events WHERE revision BETWEEN ? AND ?',
@@ -42,6 +48,10 @@ export async function withEvents(query: Query, changes: LoggedChange[]): Promise
   const events = new Map(rows.map((row) => [`${row.revision} ${row.id_key}`, row.event]));
   return changes.map(({ revision, key }) => {
     const json = events.get(`${revision} ${key}`);
-    return { key, event: typeof json === 'string' ? (JSON.parse(json) as StoredEvent) : json };
+    return {
+      revision,
+      key,
+      event: typeof json === 'string' ? (JSON.parse(json) as StoredEvent) : json,
+    };
   });
 }

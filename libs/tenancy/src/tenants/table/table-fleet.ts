@@ -7,7 +7,7 @@ import type { TenantRecord } from '../tenant';
 import { stateOf } from '../tenant-event';
 import type { LoggedChange } from './change-log';
 import { DroppedTenants } from './dropped-tenants';
-import { addEvent, type NotedChange, withEvents } from './event-rows';
+import { addEvent, hasEventAfter, type NotedChange, withEvents } from './event-rows';
 import type { FleetAccess } from './fleet-tables';
 import { HistoryRows } from './history-rows';
 import type { Query, RegistryDatabase } from './registry-database';
@@ -58,6 +58,11 @@ export class TableFleet {
     if (!this.changes.observed || changes.length === 0) return;
     const noted = this.access.reads ? await withEvents(this.database.query, changes) : changes;
     for (const change of noted) this.changes.next(change);
+  }
+
+  /** Whether a tenant has an event that is later than a revision. */
+  async hasEventAfter(key: string, revision: number): Promise<boolean> {
+    return this.access.reads && hasEventAfter(this.database.query, key, revision);
   }
 
   /** The keys in the change log that no tenant has now. An older release's removals are among them. */
