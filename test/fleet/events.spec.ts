@@ -156,6 +156,20 @@ describeWith('postgres', 'fleetEvents on an instance that was cut off', () => {
   });
 });
 
+describeWith('postgres', 'the fleet tables', () => {
+  it('are used though a connection is lost while the boot tries them', async () => {
+    const { options, cluster, registry } = await newFleet('postgres');
+    const relay = await new Relay(cluster.primary).start();
+    relay.cutAt = /DELETE FROM tenancy_history/;
+    const far = { type: 'postgres' as const, url: relay.via(registry.url), entities: [] };
+    const app = await startWithAdmin(options({ dataSources: { registry: far } }));
+    const { isShared } = await app.get('/fleet');
+    await app.close();
+    relay.stop();
+    expect([relay.cutAt, isShared]).toEqual([undefined, true]);
+  });
+});
+
 describe('fleetEvents with another store', () => {
   it('is `events` for a list', async () => {
     const { manager } = await start({ tenants: [{ id: 'acme' }] });

@@ -63,7 +63,7 @@ export const REQUIREMENTS = {
   mosquitto: broker('mosquitto', 'mosquitto'),
   script: debian('bsdutils', ['script'], 'the command on a terminal'),
   redisServer: debian('redis-server', ['redis-server'], 'the query cache on Redis'),
-  chromium: debian('chromium', ['chromium'], "the sample's page"),
+  chromium: debian('chromium', ['chromium'], "the console and the sample's page"),
   nginx: debian('nginx', ['nginx'], "the sample's Compose set-up"),
   postgresTools: debian('postgresql', ['pg_createcluster'], "the sample's Compose set-up"),
   pgDump: {

@@ -89,8 +89,20 @@ export async function createFleetTables(
   });
 }
 
-/** Makes the tables if it may, and tries each kind of statement on them. It changes no row. */
+/** Makes the tables if it may, and finds out what it may do with them. An outage is thrown. */
 export async function openFleetTables(
+  database: RegistryDatabase,
+  locks: DatabaseLocks,
+): Promise<FleetAccess> {
+  const access = await tryFleetTables(database, locks);
+  if (!access.problem) return access;
+  // A lost connection must not count as a missing grant for as long as the process lives.
+  await database.query('SELECT 1');
+  return tryFleetTables(database, locks);
+}
+
+/** Sends each kind of statement to each table. It changes no row. */
+async function tryFleetTables(
   database: RegistryDatabase,
   locks: DatabaseLocks,
 ): Promise<FleetAccess> {
