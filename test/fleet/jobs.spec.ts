@@ -10,7 +10,7 @@ import {
   TenantContext,
 } from 'nestjs-typeorm-tenancy';
 import { gate, start } from '../provisioning/world';
-import { describeEachEngine, describeWith, waitFor } from '../support/servers';
+import { describeEachEngine, describeWith, freePort, Relay, waitFor } from '../support/servers';
 import { newFleet, numbered } from './world';
 
 type Work = (id: string) => unknown;
@@ -119,6 +119,26 @@ describeWith('postgres', 'a job that runs once', () => {
     await Promise.all([closing, first]);
     await expect(staying.run()).rejects.toThrow('Nightly.run() failed for 1 of 8 tenants: t00005');
     expect([leaving.ran.length, tried.sort()]).toEqual([2, numbered(10)]);
+  });
+
+  it('waits out an outage of the registry, and still knows which run the call was for', async () => {
+    const { plain, options, cluster, registry } = await fleetOf(3);
+    const relay = await new Relay(cluster.primary).start();
+    const far = { type: 'postgres' as const, url: relay.via(registry.url), entities: [] };
+    const near = await instance(plain(), undefined, { windowMs: 1_000 });
+    const cutOff = await instance(options({ dataSources: { registry: far } }), undefined, {
+      windowMs: 1_000,
+    });
+    relay.target = { port: await freePort() };
+    relay.cut();
+    const late = cutOff.run();
+    await near.run();
+    await sleep(1_100);
+    relay.target = cluster.primary;
+    await late;
+    await cutOff.close();
+    relay.stop();
+    expect([near.ran.length, cutOff.ran.length]).toEqual([3, 0]);
   });
 
   it('starts a new run for a call that comes after the window', async () => {

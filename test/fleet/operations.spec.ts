@@ -126,6 +126,19 @@ describeWith('postgres', 'migrations in the background', () => {
     expect((await two.get(`/operations/${id}`)).state).toBe('interrupted');
   });
 
+  it('publish their end once the registry takes writes again', async () => {
+    const { one, two, held, begin, inRegistry } = await rollout('postgres');
+    const id = await begin();
+    await inRegistry('ALTER TABLE tenancy_state RENAME TO away');
+    held.open();
+    await waitFor(
+      'its end',
+      async () => (await one.call('GET', `/operations/${id}`)).status === 503,
+    );
+    await inRegistry('ALTER TABLE away RENAME TO tenancy_state');
+    expect(await two.ended(id)).toMatchObject({ state: 'failed', progress: { done: 4 } });
+  });
+
   it('refuse bad input at once, and leave no operation', async () => {
     const app = await startWithAdmin((await newFleet('postgres')).options());
     for (const [path, body, status, words] of [

@@ -253,9 +253,16 @@ describeWith('postgres', 'the tenancy command', () => {
     expect((await run('leftovers')).stdout).toMatch(new RegExp(`${id} .* billing`));
     expect((await cli.run(billing, 'leftovers --drop')).code).toBe(2);
     expect((await cli.run(billing, 'leftovers --drop --yes')).stdout).toContain(`data of ${id}.`);
+    await run(`create ${id}2`);
+    await cli.run(billing, 'migrate');
+    await run(`remove ${id}2 --drop --yes`);
+    expect(await run('leftovers --forget biling --yes')).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('service: billing.'),
+    });
     expect((await json('leftovers --forget billing --yes')).data).toEqual({
       service: 'billing',
-      drops: 0,
+      drops: 1,
     });
     const byCommand = { via: 'command', actor: userInfo().username };
     expect((await json(`history ${id}`)).data).toMatchObject([

@@ -60,7 +60,11 @@ export const leftovers: Action<{ drop?: boolean; forget?: string; yes?: boolean 
     );
   if (drop && forget !== undefined) throw new UsageError('Give --drop or --forget, and not both.');
   if (forget !== undefined) {
-    if (!/^[\w.-]{1,64}$/.test(forget)) throw new UsageError("--forget takes a service's name.");
+    const known = await services.names();
+    if (!known.includes(forget))
+      throw new UsageError(
+        `--forget takes the name of another service: ${known.join(', ') || 'there is none'}.`,
+      );
     if (!yes)
       await terminal.confirm(
         `No drop will reach ${forget} after this, and its data stays.`,
@@ -73,7 +77,7 @@ export const leftovers: Action<{ drop?: boolean; forget?: string; yes?: boolean 
     );
     return {
       data: { service: forget, drops: count },
-      text: `Forgot ${forget}, and ${count} drops that it had not followed.`,
+      text: `Forgot ${forget}. Drops that waited for it: ${count}.`,
     };
   }
   if (!drop) return listLeftovers(runtime);

@@ -2,7 +2,7 @@
 
 import { IsOptional, Matches } from 'class-validator';
 import { TenancyError } from '../errors';
-import { Count, problemsOf, throwIfProblems } from '../tenants/validation';
+import { Count, isObject, problemsOf, throwIfProblems } from '../tenants/validation';
 
 /** How instances share a `@ForEachTenant()` job. Times are in milliseconds. */
 export interface OnceOptions {
@@ -38,7 +38,9 @@ export function forEachPlan(concurrency: number, once: boolean | OnceOptions): F
   const given = once === true ? {} : once;
   throwIfProblems(
     '@ForEachTenant() was given wrong options',
-    problemsOf(OnceSchema, given, 'once'),
+    isObject(given as unknown)
+      ? problemsOf(OnceSchema, given, 'once')
+      : ['once must be true, false or an object'],
   );
   const { name, windowMs, leaseMs } = given;
   return { concurrency, once: { name, windowMs: windowMs ?? 30_000, leaseMs: leaseMs ?? 15_000 } };

@@ -31,6 +31,7 @@ export class JobWorker {
   runId: string | undefined;
 
   readonly #id = randomBytes(8).toString('hex');
+  readonly #calledAt = performance.now();
   readonly #started = new Map<string, boolean>();
   readonly #running = new Set<Promise<void>>();
   #tenants: ReturnType<TenantRegistry['all']> | undefined;
@@ -59,7 +60,7 @@ export class JobWorker {
           if (!run || run.id !== this.runId || isOver(run)) return true;
           if (this.#isShortOfKeys(run)) continue;
         } catch (error) {
-          if (!this.runId || performance.now() - lastContact > OUTAGE_MS) throw error;
+          if (performance.now() - lastContact > OUTAGE_MS) throw error;
         }
         if (shutdown.aborted && wasIdle && this.#running.size === 0) return false;
         await withDeadline(oneEnded, Math.min(POLL_MS, leaseMs / 4), () => undefined);
@@ -105,7 +106,9 @@ export class JobWorker {
 
   #joinOrStart(last: JobRun | undefined, now: number): JobRun {
     const { windowMs, lastRun } = this.plan;
-    const isRecent = last && now - last.startedAt < windowMs && last.id !== lastRun;
+    // An outage may have held this call up.
+    const calledAt = now - (performance.now() - this.#calledAt);
+    const isRecent = last && calledAt - last.startedAt < windowMs && last.id !== lastRun;
     return last && (isRecent || isLive(last, now)) ? last : newRun(this.#id, now);
   }
 

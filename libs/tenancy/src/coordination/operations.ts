@@ -17,6 +17,7 @@ export type OperationType = (typeof OPERATION_TYPES)[number];
 const SAVE_INTERVAL_MS = 1_000;
 /** After this long with no write, an operation's process counts as dead. */
 const SILENT_MS = 15_000;
+const END_RETRIES = 300;
 const KEEP_MS = 7 * 86_400_000;
 
 export interface OperationStatus<Progress = object, Result = object> {
@@ -147,11 +148,16 @@ export class Operation<Progress = object, Result = object> {
     if (asked) this.stop('cancelled');
   }
 
-  async #saveEnd(): Promise<void> {
+  /** An outage may be why the work has ended, so a failure is tried again in the background. */
+  async #saveEnd(retries = END_RETRIES): Promise<void> {
     await this.#saving;
-    await this.#save()
-      .then(() => this.stores.state.purge())
-      .catch(() => undefined);
+    try {
+      await this.#save();
+      await this.stores.state.purge();
+    } catch {
+      if (retries > 0 && this.#endsAs !== 'interrupted')
+        setTimeout(() => void this.#saveEnd(retries - 1), SAVE_INTERVAL_MS).unref();
+    }
   }
 }
 

@@ -84,6 +84,15 @@ export class ServiceDirectory {
     );
   }
 
+  /** The other services that have described themselves, or that a drop waits for. */
+  async names(): Promise<string[]> {
+    const names = new Set((await this.others()).map(({ name }) => name));
+    for await (const { holders } of this.parts.coordination.stores.table?.dropped.all() ?? [])
+      for (const name of holders) names.add(name);
+    names.delete(this.parts.provisioner.options.service);
+    return [...names].sort();
+  }
+
   /** Takes a retired service out of the directory, and off every drop. Resolves to how many those were. */
   async forget(service: string): Promise<number> {
     const { state, table } = this.parts.coordination.stores;

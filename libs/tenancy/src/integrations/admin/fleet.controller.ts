@@ -13,6 +13,7 @@ import type { InstanceReport } from '../../fleet/instance-reports';
 import { type Storage, storageOf } from '../../fleet/tenant-storage';
 import { Runtime } from '../../module/runtime';
 import type { HistoryEntry } from '../../tenants/history-log';
+import { MemoryStore } from '../../tenants/memory-store';
 import type { Isolation, TenantStatus } from '../../tenants/tenant';
 import { tenantKey } from '../../tenants/tenant-id';
 import { storedTenant } from '../../transfer/move-records';
@@ -44,6 +45,8 @@ export interface FleetOverview {
   /** This service's isolated data sources. */
   dataSources: { name: string; isolation: Isolation; isolations: Isolation[]; canMove: boolean }[];
   canChangeTenants: boolean;
+  /** The tenants are a list in memory, so a change is this process's only, and ends with it. */
+  isList: boolean;
   hasOutbox: boolean;
   /** Whether the history, operations and reports are those of all instances. */
   isShared: boolean;
@@ -81,6 +84,7 @@ export class FleetRoutes {
           : [],
       ),
       canChangeTenants: registry.store.create !== undefined && registry.store.update !== undefined,
+      isList: registry.store instanceof MemoryStore,
       hasOutbox: this.runtime.providerOf(OutboxOperations) !== undefined,
       isShared: coordination.stores.isShared,
     };

@@ -31,6 +31,7 @@ export const FLEET_SCHEMAS: Schemas = {
       output({ name: text(), isolation, isolations: list(isolation), canMove: boolean }),
     ),
     canChangeTenants: boolean,
+    isList: boolean,
     hasOutbox: boolean,
     isShared: boolean,
   }),

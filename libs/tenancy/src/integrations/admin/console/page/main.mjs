@@ -19,6 +19,7 @@ const VIEWS = new Map();
 VIEWS.set('', overviewView).set('tenants', tenantsView).set('migrations', migrationsView);
 VIEWS.set('outbox', outboxView).set('doctor', doctorView).set('history', historyView);
 
+const RETRY_MS = 5_000;
 const TENANT_ID = /^[\w.-]{1,64}$/;
 
 let leaving = new AbortController();
@@ -80,8 +81,9 @@ async function route() {
     fleet ??= /** @type {View['fleet']} */ (await call('GET', 'fleet'));
   } catch (error) {
     const isRefusal = error instanceof ApiError && error.code === 'REFUSED';
-    if (!isRefusal && !signal.aborted)
-      show([heading('Not available'), problem(messageOf(error), ' ', button('Try again', route))]);
+    if (isRefusal || signal.aborted) return;
+    show([heading('Not available'), problem(messageOf(error), ' ', button('Try again', route))]);
+    setTimeout(() => signal.aborted || void route(), RETRY_MS);
     return;
   }
   if (signal.aborted) return;

@@ -56,7 +56,8 @@ export function statusOf(operation) {
           ? `${progress.step ?? 'Placements'}: ${number(progress.done)} of ${number(progress.total)}`
           : 'Starting',
       ),
-    state === 'interrupted' && problem('Its process stopped before the end. Start it again.'),
+    state === 'interrupted' &&
+      problem('Its process stopped, or has lost the registry. Start it again.'),
     error && problem(error),
   ];
 }

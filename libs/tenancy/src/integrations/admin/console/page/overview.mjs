@@ -31,7 +31,7 @@ function tiles({ tenants }) {
   const byStatus = Object.entries(tenants).map(([status, count]) =>
     tile(status, count, `#/tenants?status=${status}`),
   );
-  return el('div', { class: 'tiles' }, tile('tenants', all, '#/tenants'), byStatus);
+  return el('div', { class: 'tiles' }, tile('in all', all, '#/tenants'), byStatus);
 }
 
 /**

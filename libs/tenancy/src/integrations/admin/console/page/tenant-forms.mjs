@@ -4,7 +4,7 @@ import { call, request, tenantPath } from './api.mjs';
 import { checkbox, field, input, openForm, select } from './dialog.mjs';
 import { el } from './dom.mjs';
 import { bytes, counted } from './format.mjs';
-import { notify } from './widgets.mjs';
+import { notify, problem } from './widgets.mjs';
 
 /** @typedef {import('../../fleet.controller.js').FleetOverview} Fleet */
 /** @typedef {import('../../disclosure.js').ShownTenant} Tenant */
@@ -33,7 +33,15 @@ function objectIn(label, text) {
 }
 
 /** @param {Fleet} fleet */
-export function openCreate({ dataSources }) {
+function listWarning({ isList }) {
+  const text =
+    "The tenants are a list in the app's options. Other instances will not see this change, and a restart undoes it, but not what it does to the data. Make the same change in the list.";
+  return isList && problem(text);
+}
+
+/** @param {Fleet} fleet */
+export function openCreate(fleet) {
+  const { dataSources } = fleet;
   /** @type {(name: string, placeholder: string) => HTMLElement} */
   const json = (name, placeholder) =>
     el('textarea', { name, placeholder, rows: 2, spellcheck: 'false' });
@@ -41,6 +49,7 @@ export function openCreate({ dataSources }) {
     title: 'Create a tenant',
     action: 'Create',
     content: [
+      listWarning(fleet),
       field(
         'Id',
         input('id', { required: true, maxlength: 64, pattern: '[\\w.\\-]+' }),
@@ -95,12 +104,16 @@ export function openCreate({ dataSources }) {
 
 /**
  * @param {Tenant} tenant
+ * @param {Fleet} fleet
  * @param {() => Promise<unknown>} onDone
  */
-export function openSuspend({ id }, onDone) {
+export function openSuspend({ id }, fleet, onDone) {
   openForm({
     title: `Suspend ${id}`,
-    content: el('p', {}, 'Its requests are refused until you resume it. Its data stays.'),
+    content: [
+      listWarning(fleet),
+      el('p', {}, 'Its requests are refused until you resume it. Its data stays.'),
+    ],
     action: 'Suspend',
     async submit() {
       await call('POST', `${tenantPath(id)}/suspend`, {});
@@ -134,6 +147,7 @@ export function openMove({ id, dataSources }, fleet, onStarted) {
     title: `Move ${id}`,
     action: 'Move',
     content: [
+      listWarning(fleet),
       el('p', {}, 'The tenant is served during the move, apart from a short pause.'),
       field(
         'Data source',
@@ -169,16 +183,17 @@ export function openMove({ id, dataSources }, fleet, onStarted) {
  * @param {Tenant} tenant
  * @param {Fleet} fleet
  */
-export function openDrop({ id }, { service }) {
+export function openDrop({ id }, fleet) {
   openForm({
     title: `Drop ${id}`,
     action: 'Drop',
     isDangerous: true,
     content: [
+      listWarning(fleet),
       el(
         'p',
         {},
-        `This removes the tenant, and deletes its data for good in ${service} and in every service that follows drops.`,
+        `This removes the tenant, and deletes its data for good in ${fleet.service} and in every service that follows drops.`,
       ),
       field(`Type ${id} to confirm`, input('typed')),
       checkbox('keep', 'Only remove the tenant, and keep its data'),

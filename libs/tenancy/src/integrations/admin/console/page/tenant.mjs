@@ -199,7 +199,7 @@ export function tenantView(view) {
     return [
       canChange &&
         tenant.status === 'active' &&
-        button('Suspend…', () => openSuspend(tenant, refreshAll)),
+        button('Suspend…', () => openSuspend(tenant, fleet, refreshAll)),
       canChange && tenant.status === 'suspended' && button('Resume', resume),
       canChange &&
         canMove &&
