@@ -38,7 +38,7 @@ export function forEachPlan(concurrency: number, once: boolean | OnceOptions): F
   const given = once === true ? {} : once;
   throwIfProblems(
     '@ForEachTenant() was given wrong options',
-    isObject(given as unknown)
+    isObject(given)
       ? problemsOf(OnceSchema, given, 'once')
       : ['once must be true, false or an object'],
   );
