@@ -51,7 +51,8 @@ async function twoServices(engine: Engine, isolation: Isolation) {
 }
 
 describeEachEngine('a drop', (engine) => {
-  it.each(ISOLATIONS)(
+  // On MySQL and MariaDB, a schema is a database.
+  it.each(ISOLATIONS.filter((each) => engine === 'postgres' || each !== 'schema'))(
     'reaches a service that is up, one that was down, and one that finds the id reused (%s)',
     async (isolation) => {
       const { orders, billing, holds, followed, create, id } = await twoServices(engine, isolation);

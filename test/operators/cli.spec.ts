@@ -41,7 +41,10 @@ async function appOn(engine: Engine, isolation: Isolation) {
   return { cluster, box, config, run, json, troubles };
 }
 
-describeEachEngine('the tenancy command', (engine) => {
+// Each call starts a process. Only `doctor` has work of its own that differs by engine.
+describeWith('postgres', 'the tenancy command', () => {
+  const engine = 'postgres';
+
   it('creates, lists, suspends, resumes and removes tenants', async () => {
     const { box, run, json } = await appOn(engine, 'database');
     const id = box.id('acme');
@@ -157,7 +160,9 @@ describeEachEngine('the tenancy command', (engine) => {
       data: [{ tenantId: b, status: 'reverted' }],
     });
   });
+});
 
+describeEachEngine('the tenancy command', (engine) => {
   it('has doctor pass a sound app, and name a role that row policies do not bind', async () => {
     const { cluster, box, config, run, troubles } = await appOn(engine, 'row');
     expect((await run('migrate')).code).toBe(0);

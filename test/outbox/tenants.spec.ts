@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { type Isolation, TenantManager, TenantMigrator } from 'nestjs-typeorm-tenancy';
 import { Outbox, TenancyOutboxModule } from 'nestjs-typeorm-tenancy/outbox';
 import { doctor } from '../../libs/tenancy/src/cli/doctor';
-import type { Finding } from '../../libs/tenancy/src/cli/examination';
+import type { Finding } from '../../libs/tenancy/src/fleet/doctor/examination';
 import { Runtime } from '../../libs/tenancy/src/module/runtime';
 import { boot, codeOf, ISOLATIONS } from '../support/app';
 import { command } from '../support/command';

@@ -17,6 +17,8 @@ const SLOWEST = [
   'test/tenants/stores.spec.ts',
   'test/outbox/tenants.spec.ts',
   'test/outbox/delivery.spec.ts',
+  'test/fleet/console.spec.ts',
+  'test/fleet/drops.spec.ts',
 ];
 
 module.exports = class SlowestFirst extends Sequencer {

@@ -2,7 +2,7 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { doctor } from '../../libs/tenancy/src/cli/doctor';
-import type { Finding } from '../../libs/tenancy/src/cli/examination';
+import type { Finding } from '../../libs/tenancy/src/fleet/doctor/examination';
 import { migration } from '../provisioning/schema';
 import { KEY } from '../provisioning/world';
 import { command } from '../support/command';

@@ -1,6 +1,7 @@
 // Plans and runs a tenant's move in each data source, and clears away what earlier ones have left.
 // All data sources are checked before the first changes.
 
+import { isDeepStrictEqual } from 'node:util';
 import { Logger } from '@nestjs/common';
 import { withDeadline } from '../deadline';
 import { transferFor } from '../engines/transfer/transfer-for';
@@ -171,7 +172,10 @@ export class Mover {
     const tenant = await storedTenant(this.parts.registry, key);
     const moves = this.movesOf(tenant);
     for (const move of moves) if (await isRunning(this.parts, tenant, move)) return 'running';
-    return moves.length > 0 ? 'interrupted' : undefined;
+    if (moves.length === 0) return undefined;
+    // A mover frees a lock after it has changed the record, so the record may have been out of date.
+    const latest = this.movesOf(await storedTenant(this.parts.registry, key));
+    return isDeepStrictEqual(latest, moves) ? 'interrupted' : this.stateOf(key);
   }
 
   /** Stops the moves that another process runs. That process then undoes them. */
