@@ -6,7 +6,7 @@ const path = require('node:path');
 const { version } = require('@swc/core/package.json');
 const { transform } = require('../../jest.config');
 
-const CACHE = path.join(__dirname, '../../node_modules/.cache/load-typescript');
+const CACHE = path.join(module.path, '../../node_modules/.cache/load-typescript');
 const [[, options]] = Object.values(transform);
 
 function compile(file) {
