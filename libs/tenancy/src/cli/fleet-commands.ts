@@ -35,9 +35,9 @@ export const history: Action<{ limit?: number }> = async ({ runtime, id, options
   return { data: entries, text: rows.length > 0 ? table(head, rows) : 'No changes are recorded.' };
 };
 
-async function listLeftovers({ fleet }: Runtime): Promise<Outcome> {
+async function listLeftovers({ coordination }: Runtime): Promise<Outcome> {
   const data = [];
-  for await (const { id, droppedAt, holders } of fleet.drops.dropped?.all() ?? [])
+  for await (const { id, droppedAt, holders } of coordination.stores.dropped?.all() ?? [])
     data.push({ tenantId: id, droppedAt, services: holders });
   const rows = data.map(({ tenantId, droppedAt, services }) => [
     tenantId,
@@ -54,7 +54,7 @@ export const leftovers: Action<{ drop?: boolean; forget?: string; yes?: boolean 
   const { runtime, terminal, options } = context;
   const { drops, services } = runtime.fleet;
   const { drop, forget, yes } = options;
-  if (!drops.dropped)
+  if (!runtime.coordination.stores.dropped)
     throw new Error(
       'Drops reach other services only through tenantTable(), with its fleet tables.',
     );

@@ -6,6 +6,7 @@ import { TenancyError } from '../errors';
 import { type HistoryLog, MemoryHistory } from '../tenants/history-log';
 import { MemoryState, type SharedState } from '../tenants/shared-state';
 import { DatabaseLocks } from '../tenants/table/database-locks';
+import type { DroppedTenants } from '../tenants/table/dropped-tenants';
 import { FLEET_TABLES_ADVICE, openFleetTables } from '../tenants/table/fleet-tables';
 import { HistoryRows } from '../tenants/table/history-rows';
 import { RegistryDatabase } from '../tenants/table/registry-database';
@@ -23,6 +24,11 @@ export class FleetStores {
   isShared = false;
   /** Set if the tenants are in `tenantTable()`, even if the app may not write to the fleet tables. */
   table: TableFleet | undefined;
+
+  /** The drops that some service has yet to carry out. Only `tenantTable()` keeps them. */
+  get dropped(): DroppedTenants | undefined {
+    return this.isShared ? this.table?.dropped : undefined;
+  }
 
   /** @param dataSource The one that `fleetDataSource` names. */
   async open(store: TenantStore, dataSource: DataSource | undefined): Promise<void> {

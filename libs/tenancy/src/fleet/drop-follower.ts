@@ -7,7 +7,7 @@ import { outsideContext } from '../context/context';
 import { logFailure } from '../context/error-log';
 import { entryBy } from '../coordination/history';
 import { Loop } from '../loop';
-import type { DroppedTenant, DroppedTenants } from '../tenants/table/dropped-tenants';
+import type { DroppedTenant } from '../tenants/table/dropped-tenants';
 import { dropData } from './dropped-data';
 import type { FleetParts } from './fleet-parts';
 
@@ -30,15 +30,9 @@ export class DropFollower {
 
   constructor(private readonly parts: FleetParts) {}
 
-  /** The drops that some service has yet to carry out. */
-  get dropped(): DroppedTenants | undefined {
-    const { table, isShared } = this.parts.coordination.stores;
-    return isShared ? table?.dropped : undefined;
-  }
-
   start(followDrops: boolean): void {
-    const { registry, provisioner, sources } = this.parts;
-    if (!this.dropped) {
+    const { registry, provisioner, sources, coordination } = this.parts;
+    if (!coordination.stores.dropped) {
       if (followDrops)
         logger.warn('followDrops has no effect. It needs tenantTable(), with its fleet tables.');
       return;
@@ -59,8 +53,9 @@ export class DropFollower {
 
   /** The dropped tenants of which this service still holds data: all, or those with one key. */
   async *held(key?: string): AsyncGenerator<DroppedTenant> {
-    for await (const dropped of this.dropped?.all(key) ?? [])
-      if (dropped.holders.includes(this.parts.provisioner.options.service)) yield dropped;
+    const { coordination, provisioner } = this.parts;
+    for await (const dropped of coordination.stores.dropped?.all(key) ?? [])
+      if (dropped.holders.includes(provisioner.options.service)) yield dropped;
   }
 
   /** Deletes this service's part of each dropped tenant that had this id. */
@@ -71,7 +66,7 @@ export class DropFollower {
 
   /** The drops are read under the lock, since another instance may have been first. */
   async #dropLocked(key: string): Promise<void> {
-    const { history } = this.parts.coordination;
+    const { history, stores } = this.parts.coordination;
     for await (const dropped of this.held(key)) {
       const { dataSources, spared } = await dropData(this.parts, dropped);
       if (spared.length > 0)
@@ -81,7 +76,7 @@ export class DropFollower {
       const author = history.author();
       if (dataSources.length > 0)
         await history.add(entryBy(author, 'dropped', key, { dataSources }));
-      await this.dropped?.release(dropped, author.service);
+      await stores.dropped?.release(dropped, author.service);
     }
   }
 

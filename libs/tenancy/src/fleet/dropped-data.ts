@@ -2,10 +2,9 @@
 // it spares a placement that a tenant has now. The caller holds the lock of the tenant's key.
 
 import { hasCode } from '../errors';
-import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
 import { dropPlacement, requireDroppable } from '../provisioning/drop';
 import { refuseRespelling } from '../provisioning/name-case';
-import { readMarker } from '../provisioning/placement-marker';
+import { markerOf } from '../provisioning/placement-marker';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import type { DroppedTenant } from '../tenants/table/dropped-tenants';
 import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
@@ -40,7 +39,7 @@ async function isTakenOver(
   if (mayHaveData(later, service)) return true;
   if (pinned.placement.isolation === 'row') return false;
   // Another service may have the same placement.
-  const marker = await unlessMissing(pinned, () => withAdminSession(pinned, {}, readMarker));
+  const marker = await markerOf(pinned);
   return marker?.key === later.record.provisioning?.key;
 }
 

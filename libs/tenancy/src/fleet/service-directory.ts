@@ -87,7 +87,7 @@ export class ServiceDirectory {
   /** The other services that have described themselves, or that a drop waits for. */
   async names(): Promise<string[]> {
     const names = new Set((await this.others()).map(({ name }) => name));
-    for await (const { holders } of this.parts.coordination.stores.table?.dropped.all() ?? [])
+    for await (const { holders } of this.parts.coordination.stores.dropped?.all() ?? [])
       for (const name of holders) names.add(name);
     names.delete(this.parts.provisioner.options.service);
     return [...names].sort();
@@ -95,11 +95,11 @@ export class ServiceDirectory {
 
   /** Takes a retired service out of the directory, and off every drop. Resolves to how many those were. */
   async forget(service: string): Promise<number> {
-    const { state, table } = this.parts.coordination.stores;
+    const { state, dropped: drops } = this.parts.coordination.stores;
     let count = 0;
-    for await (const dropped of table?.dropped.all() ?? []) {
+    for await (const dropped of drops?.all() ?? []) {
       if (!dropped.holders.includes(service)) continue;
-      await table?.dropped.release(dropped, service);
+      await drops?.release(dropped, service);
       count++;
     }
     await state.change('service', service, () => undefined);

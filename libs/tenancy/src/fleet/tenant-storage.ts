@@ -4,14 +4,14 @@ import { outsideContext } from '../context/context';
 import { logFailure } from '../context/error-log';
 import { shownError } from '../errors';
 import { withAdminSession } from '../provisioning/admin-session';
-import { withDirectSession } from '../provisioning/direct-session';
+import { asRuntimeRole, withDirectSession } from '../provisioning/direct-session';
 import { appliedMigrations, migrationStateIn } from '../provisioning/schema-changes';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { pinAt } from '../transfer/move-records';
 
 /** Counting a table stops here. */
-export const MAX_COUNTED_ROWS = 1_000_000;
+const MAX_COUNTED_ROWS = 1_000_000;
 /** The limit for one count, and the time after which no further table is counted. */
 const COUNT_MS = 5_000;
 
@@ -29,23 +29,24 @@ export interface Storage {
 function countRows(pinned: Pinned): Promise<Storage['tables']> {
   const { source, placement } = pinned;
   const settings = source.engine.bindingSettings(placement, { timeoutMs: COUNT_MS });
-  const access = {
-    endpoint: placement.primary,
-    role: 'primary' as const,
-    settings,
-    fence: placement.fence,
-  };
-  return withDirectSession(pinned, access, async (sql, _runner, target) => {
-    const deadline = performance.now() + COUNT_MS;
-    const tables: Storage['tables'] = [];
-    for (const { name, metadata } of source.layout.tenantTables) {
-      const rows = target.createQueryBuilder().select('1', 'one').from(metadata.target, 'counted');
-      const query = `SELECT COUNT(*) AS total FROM (${rows.withDeleted().limit(MAX_COUNTED_ROWS).getQuery()}) found`;
-      const [row] = performance.now() < deadline ? await sql(query).catch(() => []) : [];
-      tables.push({ name, rows: row ? Number(row.total) : null });
-    }
-    return tables;
-  });
+  return withDirectSession(
+    pinned,
+    asRuntimeRole(pinned, settings),
+    async (sql, _runner, target) => {
+      const deadline = performance.now() + COUNT_MS;
+      const tables: Storage['tables'] = [];
+      for (const { name, metadata } of source.layout.tenantTables) {
+        const rows = target
+          .createQueryBuilder()
+          .select('1', 'one')
+          .from(metadata.target, 'counted');
+        const query = `SELECT COUNT(*) AS total FROM (${rows.withDeleted().limit(MAX_COUNTED_ROWS).getQuery()}) found`;
+        const [row] = performance.now() < deadline ? await sql(query).catch(() => []) : [];
+        tables.push({ name, rows: row ? Number(row.total) : null });
+      }
+      return tables;
+    },
+  );
 }
 
 async function measure(source: NamedDataSource, snapshot: TenantSnapshot): Promise<Storage> {

@@ -40,7 +40,7 @@ type RawRequest = IncomingMessage & { [RESOLUTION]?: TenantResolution };
 type Handler = (request: TenantRequest, ...rest: unknown[]) => unknown;
 
 /** Fastify wraps Node's objects, and Express extends them. */
-function rawOf<T>(wrapper: unknown): T {
+export function rawOf<T>(wrapper: unknown): T {
   return ((wrapper as { raw?: unknown }).raw ?? wrapper) as T;
 }
 

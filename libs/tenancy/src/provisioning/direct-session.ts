@@ -12,6 +12,14 @@ function sqlOn(runner: QueryRunner): Sql {
     text === '' ? [] : ((await query(text, parameters)) as Row[]);
 }
 
+/** The primary, as the runtime role and bound to the tenant, so that its policies and its fence apply. */
+export function asRuntimeRole(
+  { placement }: Pinned,
+  settings = placement.bindingSettings,
+): DirectAccess {
+  return { endpoint: placement.primary, role: 'primary', settings, fence: placement.fence };
+}
+
 /** Runs `work` on one connection to an endpoint, whatever the tenant's status and the context. */
 export async function withDirectSession<T>(
   { source, placement, snapshot }: Pinned,

@@ -1,7 +1,8 @@
 // The marker that `create` stores in a tenant's database or schema. After a crash, it tells the
 // next attempt which data is left over and may be removed. Its format never changes.
 
-import type { PinnedAdminSession } from './admin-session';
+import type { Pinned } from '../sources/named-data-source';
+import { type PinnedAdminSession, unlessMissing, withAdminSession } from './admin-session';
 
 const PREFIX = 'tenancy:v1:';
 
@@ -19,6 +20,11 @@ export interface Marker {
 export async function readMarker(admin: PinnedAdminSession): Promise<Marker | undefined> {
   const text = await admin.pinned.source.engine.administration.readMarker(admin);
   return text?.startsWith(PREFIX) ? (JSON.parse(text.slice(PREFIX.length)) as Marker) : undefined;
+}
+
+/** A placement's marker, in a session of its own. A database that does not exist has none. */
+export function markerOf(pinned: Pinned): Promise<Marker | undefined> {
+  return unlessMissing(pinned, () => withAdminSession(pinned, {}, readMarker));
 }
 
 export function writeMarker(admin: PinnedAdminSession, marker: Marker): Promise<void> {

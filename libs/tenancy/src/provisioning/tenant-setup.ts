@@ -7,12 +7,12 @@ import type { NamedDataSource, Pinned, SharedParts } from '../sources/named-data
 import { noting } from '../tenants/change-note';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
 import { isNewTo, type NewSnapshot, type TenantSnapshot } from '../tenants/tenant-snapshot';
-import { unlessMissing, withAdminSession } from './admin-session';
-import { withDirectSession } from './direct-session';
+import { withAdminSession } from './admin-session';
+import { asRuntimeRole, withDirectSession } from './direct-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
 import { openFence } from './moves-in-the-way';
 import { refuseRespelling } from './name-case';
-import { markDone, readMarker, writeMarker } from './placement-marker';
+import { markDone, markerOf, readMarker, writeMarker } from './placement-marker';
 import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables, migrationState, type Plan } from './schema-changes';
 import { followSearchPath } from './search-paths';
@@ -87,7 +87,7 @@ export class TenantSetup {
         if (started?.includes(service) && !adopt) await dropPlacement(pinned);
         continue;
       }
-      const marker = await unlessMissing(pinned, () => withAdminSession(pinned, {}, readMarker));
+      const marker = await markerOf(pinned);
       if (marker?.tenant !== snapshot.key || marker.service !== service) continue;
       if (marker.key !== key && (marker.done || adopt)) continue;
       this.placementSetup.forget(pinned);
@@ -245,14 +245,8 @@ async function admitToRows(pinned: Pinned, { adopt }: Attempt): Promise<void> {
 
 /** It asks as the tenant, so the policies decide which rows count. */
 export function hasRows(pinned: Pinned): Promise<boolean> {
-  const { source, placement, driver } = pinned;
-  const asRuntimeRole = {
-    endpoint: placement.primary,
-    role: 'primary' as const,
-    settings: placement.bindingSettings,
-    fence: placement.fence,
-  };
-  return withDirectSession(pinned, asRuntimeRole, async (sql) => {
+  const { source, driver } = pinned;
+  return withDirectSession(pinned, asRuntimeRole(pinned), async (sql) => {
     for (const { name, column } of source.layout.tenantTables) {
       const rows = column ? await sql(`SELECT 1 FROM ${driver.escape(name)} LIMIT 1`) : [];
       if (rows.length > 0) return true;

@@ -4,7 +4,7 @@
 import { copyId } from '../engines/transfer/names';
 import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from '../provisioning/drop';
-import { readMarker, writeMarker } from '../provisioning/placement-marker';
+import { markerOf, readMarker, writeMarker } from '../provisioning/placement-marker';
 import type { PlacementSetup } from '../provisioning/placement-setup';
 import { type OpenSession, withTransferSession } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
@@ -48,7 +48,7 @@ export async function removeCopy(id: string, pinned: Pinned, setup: PlacementSet
     });
     return;
   }
-  const marker = await unlessMissing(pinned, () => withAdminSession(pinned, {}, readMarker));
+  const marker = await markerOf(pinned);
   if (marker?.key !== id) return;
   setup.forget(pinned);
   await (marker.made ? dropPlacement(pinned) : emptyPlacement(pinned));

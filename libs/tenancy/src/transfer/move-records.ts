@@ -43,6 +43,18 @@ export function pinAt(
   return source.pinTo(source.checkPlacement(snapshot), snapshot);
 }
 
+/** Where each isolation would put a tenant, if its record stated nothing else. */
+export function defaultPlacements(source: NamedDataSource, tenant: TenantSnapshot): Pinned[] {
+  return source.engine.isolations.flatMap((isolation) => {
+    try {
+      return [pinAt(source, tenant, { isolation })];
+    } catch {
+      // The tenant can never have been there.
+      return [];
+    }
+  });
+}
+
 export function describePlacement({ placement: { isolation, database, schema } }: Pinned): string {
   return `${isolation} in ${[database, schema].filter(Boolean).join('.')}`;
 }

@@ -16,7 +16,13 @@ import { isObject, throwIfProblems } from '../tenants/validation';
 import { dropKept, inPlacement } from './leftovers';
 import { Move, type PlannedMove } from './move';
 import { checkMove, isSamePlacement } from './move-checks';
-import { beingMoved, describePlacement, pinAt, storedTenant } from './move-records';
+import {
+  beingMoved,
+  defaultPlacements,
+  describePlacement,
+  pinAt,
+  storedTenant,
+} from './move-records';
 import { isRunning, settle, tidyPlacements, type TransferParts } from './settling';
 import { refusal } from './tenant-tables';
 import type { CleanUpOptions, CleanUpResult, MoveOptions, MoveResult } from './transfer-options';
@@ -123,7 +129,8 @@ export class Mover {
   async prepareRemoval(tenant: TenantSnapshot, drop: boolean): Promise<void> {
     await this.ending.get(tenant.key);
     for (const move of this.movesOf(tenant)) await settle(this.parts, tenant, move, drop);
-    if (drop && tenant.record.dataSources)
+    // Only a record that states a placement can have been moved.
+    if (drop && Object.keys(tenant.record.dataSources ?? {}).length > 0)
       await this.#dropOldData(await storedTenant(this.parts.registry, tenant.key));
   }
 
@@ -137,9 +144,7 @@ export class Mover {
   }
 
   async #dropOldData(latest: TenantSnapshot): Promise<void> {
-    // Only a record that states a placement can have been moved.
     const stated = Object.keys(latest.record.dataSources ?? {});
-    if (stated.length === 0) return;
     for (const pinned of this.#defaultPlacements(latest)) {
       if (!stated.includes(pinned.source.name)) continue;
       // A server that the tenant may never have used must not keep it from being removed.
@@ -192,21 +197,12 @@ export class Mover {
     return unfinishedMoves(record).filter(({ source }) => this.parts.sources.has(source));
   }
 
-  /** Where each isolation would put the tenant, if its record stated nothing else. */
+  /** The tenant's default placements, in each data source where it can have moved. */
   #defaultPlacements(tenant: TenantSnapshot): Pinned[] {
     const movable = this.parts.sources
       .all()
       .filter(({ isolated, options }) => isolated && transferFor(String(options.type)));
-    return movable.flatMap((source) =>
-      source.engine.isolations.flatMap((isolation) => {
-        try {
-          return [pinAt(source, tenant, { isolation })];
-        } catch {
-          // The tenant can never have been there.
-          return [];
-        }
-      }),
-    );
+    return movable.flatMap((source) => defaultPlacements(source, tenant));
   }
 
   /** A move's end may wait for a replica, or for the transaction that made it fail. Its caller does not. */

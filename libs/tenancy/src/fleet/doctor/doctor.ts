@@ -43,7 +43,7 @@ class Doctor {
     await this.#examineMigrations();
     await this.#examineOutbox();
     this.shared.report(examination);
-    await examineLeftovers(this.fleet, examination);
+    await examineLeftovers(this.fleet.parts, examination);
     return examination;
   }
 

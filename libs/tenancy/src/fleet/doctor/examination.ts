@@ -5,7 +5,7 @@ import type { Endpoint } from '../../engines/endpoint';
 import { describeError, shownError, withoutPasswords } from '../../errors';
 import { ping } from '../../sessions/ping';
 import { withAdminSession } from '../../provisioning/admin-session';
-import { withDirectSession } from '../../provisioning/direct-session';
+import { asRuntimeRole, withDirectSession } from '../../provisioning/direct-session';
 import { type Marker, readMarker } from '../../provisioning/placement-marker';
 import { rowProblems, rowWarnings } from '../../provisioning/row-check';
 import { sharedCopyWarnings } from '../../provisioning/shared-copies';
@@ -198,19 +198,13 @@ async function waitWhile(waiting: () => boolean): Promise<void> {
  * Reads one table, which shows that the placement is set up and the runtime role has its grants.
  */
 async function grantProblems(pinned: Pinned): Promise<Problem[]> {
-  const { source, placement, snapshot } = pinned;
+  const { source, snapshot } = pinned;
   const entity = source.dataSource.entityMetadatas.find(
     (each) => each.tableType === 'regular' && !(source.isolated && source.layout.shared.has(each)),
   );
   if (!entity || (source.isolated && !snapshot)) return [];
   try {
-    const as = {
-      endpoint: placement.primary,
-      role: 'primary' as const,
-      settings: placement.bindingSettings,
-      fence: placement.fence,
-    };
-    await withDirectSession(pinned, as, (_sql, _runner, target) =>
+    await withDirectSession(pinned, asRuntimeRole(pinned), (_sql, _runner, target) =>
       target
         .createQueryBuilder(entity.target, 'probe')
         .select('1')

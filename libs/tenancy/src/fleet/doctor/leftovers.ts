@@ -2,14 +2,13 @@
 // this service holds of a removed one.
 
 import { eachInParallel } from '../../each-in-parallel';
-import { unlessMissing, withAdminSession } from '../../provisioning/admin-session';
-import { readMarker } from '../../provisioning/placement-marker';
+import { markerOf } from '../../provisioning/placement-marker';
+import { pinnedToSource } from '../../provisioning/placement-setup';
 import { rowProblems } from '../../provisioning/row-check';
 import { hasRows } from '../../provisioning/tenant-setup';
 import type { NamedDataSource, Pinned } from '../../sources/named-data-source';
 import { snapshotOf } from '../../tenants/tenant-snapshot';
-import { describePlacement, pinAt } from '../../transfer/move-records';
-import type { Fleet } from '../fleet';
+import { defaultPlacements, describePlacement } from '../../transfer/move-records';
 import type { FleetParts } from '../fleet-parts';
 import type { Examination } from './examination';
 
@@ -30,32 +29,25 @@ async function holdsData(pinned: Pinned): Promise<boolean> {
   // Without its policies, a table would show everyone's rows as this tenant's.
   if (pinned.placement.isolation === 'row')
     return (await hasRows(pinned)) && (await rowProblems(pinned)).length === 0;
-  const marker = await unlessMissing(pinned, () => withAdminSession(pinned, {}, readMarker));
+  const marker = await markerOf(pinned);
   return marker?.tenant === pinned.snapshot?.key;
 }
 
 /** The default placements in which a removed tenant has data. */
 async function keptIn(source: NamedDataSource, id: string): Promise<Pinned[]> {
   const found = new Map<string, Pinned>();
-  for (const isolation of source.engine.isolations) {
-    try {
-      const pinned = pinAt(source, snapshotOf({ id }), { isolation });
-      if (!found.has(pinned.placement.id) && (await holdsData(pinned)))
-        found.set(pinned.placement.id, pinned);
-    } catch {
-      // The tenant can never have been there, or another has that placement now.
-    }
+  for (const pinned of defaultPlacements(source, snapshotOf({ id }))) {
+    // A placement that cannot be read may never have been set up.
+    if (!found.has(pinned.placement.id) && (await holdsData(pinned).catch(() => false)))
+      found.set(pinned.placement.id, pinned);
   }
   return [...found.values()];
 }
 
-export async function examineLeftovers(
-  { parts, drops }: Fleet,
-  examination: Examination,
-): Promise<void> {
-  const { sources, provisioner } = parts;
+export async function examineLeftovers(parts: FleetParts, examination: Examination): Promise<void> {
+  const { sources, provisioner, coordination } = parts;
   const listed = new Set<string>();
-  for await (const { id, holders, droppedAt } of drops.dropped?.all() ?? []) {
+  for await (const { id, holders, droppedAt } of coordination.stores.dropped?.all() ?? []) {
     if (holders.includes(provisioner.options.service)) listed.add(id.toLowerCase());
     for (const service of holders) {
       const advice = `It was dropped on ${droppedAt.slice(0, 10)}, and the service "${service}" still holds its data. Start that service with followDrops, or run "tenancy leftovers --drop" there.`;
@@ -65,11 +57,7 @@ export async function examineLeftovers(
   await eachInParallel(removedKeys(parts), provisioner.options.concurrency, async (tenantId) => {
     examination.signal?.throwIfAborted();
     for (const source of listed.has(tenantId) ? [] : sources.all()) {
-      if (
-        !source.isolated ||
-        !(await examination.reach(source.pinTo(source.placements.sourcePlacement)))
-      )
-        continue;
+      if (!source.isolated || !(await examination.reach(pinnedToSource(source)))) continue;
       for (const pinned of await keptIn(source, tenantId)) {
         const advice = `It was removed, and its data is still here: ${describePlacement(pinned)}. Delete that by hand, or take it over with "tenancy create ${tenantId} --adopt".`;
         examination.note('leftovers', { dataSource: source.name, tenantId }, 'warning', advice);

@@ -7,12 +7,27 @@ import type { TenantRecord } from '../tenant';
 import { stateOf } from '../tenant-event';
 import type { LoggedChange } from './change-log';
 import { DroppedTenants } from './dropped-tenants';
-import { addEvent, hasEventAfter, type NotedChange, withEvents } from './event-rows';
+import {
+  addEvent,
+  hasEventAfter,
+  type NotedChange,
+  type StoredEvent,
+  withEvents,
+} from './event-rows';
 import type { FleetAccess } from './fleet-tables';
 import { HistoryRows } from './history-rows';
 import type { Query, RegistryDatabase } from './registry-database';
 import { StateRows } from './state-rows';
 import type { StoredRecord, TenantSecrets } from './tenant-secrets';
+
+function eventOf(
+  { event: type, tenant }: ChangeNote,
+  stored: StoredRecord,
+): StoredEvent | undefined {
+  if (!type) return undefined;
+  const state = stateOf(stored as TenantRecord);
+  return { type, tenant: tenant ?? state.tenant, creation: state.creation, fields: state.fields };
+}
 
 export class TableFleet {
   /** Each logged change once, in the order of their commits. */
@@ -38,14 +53,9 @@ export class TableFleet {
   async keep(query: Query, change: LoggedChange, note: ChangeNote, stored?: StoredRecord) {
     if (this.access.problem) return;
     const { dialect } = this.database;
-    const { event: type, entry, holders = [] } = note;
-    if (!stored) return addEvent(query, change, undefined);
-    const { tenant, creation, fields } = stateOf(stored as TenantRecord);
-    await addEvent(
-      query,
-      change,
-      type && { type, tenant: note.tenant ?? tenant, creation, fields },
-    );
+    const { entry, holders = [] } = note;
+    await addEvent(query, change, stored && eventOf(note, stored));
+    if (!stored) return;
     if (entry) await new HistoryRows(query, dialect).add(entry);
     if (holders.length > 0) {
       const dropped = new DroppedTenants(new StateRows(query, dialect), this.secrets);

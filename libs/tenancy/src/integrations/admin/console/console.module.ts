@@ -18,17 +18,20 @@ import {
   type Type,
 } from '@nestjs/common';
 import { logFailure } from '../../../context/error-log';
+import { rawOf } from '../../../inbound/http-transport-adapter';
 import { Runtime } from '../../../module/runtime';
 import { tenantKey } from '../../../tenants/tenant-id';
 import { checked, EmptyBody, type IdRequest, optionsIn } from '../inputs';
 import { ConsoleFiles } from './console-files';
 
-/** Fastify wraps Node's objects, and Express extends them. */
-type Wrapped<T> = T & { raw?: T; hijack?: () => void };
+/** Fastify must be told that the answer is written past it. */
+interface Reply {
+  hijack?: () => void;
+}
 
-function takeOver(response: Wrapped<ServerResponse>): ServerResponse {
-  response.hijack?.();
-  return response.raw ?? response;
+function takeOver(reply: Reply): ServerResponse {
+  reply.hijack?.();
+  return rawOf(reply);
 }
 
 export function consoleModule(path: string): Type {
@@ -38,8 +41,8 @@ export function consoleModule(path: string): Type {
   @Controller(path)
   class TenancyConsoleController {
     @Get(['console', 'console/:file'])
-    page(@Req() request: Wrapped<IncomingMessage>, @Res() response: Wrapped<ServerResponse>): void {
-      files.send(request.raw ?? request, takeOver(response));
+    page(@Req() request: unknown, @Res() reply: Reply): void {
+      files.send(rawOf(request), takeOver(reply));
     }
   }
 
@@ -69,14 +72,11 @@ export class ExportRoutes {
   constructor(@Inject(Runtime) private readonly runtime: Runtime) {}
 
   @Post('tenants/:id/export')
-  async exportTenant(
-    @Req() request: IdRequest,
-    @Res() wrapped: Wrapped<ServerResponse>,
-  ): Promise<void> {
+  async exportTenant(@Req() request: IdRequest, @Res() reply: Reply): Promise<void> {
     checked(EmptyBody, optionsIn(request), 'body');
     const key = tenantKey(request.params.id);
     const archive = await this.runtime.transfer.export(key);
-    const response = takeOver(wrapped).writeHead(200, {
+    const response = takeOver(reply).writeHead(200, {
       'content-type': 'application/gzip',
       'content-disposition': `attachment; filename="${key}.jsonl.gz"`,
       'cache-control': 'no-store',
