@@ -25,6 +25,8 @@ module.exports = {
   setupFiles: ['reflect-metadata'],
   globalSetup: '<rootDir>/test/support/global-setup.ts',
   globalTeardown: '<rootDir>/test/support/global-teardown.ts',
+  testEnvironment: '<rootDir>/test/support/halves-environment.js',
+  filter: '<rootDir>/test/support/halves.js',
   testSequencer: '<rootDir>/test/support/slowest-first.js',
   // Each worker has servers of its own, which take about 1 GB of disk.
   maxWorkers: 2,

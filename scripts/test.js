@@ -1,5 +1,7 @@
-// Runs Jest, after installing what it needs. `--group=<name>` runs one group of suites.
+// Runs Jest, after installing what it needs. `--group=<name>` runs one group of suites. With no group
+// and no path, it runs the suites of quick-suites.js.
 const { installIfMissing } = require('./bootstrap');
+const { QUICK_NEEDS } = require('./quick-suites');
 
 const UNIT = ['libs', 'scripts'];
 /** The topics on a statement's path. */
@@ -9,8 +11,9 @@ const CORE = ['core', 'isolation', 'transactions', 'replicas', 'pools', 'http'];
 const roots = (folders) => folders.map((folder) => `--roots=<rootDir>/${folder}`);
 
 /**
- * Each group's Jest flags, and all that its suites may use (see test/support/requirements.ts).
- * @type {Record<string, { flags: string[], only: string }>}
+ * Each group's Jest flags, all that its suites may use (see test/support/requirements.ts), and its
+ * half of the tests (see test/support/halves.js).
+ * @type {Record<string, { flags?: string[], only?: string, half?: string }>}
  */
 const GROUPS = {
   '--group=unit': { flags: roots(UNIT), only: 'none' },
@@ -22,16 +25,32 @@ const GROUPS = {
     ],
     only: 'postgres',
   },
+  '--group=quick': { half: 'quick', only: process.env.TEST_ONLY || QUICK_NEEDS.join(',') },
+  '--group=rest': { half: 'rest' },
+  '--group=full': {},
 };
 
-const args = process.argv.slice(2);
-const group = GROUPS[args[0] ?? ''];
-if (group) {
-  args.shift();
-  args.push(...group.flags);
-  process.env.TEST_ONLY = group.only;
+async function main() {
+  installIfMissing();
+  process.env.NODE_ENV = 'test';
+  const jest = require('jest');
+  const args = process.argv.slice(2);
+  let group = GROUPS[args[0] ?? ''];
+  if (group) args.shift();
+  else if (!(await namesSuites(jest, args))) group = GROUPS['--group=quick'];
+
+  if (group?.only) process.env.TEST_ONLY = group.only;
+  if (group?.half) process.env.TEST_HALF = group.half;
+  await jest.run([...args, ...(group?.flags ?? [])]);
 }
 
-installIfMissing();
-process.env.NODE_ENV = 'test';
-void require('jest').run(args);
+/**
+ * @param {typeof import('jest')} jest
+ * @param {string[]} args
+ */
+async function namesSuites(jest, args) {
+  const { _: paths, testPathPatterns } = await jest.buildArgv(args);
+  return paths.length > 0 || testPathPatterns !== undefined;
+}
+
+void main();

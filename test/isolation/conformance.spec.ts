@@ -1,8 +1,8 @@
 import { type Isolation, TenantContext, TenantDataSources } from 'nestjs-typeorm-tenancy';
 import { type DataSource, In } from 'typeorm';
 import { boot, codeOf, sandbox, type Sandbox, type TestApp } from '../support/app';
-import { CITUS_URL, type CitusSandbox, citusSandbox } from '../support/citus';
-import { describeEachEngine, type Engine, sharedCluster } from '../support/servers';
+import { type CitusSandbox, citusSandbox } from '../support/citus';
+import { describeEachEngine, describeWith, type Engine, sharedCluster } from '../support/servers';
 import {
   Category,
   Customer,
@@ -25,25 +25,23 @@ describeEachEngine('the same entities and queries', (engine) =>
   conformance(engine, APPS, () => sandbox(sharedCluster(engine))),
 );
 
-if (CITUS_URL) {
-  describe('the same entities and queries on Citus', () => {
-    let box: CitusSandbox;
+describeWith(['postgres', 'citus'], 'the same entities and queries on Citus', () => {
+  let box: CitusSandbox;
 
-    afterAll(() => box?.remove());
+  afterAll(() => box?.remove());
 
-    conformance(
-      'postgres',
-      APPS.slice(1, 2),
-      async () => (box = await citusSandbox({ sharding: true })),
-    );
+  conformance(
+    'postgres',
+    APPS.slice(1, 2),
+    async () => (box = await citusSandbox({ sharding: true })),
+  );
 
-    describe('afterwards', () => {
-      it("has all of each tenant's tables on one worker", async () => {
-        expect(await box.workers()).toEqual([[expect.any(String)], [expect.any(String)]]);
-      });
+  describe('afterwards', () => {
+    it("has all of each tenant's tables on one worker", async () => {
+      expect(await box.workers()).toEqual([[expect.any(String)], [expect.any(String)]]);
     });
   });
-}
+});
 
 function conformance(
   engine: Engine,

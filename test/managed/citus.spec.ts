@@ -6,7 +6,7 @@ import { refusal } from '../isolation/fixture';
 import { entity, errorsOf, note, sharedEntity, shop } from '../migrations/shop';
 import { migration } from '../provisioning/schema';
 import { start } from '../provisioning/world';
-import { CITUS_URL, type CitusSandbox, citusSandbox } from '../support/citus';
+import { type CitusSandbox, citusSandbox } from '../support/citus';
 import { command } from '../support/command';
 import { describeWith } from '../support/servers';
 
@@ -24,7 +24,7 @@ describeWith('postgres', 'a migration that fails to distribute a table', () => {
   });
 });
 
-if (CITUS_URL) {
+describeWith(['postgres', 'citus'], 'on a Citus cluster', () => {
   const CREATE =
     'CREATE TABLE note (id serial, tenant varchar(64) NOT NULL, body varchar(100) NOT NULL)';
   const first = migration(1, CREATE);
@@ -190,4 +190,4 @@ if (CITUS_URL) {
       });
     },
   );
-}
+});

@@ -29,8 +29,9 @@ export default async function globalSetup(
   if (usesSqlite && isWanted('sqlite')) tryToBuildSqliteDriver();
   detectMissing({ except: usesSqlite ? [] : ['sqlite'] });
 
-  // CI can install everything but a history that its checkout was made without.
-  if (process.env.CI === 'true' && missingRequirements().some((name) => name !== 'release')) {
+  // CI can install everything but Citus, and a history that its checkout was made without.
+  const installable = missingRequirements().filter((name) => !['release', 'citus'].includes(name));
+  if (process.env.CI === 'true' && installable.length > 0) {
     throw new Error(['With CI=true no suite may be left out.', ...describeMissing()].join('\n'));
   }
   globalThis.stopKeeper = await startKeeper();

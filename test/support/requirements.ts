@@ -7,6 +7,11 @@ import { findMysql } from '../../scripts/servers/mysql';
 import { sqliteDriverLoads } from '../../scripts/sqlite-driver';
 import { hasRelease } from '../released/released-build';
 
+declare global {
+  /** Set for each suite by halves-environment.js. */
+  var halves: { half?: string; quickNeeds?: string[]; isInRest: boolean };
+}
+
 interface Requirement {
   isMet(): boolean;
   /** What is left out without it. */
@@ -54,6 +59,11 @@ export const REQUIREMENTS = {
     isMet: () => Object.values(OLD_SERVERS).every(Boolean),
     suites: 'the refusal of old servers',
     howToGet: 'set OLD_POSTGRES_DIR to a PostgreSQL 14, and OLD_MYSQL_DIR to a MySQL 8.0.28',
+  },
+  citus: {
+    isMet: () => Boolean(process.env.CITUS_URL),
+    suites: 'the cases on Citus',
+    howToGet: 'set CITUS_URL to a coordinator with two workers, as CONTRIBUTING.md says',
   },
   pgbouncer: debian('pgbouncer', ['pgbouncer'], 'the suites behind PgBouncer'),
   kafka: debian('kcat', ['kcat'], 'the suites on Kafka'),
@@ -128,7 +138,15 @@ export function describeWith(
   title: string,
   suite: () => void,
 ): void {
-  const missing = [needs].flat().filter((name) => !isAvailable(name));
+  const all = [needs].flat();
+  const missing = all.filter((name) => !isAvailable(name));
+  const { half, quickNeeds } = globalThis.halves;
+  const isQuick = all.every((name) => quickNeeds?.includes(name) ?? true);
+  if (half === 'quick' && !isQuick) return it.todo(`${title} (left to npm run test:rest)`);
+
+  const outer = globalThis.halves.isInRest;
+  globalThis.halves.isInRest ||= !isQuick;
   if (missing.length === 0) describe(title, suite);
   else it.todo(`${title} (left out: needs ${missing.join(' and ')})`);
+  globalThis.halves.isInRest = outer;
 }
