@@ -2,7 +2,15 @@
 // the engine's own form, which loses nothing.
 
 export type Row = readonly (string | null)[];
+
+/** A value of more than `LARGE_BYTES` is its text in UTF-8, which keeps it off the heap. */
+export type Value = string | Buffer | null;
+export type Batch = readonly (readonly Value[])[];
 export type Batches = AsyncIterable<readonly Row[]> | Iterable<readonly Row[]>;
+
+export const LARGE_BYTES = 256 * 1024;
+/** A batch ends with the row that takes it past this size. */
+export const BATCH_BYTES = 500_000;
 
 export interface TableName {
   readonly name: string;
@@ -15,14 +23,27 @@ export interface Column {
   /** The type, as a cast or a column's definition names it. */
   readonly type: string;
   /** How a value is written, if not as a string. Bytes are in hex. */
-  readonly form?: 'bytes' | 'number' | 'float' | undefined;
+  readonly form?: 'bytes' | 'number' | 'float' | 'json' | 'enum' | undefined;
+  /** The type with its length and collation, by which two placements are compared. */
+  readonly declared?: string;
+  /** MySQL's, for a column of text. */
+  readonly charset?: string | undefined;
+  readonly collation?: string | undefined;
+  /** Its values may be of any length. */
+  readonly isLong?: boolean;
+  /** PostgreSQL's function for a value's binary form, if that is the same on every server. */
+  readonly send?: string | null;
   /** No UPDATE may set it. */
   readonly identity?: boolean;
   /** What is read in place of the stored value, as for a tenant column. */
   readonly value?: string | undefined;
+  /** `value` takes the place of all but NULL. */
+  readonly keepsNull?: boolean | undefined;
 }
 
 export interface ForeignKey {
+  /** Absent for an entity's relation that has no constraint. */
+  readonly constraint?: Constraint;
   readonly parent: TableName;
   readonly columns: readonly { own: string; theirs: string }[];
   /** None of its columns can be null. */
@@ -36,6 +57,19 @@ export type Owner =
   | { readonly column: string; readonly id: string }
   | { readonly parents: readonly { key: ForeignKey; table: Table }[] };
 
+export interface Partition extends TableName {
+  readonly parent: TableName;
+  /** The clauses that follow `PARTITION OF <parent>`. */
+  readonly bounds: string;
+}
+
+export interface Constraint {
+  readonly name: string;
+  readonly definition: string;
+  /** The condition of a CHECK. */
+  readonly check?: string | null;
+}
+
 export interface Table extends TableName {
   /** All but the generated ones. */
   readonly columns: readonly Column[];
@@ -44,7 +78,14 @@ export interface Table extends TableName {
   /** The unique keys that are plain lists of columns. */
   readonly uniqueKeys: readonly (readonly string[])[];
   readonly foreignKeys: readonly ForeignKey[];
-  readonly partitions?: readonly TableName[];
+  /** Parents come before their own partitions. */
+  readonly partitions?: readonly Partition[];
+  /** Constraints that old rows may break, since they were added as NOT VALID. */
+  readonly unchecked?: readonly Constraint[];
+  /** Citus keeps it on a worker. */
+  readonly isOnWorker?: boolean;
+  /** It is outside the placement, and refers to a table in it. */
+  readonly isOutside?: boolean;
   readonly rowSecurity?: boolean;
   /** Why its rows cannot be copied, as the end of a sentence that starts with its name. */
   readonly problem?: string | null;

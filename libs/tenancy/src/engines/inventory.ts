@@ -1,0 +1,46 @@
+// What a placement holds, as its catalog says: mapped or not, and whoever owns it. Only the objects
+// of extensions and of the library are left out. Each engine has one reader for it.
+import type { Table, TableName } from './transfer/tables';
+
+export interface Inventory {
+  readonly tables: readonly Table[];
+  readonly sequences: readonly Sequence[];
+  readonly objects: readonly SchemaObject[];
+  /** The database's own. */
+  readonly encoding: Encoding;
+}
+
+/** A character set and a collation. On PostgreSQL, the collation is options of CREATE DATABASE. */
+export interface Encoding {
+  readonly charset: string;
+  readonly collation: string;
+}
+
+/** The numbers are integers in decimal. */
+export interface SequenceOptions {
+  readonly start: string;
+  readonly step: string;
+  readonly min: string;
+  readonly max: string;
+  readonly cycle: boolean;
+}
+
+/** A sequence, or MySQL's AUTO_INCREMENT counter. */
+export interface Sequence extends SequenceOptions {
+  /** The same in every placement: `<table>.<column>` if a column owns it, and else its own name. */
+  readonly name: string;
+  /** Absent for a counter, which is a part of its table. */
+  readonly relation?: TableName;
+  readonly ownedBy?: { readonly table: string; readonly column: string };
+}
+
+/** Anything that holds no rows of the tenant's, such as a view, a routine, a trigger or an index. */
+export interface SchemaObject {
+  /** As a message names it. */
+  readonly kind: string;
+  readonly name: string;
+  /** The table that it is a part of. */
+  readonly table?: string;
+  /** A view's query, a routine's or a trigger's body, or an index's columns. */
+  readonly definition: string;
+}

@@ -1,0 +1,218 @@
+// Reads the inventory of a database on MySQL and MariaDB.
+import type { CatalogReader } from '../administration';
+import type { Inventory, SchemaObject, Sequence } from '../inventory';
+import { isBookkeeping, isLibraryObject } from '../library-objects';
+import type { Column, ForeignKey, Row, Table } from '../transfer/tables';
+import { identifier, literal } from './quoting';
+import { spellingOf } from './spelling';
+
+const FORMS: [RegExp, Column['form']][] = [
+  [
+    /^(?:(?:var)?binary|\w*blob|bit|vector|geom\w+|(?:multi)?(?:point|linestring|polygon))\b/,
+    'bytes',
+  ],
+  [/^float\b/, 'float'],
+  [/^(?:\w*int|decimal|double)\b/, 'number'],
+  [/^json\b/, 'json'],
+  [/^enum\b/, 'enum'],
+];
+const LONG = /^(?:\w*blob|\w*text|var(?:char|binary)|json|geom\w+|multi\w+|linestring|polygon)\b/;
+const BITS: Record<string, bigint> = { tinyint: 8n, smallint: 16n, mediumint: 24n, int: 32n };
+
+const SCHEMA_COLUMNS: Record<string, string> = {
+  TRIGGERS: 'EVENT_OBJECT_SCHEMA',
+  REFERENTIAL_CONSTRAINTS: 'CONSTRAINT_SCHEMA',
+  ROUTINES: 'ROUTINE_SCHEMA',
+  EVENTS: 'EVENT_SCHEMA',
+  SCHEMATA: 'SCHEMA_NAME',
+};
+
+/** Some columns of a view of `information_schema`, for the placement's database, as text. */
+export async function about(
+  { sql, placement }: Pick<CatalogReader, 'sql' | 'placement'>,
+  view: string,
+  columns: string,
+  end = '',
+): Promise<Row[]> {
+  // As bytes, neither the connection's character set nor the driver's options change them.
+  const list = columns
+    .split(', ')
+    .map((name, at) => `CAST(CONVERT(${name} USING utf8mb4) AS BINARY) AS c${at}`);
+  const rows = await sql<Record<string, Buffer | null>>(
+    `SELECT ${list.join(', ')} FROM information_schema.${view} WHERE ${SCHEMA_COLUMNS[view] ?? 'TABLE_SCHEMA'} = ${literal(placement.database ?? '')} ${end}`,
+  );
+  return rows.map((row) => Object.values(row).map((value) => value?.toString() ?? null));
+}
+
+function groupBy(rows: readonly Row[], index: number): Map<string, Row[]> {
+  const groups = new Map<string, Row[]>();
+  for (const row of rows) {
+    const name = String(row[index]);
+    if (!groups.get(name)?.push(row)) groups.set(name, [row]);
+  }
+  return groups;
+}
+
+function columnOf([, name, given, charset, collation]: Row): Column {
+  const plain = String(given);
+  const type = charset ? `${plain} CHARACTER SET ${charset} COLLATE ${collation}` : plain;
+  return {
+    name: String(name),
+    type,
+    declared: type.replace(/^(\w*int)\(\d+\)/, '$1'),
+    charset: charset ?? undefined,
+    collation: collation ?? undefined,
+    form: FORMS.find(([pattern]) => pattern.test(plain))?.[1],
+    isLong: LONG.test(plain),
+  };
+}
+
+function counterOf(table: string, [, name, type]: Row): Sequence {
+  const [column, bits] = [String(name), BITS[/^\w+/.exec(String(type))?.[0] ?? ''] ?? 64n];
+  const max = 2n ** (type?.includes('unsigned') ? bits : bits - 1n) - 1n;
+  const options = { start: '1', step: '1', min: '1', max: `${max}`, cycle: false };
+  return { ...options, name: `${table}.${column}`, ownedBy: { table, column } };
+}
+
+async function readTables(reader: CatalogReader, listed: Row[]) {
+  const spelt = spellingOf(reader);
+  const byTable = async (view: string, columns: string, end = '') =>
+    groupBy(await about(reader, view, `TABLE_NAME, ${columns}`, end), 0);
+  const columns = await byTable(
+    'COLUMNS',
+    'COLUMN_NAME, COLUMN_TYPE, CHARACTER_SET_NAME, COLLATION_NAME, IS_NULLABLE, EXTRA, GENERATION_EXPRESSION',
+    'ORDER BY ORDINAL_POSITION',
+  );
+  const indexes = await byTable(
+    'STATISTICS',
+    'INDEX_NAME, COLUMN_NAME, NON_UNIQUE',
+    "ORDER BY INDEX_NAME <> 'PRIMARY', INDEX_NAME, SEQ_IN_INDEX",
+  );
+  const keys = await byTable(
+    'KEY_COLUMN_USAGE',
+    'CONSTRAINT_NAME, COLUMN_NAME, REFERENCED_COLUMN_NAME, REFERENCED_TABLE_NAME, REFERENCED_TABLE_SCHEMA',
+    'AND REFERENCED_TABLE_NAME IS NOT NULL ORDER BY CONSTRAINT_NAME, ORDINAL_POSITION',
+  );
+  const rules = await byTable(
+    'REFERENTIAL_CONSTRAINTS',
+    'CONSTRAINT_NAME, DELETE_RULE, UPDATE_RULE',
+  );
+
+  const found = { tables: [] as Table[], sequences: [] as Sequence[], parts: [] as SchemaObject[] };
+  for (const [stored, type, engine] of listed) {
+    const name = spelt.table(String(stored));
+    const all = columns.get(String(stored)) ?? [];
+    const own = all.filter((row) => !row[7]);
+    const find = (column: string | null | undefined) => own.find((row) => row[1] === column);
+    const isRequired = (column: string) => find(column)?.[5] === 'NO';
+    const groups = (rows: Map<string, Row[]>) => [...groupBy(rows.get(String(stored)) ?? [], 1)];
+    const listOf = (parts: Row[], at: number) => parts.map((part) => String(part[at]));
+
+    const uniqueKeys = groups(indexes)
+      .filter(([, parts]) => parts[0]?.[3] === '0')
+      .map(([, parts]) => listOf(parts, 2))
+      .filter((key) => key.every(find));
+    const foreignKeys = groups(keys).map(([constraint, parts]): ForeignKey => {
+      const database = spelt.database(String(parts[0]?.[5]));
+      const schema = database === reader.placement.database ? undefined : database;
+      const parent = { name: spelt.table(String(parts[0]?.[4])), schema };
+      const [, , onDelete, onUpdate] =
+        rules.get(String(stored))?.find((row) => row[1] === constraint) ?? [];
+      const list = (at: number) => listOf(parts, at).map((each) => identifier(each));
+      const definition = `FOREIGN KEY (${list(2).join()}) REFERENCES ${identifier(schema, parent.name)} (${list(3).join()}) ON DELETE ${onDelete} ON UPDATE ${onUpdate}`;
+      return {
+        constraint: { name: constraint, definition },
+        parent,
+        columns: parts.map((part) => ({ own: String(part[2]), theirs: String(part[3]) })),
+        required: listOf(parts, 2).every(isRequired),
+        cascades: /CASCADE|SET/.test(`${onDelete} ${onUpdate}`),
+      };
+    });
+    const isPlain = engine === 'InnoDB' && type === 'BASE TABLE';
+    const table: Table = {
+      name,
+      columns: own.map(columnOf),
+      key: uniqueKeys.find((key) => key.every(isRequired)) ?? [],
+      uniqueKeys,
+      foreignKeys,
+      problem: isPlain ? null : 'is not a plain InnoDB table, so no snapshot covers it. Convert it',
+    };
+    if (isBookkeeping(reader.layout, table)) continue;
+
+    found.tables.push(table);
+    for (const row of own)
+      if (row[6]?.includes('auto_increment')) found.sequences.push(counterOf(name, row));
+    const add = (kind: string, part: string, definition: string) =>
+      found.parts.push({ kind, name: part, table: name, definition });
+    for (const row of all) if (row[7]) add('generated column', String(row[1]), row[7]);
+    for (const [index, parts] of groups(indexes))
+      add('index', index, `${parts[0]?.[3] === '0' ? 'UNIQUE ' : ''}(${listOf(parts, 2).join()})`);
+    for (const { constraint } of foreignKeys)
+      if (constraint)
+        add(
+          'constraint',
+          constraint.name,
+          constraint.definition.replaceAll('NO ACTION', 'RESTRICT'),
+        );
+  }
+  return found;
+}
+
+/** MariaDB's. */
+async function readSequence({ sql, placement }: CatalogReader, name: string): Promise<Sequence> {
+  const [row] = await sql<{ options: string }>(
+    `SELECT CONCAT_WS(' ', start_value, increment, minimum_value, maximum_value, cycle_option) AS options FROM ${identifier(placement.database, name)}`,
+  );
+  const [start = '', step = '', min = '', max = '', cycle] = String(row?.options).split(' ');
+  // An increment of 0 stands for the server's `auto_increment_increment`.
+  const options = { start, step: step === '0' ? '1' : step, min, max, cycle: cycle === '1' };
+  return { ...options, name, relation: { name } };
+}
+
+async function readObjects(reader: CatalogReader): Promise<SchemaObject[]> {
+  const { table } = spellingOf(reader);
+  const objects: SchemaObject[] = [];
+  for (const [view, columns] of [
+    ['VIEWS', "'view', TABLE_NAME, VIEW_DEFINITION"],
+    ['ROUTINES', 'LOWER(ROUTINE_TYPE), ROUTINE_NAME, ROUTINE_DEFINITION'],
+    ['EVENTS', "'event', EVENT_NAME, EVENT_DEFINITION"],
+    ['TRIGGERS', "'trigger', TRIGGER_NAME, ACTION_STATEMENT, EVENT_OBJECT_TABLE"],
+  ] as const) {
+    for (const [kind, name, definition, on] of await about(reader, view, columns)) {
+      objects.push({
+        kind: String(kind),
+        name: kind === 'view' ? table(String(name)) : String(name),
+        definition: definition ?? '',
+        ...(on && { table: table(on) }),
+      });
+    }
+  }
+  return objects.filter(({ name }) => !isLibraryObject(name));
+}
+
+/** It needs the admin account, since the server hides what an account has no right on. */
+export async function readInventory(reader: CatalogReader): Promise<Inventory> {
+  const listed = await about(
+    reader,
+    'TABLES',
+    'TABLE_NAME, TABLE_TYPE, ENGINE',
+    "AND TABLE_TYPE <> 'VIEW' ORDER BY TABLE_NAME",
+  );
+  const { tables, sequences, parts } = await readTables(
+    reader,
+    listed.filter(([, type]) => type !== 'SEQUENCE'),
+  );
+  for (const [name, type] of listed)
+    if (type === 'SEQUENCE') sequences.push(await readSequence(reader, String(name)));
+  const [[charset, collation] = []] = await about(
+    reader,
+    'SCHEMATA',
+    'DEFAULT_CHARACTER_SET_NAME, DEFAULT_COLLATION_NAME',
+  );
+  return {
+    tables,
+    sequences,
+    objects: [...(await readObjects(reader)), ...parts],
+    encoding: { charset: String(charset), collation: String(collation) },
+  };
+}

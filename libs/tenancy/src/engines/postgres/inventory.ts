@@ -1,0 +1,254 @@
+// Reads the inventory of a placement on PostgreSQL. A tenant's own database may have objects in any
+// schema. Objects are found through `pg_depend`, whose index spares a scan of all tenants' schemas.
+import type { CatalogReader, Sql } from '../administration';
+import type { Placement } from '../endpoint';
+import type { Encoding, Inventory, SchemaObject, Sequence } from '../inventory';
+import { isBookkeeping, isLibraryObject } from '../library-objects';
+import { nameOf, type Table, type TableName } from '../transfer/tables';
+import { FORWARDER_SCHEMA, OUTBOX_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
+import { literal } from './quoting';
+import { ADMIN_POLICY } from './row-policies';
+
+/** The condition that the role that asks may alter the relation `c`. */
+export const IS_OWNED = "pg_has_role(c.relowner, 'USAGE')";
+
+const ofExtension = (catalog: string, oid: string) =>
+  `EXISTS (SELECT FROM pg_depend e WHERE e.classid = '${catalog}'::regclass AND e.objid = ${oid} AND e.deptype = 'e')`;
+
+/** The condition that a row of a catalog is in the placement, and no extension's. */
+function isHeld({ isolation, schema = '' }: Placement, catalog: string, oid: string): string {
+  const schemas =
+    isolation === 'database'
+      ? `nspname !~ '^(pg_|information_schema$)' AND nspname NOT IN ('${SUPPORT_SCHEMA}', '${FORWARDER_SCHEMA}', '${OUTBOX_SCHEMA}')`
+      : `nspname = ${literal(schema)}`;
+  return `${oid} = ANY(ARRAY(SELECT objid FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass
+      AND refobjid = ANY(ARRAY(SELECT oid FROM pg_namespace WHERE ${schemas})) AND classid = '${catalog}'::regclass))
+    AND NOT ${ofExtension(catalog, oid)}`;
+}
+
+/** The end of a query on the placement's relations of some kinds, which are named `c`. */
+export function relations(placement: Placement, kinds: string): string {
+  return `FROM pg_class c WHERE ${isHeld(placement, 'pg_class', 'c.oid')} AND c.relkind = ANY('{${kinds}}')`;
+}
+
+function named({ schema = '' }: Placement, name: string, namespace: string): string {
+  return `jsonb_strip_nulls(jsonb_build_object('name', ${name}, 'schema',
+    (SELECT nullif(nspname, ${literal(schema)}) FROM pg_namespace WHERE oid = ${namespace})))`;
+}
+
+/** A `TableName` as JSON, for a row of `pg_class`. */
+export function tableName(placement: Placement, row: string): string {
+  return named(placement, `${row}.relname`, `${row}.relnamespace`);
+}
+
+/** Runs a query whose one column is JSON. As text, no type parser of the app's changes it. */
+export async function jsonRows<T>(sql: Sql, query: string): Promise<T[]> {
+  const rows = await sql<{ json: string }>(`SELECT json::text FROM (${query}) found(json)`);
+  return rows.map(({ json }) => JSON.parse(json) as T);
+}
+
+// A cast to a type with a length would cut a value short, so `type` leaves the length out.
+const COLUMNS = `ARRAY(SELECT jsonb_build_object('name', attname, 'type', format_type(atttypid, -1),
+    'declared', format_type(atttypid, atttypmod) || coalesce((SELECT ' COLLATE ' || collname FROM pg_collation
+      WHERE oid = attcollation AND attcollation <> y.typcollation), ''),
+    'identity', attidentity = 'a', 'isLong', attlen < 0,
+    'send', CASE WHEN y.oid < 10000 AND typsend <> 0 AND typname !~ '^_?(reg|aclitem)' THEN typsend::text END)
+  FROM pg_attribute JOIN pg_type y ON y.oid = atttypid
+  WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = '' ORDER BY attnum)`;
+
+const CONSTRAINT = `jsonb_build_object('name', k.conname, 'definition', pg_get_constraintdef(k.oid),
+  'check', pg_get_expr(k.conbin, k.conrelid))`;
+
+const uniqueKeys = (condition: string) =>
+  `SELECT jsonb_agg(attname ORDER BY place) FROM pg_index
+   CROSS JOIN unnest(indkey) WITH ORDINALITY part(number, place)
+   JOIN pg_attribute ON (attrelid, attnum) = (indrelid, number)
+   WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL AND place <= indnkeyatts
+   GROUP BY indexrelid, indisprimary HAVING bool_and(attgenerated = '' AND ${condition})
+   ORDER BY indisprimary DESC, 1`;
+
+// The library's policies show the admin role every row, and one on the tenant shows the tenant's.
+const PROBLEM = `CASE
+  WHEN NOT ${IS_OWNED} THEN 'is not owned by the admin role. Make that role its owner'
+  WHEN c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid UNION ALL SELECT FROM pg_inherits WHERE inhrelid = c.oid)
+    THEN 'uses INHERITS, which cannot be copied. Use partitions'
+  WHEN EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid AND ev_enabled IN ('O', 'A'))
+    THEN 'has a rule, which would rewrite the copy. Use a trigger'
+  WHEN EXISTS (SELECT FROM pg_attribute JOIN pg_type y ON y.oid = atttypid WHERE attrelid = c.oid AND attnum > 0
+    AND y.typname IN ('oid', '_oid', 'lo')) AND EXISTS (SELECT FROM pg_largeobject_metadata)
+    THEN 'may refer to large objects, which cannot be copied. Keep them in a bytea column'
+  WHEN row_security_active(c.oid) AND NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid)
+    THEN 'has row security that hides all rows from the admin role. Give that role BYPASSRLS'
+  WHEN row_security_active(c.oid) AND EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid
+    AND polname !~ '^tenancy_(tenant|admin|reporting)$' AND pg_get_expr(polqual, polrelid) !~ '${TENANT_SETTING}'
+    AND (NOT polpermissive OR NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid AND polname = '${ADMIN_POLICY}')))
+    THEN 'has a policy that may hide rows from the admin role. Give that role BYPASSRLS' END`;
+
+/** The table's row of Citus's catalog, unless it stays on the coordinator. */
+const ON_WORKERS = `FROM pg_catalog.pg_dist_partition WHERE logicalrelid = c.oid AND (partmethod <> 'n' OR colocationid <> 0)`;
+const IS_SHARDED = `WHEN EXISTS (SELECT ${ON_WORKERS} AND partmethod <> 'n')
+  THEN 'is distributed over the workers of Citus, which share no snapshot. Use citus.enable_schema_based_sharding'`;
+
+function readTables(reader: CatalogReader, hasCitus: boolean): Promise<Table[]> {
+  const { sql, placement, layout } = reader;
+  // Every schema tenant's tables may refer to these.
+  const shared = [...layout.shared].map(({ tableName }) => literal(tableName));
+  const pairs = `FROM unnest(conkey, confkey) pair(own, theirs)
+    JOIN pg_attribute own ON (own.attrelid, own.attnum) = (conrelid, pair.own)
+    JOIN pg_attribute theirs ON (theirs.attrelid, theirs.attnum) = (confrelid, pair.theirs)`;
+  const foreignKeys = `ARRAY(SELECT jsonb_build_object('constraint', ${CONSTRAINT}, 'parent', ${tableName(placement, 'p')},
+      'cascades', confdeltype NOT IN ('a', 'r') OR confupdtype NOT IN ('a', 'r'), 'required', (SELECT bool_and(own.attnotnull) ${pairs}),
+      'columns', (SELECT jsonb_agg(jsonb_build_object('own', own.attname, 'theirs', theirs.attname)) ${pairs}))
+    FROM pg_constraint k JOIN pg_class p ON p.oid = confrelid
+    WHERE conrelid = c.oid AND contype = 'f' AND conparentid = 0 ORDER BY conname)`;
+  const partitions = `ARRAY(SELECT ${tableName(placement, 'p')} || jsonb_build_object('parent', ${tableName(placement, 'q')},
+      'bounds', pg_get_expr(p.relpartbound, p.oid) || coalesce(' PARTITION BY ' || pg_get_partkeydef(p.oid), ''))
+    FROM pg_partition_tree(c.oid) JOIN pg_class p ON p.oid = relid JOIN pg_class q ON q.oid = parentrelid ORDER BY level, p.relname)`;
+  const held = `ARRAY(SELECT c.oid ${relations(placement, 'r,p')})`;
+  return jsonRows(
+    sql,
+    `WITH held(oids) AS MATERIALIZED (SELECT ${held}),
+       referring(oids) AS (SELECT array_agg(conrelid) FROM held, pg_depend JOIN pg_constraint k ON k.oid = objid AND contype = 'f'
+         WHERE refclassid = 'pg_class'::regclass AND refobjid = ANY(oids) AND classid = 'pg_constraint'::regclass
+           AND EXISTS (SELECT FROM pg_class p WHERE p.oid = confrelid AND p.relname <> ALL(ARRAY[${shared.join()}]::text[])))
+     SELECT ${tableName(placement, 'c')} || jsonb_build_object('columns', ${COLUMNS},
+       'key', coalesce((${uniqueKeys('attnotnull')} LIMIT 1), '[]'), 'uniqueKeys', ARRAY(${uniqueKeys('true')}),
+       'foreignKeys', ${foreignKeys}, 'partitions', CASE c.relkind WHEN 'p' THEN ${partitions} ELSE '{}' END,
+       'unchecked', ARRAY(SELECT ${CONSTRAINT} FROM pg_constraint k WHERE conrelid = c.oid AND NOT convalidated AND conparentid = 0 ORDER BY conname),
+       'isOutside', c.oid <> ALL(held.oids), 'isOnWorker', ${hasCitus ? `EXISTS (SELECT ${ON_WORKERS})` : 'false'},
+       'rowSecurity', row_security_active(c.oid), 'problem', ${hasCitus ? PROBLEM.replace(/END$/, `${IS_SHARDED} END`) : PROBLEM})
+     FROM held, referring, pg_class c WHERE c.oid = ANY(held.oids || referring.oids) AND NOT c.relispartition
+     ORDER BY c.relnamespace::regnamespace::text, c.relname`,
+  );
+}
+
+async function readSequences({ sql, placement }: CatalogReader): Promise<Sequence[]> {
+  type Found = Sequence & { relation: TableName; table: TableName | null; column: string };
+  const found = await jsonRows<Found>(
+    sql,
+    `SELECT jsonb_build_object('relation', ${tableName(placement, 's')}, 'column', attname,
+       'table', CASE WHEN t.oid IS NOT NULL THEN ${tableName(placement, 't')} END, 'cycle', seqcycle,
+       'start', seqstart::text, 'step', seqincrement::text, 'max', seqmax::text, 'min', seqmin::text)
+     FROM (SELECT c.oid, relname, relnamespace ${relations(placement, 'S')}) s JOIN pg_sequence ON seqrelid = s.oid
+     LEFT JOIN pg_depend ON (classid, objid, refclassid) = ('pg_class'::regclass, s.oid, 'pg_class'::regclass) AND deptype IN ('a', 'i')
+     LEFT JOIN pg_class t ON t.oid = refobjid LEFT JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
+     ORDER BY s.relname`,
+  );
+  return found.map(({ table, column, ...sequence }) =>
+    table
+      ? {
+          ...sequence,
+          name: `${nameOf(table)}.${column}`,
+          ownedBy: { table: nameOf(table), column },
+        }
+      : { ...sequence, name: nameOf(sequence.relation) },
+  );
+}
+
+async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObject[]> {
+  const entry = (kind: string, name: string, definition: string, table = 'NULL') =>
+    `SELECT jsonb_build_object('kind', ${kind}, 'name', ${name}, 'definition', coalesce(${definition}, ''), 'table', ${table})`;
+  const ofTable = (kind: string, name: string, definition: string, from: string) =>
+    `${entry(`'${kind}'`, `jsonb_build_object('name', ${name})`, definition, tableName(placement, 't'))} FROM held t, ${from}`;
+  const queries = [
+    `${entry(
+      "CASE relkind WHEN 'v' THEN 'view' WHEN 'm' THEN 'materialized view' ELSE 'foreign table' END",
+      tableName(placement, 't'),
+      'pg_get_viewdef(t.oid)',
+    )} FROM held t WHERE relkind IN ('v', 'm', 'f')`,
+    `${entry("CASE prokind WHEN 'p' THEN 'procedure' ELSE 'function' END", named(placement, 'proname', 'pronamespace'), "concat('(', oidvectortypes(proargtypes), ') ', prosrc, pg_get_function_sqlbody(p.oid))")}
+     FROM pg_proc p WHERE ${isHeld(placement, 'pg_proc', 'p.oid')}`,
+    `${entry("'type'", named(placement, 'typname', 'typnamespace'), "(SELECT string_agg(enumlabel, ',' ORDER BY enumsortorder) FROM pg_enum WHERE enumtypid = y.oid)")}
+     FROM pg_type y WHERE ${isHeld(placement, 'pg_type', 'y.oid')}`,
+    ofTable(
+      'trigger',
+      'tgname',
+      'pg_get_triggerdef(g.oid)',
+      'pg_trigger g WHERE tgrelid = t.oid AND NOT tgisinternal AND tgparentid = 0',
+    ),
+    ofTable(
+      'policy',
+      'polname',
+      'pg_get_expr(polqual, polrelid)',
+      'pg_policy WHERE polrelid = t.oid',
+    ),
+    ofTable(
+      'generated column',
+      'attname',
+      'pg_get_expr(adbin, adrelid)',
+      "pg_attribute JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum) WHERE attrelid = t.oid AND attgenerated <> '' AND NOT relispartition",
+    ),
+    ofTable(
+      'constraint',
+      'conname',
+      "replace(pg_get_constraintdef(k.oid), ' NOT VALID', '')",
+      "pg_constraint k WHERE conrelid = t.oid AND contype IN ('c', 'f', 'x') AND conislocal AND conparentid = 0",
+    ),
+    ofTable(
+      'index',
+      'i.relname',
+      "regexp_replace(pg_get_indexdef(i.oid), 'INDEX .*? USING', '')",
+      'pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = t.oid AND indisvalid AND NOT i.relispartition',
+    ),
+  ];
+  if (placement.isolation === 'database') {
+    queries.push(
+      `${entry("'extension'", "jsonb_build_object('name', extname)", 'NULL')} FROM pg_extension`,
+      `(${entry("'large object'", "jsonb_build_object('name', oid::text)", 'NULL')} FROM pg_largeobject_metadata LIMIT 1)`,
+    );
+  }
+  const found = await jsonRows<{
+    kind: string;
+    name: TableName;
+    definition: string;
+    table: TableName | null;
+  }>(
+    sql,
+    `WITH held AS MATERIALIZED (SELECT c.oid, relname, relnamespace, relkind, relispartition ${relations(placement, 'r,p,v,m,f')})
+     ${queries.join(' UNION ALL ')}`,
+  );
+  return found
+    .filter(({ name }) => !isLibraryObject(name.name))
+    .map(({ name, table, ...rest }) => ({
+      ...rest,
+      name: nameOf(name),
+      ...(table && { table: nameOf(table) }),
+    }));
+}
+
+/** The encoding of a database, whose name is an SQL expression. */
+export async function encodingOf(sql: Sql, database: string): Promise<Encoding> {
+  // The columns for the provider and its locale differ between versions.
+  const [found] = await jsonRows<Record<string, string | null>>(
+    sql,
+    `SELECT to_jsonb(d) || jsonb_build_object('charset', pg_encoding_to_char(encoding)) FROM pg_database d WHERE datname = ${database}`,
+  );
+  const { charset, datcollate, datctype, datlocprovider, datlocale, daticulocale } = found ?? {};
+  const option = (name: string, value: string | null | undefined) =>
+    value ? [`${name} '${value.replaceAll("'", "''")}'`] : [];
+  const provider = { i: 'icu', b: 'builtin' }[datlocprovider ?? ''];
+  const options = [
+    ...option('LC_COLLATE', datcollate),
+    ...option('LC_CTYPE', datctype),
+    ...option('LOCALE_PROVIDER', provider),
+    ...option(`${provider?.toUpperCase()}_LOCALE`, provider && (datlocale ?? daticulocale)),
+  ];
+  return { charset: String(charset), collation: options.join(' ') };
+}
+
+export async function readInventory(reader: CatalogReader): Promise<Inventory> {
+  const { sql, layout } = reader;
+  const [citus] = await sql("SELECT FROM pg_extension WHERE extname = 'citus'");
+  const all = await readTables(reader, citus !== undefined);
+  const books = new Set(
+    all.filter((each) => !each.schema && isBookkeeping(layout, each)).map(nameOf),
+  );
+  return {
+    tables: all.filter((table) => !books.has(nameOf(table))),
+    sequences: (await readSequences(reader)).filter(
+      ({ ownedBy }) => !books.has(ownedBy?.table ?? ''),
+    ),
+    objects: (await readObjects(reader)).filter(({ table }) => !books.has(table ?? '')),
+    encoding: await encodingOf(sql, 'current_database()'),
+  };
+}
