@@ -19,6 +19,7 @@ const QUICK = {
   'test/http/load.spec.ts': 'none',
   'test/isolation/': AND_MARIADB,
   'test/outbox/delivery.spec.ts': POSTGRES,
+  'test/outbox/safety.spec.ts': POSTGRES,
   'test/outbox/tenants.spec.ts': POSTGRES,
   'test/outbox/transactions.spec.ts': POSTGRES,
   'test/pools/': POSTGRES,

@@ -4,6 +4,8 @@ import { BATCH } from './message-table';
 import { marks, type OutboxDialect, type RelaySql, type Row } from './outbox-engine';
 
 const COLUMNS = ['id', 'source', 'tenant', 'added_at'];
+/** Each look-up passes the index entries of what was deleted before it, so it takes many at once. */
+const PAGE = 20_000;
 
 export class InboxTable {
   constructor(
@@ -13,11 +15,11 @@ export class InboxTable {
   ) {}
 
   async has(id: string): Promise<boolean> {
-    return (await this.#some('id = ?', [id])).length > 0;
+    return (await this.#some('id = ?', [id], 1)).length > 0;
   }
 
   async hasAnyOf(tenant: string): Promise<boolean> {
-    return (await this.#some('tenant = ?', [tenant])).length > 0;
+    return (await this.#some('tenant = ?', [tenant], 1)).length > 0;
   }
 
   /** Whether another connection's table is this one, under whatever address. */
@@ -46,8 +48,8 @@ export class InboxTable {
     return this.dialect.insertMissing(this.dialect.inbox, COLUMNS, values);
   }
 
-  async #some(condition: string, values: unknown[]): Promise<Row[]> {
-    const text = `SELECT ${COLUMNS.join()} FROM ${this.dialect.inbox} WHERE source = ? AND ${condition} LIMIT ${BATCH}`;
+  async #some(condition: string, values: unknown[], limit: number): Promise<Row[]> {
+    const text = `SELECT ${COLUMNS.join()} FROM ${this.dialect.inbox} WHERE source = ? AND ${condition} LIMIT ${limit}`;
     return (await this.sql(text, [this.source, ...values])).rows;
   }
 
@@ -57,11 +59,14 @@ export class InboxTable {
     first?: (rows: Row[]) => Promise<unknown>,
   ): Promise<void> {
     for (;;) {
-      const rows = await this.#some(condition, values);
-      if (rows.length === 0) return;
-      await first?.(rows);
-      const ids = rows.map(({ id }) => id);
-      await this.sql(`DELETE FROM ${this.dialect.inboxByKey} WHERE id IN (${marks(ids)})`, ids);
+      const page = await this.#some(condition, values, PAGE);
+      if (page.length === 0) return;
+      while (page.length > 0) {
+        const rows = page.splice(0, BATCH);
+        await first?.(rows);
+        const ids = rows.map(({ id }) => id);
+        await this.sql(`DELETE FROM ${this.dialect.inboxByKey} WHERE id IN (${marks(ids)})`, ids);
+      }
     }
   }
 }

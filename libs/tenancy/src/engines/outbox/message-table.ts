@@ -3,12 +3,15 @@
 
 import { marks, type OutboxDialect, type RelaySql } from './outbox-engine';
 import {
+  BROUGHT,
   type Claim,
-  type First,
+  HAS_TURN,
+  type MessageRef,
   type MessageState,
   NEVER,
   NEW_COLUMNS,
   type Queue,
+  REF_COLUMNS,
   STORED_COLUMNS,
   type StoredMessage,
   storedMessage,
@@ -25,7 +28,6 @@ export interface MessageFilter {
   readonly states?: readonly MessageState[];
   readonly unclaimed?: boolean;
   readonly olderThanMs?: number;
-  readonly afterSeq?: number;
 }
 
 export interface Failure {
@@ -42,18 +44,24 @@ export interface Depth {
   readonly oldestMs: number;
 }
 
-type Keyed = Pick<StoredMessage, 'seq' | 'key_hash'>;
-
 export const BATCH = 500;
 /** A blocked message is looked at again after this, in case its turn was missed in a crash. */
 const BLOCKED_MS = 300_000;
+/** A hand-over sends its messages on once their payloads are this long together. */
+const MOVED_BYTES = 512 * 1_024;
 const UNCLAIM = 'claimed_by = NULL, claimed_until = 0';
 const MOVED_COLUMNS = [...NEW_COLUMNS, 'state', 'attempts', 'error', 'added_at', 'due_at'] as const;
 
-const seqsOf = (messages: readonly Keyed[]) => messages.map(({ seq }) => seq);
-const hashesOf = (messages: readonly Keyed[]) => [
+const seqsOf = (messages: readonly MessageRef[]) => messages.map(({ seq }) => seq);
+const hashesOf = (messages: readonly MessageRef[]) => [
   ...new Set(messages.flatMap(({ key_hash }) => key_hash ?? [])),
 ];
+
+/** A condition for exactly these messages. `seq` finds them, and `id` proves that they are the same. */
+function only(messages: readonly MessageRef[]): [string, string[]] {
+  const ids = messages.map(({ id }) => id);
+  return [`seq IN (${seqsOf(messages).join()}) AND id IN (${marks(ids)})`, ids];
+}
 
 export class MessageTable {
   constructor(
@@ -62,51 +70,58 @@ export class MessageTable {
     private readonly source: string,
   ) {}
 
-  async payloadOf({ seq }: Keyed): Promise<string | undefined> {
-    const text = `SELECT payload FROM ${this.dialect.messagesByKey} WHERE seq = ${seq}`;
-    return (await this.sql(text)).rows[0]?.payload as string | undefined;
+  async payloadOf(message: MessageRef): Promise<string | undefined> {
+    const [where, ids] = only([message]);
+    const text = `SELECT payload FROM ${this.dialect.messagesByKey} WHERE ${where}`;
+    return (await this.sql(text, ids)).rows[0]?.payload as string | undefined;
   }
 
-  /** Of claimed messages, sets aside those that are not the first of their key. Resolves to the rest. */
+  /**
+   * Of claimed messages, sets aside those that must wait for another of their key. Resolves to the rest.
+   * Two claims at once may each give a key's turn. Both look after they have committed, so at least
+   * one sees the other, and gives its turn back.
+   */
   async keepFirsts(claimed: StoredMessage[], { by }: Claim): Promise<StoredMessage[]> {
-    const hashes = hashesOf(claimed);
-    if (hashes.length === 0) return claimed;
-    const firsts = new Set((await this.dialect.firstOfKeys(hashes, [])).map(({ seq }) => seq));
-    const isFirst = ({ key_hash, seq }: Keyed) => key_hash === null || firsts.has(seq);
-    const blocked = claimed.filter((message) => !isFirst(message));
-    const set = `state = 'blocked', due_at = ${this.dialect.now} + ${BLOCKED_MS}, ${UNCLAIM}`;
+    if (hashesOf(claimed).length === 0) return claimed;
+    const withTurn = claimed.filter(({ epoch }) => epoch === HAS_TURN);
+    const turns = new Map(withTurn.map(({ key_hash, seq }) => [key_hash, seq]));
+    const others =
+      turns.size > 0 ? await this.dialect.firstOfKeys(hashesOf(withTurn), [...turns.values()]) : [];
+    for (const { key_hash, epoch } of others) if (epoch === HAS_TURN) turns.delete(key_hash);
+    const mayRun = ({ key_hash, seq }: MessageRef) =>
+      key_hash === null || turns.get(key_hash) === seq;
+    const blocked = claimed.filter((message) => !mayRun(message));
+    const set = `state = 'blocked', epoch = GREATEST(epoch, ${BROUGHT}), due_at = ${this.dialect.now} + ${BLOCKED_MS}, ${UNCLAIM}`;
     await this.#update(blocked, set, 'claimed_by = ?', [by]);
     // Whoever removed a key's first message meanwhile has not seen these as blocked.
     await this.#unblockFirsts(blocked);
-    return claimed.filter(isFirst);
+    return claimed.filter(mayRun);
   }
 
   /** Deletes messages, and lets the next of each key go. Resolves to the queues of those. */
-  async remove(messages: readonly Keyed[]): Promise<Queue[]> {
+  async remove(messages: readonly MessageRef[]): Promise<Queue[]> {
     if (messages.length === 0) return [];
     // Before, in case this process dies after the delete. After, for one that was blocked between.
     await this.#unblockFirsts(messages, seqsOf(messages));
-    await this.sql(
-      `DELETE FROM ${this.dialect.messagesByKey} WHERE seq IN (${seqsOf(messages).join()})`,
-    );
+    await this.#delete(messages);
     return this.#unblockFirsts(messages);
   }
 
-  /** Resolves to the `seq` of those that were still this instance's. */
-  async renew(messages: readonly Keyed[], { by, timeoutMs }: Claim): Promise<number[]> {
+  /** Resolves to the ids of those that were still this instance's. */
+  async renew(messages: readonly MessageRef[], { by, timeoutMs }: Claim): Promise<string[]> {
     const { now, messagesByKey } = this.dialect;
-    const seqs = seqsOf(messages);
+    const [where, ids] = only(messages);
     const set = `claimed_until = ${now} + ${timeoutMs}`;
-    if ((await this.#update(messages, set, 'claimed_by = ?', [by])) === seqs.length) return seqs;
-    const kept = `SELECT seq FROM ${messagesByKey} WHERE seq IN (${seqs.join()}) AND claimed_by = ?`;
-    return (await this.sql(kept, [by])).rows.map(({ seq }) => Number(seq));
+    if ((await this.#update(messages, set, 'claimed_by = ?', [by])) === ids.length) return ids;
+    const kept = `SELECT id FROM ${messagesByKey} WHERE ${where} AND claimed_by = ?`;
+    return (await this.sql(kept, [...ids, by])).rows.map(({ id }) => String(id));
   }
 
-  release(messages: readonly Keyed[], { by }: Claim): Promise<number> {
+  release(messages: readonly MessageRef[], { by }: Claim): Promise<number> {
     return this.#update(messages, UNCLAIM, 'claimed_by = ?', [by]);
   }
 
-  fail(messages: readonly Keyed[], { by }: Claim, failure: Failure): Promise<number> {
+  fail(messages: readonly MessageRef[], { by }: Claim, failure: Failure): Promise<number> {
     const { error, attempts, retryInMs } = failure;
     const next =
       retryInMs === undefined
@@ -116,16 +131,15 @@ export class MessageTable {
     return this.#update(messages, set, 'claimed_by = ?', [error, by]);
   }
 
-  /** Makes messages due now, with all of their attempts. */
-  retry(messages: readonly Keyed[]): Promise<number> {
-    const { now } = this.dialect;
-    const set = `state = 'pending', attempts = 0, due_at = ${now}, ${UNCLAIM}`;
-    return this.#update(messages, set, `claimed_until <= ${now}`);
+  /** Makes messages due now, with all of their attempts. Resolves to their number. */
+  retry(filter: MessageFilter): Promise<number> {
+    const set = `state = 'pending', attempts = 0, due_at = ${this.dialect.now}, ${UNCLAIM}`;
+    return this.#updateAll(filter, set, []);
   }
 
   /** Stores messages under another value of the tenant column, and ends any claim on them. */
-  restamp(messages: readonly Keyed[], tenant: string): Promise<number> {
-    return this.#update(messages, `tenant = ?, ${UNCLAIM}`, 'TRUE', [tenant]);
+  restamp(filter: MessageFilter, tenant: string): Promise<number> {
+    return this.#updateAll(filter, `tenant = ?, ${UNCLAIM}`, [tenant]);
   }
 
   /** The oldest `limit` of them. */
@@ -135,21 +149,22 @@ export class MessageTable {
     return (await this.sql(text, values)).rows.map(storedMessage);
   }
 
-  /** Any one batch of them. */
-  async some(filter: MessageFilter): Promise<Keyed[]> {
+  async hasAny(filter: MessageFilter): Promise<boolean> {
     const [where, values] = this.#where(filter);
-    const text = `SELECT seq, key_hash FROM ${this.dialect.messages} WHERE ${where} LIMIT ${BATCH}`;
-    return (await this.sql(text, values)).rows.map(storedMessage);
+    const text = `SELECT 1 FROM ${this.dialect.messages} WHERE ${where} LIMIT 1`;
+    return (await this.sql(text, values)).rows.length > 0;
   }
 
   /** Deletes all of them. Resolves to their number. */
   async removeAll(filter: MessageFilter): Promise<number> {
-    for (let count = 0; ;) {
-      const batch = await this.some(filter);
-      if (batch.length === 0) return count;
-      await this.remove(batch);
-      count += batch.length;
+    let count = 0;
+    while (await this.hasAny(filter)) {
+      for await (const batch of this.#batches(filter, REF_COLUMNS)) {
+        await this.remove(batch);
+        count += batch.length;
+      }
     }
+    return count;
   }
 
   async depth(filter: MessageFilter): Promise<Depth[]> {
@@ -168,39 +183,81 @@ export class MessageTable {
    * @param stamps Their tenant column here, and there.
    */
   async moveTo(target: MessageTable, stamps: { from: string; to: string }): Promise<void> {
-    const { messages, messagesByKey } = this.dialect;
-    for (const epoch of [0, 1]) {
-      for (let after = 0; ;) {
-        const { rows } = await this.sql(
-          `SELECT ${STORED_COLUMNS} FROM ${messages}
-           WHERE source = ? AND tenant = ? AND epoch = ${epoch} AND seq > ${after} ORDER BY seq LIMIT ${BATCH}`,
-          [this.source, stamps.from],
-        );
-        const batch = rows.map(storedMessage);
-        if (batch.length === 0) break;
-        // A long payload goes alone, so that no statement outgrows the server's packet.
-        const long = batch.findIndex(({ payload }) => payload === null);
-        if (long >= 0) batch.splice(Math.max(long, 1));
-        for (const message of batch) {
-          const payload = message.payload ?? (await this.payloadOf(message));
-          Object.assign(message, { tenant: stamps.to, payload });
-        }
-        await target.#insertMoved(batch.filter(({ payload }) => payload));
-        await this.sql(`DELETE FROM ${messagesByKey} WHERE seq IN (${seqsOf(batch).join()})`);
-        after = Math.max(...seqsOf(batch));
+    for await (const batch of this.#batches({ tenants: [stamps.from] }, STORED_COLUMNS)) {
+      let [part, bytes] = [[] as StoredMessage[], 0];
+      for (const message of batch) {
+        const payload = message.payload ?? (await this.payloadOf(message));
+        if (payload !== undefined) part.push({ ...message, tenant: stamps.to, payload });
+        bytes += payload?.length ?? 0;
+        if (part.length === 0 || (bytes < MOVED_BYTES && message !== batch.at(-1))) continue;
+        await target.#insertMoved(part, stamps.to);
+        await this.#delete(part);
+        [part, bytes] = [[], 0];
       }
     }
   }
 
-  async #insertMoved(batch: StoredMessage[]): Promise<void> {
-    if (batch.length === 0) return;
+  /** Throws unless all are here afterwards. Some may be from an earlier attempt. */
+  async #insertMoved(part: StoredMessage[], tenant: string): Promise<void> {
     const columns = ['source', 'epoch', ...MOVED_COLUMNS];
-    const rows = batch.map((row) => [this.source, 0, ...MOVED_COLUMNS.map((name) => row[name])]);
-    await this.dialect.insertMissing(this.dialect.messages, columns, rows);
+    const rows = part.map((row) => [
+      this.source,
+      BROUGHT,
+      ...MOVED_COLUMNS.map((name) => row[name]),
+    ]);
+    const { affected } = await this.dialect.insertMissing(this.dialect.messages, columns, rows);
+    if (affected === part.length) return;
+    const found = await this.list({ ids: part.map(({ id }) => id) }, BATCH);
+    if (found.filter((message) => message.tenant === tenant).length === part.length) return;
+    throw new Error(
+      "The new database's outbox did not take all messages, so they stay in the old one. If that table was restored, set its counter past its highest seq",
+    );
+  }
+
+  /** The selected messages in their keys' order. It reads each once, whatever is done with them. */
+  async *#batches(filter: MessageFilter, columns: string): AsyncGenerator<StoredMessage[]> {
+    const { messages, messagesByKey } = this.dialect;
+    const [where, values] = this.#where(filter);
+    const ranges = await this.sql(
+      `SELECT epoch, MIN(seq) AS low, MAX(seq) AS high FROM ${messages} WHERE ${where} GROUP BY epoch ORDER BY epoch`,
+      values,
+    );
+    for (const range of ranges.rows) {
+      const [epoch, high] = [Number(range.epoch), Number(range.high)];
+      for (let low = Number(range.low); low <= high;) {
+        // The CASE leaves only the primary key to use. By another index, each batch would sort them all.
+        const { rows } = await this.sql(
+          `SELECT ${columns} FROM ${messagesByKey} WHERE seq BETWEEN ${low} AND ${high}
+           AND CASE WHEN epoch = ${epoch} AND ${where} THEN 1 END = 1 ORDER BY seq LIMIT ${BATCH}`,
+          values,
+        );
+        if (rows.length === 0) break;
+        const batch = rows.map(storedMessage);
+        low = Math.max(...seqsOf(batch)) + 1;
+        yield batch;
+      }
+    }
+  }
+
+  async #updateAll(filter: MessageFilter, set: string, values: unknown[]): Promise<number> {
+    const [where, selected] = this.#where(filter);
+    const isStillSelected = `CASE WHEN ${where} THEN 1 END = 1`;
+    let count = 0;
+    for await (const batch of this.#batches(filter, REF_COLUMNS))
+      count += await this.#update(batch, set, isStillSelected, [...values, ...selected]);
+    return count;
+  }
+
+  async #delete(messages: readonly MessageRef[]): Promise<void> {
+    const [where, ids] = only(messages);
+    await this.sql(`DELETE FROM ${this.dialect.messagesByKey} WHERE ${where}`, ids);
   }
 
   /** Resolves to the first message of each of their keys. */
-  async #unblockFirsts(messages: readonly Keyed[], except: number[] = []): Promise<First[]> {
+  async #unblockFirsts(
+    messages: readonly MessageRef[],
+    except: number[] = [],
+  ): Promise<MessageRef[]> {
     const hashes = hashesOf(messages);
     if (hashes.length === 0) return [];
     const firsts = await this.dialect.firstOfKeys(hashes, except);
@@ -210,18 +267,19 @@ export class MessageTable {
   }
 
   async #update(
-    messages: readonly Keyed[],
+    messages: readonly MessageRef[],
     set: string,
     condition: string,
     values: unknown[] = [],
   ): Promise<number> {
     if (messages.length === 0) return 0;
-    const text = `UPDATE ${this.dialect.messagesByKey} SET ${set} WHERE seq IN (${seqsOf(messages).join()}) AND ${condition}`;
-    return (await this.sql(text, values)).affected;
+    const [where, ids] = only(messages);
+    const text = `UPDATE ${this.dialect.messagesByKey} SET ${set} WHERE ${condition} AND ${where}`;
+    return (await this.sql(text, [...values, ...ids])).affected;
   }
 
   #where(filter: MessageFilter): [string, unknown[]] {
-    const { ids, tenants, tenantKey, topic, states, unclaimed, olderThanMs, afterSeq } = filter;
+    const { ids, tenants, tenantKey, topic, states, unclaimed, olderThanMs } = filter;
     const { now } = this.dialect;
     const parts: [string, ...unknown[]][] = [['source = ?', this.source]];
     if (ids) parts.push([`id IN (${marks(ids)})`, ...ids]);
@@ -232,7 +290,6 @@ export class MessageTable {
     if (states) parts.push([`state IN (${marks(states)})`, ...states]);
     if (unclaimed) parts.push([`claimed_until <= ${now}`]);
     if (olderThanMs !== undefined) parts.push([`added_at < ${now} - ${olderThanMs}`]);
-    if (afterSeq !== undefined) parts.push([`seq > ${afterSeq}`]);
     return [parts.map(([text]) => text).join(' AND '), parts.flatMap(([, ...values]) => values)];
   }
 }

@@ -4,7 +4,7 @@
 import type { AdminSession } from '../administration';
 import type { BindingSettings } from '../connection';
 import type { Placement } from '../endpoint';
-import type { Claim, First, NewMessage, Queue, StoredMessage } from './rows';
+import type { Claim, MessageRef, NewMessage, Queue, StoredMessage } from './rows';
 
 export type Row = Record<string, unknown>;
 
@@ -44,12 +44,15 @@ export interface OutboxDialect {
   status(isDedicated: boolean): Promise<TableStatus>;
   /** Each queue that has messages, with the time until its first is due. It reads one row of each. */
   queues(): Promise<(Queue & { dueInMs: number })[]>;
-  /** Claims up to `count` due messages of each queue. It waits for no lock of the app's. */
+  /**
+   * Claims up to `count` due messages of each queue, and gives the turn to those that are the first
+   * of their key. It waits for no lock of the app's.
+   */
   claim(wanted: readonly (Queue & { count: number })[], claim: Claim): Promise<StoredMessage[]>;
   /** Each key's first message, leaving some messages out. */
-  firstOfKeys(hashes: readonly string[], except: readonly number[]): Promise<First[]>;
-  /** Inserts the rows that are not there yet. */
-  insertMissing(table: string, columns: readonly string[], rows: unknown[][]): Promise<unknown>;
+  firstOfKeys(hashes: readonly string[], except: readonly number[]): Promise<MessageRef[]>;
+  /** Inserts the rows that break no unique key. */
+  insertMissing(table: string, columns: readonly string[], rows: unknown[][]): ReturnType<RelaySql>;
   /** Makes the tables refuse a tenant that a move has taken away. Absent where its own fence does. */
   closeFence?(tenant: string, move: string): Promise<unknown>;
   openFence?(tenant: string): Promise<unknown>;

@@ -23,7 +23,10 @@ export interface NewMessage {
 export const NEW_COLUMNS = ['id', 'tenant', 'topic', 'key_hash', 'headers', 'payload'] as const;
 
 export interface StoredMessage extends Omit<NewMessage, 'payload'> {
+  /** Its place in one table. A table that is made anew or restored gives the same number again. */
   readonly seq: number;
+  /** It comes before `seq` in the order of a key's messages. */
+  readonly epoch: number;
   /** Left out if it is long. */
   readonly payload: string | null;
   readonly state: MessageState;
@@ -35,16 +38,24 @@ export interface StoredMessage extends Omit<NewMessage, 'payload'> {
   readonly due_at: number;
 }
 
+/** The `epoch` of the message that has its key's turn. None that commits later gets ahead of it. */
+export const HAS_TURN = -1;
+/** The `epoch` of messages that a move has brought. They come before those that were added here. */
+export const BROUGHT = 0;
+
 /** The messages of one tenant on one topic. */
 export interface Queue {
   readonly tenant: string;
   readonly topic: string;
 }
 
-/** The first message of a key. */
-export type First = Pick<StoredMessage, 'seq' | 'key_hash' | 'state' | 'tenant' | 'topic'>;
+/** What tells a message from all others, and places it in its key and queue. */
+export type MessageRef = Pick<
+  StoredMessage,
+  'seq' | 'id' | 'epoch' | 'key_hash' | 'state' | 'tenant' | 'topic'
+>;
 
-export const FIRST_COLUMNS = 'seq, key_hash, state, tenant, topic';
+export const REF_COLUMNS = 'seq, id, epoch, key_hash, state, tenant, topic';
 
 /** An instance's hold on messages. If it is not renewed in time, another instance takes them. */
 export interface Claim {
@@ -62,7 +73,7 @@ export const CLAIM_EXPIRED =
 /** A longer payload is read only when its handler starts, so that a batch stays small. */
 const INLINE_BYTES = 4_096;
 
-export const STORED_COLUMNS = `seq, id, tenant, topic, key_hash, headers, state, attempts, error, added_at, due_at,
+export const STORED_COLUMNS = `${REF_COLUMNS}, headers, attempts, error, added_at, due_at,
   CASE WHEN octet_length(payload) <= ${INLINE_BYTES} THEN payload END AS payload`;
 
 /** A row of `STORED_COLUMNS`. Drivers give a bigint as text. */

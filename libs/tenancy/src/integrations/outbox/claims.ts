@@ -11,7 +11,7 @@ import type { OutboxDatabase } from './outbox-database';
 const RETRY_MS = 500;
 
 interface Held {
-  readonly message: StoredMessage;
+  message: StoredMessage;
   /** When the statement that last gave or renewed its claim was sent. */
   renewedAt: number;
   /** A renewal has found that the claim is gone. */
@@ -28,7 +28,8 @@ export interface ClaimEvents {
 
 export class Claims {
   readonly terms: Claim;
-  readonly #held = new Map<number, Held>();
+  /** By the message's id. */
+  readonly #held = new Map<string, Held>();
   readonly #settling: Loop;
   readonly #renewing: Loop;
   #ended: Held[] = [];
@@ -60,22 +61,22 @@ export class Claims {
 
   /** Returns false for a message that is here already, after a claim of its own that ran out. */
   add(message: StoredMessage, renewedAt: number): boolean {
-    const known = this.#held.get(message.seq);
+    const known = this.#held.get(message.id);
     // A failure may have been written down a moment ago, and the retry be due already.
     const isNew = !known || (known.outcome !== undefined && known.outcome !== 'delivered');
-    if (isNew) this.#held.set(message.seq, { message, renewedAt });
-    else Object.assign(known, { renewedAt, isLost: false });
+    if (isNew) this.#held.set(message.id, { message, renewedAt });
+    else Object.assign(known, { message, renewedAt, isLost: false });
     return isNew;
   }
 
   /** Whether no other instance can have taken the message. */
-  isSafe({ seq }: StoredMessage): boolean {
-    const held = this.#held.get(seq);
+  isSafe({ id }: StoredMessage): boolean {
+    const held = this.#held.get(id);
     return !!held && !held.isLost && performance.now() - held.renewedAt < this.terms.timeoutMs;
   }
 
-  end({ seq }: StoredMessage, outcome: Outcome): void {
-    const held = this.#held.get(seq);
+  end({ id }: StoredMessage, outcome: Outcome): void {
+    const held = this.#held.get(id);
     if (!held || held.outcome) return;
     held.outcome = outcome;
     this.#ended.push(held);
@@ -113,7 +114,7 @@ export class Claims {
     );
     const kept = new Set(renewed);
     for (const held of due) {
-      if (kept.has(held.message.seq)) held.renewedAt = startedAt;
+      if (kept.has(held.message.id)) held.renewedAt = startedAt;
       else held.isLost = true;
     }
   }
@@ -130,7 +131,7 @@ export class Claims {
     }
     this.#unsettled -= batch.length;
     for (const held of batch)
-      if (this.#held.get(held.message.seq) === held) this.#held.delete(held.message.seq);
+      if (this.#held.get(held.message.id) === held) this.#held.delete(held.message.id);
   }
 
   async #write(table: MessageTable, batch: Held[]): Promise<void> {

@@ -133,8 +133,7 @@ export class HandOver {
     if (from.id === to.id) return false;
     const hasAny = await from.useIfMade('brief', async ({ dialect, messages, inbox }) => {
       await dialect.closeFence?.(stamp, move.id);
-      const left = await messages.some({ tenants: [stamp, leaving(stamp)] });
-      return left.length > 0 || inbox.hasAnyOf(stamp);
+      return (await messages.hasAny({ tenants: [stamp, leaving(stamp)] })) || inbox.hasAnyOf(stamp);
     });
     return hasAny === true;
   }
@@ -173,11 +172,9 @@ function areSame(one: OutboxDatabase, other: OutboxDatabase): Promise<boolean> {
 
 async function moveRows(old: Tables, next: Tables, stamp: string): Promise<void> {
   // All leave their queues first, or an instance that has not heard of the move would deliver some.
-  for (const end = Date.now() + CLAIMS_WAIT_MS; ;) {
-    const batch = await old.messages.some({ tenants: [stamp], unclaimed: Date.now() < end });
-    if (batch.length > 0) await old.messages.restamp(batch, leaving(stamp));
-    else if ((await old.messages.some({ tenants: [stamp] })).length === 0) break;
-    else await sleep(CLAIMS_POLL_MS);
+  for (const end = Date.now() + CLAIMS_WAIT_MS; ; await sleep(CLAIMS_POLL_MS)) {
+    await old.messages.restamp({ tenants: [stamp], unclaimed: Date.now() < end }, leaving(stamp));
+    if (!(await old.messages.hasAny({ tenants: [stamp] }))) break;
   }
   await old.messages.moveTo(next.messages, { from: leaving(stamp), to: stamp });
   await old.inbox.moveTo(next.inbox, stamp);

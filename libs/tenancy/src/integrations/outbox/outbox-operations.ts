@@ -4,7 +4,7 @@
 import pLimit from 'p-limit';
 import { entryBy } from '../../coordination/history';
 import { withDeadline } from '../../deadline';
-import { BATCH, type Depth, type MessageFilter } from '../../engines/outbox/message-table';
+import type { Depth, MessageFilter } from '../../engines/outbox/message-table';
 import type { MessageState, StoredMessage } from '../../engines/outbox/rows';
 import { describeError, TenancyError, withoutPasswords } from '../../errors';
 import type { Runtime } from '../../module/runtime';
@@ -116,13 +116,7 @@ export class OutboxOperations {
   /** Makes messages due now, with all of their attempts. Without ids, it takes the parked ones. */
   retry(selection: MessageSelection): Promise<Changed> {
     return this.#change('messagesRetried', selection, async ({ messages }, filter, database) => {
-      let count = 0;
-      for (let afterSeq = 0; ;) {
-        const batch = await messages.list({ ...filter, afterSeq }, BATCH);
-        if (batch.length === 0) break;
-        count += await messages.retry(batch);
-        afterSeq = Math.max(...batch.map(({ seq }) => seq));
-      }
+      const count = await messages.retry(filter);
       if (count > 0) this.relays.poll(database);
       return count;
     });

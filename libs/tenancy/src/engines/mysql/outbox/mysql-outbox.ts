@@ -10,8 +10,9 @@ import {
 } from '../../outbox/outbox-engine';
 import {
   CLAIM_EXPIRED,
-  FIRST_COLUMNS,
+  HAS_TURN,
   NEW_COLUMNS,
+  REF_COLUMNS,
   STORED_COLUMNS,
   storedMessage,
 } from '../../outbox/rows';
@@ -68,7 +69,7 @@ function dialect(sql: RelaySql, source: string): OutboxDialect {
     async claim(wanted, { by, timeoutMs }) {
       const due = wanted.map(
         ({ count }) =>
-          `(SELECT seq, ${now} AS now FROM ${messages} WHERE source = ? AND tenant = ? AND topic = ? AND ${isFreeAt(now)} ORDER BY due_at LIMIT ${count})`,
+          `(SELECT seq, id, key_hash, ${now} AS now FROM ${messages} WHERE source = ? AND tenant = ? AND topic = ? AND ${isFreeAt(now)} ORDER BY due_at LIMIT ${count})`,
       );
       const { rows } = await sql(
         due.join(' UNION ALL '),
@@ -76,12 +77,16 @@ function dialect(sql: RelaySql, source: string): OutboxDialect {
       );
       if (rows.length === 0) return [];
       const [seqs, time] = [rows.map(({ seq }) => Number(seq)), Number(rows[0]?.now)];
+      const ids = rows.map(({ id }) => id);
       const tenants = [...new Set(wanted.map(({ tenant }) => tenant))];
+      const hashes = [...new Set(rows.flatMap(({ key_hash }) => key_hash ?? []))] as string[];
+      const firsts = hashes.length > 0 ? await this.firstOfKeys(hashes, []) : [];
       const { affected } = await sql(
         `UPDATE ${messagesByKey} SET attempts = attempts + (claimed_by IS NOT NULL),
+           epoch = IF(seq IN (${[0, ...firsts.map(({ seq }) => seq)].join()}), ${HAS_TURN}, epoch),
            error = IF(claimed_by IS NULL, error, '${CLAIM_EXPIRED}'), claimed_by = ?, claimed_until = ${time + timeoutMs}
-         WHERE seq IN (${seqs.join()}) AND tenant IN (${marks(tenants)}) AND ${isFreeAt(time)}`,
-        [by, ...tenants],
+         WHERE seq IN (${seqs.join()}) AND id IN (${marks(ids)}) AND tenant IN (${marks(tenants)}) AND ${isFreeAt(time)}`,
+        [by, ...ids, ...tenants],
       );
       // Another instance was first with all of them, and there may be more.
       if (affected === 0) return this.claim(wanted, { by, timeoutMs });
@@ -93,7 +98,7 @@ function dialect(sql: RelaySql, source: string): OutboxDialect {
       const wanted = hashes.map(() => 'SELECT CONVERT(? USING ascii) COLLATE ascii_bin AS hash');
       const others = except.length > 0 ? `AND seq NOT IN (${except.join()})` : '';
       const { rows } = await sql(
-        `SELECT ${FIRST_COLUMNS} FROM (
+        `SELECT ${REF_COLUMNS} FROM (
            SELECT (SELECT seq FROM ${messages} WHERE key_hash = hash ${others} ORDER BY key_hash, epoch, seq LIMIT 1) AS first
            FROM (${wanted.join(' UNION ALL ')}) wanted LIMIT ${hashes.length}) firsts
          STRAIGHT_JOIN ${messagesByKey} ON seq = first`,

@@ -11,8 +11,9 @@ import {
 } from '../../outbox/outbox-engine';
 import {
   CLAIM_EXPIRED,
-  FIRST_COLUMNS,
+  HAS_TURN,
   NEW_COLUMNS,
+  REF_COLUMNS,
   STORED_COLUMNS,
   storedMessage,
 } from '../../outbox/rows';
@@ -41,7 +42,9 @@ const QUEUES = `WITH RECURSIVE queue AS (
       WHERE source = ? AND (tenant, topic) > (queue.tenant, queue.topic) ${FIRST_OF_QUEUE}) next)
   SELECT tenant, topic, due_at - ${now} AS wait FROM queue`;
 
-const CLAIM = `UPDATE ${MESSAGES} SET attempts = attempts + (claimed_by IS NOT NULL)::int,
+const CLAIM = `UPDATE ${MESSAGES} claimed SET attempts = attempts + (claimed_by IS NOT NULL)::int,
+    epoch = CASE WHEN key_hash IS NOT NULL AND seq = (SELECT seq FROM ${MESSAGES}
+      WHERE key_hash = claimed.key_hash ORDER BY epoch, seq LIMIT 1) THEN ${HAS_TURN} ELSE epoch END,
     error = CASE WHEN claimed_by IS NULL THEN error ELSE '${CLAIM_EXPIRED}' END,
     claimed_by = ?, claimed_until = ${now} + ?
   WHERE ctid = ANY(ARRAY(SELECT due.ctid FROM unnest(?::text[], ?::text[], ?::int[]) wanted(tenant, topic, count),
@@ -51,7 +54,7 @@ const CLAIM = `UPDATE ${MESSAGES} SET attempts = attempts + (claimed_by IS NOT N
   RETURNING ${STORED_COLUMNS}`;
 
 const FIRST_OF_KEYS = `SELECT first.* FROM unnest(?::text[]) wanted(hash),
-  LATERAL (SELECT ${FIRST_COLUMNS} FROM ${MESSAGES}
+  LATERAL (SELECT ${REF_COLUMNS} FROM ${MESSAGES}
     WHERE key_hash = wanted.hash AND seq <> ALL(?::bigint[]) ORDER BY epoch, seq LIMIT 1) first`;
 
 function dialect(sql: RelaySql, source: string): OutboxDialect {
