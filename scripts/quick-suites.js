@@ -31,6 +31,7 @@ const QUICK = {
   'test/transfer/archives.spec.ts': POSTGRES,
   'test/transfer/moves.spec.ts': POSTGRES,
   'test/transfer/refusals.spec.ts': POSTGRES,
+  'test/transfer/reports.spec.ts': AND_MARIADB,
 };
 
 /**

@@ -51,7 +51,7 @@ const DAMAGES: Record<string, Damage[]> = {
     ['another view that leads to a table', (f) => `CREATE VIEW ${f.database}_rows.report AS SELECT * FROM purchased_item`, /`report` is not limited/],
     ['a missing delete trigger', dropTrigger('item', 'DELETE'), /"item" has no current delete trigger/],
     ['a missing insert trigger', dropTrigger('note', 'INSERT'), /"note" has no current insert trigger/],
-    ['views that it cannot check', (f) => `DROP PROCEDURE ${f.database}_rows.tenancy_catalog`, /cannot be checked/],
+    ['views that it cannot check', (f) => `DROP PROCEDURE ${f.database}_rows.tenancy_catalog_v2`, /cannot be checked/],
     ['a table with no tenant column', () => 'ALTER TABLE tag DROP tenantId', /"tag" lacks a column/],
   ],
 };

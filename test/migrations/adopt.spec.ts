@@ -53,7 +53,7 @@ const folder = mkdtempSync(join(tmpdir(), 'tenancy-adopt-'));
 afterAll(() => rmSync(folder, { recursive: true }));
 
 /** A plain TypeORM app with a history and a member, and its first release with the library. */
-async function existingApp(engine: Engine, isolation: Isolation) {
+async function existingApp(engine: Engine, isolation: Isolation, more: string[] = []) {
   const world = await shop(engine, isolation);
   const options = {
     type: engine,
@@ -65,10 +65,10 @@ async function existingApp(engine: Engine, isolation: Isolation) {
     return work(db).finally(() => db.destroy());
   };
   const { upQueries } = await asOldApp((db) => db.driver.createSchemaBuilder().log());
-  const history = migration(
-    1,
-    upQueries.map(({ query }) => query.replaceAll(`\`${world.database}\`.`, '')),
-  );
+  const history = migration(1, [
+    ...upQueries.map(({ query }) => query.replaceAll(`\`${world.database}\`.`, '')),
+    ...more,
+  ]);
   await asOldApp(
     async (db) => {
       await db.runMigrations();
@@ -208,6 +208,96 @@ describeEachEngine('tenancy adopt', (engine) => {
       const { listed } = await existingApp(engine, 'row');
       const { text } = await command(doctor, '', {}, listed({ extensions: ['pageinspect'] }));
       expect(text).toMatch(/failed +extensions .*CREATE EXTENSION "pageinspect"/);
+    });
+  }
+
+  it("makes the rows that old migrations seed in a new tenant's schema or database its own", async () => {
+    const seed = "INSERT INTO member (email) VALUES ('admin@example.com')";
+    const { a, id, history, path, written, load, given, listed, release } = await existingApp(
+      engine,
+      'row',
+      [seed],
+    );
+    await command(adopt, a, { migration: path }, listed());
+    const column = engine === 'postgres' ? '"tenantId"' : 'tenantId';
+    const later = migration(999_999_999_999, `INSERT INTO team (${column}) VALUES ('${a}')`);
+    const { manager, query } = await release(
+      given({ migrations: [history, ...written().flatMap(load), later] }),
+      {
+        tenants: [{ id: a }],
+      },
+    );
+    for (const isolation of ['schema', 'database'] as const) {
+      const own = id(isolation);
+      await manager.create({ id: own, dataSources: { default: { isolation } } });
+      for (const table of ['member', 'team'])
+        expect(await query(own, `SELECT ${column} FROM ${table}`)).toEqual([{ tenantId: own }]);
+      await expect(query(own, seed)).rejects.toThrow(/duplicate/i);
+    }
+  });
+
+  if (engine !== 'postgres') {
+    it("names the app's objects that would not work, and then keeps the others in reach", async () => {
+      const { a, path, listed, root, written, load, history, given, release } = await existingApp(
+        engine,
+        'row',
+        [
+          'CREATE TABLE currency (code char(3) PRIMARY KEY)',
+          'CREATE TABLE leftover (id int)',
+          'CREATE VIEW old_ids AS SELECT id FROM leftover',
+          'CREATE VIEW emails AS SELECT email FROM member LEFT JOIN currency ON TRUE',
+        ],
+      );
+      await root(
+        'CREATE TRIGGER counting BEFORE INSERT ON team FOR EACH ROW SET @x = (SELECT count(*) FROM member)',
+      );
+      await root('CREATE PROCEDURE add_team() INSERT INTO team VALUES (NULL)');
+      await root('CREATE EVENT purging ON SCHEDULE EVERY 1 YEAR DISABLE DO DELETE FROM member');
+      const { data, exitCode } = await command(adopt, a, { migration: path }, listed());
+      const names = (data as { obstacles: string[] }).obstacles.map(
+        (line) => /"(\w+)"/.exec(line)?.[1],
+      );
+      expect([exitCode, ...names.sort()].join(' ')).toBe(
+        '1 add_team counting currency emails leftover old_ids purging',
+      );
+      expect(await root("SHOW COLUMNS FROM member LIKE 'tenantId'")).toEqual([]);
+
+      await root('DROP TRIGGER counting; DROP PROCEDURE add_team');
+      const lookupTables = ['currency'];
+      const flags = { migration: path, ignore: 'leftover,old_ids,purging' };
+      expect((await command(adopt, a, flags, listed({ lookupTables }))).exitCode).toBe(0);
+      const source = given({ lookupTables, migrations: [history, ...written().flatMap(load)] });
+      const { query } = await release(source);
+      expect(await query(a, 'SELECT * FROM emails')).toEqual([{ email: 'ann@example.com' }]);
+      expect((await command(doctor, '', {}, listed(source))).text).toContain(
+        'cannot use the view "old_ids"',
+      );
+    });
+
+    it('reports no success if the result does not work', async () => {
+      const { a, path, listed, root, database } = await existingApp(engine, 'row');
+      await root(`CREATE DATABASE ${database}_rows; CREATE TABLE gone (id int)`);
+      await root(
+        `CREATE VIEW broken AS SELECT 1 AS id; CREATE VIEW ${database}_rows.broken AS SELECT id FROM gone; DROP TABLE gone`,
+      );
+      await expect(command(adopt, a, { migration: path }, listed())).rejects.toThrow(
+        /do not work[^]*`broken` fails/,
+      );
+    });
+  }
+
+  if (engine === 'mysql') {
+    it('creates no account that could not log in', async () => {
+      const { a, path, listed, root, cluster, database } = await existingApp(engine, 'row');
+      const [url] = cluster.primary
+        .url({ database, user: `app_${a}`, password: 'secret' })
+        .split('?');
+      const { text, exitCode } = await command(adopt, a, { migration: path }, listed({ url }));
+      expect([exitCode, text]).toEqual([
+        1,
+        expect.stringMatching(/caching_sha2_password.*sslMode/),
+      ]);
+      expect(await root(`SELECT 1 FROM mysql.user WHERE User = 'app_${a}'`)).toEqual([]);
     });
   }
 

@@ -127,12 +127,17 @@ describeWith(['mariadb', 'mariadbDump'], 'backups of MariaDB', () => {
   it('of everything give a working copy under another name, under row isolation', async () => {
     const [live, copy] = [await shop('mariadb', 'row'), await shop('mariadb', 'row')];
     const { a, b } = live;
-    await fill(await live.serving(appOf(live, EMAIL)), [a, b]);
-    tool('mariadb', copy, [copy.database], dump(live, '--routines', live.database));
-    const source = { ...appOf(live, EMAIL), migrationsRun: true };
+    const trigger =
+      'CREATE TRIGGER own BEFORE INSERT ON note FOR EACH ROW SET NEW.email = NEW.tenant';
+    await fill(await live.serving(appOf(live, EMAIL, trigger)), [a, b]);
+    const saved = dump(live, '--routines', live.database);
+    expect(await live.root('SELECT id FROM note')).toHaveLength(2);
+    await live.root(`DROP DATABASE ${live.database}_rows; DROP DATABASE ${live.database}`);
+    tool('mariadb', copy, [copy.database], saved);
+    const source = { ...appOf(live, EMAIL, trigger), migrationsRun: true };
     const app = await copy.release(source, { tenants: [{ id: a }, { id: b }] });
     for (const id of [a, b]) await expectWorking(app, id);
-    expect(await live.root('SELECT id FROM note')).toHaveLength(2);
+    expect(await app.query(a, 'SELECT DISTINCT email FROM note')).toEqual([{ email: a }]);
   });
 
   it.each(['schema', 'row'] as const)(

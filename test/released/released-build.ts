@@ -12,11 +12,11 @@ export function hasRelease(): boolean {
   return spawnSync('git', ['cat-file', '-e', `${RELEASE}^{commit}`], { cwd: ROOT }).status === 0;
 }
 
-/** Compiles that commit's library in a temporary folder, beside this checkout's packages. */
-export function buildRelease(): { dist: string; remove: () => void } {
+/** Compiles a commit's library in a temporary folder, beside this checkout's packages. */
+export function buildRelease(commit = RELEASE): { dist: string; remove: () => void } {
   const folder = mkdtempSync(join(tmpdir(), 'tenancy-released-'));
   const files = ['libs', 'package.json', 'tsconfig.json'];
-  const input = execFileSync('git', ['archive', RELEASE, ...files], { cwd: ROOT, maxBuffer: 1e8 });
+  const input = execFileSync('git', ['archive', commit, ...files], { cwd: ROOT, maxBuffer: 1e8 });
   execFileSync('tar', ['-x'], { cwd: folder, input });
   symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'), 'junction');
   const project = ['-p', 'libs/tenancy/tsconfig.lib.json', '--noCheck', '--declaration', 'false'];

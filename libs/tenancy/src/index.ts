@@ -56,7 +56,11 @@ export type { PoolStats, ServerStats } from './pools/pools';
 export type { ReplicaCandidate, ReplicaStats, ReplicaStrategy } from './pools/replica-set';
 
 export type { RoutingOptions, TenancyDataSourceOptions } from './placement/source-options';
-export { type TenancyStats, TenantDataSources } from './sources/tenant-data-sources';
+export {
+  type AcrossTenantsOptions,
+  type TenancyStats,
+  TenantDataSources,
+} from './sources/tenant-data-sources';
 export {
   type Propagation,
   Transactional,

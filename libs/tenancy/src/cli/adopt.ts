@@ -14,6 +14,7 @@ interface AdoptOptions {
   source?: string;
   migration?: string;
   dryRun?: boolean;
+  ignore?: string;
 }
 
 const NEEDS_PATH =
@@ -39,7 +40,11 @@ async function addTenantColumns(
 ): Promise<boolean> {
   // A pending migration may be the one that this command wrote for another copy of the database.
   if (plan.pending.length > 0) await adoption.migrate();
-  const { steps } = plan.pending.length > 0 ? await adoption.plan() : plan;
+  const { steps, obstacles } = plan.pending.length > 0 ? await adoption.plan() : plan;
+  if (obstacles.length > 0)
+    throw new Error(
+      ['The pending migrations have run.', ...section('In the way', obstacles)].join('\n'),
+    );
   if (steps.length === 0) return false;
   if (!file) throw new Error(`The pending migrations have run. ${NEEDS_PATH}`);
   await writeMigration(file, {
@@ -53,11 +58,15 @@ async function addTenantColumns(
 async function finish(
   { manager, migrator }: Runtime,
   id: string,
+  adoption: Adoption,
   { record }: AdoptionPlan,
 ): Promise<void> {
   if (record) await manager.register(record);
   const failed = (await migrator.run({ tenants: [id] })).find(({ status }) => status === 'failed');
   if (failed) throw new Error(`${failed.error} Fix that, and run this command again.`);
+  const problems = section('The tables are adopted, but do not work', await adoption.check());
+  if (problems.length > 0)
+    throw new Error([...problems, 'Fix that, and run this command again.'].join('\n'));
 }
 
 export const adopt: Action<AdoptOptions> = async ({ runtime, options, id }) => {
@@ -74,6 +83,7 @@ export const adopt: Action<AdoptOptions> = async ({ runtime, options, id }) => {
     source,
     id,
     store.create !== undefined && !(store instanceof MemoryStore),
+    options.ignore?.split(',').map((name) => name.trim()) ?? [],
   );
   const plan = await adoption.plan();
   const { changes, obstacles, warnings } = plan;
@@ -87,7 +97,7 @@ export const adopt: Action<AdoptOptions> = async ({ runtime, options, id }) => {
       throw new UsageError(NEEDS_PATH);
     if (plan.role) await adoption.createRole(plan.role);
     if (plan.steps.length > 0) written = await addTenantColumns(adoption, plan, file);
-    await finish(runtime, id, plan);
+    await finish(runtime, id, adoption, plan);
   }
   const lines = [
     ...section(acts ? 'Done' : 'To do', changes),

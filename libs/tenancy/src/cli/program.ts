@@ -95,6 +95,10 @@ function defineCommands(program: Command, perform: Perform): void {
   add('adopt <id>', 'make the existing database the first tenant', adopt)
     .option(...source)
     .option('--migration <path>', 'where to write the migration that adds the tenant columns')
+    .option(
+      '--ignore <names>',
+      'tables, views, routines and events that row tenants may do without',
+    )
     .option(...dryRun);
   const withPlacement = (command: Command) =>
     command

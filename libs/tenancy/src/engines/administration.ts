@@ -4,6 +4,7 @@
 import type { QueryRunner } from 'typeorm';
 import type { Placement } from './endpoint';
 import type { EntityLayout } from './entity-layout';
+import type { Encoding } from './inventory';
 
 /** Runs one statement, and resolves to its rows. */
 export type Sql = <Row = Record<string, unknown>>(
@@ -58,6 +59,31 @@ export interface RowChange {
   finish(releases: boolean): Promise<void>;
 }
 
+/** Gives a report's statement as it must be sent. It throws if that would show rows that are not live. */
+export type ReportFilter = (text: string) => Promise<string>;
+
+/** An object of the app that does not work for row tenants. */
+export interface Unreachable {
+  readonly name: string;
+  /** Sentences that name it, the cause and the fix. */
+  readonly problem: string;
+}
+
+/** The app's own objects, where row tenants reach those only through the library. */
+export interface AppObjects {
+  /** The views and routines that row tenants are given, each as the start of a sentence. */
+  copied(admin: AdminSession): Promise<string[]>;
+  /** @param isInstalled Row isolation is in place, so each view and routine should have been given. */
+  unreachable(admin: AdminSession, isInstalled: boolean): Promise<Unreachable[]>;
+  /**
+   * The triggers and routines that cannot stay as they are.
+   * @param gaining The tables that are about to get their tenant column.
+   */
+  unfit(admin: AdminSession, gaining: readonly string[]): Promise<string[]>;
+  /** What is installed, and fails when it is used. */
+  broken(admin: AdminSession): Promise<string[]>;
+}
+
 /** Row isolation, as the database enforces it. */
 export interface RowSecurity {
   /** The first server version that can enforce it. */
@@ -86,6 +112,17 @@ export interface RowSecurity {
   unfitTables?(reader: CatalogReader): Promise<string[]>;
   /** Asked of the admin role: the tables that hold tenants' rows, but have no entity or policy. */
   unmappedTables?(admin: AdminSession): Promise<string[]>;
+  readonly appObjects?: AppObjects;
+  /**
+   * For one connection of the reporting role. It hides the tenants whose fence is closed.
+   * @param hidden The keys of further tenants to hide, which the connection's binding has too.
+   */
+  reportFilter(
+    reporter: Omit<CatalogReader, 'ignoresCase'>,
+    hidden: readonly string[],
+  ): ReportFilter;
+  /** Asked of the reporting role: whether a row tenant's fence is closed. */
+  hasLeft(sql: Sql, placement: Placement): Promise<boolean>;
   columns(admin: AdminSession): Promise<{ table: string; name: string; nullable: boolean }[]>;
   uniqueKeys(admin: AdminSession): Promise<UniqueKey[]>;
   /** Deletes all rows of one tenant. */
@@ -129,7 +166,9 @@ export interface Administration {
   /** Databases to connect to for creating or dropping another, best first. */
   maintenanceDatabases(known: string | undefined): (string | undefined)[];
   /** Resolves to false if the database was there already. */
-  createDatabase(runner: QueryRunner, name: string): Promise<boolean>;
+  createDatabase(runner: QueryRunner, name: string, encoding?: Encoding): Promise<boolean>;
+  /** Resolves to nothing if the database is missing. Absent where a new one needs none. */
+  encodingOf?(sql: Sql, database: string): Promise<Encoding | undefined>;
   /** @param asRuntimeRole Runs a statement outside that database, as the role that serves it. */
   dropDatabase(runner: QueryRunner, name: string, asRuntimeRole: Sql): Promise<void>;
   /** Keeps other processes out of the placement until the transaction, or the session, ends. */
@@ -146,6 +185,8 @@ export interface Administration {
   prepare(admin: AdminSession): Promise<boolean>;
   /** Grants what the runtime role needs, and gives tenant columns their defaults. */
   finish(admin: AdminSession): Promise<void>;
+  /** Runs UPDATEs after which foreign keys hold, though not between them. */
+  updateTogether?(admin: AdminSession, updates: string[]): Promise<void>;
   hasTables(admin: AdminSession): Promise<boolean>;
   /** The bytes that a tenant's own database or schema takes on disk. */
   sizeOf?(admin: AdminSession): Promise<number>;
@@ -162,6 +203,8 @@ export interface Administration {
   extensionProblems?(admin: AdminSession): Promise<string[]>;
   /** Absent where a migration needs no adapting. */
   rewriter?(admin: AdminSession): MigrationRewriter | undefined;
+  /** Whether an error says that the role may not use a database. Absent where any role may. */
+  isDenied?(error: unknown): boolean;
   /** Whether an error says that something is missing which a migration could make. */
   lacksObject?(error: unknown): boolean;
 }

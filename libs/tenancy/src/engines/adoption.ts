@@ -2,6 +2,7 @@
 // their tenant column.
 
 import type { AdminSession } from './administration';
+import type { ConnectionOptions } from './endpoint';
 
 export interface Key {
   readonly name: string;
@@ -30,6 +31,8 @@ export interface Adoption {
   missingRights(admin: AdminSession): Promise<string[]>;
   hasRole(admin: AdminSession, name: string): Promise<boolean>;
   mayCreateRole(admin: AdminSession): Promise<boolean>;
+  /** Why a role that is created now could not log in with these options, and the fix. */
+  loginProblem?(admin: AdminSession, login: ConnectionOptions): Promise<string | undefined>;
   /** The statement that creates a runtime role. `password` is SQL already. */
   createRole(name: string, password: string | undefined): string;
   /** A password as SQL, in the form that reveals least in the server's log. */

@@ -24,6 +24,8 @@ export interface BindingPurpose {
   readonly admin?: boolean;
   /** The role that reads all row tenants at once. */
   readonly reporting?: boolean;
+  /** The keys of the tenants whose rows that role must not see. */
+  readonly hidden?: readonly string[];
   readonly timeoutMs?: number;
 }
 

@@ -84,12 +84,18 @@ export class EntityLayout {
   /** The table of TypeORM's query cache, when that is kept in the database. */
   readonly cacheTable: LibraryTable | undefined;
   readonly libraryTables: readonly LibraryTable[];
+  /** The tables with no entity that every row tenant may read. */
+  readonly lookupTables: readonly string[];
   /** The shared entities that name no schema by themselves. */
   readonly #unqualified = new Set<EntityMetadata>();
   readonly #columns = new Map<EntityMetadata, TenantColumn>();
 
-  constructor(readonly dataSource: DataSource) {
+  constructor(
+    readonly dataSource: DataSource,
+    lookupTables: readonly string[] = [],
+  ) {
     const all = dataSource.entityMetadatas;
+    this.lookupTables = lookupTables.filter((name) => !this.isEntityTable(name));
     for (const entity of all) {
       const metadata = entity.findColumnWithPropertyName(tenantPropertyOf(entity.target) ?? '');
       if (!metadata || entity.tableType === 'view') continue;
@@ -130,6 +136,11 @@ export class EntityLayout {
 
   isTenantTable(name: string): boolean {
     return this.tenantTables.some((table) => table.name === name);
+  }
+
+  /** Whether any entity, shared or not, maps a table or a view. */
+  isEntityTable(name: string): boolean {
+    return this.dataSource.entityMetadatas.some(({ tableName }) => tableName === name);
   }
 
   isTenantColumn(name: string): boolean {

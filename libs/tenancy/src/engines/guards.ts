@@ -20,7 +20,7 @@ function parentsIn(body: string) {
     schema: unquoted(schema),
     table: unquoted(table),
     theirs: namesIn(String.raw`tenancy_parent\.${NAMED}`, condition),
-    own: namesIn(String.raw`= (?:NEW|OLD)\.${NAMED}`, condition),
+    own: namesIn(String.raw`= (?:CONVERT\()?(?:NEW|OLD)\.${NAMED}`, condition),
   }));
 }
 
@@ -46,6 +46,20 @@ export function checks(body: string, { table, columns }: ForeignKey): boolean {
   return parentsIn(body).some(
     (parent) => parent.table === table && columns.every(({ own }) => parent.own.includes(own)),
   );
+}
+
+/** Whether two guards check the same references, however each compares their values. */
+export function checkTheSame(body: string, other: string): boolean {
+  // The last column that a guard compares is the tenant's.
+  const idOf = (text: string) =>
+    JSON.stringify(
+      parentsIn(text).map(({ table, theirs, own }) => [
+        table,
+        theirs,
+        own.slice(0, theirs.length - 1),
+      ]),
+    );
+  return idOf(body) === idOf(other);
 }
 
 /** Whether a guard checks a foreign key that the entity does not map. Another release may. */

@@ -24,7 +24,7 @@ const OF_MOVE = new RegExp(`^tenancy_move_${HEX}(?:_\\d+)?$`);
 
 const OTHER_OBJECTS = new RegExp(
   `^(?:${[
-    'tenancy_(?:marker|tenant|catalog|fence|moved|truncate|refuse_truncate|is_admin|admin|reporting|relay)',
+    'tenancy_(?:marker|tenant|catalog|catalog_v2|fence|moved|truncate|refuse_truncate|is_admin|admin|reporting|relay)',
     `tenancy_(?:insert|update|delete|reference|view|unchecked)_${HEX}`,
     `tenancy_move_${HEX}_\\d+(?:_all)?`,
     'tenancy_moved_[0-9a-f]{32}',

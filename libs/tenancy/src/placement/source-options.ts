@@ -34,6 +34,8 @@ export interface RoutingOptions {
   reportingUrl?: string;
   /** Migrations of `@SharedEntity()` tables: run once, before the tenants' own. */
   sharedMigrations?: DataSourceOptions['migrations'];
+  /** MySQL: the tables with no entity that every row tenant may read in full. Default: none. */
+  lookupTables?: string[];
   /** Adds the entities of `TypeOrmModule.forFeature()`. Default: false. */
   autoLoadEntities?: boolean;
   /** Up to 16 replicas, which serve `@ReadOnly()` methods. Default: none. */
@@ -126,6 +128,7 @@ class SourceSchema {
   @IsOptional() @IsString() url?: unknown;
   @IsOptional() @IsString() adminUrl?: unknown;
   @IsOptional() @IsString() reportingUrl?: unknown;
+  @IsOptional() @IsString({ each: true }) @IsArray() lookupTables?: unknown;
   @Rule((value) =>
     [undefined, 'database', 'schema', 'row'].includes(value as string)
       ? undefined
@@ -162,6 +165,7 @@ export const ROUTING_OPTIONS: readonly (keyof RoutingOptions)[] = [
   'adminUrl',
   'reportingUrl',
   'sharedMigrations',
+  'lookupTables',
   'autoLoadEntities',
   'replicas',
   'replicaStrategy',

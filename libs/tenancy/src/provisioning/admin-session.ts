@@ -4,9 +4,11 @@
 import type { EntityMetadata, QueryRunner } from 'typeorm';
 import type { AdminSession } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
+import type { Encoding } from '../engines/inventory';
+import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { withDirectSession } from './direct-session';
-import { granteeOf } from './roles';
+import { granteeOf, sqlAs } from './roles';
 import { followSearchPath } from './search-paths';
 
 /** An admin session, with a pinned data source whose every statement goes through it. */
@@ -19,6 +21,8 @@ export interface PinnedAdminSession extends AdminSession {
 export interface AdminSessionOptions {
   /** Make the database if it is missing. */
   create?: boolean;
+  /** The character set and collation to make it with. Default: those of the data source's own. */
+  encoding?: Encoding;
   /** Keep other processes out, and use one transaction if the engine and the migrations allow. */
   exclusive?: boolean;
   /** Do not ask for the runtime role, which may not exist yet. Nothing is granted then. */
@@ -86,6 +90,27 @@ export async function withMaintenanceSession<T>(
   throw missing;
 }
 
+async function encodingOfSource({ source }: Pinned): Promise<Encoding | undefined> {
+  const { sourcePlacement } = source.placements;
+  const { database, admin } = sourcePlacement;
+  const sql = sqlAs(source.pinTo(sourcePlacement), admin);
+  return database ? source.engine.administration.encodingOf?.(sql, database) : undefined;
+}
+
+/** Whether the runtime role stands in for the admin role, and the server has refused it that work. */
+export function lacksAdmin({ source: { engine }, placement }: Pinned, error: unknown): boolean {
+  const isOneLogin = placement.admin.options.username === placement.primary.options.username;
+  return isOneLogin && engine.administration.isDenied?.(error) === true;
+}
+
+function needsAdminUrl({ source, placement }: Pinned, cause: unknown): TenancyError {
+  return new TenancyError(
+    'OPTIONS_INVALID',
+    `The role in the url of the data source "${source.name}" has no rights on the database "${placement.database}", which this needs. Set adminUrl, or do it on an instance that has one.`,
+    { cause },
+  );
+}
+
 /** Runs `work` in a placement, as its admin role. */
 export async function withAdminSession<T>(
   given: Pinned,
@@ -141,10 +166,12 @@ export async function withAdminSession<T>(
     return await enter(false);
   } catch (error) {
     const { database } = placement;
+    if (!reached && lacksAdmin(target, error)) throw needsAdminUrl(target, error);
     if (reached || !how.create || !database || !isMissingDatabase(source, error)) throw error;
+    const encoding = how.encoding ?? (await encodingOfSource(target));
     return enter(
       await withMaintenanceSession(target, (runner) =>
-        engine.administration.createDatabase(runner, database),
+        engine.administration.createDatabase(runner, database, encoding),
       ),
     );
   }

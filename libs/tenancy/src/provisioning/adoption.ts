@@ -8,6 +8,7 @@ import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import type { TenantRecord } from '../tenants/tenant';
 import { tenantKey } from '../tenants/tenant-id';
 import { snapshotOf } from '../tenants/tenant-snapshot';
+import { adoptedProblems, appObstacles } from './adoption-checks';
 import { type PinnedAdminSession, unlessMissing, withAdminSession } from './admin-session';
 import { pinnedToSource } from './placement-setup';
 import { askRole } from './roles';
@@ -32,11 +33,15 @@ export interface AdoptionPlan {
 const SHOWN_PASSWORD = "'<password>'";
 
 export class Adoption {
-  /** @param storesRecords The tenant store keeps a new record after this process has ended. */
+  /**
+   * @param storesRecords The tenant store keeps a new record after this process has ended.
+   * @param ignored The tables, views, routines and events that row tenants may do without.
+   */
   constructor(
     private readonly source: NamedDataSource,
     private readonly id: string,
     private readonly storesRecords: boolean,
+    private readonly ignored: readonly string[],
   ) {}
 
   async plan(): Promise<AdoptionPlan> {
@@ -77,6 +82,16 @@ export class Adoption {
         );
       });
     });
+    await askRole(pinned, pinned.placement.primary).catch((error: unknown) => {
+      throw new Error(
+        `The new runtime role cannot log in, so no table was changed: ${describeError(error)}`,
+      );
+    });
+  }
+
+  /** What does not work for the tenant, now that all is done. */
+  async check(): Promise<string[]> {
+    return adoptedProblems(await this.#pin(), this.ignored);
   }
 
   /** Runs the pending migrations and, with a `name`, the one that these steps make. */
@@ -183,6 +198,8 @@ export class Adoption {
     if (role && !admin.runtimeRole && !(await adoption.hasRole(admin, role))) {
       plan.role = role;
       const creation = adoption.createRole(role, SHOWN_PASSWORD);
+      const problem = await adoption.loginProblem?.(admin, admin.pinned.placement.primary.options);
+      if (problem) plan.obstacles.push(`The runtime role could not log in: ${problem}.`);
       if (await adoption.mayCreateRole(admin))
         plan.changes.push(`Create the runtime role, with the password in url: ${creation}`);
       else
@@ -192,6 +209,12 @@ export class Adoption {
     }
     plan.steps = await columnSteps(admin, adoption, id);
     plan.changes.push(...plan.steps.flatMap(({ up }) => up), 'Install row security on the tables.');
+    for (const object of (await rowSecurity?.appObjects?.copied(admin)) ?? [])
+      plan.changes.push(`Give each row tenant ${object}, on its own rows.`);
+    const gaining = plan.steps.flatMap(({ adds, table }) => (adds ? table : []));
+    // The pending migrations may be the fix, so the plan that follows them decides.
+    const findings = plan.pending.length > 0 ? plan.warnings : plan.obstacles;
+    findings.push(...(await appObstacles(admin, this.ignored, gaining)));
     for (const { name, column } of layout.tenantTables) {
       if (
         !column?.metadata.isPrimary ||

@@ -39,3 +39,11 @@ export async function withDirectSession<T>(
     await release();
   }
 }
+
+/** Keeps the failed statements of a direct session's data source out of the app's log. */
+export function withoutErrorLog(pinned: Pinned): void {
+  const { logger } = pinned;
+  const get = (_target: object, key: keyof typeof logger) =>
+    key === 'logQueryError' ? () => undefined : logger[key].bind(logger);
+  Object.assign(pinned, { logger: new Proxy({}, { get }) });
+}

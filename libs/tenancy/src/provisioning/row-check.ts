@@ -6,7 +6,7 @@ import { columnValue, type EntityLayout } from '../engines/entity-layout';
 import { hasCode } from '../errors';
 import type { Pinned } from '../sources/named-data-source';
 import { type PinnedAdminSession, withAdminSession, withoutRowTenant } from './admin-session';
-import { withDirectSession } from './direct-session';
+import { withDirectSession, withoutErrorLog } from './direct-session';
 import { sqlAs } from './roles';
 import { followSearchPath } from './search-paths';
 
@@ -22,14 +22,20 @@ export async function rowProblems(target: Pinned, { tables = true } = {}): Promi
   const asAdmin = sqlAs(pinned, placement.admin);
   const as = (endpoint: Endpoint, checkTables: boolean) => {
     const apart = source.placements.endpoints.variant(endpoint, 'admin', endpoint.options.database);
-    return withDirectSession(pinned, { endpoint: apart, role: 'admin' }, async (sql) => {
-      const ignoresCase = (await administration.ignoresCase?.(sql)) === true;
-      const runtime = { sql, placement, layout: source.layout, ignoresCase };
-      const ofRole = await rowSecurity.roleProblems(runtime);
-      return ofRole.length > 0 || !checkTables
-        ? ofRole
-        : rowSecurity.tableProblems(runtime, asAdmin);
-    });
+    return withDirectSession(
+      pinned,
+      { endpoint: apart, role: 'admin' },
+      async (sql, _runner, own) => {
+        // The check proves that the role is denied something, which is no failure for the app's log.
+        withoutErrorLog(own);
+        const ignoresCase = (await administration.ignoresCase?.(sql)) === true;
+        const runtime = { sql, placement, layout: source.layout, ignoresCase };
+        const ofRole = await rowSecurity.roleProblems(runtime);
+        return ofRole.length > 0 || !checkTables
+          ? ofRole
+          : rowSecurity.tableProblems(runtime, asAdmin);
+      },
+    );
   };
   const problems = await as(placement.primary, tables);
   for (const { endpoint } of placement.replicas) {
@@ -70,6 +76,12 @@ export async function uniqueKeyWarnings(
     );
 }
 
+/** What row isolation has installed, and fails when it is used. It asks as the admin role. */
+export async function rowFaults(pinned: Pinned): Promise<string[]> {
+  const { appObjects } = pinned.source.engine.rowSecurity ?? {};
+  return appObjects ? withAdminSession(pinned, {}, (admin) => appObjects.broken(admin)) : [];
+}
+
 /** The tenant tables that have their tenant column by now, with both names quoted. */
 export async function tablesWithTenantColumn(admin: PinnedAdminSession) {
   const { layout, pinned } = admin;
@@ -79,7 +91,7 @@ export async function tablesWithTenantColumn(admin: PinnedAdminSession) {
       found.find((each) => each.table === name && each.name === column?.name) ?? {};
     if (!column || nullable === undefined) return [];
     const [table, quoted] = [pinned.driver.escape(name), pinned.driver.escape(column.name)];
-    return [{ name, table, column: quoted, nullable, blank: columnValue(undefined, column) }];
+    return [{ name, table, column: quoted, nullable, definition: column }];
   });
 }
 
@@ -87,7 +99,8 @@ export async function tablesWithTenantColumn(admin: PinnedAdminSession) {
 async function orphanWarnings(admin: PinnedAdminSession, thorough: boolean): Promise<string[]> {
   const { tenants } = admin.pinned.source.shared;
   const warnings: string[] = [];
-  for (const { name, table, column, nullable, blank } of await tablesWithTenantColumn(admin)) {
+  for (const { name, table, column, nullable, definition } of await tablesWithTenantColumn(admin)) {
+    const blank = columnValue(undefined, definition);
     const isBlank = thorough && !(blank && (await tenants.find(blank)));
     const conditions = [nullable && `${column} IS NULL`, isBlank && `${column} = '${blank}'`];
     const where = conditions.filter(Boolean).join(' OR ');
@@ -106,8 +119,11 @@ async function orphanWarnings(admin: PinnedAdminSession, thorough: boolean): Pro
  */
 export function rowWarnings(pinned: Pinned, thorough: boolean): Promise<string[]> {
   return withAdminSession(pinned, {}, async (admin) => {
-    const unmapped = await pinned.source.engine.rowSecurity?.unmappedTables?.(admin);
+    const { rowSecurity } = pinned.source.engine;
+    const unmapped = await rowSecurity?.unmappedTables?.(admin);
+    const unreachable = thorough ? await rowSecurity?.appObjects?.unreachable(admin, true) : [];
     return [
+      ...(unreachable ?? []).map(({ problem }) => problem),
       ...(await uniqueKeyWarnings(admin)),
       ...(await orphanWarnings(admin, thorough)),
       ...(unmapped ?? []).map(

@@ -13,6 +13,7 @@ import {
 } from './admin-session';
 import { admitMigration } from './moves-in-the-way';
 import { refuseMerging, rowTenantsOf } from './row-revert';
+import { claimSeededRows, isUnbuilt } from './seeded-rows';
 import { sharedCopyWarnings } from './shared-copies';
 import { withWatchedStatements } from './watched-statements';
 
@@ -142,6 +143,7 @@ export async function applyPlan(
   };
   try {
     if (migrations.length > 0) {
+      const isNew = !plan.sharedOnly && state?.last === undefined && (await isUnbuilt(admin));
       const check = rows && plan.revert ? refuseMerging(admin) : undefined;
       await withWatchedStatements(
         admin,
@@ -150,6 +152,7 @@ export async function applyPlan(
           await (plan.revert ? executor.undoLastMigration() : executor.executePendingMigrations());
         },
       );
+      if (isNew) await claimSeededRows(admin);
     }
     if (plan.synchronize) {
       const build = () => pinned.driver.createSchemaBuilder().build();

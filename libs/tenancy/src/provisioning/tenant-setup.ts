@@ -2,12 +2,13 @@
 // Undoing a failed attempt removes only what that attempt made, never data that it found.
 
 import { asTenant, newContext, runInContext } from '../context/context';
+import type { Encoding } from '../engines/inventory';
 import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned, SharedParts } from '../sources/named-data-source';
 import { noting } from '../tenants/change-note';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
 import { isNewTo, type NewSnapshot, type TenantSnapshot } from '../tenants/tenant-snapshot';
-import { withAdminSession } from './admin-session';
+import { lacksAdmin, withAdminSession } from './admin-session';
 import { asRuntimeRole, withDirectSession } from './direct-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
 import { openFence } from './moves-in-the-way';
@@ -22,7 +23,7 @@ export interface SetupOptions {
   seed: (tenant: Tenant) => unknown;
 }
 
-type Attempt = Pick<TenantProvisioning, 'key' | 'adopt'>;
+type Attempt = Pick<TenantProvisioning, 'key' | 'adopt'> & { encoding?: Encoding };
 
 /** Puts a new tenant's first rows into its placements, instead of the seed hook. */
 export type Fill = (allPinned: Pinned[]) => Promise<void>;
@@ -68,8 +69,8 @@ export class TenantSetup {
   }
 
   /** Creates and migrates the placement that a tenant moves to. Its marker has the move's id. */
-  buildForMove(pinned: Pinned, id: string): Promise<void> {
-    return this.#build(pinned, { key: id, adopt: false });
+  buildForMove(pinned: Pinned, id: string, encoding?: Encoding): Promise<void> {
+    return this.#build(pinned, { key: id, adopt: false, encoding });
   }
 
   /** Removes what an unfinished attempt made, and nothing that it found. */
@@ -141,12 +142,19 @@ export class TenantSetup {
     const plan: Plan = { migrate: true };
     await refuseRespelling(pinned);
     await this.placementSetup.ensureShared(source);
+    // An instance with no admin role signs a row tenant up in the tables as they are.
+    const unlessNoAdmin = (error: unknown): void => {
+      if (placement.isolation !== 'row' || !lacksAdmin(pinned, error)) throw error;
+    };
     if (migrates && hasSharedTables(source))
-      await this.placementSetup.apply(pinnedToSource(source), { ...plan, sharedOnly: true });
+      await this.placementSetup
+        .apply(pinnedToSource(source), { ...plan, sharedOnly: true })
+        .catch(unlessNoAdmin);
     if (placement.isolation === 'row') {
       if (atBoot) await this.placementSetup.ensure(pinned);
       // The first row tenant makes the tables; a later one is no reason to migrate the others'.
-      if (migrates && (await isUnmigrated(pinned))) await this.placementSetup.apply(pinned, plan);
+      if (migrates && (await isUnmigrated(pinned).catch(unlessNoAdmin)))
+        await this.placementSetup.apply(pinned, plan);
       return this.placementSetup.ensure(pinned);
     }
     await this.#createPlacement(pinned, attempt);
@@ -156,10 +164,10 @@ export class TenantSetup {
   }
 
   /** Makes the database or schema, or checks that the one that is there may be used. */
-  async #createPlacement(pinned: Pinned, { key, adopt }: Attempt): Promise<void> {
+  async #createPlacement(pinned: Pinned, { key, adopt, encoding }: Attempt): Promise<void> {
     const { administration } = pinned.source.engine;
     const tenant = String(pinned.snapshot?.key);
-    await withAdminSession(pinned, { create: true, exclusive: true }, async (admin) => {
+    await withAdminSession(pinned, { create: true, exclusive: true, encoding }, async (admin) => {
       const marker = await readMarker(admin);
       // Another data source or service of this tenant may have the same placement.
       if (marker?.key === key) return;

@@ -6,6 +6,7 @@ import type { QueryRunner } from 'typeorm';
 import type { RowChange } from '../engines/administration';
 import type { PinnedAdminSession } from './admin-session';
 import { MigrationGuard } from './migration-guard';
+import { withOwnTenantId } from './seeded-rows';
 import { withSharedTableAdvice } from './shared-copies';
 
 export interface Watchers {
@@ -29,7 +30,7 @@ export async function withWatchedStatements<T>(
   const commitTransaction = runner.commitTransaction.bind(runner);
   async function watch(given: string, values?: unknown[], structured?: true): Promise<never> {
     const rewritten = (await rewriter?.rewrite(given)) ?? given;
-    const text = (await guard?.confine(rewritten)) ?? rewritten;
+    const text = guard ? withOwnTenantId(admin, await guard.confine(rewritten)) : rewritten;
     const parameters = guard?.confineParameters(text, values) ?? values;
     await check?.(text);
     const send = () => query(text, parameters, structured as true) as Promise<never>;

@@ -129,7 +129,7 @@ export class NamedDataSource implements RoutedSource {
     // If the server is down now, this is done when the first placement is prepared.
     await this.detectServerVersion(sourcePlacement.primary).catch(() => undefined);
     await this.dataSource.build();
-    this.layout = new EntityLayout(this.dataSource);
+    this.layout = new EntityLayout(this.dataSource, this.options.lookupTables);
     replaceSchemaLog(this.dataSource, () => {
       const pinned = this.pinnedIn(currentContext());
       return () => this.preparer.schemaLog(pinned);

@@ -2,6 +2,7 @@
 // to read several tenants at once; it needs a role of its own, and is logged.
 
 import { Logger } from '@nestjs/common';
+import { IsBoolean, IsOptional, IsString } from 'class-validator';
 import type { DataSource, EntityManager } from 'typeorm';
 import { currentContext, DEFAULT_SOURCE, newContext } from '../context/context';
 import { type DataSourceName, deriveContext, optionsForName } from '../context/decorator-options';
@@ -11,9 +12,9 @@ import { TenancyError } from '../errors';
 import { sourceProblems, type TenancyDataSourceOptions } from '../placement/source-options';
 import type { PoolStats, ServerStats } from '../pools/pools';
 import type { ReplicaStats } from '../pools/replica-set';
-import { type DirectAccess, DirectSession } from '../sessions/direct-session';
 import { tenantKey } from '../tenants/tenant-id';
-import { throwIfProblems } from '../tenants/validation';
+import { isObject, problemsOf, throwIfProblems } from '../tenants/validation';
+import { AcrossTenants } from './across-tenants';
 import type { DataSourceRegistry } from './data-source-registry';
 
 /** What `TenantDataSources.stats()` returns, for this process. */
@@ -24,6 +25,19 @@ export interface TenancyStats {
   pools: PoolStats[];
   /** The replicas that are being checked. */
   replicas: ReplicaStats[];
+}
+
+/** The options of `TenantDataSources.acrossTenants()`. */
+export interface AcrossTenantsOptions {
+  /** The data source to read. Default: `default`. */
+  source?: DataSourceName;
+  /** Leaves out the tenants whose data is elsewhere, and does not refuse for them. Default: false. */
+  rowTenantsOnly?: boolean;
+}
+
+class AcrossTenantsSchema {
+  @IsOptional() @IsString() source?: unknown;
+  @IsOptional() @IsBoolean() rowTenantsOnly?: unknown;
 }
 
 /**
@@ -103,14 +117,26 @@ export class TenantDataSources {
     await this.sources.remove(source);
   }
 
-  /** Reads the rows of all row tenants at once, as the role in `reportingUrl`. Every call is logged. */
+  /**
+   * Reads the rows of all row tenants at once, as the role in `reportingUrl`. Every call is logged.
+   * It refuses if some tenant's data is elsewhere, unless `rowTenantsOnly` is set.
+   * @param options The options, or the data source's name.
+   */
   async acrossTenants<T>(
     reason: string,
     read: (manager: EntityManager) => Promise<T>,
-    sourceName: DataSourceName = DEFAULT_SOURCE,
+    options: DataSourceName | AcrossTenantsOptions = {},
   ): Promise<T> {
-    const source = this.sources.get(String(sourceName), 'TenantDataSources.acrossTenants()');
-    const { sourcePlacement, reporting: endpoint } = source.placements;
+    const given: AcrossTenantsOptions = isObject(options)
+      ? options
+      : { source: options as DataSourceName };
+    const { source: named = DEFAULT_SOURCE, rowTenantsOnly } = given;
+    throwIfProblems(
+      'TenantDataSources.acrossTenants() was given wrong options',
+      problemsOf(AcrossTenantsSchema, { ...given, source: String(named) }, 'options'),
+    );
+    const source = this.sources.get(String(named), 'TenantDataSources.acrossTenants()');
+    const { reporting: endpoint } = source.placements;
     if (!endpoint || !reason?.trim()) {
       const fix = endpoint
         ? 'needs a reason, for the log'
@@ -122,18 +148,7 @@ export class TenantDataSources {
     new Logger('Tenancy').warn(
       `Reading across the tenants of "${source.name}"${during}: ${JSON.stringify(reason.slice(0, 200))}`,
     );
-    const settings = source.engine.bindingSettings(sourcePlacement, { reporting: true });
-    const access: DirectAccess = { endpoint, role: 'reporting', settings, readOnly: true };
-    const pinned = source.pinTo(sourcePlacement);
-    const createQueryRunner = () => pinned.runnerFor(new DirectSession(pinned, access));
-    // The query cache is off, since its keys would not tell these results from a tenant's.
-    Object.assign(pinned, { createQueryRunner, queryResultCache: undefined });
-    const runner = pinned.createQueryRunner();
-    try {
-      return await read(runner.manager);
-    } finally {
-      await runner.release();
-    }
+    return new AcrossTenants(source, endpoint, rowTenantsOnly === true).run(read);
   }
 
   /** Open pools, each server's use of its budget, and replica health, in this process. */

@@ -9,9 +9,13 @@ import type { TenantPageQuery, TenantRecordPage, TenantStore } from './tenant-st
 /** Small enough that checking one page's records does not stall the event loop. */
 const STREAM_PAGE_SIZE = 200;
 
-export type TenantFilter = Pick<TenantPageQuery, 'search' | 'status'>;
+export type TenantFilter = Omit<TenantPageQuery, 'after' | 'offset' | 'limit'>;
 
-function matches(record: TenantRecord, { search = '', status }: TenantFilter): boolean {
+function matches(
+  record: TenantRecord,
+  { search = '', status, exceptional }: TenantFilter,
+): boolean {
+  if (exceptional && !record.dataSources && record.status !== 'provisioning') return false;
   const texts = [record.id, record.name ?? ''];
   return (
     (status === undefined || status === (record.status ?? 'active')) &&
@@ -19,8 +23,12 @@ function matches(record: TenantRecord, { search = '', status }: TenantFilter): b
   );
 }
 
-function normalized({ search, status }: TenantFilter): TenantFilter {
-  return { search: search?.trim().toLowerCase() || undefined, status };
+function normalized({ search, status, exceptional }: TenantFilter): TenantFilter {
+  return {
+    search: search?.trim().toLowerCase() || undefined,
+    status,
+    ...(exceptional && { exceptional }),
+  };
 }
 
 function byKey(records: TenantRecord[]): TenantRecord[] {

@@ -18,6 +18,11 @@ export interface TenantPageQuery {
   search?: string;
   /** Only tenants with this status. A record that has none is `active`. */
   status?: TenantStatus;
+  /**
+   * Only tenants that have `dataSources`, or are being created. A store may ignore it.
+   * @internal
+   */
+  exceptional?: boolean;
   /** Only ids above this one. Work over all tenants passes the last id that it got. */
   after?: string;
   /** How many tenants to skip. */

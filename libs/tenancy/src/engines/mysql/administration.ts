@@ -11,6 +11,7 @@ import { digest } from '../digest';
 import type { Placement } from '../endpoint';
 import { driverErrorOf } from '../engine';
 import { columnValue, type TenantTable } from '../entity-layout';
+import type { Encoding } from '../inventory';
 import { hideTenantDefaults } from '../tenant-defaults';
 import { describeColumns, tablesIn } from './catalog';
 import { changeTable, whenUnlocked } from './locking';
@@ -25,6 +26,8 @@ const MARKER = 'tenancy_marker';
 // A column, table, index or routine, a database that has not been granted, or a table that is newer
 // than the transaction's snapshot.
 const MISSING_OBJECT = [1054, 1146, 1176, 1191, 1305, 1044, 1412, 159];
+
+const DATABASE_DENIED = 1044;
 
 export const DML = 'SELECT, INSERT, UPDATE, DELETE';
 
@@ -76,6 +79,21 @@ export async function grantSharedTables(admin: AdminSession, role: string): Prom
   }
 }
 
+export async function encodingOf(sql: Sql, database: string): Promise<Encoding | undefined> {
+  const [found] = await sql<Encoding>(
+    'SELECT DEFAULT_CHARACTER_SET_NAME AS charset, DEFAULT_COLLATION_NAME AS `collation` FROM information_schema.SCHEMATA WHERE SCHEMA_NAME = ?',
+    [database],
+  );
+  return found;
+}
+
+/** The end of a CREATE or ALTER DATABASE. */
+export function encodingClause(encoding: Encoding | undefined): string {
+  return encoding
+    ? ` CHARACTER SET ${identifier(encoding.charset)} COLLATE ${identifier(encoding.collation)}`
+    : '';
+}
+
 export const mysqlAdministration: Administration = {
   transactionalDdl: false,
   literal,
@@ -83,9 +101,11 @@ export const mysqlAdministration: Administration = {
 
   maintenanceDatabases: () => [undefined],
 
-  async createDatabase(runner, name) {
+  encodingOf,
+
+  async createDatabase(runner, name, encoding) {
     try {
-      await runner.query(`CREATE DATABASE ${identifier(name)}`);
+      await runner.query(`CREATE DATABASE ${identifier(name)}${encodingClause(encoding)}`);
       return true;
     } catch (error) {
       if (driverErrorOf(error).errno === 1007) return false;
@@ -139,6 +159,14 @@ export const mysqlAdministration: Administration = {
     }
     if (placement.tenantId !== undefined) await defaultTenantColumns(admin);
   },
+
+  async updateTogether({ sql }, updates) {
+    await sql('SET foreign_key_checks = 0');
+    for (const update of updates) await sql(update);
+    await sql('SET foreign_key_checks = 1');
+  },
+
+  isDenied: (error) => driverErrorOf(error).errno === DATABASE_DENIED,
 
   lacksObject: (error) => MISSING_OBJECT.includes(driverErrorOf(error).errno ?? 0),
 

@@ -21,6 +21,17 @@ async function hasGrant(sql: Sql, matches: (grant: string) => boolean): Promise<
   return grants.some((grant) => !grant.includes(' ON ') || matches(grant));
 }
 
+/** How a new account logs in. MariaDB has neither setting. */
+async function defaultPlugin(sql: Sql): Promise<string | undefined> {
+  const rows = await sql<{ Variable_name: string; Value: string }>(
+    "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('authentication_policy', 'default_authentication_plugin')",
+  );
+  const valueOf = (name: string) => rows.find((row) => row.Variable_name === name)?.Value;
+  const [stated] = /^[*:]*(\w*)/.exec(valueOf('authentication_policy') ?? '')?.slice(1) ?? [];
+  if (rows.length === 0) return undefined;
+  return stated || (valueOf('default_authentication_plugin') ?? 'caching_sha2_password');
+}
+
 export const mysqlAdoption: Adoption = {
   async missingRights({ sql, ignoresCase, placement: { isolation, database } }) {
     const own = ignoresCase ? database?.toLowerCase() : database;
@@ -50,6 +61,18 @@ export const mysqlAdoption: Adoption = {
 
   mayCreateRole: ({ sql }) =>
     hasGrant(sql, (grant) => /^GRANT (?:ALL PRIVILEGES|.*CREATE USER.*) ON \*\.\*/.test(grant)),
+
+  // The admin's own login may work only because the server has its password in a cache.
+  async loginProblem({ sql }, { password, ssl, socketPath, extra = {} }) {
+    const given = { ssl, socketPath, ...extra };
+    const ways = ['ssl', 'socketPath', 'serverPublicKey', 'allowPublicKeyRetrieval', 'authPlugins'];
+    if (!password || Object.entries(given).some(([name, value]) => value && ways.includes(name)))
+      return undefined;
+    const plugin = await defaultPlugin(sql);
+    return plugin?.includes('sha2')
+      ? `the server gives a new account ${plugin}, which needs TLS or the server's public key. Add sslMode=REQUIRED or serverRSAPublicKeyFile to url, or allowPublicKeyRetrieval=true on a network that you trust`
+      : undefined;
+  },
 
   createRole: (name, password) =>
     `CREATE USER ${literal(name)}@'%'${password ? ` IDENTIFIED BY ${password}` : ''}`,

@@ -16,6 +16,7 @@ import { MysqlServer } from './mysql-server';
 import { LOCK_IS_HELD, SHARED_LOCK } from './locking';
 import { SHARED_ROW, TENANT_VARIABLE } from './names';
 import { identifier, literal } from './quoting';
+import { withSequencesIn } from './sequence-names';
 
 const IN_TRANSACTION_FLAG = 1;
 const INVALID_VIEW = 1356;
@@ -125,7 +126,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
   stream(sql: string, parameters: unknown[] | undefined, binding: Binding): Promise<Readable> {
     return this.enqueueStream((handOver) =>
       this.#guarded(sql, binding, async () => {
-        const query = this.client.query(sql, parameters);
+        const query = this.client.query(this.#withSequences(sql, binding), parameters);
         const stream = query.stream();
         // A query without a callback is not told of a lost socket: mysql2 tells only the
         // connection.
@@ -219,7 +220,10 @@ export class MysqlConnection extends SerialConnection implements Connection {
 
   #query(payload: Payload, values: unknown, binding: Binding): Promise<Answer> {
     const sql = typeof payload === 'string' ? payload : payload.sql;
-    const send = () => this.#send(payload, values);
+    const text = this.#withSequences(sql, binding);
+    const sent =
+      text === sql ? payload : { ...(typeof payload === 'object' && payload), sql: text };
+    const send = () => this.#send(sent, values);
     // MariaDB takes a fence's view for invalid if the statement waited for the RENAME that put it
     // there. The statement has changed nothing, and a second try gets the fence's own refusal.
     const again = (error: mysql.QueryError) => {
@@ -227,6 +231,10 @@ export class MysqlConnection extends SerialConnection implements Connection {
       return send();
     };
     return this.enqueue(() => this.#guarded(sql, binding, () => send().catch(again)));
+  }
+
+  #withSequences(sql: string, { settings: { tables } }: Binding): string {
+    return tables && this.server.flavour === 'mariadb' ? withSequencesIn(tables, sql) : sql;
   }
 
   async #guarded<T>(sql: string, binding: Binding, work: () => Promise<T>): Promise<T> {

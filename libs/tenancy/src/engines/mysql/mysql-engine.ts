@@ -108,7 +108,7 @@ export function mysqlEngine(): Engine {
       const throughViews = isolation === 'row' && !admin && !reporting;
       settings.shared = 'yes';
       settings.database = throughViews ? viewDatabase(database) : String(database);
-      if (throughViews) settings.tenant = tenantId ?? '';
+      if (throughViews) Object.assign(settings, { tenant: tenantId ?? '', tables: database });
       return settings;
     },
 

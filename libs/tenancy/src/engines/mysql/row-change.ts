@@ -1,6 +1,7 @@
 // Keeps row tenants served while a migration runs on MySQL, where each DDL statement commits. Views
 // and triggers stop naming a column before it goes, and follow each statement that changes a table.
 
+import { TenancyError } from '../../errors';
 import type { AdminSession, RowChange } from '../administration';
 import { driverErrorOf } from '../engine';
 import {
@@ -11,17 +12,20 @@ import {
   means,
   NAME,
   TABLE_NAME,
+  unquoted,
 } from '../sql-names';
 import { fromFirstWord } from '../statements';
+import { AppCode } from './app-code';
 import { readCatalog } from './catalog';
 import { changeTable, sendDdl } from './locking';
 import { identifier } from './quoting';
-import { grantViews, protectTables } from './row-install';
+import { protectTables } from './row-install';
 import { TRIGGER_PREFIX } from './row-views';
 
 const CHANGES_TABLES =
   /(?:^|;)\s*(?:alter|rename|drop)\s+(?:online\s+|ignore\s+)*tables?\b|^create\s+(?:or\s+replace\s+)?view\b/i;
 const RENAME_COLUMN = String.raw`\b(?:rename\s+column|change(?:\s+column)?)\s+(?!column\b)(${NAME})\s+(?!\1\s)`;
+const CREATE_TRIGGER = String.raw`^create\s[^(;]{0,400}?\btrigger\s+(?:if\s+not\s+exists\s+)?${TABLE_NAME}\s+\w+\s+\w+\s+on\s+${TABLE_NAME}\s+for\s+each\s+row\b([^]*)`;
 const TRIGGER_IN_WRONG_SCHEMA = 1435;
 
 export class MysqlRowChange implements RowChange {
@@ -32,6 +36,7 @@ export class MysqlRowChange implements RowChange {
   ) {}
 
   async run<T>(text: string, send: () => Promise<T>): Promise<T> {
+    if (this.isServed) await this.#refuseUnsafeTrigger(fromFirstWord(text));
     if (!this.isServed || !CHANGES_TABLES.test(fromFirstWord(text))) return send();
     const leaving = [DROP_COLUMN, RENAME_COLUMN].flatMap((clause) => alteredColumns(text, clause));
     const { ignoresCase } = this.admin;
@@ -59,8 +64,26 @@ export class MysqlRowChange implements RowChange {
 
   // A table that loses its tenant column loses its view and triggers with that statement.
   async finish(): Promise<void> {
-    await protectTables(this.admin, { tidies: true });
-    await grantViews(this.admin);
+    await protectTables(this.admin, { tidies: true, isFinal: true });
+  }
+
+  /** Tenants are being served, so the check after the run would come too late. */
+  async #refuseUnsafeTrigger(text: string): Promise<void> {
+    const [[name, table = '', body = ''] = []] = captures(CREATE_TRIGGER, text);
+    if (!name) return;
+    const catalog = await readCatalog(this.admin);
+    const before = new AppCode(this.admin, catalog);
+    const on = before.tableOf([unquoted(table)]) ?? table;
+    const others = catalog.triggers.filter((each) => each.name !== unquoted(name));
+    const triggers = [...others, { name: unquoted(name), table: on, body, event: '', order: 0 }];
+    const known = before
+      .triggerProblems()
+      .filter((problem) => !problem.includes(`"${unquoted(name)}"`));
+    const [problem] = new AppCode(this.admin, { ...catalog, triggers })
+      .triggerProblems()
+      .filter((each) => !known.includes(each));
+    if (problem)
+      throw new TenancyError('ISOLATION_UNSAFE', `A migration was stopped, since ${problem}.`);
   }
 
   /** Drops the triggers of the tables that a statement renames. They cannot change database. */

@@ -41,8 +41,15 @@ export function fenceStatements(placement: Placement): [table: string, routine: 
 
 /**
  * A view's condition that calls a function even if no row matches. MySQL puts a plain call off until
- * it has a row, and so would tell a moved tenant that a new row does not exist.
+ * it has a row, and so would tell a moved tenant that a new row does not exist. It evaluates a scalar
+ * subquery once, before it plans, and the plan is then that of a view without the condition. The
+ * plain call stays, since a check option may pass over a subquery that stands alone.
  */
 export function alwaysCalling(routine: string): string {
-  return `/*!80000 EXISTS (SELECT 1 FROM (SELECT ${routine}() AS passes) tenancy_check WHERE passes = 1) */ /*M! ${routine}() = 1 */`;
+  return `${routine}() = 1 /*!80000 AND (SELECT passes FROM (SELECT ${routine}() AS passes) tenancy_check) = 1 */`;
+}
+
+/** Whether a view calls the fence from a semi-join, as it once did. That keeps MySQL off the indexes. */
+export function joinsFence(definition: string): boolean {
+  return definition.includes('`tenancy_check` where');
 }

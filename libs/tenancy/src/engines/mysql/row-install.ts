@@ -6,37 +6,51 @@ import { describeError } from '../../errors';
 import type { AdminSession } from '../administration';
 import { driverErrorOf } from '../engine';
 import type { TenantTable } from '../entity-layout';
-import { checks, checksUnmappedKey, isBroken } from '../guards';
+import { checks, checksUnmappedKey, checkTheSame, isBroken } from '../guards';
 import { captures, QUOTED_NAME } from '../sql-names';
-import { defaultTenantColumns, DML, grantSharedTables, wholeDatabase } from './administration';
+import { defaultTenantColumns } from './administration';
+import { appTriggers } from './app-code';
 import {
   type Catalog,
+  CATALOG_PROCEDURES,
   catalogProcedure,
+  describeColumns,
   readCatalog,
   readKeys,
   readOthersViews,
   readShown,
+  routinesIn,
   tablesIn,
+  type Trigger,
 } from './catalog';
 import { changeTable } from './locking';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
-import { FENCE_FUNCTION, FENCES, fenceStatements } from './row-fence';
+import { Copies } from './row-copies';
+import { FENCE_FUNCTION, FENCES, fenceStatements, joinsFence } from './row-fence';
+import { grantViews, lookupsIn } from './row-grants';
 import { isScoped } from './row-problems';
-import { type RowObject, rowObjects, tenantFunction, TRIGGER_PREFIX } from './row-views';
+import {
+  type RowObject,
+  rowObjects,
+  type Surroundings,
+  tenantFunction,
+  TRIGGER_PREFIX,
+} from './row-views';
+import { isSame, tokensOf } from './sql-tokens';
 
 export interface InstallOptions {
   /** A newer release has migrated the tables, so what is whole stays as it is. */
   isOlder?: boolean;
   /** This run has changed the tables and is over, so what no release needs may go. */
   tidies?: boolean;
+  /** No migration is halfway, so the app's views and routines are copied, and all is granted. */
+  isFinal?: boolean;
   /** Whether the next statement removes a column, so that nothing may name it any more. */
   isLeaving?: (table: string, column: string) => boolean;
 }
 
 const NAMES_WHAT_IS_MISSING = [1054, 1146, 1356];
-
-type Trigger = Catalog['triggers'][number];
 
 /**
  * Makes the view database and its routines. Even IF NOT EXISTS would wait for their locks. Resolves
@@ -45,20 +59,31 @@ type Trigger = Catalog['triggers'][number];
 async function createRoutines(admin: AdminSession): Promise<boolean> {
   const { sql, placement } = admin;
   const views = viewDatabase(placement.database);
-  const found = await sql<{ name: string }>(
-    'SELECT ROUTINE_NAME AS name FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ?',
-    [views],
-  );
-  const lacks = (routine: string) => !found.some(({ name }) => name === routine);
+  const found = await routinesIn(sql, views);
+  const lacks = (routine: string) => !found.includes(routine);
   if (found.length === 0) await sql(`CREATE DATABASE IF NOT EXISTS ${identifier(views)}`);
   if (lacks('tenancy_tenant')) await sql(tenantFunction(placement));
-  if (lacks('tenancy_catalog')) await sql(catalogProcedure(placement));
+  if (lacks(CATALOG_PROCEDURES[0])) await sql(catalogProcedure(placement));
   if (!lacks(FENCE_FUNCTION)) return true;
   // A restored database has its fences, and not its view database.
   const hasFences = (await tablesIn(admin, placement.database)).has(FENCES);
   if (hasFences) await sql(fenceStatements(placement)[1]);
   return hasFences;
 }
+
+/** The first of the app's triggers on a table that reads the tenant column of a new row. */
+function firstReaderOf({ layout }: AdminSession, catalog: Catalog, table: string) {
+  const { column } = layout.tenantTables.find(({ name }) => name === table) ?? {};
+  return appTriggers(catalog)
+    .filter((each) => each.table === table && each.event === 'BEFORE INSERT')
+    .sort((one, other) => one.order - other.order)
+    .find(({ body }) =>
+      tokensOf(body, 'listed').some(({ parts }) => isSame(parts.join('.'), `new.${column?.name}`)),
+    )?.name;
+}
+
+/** A trigger's name without its digest. */
+const eventOf = (name: string) => name.slice(0, name.lastIndexOf('_'));
 
 class Installation {
   readonly #views: string;
@@ -75,13 +100,16 @@ class Installation {
     this.#triggers = catalog.triggers.filter(({ name }) => name.startsWith(TRIGGER_PREFIX));
   }
 
-  async run(isFenced: boolean): Promise<void> {
+  async run(surroundings: Surroundings): Promise<void> {
     const { sql, placement, layout } = this.admin;
     const { columns, views } = this.catalog;
     const tables = layout.tablesPresentIn(columns);
-    const objects = rowObjects(placement, layout, tables, isFenced).filter(({ table }) =>
-      columns.has(table),
+    const lookups = lookupsIn(this.admin, this.catalog);
+    const objects = rowObjects(placement, layout, tables, surroundings).filter(({ table }) =>
+      layout.lookupTables.includes(table) ? lookups.includes(table) : columns.has(table),
     );
+    const copies = this.options.isFinal ? new Copies(this.admin, this.catalog) : undefined;
+    await copies?.copyRoutines();
     // A renamed table takes its triggers along, and with them the names that its successor needs.
     for (const trigger of this.#triggers) {
       const wanted = objects.find(({ triggers }) => triggers.has(trigger.name));
@@ -89,11 +117,14 @@ class Installation {
     }
     for (const object of objects) {
       const table = tables.find(({ name }) => name === object.table);
+      // A view entity may read the app's other views.
+      if (object.isEntity) await copies?.copyViews();
       // The new triggers come before the old ones go, so that no table is ever without them.
       await this.#createTriggers(object, table);
       if (!this.#isViewCurrent(object)) await this.#createView(object);
       await this.#dropTriggers(object, table);
     }
+    await copies?.finish();
     // A table with no entity here may be another service's, and keeps what still works.
     const unmapped = (name: string) => !objects.some(({ table }) => table === name);
     const broken = this.#triggers.filter((each) => unmapped(each.table) && this.#isBroken(each));
@@ -121,9 +152,8 @@ class Installation {
     const installed = this.#triggers.filter((trigger) => trigger.table === object.table);
     for (const [name, statement] of object.triggers) {
       if (installed.some((trigger) => trigger.name === name)) continue;
-      const event = name.slice(0, name.lastIndexOf('_'));
       const covers = (trigger: Trigger) =>
-        trigger.name.startsWith(event) &&
+        eventOf(trigger.name) === eventOf(name) &&
         !this.#isBroken(trigger) &&
         (table?.references ?? []).every(
           (key) => !checks(statement, key) || checks(trigger.body, key),
@@ -138,7 +168,12 @@ class Installation {
       if (trigger.table !== object.table || object.triggers.has(trigger.name)) continue;
       const isUnused = async () =>
         !table || !checksUnmappedKey(trigger.body, await readKeys(this.admin, table.name), table);
-      if (this.#isBroken(trigger) || (this.options.tidies && (await isUnused())))
+      const isReplaced = [...object.triggers].some(
+        ([name, statement]) =>
+          eventOf(name) === eventOf(trigger.name) && checkTheSame(statement, trigger.body),
+      );
+      const { tidies, isOlder } = this.options;
+      if (this.#isBroken(trigger) || (isReplaced && !isOlder) || (tidies && (await isUnused())))
         await this.#drop(trigger);
     }
   }
@@ -179,13 +214,17 @@ class Installation {
     if (triggers.size === 0) return isOlder === true || !definition.includes('tenancy_tenant');
     // The server rewrites a definition, so only the names in its condition are compared.
     const namesIn = (text: string) =>
-      captures(String.raw`(${QUOTED_NAME}|\bcast\b)`, text.replace(/^.*? where /is, ''))
+      captures(
+        String.raw`(${QUOTED_NAME}|\bcast\b|\bcollate \w+)`,
+        text.replace(/^.*? where /is, ''),
+      )
         .flat()
         .map((name) => name.toLowerCase());
     const has = namesIn(definition);
     const isImplied = (name: string) => name === identifier(this.#views).toLowerCase();
     return (
       isScoped(installed) &&
+      !joinsFence(definition) &&
       (isOlder === true || namesIn(view).every((name) => has.includes(name) || isImplied(name)))
     );
   }
@@ -221,19 +260,16 @@ export async function protectTables(admin: AdminSession, options: InstallOptions
     const staying = columns.filter((column) => !options.isLeaving?.(table, column));
     catalog.columns.set(table, staying);
   }
-  await new Installation(admin, catalog, await readShown(admin), options).run(isFenced);
-}
-
-/** @param isOlder A newer release may have made a tenant table of one that this release shares. */
-export async function grantViews(admin: AdminSession, isOlder = false): Promise<void> {
-  const { sql, placement, runtimeRole, reportingRole } = admin;
-  if (runtimeRole) {
-    const target = await wholeDatabase(sql, viewDatabase(placement.database));
-    await sql(`GRANT ${DML}, EXECUTE, CREATE TEMPORARY TABLES ON ${target} TO ${runtimeRole}`);
-    if (!isOlder) await grantSharedTables(admin, runtimeRole);
-  }
-  if (reportingRole) {
-    const target = await wholeDatabase(sql, placement.database);
-    await sql(`GRANT SELECT ON ${target} TO ${reportingRole}`);
-  }
+  const collations = new Map(
+    (await describeColumns(admin)).map((each) => [
+      identifier(each.table, each.name),
+      each.collation,
+    ]),
+  );
+  await new Installation(admin, catalog, await readShown(admin), options).run({
+    isFenced,
+    collationOf: (table, column) => collations.get(identifier(table, column)),
+    firstReaderOf: (table) => firstReaderOf(admin, catalog, table),
+  });
+  if (options.isFinal) await grantViews(admin, catalog, options.isOlder === true);
 }

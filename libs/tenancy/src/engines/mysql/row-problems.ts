@@ -5,17 +5,20 @@ import { type CatalogReader, REINSTALL, type Sql } from '../administration';
 import type { Placement } from '../endpoint';
 import { driverErrorOf } from '../engine';
 import type { TenantTable } from '../entity-layout';
+import { AppCode } from './app-code';
 import {
   callCatalog,
   type Catalog,
   readCatalog,
   readViewsElsewhere,
+  routinesIn,
   tablesIn,
   type View,
 } from './catalog';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
 import { rowObjects, TRIGGER_PREFIX } from './row-views';
+import { isSame, tokensOf } from './sql-tokens';
 
 const DENIED = [1044, 1142, 1143];
 
@@ -27,7 +30,10 @@ export async function roleProblems(runtime: CatalogReader): Promise<string[]> {
   const fix = `Put an account with no rights on ${identifier(placement.database)} in url, and one with them in adminUrl`;
   // The catalog lists only the tables on which the account has some privilege.
   const visible = await tablesIn(runtime, placement.database);
-  const shared = new Set([...layout.shared].map(({ tableName }) => tableName));
+  const shared = new Set([
+    ...[...layout.shared].map(({ tableName }) => tableName),
+    ...layout.lookupTables,
+  ]);
   const guarded = rowObjects(placement, layout).filter(({ table }) => !shared.has(table));
   const table = guarded.find((object) => visible.has(object.table))?.table;
   if (table) return [`the account ${account} can reach the table "${table}" past its view. ${fix}`];
@@ -95,6 +101,49 @@ async function viewsElsewhere(runtime: CatalogReader, admin: CatalogReader) {
   return { usable, all: [...usable, ...ofAdmin] };
 }
 
+export function lookupProblems({ layout }: CatalogReader, code: AppCode): string[] {
+  return layout.lookupTables
+    .filter((name) => code.holdsTenants(name))
+    .map(
+      (name) =>
+        `the table "${name}" holds tenants' rows, but is in lookupTables. Take it out, and map it to an entity`,
+    );
+}
+
+/** The routines that run as their definer on the tables themselves, and that row tenants can call. */
+async function routineProblems(runtime: CatalogReader, catalog: Catalog, code: AppCode) {
+  const { database } = runtime.placement;
+  const viewsAt = viewDatabase(database);
+  const own = catalog.routines.filter((each) => each.database === database);
+  const granted = own.length > 0 ? await routinesIn(runtime.sql, database) : [];
+  const callers = [
+    ...catalog.views.map((view) => ({ ...view, body: view.definition })),
+    ...catalog.routines,
+  ].filter(
+    (each) => each.database === viewsAt && each.isDefiner && !each.name.startsWith('tenancy_'),
+  );
+  const namedInFull = (body: string) =>
+    tokensOf(body, 'listed').flatMap(({ parts: [first, name] }) =>
+      name && isSame(first, database) ? name : [],
+    );
+  const called = own.length > 0 ? callers.flatMap(({ body }) => namedInFull(body)) : [];
+  const ofOwn = own.flatMap(({ name, type, body, isDefiner }) => {
+    const isUsable =
+      (isDefiner && granted.includes(name)) || called.some((each) => isSame(each, name));
+    const reach = isUsable && body && code.reachOf(body);
+    return reach
+      ? `the ${type.toLowerCase()} ${identifier(database, name)} ${reach}. Call it by its name alone, and revoke it from the runtime account`
+      : [];
+  });
+  const ofViewDatabase = callers.flatMap(({ name, body, ...caller }) => {
+    const table = 'type' in caller && namedInFull(body).find((each) => code.holdsTenants(each));
+    return table
+      ? `the routine ${identifier(viewsAt, name)} uses every tenant's rows of "${table}". Make it SQL SECURITY INVOKER`
+      : [];
+  });
+  return [...ofOwn, ...ofViewDatabase];
+}
+
 export async function tableProblems(runtime: CatalogReader, asAdmin: Sql): Promise<string[]> {
   const { placement, layout } = runtime;
   const admin = { ...runtime, sql: asAdmin };
@@ -145,5 +194,7 @@ export async function tableProblems(runtime: CatalogReader, asAdmin: Sql): Promi
       (view) =>
         `the view ${identifier(view.database, view.name)} shows every tenant's rows. Revoke it from the runtime account`,
     );
-  return [...ofTables, ...ofViews, ...ofOthers];
+  const code = new AppCode(runtime, catalog);
+  const ofCode = [...code.triggerProblems(), ...(await routineProblems(runtime, catalog, code))];
+  return [...ofTables, ...ofViews, ...ofOthers, ...ofCode, ...lookupProblems(runtime, code)];
 }

@@ -7,9 +7,11 @@ import { tenantColumnDefaults } from './administration';
 import { catalogProcedure, describeColumns, readColumns, tablesIn } from './catalog';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
+import { hasLeft, mysqlReportFilter } from './report';
 import { MysqlRowChange } from './row-change';
-import { grantViews, protectTables } from './row-install';
+import { protectTables } from './row-install';
 import { roleProblems, tableProblems } from './row-problems';
+import { brokenObjects, copiedObjects, unfitCode, unreachableObjects } from './row-reach';
 import { rowObjects, tenantFunction, tenantIn } from './row-views';
 import { spellingOf } from './spelling';
 
@@ -29,16 +31,16 @@ export const mysqlRowSecurity: RowSecurity = {
 
   statements(placement, layout) {
     const views = identifier(viewDatabase(placement.database));
+    const objects = rowObjects(placement, layout);
     return [
       `CREATE DATABASE IF NOT EXISTS ${views}`,
       tenantFunction(placement),
       catalogProcedure(placement),
       ...tenantColumnDefaults(placement, layout.tenantTables),
+      `USE ${identifier(placement.database)}`,
+      ...objects.flatMap(({ triggers }) => [...triggers.values()]),
       `USE ${views}`,
-      ...rowObjects(placement, layout).flatMap(({ triggers, view }) => [
-        ...triggers.values(),
-        view,
-      ]),
+      ...objects.map(({ view }) => view),
     ];
   },
 
@@ -50,12 +52,19 @@ export const mysqlRowSecurity: RowSecurity = {
   },
 
   async install(admin, isOlder) {
-    await protectTables(admin, { isOlder });
-    await grantViews(admin, isOlder);
+    await protectTables(admin, { isOlder, isFinal: true });
   },
 
   roleProblems,
   tableProblems,
+  reportFilter: mysqlReportFilter,
+  hasLeft,
+  appObjects: {
+    copied: copiedObjects,
+    unreachable: unreachableObjects,
+    unfit: unfitCode,
+    broken: brokenObjects,
+  },
 
   columns: describeColumns,
 

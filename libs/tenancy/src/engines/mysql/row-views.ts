@@ -11,6 +11,17 @@ import { identifier, literal } from './quoting';
 import { alwaysCalling, FENCE_FUNCTION } from './row-fence';
 
 export const TRIGGER_PREFIX = 'tenancy_';
+/** Part of each trigger's digest. A new value has the next migration run replace them all. */
+const TRIGGER_FORMAT = 2;
+
+/** What the objects depend on in the database, beyond the entities. */
+export interface Surroundings {
+  /** A tenant has begun to move from here, so each view checks the fence. */
+  readonly isFenced?: boolean;
+  readonly collationOf?: (table: string, column: string) => string | null | undefined;
+  /** The app's trigger that must find the tenant column of a table's new row filled. */
+  readonly firstReaderOf?: (table: string) => string | undefined;
+}
 
 export interface RowObject {
   /** The table or view, in the data source's own database, that this protects or shows. */
@@ -43,7 +54,7 @@ class RowViews {
   constructor(
     { database }: Placement,
     private readonly layout: EntityLayout,
-    private readonly isFenced: boolean,
+    private readonly surroundings: Surroundings,
   ) {
     this.#database = database;
     this.#views = viewDatabase(database);
@@ -51,7 +62,7 @@ class RowViews {
   }
 
   objects(tenantTables: readonly TenantTable[]): RowObject[] {
-    const { shared, libraryTables, tenantViews } = this.layout;
+    const { shared, libraryTables, lookupTables, tenantViews } = this.layout;
     const sharedTables = new Set([...shared].map(({ tableName }) => tableName));
     return [
       ...tenantTables.map((table) => this.#tenantTable(table)),
@@ -61,22 +72,27 @@ class RowViews {
       ...[...sharedTables].map((table) =>
         this.#unprotected(table, `SELECT * FROM ${identifier(this.#database, table)}`),
       ),
+      ...lookupTables.map((table) => this.#lookupTable(table)),
       ...inDependencyOrder(tenantViews).map((entity) => this.#viewEntity(entity)),
     ];
   }
 
   #tenantTable(table: TenantTable): RowObject {
     const { name, column, references } = table;
-    const parent = (reference: Reference, row: string, tenant: string) => {
-      const keys = reference.columns.map(
-        ({ own, theirs }) => `tenancy_parent.${identifier(theirs)} = ${row}.${identifier(own)}`,
-      );
+    const { collationOf } = this.surroundings;
+    const parent = (reference: Reference, row: string) => {
+      const keys = reference.columns.map(({ own, theirs }) => {
+        const [from, to] = [collationOf?.(name, own), collationOf?.(reference.table, theirs)];
+        return `tenancy_parent.${identifier(theirs)} = ${collated(`${row}.${identifier(own)}`, from, to)}`;
+      });
+      // Unlike another table's column, the current tenant compares with a column of any collation.
+      const tenant = this.#tenantFor(reference.table);
       return `EXISTS (SELECT 1 FROM ${identifier(this.#database, reference.table)} tenancy_parent WHERE ${keys.join(' AND ')} AND tenancy_parent.${identifier(reference.tenantColumn)} = ${tenant})`;
     };
     if (!column) {
       // A junction row is visible, and may be written, when the rows that it joins are.
       const joinsOwnRows = (row: string) =>
-        references.map((r) => parent(r, row, this.#tenantFor(r.table))).join(' AND ') || 'FALSE';
+        references.map((reference) => parent(reference, row)).join(' AND ') || 'FALSE';
       return this.#protect(name, joinsOwnRows);
     }
 
@@ -91,7 +107,7 @@ class RowViews {
       );
       if (reference.table === name) isSet.push(`NOT (${isItself.join(' AND ')})`);
       const message = `A row refers to no row of its own tenant in ${reference.table}`;
-      return `IF ${isSet.join(' AND ')} AND NOT ${parent(reference, 'NEW', `NEW.${owner}`)} THEN SIGNAL SQLSTATE '23000' SET MYSQL_ERRNO = 1452, MESSAGE_TEXT = ${literal(message)}; END IF;`;
+      return `IF ${isSet.join(' AND ')} AND NOT ${parent(reference, 'NEW')} THEN SIGNAL SQLSTATE '23000' SET MYSQL_ERRNO = 1452, MESSAGE_TEXT = ${literal(message)}; END IF;`;
     });
     const isOwn = (row: string) => `${row}.${owner} = ${this.#tenantFor(name)}`;
     // Skip the admin role: a migration may be halfway through renaming or filling these columns.
@@ -118,14 +134,15 @@ class RowViews {
       DELETE: guard('OLD'),
     };
     const base = identifier(this.#database, table);
-    const fence = this.isFenced
-      ? ` AND ${alwaysCalling(identifier(this.#views, FENCE_FUNCTION))}`
-      : '';
+    const { isFenced, firstReaderOf } = this.surroundings;
+    const fence = isFenced ? ` AND ${alwaysCalling(identifier(this.#views, FENCE_FUNCTION))}` : '';
     const triggers = Object.entries(bodies).map(([event, body]): [string, string] => {
-      const name = `${TRIGGER_PREFIX}${event.toLowerCase()}_${digest(table, body)}`;
+      const name = `${TRIGGER_PREFIX}${event.toLowerCase()}_${digest(table, body, TRIGGER_FORMAT)}`;
+      const next = event === 'INSERT' ? firstReaderOf?.(table) : undefined;
+      // MariaDB dumps this text as it is, so with a database's name it would restore only there.
       return [
         name,
-        `CREATE TRIGGER IF NOT EXISTS ${identifier(this.#database, name)} BEFORE ${event} ON ${base} FOR EACH ROW BEGIN ${body} END`,
+        `CREATE TRIGGER IF NOT EXISTS ${identifier(name)} BEFORE ${event} ON ${identifier(table)} FOR EACH ROW ${next ? `PRECEDES ${identifier(next)} ` : ''}BEGIN ${body} END`,
       ];
     });
     return {
@@ -142,10 +159,22 @@ class RowViews {
     return { ...this.#unprotected(tableName, String(query)), isEntity: true };
   }
 
+  /** The view has the rights of the runtime account, which may only read the table. */
+  #lookupTable(table: string): RowObject {
+    const view = `CREATE OR REPLACE SQL SECURITY INVOKER VIEW ${identifier(this.#views, table)} AS SELECT * FROM ${identifier(this.#database, table)}`;
+    return { table, view, triggers: new Map() };
+  }
+
   #unprotected(table: string, query: string): RowObject {
     const view = `CREATE OR REPLACE VIEW ${identifier(this.#views, table)} AS ${query}`;
     return { table, view, triggers: new Map() };
   }
+}
+
+/** A value in the collation of the column that it is compared with, whose index it can then use. */
+export function collated(value: string, from?: string | null, to?: string | null): string {
+  if (!from || !to || from === to) return value;
+  return `CONVERT(${value} USING ${to.replace(/_.*/, '')}) COLLATE ${to}`;
 }
 
 function inDependencyOrder(views: readonly EntityMetadata[]): EntityMetadata[] {
@@ -156,12 +185,12 @@ function inDependencyOrder(views: readonly EntityMetadata[]): EntityMetadata[] {
   return [...new Set(views.flatMap((view) => [...needs(view), view]))];
 }
 
-/** @param isFenced A tenant has begun to move from here, so each view checks the fence. */
+/** The triggers are to be made in the data source's database, and the views in the view database. */
 export function rowObjects(
   placement: Placement,
   layout: EntityLayout,
   tenantTables = layout.tenantTables,
-  isFenced = false,
+  surroundings: Surroundings = {},
 ): RowObject[] {
-  return new RowViews(placement, layout, isFenced).objects(tenantTables);
+  return new RowViews(placement, layout, surroundings).objects(tenantTables);
 }

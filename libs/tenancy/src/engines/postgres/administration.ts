@@ -144,6 +144,10 @@ export const postgresAdministration: Administration = {
     if (tenantId !== undefined) await defaultTenantColumns(admin);
   },
 
+  async updateTogether({ sql }, updates) {
+    await sql(`WITH ${updates.map((update, at) => `step${at} AS (${update})`).join(', ')} SELECT`);
+  },
+
   async hasTables({ sql, placement }) {
     const rows =
       placement.isolation === 'schema'

@@ -9,7 +9,13 @@ import type { Fence } from '../fence';
 import { endsTransaction, transactionControlOf } from '../transaction-control';
 import type { ExtraStatement } from './batch-query';
 import { fenceCheck } from './fence-check';
-import { ADMIN_SETTING, FORWARDER_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
+import {
+  ADMIN_SETTING,
+  FORWARDER_SCHEMA,
+  HIDDEN_SETTING,
+  SUPPORT_SCHEMA,
+  TENANT_SETTING,
+} from './names';
 import { identifier, literal } from './quoting';
 import { splitStatements } from './split-statements';
 
@@ -30,6 +36,7 @@ export function bindingSettingsOf(placement: Placement, purpose: BindingPurpose)
     settings.search_path = `${[...path].map((name) => identifier(name)).join(', ')}, pg_temp`;
   }
   if (isolation === 'row') settings[TENANT_SETTING] = tenantId ?? '';
+  if (purpose.hidden) settings[HIDDEN_SETTING] = purpose.hidden.join();
   if (purpose.admin) settings[ADMIN_SETTING] = 'on';
   if (purpose.timeoutMs) settings.statement_timeout = String(purpose.timeoutMs);
   return settings;

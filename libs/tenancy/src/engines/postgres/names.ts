@@ -8,4 +8,6 @@ export const FORWARDER_SCHEMA = 'tenancy_extensions';
 export const OUTBOX_SCHEMA = 'tenancy_outbox';
 export const TENANT_SETTING = 'tenancy.tenant_id';
 export const ADMIN_SETTING = 'tenancy.admin';
+/** The keys of the tenants that a report leaves out, with commas between them. */
+export const HIDDEN_SETTING = 'tenancy.hidden';
 export const RELAY_SETTING = 'tenancy.relay';

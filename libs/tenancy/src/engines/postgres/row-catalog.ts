@@ -6,7 +6,7 @@ import type { Placement } from '../endpoint';
 import type { EntityLayout } from '../entity-layout';
 import type { ForeignKey } from '../guards';
 import { isAppsOwn } from './grants';
-import { TENANT_SETTING } from './names';
+import { HIDDEN_SETTING, TENANT_SETTING } from './names';
 import { identifier } from './quoting';
 import {
   ADMIN_POLICY,
@@ -33,7 +33,7 @@ export interface TableState {
   guards: { name: string; body: string }[];
   /** The foreign keys to tables of the same schema. A `required` one has no nullable column. */
   keys: (ForeignKey & { required: boolean })[];
-  /** The roles that the reporting policy admits. */
+  /** The roles that the reporting policy admits, if it leaves out the rows that are not live. */
   reporters: string[];
   /** What the role that asks may do: read it, alter it, and see all its rows in a migration. */
   readable: boolean;
@@ -72,7 +72,8 @@ export function tablesIn({ sql, placement, layout }: CatalogReader): Promise<Tab
          WHERE conrelid = c.oid AND parent.relnamespace = c.relnamespace
          GROUP BY k.oid, parent.relname)) AS keys,
        ARRAY(SELECT pg_get_userbyid(unnest(polroles))::text FROM pg_policy
-         WHERE polrelid = c.oid AND polname = '${REPORTING_POLICY}') AS reporters,
+         WHERE polrelid = c.oid AND polname = '${REPORTING_POLICY}'
+           AND pg_get_expr(polqual, polrelid) ~ '${HIDDEN_SETTING}') AS reporters,
        has_any_column_privilege(c.oid, 'SELECT, UPDATE') OR has_table_privilege(c.oid, 'DELETE') AS readable,
        pg_has_role(relowner, 'USAGE') AS owned, ${isAppsOwn(layout)} AS "isApps",
        (SELECT rolsuper OR rolbypassrls FROM pg_roles WHERE rolname = current_user) OR EXISTS (

@@ -31,7 +31,9 @@ const PENDING_TRIGGER_EVENTS = '55006';
 
 function isBlockedByPolicy(error: unknown): boolean {
   const { code = '', detail = '' } = driverErrorOf(error);
-  return DEPENDED_ON.includes(code) && detail.includes(POLICY);
+  return (
+    DEPENDED_ON.includes(code) && [POLICY, REPORTING_POLICY].some((name) => detail.includes(name))
+  );
 }
 
 /** The tables that a text fills from one of `sources`. */
@@ -175,17 +177,17 @@ export class PostgresRowChange implements RowChange {
 
   /** Blanks the policies that an error names. Resolves to the statements that restore them. */
   async #liftPolicies(detail: string): Promise<string[]> {
-    const policies = await this.admin.sql<{ name: string; condition: string }>(
-      `SELECT polrelid::regclass::text AS name, pg_get_expr(polqual, polrelid) AS condition
-       FROM pg_policy WHERE polname = '${POLICY}' AND pg_get_expr(polqual, polrelid) <> 'false'
+    const policies = await this.admin.sql<{ name: string; policy: string; condition: string }>(
+      `SELECT polrelid::regclass::text AS name, polname AS policy, pg_get_expr(polqual, polrelid) AS condition
+       FROM pg_policy WHERE polname IN ('${POLICY}', '${REPORTING_POLICY}') AND pg_get_expr(polqual, polrelid) <> 'false'
          AND strpos($1, pg_describe_object('pg_policy'::regclass, oid, 0) || ' ') > 0`,
       [detail],
     );
-    const set = (table: string, condition: string) =>
-      `ALTER POLICY ${POLICY} ON ${table} USING (${condition})`;
-    for (const { name } of policies) await alter(this.admin, name, [set(name, 'false')]);
+    const set = ({ name, policy }: (typeof policies)[number], condition: string) =>
+      `ALTER POLICY ${policy} ON ${name} USING (${condition})`;
+    for (const each of policies) await alter(this.admin, each.name, [set(each, 'false')]);
     // A policy whose column is gone stays blank, and admits no row.
-    return policies.map(({ name, condition }) => unlessItFails(set(name, condition)));
+    return policies.map((each) => unlessItFails(set(each, each.condition)));
   }
 
   /** Runs the deferred guards now, if there are any. A table with checks pending cannot be altered. */

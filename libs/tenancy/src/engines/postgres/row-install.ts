@@ -7,6 +7,7 @@ import { refuseCitusTables } from './citus';
 import { DML, grant } from './grants';
 import { changeTable, unlessItFails } from './locking';
 import { identifier } from './quoting';
+import { reportingCondition } from './report';
 import {
   columnsByTable,
   type PresentTable,
@@ -56,13 +57,18 @@ function isProtected({ triggers, column, state }: PresentTable): boolean {
   );
 }
 
-function reporting({ placement, reportingRole }: AdminSession, state: TableState): string[] {
+/** @param column The table's tenant column. */
+function reporting(
+  { placement, reportingRole }: AdminSession,
+  state: TableState,
+  column?: string,
+): string[] {
   if (!reportingRole || state.reporters.some((role) => identifier(role) === reportingRole))
     return [];
   const policy = `${REPORTING_POLICY} ON ${identifier(placement.schema, state.name)}`;
   return [
     `DROP POLICY IF EXISTS ${policy}`,
-    `CREATE POLICY ${policy} FOR SELECT TO ${reportingRole} USING (true)`,
+    `CREATE POLICY ${policy} FOR SELECT TO ${reportingRole} USING (${reportingCondition(placement.schema, column)})`,
   ];
 }
 
@@ -80,10 +86,21 @@ export async function protectTables(admin: AdminSession, isOlder = false): Promi
     if (owned) await alter(admin, table, drops);
     for (const { name } of broken) forgetTrigger(states, name);
   }
-  for (const table of presentTables(states, placement, layout)) {
-    const { name, state, version, statements } = table;
+  const present = presentTables(states, placement, layout);
+  // A table whose entity is retired, or is another service's, keeps its policies.
+  for (const state of states) {
+    const isMapped = present.some(({ name }) => name === state.name);
+    if (!isMapped && state.owned && state.policies.includes(REPORTING_POLICY))
+      await alter(
+        admin,
+        state.name,
+        state.reporters.length > 0 ? [] : reporting(admin, state, state.filled[0]),
+      );
+  }
+  for (const table of present) {
+    const { name, state, version, statements, column } = table;
     const isCurrent = isProtected(table) && (isOlder || state.version === version);
-    const changes = [...(isCurrent ? [] : statements), ...reporting(admin, state)];
+    const changes = [...(isCurrent ? [] : statements), ...reporting(admin, state, column)];
     if (changes.length > 0 || state.owned)
       await alter(admin, name, [...changes, ...(await admitting(admin, state))]);
   }
@@ -127,5 +144,24 @@ export async function grantTables(admin: AdminSession): Promise<void> {
     else if (runtimeRole && reachable) await sql(`REVOKE ALL ON ${name} FROM ${runtimeRole}`);
   }
   if (runtimeRole) await grant(admin, runtimeRole, DML, closed);
-  if (reportingRole) await grant(admin, reportingRole, 'SELECT');
+  if (reportingRole) await grantReporting(admin, reportingRole, states);
+}
+
+/** A table of tenants' rows that has no policy would show a report the old rows of a moved tenant. */
+async function grantReporting(
+  admin: AdminSession,
+  role: string,
+  states: TableState[],
+): Promise<void> {
+  const { sql, placement, layout } = admin;
+  const withheld = unmappedTenantTables(states, layout).flatMap(({ name, isApps }) =>
+    isApps ? name : [],
+  );
+  await grant(admin, role, 'SELECT', withheld);
+  if (withheld.length === 0) return;
+  const granted = await sql<{ name: string }>(
+    `SELECT name FROM unnest($1::text[]) name WHERE has_table_privilege($2::regrole, name, 'SELECT')`,
+    [withheld.map((name) => identifier(placement.schema, name)), role],
+  );
+  await sql(granted.map(({ name }) => `REVOKE SELECT ON ${name} FROM ${role}`).join(';'));
 }

@@ -2,8 +2,10 @@
 
 import { DROP_WAIT_SECONDS, type RowSecurity, type UniqueKey } from '../administration';
 import { citusProblems } from './citus';
+import { fenceName } from './fence-check';
 import { TENANT_SETTING } from './names';
 import { identifier, literal } from './quoting';
+import { postgresReportFilter } from './report';
 import { columnsByTable, tablesIn, unmappedTenantTables } from './row-catalog';
 import { PostgresRowChange } from './row-change';
 import { admitAdmin, grantTables, protectTables } from './row-install';
@@ -53,6 +55,10 @@ export const postgresRowSecurity: RowSecurity = {
   roleProblems,
   tableProblems,
   unfitTables: citusProblems,
+  reportFilter: postgresReportFilter,
+
+  hasLeft: async (sql, placement) =>
+    (await sql('SELECT WHERE to_regclass($1) IS NOT NULL', [fenceName(placement)])).length > 0,
 
   columns: ({ sql, placement: { schema } }) =>
     sql(

@@ -7,7 +7,7 @@ import { ping } from '../../sessions/ping';
 import { withAdminSession } from '../../provisioning/admin-session';
 import { asRuntimeRole, withDirectSession } from '../../provisioning/direct-session';
 import { type Marker, readMarker } from '../../provisioning/placement-marker';
-import { rowProblems, rowWarnings } from '../../provisioning/row-check';
+import { rowFaults, rowProblems, rowWarnings } from '../../provisioning/row-check';
 import { sharedCopyWarnings } from '../../provisioning/shared-copies';
 import type { Pinned } from '../../sources/named-data-source';
 
@@ -114,7 +114,10 @@ export class Examination {
     if (!isRows) return;
     if (!fitRole)
       return this.note('policies', subject, 'warning', 'Not checked until the role is.');
-    await this.#check('policies', subject, () => rowProblems(pinned));
+    await this.#check('policies', subject, async () => [
+      ...(await rowProblems(pinned)),
+      ...(await rowFaults(pinned).catch(() => [])),
+    ]);
     for (const warning of await rowWarnings(pinned, true).catch(() => []))
       this.note('policies', subject, 'warning', warning);
   }

@@ -23,7 +23,10 @@ export interface TenantRow {
 
 const PAGE_SIZE = 200;
 
-function conditionOf({ search, status }: TenantFilter): { sql: string; parameters: string[] } {
+function conditionOf({ search, status, exceptional }: TenantFilter): {
+  sql: string;
+  parameters: string[];
+} {
   // No id or name holds NUL, and PostgreSQL refuses it in a parameter.
   if (search?.includes('\0')) return { sql: '1 = 0', parameters: [] };
   const conditions = ['1 = 1'];
@@ -37,6 +40,7 @@ function conditionOf({ search, status }: TenantFilter): { sql: string; parameter
     conditions.push("COALESCE(status, 'active') = ?");
     parameters.push(status);
   }
+  if (exceptional) conditions.push("(data_sources IS NOT NULL OR status = 'provisioning')");
   return { sql: conditions.join(' AND '), parameters };
 }
 
