@@ -106,12 +106,12 @@ for (const engine of ['mariadb', 'mysql'] as const) {
 
     it('gives each tenant the views and routines on its own rows, and follows their changes', async () => {
       const { a, b, serving, release, source, root } = await shopWith(
-        "CREATE VIEW marked (id, text) AS SELECT doubled(n.id), concat(body, ' é''s') FROM $.note n JOIN newest USING (id)",
+        "CREATE VIEW marked (id, text) AS SELECT doubled(n.id), concat(body, ' é''s 🦆') FROM $.note n JOIN newest USING (id)",
         "CREATE PROCEDURE rename_all(text varchar(9)) COMMENT 'it''s' UPDATE $.note SET body = text",
       );
       const { query, bodies } = await serving(source);
       expect(await query(a, 'SELECT text, notes() AS count FROM marked')).toEqual([
-        { text: `${a} é's`, count: 1 },
+        { text: `${a} é's 🦆`, count: 1 },
       ]);
       await query(b, "CALL rename_all('🦆')");
       expect([await bodies(a), await bodies(b)]).toEqual([[a], ['🦆']]);

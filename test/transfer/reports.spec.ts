@@ -2,12 +2,15 @@
 import {
   type TenancyDataSourceOptions,
   TenantDataSources,
+  type TenantRecord,
+  tenantTable,
   TenantTransfer,
 } from 'nestjs-typeorm-tenancy';
 import { type EntityManager, JoinTable, ManyToMany } from 'typeorm';
 import { Runtime } from '../../libs/tenancy/src/module/runtime';
 import { entity, note, shop } from '../migrations/shop';
 import { migration } from '../provisioning/schema';
+import { KEY } from '../provisioning/world';
 import { describeEachEngine, type Engine } from '../support/servers';
 import { PATIENT, to } from './world';
 
@@ -36,6 +39,8 @@ async function labelledShop(engine: Engine) {
       migration(2, [
         `CREATE TABLE note_label (note int, label int, PRIMARY KEY (note, label),
            FOREIGN KEY (note) REFERENCES note (id), FOREIGN KEY (label) REFERENCES label (id))`,
+        'CREATE TABLE remark (id int PRIMARY KEY, note int NOT NULL, FOREIGN KEY (note) REFERENCES note (id))',
+        'CREATE TABLE audit (id int PRIMARY KEY, tenant varchar(64))',
         'CREATE INDEX by_tenant ON note (tenant, id)',
         'CREATE VIEW texts AS SELECT body AS texts FROM note',
       ]),
@@ -46,6 +51,9 @@ async function labelledShop(engine: Engine) {
     await app.query(id, `INSERT INTO label (tenant) VALUES ('${id}')`);
     await app.query(id, 'INSERT INTO note_label SELECT note.id, label.id FROM note, label');
   }
+  await world.root(
+    'INSERT INTO remark SELECT id, id FROM note; INSERT INTO audit SELECT id, tenant FROM note',
+  );
   const sources = app.app.get(TenantDataSources);
   const report = <T>(read: (manager: EntityManager) => Promise<T>, options?: object) =>
     sources.acrossTenants('a test', read, options);
@@ -82,7 +90,10 @@ describeEachEngine('a move, seen from the row tenants that stay,', (engine) => {
         '(SELECT tenant FROM label) UNION (SELECT tenant FROM note);',
       ])
         expect(await column(manager, text)).toEqual([b]);
-      expect(await column(manager, 'SELECT count(*) FROM note_label')).toEqual(['1']);
+      // On PostgreSQL, a table with a tenant column and no entity is closed to all but migrations.
+      for (const table of ['note_label', 'remark', ...(engine === 'postgres' ? [] : ['audit'])])
+        expect(await column(manager, `SELECT count(*) FROM ${table}`)).toEqual(['1']);
+      expect(await column(manager, 'SELECT tenant FROM audit')).not.toContain(a);
       const found = await manager.transaction((inner) =>
         inner.find(Note, { relations: { labels: true }, take: 5 }),
       );
@@ -123,7 +134,63 @@ describeEachEngine('a move, seen from the row tenants that stay,', (engine) => {
     expect(await bodies()).toEqual([a, b, 'half']);
   });
 
+  it('has a report refused once the fence has closed, though the record is not yet switched', async () => {
+    const { a, b, app, transfer, bodies } = await labelledShop(engine);
+    await transfer.move(a, to('schema'), PATIENT);
+    const dataSources = { 'default:to:0123456789abcdef': { isolation: 'schema' as const } };
+    await app.app.get(Runtime).registry.store.update?.(a, (record) => ({ ...record, dataSources }));
+    await expect(bodies()).rejects.toThrow('rowTenantsOnly');
+    expect(await bodies(ONLY)).toEqual([b]);
+  });
+
+  it('has a report go by where the address in a tenant table leads', async () => {
+    const { a, b, cluster, database, role, given, source, release, column } =
+      await labelledShop(engine);
+    const registry = {
+      type: engine,
+      entities: [],
+      url: cluster.primary.url({ database: await cluster.createDatabase('registry') }),
+    };
+    const tenants = tenantTable({ dataSource: 'registry', keys: [KEY] });
+    const { app } = await release(undefined, {
+      tenants,
+      dataSources: { registry, default: source(given) },
+    });
+    const at = (name: string) => ({
+      default: { url: cluster.primary.url({ database: name, ...role }) },
+    });
+    const bodies = (options?: object) =>
+      app
+        .get(TenantDataSources)
+        .acrossTenants('a test', (manager) => column(manager, 'SELECT body FROM note'), options);
+    await tenants.create?.({ id: a, dataSources: at(database) });
+    expect(await bodies()).toEqual([a, b]);
+    await tenants.create?.({ id: b, dataSources: at('elsewhere') });
+    await expect(bodies()).rejects.toThrow(`"${b}"`);
+    expect(await bodies(ONLY)).toEqual([a]);
+  });
+
+  it('has a report refused where tenants have schemas by default, and none where they share all', async () => {
+    const { a, b, given, release, column } = await labelledShop(engine);
+    const bodies = async (isolation: 'schema' | undefined, ...tenants: TenantRecord[]) =>
+      (await release({ ...given, isolation }, { tenants })).app
+        .get(TenantDataSources)
+        .acrossTenants('a test', (manager) => column(manager, 'SELECT body FROM note'), 'default');
+    const inRows = [a, b].map((id) => ({ id, dataSources: to('row') }));
+    expect(await bodies('schema', ...inRows)).toEqual([a, b]);
+    await expect(bodies('schema', ...inRows, { id: 'own' })).rejects.toThrow('"own"');
+    expect(await bodies(undefined, { id: a, dataSources: {} })).toEqual([a, b]);
+  });
+
   if (engine === 'postgres') {
+    it('takes a table with no policy from the reporting role', async () => {
+      const { app, asAdmin, given, report } = await labelledShop(engine);
+      const role = new URL(String(given.reportingUrl)).username;
+      await asAdmin(`CREATE TABLE by_hand (tenant text); GRANT SELECT ON by_hand TO ${role}`);
+      expect(await app.migrate()).toEqual([]);
+      await expect(report((manager) => manager.query('TABLE by_hand'))).rejects.toThrow('denied');
+    });
+
     it('lets a migration change the tenant column that the reporting policy reads', async () => {
       const { a, b, given, release, transfer, bodies } = await labelledShop(engine);
       const widen = migration(3, 'ALTER TABLE note ALTER tenant TYPE text');

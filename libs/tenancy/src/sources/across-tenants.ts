@@ -5,18 +5,22 @@ import type { EntityManager, QueryRunner } from 'typeorm';
 import type { Endpoint } from '../engines/endpoint';
 import { TenancyError } from '../errors';
 import { type DirectAccess, DirectSession } from '../sessions/direct-session';
+import type { TenantRecord } from '../tenants/tenant';
+import { tenantKey } from '../tenants/tenant-id';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
-import { moveBeforeSwitch } from '../tenants/unfinished-moves';
+import { moveBeforeSwitch, statedPlacement } from '../tenants/unfinished-moves';
 import type { NamedDataSource, Pinned } from './named-data-source';
 
-/** The tenants that differ from the data source's default. */
+/** For more tenants than this, reading all records is quicker than a look-up of each. */
+const MAX_LOOKUPS = 200;
+
 interface Census {
-  /** The keys of those whose rows must not be shown. */
+  /** The keys of the tenants that may have rows here which must not be shown. */
   readonly hidden: Set<string>;
   /** Those with data in another placement. */
-  readonly elsewhere: TenantSnapshot[];
+  readonly elsewhere: TenantRecord[];
   /** Those that are served here, and are being moved away. */
-  readonly leaving: TenantSnapshot[];
+  readonly leaving: TenantRecord[];
 }
 
 export class AcrossTenants {
@@ -34,37 +38,66 @@ export class AcrossTenants {
     const after = await this.#census();
     await this.#requireCovered(after);
     const arriving = after.elsewhere.find(
-      (tenant) => !before.hidden.has(tenant.key) && this.#isMoving(tenant),
+      (tenant) => !before.hidden.has(tenantKey(tenant.id)) && this.#isMoving(tenant),
     );
     if (!arriving) return result;
     throw new TenancyError(
       'DATA_SOURCE_UNAVAILABLE',
-      `The tenant "${arriving.tenant.id}" began to move during a report across tenants, which may have read a part of its copy. Run the report again.`,
+      `The tenant "${arriving.id}" began to move during a report across tenants, which may have read a part of its copy. Run the report again.`,
     );
   }
 
+  /** It asks the store, since the cache may not have heard of a move. */
   async #census(): Promise<Census> {
+    const { isolated, shared } = this.source;
     const census: Census = { hidden: new Set(), elsewhere: [], leaving: [] };
-    for await (const tenant of this.source.shared.tenants.all({ exceptional: true })) {
-      const [isHere, isNew] = [this.#isHere(tenant), tenant.tenant.status === 'provisioning'];
-      if (isNew || !isHere) census.hidden.add(tenant.key);
+    const all = isolated ? await shared.tenants.outlines() : [];
+    const here = await this.#keysHere(
+      all.filter((each) => this.#isPlainlyHere(each) === undefined),
+    );
+    for (const tenant of all) {
+      const isHere = this.#isPlainlyHere(tenant) ?? here.has(tenantKey(tenant.id));
+      const isNew = tenant.status === 'provisioning';
+      // A tenant whose record states no placement has never moved.
+      if (isNew || (!isHere && tenant.dataSources)) census.hidden.add(tenantKey(tenant.id));
       if (!isNew && !isHere) census.elsewhere.push(tenant);
       if (isHere && this.#isMoving(tenant)) census.leaving.push(tenant);
     }
     return census;
   }
 
-  #isMoving({ record }: TenantSnapshot): boolean {
-    return moveBeforeSwitch(record, this.source.name) !== undefined;
+  #isMoving(tenant: TenantRecord): boolean {
+    return moveBeforeSwitch(tenant, this.source.name) !== undefined;
   }
 
-  #isHere(tenant: TenantSnapshot): boolean {
+  /** Nothing for a row tenant that states an address, which only its whole record can resolve. */
+  #isPlainlyHere(tenant: TenantRecord): boolean | undefined {
+    const { name, options } = this.source;
+    const { isolation = options.isolation, url, database, schema } = statedPlacement(tenant, name);
+    if (isolation !== 'row') return false;
+    return (url ?? database ?? schema) === undefined || undefined;
+  }
+
+  /** The keys of those among some row tenants whose address is the data source's own. */
+  async #keysHere(some: TenantRecord[]): Promise<Set<string>> {
+    const { tenants } = this.source.shared;
+    const snapshots =
+      some.length > MAX_LOOKUPS
+        ? tenants.all()
+        : await Promise.all(some.map(({ id }) => tenants.refresh(tenantKey(id))));
+    const keys = new Set<string>();
+    for await (const snapshot of snapshots)
+      if (snapshot && this.#isAtSource(snapshot)) keys.add(snapshot.key);
+    return keys;
+  }
+
+  #isAtSource(snapshot: TenantSnapshot): boolean {
     const { placements } = this.source;
     try {
-      const { isolation, primary, database, schema, followsPath } = placements.of(tenant);
+      const { primary, database, schema, followsPath } = placements.of(snapshot);
       const own = placements.sourcePlacement;
       const isInDatabase = primary.server === own.primary.server && database === own.database;
-      return isolation === 'row' && isInDatabase && (followsPath === true || schema === own.schema);
+      return isInDatabase && (followsPath === true || schema === own.schema);
     } catch {
       // A tenant whose record has no valid placement is served nowhere.
       return false;
@@ -76,26 +109,22 @@ export class AcrossTenants {
     if (!uncovered) return;
     throw new TenancyError(
       'TENANT_FORBIDDEN',
-      `A report across the tenants of "${this.source.name}" would leave out "${uncovered.tenant.id}", whose data is not among the row tenants'. Pass { rowTenantsOnly: true } to accept that, or read each tenant with @ForEachTenant().`,
+      `A report across the tenants of "${this.source.name}" would leave out "${uncovered.id}", whose data is not among the row tenants'. Pass { rowTenantsOnly: true } to accept that, or read each tenant with @ForEachTenant().`,
     );
   }
 
-  async #firstUncovered({ elsewhere, leaving }: Census): Promise<TenantSnapshot | undefined> {
-    const { options, shared } = this.source;
+  async #firstUncovered({ elsewhere, leaving }: Census): Promise<TenantRecord | undefined> {
     if (elsewhere.length > 0) return elsewhere[0];
     for (const tenant of leaving) if (await this.#hasLeft(tenant)) return tenant;
-    if (!options.isolation || options.isolation === 'row') return undefined;
-    for await (const tenant of shared.tenants.all())
-      if (tenant.tenant.status !== 'provisioning' && !this.#isHere(tenant)) return tenant;
     return undefined;
   }
 
   /** A move is committed by its fence, before the tenant's record says so. */
-  async #hasLeft(tenant: TenantSnapshot): Promise<boolean> {
+  async #hasLeft(tenant: TenantRecord): Promise<boolean> {
     const { source } = this;
     const pinned = this.#pin([]);
     const runner = pinned.createQueryRunner();
-    const placement = { ...pinned.placement, tenantId: tenant.tenant.id };
+    const placement = { ...pinned.placement, tenantId: tenant.id };
     try {
       return (
         (await source.engine.rowSecurity?.hasLeft(runner.query.bind(runner), placement)) === true

@@ -9,13 +9,9 @@ import type { TenantPageQuery, TenantRecordPage, TenantStore } from './tenant-st
 /** Small enough that checking one page's records does not stall the event loop. */
 const STREAM_PAGE_SIZE = 200;
 
-export type TenantFilter = Omit<TenantPageQuery, 'after' | 'offset' | 'limit'>;
+export type TenantFilter = Pick<TenantPageQuery, 'search' | 'status'>;
 
-function matches(
-  record: TenantRecord,
-  { search = '', status, exceptional }: TenantFilter,
-): boolean {
-  if (exceptional && !record.dataSources && record.status !== 'provisioning') return false;
+function matches(record: TenantRecord, { search = '', status }: TenantFilter): boolean {
   const texts = [record.id, record.name ?? ''];
   return (
     (status === undefined || status === (record.status ?? 'active')) &&
@@ -23,12 +19,8 @@ function matches(
   );
 }
 
-function normalized({ search, status, exceptional }: TenantFilter): TenantFilter {
-  return {
-    search: search?.trim().toLowerCase() || undefined,
-    status,
-    ...(exceptional && { exceptional }),
-  };
+function normalized({ search, status }: TenantFilter): TenantFilter {
+  return { search: search?.trim().toLowerCase() || undefined, status };
 }
 
 function byKey(records: TenantRecord[]): TenantRecord[] {

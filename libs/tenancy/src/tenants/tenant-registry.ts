@@ -179,6 +179,11 @@ export class TenantRegistry implements SnapshotRegistry {
     }
   }
 
+  /** Every tenant's `id`, `status` and `dataSources`, from the store. Secrets may be unreadable. */
+  outlines(): Promise<TenantRecord[]> {
+    return this.detach(() => this.store.outlines?.() ?? this.store.list());
+  }
+
   changed(id?: string): void {
     const key = id?.trim().toLowerCase();
     if (key === undefined) {

@@ -18,11 +18,6 @@ export interface TenantPageQuery {
   search?: string;
   /** Only tenants with this status. A record that has none is `active`. */
   status?: TenantStatus;
-  /**
-   * Only tenants that have `dataSources`, or are being created. A store may ignore it.
-   * @internal
-   */
-  exceptional?: boolean;
   /** Only ids above this one. Work over all tenants passes the last id that it got. */
   after?: string;
   /** How many tenants to skip. */
@@ -50,6 +45,11 @@ export interface TenantStore {
   list(): Promise<TenantRecord[]>;
   /** Pages, searches and counts in the store. Without it, each page reads the whole `list`. */
   listPage?(query: TenantPageQuery): Promise<TenantRecordPage>;
+  /**
+   * A quick `list`, with only `id`, `status` and `dataSources`. Secrets in those are as stored.
+   * @internal
+   */
+  outlines?(): Promise<TenantRecord[]>;
   /** Throws `TENANT_EXISTS` if the id is taken. A store may refuse a name that is taken, too. */
   create?(record: TenantRecord): Promise<void>;
   /** Replaces a record with `change(record)`, atomically. Resolves to nothing for an unknown id. */

@@ -27,8 +27,9 @@ export class AppCode {
   ) {
     this.#database = reader.placement.database;
     const tables = new Set(reader.layout.dataSource.entityMetadatas.map((each) => each.tableName));
+    const triggers = appTriggers(catalog);
     for (const table of tables) {
-      for (const trigger of appTriggers(catalog).filter((each) => each.table === table)) {
+      for (const trigger of triggers.filter((each) => each.table === table)) {
         this.#triggers.add(trigger);
         const bodies = [trigger.body, ...this.#called(trigger.body).map(({ body }) => body)];
         for (const use of usesIn(bodies.flatMap(queriesOf))) {
@@ -179,6 +180,6 @@ export class AppCode {
   }
 }
 
-export function appTriggers({ triggers }: Pick<Catalog, 'triggers'>): Trigger[] {
+export function appTriggers({ triggers }: Catalog): Trigger[] {
   return triggers.filter(({ name }) => !isLibraryObject(name));
 }

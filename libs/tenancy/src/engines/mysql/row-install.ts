@@ -72,9 +72,9 @@ async function createRoutines(admin: AdminSession): Promise<boolean> {
 }
 
 /** The first of the app's triggers on a table that reads the tenant column of a new row. */
-function firstReaderOf({ layout }: AdminSession, catalog: Catalog, table: string) {
+function firstReaderOf({ layout }: AdminSession, triggers: Trigger[], table: string) {
   const { column } = layout.tenantTables.find(({ name }) => name === table) ?? {};
-  return appTriggers(catalog)
+  return triggers
     .filter((each) => each.table === table && each.event === 'BEFORE INSERT')
     .sort((one, other) => one.order - other.order)
     .find(({ body }) =>
@@ -266,10 +266,11 @@ export async function protectTables(admin: AdminSession, options: InstallOptions
       each.collation,
     ]),
   );
+  const triggers = appTriggers(catalog);
   await new Installation(admin, catalog, await readShown(admin), options).run({
     isFenced,
     collationOf: (table, column) => collations.get(identifier(table, column)),
-    firstReaderOf: (table) => firstReaderOf(admin, catalog, table),
+    firstReaderOf: (table) => firstReaderOf(admin, triggers, table),
   });
   if (options.isFinal) await grantViews(admin, catalog, options.isOlder === true);
 }

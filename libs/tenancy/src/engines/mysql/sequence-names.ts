@@ -4,7 +4,7 @@
 import { identifier } from './quoting';
 import { withTokens } from './sql-tokens';
 
-const MAY_NAME_SEQUENCE = /(?:next|last|set)val\s*\(|\bvalue\s+for\b/i;
+const MAY_NAME_SEQUENCE = /val(?:\s*\(|ue\s+for\b)/i;
 const BEFORE_SEQUENCE = /^(?:(?:next|last|set)val \(|value for)$/;
 
 export function withSequencesIn(database: string, text: string): string {

@@ -28,8 +28,12 @@ function nothingIsHidden(schema: string | undefined): string {
 export function reportingCondition(schema: string | undefined, column: string | undefined): string {
   if (column === undefined) return nothingIsHidden(schema);
   const key = `lower(coalesce(${identifier(column)}::text, '') COLLATE "C")`;
-  return `${nothingIsHidden(schema)} OR (${key} NOT IN (SELECT unnest(string_to_array(${HIDDEN}, ',')))
-    AND left(encode(sha256(convert_to(${key}, 'UTF8')), 'hex'), 32) NOT IN (${closedFences(schema)}))`;
+  const named = `SELECT unnest(string_to_array(${HIDDEN}, ','))`;
+  const hashOf = (text: string) => `left(encode(sha256(convert_to(${text}, 'UTF8')), 'hex'), 32)`;
+  // A hash of each row is slow, and needless if the binding names the tenant of each closed fence.
+  const namesAll = `NOT EXISTS (${closedFences(schema)} EXCEPT SELECT ${hashOf('tenancy_key')} FROM (${named}) named(tenancy_key))`;
+  return `${nothingIsHidden(schema)} OR (${key} NOT IN (${named})
+    AND (${namesAll} OR ${hashOf(key)} NOT IN (${closedFences(schema)})))`;
 }
 
 /** The policies do the work, so this only checks, before the first statement, that they can. */

@@ -2,6 +2,7 @@
 // inside `writeLogged`, whose lock makes their checks for a taken id or name reliable.
 
 import { TenancyError } from '../../errors';
+import type { TenantRecord } from '../tenant';
 import type { TenantFilter } from '../tenant-pages';
 import type { TenantPageQuery } from '../tenant-store';
 import type { Query } from './registry-database';
@@ -23,10 +24,7 @@ export interface TenantRow {
 
 const PAGE_SIZE = 200;
 
-function conditionOf({ search, status, exceptional }: TenantFilter): {
-  sql: string;
-  parameters: string[];
-} {
+function conditionOf({ search, status }: TenantFilter): { sql: string; parameters: string[] } {
   // No id or name holds NUL, and PostgreSQL refuses it in a parameter.
   if (search?.includes('\0')) return { sql: '1 = 0', parameters: [] };
   const conditions = ['1 = 1'];
@@ -40,7 +38,6 @@ function conditionOf({ search, status, exceptional }: TenantFilter): {
     conditions.push("COALESCE(status, 'active') = ?");
     parameters.push(status);
   }
-  if (exceptional) conditions.push("(data_sources IS NOT NULL OR status = 'provisioning')");
   return { sql: conditions.join(' AND '), parameters };
 }
 
@@ -74,6 +71,16 @@ export class TenantRows {
     const first = `SELECT id_key FROM tenancy_tenants WHERE id_key > ? AND ${sql}
       ORDER BY id_key LIMIT 1 OFFSET ${Number(offset)}`;
     return this.#select(`id_key >= (${first}) ${rest}`, [after, ...parameters, ...parameters]);
+  }
+
+  async outlines(): Promise<TenantRecord[]> {
+    const rows = await this.#query<Pick<TenantRow, 'id' | 'status' | 'data_sources'>>(
+      `SELECT id, status, ${this.#dialect.jsonAsText('data_sources')} AS data_sources FROM tenancy_tenants`,
+    );
+    return rows.map((row) => {
+      const dataSources = jsonIn(row, 'data_sources') ?? undefined;
+      return { id: row.id, status: row.status ?? undefined, dataSources } as TenantRecord;
+    });
   }
 
   async count(filter: TenantFilter): Promise<number> {
@@ -161,15 +168,19 @@ export class TenantRows {
   }
 }
 
-export function storedRecordOf(row: TenantRow): StoredRecord {
-  function json(column: 'data_sources' | 'settings' | 'provisioning'): unknown {
-    try {
-      return JSON.parse(row[column] ?? 'null');
-    } catch {
-      // The parser's message would quote the column.
-      throw damagedRow(row.id, `${column} is not JSON`);
-    }
+type JsonColumn = 'data_sources' | 'settings' | 'provisioning';
+
+function jsonIn(row: Partial<TenantRow> & { id: string }, column: JsonColumn): unknown {
+  try {
+    return JSON.parse(row[column] ?? 'null');
+  } catch {
+    // The parser's message would quote the column.
+    throw damagedRow(row.id, `${column} is not JSON`);
   }
+}
+
+export function storedRecordOf(row: TenantRow): StoredRecord {
+  const json = (column: JsonColumn) => jsonIn(row, column);
   const fields = {
     id: row.id,
     name: row.name,

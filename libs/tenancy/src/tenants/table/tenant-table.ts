@@ -119,6 +119,11 @@ class TableStore implements TenantTable, NoteTaker {
     return records;
   }
 
+  /** @internal */
+  outlines(): Promise<TenantRecord[]> {
+    return this.#table.rows.outlines();
+  }
+
   async listPage(query: TenantPageQuery): Promise<TenantRecordPage> {
     const { rows } = this.#table;
     const { after, limit } = query;
