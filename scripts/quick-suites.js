@@ -27,6 +27,8 @@ const QUICK = {
   'test/provisioning/': POSTGRES,
   'test/provisioning/processes.spec.ts': 'none',
   'test/replicas/': POSTGRES,
+  'test/tenants/departures.spec.ts': POSTGRES,
+  'test/tenants/ownership.spec.ts': POSTGRES,
   'test/transactions/': AND_MARIADB,
   'test/transfer/archives.spec.ts': POSTGRES,
   'test/transfer/moves.spec.ts': POSTGRES,

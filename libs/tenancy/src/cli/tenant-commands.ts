@@ -76,7 +76,7 @@ function done(verb: string, tenant: TenantDetails): Outcome {
 export const list: Action<{ search?: string }> = async ({ runtime, options }) => {
   const tenants: TenantDetails[] = [];
   for await (const snapshot of runtime.registry.all({ search: options.search, byId: true }))
-    tenants.push(detailsOf(snapshot, runtime.sources));
+    tenants.push(detailsOf(snapshot, runtime.sources, runtime.provisioner.faults));
   const rows = tenants.map((each) => [each.id, each.name, each.status, placementsOf(each)]);
   return {
     data: tenants.map((tenant) => shownTenant(tenant)),

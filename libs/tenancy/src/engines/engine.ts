@@ -5,6 +5,7 @@ import type { Driver } from 'typeorm';
 import type { Isolation } from '../tenants/tenant';
 import type { Administration, RowSecurity } from './administration';
 import type { BindingSettings, Connection } from './connection';
+import type { Departures } from './departures';
 import type { ConnectionOptions, Endpoint, Placement } from './endpoint';
 import type { Fence } from './fence';
 import type { Naming } from './naming';
@@ -39,6 +40,7 @@ export interface Engine {
   /** The source of a regular expression that matches one string literal. */
   readonly stringLiteral: string;
   readonly administration: Administration;
+  readonly departures?: Departures;
   readonly rowSecurity?: RowSecurity;
   /** Properties that TypeORM's driver would set on connecting, and that every server has. */
   readonly driverFeatures?: object;

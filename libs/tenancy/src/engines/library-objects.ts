@@ -15,6 +15,7 @@ const TABLES = new Map([
   ['tenancy_history', 'id_key'],
   ['tenancy_state', 'written_at'],
   ['tenancy_fences', 'tenancy_key'],
+  ['tenancy_dropped', 'tenancy_keys'],
   ['tenancy_outbox', 'key_hash'],
   ['tenancy_outbox_inbox', 'added_at'],
   ['tenancy_outbox_fences', 'move'],
@@ -30,6 +31,7 @@ const OTHER_OBJECTS = new RegExp(
     'tenancy_moved_[0-9a-f]{32}',
     'tenancy_outbox(?:_inbox)?_(?:relay|by_key)',
     `tenancymove_(?:trial_${HEX}|${HEX}_\\d+_[a-z]+)`,
+    `(?:tenancydrop|tenancy_left)_${HEX}`,
     'tenancyoutbox_\\w+',
   ].join('|')})$`,
 );

@@ -71,7 +71,7 @@ export class DropFollower {
       const { dataSources, spared } = await dropData(this.parts, dropped);
       if (spared.length > 0)
         logger.warn(
-          `The data of the dropped tenant "${dropped.id}" stays in ${spared.join(', ')}, since a tenant has that placement now.`,
+          `The data of the dropped tenant "${dropped.id}" stays in ${spared.join(', ')}, since another tenant or service has that placement.`,
         );
       const author = history.author();
       if (dataSources.length > 0)

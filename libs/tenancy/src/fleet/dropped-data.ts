@@ -68,7 +68,11 @@ export async function dropData(
   const spared: string[] = [];
   for (const source of sources.all().filter(({ isolated }) => isolated)) {
     const pinned = pinnedIfFree(source, gone);
-    if (pinned && !(later && (await isTakenOver(pinned, later, service)))) doomed.push(pinned);
+    const isDoomed =
+      pinned &&
+      !(later && (await isTakenOver(pinned, later, service))) &&
+      (await provisioner.ownership.mayFollowDrop(pinned, dropped.holders));
+    if (isDoomed) doomed.push(pinned);
     else spared.push(source.name);
   }
   for (const pinned of doomed) {
@@ -80,8 +84,9 @@ export async function dropData(
       await mover.dropRemains(gone);
     await provisioner.placementSetup.outbox?.drop(gone);
     for (const pinned of doomed) {
+      // A later tenant with the id may be served by another service that has rows here.
       provisioner.placementSetup.forget(pinned);
-      await dropPlacement(pinned);
+      await (later ? dropPlacement(pinned) : provisioner.placementSetup.dropForGood(pinned));
     }
   } finally {
     await provisioner.retireUnusedPools(gone.key, later).catch(() => undefined);

@@ -3,44 +3,10 @@
 
 import { outsideContext } from '../context/context';
 import { logFailure } from '../context/error-log';
-import type { NamedDataSource } from '../sources/named-data-source';
-import type { Isolation, TenantRecord } from '../tenants/tenant';
+import { describeSource, type ServiceDescription } from '../provisioning/other-services';
+import type { TenantRecord } from '../tenants/tenant';
 import { TENANT_LIMITS } from '../tenants/tenant-record.schema';
 import type { FleetParts } from './fleet-parts';
-
-/** It holds no user or password. */
-export interface SourceDescription {
-  readonly name: string;
-  readonly isolation: Isolation;
-  readonly server: string;
-  readonly database?: string;
-  readonly schema?: string;
-  /** The tenants' tables. */
-  readonly tables: string[];
-}
-
-export interface ServiceDescription {
-  readonly name: string;
-  readonly sources: SourceDescription[];
-}
-
-export function describeSource({
-  name,
-  options,
-  placements,
-  layout,
-}: NamedDataSource): SourceDescription {
-  const { primary, database, schema } = placements.sourcePlacement;
-  const tables = layout.tenantTables.map((table) => table.name);
-  return {
-    name,
-    isolation: options.isolation as Isolation,
-    server: primary.server,
-    database,
-    schema,
-    tables,
-  };
-}
 
 export class ServiceDirectory {
   constructor(private readonly parts: FleetParts) {}

@@ -5,6 +5,7 @@ import { logFailure } from '../context/error-log';
 import { shownError } from '../errors';
 import { withAdminSession } from '../provisioning/admin-session';
 import { asRuntimeRole, withDirectSession } from '../provisioning/direct-session';
+import type { Ownership } from '../provisioning/ownership';
 import { appliedMigrations, migrationStateIn } from '../provisioning/schema-changes';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
@@ -49,10 +50,15 @@ function countRows(pinned: Pinned): Promise<Storage['tables']> {
   );
 }
 
-async function measure(source: NamedDataSource, snapshot: TenantSnapshot): Promise<Storage> {
+async function measure(
+  source: NamedDataSource,
+  snapshot: TenantSnapshot,
+  ownership: Ownership,
+): Promise<Storage> {
   const dataSource = source.name;
   try {
     const pinned = pinAt(source, snapshot);
+    await ownership.require(pinned, 'measured');
     const { administration } = source.engine;
     const found = await withAdminSession(pinned, {}, async (admin) => ({
       bytes:
@@ -75,7 +81,10 @@ async function measure(source: NamedDataSource, snapshot: TenantSnapshot): Promi
 export function storageOf(
   sources: NamedDataSource[],
   snapshot: TenantSnapshot,
+  ownership: Ownership,
 ): Promise<Storage[]> {
   const isolated = sources.filter((source) => source.isolated);
-  return outsideContext(() => Promise.all(isolated.map((source) => measure(source, snapshot))));
+  return outsideContext(() =>
+    Promise.all(isolated.map((source) => measure(source, snapshot, ownership))),
+  );
 }

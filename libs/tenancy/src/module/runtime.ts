@@ -84,6 +84,8 @@ export class Runtime {
       service,
       concurrency: options.provisioningConcurrency ?? 4,
       seed: (tenant) => seed?.(tenant, app),
+      otherServices: async () =>
+        coordination.stores.isShared ? this.fleet.services.others() : undefined,
       manual,
     });
     this.sources = new DataSourceRegistry(shared, this.provisioner, options.lenient ?? false);

@@ -14,9 +14,10 @@ import {
   withAdminSession,
 } from './admin-session';
 import { Attempts } from './attempts';
+import { dropForGood } from './departure';
 import { refuseRespelling } from './name-case';
 import type { OutboxHooks } from './outbox-hooks';
-import { markDone } from './placement-marker';
+import { withClaim } from './placement-claim';
 import { rowProblems, rowWarnings } from './row-check';
 import { applyPlan, hasSharedTables, migrationState, type Plan } from './schema-changes';
 import { followSearchPath } from './search-paths';
@@ -50,6 +51,8 @@ export class PlacementSetup {
   readonly #attempts = new Attempts();
   /** All tenants run the same migrations, so they would repeat each warning. */
   readonly #warn = createWarnOnce();
+
+  constructor(private readonly service: string) {}
 
   async ensure(pinned: Pinned): Promise<void> {
     const { source, placement } = pinned;
@@ -115,14 +118,10 @@ export class PlacementSetup {
       const admit = async (admin: PinnedAdminSession) => rowSecurity.admitAdmin?.(admin);
       await unlessMissing(pinned, () => withAdminSession(pinned, {}, admit));
     }
-    const migrations = await withAdminSession(
-      pinned,
-      { create: true, exclusive: true },
-      async (admin) => {
-        if (!creating && admin.pinned.snapshot) await markDone(admin);
-        return applyPlan(admin, plan, this.#warn);
-      },
-    );
+    const run = (admin: PinnedAdminSession) => applyPlan(admin, plan, this.#warn);
+    const migrations = await (pinned.snapshot && pinned.placement.isolation !== 'row'
+      ? withClaim(pinned, { service: this.service, creating }, run)
+      : withAdminSession(pinned, { create: true, exclusive: true }, run));
     const changed = migrations.length > 0 || plan.synchronize;
     if (isRows && !plan.revert) await this.#verify(pinned, changed);
     if (!plan.revert && !plan.sharedOnly) await this.outbox?.migrate(pinned);
@@ -139,6 +138,12 @@ export class PlacementSetup {
 
   forget(pinned: Pinned): void {
     if (pinned.placement.isolation !== 'row') this.#attempts.forget(keyOf(pinned));
+  }
+
+  /** Deletes a tenant's data in a placement, which serves that tenant no more. */
+  dropForGood(pinned: Pinned): Promise<void> {
+    this.forget(pinned);
+    return dropForGood(pinned, this.service);
   }
 
   async #verify(pinned: Pinned, changed = false): Promise<void> {

@@ -15,19 +15,23 @@ import { isNewTo, snapshotOf, type TenantSnapshot } from '../tenants/tenant-snap
 import type { SchemaLog } from '../typeorm/schema-log';
 import { withAdminSession } from './admin-session';
 import { Attempts } from './attempts';
+import { hasLeft, requireNotLeft } from './departure';
 import { emptyPlacement } from './drop';
 import { inParallel } from './in-parallel';
 import { MoveFollower } from './move-follower';
 import { isOutage, isRefusedLogin, refusedAtBoot, usesSourceLogin } from './outages';
+import { type OtherServices, Ownership } from './ownership';
 import { PendingMigrations } from './pending-migrations';
 import { endpointsOf, pinnedToSource, PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables } from './schema-changes';
 import { schemaLog } from './schema-diff';
 import { followSearchPath } from './search-paths';
+import { TenantFaults } from './tenant-faults';
 import { type SetupOptions, TenantSetup } from './tenant-setup';
 
 export interface ProvisionerOptions extends SetupOptions {
   concurrency: number;
+  otherServices: OtherServices;
   /**
    * Set for the `tenancy` command, which must start even if databases fail, and change nothing
    * unasked.
@@ -40,7 +44,9 @@ const PREPARE_WAIT_MS = 10_000;
 const logger = new Logger('Tenancy');
 
 export class Provisioner implements Preparer {
-  readonly placementSetup = new PlacementSetup();
+  readonly placementSetup: PlacementSetup;
+  readonly ownership: Ownership;
+  readonly faults: TenantFaults;
   readonly setup: TenantSetup;
   readonly #pendingMigrations = new PendingMigrations();
   readonly #moves: MoveFollower;
@@ -55,7 +61,11 @@ export class Provisioner implements Preparer {
     private readonly sources: () => NamedDataSource[],
     readonly options: ProvisionerOptions,
   ) {
-    this.setup = new TenantSetup(shared, sources, this.placementSetup, options);
+    const { service, otherServices } = options;
+    this.placementSetup = new PlacementSetup(service);
+    this.ownership = new Ownership(service, sources, otherServices);
+    this.faults = new TenantFaults(service, sources);
+    this.setup = new TenantSetup(shared, sources, this.placementSetup, this.ownership, options);
     this.#moves = new MoveFollower(shared.tenants);
   }
 
@@ -133,16 +143,31 @@ export class Provisioner implements Preparer {
     return this.#pendingMigrations.explain(pinned, error);
   }
 
-  locate(source: string, used: TenantSnapshot, refusal: Refusal): Promise<Whereabouts> {
-    return this.#moves.locate(source, used, refusal);
+  async locate(source: string, used: TenantSnapshot, refusal: Refusal): Promise<Whereabouts> {
+    const whereabouts = await this.#moves.locate(source, used, refusal);
+    const isStranded = refusal === 'closed' && whereabouts === 'here';
+    const pinned =
+      isStranded &&
+      this.sources()
+        .find(({ name }) => name === source)
+        ?.pinnedFor(used);
+    if (pinned) this.faults.note(used, pinned.source, hasLeft(pinned));
+    return whereabouts;
+  }
+
+  tablesOfOthers(pinned: Pinned): Promise<Set<string>> {
+    return this.ownership.tablesOfOthers(pinned);
   }
 
   schemaLog(pinned: Pinned): Promise<SchemaLog> {
     return schemaLog(pinned, { sharedOnly: false });
   }
 
-  administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T> {
+  async administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T> {
     const { administration } = pinned.source.engine;
+    const isOwn = pinned.snapshot && pinned.placement.isolation !== 'row';
+    const isSeeding = currentContext()?.seeding;
+    if (isOwn && !isSeeding && pinned.source.engine.departures) await requireNotLeft(pinned);
     return withAdminSession(pinned, { create: true }, async (admin) => {
       await administration.prepare(admin);
       const result = await work(admin.pinned);
@@ -197,7 +222,11 @@ export class Provisioner implements Preparer {
         const latest = record && snapshotOf(record);
         if (!latest || latest.tenant.status === 'provisioning')
           throw new Error('The tenant was removed');
-        if (isNewTo(service, latest)) await this.setup.provision(latest);
+        if (!isNewTo(service, latest)) return;
+        await this.setup.provision(latest).catch((error: unknown) => {
+          this.faults.note(latest, undefined, error);
+          throw error;
+        });
       }),
     );
     this.#joins.forget(attempt);
@@ -224,9 +253,14 @@ export class Provisioner implements Preparer {
   }
 
   async #ready(pinned: Pinned): Promise<void> {
+    const { source, snapshot } = pinned;
     try {
-      if (pinned.snapshot) await this.join(pinned.snapshot);
-      await this.placementSetup.ensure(pinned);
+      if (snapshot) await this.join(snapshot);
+      await this.placementSetup.ensure(pinned).catch((error: unknown) => {
+        if (snapshot) this.faults.note(snapshot, source, error);
+        throw error;
+      });
+      if (snapshot) this.faults.clear(snapshot, source);
       pinned.placement.ready = true;
     } catch (error) {
       this.#report(pinned, error);

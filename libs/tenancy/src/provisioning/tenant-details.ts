@@ -2,6 +2,7 @@ import { defined } from '../defined';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { Isolation, Tenant } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import type { TenantFaults } from './tenant-faults';
 
 /** A tenant as an operator sees it: with no URL, user or password. */
 export interface TenantDetails extends Tenant {
@@ -11,6 +12,8 @@ export interface TenantDetails extends Tenant {
   readonly settings?: Record<string, unknown>;
   /** The services that have set up their part. Absent unless `create` made the tenant. */
   readonly ready?: string[];
+  /** Why this service cannot serve the tenant, as far as this instance has found. Else absent. */
+  readonly unavailable?: string;
   /** The tenant's placement in each of this service's isolated data sources. */
   readonly dataSources: Record<
     string,
@@ -22,7 +25,11 @@ export interface TenantDetails extends Tenant {
   readonly updatedAt?: Date;
 }
 
-export function detailsOf(snapshot: TenantSnapshot, sources: DataSourceRegistry): TenantDetails {
+export function detailsOf(
+  snapshot: TenantSnapshot,
+  sources: DataSourceRegistry,
+  faults: TenantFaults,
+): TenantDetails {
   const { description, settings, provisioning, createdAt, updatedAt } = snapshot.record;
   const dataSources: TenantDetails['dataSources'] = {};
   for (const { name, placements } of sources.all().filter((source) => source.isolated)) {
@@ -38,6 +45,7 @@ export function detailsOf(snapshot: TenantSnapshot, sources: DataSourceRegistry)
     description,
     settings,
     ready: provisioning?.ready,
+    unavailable: faults.describe(snapshot),
     createdAt,
     updatedAt,
   });

@@ -113,21 +113,21 @@ export class TenantManager {
   /** One tenant, whatever its status. */
   async get(id: string): Promise<TenantDetails | undefined> {
     const snapshot = await this.registry.find(tenantKey(id));
-    return snapshot && detailsOf(snapshot, this.sources);
+    return snapshot && this.#detailsOf(snapshot);
   }
 
   /** All tenants, whatever their status, ordered by id. With many, use `page`. */
   async list(): Promise<TenantDetails[]> {
     const all: TenantDetails[] = [];
     for await (const snapshot of this.registry.all({ byId: true }))
-      all.push(detailsOf(snapshot, this.sources));
+      all.push(this.#detailsOf(snapshot));
     return all;
   }
 
   /** One page of tenants, ordered by id. The store does the paging, searching and counting. */
   async page(options: TenantPageOptions = {}): Promise<TenantPage> {
     const { snapshots, total } = await this.registry.page(pageQueryOf(options));
-    return { items: snapshots.map((snapshot) => detailsOf(snapshot, this.sources)), total };
+    return { items: snapshots.map((snapshot) => this.#detailsOf(snapshot)), total };
   }
 
   /**
@@ -300,7 +300,11 @@ export class TenantManager {
   }
 
   async #change(...change: Parameters<TenantRecords['change']>): Promise<TenantDetails> {
-    return detailsOf(await this.records.change(...change), this.sources);
+    return this.#detailsOf(await this.records.change(...change));
+  }
+
+  #detailsOf(snapshot: TenantSnapshot): TenantDetails {
+    return detailsOf(snapshot, this.sources, this.provisioner.faults);
   }
 
   async #abandon(snapshot: TenantSnapshot, note?: ChangeNote): Promise<void> {

@@ -9,14 +9,16 @@ import { noting } from '../tenants/change-note';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
 import { isNewTo, type NewSnapshot, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { lacksAdmin, withAdminSession } from './admin-session';
-import { asRuntimeRole, withDirectSession } from './direct-session';
+import { forgetDrop } from './departure';
 import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
 import { openFence } from './moves-in-the-way';
 import { refuseRespelling } from './name-case';
+import type { Ownership } from './ownership';
 import { markDone, markerOf, readMarker, writeMarker } from './placement-marker';
 import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables, migrationState, type Plan } from './schema-changes';
 import { followSearchPath } from './search-paths';
+import { admitToRows, isOfAttempt, isTaken, placementInUse } from './vacancy';
 
 export interface SetupOptions {
   service: string;
@@ -36,6 +38,7 @@ export class TenantSetup {
     private readonly shared: SharedParts,
     private readonly sources: () => NamedDataSource[],
     private readonly placementSetup: PlacementSetup,
+    private readonly ownership: Ownership,
     private readonly options: SetupOptions,
   ) {}
 
@@ -91,6 +94,10 @@ export class TenantSetup {
       const marker = await markerOf(pinned);
       if (marker?.tenant !== snapshot.key || marker.service !== service) continue;
       if (marker.key !== key && (marker.done || adopt)) continue;
+      // Another service may serve the tenant from here by now.
+      const isServed =
+        status !== 'provisioning' && marker.others?.some((name) => ready.includes(name));
+      if (isServed) continue;
       this.placementSetup.forget(pinned);
       await (marker.made ? dropPlacement(pinned) : emptyPlacement(pinned));
     }
@@ -105,12 +112,10 @@ export class TenantSetup {
     const allPinned = this.allPinnedFor(snapshot);
     for (const pinned of allPinned) requireDroppable(pinned, this.sources());
     for (const pinned of allPinned) await refuseRespelling(pinned);
+    for (const pinned of allPinned) await this.ownership.require(pinned, 'dropped');
     await stopTraffic();
     await this.placementSetup.outbox?.drop(snapshot);
-    for (const pinned of allPinned) {
-      this.placementSetup.forget(pinned);
-      await dropPlacement(pinned);
-    }
+    for (const pinned of allPinned) await this.placementSetup.dropForGood(pinned);
   }
 
   /** Marks the tenant's data as finished, so that no later `create` removes it as left over. */
@@ -151,6 +156,7 @@ export class TenantSetup {
         .apply(pinnedToSource(source), { ...plan, sharedOnly: true })
         .catch(unlessNoAdmin);
     if (placement.isolation === 'row') {
+      await forgetDrop(pinned);
       if (atBoot) await this.placementSetup.ensure(pinned);
       // The first row tenant makes the tables; a later one is no reason to migrate the others'.
       if (migrates && (await isUnmigrated(pinned).catch(unlessNoAdmin)))
@@ -170,13 +176,11 @@ export class TenantSetup {
     await withAdminSession(pinned, { create: true, exclusive: true, encoding }, async (admin) => {
       const marker = await readMarker(admin);
       // Another data source or service of this tenant may have the same placement.
-      if (marker?.key === key) return;
-      // What a new database has is its template's.
-      const hasData = !admin.databaseIsNew && (await administration.hasTables(admin));
-      // A placement with another tenant's marker is taken even if empty: that one is being created.
-      if ((marker && marker.tenant !== tenant) || hasData) {
+      if (isOfAttempt(marker, key)) return;
+      if (await isTaken(admin, marker)) {
         if (!adopt) throw placementInUse(pinned);
-        return markDone(admin);
+        const adopted = { done: true, left: undefined, adopter: { tenant, key } };
+        return marker && writeMarker(admin, { ...marker, ...adopted });
       }
       const schemaIsNew = await administration.prepare(admin);
       const { isolation, schema } = admin.placement;
@@ -238,34 +242,4 @@ function withOwnPlacement(allPinned: Pinned[]): Pinned[] {
 async function isUnmigrated(pinned: Pinned): Promise<boolean> {
   if (pinned.migrations.length === 0) return false;
   return (await migrationState(pinned, {})).last === undefined;
-}
-
-/** Opens a fence that an earlier tenant with this id has left. Throws for rows that it may not adopt. */
-async function admitToRows(pinned: Pinned, { adopt }: Attempt): Promise<void> {
-  const hasData = await hasRows(pinned).catch(async (error: unknown) => {
-    const isFenced = pinned.source.engine.classify(error) === 'moved';
-    if (!isFenced && !adopt) throw error;
-    if (isFenced) await openFence(pinned);
-    return !adopt && hasRows(pinned);
-  });
-  if (hasData && !adopt) throw placementInUse(pinned);
-}
-
-/** It asks as the tenant, so the policies decide which rows count. */
-export function hasRows(pinned: Pinned): Promise<boolean> {
-  const { source, driver } = pinned;
-  return withDirectSession(pinned, asRuntimeRole(pinned), async (sql) => {
-    for (const { name, column } of source.layout.tenantTables) {
-      const rows = column ? await sql(`SELECT 1 FROM ${driver.escape(name)} LIMIT 1`) : [];
-      if (rows.length > 0) return true;
-    }
-    return false;
-  });
-}
-
-function placementInUse({ source, placement }: Pinned): TenancyError {
-  return new TenancyError(
-    'TENANT_EXISTS',
-    `The data source "${source.name}" already holds data where the tenant "${placement.tenantId}" would live, perhaps a removed tenant's. If "tenancy leftovers" lists that, delete it with --drop. Otherwise choose another id or placement, or pass { adopt: true } to take that data over.`,
-  );
 }

@@ -68,7 +68,7 @@ export function translateFailure(
         'DATA_SOURCE_UNAVAILABLE',
         failure === 'paused'
           ? `The data source "${source}" has paused the tenant for a move. ${effect}.`
-          : `The tenant has moved from this placement of the data source "${source}". ${effect}. If that fails too, its record names the old placement.`,
+          : `The tenant has moved from, or was dropped in, this placement of the data source "${source}". ${effect}. If that fails too, its record names the old placement.`,
         { cause, outcomeUnknown: mayHaveCommitted },
       );
       return withSource(error, source);

@@ -54,6 +54,8 @@ export interface Preparer {
   explain(pinned: Pinned, error: unknown): Promise<unknown>;
   /** Whether a tenant has left the placement that it had in a snapshot. */
   locate(source: string, used: TenantSnapshot, refusal: Refusal): Promise<Whereabouts>;
+  /** The tables beside a row tenant's that only other services map, in lower case. */
+  tablesOfOthers(pinned: Pinned): Promise<Set<string>>;
   /** The SQL from a placement's tables to the entities. */
   schemaLog(pinned: Pinned): Promise<SchemaLog>;
   /** Runs the app's own DDL as the admin role. */
@@ -269,6 +271,10 @@ export class NamedDataSource implements RoutedSource {
 
   locate(used: TenantSnapshot, refusal: Refusal): Promise<Whereabouts> {
     return this.preparer.locate(this.name, used, refusal);
+  }
+
+  tablesOfOthers(pinned: Pinned): Promise<Set<string>> {
+    return this.preparer.tablesOfOthers(pinned);
   }
 
   administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T> {

@@ -4,6 +4,7 @@
 import { copyId } from '../engines/transfer/names';
 import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
 import { dropPlacement, emptyPlacement, requireDroppable } from '../provisioning/drop';
+import { strangerIn } from '../provisioning/ownership';
 import { markerOf, readMarker, writeMarker } from '../provisioning/placement-marker';
 import type { PlacementSetup } from '../provisioning/placement-setup';
 import { type OpenSession, withTransferSession } from '../provisioning/transfer-sessions';
@@ -78,7 +79,7 @@ export async function dropKept(
     if (!(await session.fence.isClosed())) return false;
     if (pinned.placement.isolation !== 'row') {
       const marker = await withAdminSession(pinned, {}, readMarker);
-      return !marker || marker.tenant === pinned.snapshot?.key;
+      return !marker || !strangerIn(marker, pinned);
     }
     const { own } = await tenantTables(session);
     for (const table of own) {
@@ -90,7 +91,6 @@ export async function dropKept(
   });
   if (!isKept) return false;
   requireDroppable(pinned, sources);
-  setup.forget(pinned);
-  await dropPlacement(pinned);
+  await setup.dropForGood(pinned);
   return true;
 }

@@ -66,7 +66,8 @@ async function requireVacant(to: Pinned): Promise<void> {
     withAdminSession(to, {}, async (admin) => {
       const marker = await readMarker(admin);
       return (
-        (marker && marker.tenant !== snapshot?.key) || source.engine.administration.hasTables(admin)
+        (marker && !marker.left && marker.tenant !== snapshot?.key) ||
+        source.engine.administration.hasTables(admin)
       );
     }),
   );

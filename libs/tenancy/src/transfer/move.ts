@@ -4,7 +4,6 @@
 import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { Logger } from '@nestjs/common';
-import { DEFAULT_SOURCE } from '../context/context';
 import { copyId } from '../engines/transfer/names';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { withAdminSession } from '../provisioning/admin-session';
@@ -164,14 +163,6 @@ export class Move {
 
   async #prepare(tenant: TenantSnapshot): Promise<Route> {
     const dataSource = this.plan.source;
-    const others = tenant.record.provisioning?.ready.filter(
-      (name) => name !== this.parts.provisioner.options.service,
-    );
-    if (dataSource.name === DEFAULT_SOURCE && others?.length) {
-      logger.warn(
-        `The move of "${tenant.tenant.id}" also switches any data source named "default" in ${others.join(', ')}, but copies only this service's tables.`,
-      );
-    }
     this.#report('preparing');
     // The store has resolved any reference to a secret.
     const placement = moveBeforeSwitch(tenant.record, dataSource.name)?.other;

@@ -76,6 +76,7 @@ export class Mover {
       const ends = { from: pinAt(source, tenant), to: pinAt(source, tenant, placement) };
       const result = { dataSource: source.name, tables: [], pauseMs: 0, droppedOld: false };
       if (!isSamePlacement(ends)) {
+        await provisioner.ownership.require(ends.from, 'moved');
         const checked = await checkMove(ends, dropOld, this.parts.sources.all());
         plans.push(
           dryRun

@@ -3,6 +3,8 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { copyId } from '../engines/transfer/names';
+import { unlessMissing } from '../provisioning/admin-session';
+import { changeMarker } from '../provisioning/placement-marker';
 import type { Provisioner } from '../provisioning/provisioner';
 import { TransferSessions } from '../provisioning/transfer-sessions';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
@@ -104,6 +106,8 @@ export async function tidyPlacements(
   if (!move.switched) return;
   await provisioner.placementSetup.outbox?.finishMove({ id, from: other, to: served });
   if (dropOld) await dropKept(other, provisioner.placementSetup, sources.all());
+  else if (other.placement.isolation !== 'row')
+    await unlessMissing(other, () => changeMarker(other, { left: true }));
 }
 
 /** Takes a move out of its tenant's record. Until then, a moved tenant reads from the primary. */

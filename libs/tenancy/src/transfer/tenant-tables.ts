@@ -72,8 +72,11 @@ export async function tenantTables(session: OpenSession): Promise<TenantTables> 
   const { pinned } = session;
   const { layout, name: source } = pinned.source;
   const shared = [...layout.shared].map(({ tableName }) => tableName);
+  const ofOthers = await pinned.source.tablesOfOthers(pinned);
   const all = (await session.catalog()).filter(
-    ({ name, schema }) => schema || !(isBookkeeping(layout, name) || shared.includes(name)),
+    ({ name, schema }) =>
+      schema ||
+      !(isBookkeeping(layout, name) || shared.includes(name) || ofOthers.has(name.toLowerCase())),
   );
   const own = pinned.placement.isolation === 'row' ? withOwners(pinned, all) : all;
   for (const table of own) {

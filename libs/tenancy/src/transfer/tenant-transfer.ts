@@ -18,7 +18,7 @@ import type { ArchiveHeader } from './archive-format';
 import { ArchiveReader } from './archive-reader';
 import { exportTenant } from './exporting';
 import { checkHeader, fillTenant } from './importing';
-import { storedTenant } from './move-records';
+import { pinAt, storedTenant } from './move-records';
 import { Mover } from './mover';
 import type { TransferParts } from './settling';
 import {
@@ -146,6 +146,8 @@ export class TenantTransfer {
     const [key, author] = [tenantKey(id), history.author()];
     return this.#run(options, async (all) => {
       const [tenant, sources] = [await storedTenant(this.parts.registry, key), this.#sources()];
+      for (const source of sources)
+        await this.parts.provisioner.ownership.require(pinAt(source, tenant), 'exported');
       // The entry comes first, so that the archive has its reader before it can fail.
       await history.add(entryBy(author, 'exported', key));
       return exportTenant(tenant, sources, all);

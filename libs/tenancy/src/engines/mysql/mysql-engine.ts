@@ -10,6 +10,7 @@ import { databaseNaming } from '../naming';
 import { connectOnce } from '../server-version';
 import { fromFirstWord, MYSQL_STRING } from '../statements';
 import { mysqlAdministration } from './administration';
+import { mysqlDepartures } from './departures';
 import { hasReplayed } from './gtid';
 import { MysqlConnection } from './mysql-connection';
 import { viewDatabase } from './names';
@@ -82,6 +83,7 @@ export function mysqlEngine(): Engine {
     naming: databaseNaming(64),
     stringLiteral: MYSQL_STRING,
     administration: mysqlAdministration,
+    departures: mysqlDepartures,
     rowSecurity: mysqlRowSecurity,
     hasReplayed,
     connectTimeoutMs,

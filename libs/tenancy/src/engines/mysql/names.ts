@@ -1,6 +1,8 @@
 // Names that are stored in users' databases, in views and triggers. They must never change.
 
 export const TENANT_VARIABLE = '@tenancy_tenant_id';
+/** Starts the name of the trigger that refuses dropped row tenants' inserts. */
+export const DROP_TRIGGER_PREFIX = 'tenancydrop_';
 
 /** The rows of a move's table: the one that the tenant's transactions lock, and one while it may pause. */
 export const [SHARED_ROW, RUNNING_ROW] = [1, 2];

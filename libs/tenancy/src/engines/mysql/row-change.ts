@@ -18,6 +18,7 @@ import { fromFirstWord } from '../statements';
 import { AppCode } from './app-code';
 import { readCatalog } from './catalog';
 import { changeTable, sendDdl } from './locking';
+import { DROP_TRIGGER_PREFIX } from './names';
 import { identifier } from './quoting';
 import { protectTables } from './row-install';
 import { TRIGGER_PREFIX } from './row-views';
@@ -94,7 +95,7 @@ export class MysqlRowChange implements RowChange {
     );
     for (const { table, name } of (await readCatalog(this.admin)).triggers) {
       if (
-        name.startsWith(TRIGGER_PREFIX) &&
+        [TRIGGER_PREFIX, DROP_TRIGGER_PREFIX].some((prefix) => name.startsWith(prefix)) &&
         renamed.some((each) => means(each, table, ignoresCase))
       )
         await changeTable(sql, table, `DROP TRIGGER ${identifier(placement.database, name)}`);

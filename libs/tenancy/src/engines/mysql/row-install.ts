@@ -24,7 +24,7 @@ import {
   type Trigger,
 } from './catalog';
 import { changeTable } from './locking';
-import { viewDatabase } from './names';
+import { DROP_TRIGGER_PREFIX, viewDatabase } from './names';
 import { identifier } from './quoting';
 import { Copies } from './row-copies';
 import { FENCE_FUNCTION, FENCES, fenceStatements, joinsFence } from './row-fence';
@@ -136,7 +136,10 @@ class Installation {
       if (database === this.#views && goes)
         await changeTable(sql, name, `DROP VIEW ${identifier(database, name)}`);
     }
-    for (const trigger of broken) await this.#drop(trigger);
+    const isReleased = ({ name, table }: Trigger) =>
+      name.startsWith(DROP_TRIGGER_PREFIX) && broken.some((each) => each.table === table);
+    for (const trigger of [...this.catalog.triggers.filter(isReleased), ...broken])
+      await this.#drop(trigger);
   }
 
   /** Whether a trigger names what is gone, or the database that it was restored from. */

@@ -11,6 +11,7 @@ import { loadDriver } from '../load-driver';
 import { schemaNaming } from '../naming';
 import { STANDARD_STRING } from '../statements';
 import { postgresAdministration } from './administration';
+import { postgresDepartures } from './departures';
 import { batchQueryClass, type BatchQueryClass } from './batch-query';
 import { bindingSettingsOf } from './binding';
 import { fenceOf } from './fence-check';
@@ -85,6 +86,7 @@ export function postgresEngine(): Engine {
     stringLiteral: STANDARD_STRING,
     driverFeatures: { isGeneratedColumnsSupported: true },
     administration: postgresAdministration,
+    departures: postgresDepartures,
     rowSecurity: postgresRowSecurity,
     bindingSettings: bindingSettingsOf,
     fenceOf,

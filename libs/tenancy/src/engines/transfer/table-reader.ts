@@ -1,6 +1,7 @@
 // Reads one tenant's rows from a table, for moves and archives. Every name and value is quoted here,
 // so none from a row or an archive is ever SQL.
 
+import type { Sql } from '../administration';
 import {
   type Checksum,
   type Column,
@@ -21,6 +22,7 @@ export interface Selection {
 }
 
 export abstract class TableReader {
+  abstract readonly sql: Sql;
   abstract identifier(...parts: (string | undefined)[]): string;
   abstract literal(value: string | null, column: Column): string;
   abstract fullName(table: TableName): string;

@@ -3,11 +3,15 @@
 
 import { eachInParallel } from '../../each-in-parallel';
 import { hasCode } from '../../errors';
+import { isListed, requireNotLeft } from '../../provisioning/departure';
 import { inParallel } from '../../provisioning/in-parallel';
 import { refuseRespelling } from '../../provisioning/name-case';
+import type { ServiceDescription } from '../../provisioning/other-services';
 import { pinnedToSource } from '../../provisioning/placement-setup';
+import { NOT_SET_UP } from '../../provisioning/tenant-faults';
+import { requireUnused } from '../../provisioning/vacancy';
 import type { NamedDataSource, Pinned } from '../../sources/named-data-source';
-import type { TenantSnapshot } from '../../tenants/tenant-snapshot';
+import { isNewTo, type TenantSnapshot } from '../../tenants/tenant-snapshot';
 import type { Fleet } from '../fleet';
 import { Examination } from './examination';
 import { examineLeftovers } from './leftovers';
@@ -21,28 +25,29 @@ export interface DoctorOptions {
 
 class Doctor {
   readonly #examination: Examination;
+  readonly #shared: SharedPlacements;
   /** One placement for each database and login, for the outbox's check. */
   readonly #byLogin = new Map<string, Pinned>();
 
   constructor(
     private readonly fleet: Fleet,
-    private readonly shared: SharedPlacements,
+    private readonly others: ServiceDescription[],
     private readonly options: DoctorOptions,
   ) {
-    const { service } = fleet.parts.provisioner.options;
-    this.#examination = new Examination(options.signal, (pinned, marker) => {
-      if (marker.service !== service && marker.key === pinned.snapshot?.record.provisioning?.key)
-        shared.madeBy(pinned, marker.service);
-    });
+    this.#examination = new Examination(options.signal);
+    this.#shared = new SharedPlacements(others);
   }
 
   async run(): Promise<Examination> {
     const examination = this.#examination;
     const { concurrency } = this.fleet.parts.provisioner.options;
-    await eachInParallel(this.#placements(), concurrency, (pinned) => examination.examine(pinned));
+    await eachInParallel(this.#placements(), concurrency, async (pinned) => {
+      await examination.examine(pinned);
+      if (pinned.snapshot && pinned.placement.isolation !== 'row') await this.#examineOwner(pinned);
+    });
     await this.#examineMigrations();
     await this.#examineOutbox();
-    this.shared.report(examination);
+    this.#shared.report(examination);
     await examineLeftovers(this.fleet.parts, examination);
     return examination;
   }
@@ -93,14 +98,40 @@ class Doctor {
           if (hasCode(error, 'TENANT_EXISTS', 'TENANT_INVALID')) throw error;
         });
         allPinned.push(pinned);
-        this.shared.compare(pinned);
-        examination.note('tenants', subject, 'ok');
+        this.#shared.compare(pinned);
+        if (pinned.placement.isolation === 'row') await this.#examineOwner(pinned);
       } catch (error) {
         examination.note('tenants', subject, 'failed', { error });
       }
     }
     await this.#examineMoves(snapshot);
     return allPinned;
+  }
+
+  /** Reports a tenant that this service cannot serve in a placement, or whose data is not all its own. */
+  async #examineOwner(pinned: Pinned): Promise<void> {
+    const { ownership, faults, options } = this.fleet.parts.provisioner;
+    const { source, placement } = pinned;
+    const snapshot = pinned.snapshot as TenantSnapshot;
+    const subject = { dataSource: source.name, tenantId: snapshot.tenant.id };
+    const note = this.#examination.note.bind(this.#examination, 'tenants', subject);
+    const isNew = isNewTo(options.service, snapshot);
+    const find = async () => {
+      if (isNew) await requireUnused(pinned, options.service);
+      else if (isListed(pinned)) await requireNotLeft(pinned);
+      if (!isNew && placement.isolation !== 'row')
+        await ownership.require(pinned, 'dropped', this.others);
+    };
+    try {
+      if (await this.#examination.reach(pinned)) await find();
+    } catch (error) {
+      // What a server refuses is reported with the connections.
+      if (hasCode(error, 'TENANT_EXISTS', 'TENANT_INVALID')) return note('failed', { error });
+    }
+    const fault = faults.of(snapshot, source);
+    if (fault) note('failed', fault);
+    else if (isNew) note('warning', NOT_SET_UP);
+    else note('ok');
   }
 
   async #examineMoves(snapshot: TenantSnapshot): Promise<void> {
@@ -153,6 +184,5 @@ class Doctor {
 }
 
 export async function examineFleet(fleet: Fleet, options: DoctorOptions): Promise<Examination> {
-  const shared = new SharedPlacements(await fleet.services.others());
-  return new Doctor(fleet, shared, options).run();
+  return new Doctor(fleet, await fleet.services.others(), options).run();
 }

@@ -6,7 +6,6 @@ import { describeError, shownError, withoutPasswords } from '../../errors';
 import { ping } from '../../sessions/ping';
 import { withAdminSession } from '../../provisioning/admin-session';
 import { asRuntimeRole, withDirectSession } from '../../provisioning/direct-session';
-import { type Marker, readMarker } from '../../provisioning/placement-marker';
 import { rowFaults, rowProblems, rowWarnings } from '../../provisioning/row-check';
 import { sharedCopyWarnings } from '../../provisioning/shared-copies';
 import type { Pinned } from '../../sources/named-data-source';
@@ -54,10 +53,7 @@ export class Examination {
   readonly #shown = new WeakMap<Finding, string>();
   readonly #asked = new Map<string, Promise<boolean>>();
 
-  constructor(
-    readonly signal: AbortSignal | undefined,
-    private readonly onMarker: (pinned: Pinned, marker: Marker) => void,
-  ) {}
+  constructor(readonly signal: AbortSignal | undefined) {}
 
   get findings(): Finding[] {
     return [...this.#ofTenants, ...this.#others];
@@ -131,9 +127,6 @@ export class Examination {
         );
       for (const warning of await sharedCopyWarnings(admin))
         this.note('migrations', subject, 'warning', warning);
-      const isOwn = pinned.snapshot && pinned.placement.isolation !== 'row';
-      const marker = isOwn && (await readMarker(admin).catch(() => undefined));
-      if (marker) this.onMarker(pinned, marker);
     });
   }
 

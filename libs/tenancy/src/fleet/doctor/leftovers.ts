@@ -2,10 +2,12 @@
 // this service holds of a removed one.
 
 import { eachInParallel } from '../../each-in-parallel';
+import { withAdminSession } from '../../provisioning/admin-session';
+import { strangerIn } from '../../provisioning/ownership';
 import { markerOf } from '../../provisioning/placement-marker';
 import { pinnedToSource } from '../../provisioning/placement-setup';
 import { rowProblems } from '../../provisioning/row-check';
-import { hasRows } from '../../provisioning/tenant-setup';
+import { hasRows } from '../../provisioning/vacancy';
 import type { NamedDataSource, Pinned } from '../../sources/named-data-source';
 import { snapshotOf } from '../../tenants/tenant-snapshot';
 import { defaultPlacements, describePlacement } from '../../transfer/move-records';
@@ -30,7 +32,11 @@ async function holdsData(pinned: Pinned): Promise<boolean> {
   if (pinned.placement.isolation === 'row')
     return (await hasRows(pinned)) && (await rowProblems(pinned)).length === 0;
   const marker = await markerOf(pinned);
-  return marker?.tenant === pinned.snapshot?.key;
+  if (!marker || strangerIn(marker, pinned)) return false;
+  return (
+    !marker.left ||
+    withAdminSession(pinned, {}, (admin) => pinned.source.engine.administration.hasTables(admin))
+  );
 }
 
 /** The default placements in which a removed tenant has data. */

@@ -118,7 +118,11 @@ export class FleetRoutes {
   async measureTenant(@Req() { params }: IdRequest): Promise<{ items: Storage[] }> {
     const { registry, sources } = this.runtime;
     return {
-      items: await storageOf(sources.all(), await storedTenant(registry, tenantKey(params.id))),
+      items: await storageOf(
+        sources.all(),
+        await storedTenant(registry, tenantKey(params.id)),
+        this.runtime.provisioner.ownership,
+      ),
     };
   }
 

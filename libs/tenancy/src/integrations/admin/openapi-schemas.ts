@@ -89,6 +89,7 @@ export const SCHEMAS: Schemas = {
       status: oneOf(...STATUSES),
       hiddenSettings: list(text()),
       ready: list(text()),
+      unavailable: { ...text(), description: 'Why this service cannot serve the tenant.' },
       dataSources: map(output({ isolation, database: text(), schema: text() }, [])),
       createdAt: time,
       updatedAt: time,

@@ -17,7 +17,7 @@ const BEFORE_BODY = new RegExp(
   String.raw`^[^]*?\bFOR\s+EACH\s+ROW\s+(?:(?:FOLLOWS|PRECEDES)\s+${NAME}\s+)?`,
   'i',
 );
-const OF_LIBRARY = /^tenancy(?:_|move_)/;
+const OF_LIBRARY = /^tenancy(?:_|move_|drop_)/;
 
 interface Trigger {
   name: string;

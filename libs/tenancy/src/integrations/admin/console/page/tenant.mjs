@@ -36,6 +36,7 @@ function recordOf({
   status,
   description,
   ready,
+  unavailable,
   createdAt,
   updatedAt,
   dataSources,
@@ -55,6 +56,7 @@ function recordOf({
   return facts([
     ['Id', el('code', {}, id)],
     ['Status', badge(status)],
+    ['Not served', unavailable && problem(unavailable)],
     ['Description', description && el('bdi', { class: 'prose' }, description)],
     [
       'Placements',
