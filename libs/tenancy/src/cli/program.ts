@@ -117,12 +117,14 @@ function defineCommands(program: Command, perform: Perform): void {
     .option(...dryRun);
   add('clean-up <id>', 'finish or undo a move that was interrupted', cleanUp)
     .option('--drop-old', 'also delete the data that moves have kept')
+    .option('--force', 'delete it even if its move could not find it equal to the copy')
     .option('--file <path>', 'JSON with dataSources: an old placement that had no default name');
   add('export <id>', "write a tenant's rows to an archive", exportArchive)
     .option('-o, --out <path>', 'the archive (default: <id>.jsonl.gz)')
     .option(...dryRun);
   withPlacement(withRecord(add('import <id>', 'make a new tenant from an archive', importArchive)))
     .requiredOption('--from <path>', 'the archive; - is stdin')
+    .option('--rows-only', 'do without views, triggers or a collation that the new placement lacks')
     .option('--max-bytes <count>', 'the most that it may hold unpacked (default: 10 GiB)', amount)
     .option(...dryRun);
   defineOutboxCommands(program, perform);

@@ -108,10 +108,16 @@ export const move: Action<
   };
 };
 
-export const cleanUp: Action<{ dropOld?: boolean; file?: string }> = async (context) => {
+export const cleanUp: Action<{ dropOld?: boolean; force?: boolean; file?: string }> = async (
+  context,
+) => {
   const { runtime, id, options } = context;
   const { dataSources: old } = await placedFields(context);
-  const results = await runtime.transfer.cleanUp(id, { dropOld: options.dropOld, old });
+  const results = await runtime.transfer.cleanUp(id, {
+    dropOld: options.dropOld,
+    force: options.force,
+    old,
+  });
   const done = {
     finished: 'Finished the move',
     undone: 'Undid the move',
@@ -168,10 +174,10 @@ export const exportArchive: Action<{ out?: string; dryRun?: boolean }> = async (
 };
 
 export const importArchive: Action<
-  PlacementOptions & { from: string; maxBytes?: number; dryRun?: boolean }
+  PlacementOptions & { from: string; maxBytes?: number; rowsOnly?: boolean; dryRun?: boolean }
 > = async (context) => {
   const { runtime, terminal, id } = context;
-  const { from, maxBytes, dryRun, file } = context.options;
+  const { from, maxBytes, rowsOnly, dryRun, file } = context.options;
   const manager = persistentManager(runtime);
   if (from === '-' && file === '-')
     throw new UsageError('Only one of --from and --file can be stdin.');
@@ -191,7 +197,7 @@ export const importArchive: Action<
     };
   }
   const tenant = await watched(terminal, (options) =>
-    runtime.transfer.import(archive, { ...fields, id }, { ...options, maxBytes }),
+    runtime.transfer.import(archive, { ...fields, id }, { ...options, maxBytes, rowsOnly }),
   );
   return { data: shownTenant(tenant), text: `Imported ${tenant.id}.` };
 };

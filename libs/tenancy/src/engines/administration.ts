@@ -125,8 +125,6 @@ export interface RowSecurity {
   hasLeft(sql: Sql, placement: Placement): Promise<boolean>;
   columns(admin: AdminSession): Promise<{ table: string; name: string; nullable: boolean }[]>;
   uniqueKeys(admin: AdminSession): Promise<UniqueKey[]>;
-  /** Deletes all rows of one tenant. */
-  deleteRows(admin: AdminSession, tenantId: string): Promise<void>;
 }
 
 /** Adapts the statements of a migration to a database that tenants share. */
@@ -187,6 +185,8 @@ export interface Administration {
   finish(admin: AdminSession): Promise<void>;
   /** Runs UPDATEs after which foreign keys hold, though not between them. */
   updateTogether?(admin: AdminSession, updates: string[]): Promise<void>;
+  /** Whether a placement's schema or database is there. Absent where a connection would make it. */
+  readonly exists?: (sql: Sql, placement: Placement) => Promise<boolean>;
   hasTables(admin: AdminSession): Promise<boolean>;
   /** The bytes that a tenant's own database or schema takes on disk. */
   sizeOf?(admin: AdminSession): Promise<number>;

@@ -5,6 +5,8 @@
 export interface Fence {
   /** The full, quoted name of the object that the check looks at. */
   readonly name: string;
+  /** MySQL's named lock that is held during the pause, as an SQL literal. */
+  readonly lock?: string;
   /** The tenant's record shows a move, so all of its work should let the pause wait for it. */
   readonly moving: boolean;
 }

@@ -4,6 +4,8 @@ import type { Table, TableName } from './transfer/tables';
 
 export interface Inventory {
   readonly tables: readonly Table[];
+  /** The tables of TypeORM and of the library. */
+  readonly bookkeeping: readonly Table[];
   readonly sequences: readonly Sequence[];
   readonly objects: readonly SchemaObject[];
   /** The database's own. */
@@ -31,6 +33,8 @@ export interface Sequence extends SequenceOptions {
   readonly name: string;
   /** Absent for a counter, which is a part of its table. */
   readonly relation?: TableName;
+  /** The admin role may not alter it. */
+  readonly isForeign?: boolean;
   readonly ownedBy?: { readonly table: string; readonly column: string };
 }
 
@@ -41,6 +45,19 @@ export interface SchemaObject {
   readonly name: string;
   /** The table that it is a part of. */
   readonly table?: string;
+  /** For a view: the tables and views that it reads. */
+  readonly reads?: readonly string[];
   /** A view's query, a routine's or a trigger's body, or an index's columns. */
   readonly definition: string;
+}
+
+/** Servers spell some names in several ways. */
+export function isSameEncoding(one: Encoding, other: Encoding): boolean {
+  const plain = ({ charset, collation }: Encoding) =>
+    `${charset} ${collation}`
+      .toLowerCase()
+      .replaceAll('utf-8', 'utf8')
+      .replaceAll('utf8mb3', 'utf8')
+      .replaceAll('posix', 'c');
+  return plain(one) === plain(other);
 }

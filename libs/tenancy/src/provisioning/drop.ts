@@ -11,6 +11,9 @@ import {
   withAdminSession,
   withMaintenanceSession,
 } from './admin-session';
+import { sqlAs } from './roles';
+import { deleteRows } from './row-deletion';
+import { withTransferSession } from './transfer-sessions';
 
 const DRAIN_TIMEOUT_MS = 10_000;
 
@@ -37,20 +40,42 @@ export function requireDroppable(pinned: Pinned, sources: readonly NamedDataSour
   );
 }
 
-/** Deletes a tenant's rows, schema or database in one data source. */
+/** Deletes a tenant's rows, schema or database in one data source, and looks for what is left. */
 export async function dropPlacement(pinned: Pinned): Promise<void> {
+  const { source, placement } = pinned;
+  if (placement.isolation === 'row')
+    return void (await unlessMissing(pinned, () => withTransferSession(pinned, deleteRows)));
+  await dropOwn(pinned);
+  if (!(await isThere(pinned))) return;
+  throw new TenancyError(
+    'DATA_SOURCE_UNAVAILABLE',
+    `"${placement.schema ?? placement.database}" of the data source "${source.name}" is there again after it was dropped. Stop the instance that makes it, and try again.`,
+  );
+}
+
+/** Whether a tenant's own schema or database exists, as far as the engine can tell. */
+export async function isThere(pinned: Pinned): Promise<boolean> {
+  const { source, placement } = pinned;
+  const { exists } = source.engine.administration;
+  if (!exists) return false;
+  const found = await (dropsSchema(pinned)
+    ? unlessMissing(pinned, () => exists(sqlAs(pinned, placement.admin), placement))
+    : withMaintenanceSession(pinned, (runner) =>
+        exists((text, values) => runner.query(text, values), placement),
+      ));
+  return found === true;
+}
+
+async function dropOwn(pinned: Pinned): Promise<void> {
   const { source, placement, snapshot } = pinned;
-  const { administration, rowSecurity } = source.engine;
+  const { administration } = source.engine;
   const { database } = placement;
   await unlessMissing(pinned, async () => {
-    if (placement.isolation === 'row')
-      return withAdminSession(pinned, {}, async (admin) =>
-        rowSecurity?.deleteRows(admin, String(placement.tenantId)),
-      );
     if (dropsSchema(pinned))
       return withAdminSession(pinned, { exclusive: true }, async (admin) =>
         administration.dropSchema?.(admin),
       );
+
     const servers = [
       placement.primary,
       placement.admin,

@@ -25,6 +25,8 @@ export interface Plan {
   revert?: string;
   /** Work on the `@SharedEntity()` tables alone, with `sharedMigrations`. */
   sharedOnly?: boolean;
+  /** Leave out the migrations that are not among these. */
+  only?: readonly string[];
   /** A further migration, whose file is not compiled yet. */
   extra?: MigrationInterface;
 }
@@ -40,7 +42,10 @@ export function hasSharedTables({ isolated, layout, dataSource }: NamedDataSourc
   return isolated && (layout.shared.size > 0 || dataSource.sharedMigrations.length > 0);
 }
 
-function executorFor(admin: PinnedAdminSession, { sharedOnly, extra }: Plan): MigrationExecutor {
+function executorFor(
+  admin: PinnedAdminSession,
+  { sharedOnly, extra, only }: Plan,
+): MigrationExecutor {
   const { layout, placement } = admin;
   const { options, sharedMigrations } = admin.pinned.source.dataSource;
   const pinned = sharedOnly
@@ -50,6 +55,12 @@ function executorFor(admin: PinnedAdminSession, { sharedOnly, extra }: Plan): Mi
       })
     : limitedTo(admin, (entity) => placement.isolation !== 'schema' || !layout.shared.has(entity));
   if (extra) Object.assign(pinned, { migrations: [...pinned.migrations, extra] });
+  if (only) {
+    const migrations = pinned.migrations.filter((each) =>
+      only.includes(String(migrationNames([each]))),
+    );
+    Object.assign(pinned, { migrations });
+  }
   const executor = new MigrationExecutor(pinned, admin.runner);
   executor.transaction = options.migrationsTransactionMode ?? 'all';
   return executor;

@@ -17,6 +17,7 @@ import type { Ownership } from './ownership';
 import { markDone, markerOf, readMarker, writeMarker } from './placement-marker';
 import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables, migrationState, type Plan } from './schema-changes';
+import { dropScratchBeside } from './scratch';
 import { followSearchPath } from './search-paths';
 import { admitToRows, isOfAttempt, isTaken, placementInUse } from './vacancy';
 
@@ -28,7 +29,11 @@ export interface SetupOptions {
 type Attempt = Pick<TenantProvisioning, 'key' | 'adopt'> & { encoding?: Encoding };
 
 /** Puts a new tenant's first rows into its placements, instead of the seed hook. */
-export type Fill = (allPinned: Pinned[]) => Promise<void>;
+export interface Fill {
+  run(allPinned: Pinned[]): Promise<void>;
+  /** What a database that is made for it in a data source gets, if not the usual. */
+  encodingOf(source: string): Encoding | undefined;
+}
 
 export class TenantSetup {
   /** Clears away what a dropped tenant with the same key has left. */
@@ -56,12 +61,13 @@ export class TenantSetup {
     await this.undo(snapshot);
     try {
       for (const pinned of allPinned) {
-        await this.#build(pinned, snapshot.record.provisioning);
+        const encoding = fill?.encodingOf(pinned.source.name);
+        await this.#build(pinned, { ...snapshot.record.provisioning, encoding });
         if (pinned.placement.isolation === 'row')
           await admitToRows(pinned, snapshot.record.provisioning);
       }
       snapshot = await this.#recordProgress(snapshot, 'started');
-      await (fill ? fill(allPinned) : this.#seed(snapshot));
+      await (fill ? fill.run(allPinned) : this.#seed(snapshot));
       for (const pinned of withOwnPlacement(allPinned)) await this.#markDone(pinned, snapshot);
     } catch (error) {
       // If this fails too, the markers let the next attempt do it.
@@ -87,6 +93,7 @@ export class TenantSetup {
     if (status !== 'provisioning' && ready.includes(service)) return;
 
     for (const pinned of this.#validlyPinned(snapshot)) {
+      if (started?.includes(service)) await dropScratchBeside(pinned);
       if (pinned.placement.isolation === 'row') {
         if (started?.includes(service) && !adopt) await dropPlacement(pinned);
         continue;

@@ -1,17 +1,25 @@
 // Reads an archive line by line, within limits on its size. Its rows count for nothing until `end`
 // has compared the checksum.
 
+import { isUtf8 } from 'node:buffer';
 import { createHash } from 'node:crypto';
 import { pipeline, type Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { answerWithin } from '../deadline';
-import type { Row } from '../engines/transfer/tables';
+import { type Batch, BATCH_BYTES, type Value } from '../engines/transfer/tables';
 import { describeError, type TenancyError } from '../errors';
 import { isObject } from '../tenants/validation';
-import { type ArchiveHeader, badArchive, headerOf, MAX_LINE_BYTES, shown } from './archive-format';
+import {
+  type ArchiveHeader,
+  badArchive,
+  fitsHeader,
+  headerOf,
+  MAX_LINE_BYTES,
+} from './archive-format';
+import { rowOf } from './archive-rows';
+import { shown } from './objects';
 
 const DEFAULT_MAX_BYTES = 10 * 1024 ** 3;
-const BATCH_BYTES = 500_000;
 const LINE_FEED = 10;
 /** How long the archive's stream may be silent. */
 const SILENCE_MS = 300_000;
@@ -34,17 +42,22 @@ export class ArchiveReader {
   }
 
   async header(): Promise<ArchiveHeader> {
-    return headerOf(this.#parse(await this.#line()));
+    const header = headerOf(this.#parse(await this.#line()));
+    let least = 0;
+    for (const { rows, columns, bytes = 0 } of header.dataSources.flatMap(({ tables }) => tables))
+      least += rows * (2 + 3 * columns.length) + bytes;
+    if (least > this.maxBytes) throw this.#tooLarge();
+    return header;
   }
 
   /** The next `count` rows, in batches. */
-  async *rows(table: string, width: number, count: number): AsyncGenerator<Row[]> {
-    let [batch, bytes]: [Row[], number] = [[], 0];
+  async *rows(table: string, width: number, count: number): AsyncGenerator<Batch> {
+    let [batch, bytes]: [Value[][], number] = [[], 0];
     for (let index = 0; index < count; index++) {
       const line = this.#takeLine() ?? (await this.#line());
-      const row = this.#parse(line);
-      const isValue = (value: unknown) => value === null || typeof value === 'string';
-      if (!Array.isArray(row) || row.length !== width || !row.every(isValue))
+      this.#count(line);
+      const row = isUtf8(line) ? rowOf(line, width) : undefined;
+      if (!row)
         throw badArchive(`was altered: line ${this.#lines} is no row of the table ${shown(table)}`);
       batch.push(row);
       if ((bytes += line.length) < BATCH_BYTES && index < count - 1) continue;
@@ -74,9 +87,21 @@ export class ArchiveReader {
     this.#unpacked.destroy();
   }
 
-  #parse(line: Buffer): unknown {
+  #count(line: Buffer): void {
     this.#hash.update(line);
     this.#lines++;
+  }
+
+  #tooLarge(): TenancyError {
+    return badArchive(
+      `has more than ${this.maxBytes} bytes once it is unpacked. Raise maxBytes, or --max-bytes`,
+    );
+  }
+
+  #parse(line: Buffer): unknown {
+    this.#count(line);
+    if (!fitsHeader(line))
+      throw badArchive(`was altered: line ${this.#lines} is too large for what it must be`);
     try {
       return JSON.parse(line.toString());
     } catch {
@@ -116,10 +141,7 @@ export class ArchiveReader {
       throw unreadable(error, this.#bytes);
     });
     if (next.done) return undefined;
-    if ((this.#bytes += next.value.length) > this.maxBytes)
-      throw badArchive(
-        `has more than ${this.maxBytes} bytes once it is unpacked. Raise maxBytes, or --max-bytes`,
-      );
+    if ((this.#bytes += next.value.length) > this.maxBytes) throw this.#tooLarge();
     return next.value;
   }
 }

@@ -1,11 +1,16 @@
 // Reads from a move's logs which rows have changed since they were copied. The logs hold keys, so
 // each row is then read as it is now, however often it has changed.
-
 import { logOf } from '../engines/transfer/names';
-import { nameOf, type Row, sideOf, type Table } from '../engines/transfer/tables';
+import { inChunks, nameOf, type Row, sideOf, type Table } from '../engines/transfer/tables';
 import { CHANGE } from '../engines/transfer/transfer-engine';
 import type { OpenSession } from '../provisioning/transfer-sessions';
-import { inChunks, type Leg, notInCommon, type Route } from './route';
+import { isShared, type Leg, type Route } from './route';
+import { KEYS_AT_ONCE, notInCommon } from './row-checks';
+
+/** The keys that one round holds. Past that, it copies a changed table whole. */
+const MAX_KEY_BYTES = 16 * 1024 * 1024;
+/** What a key costs in memory besides its text. */
+const KEY_BYTES = 64;
 
 /** Rows by their text, so that each is there once. */
 export class RowSet extends Map<string, Row> {
@@ -22,22 +27,32 @@ export class RowSet extends Map<string, Row> {
 /** What has changed in one table. */
 export class Change {
   readonly keys = new RowSet();
-  /** The new rows of a table that has no key. */
-  readonly added: Row[] = [];
+  /** The number of new rows of a table that has no key. They are in its log. */
+  added = 0;
   /** The whole table must be copied again. */
   isWhole = false;
 
-  constructor(readonly leg: Leg) {}
+  constructor(
+    readonly leg: Leg,
+    readonly log: Table,
+  ) {}
 
   get size(): number {
-    return this.keys.size + this.added.length + Number(this.isWhole);
+    return this.keys.size + this.added + Number(this.isWhole);
   }
 }
 
-/** Entries of one log that have been read. */
-export interface Entries {
-  readonly log: Table;
-  readonly numbers: string[];
+/** The entries of one log that have been read, as runs of numbers. */
+export class Entries {
+  readonly runs: [first: number, last: number][] = [];
+
+  constructor(readonly log: Table) {}
+
+  add(number: number): void {
+    const run = this.runs.at(-1);
+    if (run?.[1] === number - 1) run[1] = number;
+    else this.runs.push([number, number]);
+  }
 }
 
 export function loggedTables({ legs, common }: Route): Table[] {
@@ -45,49 +60,63 @@ export function loggedTables({ legs, common }: Route): Table[] {
 }
 
 /** The logs that have entries, by their index. */
-export async function filledLogs(id: string, route: Route): Promise<Map<number, Table>> {
-  const { reader } = route.source;
+async function filledLogs(id: string, route: Route): Promise<Map<number, Table>> {
   const logs = loggedTables(route).map((table, index) => logOf(id, table, index));
-  const tests = logs.map((log) => `(SELECT 1 ${reader.from(log)} LIMIT 1)`);
-  const found: (string | null)[] = [];
-  for (const chunk of inChunks(tests))
-    found.push(...((await reader.rows(`SELECT ${chunk.join(', ')}`))[0] ?? []));
-  const changed = route.common.find((_, index) => found[route.legs.length + index]);
+  const filled = await route.source.reader.filled(logs);
+  const changed = route.common.find((_, index) =>
+    filled.includes(logs[route.legs.length + index] as Table),
+  );
   if (changed) throw notInCommon(changed.to);
-  return new Map([...logs.entries()].filter(([index]) => found[index]));
+  return new Map(filled.map((log) => [logs.indexOf(log), log]));
+}
+
+/** It needs a transaction on the source. */
+export async function readEntries(id: string, route: Route): Promise<Entries[]> {
+  const all: Entries[] = [];
+  for (const log of (await filledLogs(id, route)).values()) {
+    const entries = new Entries(log);
+    for await (const batch of route.source.reader.read(log, { columns: log.key }))
+      for (const [number] of batch) entries.add(Number(number));
+    all.push(entries);
+  }
+  return all;
 }
 
 /** It needs a transaction on the source. @param checkTime Throws once it has taken too long. */
 export async function readChanges(id: string, route: Route, checkTime: () => void) {
   const { source, legs } = route;
-  const changes = legs.map((leg) => new Change(leg));
-  const entries: Entries[] = [];
+  const changes = legs.map((leg, index) => new Change(leg, logOf(id, leg.from, index)));
+  const all: Entries[] = [];
   /** For each change, the keys of rows that may have taken other rows along. */
   const causes = changes.map((): Row[] => []);
+  let bytes = 0;
   for (const [index, log] of await filledLogs(id, route)) {
-    const change = changes[index] as Change;
-    const numbers: string[] = [];
-    for await (const batch of source.reader.read(log)) {
-      for (const [number, kind, ...values] of batch) {
-        numbers.push(String(number));
-        if (kind === CHANGE.all) change.isWhole = true;
-        else if (change.leg.from.key.length === 0) change.added.push(values);
-        else change.keys.add(values);
-        if (kind !== CHANGE.update) causes[index]?.push(values);
+    const [change, entries] = [changes[index] as Change, new Entries(log)];
+    const hasKey = change.leg.from.key.length > 0;
+    const columns = log.columns.slice(0, hasKey ? undefined : 2).map(({ name }) => name);
+    for await (const batch of source.reader.readKeys(log, { columns })) {
+      for (const [number, kind, ...key] of batch) {
+        entries.add(Number(number));
+        change.isWhole ||= kind === CHANGE.all || bytes > MAX_KEY_BYTES;
+        if (change.isWhole) continue;
+        if (!hasKey) change.added++;
+        const isNew = hasKey && change.keys.add(key);
+        const isCause = source.moves.missesChanges && hasKey && kind !== CHANGE.update;
+        if (isCause) causes[index]?.push(key);
+        if (isNew || isCause) bytes += KEY_BYTES + String(key).length;
       }
     }
-    entries.push({ log, numbers });
+    all.push(entries);
     checkTime();
   }
   if (source.moves.missesChanges) {
     await addCascades(route, changes, causes, checkTime);
-    if (source.pinned.placement.isolation !== 'row')
-      for (const change of changes) change.isWhole ||= await wasEmptied(route, change, checkTime);
+    if (!isShared(source)) await addTruncated(route, changes);
   }
-  return { entries, changes: changes.filter(({ size }) => size > 0) };
+  return { entries: all, changes: changes.filter(({ size }) => size > 0) };
 }
 
-async function selectBy(
+export async function selectBy(
   { reader }: OpenSession,
   table: Table,
   columns: readonly string[],
@@ -95,7 +124,7 @@ async function selectBy(
   all: readonly Row[],
 ): Promise<Row[]> {
   let found: Row[] = [];
-  for (const values of inChunks(all))
+  for (const values of inChunks(all, KEYS_AT_ONCE))
     found = found.concat(await reader.select(table, { columns, filter: { columns: by, values } }));
   return found;
 }
@@ -151,21 +180,19 @@ async function addCascades(
   }
 }
 
-/** Whether a row that no log names has gone, as all do in a TRUNCATE. */
-async function wasEmptied({ source, target }: Route, change: Change, checkTime: () => void) {
-  const { from, to } = change.leg;
-  checkTime();
-  if (from.key.length === 0) {
-    const [first] = await target.reader.select(to, { limit: 1 });
-    return (
-      first !== undefined &&
-      String(first) !== String(await source.reader.select(from, { limit: 1 }))
-    );
-  }
-  const some = await target.reader.select(to, { columns: to.key, limit: change.keys.size + 1 });
-  const witness = some.find((key) => !change.keys.holds(key));
-  return (
-    witness !== undefined &&
-    (await selectBy(source, from, from.key, from.key, [witness])).length === 0
+/**
+ * After a TRUNCATE, a table has only rows that its log names. So one that has no more rows than that
+ * is copied whole, unless its copy is empty.
+ */
+async function addTruncated({ source, target }: Route, changes: Change[]): Promise<void> {
+  const partial = new Map(
+    changes.flatMap((each) => (each.isWhole ? [] : [[each.leg.from, each] as const])),
   );
+  for (const table of await source.reader.filled(
+    [...partial.keys()],
+    (from) => partial.get(from)?.size ?? 0,
+  ))
+    partial.delete(table);
+  const filled = await target.reader.filled([...partial.values()].map(({ leg }) => leg.to));
+  for (const change of partial.values()) change.isWhole = filled.includes(change.leg.to);
 }

@@ -1,10 +1,12 @@
 // The end of a move: pause the tenant, copy the last changes, and close the old placement's fence.
 // Closing is what commits the move. A pause that gets too long ends before that, and is tried again.
-
 import { setTimeout as sleep } from 'node:timers/promises';
 import { withDeadline } from '../deadline';
+import type { LiftedConstraint } from '../engines/transfer/transfer-engine';
 import { TenancyError } from '../errors';
+import { checksumsOfCopy, compare } from './comparing';
 import { type Copier, type Round, TooSlow } from './copying';
+import type { Numbers } from './numbers';
 import { replicasCaughtUp } from './replicas-caught-up';
 import type { Route } from './route';
 
@@ -12,8 +14,10 @@ const ATTEMPTS = 8;
 const BACK_OFF_MS = 250;
 const MAX_ROUNDS = 10;
 const REPLICA_WAIT_MS = 5_000;
-/** The parts of `maxPauseMs` by which the tenant's transactions, and the last copy, must have ended. */
-const [DRAINED_BY, COPIED_BY] = [0.6, 0.8];
+/** The parts of `maxPauseMs` by which the tenant's transactions, the last copy and the fence must be done. */
+const [DRAINED_BY, COPIED_BY, CLOSED_BY] = [0.6, 0.8, 0.9];
+/** The part of `maxPauseMs` that a comparison of whole tables may take. */
+const COMPARING = 0.15;
 /** How much longer than `maxPauseMs` the server waits for a mover that has gone silent. */
 const GRACE_MS = 2_000;
 
@@ -21,19 +25,28 @@ export interface CutoverTerms {
   readonly id: string;
   readonly maxPauseMs: number;
   readonly signal: AbortSignal;
+  /** How long it took to compare whole tables. */
+  readonly comparingMs: number;
+  readonly lifted: readonly LiftedConstraint[];
   report(step: 'catchingUp' | 'paused'): void;
   /** Throws if the move may not go on. */
   check(): Promise<void>;
+  /** The same, and quick enough for the pause. */
+  checkQuickly(): Promise<void>;
 }
 
 export class Cutover {
   /** When the last pause began. */
   pausedAt = 0;
+  #checksums: string[] | undefined;
+  /** The tables differed in a pause, perhaps only for an operator's write that the logs have by now. */
+  #mustVerify = false;
 
   constructor(
     private readonly route: Route,
     private readonly copier: Copier,
-    private readonly terms: CutoverTerms,
+    private readonly numbers: Numbers,
+    readonly terms: CutoverTerms,
   ) {}
 
   /** Resolves once the fence is closed. */
@@ -57,24 +70,33 @@ export class Cutover {
     );
   }
 
+  /** The copy's checksums as of the switch. Where the pause had no time for them, it left a snapshot open. */
+  async checksums(): Promise<string[]> {
+    if (this.#checksums) return this.#checksums;
+    return checksumsOfCopy(this.route).finally(() => this.route.target.rollback());
+  }
+
   async #prepare(): Promise<void> {
     const { terms } = this;
     terms.report('catchingUp');
     await terms.check();
     if (!(await this.#oldReplicasCaughtUp(REPLICA_WAIT_MS)))
       throw new TooSlow('a replica of the old placement was behind');
-    await this.#advanceSequences('both');
+    await this.route.target.schema?.lift(terms.lifted);
+    if (this.#mustVerify) await this.copier.verify();
+    this.#mustVerify = false;
     for (let round = 0; round < MAX_ROUNDS; round++) {
       const start = performance.now();
       await this.copier.catchUp();
+      await this.numbers.catchUp();
       if (performance.now() - start < terms.maxPauseMs / 10) break;
     }
     terms.signal.throwIfAborted();
   }
 
   async #pause(): Promise<void> {
-    const { copier, terms } = this;
-    const { source, target } = this.route;
+    const { copier, numbers, terms, route } = this;
+    const { source, target, legs } = route;
     const { id, maxPauseMs } = terms;
     this.pausedAt = performance.now();
     const left = (part: number) =>
@@ -82,27 +104,50 @@ export class Cutover {
     const tooMuch = (): never => {
       throw new TooSlow('too much had changed');
     };
+    const checkTime = () => void (left(COPIED_BY) > 0 || tooMuch());
+    /** What runs on the new placement. It goes on if the pause ends early. */
+    let running: Promise<unknown> = Promise.resolve();
+    const inTime = <T>(work: Promise<T>): Promise<T> => {
+      running = work;
+      return withDeadline(work, left(COPIED_BY), tooMuch);
+    };
+    const differs = (error: unknown): never => {
+      if (!(error instanceof TenancyError)) throw error;
+      this.#mustVerify = true;
+      throw new TooSlow('its tables changed during the pause');
+    };
     let round: Round | undefined;
     let applied: Promise<void> | undefined;
     try {
       if (!(await source.fence.pause(id, left(DRAINED_BY), maxPauseMs + GRACE_MS)))
         throw new TooSlow("one of the tenant's transactions did not end");
       terms.report('paused');
-      const checkTime = () => void (left(COPIED_BY) > 0 || tooMuch());
+      await terms.checkQuickly();
       round = await copier.read(checkTime);
-      if (target.sequences.isQuick) await this.#advanceSequences('counters');
-      applied = copier.apply(round);
-      await withDeadline(applied, left(COPIED_BY), tooMuch);
+      await inTime((applied = copier.apply(round)));
+      await inTime(numbers.pause());
+      await inTime(copier.refreshViews());
+      await inTime(Promise.resolve(target.schema?.restore(terms.lifted)));
+
+      const hasTime = terms.comparingMs < Math.min(maxPauseMs * COMPARING, left(COPIED_BY) / 2);
+      this.#checksums = hasTime ? await inTime(compare(route).catch(differs)) : undefined;
+      if (!hasTime) await inTime(target.snapshot(legs.map(({ to }) => to)));
+      await source.moves.setCompared(id, hasTime);
       checkTime();
       terms.signal.throwIfAborted();
-      if (!(await source.fence.close(id, left(1)))) throw new TooSlow('a table stayed locked');
+      if (!(await source.fence.close(id, left(CLOSED_BY))))
+        throw new TooSlow('its tables could not all be closed in time');
     } catch (error) {
       if (!(error instanceof TooSlow || source.fence.gaveWay(error))) throw error;
       await source.rollback();
       await applied;
+      // It may have read the old placement in the pause that has ended, and so may fail.
+      await running.catch(() => undefined);
+      await target.rollback();
       if (applied && round) await copier.forget(round.entries);
       throw error instanceof TooSlow ? error : new TooSlow('reading the changes took too long');
     }
+    await numbers.finish();
     await this.#oldReplicasCaughtUp(left(1));
   }
 
@@ -115,17 +160,5 @@ export class Cutover {
     const staysOnServer =
       source.pinned.placement.primary.server === target.pinned.placement.primary.server;
     return staysOnServer || replicasCaughtUp(source.pinned, { ms });
-  }
-
-  async #advanceSequences(by: 'counters' | 'both'): Promise<void> {
-    const { source, target, legs } = this.route;
-    const values = await source.sequences.read(
-      legs.map(({ from }) => from),
-      by,
-    );
-    await target.sequences.advance(
-      legs.map(({ to }) => to),
-      values,
-    );
   }
 }

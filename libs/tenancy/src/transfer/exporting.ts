@@ -1,12 +1,13 @@
-// Writes a tenant's archive from one snapshot of each data source. It holds rows and names of tables,
-// and nothing of the tenant's record but its id.
-
+// Writes a tenant's archive from one snapshot of each data source. It holds rows and what the catalog
+// says of them, and nothing of the tenant's record but its id. It gets its last line, without which
+// no import takes it, only if each table was written as the server holds it.
 import { createHash } from 'node:crypto';
 import { pipeline, Readable } from 'node:stream';
 import { createGzip } from 'node:zlib';
-import { nameOf, type Table } from '../engines/transfer/tables';
+import { BATCH_BYTES, nameOf, type Size, type Table } from '../engines/transfer/tables';
 import { withAdminSession } from '../provisioning/admin-session';
 import { appliedMigrations } from '../provisioning/schema-changes';
+import { byName, refusal, tenantData } from '../provisioning/tenant-data';
 import {
   type OpenSession,
   transferEngineOf,
@@ -17,13 +18,17 @@ import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import {
   type ArchivedSource,
   type ArchiveHeader,
+  fitsHeader,
   FORMAT,
   MAX_LINE_BYTES,
   VERSION,
 } from './archive-format';
+import { lineOf } from './archive-rows';
 import { requireOpenFence } from './move-checks';
 import { pinAt } from './move-records';
-import { refusal, tenantTables } from './tenant-tables';
+import { printsOf } from './objects';
+import { parentOf, requireLimits } from './row-checks';
+import { Tally } from './tally';
 import type { TransferOptions } from './transfer-options';
 
 /** How long a snapshot is kept for a reader who takes nothing. */
@@ -31,42 +36,72 @@ const UNREAD_MS = 300_000;
 
 interface Snapshot {
   readonly session: OpenSession;
-  readonly tables: Table[];
+  readonly tables: { table: Table; size: Size }[];
   readonly described: ArchivedSource;
 }
 
-async function snapshotOf(session: OpenSession): Promise<Snapshot> {
-  const { source, placement } = session.pinned;
-  await requireOpenFence(session);
-  // A migration between the list and the snapshot would make the archive claim the wrong ones.
-  return withAdminSession(session.pinned, { exclusive: true }, async (admin) => {
-    const { own: tables } = await tenantTables(session);
-    await session.begin('snapshot');
-    const described: ArchivedSource = {
-      name: source.name,
-      engine: transferEngineOf(source).name,
-      migrations: await appliedMigrations(admin),
-      // The counters of row tenants tell of the others.
-      sequences: await session.sequences.read(
-        tables,
-        placement.isolation === 'row' ? 'keys' : 'both',
-      ),
-      tables: [],
-    };
-    // Counting locks each table against DDL too.
-    for (const table of tables) {
-      const columns = table.columns.map(({ name }) => name);
-      described.tables.push({
-        name: nameOf(table),
-        columns,
-        rows: await session.reader.count(table),
-      });
-    }
-    return { session, tables, described };
-  });
+const tooLong = (table: Table) =>
+  refusal(
+    `A row of the table "${nameOf(table)}" is over ${MAX_LINE_BYTES} bytes as text, which no archive can hold.`,
+  );
+
+/** Throws if a table has a value that no import could restore. */
+async function measured({ reader, limits }: OpenSession, table: Table): Promise<Size> {
+  const size = await reader.measure(table);
+  if (size.largestRow > MAX_LINE_BYTES) throw tooLong(table);
+  requireLimits(limits, table, size);
+  if (size.lossy === 0) return size;
+  throw refusal(
+    `The table "${nameOf(table)}" has ${size.lossy} values that are not valid in their column's character set, and would change in an archive. Correct them, or make the column binary.`,
+  );
 }
 
-async function* linesOf(tenant: string, snapshots: Snapshot[], { onProgress }: TransferOptions) {
+async function hasOrphans({ reader }: OpenSession, table: Table, all: Map<string, Table>) {
+  for (const key of table.foreignKeys) {
+    const parent = all.get(nameOf(key.parent)) ?? parentOf(table, key);
+    if (await reader.dangles(table, key, parent)) return true;
+  }
+  return undefined;
+}
+
+async function snapshotOf(session: OpenSession): Promise<Snapshot> {
+  const { pinned } = session;
+  await requireOpenFence(session);
+  // A migration between the list and the snapshot would make the archive claim the wrong ones.
+  const [data, migrations] = await withAdminSession(pinned, { exclusive: true }, async (admin) => {
+    const found = await tenantData(session);
+    await session.snapshot(found.own);
+    return [found, await appliedMigrations(admin)] as const;
+  });
+  const last = await session.sequences.read(data.sequences);
+  const described: ArchivedSource = {
+    name: pinned.source.name,
+    engine: transferEngineOf(pinned.source).name,
+    migrations,
+    sequences: Object.fromEntries([...last].map(([name, value]) => [name, `${value}`])),
+    tables: [],
+    sequenceOptions: data.sequences.map(({ isForeign, ...sequence }) => sequence),
+    objects: printsOf(data.objects, [pinned]),
+    encoding: data.encoding,
+  };
+  const [tables, all]: [Snapshot['tables'], Map<string, Table>] = [[], byName(data.own)];
+  for (const table of data.own) {
+    const size = await measured(session, table);
+    tables.push({ table, size });
+    described.tables.push({
+      name: nameOf(table),
+      columns: table.columns.map(({ name }) => name),
+      rows: size.rows,
+      bytes: size.bytes,
+      partitions: table.partitions?.length ? table.partitions : undefined,
+      hasOrphans:
+        session.allowsOrphans && size.rows > 0 ? await hasOrphans(session, table, all) : undefined,
+    });
+  }
+  return { session, tables, described };
+}
+
+function headerLine(tenant: string, snapshots: Snapshot[]): string {
   const dataSources = snapshots.map(({ described }) => described);
   const exportedAt = new Date().toISOString();
   const header: ArchiveHeader = {
@@ -76,32 +111,46 @@ async function* linesOf(tenant: string, snapshots: Snapshot[], { onProgress }: T
     exportedAt,
     dataSources,
   };
-  yield `${JSON.stringify(header)}\n`;
-  for (const { session, tables, described } of snapshots) {
-    const totalRows = described.tables.reduce((sum, table) => sum + table.rows, 0);
-    let rows = 0;
-    for (const table of tables) {
-      for await (const batch of session.reader.read(table)) {
-        const lines = batch.map((row) => `${JSON.stringify(row)}\n`);
-        if (
-          lines.some(
-            (line) => line.length > MAX_LINE_BYTES / 3 && Buffer.byteLength(line) > MAX_LINE_BYTES,
-          )
-        )
-          throw refusal(
-            `A row of the table "${nameOf(table)}" is over ${MAX_LINE_BYTES} bytes as text, which no archive can hold.`,
-          );
-        yield lines.join('');
-        onProgress?.({
-          dataSource: described.name,
-          step: 'copying',
-          rows: (rows += batch.length),
-          totalRows,
-        });
+  const line = `${JSON.stringify(header)}\n`;
+  if (fitsHeader(Buffer.from(line))) return line;
+  throw refusal(`The tenant "${tenant}" has more tables and columns than an archive can list.`);
+}
+
+async function* rowsOf({ session, tables, described }: Snapshot, { onProgress }: TransferOptions) {
+  const totalRows = tables.reduce((sum, { size }) => sum + size.rows, 0);
+  let rows = 0;
+  for (const { table, size } of tables) {
+    const tally = new Tally(session.reader, table);
+    for await (const batch of size.rows > 0 ? session.reader.read(table) : []) {
+      tally.add(batch);
+      let text = '';
+      for (const row of batch) {
+        let bytes = 0;
+        for (const piece of lineOf(row)) {
+          if ((bytes += Buffer.byteLength(piece)) > MAX_LINE_BYTES) throw tooLong(table);
+          if ((text += piece).length < BATCH_BYTES) continue;
+          yield text;
+          text = '';
+        }
       }
+      yield text;
+      onProgress?.({
+        dataSource: described.name,
+        step: 'copying',
+        rows: (rows += batch.length),
+        totalRows,
+      });
     }
-    session.close();
+    const difference = tally.differenceFrom(size);
+    if (difference)
+      throw refusal(`The table "${nameOf(table)}" was not exported whole: ${difference}.`);
   }
+  session.close();
+}
+
+async function* linesOf(header: string, snapshots: Snapshot[], options: TransferOptions) {
+  yield header;
+  for (const snapshot of snapshots) yield* rowsOf(snapshot, options);
 }
 
 export async function exportTenant(
@@ -111,9 +160,11 @@ export async function exportTenant(
 ): Promise<Readable> {
   const sessions = new TransferSessions();
   const snapshots: Snapshot[] = [];
+  let header: string;
   try {
     for (const source of sources)
       snapshots.push(await snapshotOf(await sessions.open(pinAt(source, tenant))));
+    header = headerLine(tenant.tenant.id, snapshots);
     options.signal.throwIfAborted();
   } catch (error) {
     sessions.close();
@@ -130,7 +181,7 @@ export async function exportTenant(
   options.signal.addEventListener('abort', cancel);
   async function* withChecksum() {
     const hash = createHash('sha256');
-    for await (const text of linesOf(tenant.tenant.id, snapshots, options)) {
+    for await (const text of linesOf(header, snapshots, options)) {
       const bytes = Buffer.from(text);
       hash.update(bytes);
       unread.refresh();

@@ -1,36 +1,37 @@
-// Fills a new tenant from an archive, in place of its seed hook. An archive's names only choose among
-// the placement's own tables and columns. Nothing is committed before its checksum has been read.
-
-import { digest } from '../engines/digest';
-import { type Batches, nameOf, type Row, type Table } from '../engines/transfer/tables';
-import type { Writer } from '../engines/transfer/transfer-engine';
-import { describeError, TenancyError } from '../errors';
-import { withAdminSession } from '../provisioning/admin-session';
-import { migrationNames, migrationStateIn } from '../provisioning/schema-changes';
+// Fills a new tenant from an archive, in place of its seed hook. Nothing is committed before the
+// archive's checksum has been read. One from earlier migrations is loaded at those, in a scratch
+// placement. That is then migrated, and copied to the tenant's.
+import type { Encoding } from '../engines/inventory';
+import { migrationNames } from '../provisioning/schema-changes';
+import type { Provisioner } from '../provisioning/provisioner';
+import { createScratch, dropScratch, scratchOf } from '../provisioning/scratch';
+import { tenantData, type TenantData } from '../provisioning/tenant-data';
+import type { Fill } from '../provisioning/tenant-setup';
 import {
   type OpenSession,
   transferEngineOf,
   TransferSessions,
-  withTransferSession,
 } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
-import { type ArchivedSource, type ArchiveHeader, badArchive, shown } from './archive-format';
+import { type ArchivedSource, type ArchiveHeader, badArchive } from './archive-format';
 import type { ArchiveReader } from './archive-reader';
-import { clearTables } from './copying';
-import { deleteRows, unmute } from './leftovers';
-import { requireCurrent } from './move-checks';
-import { collision, commonRowsOf, parentOf, requireEmpty } from './route';
+import { Arrival } from './arrival';
+import { copyWhole } from './copying';
+import { Load } from './loading';
 import {
-  alignedWith,
-  findTable,
-  referencesOf,
-  tenantTables,
-  type TenantTables,
-  tenantValues,
-} from './tenant-tables';
-import type { TransferOptions } from './transfer-options';
+  describeObjects,
+  lackingAmong,
+  type ObjectPrint,
+  printsOf,
+  requireEncoding,
+  shown,
+} from './objects';
+import { routeBetween } from './route';
+import type { ImportOptions } from './transfer-options';
 
-/** Throws unless an archive is of this app's data sources, engines and migrations. */
+const OR_ROWS_ONLY = ', or import with rowsOnly, or --rows-only, to do without';
+
+/** Throws unless an archive is of this app's data sources and engines, and of no migration that it lacks. */
 export function checkHeader(
   { dataSources }: ArchiveHeader,
   sources: readonly NamedDataSource[],
@@ -53,188 +54,147 @@ export function checkHeader(
       throw badArchive(
         `is from ${shown(engine)}, but the data source "${source.name}" is ${source.options.type}`,
       );
-    const { synchronize, migrationsRun } = source.options;
     const known = migrationNames(source.dataSource.migrations);
     const unknown = migrations.find((name) => !known.includes(name));
-    const lacking =
-      synchronize && !migrationsRun ? undefined : known.find((name) => !migrations.includes(name));
-    if (unknown === undefined && lacking === undefined) continue;
-    const difference =
-      unknown === undefined ? `lacks ${lacking}` : `has ${shown(unknown)}, which this app lacks`;
-    throw badArchive(
-      `is from other migrations: it ${difference}. Import it with the release that exported it, and then migrate`,
-    );
+    if (unknown !== undefined)
+      throw badArchive(
+        `is from other migrations: it has ${shown(unknown)}, which this app lacks. Import it with a release that has that one`,
+      );
   }
+}
+
+function isEarlier(
+  { options, dataSource }: NamedDataSource,
+  { migrations }: ArchivedSource,
+): boolean {
+  if (options.synchronize && !options.migrationsRun) return false;
+  return migrationNames(dataSource.migrations).some((name) => !migrations.includes(name));
 }
 
 /** The import into one data source. */
-class Load {
-  /** It is the same for each try, so that the next removes the table of one that has died. */
-  readonly #id: string;
-  readonly #isShared: boolean;
-  readonly #counts = new Map<Table, number>();
+class Import {
+  readonly #target: Arrival;
+  readonly #scratch: Arrival | undefined;
+  /** Those of the placement that the rows are loaded into. */
+  readonly #loading = new TransferSessions();
+  readonly #copying = new TransferSessions();
   #session!: OpenSession;
-  #writer!: Writer;
-  #tables!: TenantTables;
-  #hasBegun = false;
+  #load!: Load;
+  #lacking: readonly ObjectPrint[] = [];
 
   constructor(
-    private readonly pinned: Pinned,
+    private readonly provisioner: Provisioner,
+    pinned: Pinned,
     private readonly archived: ArchivedSource,
+    private readonly options: ImportOptions,
   ) {
-    this.#id = digest('import', pinned.snapshot?.key);
-    this.#isShared = pinned.placement.isolation === 'row';
+    this.#target = new Arrival(pinned);
+    if (isEarlier(pinned.source, archived)) this.#scratch = new Arrival(scratchOf(pinned));
   }
 
-  async begin(sessions: TransferSessions): Promise<void> {
-    const { pinned } = this;
-    await (await sessions.open(pinned)).moves.hold(this.#id);
-    const session = (this.#session = await sessions.open(pinned));
-    const { own } = (this.#tables = await tenantTables(session));
-    if (this.#isShared) await requireEmpty(session, own);
-    await withAdminSession(pinned, { exclusive: true }, async (admin) => {
-      requireCurrent(pinned, await migrationStateIn(admin, {}), 'The new placement');
-      this.#hasBegun = true;
-      await session.moves.drop(this.#id);
-      await session.moves.create(this.#id);
-    });
-    await session.triggers.mute(own);
-    // A migration may have put rows there.
-    const archived = own.filter((table) =>
-      this.archived.tables.some(({ name }) => name === nameOf(table)),
-    );
-    if (!this.#isShared) await clearTables(session, archived);
-    await session.begin('write');
-    this.#writer = session.writer();
-  }
-
-  async take(archive: ArchiveReader, { onProgress, signal }: TransferOptions): Promise<void> {
-    const { name: dataSource, tables } = this.archived;
-    const { own, common } = this.#tables;
-    const values = tenantValues(this.pinned, own);
-    const totalRows = tables.reduce((sum, table) => sum + table.rows, 0);
-    let rows = 0;
-    const onRows = (count: number) => {
-      signal?.throwIfAborted();
-      onProgress?.({ dataSource, step: 'copying', rows: (rows += count), totalRows });
-    };
-    if (new Set(tables.map(({ name }) => name)).size < tables.length)
-      throw badArchive('has a table twice');
-    for (const { name, columns, rows: count } of tables) {
-      const found = findTable([...own, ...common], name);
-      if (!found)
-        throw badArchive(`has the table ${shown(name)}, which this app's migrations do not make`);
-      const table = alignedWith(columns, found, 'the archive');
-      const batches = archive.rows(name, columns.length, count);
-      if (common.includes(found)) {
-        const requireKnown = await commonRowsOf(this.#session, table);
-        for await (const batch of batches) requireKnown(batch);
-        onRows(count);
-        continue;
-      }
-      this.#counts.set(table, count);
-      for await (const batch of withValues(
-        batches,
-        columns.map((each) => values.get(name)?.get(each)),
-      )) {
-        await this.#asData(table, this.#writer.add(table, [batch]));
-        onRows(batch.length);
-      }
+  async take(archive: ArchiveReader): Promise<void> {
+    const { archived, options, provisioner } = this;
+    const { encoding, objects = [] } = options.rowsOnly
+      ? ({} as Partial<ArchivedSource>)
+      : archived;
+    const scratch = this.#scratch?.pinned;
+    if (scratch) {
+      await createScratch(
+        scratch,
+        provisioner.options.service,
+        encoding ?? (await this.#encodingOfTarget()),
+      );
+      await provisioner.placementSetup.apply(
+        scratch,
+        { migrate: true, only: archived.migrations },
+        true,
+      );
     }
+    const [session, data] = await (this.#scratch ?? this.#target).begin(this.#loading, !scratch);
+    if (encoding) requireEncoding(encoding, data.encoding, OR_ROWS_ONLY);
+    this.#session = session;
+    this.#lacking = this.#lackingIn(data, objects);
+    // A later migration may make what the archive's did not.
+    if (!scratch) this.#requireObjects();
+    this.#load = new Load(session, data, archived, options);
+    await this.#load.take(archive);
   }
 
-  /** Writes the rows, and throws unless each is the tenant's and refers to the tenant's. */
-  async check(): Promise<void> {
-    const { reader, sequences } = this.#session;
-    const { own } = this.#tables;
-    if (sequences.isQuick)
-      await this.#asData(undefined, sequences.advance(own, this.archived.sequences));
-    await this.#asData(undefined, this.#writer.flush(own));
-    await this.#session.analyze([...this.#counts.keys()]);
-    for (const [table, count] of this.#counts) {
-      const problem = `has rows of the table "${nameOf(table)}" that`;
-      if ((await reader.count(table)) !== count)
-        throw badArchive(`${problem} would not be the new tenant's`);
-      // An entity's own row is the tenant's even if a relation with no constraint leads nowhere.
-      const isByParents = table.owner && 'parents' in table.owner;
-      for (const key of isByParents ? referencesOf(this.pinned, table) : table.foreignKeys) {
-        const parent = findTable(own, nameOf(key.parent)) ?? parentOf(table, key);
-        if (await reader.dangles(table, key, parent))
-          throw badArchive(
-            `${problem} refer to a row which the tenant lacks in "${nameOf(parent)}"`,
-          );
-      }
-    }
+  check(): Promise<void> {
+    return this.#load.check();
   }
 
   async commit(): Promise<void> {
-    const { sequences } = this.#session;
-    await this.#asData(undefined, this.#session.commit());
-    if (!sequences.isQuick && !this.#isShared)
-      await sequences.advance(this.#tables.own, this.archived.sequences);
-    await unmute(this.#session, this.#id);
-    await this.#session.moves.drop(this.#id);
+    await this.#load.commit();
+    await (this.#scratch ?? this.#target).end(this.#session);
+    if (!this.#scratch) return;
+
+    const scratch = this.#scratch.pinned;
+    this.#loading.close();
+    const { synchronize } = scratch.source.options;
+    await this.provisioner.placementSetup.apply(scratch, { migrate: true, synchronize }, true);
+    this.options.signal?.throwIfAborted();
+    const source = await this.#copying.open(scratch);
+    this.#lacking = this.#lackingIn(await tenantData(source), this.#lacking);
+    this.#requireObjects();
+    const [target] = await this.#target.begin(this.#copying, true);
+    await copyWhole(await routeBetween(source, target), () =>
+      this.options.signal?.throwIfAborted(),
+    );
+    await this.#target.end(target);
   }
 
-  /** A schema or a database goes with the tenant. Shared tables must be left as they were. */
-  async undo(): Promise<void> {
-    if (!this.#isShared || !this.#hasBegun) return;
-    await withTransferSession(this.pinned, async (session) => {
-      await deleteRows(session, this.#id);
-      await session.moves.drop(this.#id);
-    });
+  /** @param hasFailed What it has written to shared tables is deleted again. */
+  async end(hasFailed: boolean): Promise<void> {
+    this.#loading.close();
+    this.#copying.close();
+    if (hasFailed) await this.#target.undo();
+    if (!this.#scratch) return;
+    this.provisioner.placementSetup.forget(this.#scratch.pinned);
+    await dropScratch(this.#scratch.pinned);
   }
 
-  /** Blames the archive for what the database refuses. */
-  #asData(table: Table | undefined, work: Promise<void>): Promise<void> {
-    return work.catch((error: unknown) => {
-      if (error instanceof TenancyError || !this.#session.isUsable()) throw error;
-      const named = (error as { table?: string }).table;
-      const culprit = table ?? this.#tables.own.find(({ name }) => name === named);
-      const cause = describeError(error).slice(0, 300);
-      if (this.#isShared && this.#session.isDuplicate(error)) throw collision(culprit, [], cause);
-      throw badArchive(
-        `does not fit ${culprit ? `the table "${nameOf(culprit)}"` : 'the tables'}: ${cause}`,
-      );
-    });
+  async #encodingOfTarget(): Promise<Encoding> {
+    const session = await this.#loading.open(this.#target.pinned);
+    return (await session.inventory().finally(() => session.close())).encoding;
+  }
+
+  #lackingIn({ available }: TenantData, wanted: readonly ObjectPrint[]): ObjectPrint[] {
+    return lackingAmong(wanted, printsOf(available, [this.#session.pinned]), true);
+  }
+
+  #requireObjects(): void {
+    if (this.#lacking.length === 0) return;
+    throw badArchive(
+      `needs ${describeObjects(this.#lacking)}, which this app's migrations do not make. Make each in a migration${OR_ROWS_ONLY}`,
+    );
   }
 }
 
-/** Rows with the new tenant's id in the columns that name a tenant. */
-async function* withValues(
-  batches: Batches,
-  values: (string | undefined)[],
-): AsyncGenerator<readonly Row[]> {
-  const changes = values.some((value) => value !== undefined);
-  for await (const batch of batches)
-    yield changes ? batch.map((row) => row.map((value, index) => values[index] ?? value)) : batch;
-}
-
-export async function fillTenant(
+export function fillFrom(
   archive: ArchiveReader,
   { dataSources }: ArchiveHeader,
-  allPinned: readonly Pinned[],
-  options: TransferOptions,
-): Promise<void> {
-  const sessions = new TransferSessions();
-  const loads = dataSources.map(
-    (archived) =>
-      new Load(allPinned.find(({ source }) => source.name === archived.name) as Pinned, archived),
-  );
-  try {
-    for (const load of loads) {
-      await load.begin(sessions);
-      await load.take(archive, options);
+  provisioner: Provisioner,
+  options: ImportOptions,
+): Fill {
+  async function run(allPinned: readonly Pinned[]): Promise<void> {
+    const imports = dataSources.map((archived) => {
+      const pinned = allPinned.find(({ source }) => source.name === archived.name) as Pinned;
+      return new Import(provisioner, pinned, archived, options);
+    });
+    try {
+      for (const each of imports) await each.take(archive);
+      await archive.end();
+      for (const each of imports) await each.check();
+      options.signal?.throwIfAborted();
+      for (const each of imports) await each.commit();
+    } catch (error) {
+      await Promise.allSettled(imports.map((each) => each.end(true)));
+      throw error;
     }
-    await archive.end();
-    for (const load of loads) await load.check();
-    options.signal?.throwIfAborted();
-    for (const load of loads) await load.commit();
-  } catch (error) {
-    sessions.close();
-    await Promise.allSettled(loads.map((load) => load.undo()));
-    throw error;
-  } finally {
-    sessions.close();
+    for (const each of imports) await each.end(false);
   }
+  const encodingOf = (source: string) =>
+    options.rowsOnly ? undefined : dataSources.find(({ name }) => name === source)?.encoding;
+  return { run, encodingOf };
 }

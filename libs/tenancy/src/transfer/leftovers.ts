@@ -7,35 +7,14 @@ import { dropPlacement, emptyPlacement, requireDroppable } from '../provisioning
 import { strangerIn } from '../provisioning/ownership';
 import { markerOf, readMarker, writeMarker } from '../provisioning/placement-marker';
 import type { PlacementSetup } from '../provisioning/placement-setup';
+import { deleteRows, unmute } from '../provisioning/row-deletion';
+import { readTenantData, refusal } from '../provisioning/tenant-data';
 import { type OpenSession, withTransferSession } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
-import { clearTables } from './copying';
-import { tenantTables } from './tenant-tables';
 
 /** Resolves to nothing if the placement's database does not exist. */
 export function inPlacement<T>(pinned: Pinned, work: (session: OpenSession) => Promise<T>) {
   return unlessMissing(pinned, () => withTransferSession(pinned, work));
-}
-
-/** Gives the app's triggers back as they were, unless another move still writes here. */
-export async function unmute(session: OpenSession, id?: string): Promise<void> {
-  await withAdminSession(session.pinned, { exclusive: true }, async () => {
-    for (const other of await session.moves.list())
-      if (other !== id && (await session.moves.isHeld(other))) return;
-    await session.triggers.unmute();
-  });
-}
-
-/** Deletes a row tenant's rows from all tables, mapped or not, and fires no trigger of the app. */
-export async function deleteRows(session: OpenSession, id?: string): Promise<void> {
-  const { own } = await tenantTables(session);
-  await session.triggers.mute(own);
-  try {
-    await clearTables(session, own);
-  } finally {
-    await session.rollback();
-    await unmute(session, id);
-  }
 }
 
 /** Undoes the copy in the placement that a move was filling. */
@@ -45,6 +24,7 @@ export async function removeCopy(id: string, pinned: Pinned, setup: PlacementSet
       // The move makes its table only where the tenant has no rows.
       if (!(await session.moves.list()).includes(copyId(id))) return;
       await deleteRows(session, copyId(id));
+      await unmute(session, copyId(id));
       await session.moves.drop(copyId(id));
     });
     return;
@@ -69,25 +49,38 @@ export async function keepCopy(id: string, pinned: Pinned): Promise<void> {
   });
 }
 
-/** Deletes a tenant's data in a placement that it has moved from. Resolves to whether it had any. */
+/** Closes the rest of an old placement, and notes if its move never found it equal to the copy. */
+export async function seal(id: string, pinned: Pinned): Promise<void> {
+  await inPlacement(pinned, async ({ fence, moves }) => {
+    await fence.seal();
+    if ((await moves.list()).includes(id) && !(await moves.isCompared(id)))
+      await fence.setUnchecked(true);
+  });
+}
+
+/**
+ * Deletes a tenant's data in a placement that it has moved from. Resolves to whether it had any.
+ * @param force Also if it may have rows that the copy lacks.
+ */
 export async function dropKept(
   pinned: Pinned,
   setup: PlacementSetup,
   sources: readonly NamedDataSource[],
+  force: boolean,
 ): Promise<boolean> {
   const isKept = await inPlacement(pinned, async (session) => {
     if (!(await session.fence.isClosed())) return false;
+    if (!force && (await session.fence.isUnchecked())) {
+      throw refusal(
+        `The move of the tenant "${pinned.placement.tenantId}" did not find its old data in the data source "${pinned.source.name}" equal to the copy, or died before it could compare them. So that data stays. Once you have checked that nothing is missing, run "tenancy clean-up ${pinned.placement.tenantId} --drop-old --force".`,
+      );
+    }
     if (pinned.placement.isolation !== 'row') {
       const marker = await withAdminSession(pinned, {}, readMarker);
       return !marker || !strangerIn(marker, pinned);
     }
-    const { own } = await tenantTables(session);
-    for (const table of own) {
-      if ((await session.reader.select(table, { limit: 1 })).length === 0) continue;
-      await deleteRows(session);
-      return true;
-    }
-    return false;
+    await session.fence.setUnchecked(false);
+    return (await session.reader.filled((await readTenantData(session)).own)).length > 0;
   });
   if (!isKept) return false;
   requireDroppable(pinned, sources);

@@ -1,19 +1,26 @@
-// What must hold before a tenant moves. These checks change nothing.
+// What must hold before a tenant moves. These checks leave nothing changed.
 
+import type { Encoding } from '../engines/inventory';
 import { nameOf } from '../engines/transfer/tables';
 import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
-import { requireDroppable } from '../provisioning/drop';
+import { isThere, requireDroppable } from '../provisioning/drop';
 import { refuseRespelling } from '../provisioning/name-case';
-import { readMarker } from '../provisioning/placement-marker';
+import { markerOf, readMarker } from '../provisioning/placement-marker';
+import type { Provisioner } from '../provisioning/provisioner';
 import { askRole, sqlAs } from '../provisioning/roles';
 import { rowProblems } from '../provisioning/row-check';
 import { type MigrationState, migrationState } from '../provisioning/schema-changes';
+import { refusal, tenantData } from '../provisioning/tenant-data';
 import { type OpenSession, TransferSessions } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { throwIfProblems } from '../tenants/validation';
-import { checkRoute, routeBetween } from './route';
-import { refusal, tenantTables } from './tenant-tables';
+import { removeCopy } from './leftovers';
+import { routeBetween } from './route';
+import { checkRoute } from './row-checks';
 import type { MoveResult } from './transfer-options';
+
+/** The key in the marker of a placement that is made only to be looked at. */
+const TRIAL = 'dry-run';
 
 export interface Ends {
   readonly from: Pinned;
@@ -79,12 +86,35 @@ async function requireVacant(to: Pinned): Promise<void> {
   );
 }
 
-/** Throws if the move cannot work. Resolves to the tables that it would copy. */
+/** Makes a new schema or database to see what the migrations put there, and removes it again. */
+async function rehearse(
+  old: OpenSession,
+  to: Pinned,
+  encoding: Encoding,
+  provisioner: Provisioner,
+) {
+  const sessions = new TransferSessions();
+  await provisioner.withTenantLock(String(to.snapshot?.key), async () => {
+    try {
+      await provisioner.setup.buildForMove(to, TRIAL, encoding);
+      await checkRoute(await routeBetween(old, await sessions.open(to)));
+    } finally {
+      sessions.close();
+      await removeCopy(TRIAL, to, provisioner.placementSetup);
+    }
+  });
+}
+
+/**
+ * Throws if the move cannot work. Resolves to the tables that it would copy.
+ * @param isWhole Check what the move itself would find once it has made the new placement, too.
+ */
 export async function checkMove(
   { from, to }: Ends,
-  dropOld: boolean,
+  { dropOld, isWhole }: { dropOld: boolean; isWhole: boolean },
   sources: readonly NamedDataSource[],
-): Promise<{ tables: MoveResult['tables']; isRouteChecked: boolean }> {
+  provisioner: Provisioner,
+): Promise<{ tables: MoveResult['tables']; encoding: Encoding; isRouteChecked: boolean }> {
   const { placement, source } = from;
   const neighbour = sources.find(
     (other) =>
@@ -105,15 +135,27 @@ export async function checkMove(
   await unlessMissing(to, () =>
     sqlAs(to, to.placement.admin)('SELECT 1').then(() => requireLogin(to)),
   );
-  if (to.placement.isolation !== 'row') await requireVacant(to);
+  const isOwn = to.placement.isolation !== 'row';
+  // A dry run that died has left its trial.
+  if (isOwn && (await markerOf(to))?.key === TRIAL)
+    await provisioner.withTenantLock(String(to.snapshot?.key), () =>
+      removeCopy(TRIAL, to, provisioner.placementSetup),
+    );
+  if (isOwn) await requireVacant(to);
   const sessions = new TransferSessions();
   try {
     const old = await sessions.open(from);
     await requireOpenFence(old);
-    const { own } = await tenantTables(old);
-    const next =
-      to.placement.isolation === 'row' && (await unlessMissing(to, () => sessions.open(to)));
-    const isRouteChecked = next ? (await tenantTables(next)).own.length > 0 : false;
+    const { own, encoding } = await tenantData(old);
+    const distributed = own.find(({ isOnWorker }) => isOnWorker);
+    if (distributed) {
+      throw refusal(
+        `The table "${nameOf(distributed)}" is on a worker of Citus, which takes no trigger to log its changes. Move the tenant between workers with citus_schema_move(), or call citus_schema_undistribute() first.`,
+      );
+    }
+    if (isOwn && isWhole && !(await isThere(to))) await rehearse(old, to, encoding, provisioner);
+    const next = !isOwn && (await unlessMissing(to, () => sessions.open(to)));
+    const isRouteChecked = next ? (await tenantData(next)).own.length > 0 : false;
     if (next && isRouteChecked) {
       requireCurrent(to, await migrationState(to, {}), 'The new placement');
       throwIfProblems(
@@ -126,7 +168,7 @@ export async function checkMove(
     const tables: MoveResult['tables'] = [];
     for (const table of own)
       tables.push({ name: nameOf(table), rows: await old.reader.count(table) });
-    return { tables, isRouteChecked };
+    return { tables, encoding, isRouteChecked };
   } finally {
     sessions.close();
   }

@@ -4,11 +4,13 @@
 import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { Logger } from '@nestjs/common';
+import type { Encoding } from '../engines/inventory';
 import { copyId } from '../engines/transfer/names';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { withAdminSession } from '../provisioning/admin-session';
 import { markDone } from '../provisioning/placement-marker';
 import { migrationState, migrationStateIn } from '../provisioning/schema-changes';
+import { refusal, type TenantData, tenantData } from '../provisioning/tenant-data';
 import { type OpenSession, TransferSessions } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
@@ -21,13 +23,15 @@ import {
   withSwitch,
 } from '../tenants/unfinished-moves';
 import { loggedTables } from './changed-rows';
-import { Copier } from './copying';
+import { differencesAfterSwitch } from './comparing';
+import { Copier, prepareTables } from './copying';
 import { Cutover } from './cutover';
 import { requireCurrent, requireLogin, requireOpenFence } from './move-checks';
 import { beingMoved, changeRecord, pinAt } from './move-records';
-import { checkRoute, requireEmpty, type Route, routeBetween } from './route';
+import { Numbers } from './numbers';
+import { type Route, routeBetween } from './route';
+import { checkRoute, requireEmpty } from './row-checks';
 import { decide, forget, tidyUp, type TransferParts } from './settling';
-import { refusal, tenantTables } from './tenant-tables';
 import type { MoveOptions, MoveResult, TransferProgress } from './transfer-options';
 
 const DEFAULT_MAX_PAUSE_MS = 1_000;
@@ -40,6 +44,7 @@ export interface PlannedMove {
   readonly tenant: TenantSnapshot;
   readonly placement: TenantPlacement;
   readonly tables: MoveResult['tables'];
+  readonly encoding: Encoding;
   /** The new placement has its tables already, so its keys and shared rows have been checked. */
   readonly isRouteChecked: boolean;
 }
@@ -51,6 +56,7 @@ export class Move {
   /** The connections whose locks show that this move is alive, in the old and the new placement. */
   readonly #presence = { old: new TransferSessions(), next: new TransferSessions() };
   #rows = 0;
+  #route: Route | undefined;
   #cutover: Cutover | undefined;
 
   constructor(
@@ -102,18 +108,19 @@ export class Move {
   async #copyAndSwitch(): Promise<void> {
     const { plan, options } = this;
     const id = this.#id;
-    const route = await this.#prepare(await this.#record());
-    const { source, target, legs } = route;
-    const [tables, targets] = [loggedTables(route), legs.map(({ to }) => to)];
-    const shape = await shapeOf(source);
-    await target.triggers.mute(targets);
-    await source.fence.install(id, tables);
+    const route = (this.#route = await this.#prepare(await this.#record()));
+    const { source, target, legs, old } = route;
+    const tables = loggedTables(route);
+
+    const lifted = await prepareTables(route);
+    await source.fence.install(id, tables, old.sequences);
     await source.moves.startLogs(id, tables);
+    const stamp = await source.moves.stamp(id);
     const { outbox } = this.parts.provisioner.placementSetup;
     const ends = { id, from: source.pinned, to: target.pinned };
     await outbox?.prepareMove(ends);
-    if (target.pinned.placement.isolation === 'row')
-      await target.sequences.advance(targets, await source.sequences.read(tables, 'both'), true);
+    const numbers = new Numbers(route);
+    await numbers.start();
 
     const copier = new Copier(id, route);
     this.#report('copying');
@@ -122,18 +129,21 @@ export class Move {
       this.#report('copying');
     });
     this.#report('verifying');
-    await target.analyze(targets);
-    await copier.catchUp({ verify: true });
+    await target.analyze(legs.map(({ to }) => to));
+    const comparingMs = await copier.verify();
 
     await target.fence.open();
     if (target.pinned.placement.isolation !== 'row')
       await withAdminSession(target.pinned, {}, markDone);
-    this.#cutover = new Cutover(route, copier, {
+    this.#cutover = new Cutover(route, copier, numbers, {
       id,
+      comparingMs,
+      lifted,
       maxPauseMs: options.maxPauseMs ?? DEFAULT_MAX_PAUSE_MS,
       signal: options.signal,
       report: (step) => this.#report(step),
-      check: () => this.#requireUnchanged(route, shape),
+      check: () => requireUnchanged(route),
+      checkQuickly: async () => void ((await source.moves.stamp(id)) === stamp || tablesChanged()),
     });
     await this.#cutover.run();
     this.#report('switching');
@@ -174,7 +184,7 @@ export class Move {
     const source = await this.#work.open(from);
     await requireOpenFence(source);
     await this.#keepMigrationsOut(source, this.#id, `The tenant "${tenant.tenant.id}"`);
-    await this.parts.provisioner.setup.buildForMove(to, this.#id);
+    await this.parts.provisioner.setup.buildForMove(to, this.#id, this.plan.encoding);
     await requireLogin(to);
     await this.#hold(this.#presence.next, to, copyId(this.#id));
     const target = await this.#work.open(to);
@@ -184,8 +194,7 @@ export class Move {
       );
     const route = await routeBetween(source, target);
     // Undoing deletes all of the tenant's rows there, so there must be none.
-    if (to.placement.isolation === 'row')
-      await requireEmpty(target, (await tenantTables(target)).own);
+    if (to.placement.isolation === 'row') await requireEmpty(target, route.next.own);
     if (!this.plan.isRouteChecked) await checkRoute(route);
     await this.#keepMigrationsOut(target, copyId(this.#id), 'The new placement');
     return route;
@@ -202,29 +211,24 @@ export class Move {
     });
   }
 
-  /** An older release, or an operator, may change tables without asking. */
-  async #requireUnchanged({ source, target }: Route, shape: string): Promise<void> {
-    for (const { pinned } of [source, target])
-      requireCurrent(pinned, await migrationState(pinned, {}), 'A placement of the move');
-    if ((await shapeOf(source)) === shape) return;
-    throw new TenancyError(
-      'DATA_SOURCE_UNAVAILABLE',
-      "The tenant's tables were changed during its move. It stays where it is. Move it again.",
-    );
-  }
-
   async #finish(): Promise<MoveResult> {
     const { source, tenant, tables } = this.plan;
     const dropOld = this.options.dropOld === true;
     const pauseMs = Math.round(performance.now() - (this.#cutover?.pausedAt ?? 0));
     const result = { dataSource: source.name, status: 'moved' as const, tables, pauseMs };
-    this.#work.close();
     this.#presence.old.close();
     try {
       this.#report('cleaningUp');
     } catch {
       // It is too late to cancel.
     }
+    // If this fails, the old placement says that it was not compared, and is not dropped.
+    const differences = await this.#compareAfterSwitch().catch((cause: unknown) => {
+      logger.warn(leftOver(tenant.tenant.id, cause));
+      return [];
+    });
+    this.#work.close();
+    if (differences.length > 0) throw differs(tenant.tenant.id, differences);
     try {
       await tidyUp(this.parts, tenant.key, this.#id, dropOld);
       return { ...result, droppedOld: dropOld };
@@ -233,6 +237,16 @@ export class Move {
       logger.warn(warning);
       return { ...result, droppedOld: false, warning };
     }
+  }
+
+  /** Resolves to the names of the tables that were not what the tenant was switched to. */
+  async #compareAfterSwitch(): Promise<string[]> {
+    const [route, cutover] = [this.#route, this.#cutover] as [Route, Cutover];
+    const [copy] = await Promise.all([cutover.checksums(), route.source.fence.seal()]);
+    const differences = await differencesAfterSwitch(route, copy);
+    await route.source.moves.setCompared(this.#id, differences.length === 0);
+    if (differences.length === 0) await route.target.schema?.validate(cutover.terms.lifted);
+    return differences;
   }
 
   #report(step: TransferProgress['step']): void {
@@ -244,9 +258,34 @@ export class Move {
   }
 }
 
-async function shapeOf(session: OpenSession): Promise<string> {
-  const { own } = await tenantTables(session);
-  return JSON.stringify(own.map(({ name, columns, partitions }) => [name, columns, partitions]));
+function shapeOf({ own, sequences, objects }: TenantData): string {
+  const tables = own.map(({ name, columns, partitions }) => [name, columns, partitions]);
+  // The catalog lists them in no order.
+  return String(
+    [tables, sequences, objects].flatMap((list) => list.map((each) => JSON.stringify(each)).sort()),
+  );
+}
+
+function tablesChanged(): never {
+  throw new TenancyError(
+    'DATA_SOURCE_UNAVAILABLE',
+    "The tenant's tables, sequences or other objects were changed during its move. It stays where it is. Move it again.",
+  );
+}
+
+/** An older release, or an operator, may change tables without asking. */
+async function requireUnchanged({ source, target, old }: Route): Promise<void> {
+  for (const { pinned } of [source, target])
+    requireCurrent(pinned, await migrationState(pinned, {}), 'A placement of the move');
+  if (shapeOf(await tenantData(source)) !== shapeOf(old)) tablesChanged();
+}
+
+function differs(tenantId: string, tables: string[]): TenancyError {
+  return new TenancyError(
+    'DATA_SOURCE_UNAVAILABLE',
+    `The tenant "${tenantId}" is served from its new placement, but its old one has other data in ${tables.slice(0, 10).join(', ')}. Something changed that past the move's triggers. The old data stays. Take over what is missing, and then run "tenancy clean-up ${tenantId} --drop-old --force".`,
+    { outcomeUnknown: true },
+  );
 }
 
 function inDoubt(tenantId: string, cause: unknown): TenancyError {

@@ -6,6 +6,7 @@ import { Logger } from '@nestjs/common';
 import { withDeadline } from '../deadline';
 import { transferFor } from '../engines/transfer/transfer-for';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
+import { refusal } from '../provisioning/tenant-data';
 import { transferEngineOf } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
@@ -24,7 +25,6 @@ import {
   storedTenant,
 } from './move-records';
 import { isRunning, settle, tidyPlacements, type TransferParts } from './settling';
-import { refusal } from './tenant-tables';
 import type { CleanUpOptions, CleanUpResult, MoveOptions, MoveResult } from './transfer-options';
 
 const END_WAIT_MS = { moved: 3_000, failed: 10_000 };
@@ -77,7 +77,12 @@ export class Mover {
       const result = { dataSource: source.name, tables: [], pauseMs: 0, droppedOld: false };
       if (!isSamePlacement(ends)) {
         await provisioner.ownership.require(ends.from, 'moved');
-        const checked = await checkMove(ends, dropOld, this.parts.sources.all());
+        const checked = await checkMove(
+          ends,
+          { dropOld, isWhole: dryRun === true || wanted.length > 1 },
+          this.parts.sources.all(),
+          provisioner,
+        );
         plans.push(
           dryRun
             ? { ...result, status: 'pending', tables: checked.tables }
@@ -99,14 +104,14 @@ export class Mover {
 
   async cleanUp(
     key: string,
-    { dropOld = false, old = {} }: CleanUpOptions,
+    { dropOld = false, force = false, old = {} }: CleanUpOptions,
   ): Promise<CleanUpResult[]> {
     const stated = this.#checked(key, old, 'options.old');
     const results: CleanUpResult[] = [];
     await this.ending.get(key);
     const before = await storedTenant(this.parts.registry, key);
     for (const move of this.movesOf(before)) {
-      const status = await settle(this.parts, before, move, dropOld);
+      const status = await settle(this.parts, before, move, dropOld && (force ? 'force' : true));
       if (status) results.push({ dataSource: move.source, status });
     }
     if (!dropOld) return results;
@@ -114,8 +119,8 @@ export class Mover {
     const named = stated.map(([source, placement]) => pinAt(source, tenant, placement));
     for (const pinned of [...named, ...this.#defaultPlacements(tenant)]) {
       const dropping = named.includes(pinned)
-        ? this.#dropKept(tenant, pinned)
-        : this.#dropKeptIfReachable(tenant, pinned);
+        ? this.#dropKept(tenant, pinned, force)
+        : this.#dropKeptIfReachable(tenant, pinned, force);
       if (await dropping)
         results.push({
           dataSource: pinned.source.name,
@@ -129,7 +134,8 @@ export class Mover {
   /** Ends a tenant's dead moves before it is removed and, with `drop`, deletes what moves have kept. */
   async prepareRemoval(tenant: TenantSnapshot, drop: boolean): Promise<void> {
     await this.ending.get(tenant.key);
-    for (const move of this.movesOf(tenant)) await settle(this.parts, tenant, move, drop);
+    for (const move of this.movesOf(tenant))
+      await settle(this.parts, tenant, move, drop && 'force');
     // Only a record that states a placement can have been moved.
     if (drop && Object.keys(tenant.record.dataSources ?? {}).length > 0)
       await this.#dropOldData(await storedTenant(this.parts.registry, tenant.key));
@@ -139,7 +145,7 @@ export class Mover {
   async dropRemains(gone: TenantSnapshot): Promise<void> {
     for (const move of this.movesOf(gone)) {
       if (await isRunning(this.parts, gone, move)) throw beingMoved(gone.tenant.id);
-      await tidyPlacements(this.parts, gone, move, true);
+      await tidyPlacements(this.parts, gone, move, 'force');
     }
     await this.#dropOldData(gone);
   }
@@ -149,7 +155,7 @@ export class Mover {
     for (const pinned of this.#defaultPlacements(latest)) {
       if (!stated.includes(pinned.source.name)) continue;
       // A server that the tenant may never have used must not keep it from being removed.
-      await this.#dropKeptIfReachable(latest, pinned).catch((error: unknown) =>
+      await this.#dropKeptIfReachable(latest, pinned, true).catch((error: unknown) =>
         logger.warn(
           withoutPasswords(
             `Could not drop any old data of the tenant "${latest.tenant.id}" in "${pinned.source.name}": ${describeError(error)}`,
@@ -160,17 +166,17 @@ export class Mover {
   }
 
   /** The data source's own server may be one that this tenant, or its admin role, never used. */
-  #dropKeptIfReachable(tenant: TenantSnapshot, pinned: Pinned): Promise<boolean> {
-    return this.#dropKept(tenant, pinned).catch((error: unknown) => {
+  #dropKeptIfReachable(tenant: TenantSnapshot, pinned: Pinned, force: boolean): Promise<boolean> {
+    return this.#dropKept(tenant, pinned, force).catch((error: unknown) => {
       if (pinned.source.engine.refusedByServer?.(error)) return false;
       throw error;
     });
   }
 
   /** Never the placement that serves the tenant, even if its fence is closed. */
-  async #dropKept(tenant: TenantSnapshot, pinned: Pinned): Promise<boolean> {
+  async #dropKept(tenant: TenantSnapshot, pinned: Pinned, force: boolean): Promise<boolean> {
     if (pinAt(pinned.source, tenant).placement.id === pinned.placement.id) return false;
-    return dropKept(pinned, this.parts.provisioner.placementSetup, this.parts.sources.all());
+    return dropKept(pinned, this.parts.provisioner.placementSetup, this.parts.sources.all(), force);
   }
 
   /** Whether a tenant has an unfinished move, and whether any process is working on it. */

@@ -1,20 +1,17 @@
-// Pairs each of a tenant's tables with the one in its new placement, and checks that its rows can go
-// there. The checks only read, and name the table that is in the way.
-
+// Pairs what a tenant has with what its new placement has. Each table, sequence and other object is
+// carried, or is there by the migrations, or is named in a refusal.
+import type { Sequence } from '../engines/inventory';
+import { inLoadOrder, nameOf, type Partition, type Table } from '../engines/transfer/tables';
+import type { LiftedConstraint } from '../engines/transfer/transfer-engine';
 import {
-  columnsNamed,
-  type ForeignKey,
-  nameOf,
-  type Row,
-  sideOf,
-  type Table,
-} from '../engines/transfer/tables';
+  byName,
+  refusal,
+  type TenantData,
+  tenantData,
+  tenantValues,
+} from '../provisioning/tenant-data';
 import type { OpenSession } from '../provisioning/transfer-sessions';
-import { alignedWith, findTable, refusal, tenantTables, tenantValues } from './tenant-tables';
-
-/** How many keys one statement names. */
-export const KEYS_AT_ONCE = 500;
-const MAX_COMMON_ROWS = 100_000;
+import { describeObjects, lackingObjects, requireEncoding } from './objects';
 
 /** One table in both placements, with its columns in one order. */
 export interface Leg {
@@ -25,148 +22,133 @@ export interface Leg {
 export interface Route {
   readonly source: OpenSession;
   readonly target: OpenSession;
+  readonly old: TenantData;
+  readonly next: TenantData;
   /** The tables that are copied. Parents come before the tables whose rows they own. */
   readonly legs: readonly Leg[];
   /** Those that all row tenants of the new placement have in common. They must match already. */
   readonly common: readonly Leg[];
 }
 
-export function inChunks<T>(items: readonly T[], size = KEYS_AT_ONCE): T[][] {
-  return Array.from({ length: Math.ceil(items.length / size) }, (_, index) =>
-    items.slice(index * size, (index + 1) * size),
+export function isShared({ pinned }: OpenSession): boolean {
+  return pinned.placement.isolation === 'row';
+}
+
+/** A table with its columns in another's order. Throws unless both have the same. */
+export function alignedWith(names: readonly string[], table: Table, other: string): Table {
+  const columns = names.flatMap((name) => table.columns.find((each) => each.name === name) ?? []);
+  if (new Set(columns).size === names.length && names.length === table.columns.length)
+    return { ...table, columns };
+  throw refusal(
+    `The table "${nameOf(table)}" has other columns in the new placement than in ${other}. Make both with the same migrations.`,
   );
 }
 
+/** A type's name may have its schema before it, which differs between placements. */
+const typeOf = (declared = '') => declared.replace(/^(?:"[^"]*"|\w+)\./, '');
+
+function legOf(from: Table, given: Table, fixed: ReturnType<typeof tenantValues>): Leg {
+  const aligned = alignedWith(
+    from.columns.map(({ name }) => name),
+    given,
+    'the old one',
+  );
+  for (const [index, { name, declared }] of from.columns.entries()) {
+    const other = aligned.columns[index]?.declared;
+    if (typeOf(declared) === typeOf(other)) continue;
+    throw refusal(
+      `The column "${name}" of the table "${nameOf(from)}" is ${declared}, but in the new placement it is ${other}. Give it one type in a migration.`,
+    );
+  }
+  const withValues = (table: Table) => ({
+    ...table,
+    columns: table.columns.map((column) => ({
+      ...column,
+      ...fixed.get(nameOf(given))?.get(column.name),
+    })),
+  });
+  return { from: withValues(from), to: { ...withValues(aligned), key: from.key } };
+}
+
+/** Throws unless the new placement has all that the tenant needs, or can be given it. It changes nothing. */
 export async function routeBetween(source: OpenSession, target: OpenSession): Promise<Route> {
-  const [{ own: tables }, there] = [await tenantTables(source), await tenantTables(target)];
-  const all = [...there.own, ...there.common];
-  const { isolation } = target.pinned.placement;
-  const values = isolation === 'row' ? tenantValues(target.pinned, there.own) : undefined;
-  const missing = tables.find((table) => !findTable(all, nameOf(table)));
+  const [old, next] = await Promise.all([tenantData(source), tenantData(target)]);
+  const there = byName([...next.own, ...next.common]);
+  const missing = old.own.find((table) => !there.has(nameOf(table)));
   if (missing) {
     throw refusal(
       `The new placement has no table "${nameOf(missing)}". Make that table in a migration${missing.schema ? ' and give the tenant a database' : ''}, or drop it.`,
     );
   }
+  const [tables, fixed] = [
+    byName(old.own),
+    tenantValues(target.pinned, isShared(target) ? next.own : []),
+  ];
   const legsTo = (targets: Table[]) =>
-    targets.flatMap((table): Leg[] => {
-      const from = findTable(tables, nameOf(table));
-      if (!from) return [];
-      const names = from.columns.map(({ name }) => name);
-      const value = (name: string) => values?.get(nameOf(table))?.get(name);
-      const columns = from.columns.map((column) => ({ ...column, value: value(column.name) }));
-      const to = { ...alignedWith(names, table, 'the old one'), key: from.key };
-      return [{ from: { ...from, columns }, to }];
+    targets.flatMap((table) => {
+      const from = tables.get(nameOf(table));
+      return from ? legOf(from, table, fixed) : [];
     });
-  return { source, target, legs: legsTo(there.own), common: legsTo(there.common) };
-}
+  const route = { source, target, old, next, legs: legsTo(next.own), common: legsTo(next.common) };
 
-/** Throws if the tenant's rows cannot go into the new placement. */
-export async function checkRoute(route: Route): Promise<void> {
-  const { source, target, legs, common } = route;
-  const distinct = async function* (table: Table, columns: readonly string[]) {
-    for await (const batch of source.reader.read(table, { columns, distinct: true }))
-      yield* inChunks(batch);
-  };
-  const isShared = target.pinned.placement.isolation === 'row';
-  if (isShared)
-    await requireEmpty(
-      target,
-      legs.map(({ to }) => to),
+  requireEncoding(old.encoding, next.encoding);
+  const lacking = lackingObjects(old, next, [source.pinned, target.pinned]);
+  if (lacking.length > 0)
+    throw refusal(
+      `The new placement lacks, or defines otherwise, ${describeObjects(lacking)}. Make each in a migration, or drop it.`,
     );
-  await source.begin('snapshot');
-  for (const { from, to } of legs) {
-    for (const columns of isShared ? to.uniqueKeys : []) {
-      if (columnsNamed(from, columns).some(({ value }) => value !== undefined)) continue;
-      for await (const values of distinct(from, columns)) {
-        const selection = { columns, filter: { columns, values }, limit: 1 };
-        const taken = await target.reader.select({ ...to, owner: undefined }, selection);
-        if (taken.length > 0) throw collision(to, columns);
-      }
-    }
-    for (const key of keysToShared(route, to)) {
-      for await (const values of distinct(from, sideOf(key, 'own')))
-        await requireSharedRows(target, to, key, values);
-    }
-  }
-  for (const { from, to } of common) {
-    const requireKnown = await commonRowsOf(target, to);
-    for await (const batch of source.reader.read(from)) requireKnown(batch);
-  }
-  await source.commit();
+  requireSequences(target, next, old.sequences);
+  return route;
 }
 
-export async function requireEmpty(
-  { reader, pinned }: OpenSession,
+/** A sequence that was made at run time is made again, but not where row tenants would share it. */
+export function requireSequences(
+  target: OpenSession,
+  next: TenantData,
+  wanted: readonly Sequence[],
+) {
+  const lacking = wanted.find(
+    ({ name, ownedBy }) =>
+      (ownedBy ? next.own.some((table) => nameOf(table) === ownedBy.table) : isShared(target)) &&
+      !next.sequences.some((each) => each.name === name),
+  );
+  if (lacking)
+    throw refusal(
+      `The new placement lacks the sequence "${lacking.name}". Make it in a migration, or drop it.`,
+    );
+}
+
+/** The partitions of a table that another lacks, since they were made at run time. */
+export function lackingPartitions(from: Pick<Table, 'partitions'>, to: Table): Partition[] {
+  const isLike = (one: Partition, other: Partition) =>
+    nameOf(one) === nameOf(other) ||
+    (nameOf(one.parent) === nameOf(other.parent) && one.bounds === other.bounds);
+  const parents = [to, ...(to.partitions ?? []), ...(from.partitions ?? [])].map(nameOf);
+  return (from.partitions ?? []).filter(
+    (each) =>
+      parents.includes(nameOf(each.parent)) && !to.partitions?.some((other) => isLike(each, other)),
+  );
+}
+
+/**
+ * The constraints that a tenant's own placement does without while it is filled: those that old rows
+ * may break, and on Citus, which checks each table by itself, the keys that make a cycle.
+ */
+export function constraintsToLift(
+  target: OpenSession,
   tables: readonly Table[],
-): Promise<void> {
-  for (const table of tables) {
-    if ((await reader.select(table, { limit: 1 })).length === 0) continue;
-    throw refusal(
-      `The new placement is not empty: the table "${nameOf(table)}" has rows with this tenant's id. If an earlier move has kept them, drop them with "tenancy clean-up ${pinned.placement.tenantId} --drop-old".`,
-      'TENANT_EXISTS',
-    );
-  }
-}
-
-export function collision(table: Table | undefined, columns: readonly string[] = [], cause = '') {
-  const where = table ? `the table "${nameOf(table)}"` : 'a table';
-  const key = columns.length > 0 ? ` (${columns.join(', ')})` : '';
-  return refusal(
-    `A unique key of ${where}${key} would collide with a row that is in the new placement${cause && `: ${cause}`}. Row tenants share their keys, so give this tenant a schema or a database.`,
-    'TENANT_EXISTS',
-  );
-}
-
-/** A table's foreign keys to tables that are not copied. */
-export function keysToShared({ legs }: Route, table: Table): ForeignKey[] {
-  return table.foreignKeys.filter(
-    ({ parent }) => !legs.some(({ to }) => nameOf(to) === nameOf(parent)),
-  );
-}
-
-/** The table that a foreign key leads to, with only the columns that it names. */
-export function parentOf(table: Table, key: ForeignKey): Table {
-  const theirs = sideOf(key, 'theirs');
-  const columns = columnsNamed(table, sideOf(key, 'own')).map((column, index) => ({
-    ...column,
-    name: String(theirs[index]),
-  }));
-  return { ...key.parent, columns, key: theirs, uniqueKeys: [], foreignKeys: [] };
-}
-
-/** Throws unless the new placement has the rows that some values of a foreign key refer to. */
-export async function requireSharedRows(
-  { reader }: OpenSession,
-  table: Table,
-  key: ForeignKey,
-  references: readonly Row[],
-): Promise<void> {
-  const parent = parentOf(table, key);
-  const find = (values: readonly Row[]) =>
-    reader.select(parent, { filter: { columns: parent.key, values } });
-  const wanted = references.filter((values) => !values.includes(null));
-  const found = new Set((await find(wanted)).map((row) => JSON.stringify(row)));
-  // A value may equal one that is spelt otherwise.
-  for (const values of wanted.filter((row) => !found.has(JSON.stringify(row)))) {
-    if ((await find([values])).length > 0) continue;
-    throw refusal(
-      `The table "${nameOf(table)}" refers to a shared row that "${nameOf(parent)}" lacks in the new placement. Copy the shared rows there first.`,
-    );
-  }
-}
-
-/** Resolves to a check that throws unless a table that row tenants have in common has some rows. */
-export async function commonRowsOf({ reader }: OpenSession, table: Table) {
-  const rows = await reader.select(table, { limit: MAX_COMMON_ROWS });
-  const known = new Set(rows.map((row) => JSON.stringify(row)));
-  return (batch: readonly Row[]): void => {
-    if (batch.some((row) => !known.has(JSON.stringify(row)))) throw notInCommon(table);
-  };
-}
-
-export function notInCommon(table: Table) {
-  return refusal(
-    `The table "${nameOf(table)}" has no tenant column and refers to no table that has one, so all row tenants would see this tenant's rows in it. Give it a tenant column.`,
+): LiftedConstraint[] {
+  if (isShared(target)) return [];
+  return inLoadOrder(tables, (table) => table).flatMap((group) =>
+    group.flatMap((table) => {
+      const others = group.filter((other) => other !== table && table.isOnWorker).map(nameOf);
+      const inCycle = table.foreignKeys.flatMap(
+        (key) => (others.includes(nameOf(key.parent)) && key.constraint) || [],
+      );
+      const all = new Map(
+        [...inCycle, ...(table.unchecked ?? [])].map((each) => [each.name, each]),
+      );
+      return [...all.values()].map((constraint) => ({ ...constraint, table }));
+    }),
   );
 }

@@ -16,7 +16,7 @@ import {
   withoutMove,
   withSwitch,
 } from '../tenants/unfinished-moves';
-import { dropKept, inPlacement, keepCopy, removeCopy } from './leftovers';
+import { dropKept, inPlacement, keepCopy, removeCopy, seal } from './leftovers';
 import { beingMoved, changeRecord, pinAt, storedTenant } from './move-records';
 import { replicasCaughtUp } from './replicas-caught-up';
 
@@ -31,6 +31,9 @@ export interface TransferParts {
   /** Sent when the app closes. */
   readonly shutdown: AbortSignal;
 }
+
+/** With `force`, also if the old data may have rows that the copy lacks. */
+type DropOld = boolean | 'force';
 
 export type Settled = 'finished' | 'undone';
 
@@ -74,7 +77,7 @@ export async function tidyUp(
   parts: TransferParts,
   key: string,
   id: string,
-  dropOld: boolean,
+  dropOld: DropOld,
 ): Promise<void> {
   const tenant = await storedTenant(parts.registry, key);
   const move = unfinishedMoves(tenant.record).find((each) => each.id === id);
@@ -85,7 +88,7 @@ export async function tidyPlacements(
   { sources, provisioner }: TransferParts,
   tenant: TenantSnapshot,
   move: UnfinishedMove,
-  dropOld: boolean,
+  dropOld: DropOld,
 ): Promise<void> {
   const { id } = move;
   const source = sources.get(move.source);
@@ -100,12 +103,13 @@ export async function tidyPlacements(
     await dropLogs();
     throw error;
   };
-  if (move.switched) await keepCopy(id, served);
+  if (move.switched) await seal(id, other).finally(() => keepCopy(id, served));
   else await removeCopy(id, other, provisioner.placementSetup).catch(afterLogs);
   await dropLogs();
   if (!move.switched) return;
   await provisioner.placementSetup.outbox?.finishMove({ id, from: other, to: served });
-  if (dropOld) await dropKept(other, provisioner.placementSetup, sources.all());
+  if (dropOld)
+    await dropKept(other, provisioner.placementSetup, sources.all(), dropOld === 'force');
   else if (other.placement.isolation !== 'row')
     await unlessMissing(other, () => changeMarker(other, { left: true }));
 }
@@ -132,7 +136,7 @@ export async function settle(
   parts: TransferParts,
   tenant: TenantSnapshot,
   move: UnfinishedMove,
-  dropOld: boolean,
+  dropOld: DropOld,
 ): Promise<Settled | undefined> {
   const sessions = new TransferSessions();
   try {

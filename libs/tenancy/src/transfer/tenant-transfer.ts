@@ -17,7 +17,7 @@ import { isFunction } from '../tenants/validation';
 import type { ArchiveHeader } from './archive-format';
 import { ArchiveReader } from './archive-reader';
 import { exportTenant } from './exporting';
-import { checkHeader, fillTenant } from './importing';
+import { checkHeader, fillFrom } from './importing';
 import { pinAt, storedTenant } from './move-records';
 import { Mover } from './mover';
 import type { TransferParts } from './settling';
@@ -176,7 +176,7 @@ export class TenantTransfer {
         checkHeader(header, this.#sources());
         return await this.manager.createFilled(
           tenant,
-          (allPinned) => fillTenant(reader, header, allPinned, all),
+          fillFrom(reader, header, this.parts.provisioner, all),
           author,
         );
       } catch (error) {
@@ -188,7 +188,7 @@ export class TenantTransfer {
   }
 
   /**
-   * Reads an archive to its end, and throws unless it is whole and of this app's migrations.
+   * Reads an archive to its end, and throws unless it is whole and of no migration that this app lacks.
    * @internal
    */
   async inspect(archive: Readable, maxBytes?: number): Promise<ArchiveHeader> {

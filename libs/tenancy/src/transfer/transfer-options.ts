@@ -60,6 +60,8 @@ export interface CleanUpOptions {
   dropOld?: boolean;
   /** The old placements, as a record's `dataSources`. Those with default names are found without. */
   old?: TenantRecord['dataSources'];
+  /** With `dropOld`: delete old data that its move could not find equal to the copy too. Default: false. */
+  force?: boolean;
 }
 
 /** What `TenantTransfer.cleanUp()` did in one data source. */
@@ -76,6 +78,11 @@ export interface CleanUpResult {
 export interface ImportOptions extends TransferOptions {
   /** The most that the archive may hold once it is unpacked. Default: 10 GiB. */
   maxBytes?: number;
+  /**
+   * Import the rows though the new placement lacks a view, a routine, a trigger or an index that the
+   * tenant had, or has another collation. Default: false.
+   */
+  rowsOnly?: boolean;
 }
 
 export class TransferSchema {
@@ -95,12 +102,14 @@ export class MoveSchema extends TransferSchema {
 
 export class CleanUpSchema {
   @IsOptional() @IsBoolean() dropOld?: unknown;
+  @IsOptional() @IsBoolean() force?: unknown;
   @IsOptional() @IsObject() old?: unknown;
 }
 
 export class ImportSchema extends TransferSchema {
   @Fits((value) => Number.isSafeInteger(value) && Number(value) > 0, 'must be a positive integer')
   maxBytes?: unknown;
+  @IsOptional() @IsBoolean() rowsOnly?: unknown;
 }
 
 /** Unknown keys are refused: a misspelt `dryRun` must not move anything. */

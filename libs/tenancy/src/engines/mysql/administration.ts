@@ -23,9 +23,9 @@ const LOCK_TIMEOUT_SECONDS = 600;
 // up among the app's.
 const MARKER = 'tenancy_marker';
 
-// A column, table, index or routine, a database that has not been granted, or a table that is newer
+// A column, table, index, routine or sequence, a database that has not been granted, or a table that is newer
 // than the transaction's snapshot.
-const MISSING_OBJECT = [1054, 1146, 1176, 1191, 1305, 1044, 1412, 159];
+const MISSING_OBJECT = [1054, 1146, 1176, 1191, 1305, 4091, 1044, 1412, 159];
 
 const DATABASE_DENIED = 1044;
 
@@ -169,6 +169,8 @@ export const mysqlAdministration: Administration = {
   isDenied: (error) => driverErrorOf(error).errno === DATABASE_DENIED,
 
   lacksObject: (error) => MISSING_OBJECT.includes(driverErrorOf(error).errno ?? 0),
+
+  exists: async (sql, { database = '' }) => (await encodingOf(sql, database)) !== undefined,
 
   hasTables: async (admin) => (await tablesIn(admin, admin.placement.database)).size > 0,
 

@@ -2,6 +2,7 @@
 import type { CatalogReader } from '../administration';
 import type { Inventory, SchemaObject, Sequence } from '../inventory';
 import { isBookkeeping, isLibraryObject } from '../library-objects';
+import { captures, QUOTED_NAME, unquoted } from '../sql-names';
 import type { Column, ForeignKey, Row, Table } from '../transfer/tables';
 import { identifier, literal } from './quoting';
 import { spellingOf } from './spelling';
@@ -17,6 +18,7 @@ const FORMS: [RegExp, Column['form']][] = [
   [/^enum\b/, 'enum'],
 ];
 const LONG = /^(?:\w*blob|\w*text|var(?:char|binary)|json|geom\w+|multi\w+|linestring|polygon)\b/;
+const FULL_NAME = String.raw`(?:${QUOTED_NAME})\.(${QUOTED_NAME})`;
 const BITS: Record<string, bigint> = { tinyint: 8n, smallint: 16n, mediumint: 24n, int: 32n };
 
 const SCHEMA_COLUMNS: Record<string, string> = {
@@ -98,7 +100,12 @@ async function readTables(reader: CatalogReader, listed: Row[]) {
     'CONSTRAINT_NAME, DELETE_RULE, UPDATE_RULE',
   );
 
-  const found = { tables: [] as Table[], sequences: [] as Sequence[], parts: [] as SchemaObject[] };
+  const found = {
+    tables: [] as Table[],
+    bookkeeping: [] as Table[],
+    sequences: [] as Sequence[],
+    parts: [] as SchemaObject[],
+  };
   for (const [stored, type, engine] of listed) {
     const name = spelt.table(String(stored));
     const all = columns.get(String(stored)) ?? [];
@@ -137,7 +144,10 @@ async function readTables(reader: CatalogReader, listed: Row[]) {
       foreignKeys,
       problem: isPlain ? null : 'is not a plain InnoDB table, so no snapshot covers it. Convert it',
     };
-    if (isBookkeeping(reader.layout, table)) continue;
+    if (isBookkeeping(reader.layout, table)) {
+      found.bookkeeping.push(table);
+      continue;
+    }
 
     found.tables.push(table);
     for (const row of own)
@@ -184,6 +194,10 @@ async function readObjects(reader: CatalogReader): Promise<SchemaObject[]> {
         name: kind === 'view' ? table(String(name)) : String(name),
         definition: definition ?? '',
         ...(on && { table: table(on) }),
+        // The server writes each table's full name into a view.
+        ...(kind === 'view' && {
+          reads: captures(FULL_NAME, definition ?? '').map(([read = '']) => table(unquoted(read))),
+        }),
       });
     }
   }
@@ -198,7 +212,7 @@ export async function readInventory(reader: CatalogReader): Promise<Inventory> {
     'TABLE_NAME, TABLE_TYPE, ENGINE',
     "AND TABLE_TYPE <> 'VIEW' ORDER BY TABLE_NAME",
   );
-  const { tables, sequences, parts } = await readTables(
+  const { tables, bookkeeping, sequences, parts } = await readTables(
     reader,
     listed.filter(([, type]) => type !== 'SEQUENCE'),
   );
@@ -211,6 +225,7 @@ export async function readInventory(reader: CatalogReader): Promise<Inventory> {
   );
   return {
     tables,
+    bookkeeping,
     sequences,
     objects: [...(await readObjects(reader)), ...parts],
     encoding: { charset: String(charset), collation: String(collation) },

@@ -8,9 +8,9 @@ import type * as mysql from 'mysql2';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role, Rows } from '../connection';
-import { type Fence, PAUSED, REFUSALS } from '../fence';
+import { type Fence, MOVED, PAUSED, REFUSALS } from '../fence';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
-import { commitsInParts, firstWord, isWrite, mayWrite } from '../statements';
+import { commitsInParts, isWrite, mayWrite } from '../statements';
 import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';
 import { MysqlServer } from './mysql-server';
 import { LOCK_IS_HELD, SHARED_LOCK } from './locking';
@@ -19,6 +19,8 @@ import { identifier, literal } from './quoting';
 import { withSequencesIn } from './sequence-names';
 
 const IN_TRANSACTION_FLAG = 1;
+/** A statement that another one before it would give another answer. */
+const ABOUT_LAST_STATEMENT = /^\s*(?:show|get|select\s+(?:found_rows|row_count|@@))/i;
 const INVALID_VIEW = 1356;
 /** Statements that run unguarded when a read-only method has joined a read-write transaction. */
 const NEVER_NARROWED: readonly (TransactionControl | undefined)[] = [
@@ -44,7 +46,7 @@ interface DatabaseSession {
   readOnly: boolean;
 }
 
-type Payload = string | { sql: string };
+type Payload = string | mysql.QueryOptions;
 type Answer = [rows: unknown, fields: unknown];
 type Callback = (error: Error | null, rows?: unknown, fields?: unknown) => void;
 
@@ -258,23 +260,24 @@ export class MysqlConnection extends SerialConnection implements Connection {
     }
   }
 
-  /** Makes a move's pause wait for this transaction, which would otherwise be refused halfway. */
-  async #checkFence({ name }: Fence, sql: string): Promise<void> {
+  /**
+   * Makes a move's pause wait for this transaction, which would otherwise be refused halfway. It also
+   * keeps a statement from waiting for the RENAME that ends the move, and holds a TRUNCATE back.
+   */
+  async #checkFence({ name, lock }: Fence, sql: string): Promise<void> {
     const isOpen = this.#transaction === 'open';
     this.#checkedFence &&= isOpen;
-    // The triggers that hold other writes back do not see a TRUNCATE.
-    const isDue = isOpen
-      ? !this.#checkedFence && !transactionControlOf(sql)
-      : firstWord(sql) === 'truncate';
-    if (!isDue) return;
-    this.#checkedFence = isOpen;
-    await this.#send(`SELECT 1 FROM ${name} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} NOWAIT`).catch(
-      ({ errno }: mysql.QueryError) => {
-        // The table is missing before the move has made it, and after.
-        if (LOCK_IS_HELD.includes(errno ?? 0))
-          throw Object.assign(new Error(REFUSALS[PAUSED]), { sqlState: PAUSED });
-      },
+    if (this.#checkedFence || transactionControlOf(sql) || ABOUT_LAST_STATEMENT.test(sql)) return;
+    const refuse = (sqlState: keyof typeof REFUSALS) =>
+      Object.assign(new Error(REFUSALS[sqlState]), { sqlState });
+    const check = `SELECT IF(IS_USED_LOCK(${lock}) IS NOT NULL, '${PAUSED}', IF(closed, '${MOVED}', '')) FROM ${name} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} NOWAIT`;
+    const refusal = await this.#send({ sql: check, rowsAsArray: true, nestTables: false }).then(
+      ([rows]) => String(rows),
+      // The table is missing before the move has made it, and after.
+      ({ errno }: mysql.QueryError) => (LOCK_IS_HELD.includes(errno ?? 0) ? PAUSED : ''),
     );
+    if (refusal === PAUSED || refusal === MOVED) throw refuse(refusal);
+    this.#checkedFence = isOpen;
   }
 
   async #send(payload: Payload, values?: unknown): Promise<Answer> {

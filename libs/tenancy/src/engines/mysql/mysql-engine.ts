@@ -13,7 +13,7 @@ import { mysqlAdministration } from './administration';
 import { mysqlDepartures } from './departures';
 import { hasReplayed } from './gtid';
 import { MysqlConnection } from './mysql-connection';
-import { viewDatabase } from './names';
+import { pauseLock, viewDatabase } from './names';
 import { identifier } from './quoting';
 import { mysqlRowSecurity } from './row-security';
 
@@ -124,7 +124,7 @@ export function mysqlEngine(): Engine {
     // Row tenants' views check their fence by themselves.
     fenceOf: ({ isolation, database, move }) =>
       move && isolation !== 'row'
-        ? { name: identifier(database, moveTable(move)), moving: true }
+        ? { name: identifier(database, moveTable(move)), lock: pauseLock(move), moving: true }
         : undefined,
 
     classify(error) {

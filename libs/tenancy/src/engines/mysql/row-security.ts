@@ -1,10 +1,9 @@
 // Row isolation on MySQL and MariaDB, as provisioning sees it. They have no row policies, so the
-// runtime account is granted views and the shared tables, never a tenant table. It also deletes a
-// tenant's rows.
+// runtime account is granted views and the shared tables, never a tenant table.
 
 import type { RowSecurity } from '../administration';
 import { tenantColumnDefaults } from './administration';
-import { catalogProcedure, describeColumns, readColumns, tablesIn } from './catalog';
+import { catalogProcedure, describeColumns, tablesIn } from './catalog';
 import { viewDatabase } from './names';
 import { identifier } from './quoting';
 import { hasLeft, mysqlReportFilter } from './report';
@@ -12,7 +11,7 @@ import { MysqlRowChange } from './row-change';
 import { protectTables } from './row-install';
 import { roleProblems, tableProblems } from './row-problems';
 import { brokenObjects, copiedObjects, unfitCode, unreachableObjects } from './row-reach';
-import { rowObjects, tenantFunction, tenantIn } from './row-views';
+import { rowObjects, tenantFunction } from './row-views';
 import { spellingOf } from './spelling';
 
 export const mysqlRowSecurity: RowSecurity = {
@@ -80,39 +79,5 @@ export const mysqlRowSecurity: RowSecurity = {
       table: table(row.table),
       columns: row.columns.split('\n'),
     }));
-  },
-
-  async deleteRows(admin, tenantId) {
-    const { sql, layout, runner } = admin;
-    const present = await readColumns(admin);
-    const tables = layout.tablesPresentIn(present);
-    await sql('SET foreign_key_checks = 0');
-    await runner.manager.transaction(async () => {
-      // Junction tables go first, because only the rows that they join identify their tenant.
-      for (const { name, references } of tables.filter(({ column }) => !column)) {
-        for (const { table, columns, tenantColumn } of references.slice(0, 1)) {
-          const list = (side: 'own' | 'theirs') =>
-            columns.map((c) => identifier(c[side])).join(', ');
-          await sql(
-            `DELETE FROM ${identifier(name)} WHERE (${list('own')}) IN (SELECT ${list('theirs')} FROM ${identifier(table)} WHERE CAST(${identifier(tenantColumn)} AS CHAR) = ?)`,
-            [tenantId],
-          );
-        }
-      }
-      for (const { name, column } of tables) {
-        if (!column) continue;
-        const value = column.kind === 'integer' ? 'CAST(? AS SIGNED)' : '?';
-        await sql(`DELETE FROM ${identifier(name)} WHERE ${identifier(column.name)} = ${value}`, [
-          tenantId,
-        ]);
-      }
-      for (const { name, keyColumn } of layout.libraryTables) {
-        if (!present.has(name)) continue;
-        await sql(`DELETE FROM ${identifier(name)} WHERE ${tenantIn(keyColumn)} = LOWER(?)`, [
-          tenantId,
-        ]);
-      }
-    });
-    await sql('SET foreign_key_checks = 1');
   },
 };

@@ -5,11 +5,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Administration, AdminSession } from '../administration';
 import { driverErrorOf } from '../engine';
 import { columnValue } from '../entity-layout';
+import { isSameEncoding } from '../inventory';
 import { hideTenantDefaults } from '../tenant-defaults';
 import { dropDatabase, dropSchema } from './dropping';
 import { extensionProblems, installExtensions } from './extensions';
 import { hideExtensionSchemas } from './forwarded-types';
 import { DML, grant, OF_EXTENSION } from './grants';
+import { encodingOf } from './inventory';
 import { changeTable } from './locking';
 import { PostgresMigrationRewriter } from './migration-rewriter';
 import { OUTBOX_SCHEMA } from './names';
@@ -91,9 +93,15 @@ export const postgresAdministration: Administration = {
 
   maintenanceDatabases: (known) => [...new Set([known ?? 'postgres', 'postgres'])],
 
-  async createDatabase(runner, name) {
+  async createDatabase(runner, name, encoding) {
+    // Only `template0` can be copied with another encoding.
+    const usual = encoding && (await encodingOf((text) => runner.query(text), "'template1'"));
+    const options =
+      usual && !isSameEncoding(usual, encoding)
+        ? `TEMPLATE template0 ENCODING ${literal(encoding.charset)} ${encoding.collation}`
+        : '';
     try {
-      await runner.query(`CREATE DATABASE ${identifier(name)}`);
+      await runner.query(`CREATE DATABASE ${identifier(name)} ${options}`.trim());
       return true;
     } catch (error) {
       if (['42P04', '23505'].includes(driverErrorOf(error).code ?? '')) return false;
@@ -148,6 +156,13 @@ export const postgresAdministration: Administration = {
     await sql(`WITH ${updates.map((update, at) => `step${at} AS (${update})`).join(', ')} SELECT`);
   },
 
+  async exists(sql, { isolation, schema, database }) {
+    const found = await (isolation === 'schema'
+      ? sql('SELECT FROM pg_namespace WHERE nspname = $1', [schema])
+      : sql('SELECT FROM pg_database WHERE datname = $1', [database]));
+    return found.length > 0;
+  },
+
   async hasTables({ sql, placement }) {
     const rows =
       placement.isolation === 'schema'
@@ -200,8 +215,9 @@ export const postgresAdministration: Administration = {
     admin.placement.isolation === 'database' ? undefined : new PostgresMigrationRewriter(admin),
 
   lacksObject(error) {
-    const { code = '', routine } = driverErrorOf(error) as { code?: string; routine?: string };
-    // These two are a missing value of an enum, and a missing grant.
-    return MISSING_OBJECT.includes(code) || routine === 'enum_in' || routine === 'aclcheck_error';
+    const { code = '', routine = '' } = driverErrorOf(error) as { code?: string; routine?: string };
+    // These are a missing value of an enum, a missing grant, and a sequence that a move has used up.
+    const routines = ['enum_in', 'aclcheck_error', 'nextval_internal'];
+    return MISSING_OBJECT.includes(code) || routines.includes(routine);
   },
 };

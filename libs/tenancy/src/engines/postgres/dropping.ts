@@ -71,6 +71,21 @@ export async function dropSchema(admin: AdminSession): Promise<void> {
       `The schema "${schema}" holds the extension ${extension.name}, which other tenants would lose with it. First run: ALTER EXTENSION ${identifier(extension.name)} SET SCHEMA ${SUPPORT_SCHEMA}`,
     );
   }
+  const [other] = await sql<{ name: string }>(
+    `SELECT c.oid::regclass::text AS name FROM pg_depend member
+     JOIN pg_depend d ON (d.refclassid, d.refobjid) = (member.classid, member.objid)
+     LEFT JOIN pg_constraint k ON k.oid = d.objid AND d.classid = 'pg_constraint'::regclass
+     JOIN pg_class c ON c.oid = CASE WHEN d.classid = 'pg_class'::regclass THEN d.objid ELSE conrelid END
+     WHERE member.refclassid = 'pg_namespace'::regclass AND member.refobjid = to_regnamespace($1)
+       AND c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relnamespace <> member.refobjid LIMIT 1`,
+    [identifier(schema)],
+  );
+  if (other) {
+    throw new TenancyError(
+      'TENANT_INVALID',
+      `The table ${other.name} refers to a table or uses a type of the schema "${schema}", and would lose that key or column with it. Drop or change that table first.`,
+    );
+  }
   const views = await sql<{ name: string }>(
     `SELECT DISTINCT v.oid::regclass::text AS name FROM pg_depend member
      JOIN pg_depend d ON (d.refclassid, d.refobjid) = (member.classid, member.objid)

@@ -68,6 +68,11 @@ const uniqueKeys = (condition: string) =>
    ORDER BY indisprimary DESC, 1`;
 
 // The library's policies show the admin role every row, and one on the tenant shows the tenant's.
+const IS_HIDDEN = `row_security_active(c.oid) AND (NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid)
+  OR EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid
+    AND polname !~ '^tenancy_(tenant|admin|reporting)$' AND pg_get_expr(polqual, polrelid) !~ '${TENANT_SETTING}'
+    AND (NOT polpermissive OR NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid AND polname = '${ADMIN_POLICY}'))))`;
+
 const PROBLEM = `CASE
   WHEN NOT ${IS_OWNED} THEN 'is not owned by the admin role. Make that role its owner'
   WHEN c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid UNION ALL SELECT FROM pg_inherits WHERE inhrelid = c.oid)
@@ -77,12 +82,7 @@ const PROBLEM = `CASE
   WHEN EXISTS (SELECT FROM pg_attribute JOIN pg_type y ON y.oid = atttypid WHERE attrelid = c.oid AND attnum > 0
     AND y.typname IN ('oid', '_oid', 'lo')) AND EXISTS (SELECT FROM pg_largeobject_metadata)
     THEN 'may refer to large objects, which cannot be copied. Keep them in a bytea column'
-  WHEN row_security_active(c.oid) AND NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid)
-    THEN 'has row security that hides all rows from the admin role. Give that role BYPASSRLS'
-  WHEN row_security_active(c.oid) AND EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid
-    AND polname !~ '^tenancy_(tenant|admin|reporting)$' AND pg_get_expr(polqual, polrelid) !~ '${TENANT_SETTING}'
-    AND (NOT polpermissive OR NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid AND polname = '${ADMIN_POLICY}')))
-    THEN 'has a policy that may hide rows from the admin role. Give that role BYPASSRLS' END`;
+  WHEN ${IS_HIDDEN} THEN 'has a policy that may hide rows from the admin role. Give that role BYPASSRLS' END`;
 
 /** The table's row of Citus's catalog, unless it stays on the coordinator. */
 const ON_WORKERS = `FROM pg_catalog.pg_dist_partition WHERE logicalrelid = c.oid AND (partmethod <> 'n' OR colocationid <> 0)`;
@@ -116,6 +116,7 @@ function readTables(reader: CatalogReader, hasCitus: boolean): Promise<Table[]> 
        'foreignKeys', ${foreignKeys}, 'partitions', CASE c.relkind WHEN 'p' THEN ${partitions} ELSE '{}' END,
        'unchecked', ARRAY(SELECT ${CONSTRAINT} FROM pg_constraint k WHERE conrelid = c.oid AND NOT convalidated AND conparentid = 0 ORDER BY conname),
        'isOutside', c.oid <> ALL(held.oids), 'isOnWorker', ${hasCitus ? `EXISTS (SELECT ${ON_WORKERS})` : 'false'},
+       'isForeign', NOT ${IS_OWNED}, 'isHidden', ${IS_HIDDEN},
        'rowSecurity', row_security_active(c.oid), 'problem', ${hasCitus ? PROBLEM.replace(/END$/, `${IS_SHARDED} END`) : PROBLEM})
      FROM held, referring, pg_class c WHERE c.oid = ANY(held.oids || referring.oids) AND NOT c.relispartition
      ORDER BY c.relnamespace::regnamespace::text, c.relname`,
@@ -127,9 +128,9 @@ async function readSequences({ sql, placement }: CatalogReader): Promise<Sequenc
   const found = await jsonRows<Found>(
     sql,
     `SELECT jsonb_build_object('relation', ${tableName(placement, 's')}, 'column', attname,
-       'table', CASE WHEN t.oid IS NOT NULL THEN ${tableName(placement, 't')} END, 'cycle', seqcycle,
+       'table', CASE WHEN t.oid IS NOT NULL THEN ${tableName(placement, 't')} END, 'cycle', seqcycle, 'isForeign', NOT owned,
        'start', seqstart::text, 'step', seqincrement::text, 'max', seqmax::text, 'min', seqmin::text)
-     FROM (SELECT c.oid, relname, relnamespace ${relations(placement, 'S')}) s JOIN pg_sequence ON seqrelid = s.oid
+     FROM (SELECT c.oid, relname, relnamespace, ${IS_OWNED} AS owned ${relations(placement, 'S')}) s JOIN pg_sequence ON seqrelid = s.oid
      LEFT JOIN pg_depend ON (classid, objid, refclassid) = ('pg_class'::regclass, s.oid, 'pg_class'::regclass) AND deptype IN ('a', 'i')
      LEFT JOIN pg_class t ON t.oid = refobjid LEFT JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
      ORDER BY s.relname`,
@@ -151,11 +152,15 @@ async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObj
   const ofTable = (kind: string, name: string, definition: string, from: string) =>
     `${entry(`'${kind}'`, `jsonb_build_object('name', ${name})`, definition, tableName(placement, 't'))} FROM held t, ${from}`;
   const queries = [
+    `${entry("'extension'", "jsonb_build_object('name', extname)", 'NULL')} FROM pg_extension`,
     `${entry(
       "CASE relkind WHEN 'v' THEN 'view' WHEN 'm' THEN 'materialized view' ELSE 'foreign table' END",
       tableName(placement, 't'),
       'pg_get_viewdef(t.oid)',
-    )} FROM held t WHERE relkind IN ('v', 'm', 'f')`,
+    )} || jsonb_build_object('reads', ARRAY(SELECT DISTINCT p.relname FROM pg_rewrite r
+       JOIN pg_depend ON (classid, objid, refclassid) = ('pg_rewrite'::regclass, r.oid, 'pg_class'::regclass)
+       JOIN pg_class p ON p.oid = refobjid AND p.relnamespace = t.relnamespace WHERE ev_class = t.oid))
+     FROM held t WHERE relkind IN ('v', 'm', 'f')`,
     `${entry("CASE prokind WHEN 'p' THEN 'procedure' ELSE 'function' END", named(placement, 'proname', 'pronamespace'), "concat('(', oidvectortypes(proargtypes), ') ', prosrc, pg_get_function_sqlbody(p.oid))")}
      FROM pg_proc p WHERE ${isHeld(placement, 'pg_proc', 'p.oid')}`,
     `${entry("'type'", named(placement, 'typname', 'typnamespace'), "(SELECT string_agg(enumlabel, ',' ORDER BY enumsortorder) FROM pg_enum WHERE enumtypid = y.oid)")}
@@ -193,7 +198,6 @@ async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObj
   ];
   if (placement.isolation === 'database') {
     queries.push(
-      `${entry("'extension'", "jsonb_build_object('name', extname)", 'NULL')} FROM pg_extension`,
       `(${entry("'large object'", "jsonb_build_object('name', oid::text)", 'NULL')} FROM pg_largeobject_metadata LIMIT 1)`,
     );
   }
@@ -245,6 +249,7 @@ export async function readInventory(reader: CatalogReader): Promise<Inventory> {
   );
   return {
     tables: all.filter((table) => !books.has(nameOf(table))),
+    bookkeeping: all.filter((table) => books.has(nameOf(table))),
     sequences: (await readSequences(reader)).filter(
       ({ ownedBy }) => !books.has(ownedBy?.table ?? ''),
     ),

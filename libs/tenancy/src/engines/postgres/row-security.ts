@@ -1,15 +1,14 @@
-// Row isolation on PostgreSQL, as provisioning sees it. It also deletes a tenant's rows.
+// Row isolation on PostgreSQL, as provisioning sees it.
 
-import { DROP_WAIT_SECONDS, type RowSecurity, type UniqueKey } from '../administration';
+import type { RowSecurity, UniqueKey } from '../administration';
 import { citusProblems } from './citus';
 import { fenceName } from './fence-check';
-import { TENANT_SETTING } from './names';
-import { identifier, literal } from './quoting';
+import { identifier } from './quoting';
 import { postgresReportFilter } from './report';
-import { columnsByTable, tablesIn, unmappedTenantTables } from './row-catalog';
+import { tablesIn, unmappedTenantTables } from './row-catalog';
 import { PostgresRowChange } from './row-change';
 import { admitAdmin, grantTables, protectTables } from './row-install';
-import { isRowOf, protectedTables } from './row-policies';
+import { protectedTables } from './row-policies';
 import { roleProblems, tableProblems } from './row-problems';
 
 export const postgresRowSecurity: RowSecurity = {
@@ -76,29 +75,4 @@ export const postgresRowSecurity: RowSecurity = {
        WHERE indisunique AND t.relnamespace = to_regnamespace($1)`,
       [identifier(schema)],
     ),
-
-  async deleteRows(admin, tenantId) {
-    const present = columnsByTable(await tablesIn(admin));
-    const tables = admin.layout.tablesPresentIn(present);
-    // Filter by tenant explicitly, because the admin role may bypass the policies.
-    const deletes = tables.flatMap(({ name, column, references }) => {
-      const table = identifier(admin.placement.schema, name);
-      const own = (tenantColumn: string) => `${identifier(tenantColumn)} = ${literal(tenantId)}`;
-      if (column) return [`DELETE FROM ${table} WHERE ${own(column.name)}`];
-      return references.slice(0, 1).map(({ table: parent, columns, tenantColumn }) => {
-        const list = (side: 'own' | 'theirs') => columns.map((c) => identifier(c[side])).join(', ');
-        return `DELETE FROM ${table} WHERE (${list('own')}) IN (SELECT ${list('theirs')} FROM ${identifier(admin.placement.schema, parent)} WHERE ${own(tenantColumn)})`;
-      });
-    });
-    for (const table of admin.layout.libraryTables.filter(({ name }) => present.has(name))) {
-      const name = identifier(admin.placement.schema, table.name);
-      deletes.push(`DELETE FROM ${name} WHERE ${isRowOf(table, literal(tenantId))}`);
-    }
-    if (deletes.length === 0) return;
-    // One statement, so that foreign keys are checked after all of it, whatever their order.
-    const steps = deletes.map((statement, index) => `step${index} AS (${statement})`);
-    await admin.sql(
-      `SET LOCAL lock_timeout = '${DROP_WAIT_SECONDS}s'; SET LOCAL ${TENANT_SETTING} = ${literal(tenantId)}; WITH ${steps.join(', ')} SELECT`,
-    );
-  },
 };

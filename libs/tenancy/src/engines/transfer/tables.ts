@@ -6,7 +6,7 @@ export type Row = readonly (string | null)[];
 /** A value of more than `LARGE_BYTES` is its text in UTF-8, which keeps it off the heap. */
 export type Value = string | Buffer | null;
 export type Batch = readonly (readonly Value[])[];
-export type Batches = AsyncIterable<readonly Row[]> | Iterable<readonly Row[]>;
+export type Batches = AsyncIterable<Batch> | Iterable<Batch>;
 
 export const LARGE_BYTES = 256 * 1024;
 /** A batch ends with the row that takes it past this size. */
@@ -52,9 +52,10 @@ export interface ForeignKey {
   readonly cascades: boolean;
 }
 
-/** What makes a row one tenant's, in a table that tenants share: a column, or any of some parents. */
+/** What makes a row one tenant's, in a table that tenants share: a column, the start of one, or any of some parents. */
 export type Owner =
   | { readonly column: string; readonly id: string }
+  | { readonly keyColumn: string; readonly prefix: string }
   | { readonly parents: readonly { key: ForeignKey; table: Table }[] };
 
 export interface Partition extends TableName {
@@ -87,6 +88,10 @@ export interface Table extends TableName {
   /** It is outside the placement, and refers to a table in it. */
   readonly isOutside?: boolean;
   readonly rowSecurity?: boolean;
+  /** The admin role may not alter it. */
+  readonly isForeign?: boolean;
+  /** Row security may hide some of its rows from the admin role. */
+  readonly isHidden?: boolean;
   /** Why its rows cannot be copied, as the end of a sentence that starts with its name. */
   readonly problem?: string | null;
   /** Absent if all of its rows are meant. */
@@ -99,9 +104,20 @@ export interface Filter {
   readonly values: readonly Row[];
 }
 
-export interface Checksum {
+/** What a table holds, as the server counts it. */
+export interface Size {
   readonly rows: number;
-  readonly sum: string;
+  /** The values that are not NULL. */
+  readonly values: number;
+  /** The length of the values as text, in the columns for which the server can tell it exactly. */
+  readonly bytes: number;
+  /** The same for all long columns, about. */
+  readonly allBytes: number;
+  readonly largestRow: number;
+  /** As it is stored. */
+  readonly largestValue: number;
+  /** The values that would not be the same after a conversion to UTF-8 and back. */
+  readonly lossy: number;
 }
 
 /** A table's name in messages and archives. It is the same in every placement. */
@@ -117,4 +133,39 @@ export function columnsNamed(table: Table, names: readonly string[]): Column[] {
 
 export function sideOf({ columns }: ForeignKey, side: 'own' | 'theirs'): string[] {
   return columns.map((column) => column[side]);
+}
+
+export function bytesOf(value: Value | undefined): number {
+  return value ? Buffer.byteLength(value) : 0;
+}
+
+export function inChunks<T>(items: readonly T[], size: number): T[][] {
+  return Array.from({ length: Math.ceil(items.length / size) }, (_, index) =>
+    items.slice(index * size, (index + 1) * size),
+  );
+}
+
+/** Groups of tables, parents first. A group has several only if they refer to each other. */
+export function inLoadOrder<T>(items: readonly T[], tableOf: (item: T) => Table): T[][] {
+  const byName = new Map(items.map((item) => [nameOf(tableOf(item)), item]));
+  const [groups, stack]: [T[][], T[]] = [[], []];
+  const places = new Map<T, number>();
+  // Tarjan's algorithm. It returns the lowest place on the stack that the table leads to.
+  function visit(item: T): number {
+    const known = places.get(item);
+    if (known !== undefined) return known;
+    const place = stack.push(item) - 1;
+    places.set(item, place);
+    const parents = tableOf(item).foreignKeys.flatMap(
+      (key) => byName.get(nameOf(key.parent)) ?? [],
+    );
+    const lowest = Math.min(place, ...parents.map(visit));
+    if (lowest < place) return lowest;
+    const group = stack.splice(place);
+    for (const each of group) places.set(each, Infinity);
+    groups.push(group);
+    return Infinity;
+  }
+  items.forEach(visit);
+  return groups;
 }

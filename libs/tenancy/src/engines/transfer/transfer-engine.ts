@@ -5,7 +5,8 @@ import type { AdminSession, Sql } from '../administration';
 import type { Connection } from '../connection';
 import type { Placement } from '../endpoint';
 import type { EntityLayout } from '../entity-layout';
-import type { Batches, Row, Table } from './tables';
+import type { Inventory, Sequence } from '../inventory';
+import type { Batches, Constraint, Filter, Partition, Row, Table } from './tables';
 import type { TableReader } from './table-reader';
 
 export interface TransferEngine {
@@ -32,10 +33,15 @@ export interface TransferConnection {
 
 export interface TransferSession {
   readonly reader: TableReader;
-  /** The placement's tables, without those of extensions. */
-  catalog(): Promise<Table[]>;
-  /** `snapshot` reads one state. `write` does not fire the triggers that `mute` has changed. */
-  begin(kind: 'snapshot' | 'write'): Promise<void>;
+  /** The most that one value, as it is stored, and one row, as text, may have to be copied here. */
+  readonly limits: { readonly valueBytes: number; readonly rowBytes: number };
+  /** Foreign keys are off in a `write` transaction, so rows that refer to nothing may be stored. */
+  readonly allowsOrphans: boolean;
+  inventory(): Promise<Inventory>;
+  /** Begins a transaction that reads one state of some tables. No DDL or TRUNCATE changes them in it. */
+  snapshot(tables: readonly Table[]): Promise<void>;
+  /** Begins a transaction that does not fire the triggers that `mute` has changed. */
+  write(): Promise<void>;
   commit(): Promise<void>;
   rollback(): Promise<void>;
   /** Collects changes in a `write` transaction. */
@@ -44,20 +50,40 @@ export interface TransferSession {
   isDuplicate(error: unknown): boolean;
   /** Prepares tables that have just been filled for their first queries. */
   analyze(tables: readonly Table[]): Promise<void>;
+  /** Absent where the engine has none of what it changes. */
+  readonly schema?: SchemaEditor;
   readonly sequences: Sequences;
   readonly triggers: AppTriggers;
   readonly moves: MoveTables;
   readonly fence: FenceKeeper;
 }
 
-/** Changes rows in any order. The foreign keys need to hold only at `flush`. */
+/** A constraint that the copy's rows could not be written under. */
+export interface LiftedConstraint extends Constraint {
+  readonly table: Table;
+}
+
+/** Changes to a tenant's own schema or database while it is filled. */
+export interface SchemaEditor {
+  addPartitions(partitions: readonly Partition[]): Promise<void>;
+  lift(constraints: readonly LiftedConstraint[]): Promise<void>;
+  /** Adds them again without reading any row. */
+  restore(constraints: readonly LiftedConstraint[]): Promise<void>;
+  /** Checks the rows against those that were valid before. It holds up no write. */
+  validate(constraints: readonly LiftedConstraint[]): Promise<void>;
+  /** A text that changes whenever a materialized view is refreshed. */
+  lastRefresh(): Promise<string>;
+  refreshViews(): Promise<void>;
+}
+
+/** Changes rows in any order, and sets off no cascade. The foreign keys need to hold only at `flush`. */
 export interface Writer {
   /** Removes the rows with these keys, or all. Call it for children first, and before any `add`. */
   remove(table: Table, keys?: readonly Row[]): Promise<void>;
   /** @param onRows Told how many rows have been taken. */
   add(table: Table, rows: Batches, onRows?: (count: number) => void): Promise<void>;
   /**
-   * Like `add`, with all rows of a table of another session.
+   * Like `add`, with rows of another session.
    * @param alone Nothing else is written before `flush`.
    */
   copy(table: Table, from: Origin, alone: boolean, onRows: (count: number) => void): Promise<void>;
@@ -68,26 +94,30 @@ export interface Writer {
 export interface Origin {
   readonly session: TransferSession;
   readonly table: Table;
+  readonly filter?: Filter | undefined;
 }
 
-/** The last value of each sequence, by a name that is the same in every placement. */
-export type SequenceValues = Record<string, string>;
+/**
+ * The last number that each sequence has given, by its name. One that has given none has the number
+ * that is a step before its first.
+ */
+export type SequenceValues = Map<string, bigint>;
 
 export interface Sequences {
-  /** @param by What gives a column's value: its sequence, its highest key, or the later of the two. */
-  read(tables: readonly Table[], by: 'counters' | 'keys' | 'both'): Promise<SequenceValues>;
-  /**
-   * Moves each sequence past its value. None goes back.
-   * @param reserve Leaves room for the keys that the tenant will take in its old placement.
-   */
-  advance(tables: readonly Table[], values: SequenceValues, reserve?: boolean): Promise<void>;
-  /** `advance` alters no table, so it is fit for a move's pause. */
-  readonly isQuick: boolean;
+  read(sequences: readonly Sequence[]): Promise<SequenceValues>;
+  /** Moves each sequence that has a value past that, while others use it. None goes back. */
+  advance(sequences: readonly Sequence[], values: SequenceValues): Promise<void>;
+  /** Like `advance`, for sequences that no one uses. They may go back, though no counter does. */
+  restart(sequences: readonly Sequence[], values: SequenceValues): Promise<void>;
+  /** Makes a sequence, or gives the one that is there these options. */
+  define(sequence: Sequence): Promise<void>;
 }
 
 export interface AppTriggers {
   /** Gives each trigger of the app a condition that is false in a `write` transaction alone. */
-  mute(tables: readonly Table[]): Promise<void>;
+  mute(tables: readonly Table[], only?: 'DELETE'): Promise<void>;
+  /** Whether `mute` has anything to do, or has done it. */
+  exist(tables: readonly Table[], only?: 'DELETE'): Promise<boolean>;
   unmute(): Promise<void>;
 }
 
@@ -113,25 +143,41 @@ export interface MoveTables {
   drop(id: string): Promise<void>;
   /** Has triggers log the changes of each table, in the table that `logOf` describes. */
   startLogs(id: string, tables: readonly Table[]): Promise<void>;
-  forget(log: Table, entries: readonly string[]): Promise<void>;
+  /** Deletes the entries that meet a condition on their number, `entry`. */
+  forget(log: Table, condition: string): Promise<void>;
+  /** A text that changes when a table or a sequence comes or goes, or a log's trigger. It is quick. */
+  stamp(id: string): Promise<string>;
+  /** Notes whether whole tables were found equal to the copy. In a pause, it counts once the fence closes. */
+  setCompared(id: string, isCompared: boolean): Promise<void>;
+  isCompared(id: string): Promise<boolean>;
   /** Cascades and TRUNCATE fire no trigger, so the logs lack what they change. */
   readonly missesChanges: boolean;
 }
 
 export interface FenceKeeper {
   /** Makes all that the pause needs. The tenant is still served. */
-  install(id: string, tables: readonly Table[]): Promise<void>;
+  install(id: string, tables: readonly Table[], sequences: readonly Sequence[]): Promise<void>;
+  /** Whether no one can take a number from a sequence during the pause. */
+  holds(sequence: Sequence): boolean;
   /**
    * Begins a transaction in which the tenant's own have ended, and no more can begin. `rollback`
    * ends the pause. Resolves to false if they took longer than `waitMs`.
    * @param limitMs After this time, the server ends the pause of a mover that has gone silent.
    */
   pause(id: string, waitMs: number, limitMs: number): Promise<boolean>;
-  /** Ends the pause by refusing the tenant for good. Resolves to false if that took over `waitMs`. */
+  /**
+   * Ends the pause by refusing the tenant for good, in all tables or in none. Resolves to false if
+   * that took over `waitMs`.
+   */
   close(id: string, waitMs: number): Promise<boolean>;
+  /** Finishes what closing has begun, and frees others from the old data. It can be repeated. */
+  seal(): Promise<void>;
   /** Whether a statement of the pause was stopped for its time. None may take longer than `waitMs`. */
   gaveWay(error: unknown): boolean;
   isClosed(): Promise<boolean>;
+  /** Whether the old data may have rows that its copy lacks, so that it must not be deleted unasked. */
+  isUnchecked(): Promise<boolean>;
+  setUnchecked(isUnchecked: boolean): Promise<void>;
   /** Serves the tenant here again. */
   open(): Promise<void>;
   /** Removes what `install` made, and a closed fence does not need. */

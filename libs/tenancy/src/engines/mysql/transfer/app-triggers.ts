@@ -2,11 +2,13 @@
 // turned off there, so each body is put inside a condition for the time of the copy.
 
 import { digest } from '../../digest';
+import { isLibraryObject } from '../../library-objects';
 import { NAME } from '../../sql-names';
+import type { Table } from '../../transfer/tables';
 import type { AppTriggers } from '../../transfer/transfer-engine';
+import { about } from '../inventory';
 import { changeTable } from '../locking';
 import { identifier } from '../quoting';
-import { about, spelling } from './catalog';
 import { MysqlReader, SQL_MODE } from './mysql-reader';
 
 export const COPYING_VARIABLE = '@tenancy_copying';
@@ -17,7 +19,6 @@ const BEFORE_BODY = new RegExp(
   String.raw`^[^]*?\bFOR\s+EACH\s+ROW\s+(?:(?:FOLLOWS|PRECEDES)\s+${NAME}\s+)?`,
   'i',
 );
-const OF_LIBRARY = /^tenancy(?:_|move_|drop_)/;
 
 interface Trigger {
   name: string;
@@ -32,14 +33,14 @@ interface Trigger {
 
 async function triggersOf(reader: MysqlReader): Promise<Trigger[]> {
   const rows = await about(
-    reader,
+    reader.catalog,
     'TRIGGERS',
     'TRIGGER_NAME, EVENT_OBJECT_TABLE, ACTION_TIMING, EVENT_MANIPULATION, DEFINER, ACTION_STATEMENT',
     'ORDER BY ACTION_ORDER',
   );
   const all = rows.map(([name, table, timing, action, definer, body]) => ({
     name: String(name),
-    table: spelling(reader).table(String(table)),
+    table: reader.spelling.table(String(table)),
     event: `${timing} ${action}`,
     definer: String(definer).replace(/^([^]*)@(.*)$/, (_, user: string, host: string) =>
       [user, host].map((part) => identifier(part)).join('@'),
@@ -52,7 +53,7 @@ async function triggersOf(reader: MysqlReader): Promise<Trigger[]> {
         other.table === trigger.table && other.event === trigger.event;
       return { ...trigger, next: all.slice(index + 1).find(isBeside)?.name };
     })
-    .filter(({ name }) => !OF_LIBRARY.test(name));
+    .filter(({ name }) => !isLibraryObject(name));
 }
 
 async function rewrite(reader: MysqlReader, trigger: Trigger, change: (body: string) => string) {
@@ -80,30 +81,36 @@ async function rewrite(reader: MysqlReader, trigger: Trigger, change: (body: str
   }
 }
 
+/** A trigger's body as the app wrote it. */
+export function unmuted(body: string): string {
+  return body.startsWith(START) ? body.slice(START.length).replace(/\s*;\s*END IF$/, '') : body;
+}
+
+const isOn = (tables: readonly Table[], only: string | undefined) => (trigger: Trigger) =>
+  tables.some(({ name }) => name === trigger.table) && trigger.event.endsWith(only ?? '');
+
 export function mysqlAppTriggers(reader: MysqlReader): AppTriggers {
-  async function rewriteAll(
-    which: (trigger: Trigger) => boolean,
-    change: (body: string) => string,
-  ) {
-    const triggers = (await triggersOf(reader)).filter(which);
-    if (triggers.length === 0) return;
-    await reader.link.another(
-      async (link) => {
-        const other = await new MysqlReader(link).open();
-        for (const trigger of triggers) await rewrite(other, trigger, change);
-      },
-      { multipleStatements: true, charset: 'utf8mb4' },
-    );
-  }
-  // Another move may have been here since the list was read.
-  const bare = (body: string) =>
-    body.startsWith(START) ? body.slice(START.length).replace(/\s*;\s*END IF$/, '') : body;
+  const rewriteAll = (which: (trigger: Trigger) => boolean, change: (body: string) => string) =>
+    reader.alone(async () => {
+      const triggers = (await triggersOf(reader)).filter(which);
+      if (triggers.length === 0) return;
+      await reader.link.another(
+        async (link) => {
+          const other = await new MysqlReader(link).open();
+          for (const trigger of triggers) await rewrite(other, trigger, change);
+        },
+        { multipleStatements: true, charset: 'utf8mb4' },
+      );
+    });
+
   return {
-    mute: (tables) =>
+    exist: (tables, only) =>
+      reader.alone(async () => (await triggersOf(reader)).some(isOn(tables, only))),
+    mute: (tables, only) =>
       rewriteAll(
-        ({ table, isMuted }) => !isMuted && tables.some(({ name }) => name === table),
-        (body) => START + bare(body) + END,
+        (trigger) => !trigger.isMuted && isOn(tables, only)(trigger),
+        (body) => START + body + END,
       ),
-    unmute: () => rewriteAll(({ isMuted }) => isMuted, bare),
+    unmute: () => rewriteAll(({ isMuted }) => isMuted, unmuted),
   };
 }

@@ -1,36 +1,24 @@
 // Pauses a tenant on MySQL and MariaDB, and closes its old placement. The pause is a lock on a row
-// that the tenant's transactions share. A row tenant is then refused by its views. A database's
-// tables give their names to views that refuse, in one RENAME.
-
+// that the tenant's transactions share. A row tenant is then refused by its views.
 import { TenancyError } from '../../../errors';
-import { digest } from '../../digest';
 import { driverErrorOf } from '../../engine';
-import { MOVED, moveTable } from '../../fence';
-import { keptName } from '../../transfer/names';
+import { moveTable } from '../../fence';
+import type { Sequence } from '../../inventory';
+import { uncheckedName } from '../../transfer/names';
 import type { Table } from '../../transfer/tables';
 import { type FenceKeeper, REVOKED } from '../../transfer/transfer-engine';
-import { changeTable, whenUnlocked } from '../locking';
-import { RUNNING_ROW, SHARED_ROW, viewDatabase } from '../names';
+import { about } from '../inventory';
+import { changeTable } from '../locking';
+import { pauseLock, RUNNING_ROW, viewDatabase } from '../names';
 import { identifier } from '../quoting';
-import {
-  alwaysCalling,
-  FENCE_FUNCTION,
-  FENCES,
-  fenceStatements,
-  pausingLock,
-  signal,
-} from '../row-fence';
+import { FENCE_FUNCTION, FENCES, fenceStatements, pausingLock } from '../row-fence';
 import { protectTables } from '../row-install';
-import { namesOf } from './catalog';
-import { pauseLock } from './move-tables';
 import { MysqlReader, timeLimit } from './mysql-reader';
 
-const CHECK = 'tenancy_moved';
-const SPARE = 'tenancy_view_';
 /** Interrupted, timed out, or deadlocked. */
 const GAVE_WAY = [1317, 1205, 1969, 3024, 1213];
 
-abstract class MysqlFence {
+export abstract class MysqlFence {
   #isPausing = false;
 
   constructor(protected readonly reader: MysqlReader) {}
@@ -54,6 +42,27 @@ abstract class MysqlFence {
 
   gaveWay(error: unknown): boolean {
     return GAVE_WAY.includes(driverErrorOf(error).errno ?? 0);
+  }
+
+  /** A write that takes a counter's number waits for the pause. A call of NEXTVAL does not. */
+  holds({ relation }: Sequence): boolean {
+    return relation === undefined;
+  }
+
+  async isUnchecked(): Promise<boolean> {
+    const name = uncheckedName(this.reader.link.placement.tenantId);
+    return (
+      (await about(this.reader.catalog, 'ROUTINES', 'ROUTINE_NAME', `AND ROUTINE_NAME = '${name}'`))
+        .length > 0
+    );
+  }
+
+  async setUnchecked(isUnchecked: boolean): Promise<void> {
+    if (isUnchecked === (await this.isUnchecked())) return;
+    const name = uncheckedName(this.reader.link.placement.tenantId);
+    await this.reader.sql(
+      isUnchecked ? `CREATE PROCEDURE ${name}() BEGIN END` : `DROP PROCEDURE ${name}`,
+    );
   }
 
   /** Frees what a pause holds besides its transaction. */
@@ -93,7 +102,7 @@ abstract class MysqlFence {
   }
 }
 
-class RowFence extends MysqlFence implements FenceKeeper {
+export class RowFence extends MysqlFence implements FenceKeeper {
   readonly #key = this.reader.text(this.reader.link.placement.tenantId?.toLowerCase());
 
   async install(_id: string, tables: readonly Table[]): Promise<void> {
@@ -113,7 +122,7 @@ class RowFence extends MysqlFence implements FenceKeeper {
     await sql(`INSERT IGNORE INTO ${FENCES} VALUES (${this.#key}, FALSE)`).finally(() =>
       sql('UNLOCK TABLES'),
     );
-    await link.administer((admin) => protectTables({ ...admin, sql }, {}));
+    await link.administer((admin) => this.reader.alone(() => protectTables({ ...admin, sql }, {})));
   }
 
   override async pause(id: string, waitMs: number, limitMs: number): Promise<boolean> {
@@ -134,8 +143,13 @@ class RowFence extends MysqlFence implements FenceKeeper {
   }
 
   async open(): Promise<void> {
-    if (await this.isClosed())
-      await this.reader.sql(`UPDATE ${FENCES} SET closed = FALSE WHERE tenancy_key = ${this.#key}`);
+    if (!(await this.isClosed())) return;
+    await this.setUnchecked(false);
+    await this.reader.sql(`UPDATE ${FENCES} SET closed = FALSE WHERE tenancy_key = ${this.#key}`);
+  }
+
+  seal(): Promise<void> {
+    return Promise.resolve();
   }
 
   tidy(): Promise<void> {
@@ -154,92 +168,4 @@ class RowFence extends MysqlFence implements FenceKeeper {
     );
     return found.length > 0;
   }
-}
-
-class OwnFence extends MysqlFence implements FenceKeeper {
-  #tables: string[] = [];
-
-  /** Makes a spare view for each table. A view needs its table, so an empty one stands in at first. */
-  async install(_id: string, tables: readonly Table[]): Promise<void> {
-    const { sql, link } = this.reader;
-    this.#tables = tables.map(({ name }) => name);
-    const [[admin] = []] = await this.reader.rows("SELECT SUBSTRING_INDEX(USER(), '@', 1)");
-    // Where one account is both, an operator reads the tables by their new names.
-    const operators = (await link.runtimeRole()) ? ['root', String(admin)] : [];
-    const isOperator = `SUBSTRING_INDEX(USER(), '@', 1) IN (${['', ...operators].map((name) => this.reader.text(name)).join(', ')})`;
-    await this.tidy();
-    await sql(`CREATE FUNCTION ${CHECK}() RETURNS boolean DETERMINISTIC NO SQL
-      BEGIN IF @tenancy_admin IS NULL AND NOT ${isOperator} THEN ${signal(MOVED)} END IF; RETURN TRUE; END`);
-    for (const name of this.#tables) {
-      const kept = identifier(keptName(name));
-      await sql(`CREATE TABLE ${kept} LIKE ${identifier(name)}`);
-      await sql(
-        `CREATE ALGORITHM = MERGE VIEW ${spareOf(name)} AS SELECT * FROM ${kept} WHERE ${alwaysCalling(CHECK)} WITH CHECK OPTION`,
-      );
-      await sql(`DROP TABLE ${kept}`);
-    }
-  }
-
-  async close(_id: string, waitMs: number): Promise<boolean> {
-    const renames = this.#tables.map(
-      (name) =>
-        `${identifier(name)} TO ${identifier(keptName(name))}, ${spareOf(name)} TO ${identifier(name)}`,
-    );
-    const isClosed =
-      renames.length === 0 || (await this.within(waitMs, `RENAME TABLE ${renames.join(', ')}`));
-    if (isClosed) await this.endPause();
-    return isClosed;
-  }
-
-  async isClosed(): Promise<boolean> {
-    return (await this.#refusingViews()).length > 0;
-  }
-
-  async open(): Promise<void> {
-    const renames = (await this.#refusingViews()).map(
-      (name) =>
-        `${identifier(name)} TO ${spareOf(name)}, ${identifier(keptName(name))} TO ${identifier(name)}`,
-    );
-    if (renames.length === 0) return;
-    await whenUnlocked(
-      this.reader.sql,
-      'The old placement',
-      `RENAME TABLE ${renames.join(', ')}`,
-      30,
-    );
-    await this.tidy();
-  }
-
-  async tidy(): Promise<void> {
-    const { reader } = this;
-    if (await this.isClosed()) return;
-    for (const name of await namesOf(reader, 'VIEW'))
-      if (name.startsWith(SPARE)) await reader.sql(`DROP VIEW ${identifier(name)}`);
-    // A stand-in is empty, and its table is still there.
-    const tables = await namesOf(reader, 'BASE TABLE');
-    for (const kept of tables.map(keptName).filter((name) => has(tables, name))) {
-      const rows = await reader.rows(`SELECT 1 FROM ${identifier(kept)} LIMIT 1`);
-      if (rows.length === 0) await reader.sql(`DROP TABLE ${identifier(kept)}`);
-    }
-    await reader.sql(`DROP FUNCTION IF EXISTS ${CHECK}`);
-  }
-
-  protected sharedRow(id: string): string {
-    return `${moveTable(id)} WHERE id = ${SHARED_ROW}`;
-  }
-
-  async #refusingViews(): Promise<string[]> {
-    const tables = await namesOf(this.reader, 'BASE TABLE');
-    return (await namesOf(this.reader, 'VIEW')).filter((name) => has(tables, keptName(name)));
-  }
-}
-
-const spareOf = (table: string) => SPARE + digest(table);
-
-/** The server may list a name in lower case. */
-const has = (names: string[], name: string) =>
-  names.includes(name) || names.includes(name.toLowerCase());
-
-export function mysqlFence(reader: MysqlReader): FenceKeeper & { endPause(): Promise<void> } {
-  return reader.link.placement.isolation === 'row' ? new RowFence(reader) : new OwnFence(reader);
 }

@@ -1,26 +1,46 @@
 // A move's own table and lock on MySQL and MariaDB, and the triggers that log the keys of changed
-// rows. In a tenant's own database, the same triggers hold writes back during the pause.
+// rows. In a tenant's own database, the same triggers hold writes back during the pause, and
+// refuse them once the move's table says that the fence is closed.
 
 import { DROP_WAIT_SECONDS } from '../../administration';
 import { digest } from '../../digest';
-import { MOVE_TABLE, moveTable, PAUSED } from '../../fence';
+import { MOVE_TABLE, MOVED, moveTable, PAUSED } from '../../fence';
 import { loggedColumns, logOf } from '../../transfer/names';
 import { sideOf, type Table } from '../../transfer/tables';
 import { CHANGE, type MoveTables } from '../../transfer/transfer-engine';
+import { about } from '../inventory';
 import { changeTable, SHARED_LOCK, whenUnlocked } from '../locking';
-import { RUNNING_ROW, SHARED_ROW, TENANT_VARIABLE } from '../names';
+import { COMPARED_ROW, pauseLock, RUNNING_ROW, SHARED_ROW, TENANT_VARIABLE } from '../names';
 import { identifier } from '../quoting';
 import { signal } from '../row-fence';
-import { about, namesOf } from './catalog';
 import type { MysqlReader } from './mysql-reader';
 
 const EVENTS = ['INSERT', 'UPDATE', 'DELETE'] as const;
 
-/** A release without moves would take a trigger named `tenancy_...` for its own, and drop it. */
+/** Row isolation takes a trigger named `tenancy_...` for its own, and would drop it. */
 const triggerPrefix = (id: string) => `tenancymove_${id}_`;
 
-/** The lock that the mover's connection holds during the pause, and until its last DDL has ended. */
-export const pauseLock = (id: string) => `'tenancy_pause_${id}'`;
+/** The names of the placement's tables, views or sequences, by `TABLE_TYPE`. */
+export async function namesOf(reader: MysqlReader, ...types: string[]): Promise<string[]> {
+  const rows = await about(
+    reader.catalog,
+    'TABLES',
+    'TABLE_NAME',
+    `AND TABLE_TYPE IN ('${types.join("', '")}')`,
+  );
+  const { table } = reader.spelling;
+  return rows.map(([name]) => table(String(name))).sort();
+}
+
+export async function movesIn(reader: MysqlReader): Promise<string[]> {
+  const rows = await about(
+    reader.catalog,
+    'TABLES',
+    'TABLE_NAME',
+    `AND TABLE_NAME LIKE '${moveTable('_'.repeat(16))}'`,
+  );
+  return rows.flatMap(([name]) => MOVE_TABLE.exec(String(name))?.[1] ?? []);
+}
 
 /** The statements that log one kind of change of a table. */
 function logging(
@@ -59,16 +79,24 @@ export function mysqlMoveTables(reader: MysqlReader): MoveTables {
   function body(id: string, logs: string): string {
     if (isolation === 'row')
       return `IF IFNULL(${TENANT_VARIABLE} = ${reader.text(tenantId)}, TRUE) THEN ${logs} END IF`;
-    // The mover's lock on the row ends as its RENAME begins. The named lock outlasts that.
-    const isPaused = `(SELECT id FROM ${moveTable(id)} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} SKIP LOCKED) IS NULL`;
-    return `BEGIN IF ${isPaused} THEN ${signal(PAUSED)} END IF;
-      IF IS_USED_LOCK(${pauseLock(id)}) IS NOT NULL THEN ${signal(PAUSED)} END IF; ${logs} END`;
+    // The mover's lock on the row ends before its RENAME begins. The named lock outlasts that.
+    return `BEGIN DECLARE is_closed boolean;
+      SET is_closed = (SELECT closed FROM ${moveTable(id)} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} SKIP LOCKED);
+      IF is_closed IS NULL OR IS_USED_LOCK(${pauseLock(id)}) IS NOT NULL THEN ${signal(PAUSED)} END IF;
+      IF is_closed THEN ${signal(MOVED)} END IF; ${logs} END`;
   }
+
+  const triggersOf = (id: string) =>
+    about(
+      reader.catalog,
+      'TRIGGERS',
+      'TRIGGER_NAME, EVENT_OBJECT_TABLE',
+      `AND TRIGGER_NAME LIKE '${triggerPrefix(id)}%'`,
+    );
 
   // No pause begins unless the move's table says that it is running.
   async function revoke(id: string): Promise<void> {
-    const tables = await namesOf(reader, 'BASE TABLE');
-    if (tables.includes(moveTable(id)))
+    if ((await movesIn(reader)).includes(id))
       await sql(`DELETE FROM ${moveTable(id)} WHERE id = ${RUNNING_ROW}`);
     const lock = pauseLock(id);
     if (!(await isTrue(`GET_LOCK(${lock}, ${DROP_WAIT_SECONDS}) AND RELEASE_LOCK(${lock})`)))
@@ -78,13 +106,9 @@ export function mysqlMoveTables(reader: MysqlReader): MoveTables {
   async function dropLogs(id: string): Promise<void> {
     await revoke(id);
     const tables = await namesOf(reader, 'BASE TABLE');
-    for (const [name, table] of await about(
-      reader,
-      'TRIGGERS',
-      'TRIGGER_NAME, EVENT_OBJECT_TABLE',
-    )) {
-      if (name?.startsWith(triggerPrefix(id)))
-        await changeTable(sql, String(table), `DROP TRIGGER IF EXISTS ${identifier(name)}`);
+    for (const [name, table] of await reader.alone(() => triggersOf(id))) {
+      const drop = `DROP TRIGGER IF EXISTS ${identifier(String(name))}`;
+      await reader.alone(() => changeTable(sql, String(table), drop));
     }
     for (const name of tables.filter((each) => each.startsWith(`${moveTable(id)}_`)))
       await whenUnlocked(sql, "A move's log", `DROP TABLE IF EXISTS ${identifier(name)}`, 30);
@@ -95,12 +119,12 @@ export function mysqlMoveTables(reader: MysqlReader): MoveTables {
     hold: (id) => isTrue(`GET_LOCK(${lockOf(id)}, 0)`),
     isHeld: (id) => isTrue(`IS_USED_LOCK(${lockOf(id)}) IS NOT NULL`),
 
-    list: async () =>
-      (await namesOf(reader, 'BASE TABLE')).flatMap((name) => MOVE_TABLE.exec(name)?.[1] ?? []),
-
+    list: () => movesIn(reader),
     async create(id) {
-      await sql(`CREATE TABLE ${moveTable(id)} (id int PRIMARY KEY) ENGINE = InnoDB`);
-      await sql(`INSERT INTO ${moveTable(id)} VALUES (${SHARED_ROW}), (${RUNNING_ROW})`);
+      await sql(
+        `CREATE TABLE ${moveTable(id)} (id int PRIMARY KEY, closed boolean NOT NULL DEFAULT FALSE) ENGINE = InnoDB`,
+      );
+      await sql(`INSERT INTO ${moveTable(id)} (id) VALUES (${SHARED_ROW}), (${RUNNING_ROW})`);
     },
 
     revoke,
@@ -128,17 +152,36 @@ export function mysqlMoveTables(reader: MysqlReader): MoveTables {
           const name = `${triggerPrefix(id)}${index}_${event.toLowerCase()}`;
           const logs = logging(reader, table, log.name, event, referenced);
           const create = `CREATE TRIGGER ${name} AFTER ${event} ON ${identifier(table.name)} FOR EACH ROW ${body(id, logs)}`;
-          await changeTable(sql, table.name, create);
+          await reader.alone(() => changeTable(sql, table.name, create));
         }
       }
     },
 
-    async forget(log, entries) {
+    async forget(log, condition) {
       // At a higher level it would lock the gap in which the app's writes are logged.
       await sql('SET TRANSACTION ISOLATION LEVEL READ COMMITTED');
+      await sql(`DELETE t FROM ${log.name} t FORCE INDEX (PRIMARY) WHERE ${condition}`);
+    },
+
+    // A table that was made anew has lost its triggers.
+    async stamp(id) {
+      const names = await namesOf(reader, 'BASE TABLE', 'SYSTEM VERSIONED', 'SEQUENCE');
+      // Among row tenants' tables, another move may be changing triggers, which no pause can wait for.
+      const triggers = isolation === 'row' ? [] : await triggersOf(id);
+      return String([
+        names.filter((name) => !/^tenancy_move_[0-9a-f]{16}/.test(name)),
+        triggers.map(String).sort(),
+      ]);
+    },
+
+    async setCompared(id, isCompared) {
       await sql(
-        `DELETE t FROM ${log.name} t FORCE INDEX (PRIMARY) WHERE entry IN (${entries.join()})`,
+        isCompared
+          ? `INSERT IGNORE INTO ${moveTable(id)} (id) VALUES (${COMPARED_ROW})`
+          : `DELETE FROM ${moveTable(id)} WHERE id = ${COMPARED_ROW}`,
       );
     },
+    isCompared: (id) =>
+      isTrue(`EXISTS (SELECT 1 FROM ${moveTable(id)} WHERE id = ${COMPARED_ROW})`),
   };
 }

@@ -1,26 +1,52 @@
 // Moves and archives on MySQL and MariaDB: puts the parts of this folder together on one connection.
 
+import { TenancyError } from '../../../errors';
 import { driverErrorOf } from '../../engine';
 import { moveTable } from '../../fence';
+import type { Inventory } from '../../inventory';
+import type { Table } from '../../transfer/tables';
 import type {
   TransferConnection,
   TransferEngine,
   TransferSession,
 } from '../../transfer/transfer-engine';
-import { COPYING_VARIABLE, mysqlAppTriggers } from './app-triggers';
-import { readCatalog } from './catalog';
-import { mysqlFence } from './fence';
+import { readInventory } from '../inventory';
+import { COPYING_VARIABLE, mysqlAppTriggers, unmuted } from './app-triggers';
+import { RowFence } from './fence';
 import { mysqlMoveTables } from './move-tables';
 import { MysqlReader } from './mysql-reader';
+import { OwnFence } from './own-fence';
 import { mysqlSequences } from './sequences';
 import { MysqlWriter } from './writer';
 
 const DUPLICATE = 1062;
 
+async function inventoryOf(reader: MysqlReader): Promise<Inventory> {
+  const { link } = reader;
+  // The server would list no table for the runtime account, as if the tenant had none.
+  if (link.placement.isolation === 'row' && !(await link.runtimeRole()))
+    throw new TenancyError(
+      'OPTIONS_INVALID',
+      "The runtime account cannot see row tenants' tables. Do this in an instance whose data source has an adminUrl.",
+    );
+  const found = await reader.alone(() => readInventory(reader.catalog));
+  const objects = found.objects.map((each) => ({ ...each, definition: unmuted(each.definition) }));
+  return { ...found, objects };
+}
+
+/** Naming a table locks it against DDL. The snapshot is taken after that, by the first read. */
+async function snapshot(reader: MysqlReader, tables: readonly Table[]): Promise<void> {
+  const first = (table: Table) => `SELECT 1 FROM ${reader.fullName(table)} LIMIT`;
+  await reader.sql('SET TRANSACTION ISOLATION LEVEL REPEATABLE READ');
+  await reader.sql('START TRANSACTION READ ONLY');
+  await reader.values(tables.map((table) => `${first(table)} 0`));
+  if (tables[0]) await reader.rows(`${first(tables[0])} 1`);
+}
+
 async function open(link: TransferConnection): Promise<TransferSession> {
   const reader = await new MysqlReader(link).open();
   const { sql } = reader;
-  const fence = mysqlFence(reader);
+  const fence = link.placement.isolation === 'row' ? new RowFence(reader) : new OwnFence(reader);
   await sql(`SET ${COPYING_VARIABLE} = 1, @tenancy_admin = 1, foreign_key_checks = 0`);
   return {
     reader,
@@ -28,19 +54,20 @@ async function open(link: TransferConnection): Promise<TransferSession> {
     sequences: mysqlSequences(reader),
     triggers: mysqlAppTriggers(reader),
     moves: mysqlMoveTables(reader),
-    catalog: () => readCatalog(reader),
+    limits: { valueBytes: reader.packetBytes, rowBytes: Infinity },
+    allowsOrphans: true,
+    inventory: () => inventoryOf(reader),
     commit: async () => void (await sql('COMMIT')),
     rollback: () => sql('ROLLBACK').then(() => fence.endPause()),
     writer: () => new MysqlWriter(reader),
     isDuplicate: (error) => driverErrorOf(error).errno === DUPLICATE,
 
-    async begin(kind) {
+    snapshot: (tables) => snapshot(reader, tables),
+
+    async write() {
       // READ COMMITTED locks no gaps, in which other tenants would insert.
-      const isSnapshot = kind === 'snapshot';
-      await sql(
-        `SET TRANSACTION ISOLATION LEVEL ${isSnapshot ? 'REPEATABLE READ' : 'READ COMMITTED'}`,
-      );
-      await sql(`START TRANSACTION ${isSnapshot ? 'WITH CONSISTENT SNAPSHOT, READ ONLY' : ''}`);
+      await sql('SET TRANSACTION ISOLATION LEVEL READ COMMITTED');
+      await sql('START TRANSACTION');
     },
 
     // InnoDB does it by itself, and ANALYZE TABLE can hold up a table that is in use.

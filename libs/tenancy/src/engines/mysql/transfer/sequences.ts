@@ -1,59 +1,67 @@
-// Carries AUTO_INCREMENT counters, and MariaDB's sequences, to another placement.
-
-import { reserveAfter } from '../../transfer/names';
-import type { Table } from '../../transfer/tables';
-import type { Sequences } from '../../transfer/transfer-engine';
+// Reads and sets AUTO_INCREMENT counters, and MariaDB's sequences.
+import type { Sequence } from '../../inventory';
+import type { Sequences, SequenceValues } from '../../transfer/transfer-engine';
+import { about } from '../inventory';
 import { changeTable } from '../locking';
-import { about, namesOf, spelling } from './catalog';
 import type { MysqlReader } from './mysql-reader';
 
-const BITS: Record<string, bigint> = { tinyint: 7n, smallint: 15n, mediumint: 23n, int: 31n };
-
-async function countersOf(reader: MysqlReader, tables: readonly Table[]) {
-  const columns = await about(
-    reader,
-    'COLUMNS',
-    'TABLE_NAME, COLUMN_NAME, DATA_TYPE',
-    "AND EXTRA LIKE '%auto_increment%'",
-  );
-  const counters = await about(reader, 'TABLES', 'TABLE_NAME, AUTO_INCREMENT');
-  return columns.flatMap(([stored, column, type]) => {
-    const table = tables.find(({ name }) => name === spelling(reader).table(String(stored)));
-    const last = BigInt(counters.find(([name]) => name === stored)?.[1] ?? 1) - 1n;
-    const max = 2n ** (BITS[String(type)] ?? 63n) - 1n;
-    return table ? [{ table, name: `${table.name}.${column}`, last, max }] : [];
-  });
-}
-
 export function mysqlSequences(reader: MysqlReader): Sequences {
-  return {
-    isQuick: false,
+  async function read(sequences: readonly Sequence[]): Promise<SequenceValues> {
+    const tables = sequences.flatMap(({ ownedBy }) => (ownedBy ? reader.text(ownedBy.table) : []));
+    const found =
+      tables.length > 0
+        ? await about(
+            reader.catalog,
+            'TABLES',
+            'TABLE_NAME, AUTO_INCREMENT',
+            `AND TABLE_NAME IN (${tables.join()})`,
+          )
+        : [];
+    const { table } = reader.spelling;
+    const counters = new Map(found.map(([name, next]) => [table(String(name)), next]));
+    const values: SequenceValues = new Map();
+    for (const { name, relation, ownedBy, step } of sequences) {
+      const [next] = relation
+        ? await reader.values([`SELECT next_not_cached_value FROM ${reader.fullName(relation)}`])
+        : [counters.get(String(ownedBy?.table))];
+      values.set(name, BigInt(next ?? 1) - BigInt(step));
+    }
+    return values;
+  }
 
-    // A counter is never behind its keys, and follows those that are copied.
-    async read(tables, by) {
-      const values = (by === 'keys' ? [] : await countersOf(reader, tables)).map(
-        ({ name, last }) => [name, `${last}`],
-      );
-      for (const name of await namesOf(reader, 'SEQUENCE')) {
-        const [[next] = []] = await reader.rows(
-          `SELECT next_not_cached_value FROM ${reader.fullName({ name })}`,
+  async function set(all: readonly Sequence[], values: SequenceValues, mayGoBack: boolean) {
+    const sequences = all.filter(({ name }) => values.has(name));
+    const current = await read(sequences);
+    for (const { name, relation, ownedBy, step, min, max } of sequences) {
+      const [last, now] = [values.get(name) ?? 0n, current.get(name) ?? 0n];
+      const next = last + BigInt(step);
+      if (last === now) continue;
+      if (ownedBy) {
+        const change = `ALTER TABLE ${reader.fullName({ name: ownedBy.table })} AUTO_INCREMENT = ${next}`;
+        if (last > now) await changeTable(reader.sql, ownedBy.table, change);
+      } else if (relation) {
+        const isLeft = next >= BigInt(min) && next <= BigInt(max);
+        // SETVAL never goes back.
+        await reader.sql(
+          mayGoBack && isLeft
+            ? `ALTER SEQUENCE ${reader.fullName(relation)} RESTART WITH ${next}`
+            : `DO SETVAL(${reader.fullName(relation)}, ${last})`,
         );
-        values.push([name, String(next)]);
       }
-      return Object.fromEntries(values) as Record<string, string>;
-    },
+    }
+  }
 
-    async advance(tables, values, reserve = false) {
-      const wanted = (name: string, max: bigint) => {
-        const value = BigInt(Object.hasOwn(values, name) ? (values[name] as string) : 0);
-        return reserve && value < max ? reserveAfter(value, max) : value;
-      };
-      for (const { table, name, last, max } of await countersOf(reader, tables)) {
-        const next = `ALTER TABLE ${reader.fullName(table)} AUTO_INCREMENT = ${wanted(name, max) + 1n}`;
-        if (wanted(name, max) > last) await changeTable(reader.sql, table.name, next);
-      }
-      for (const name of await namesOf(reader, 'SEQUENCE'))
-        await reader.sql(`DO SETVAL(${reader.fullName({ name })}, ${wanted(name, 2n ** 62n)})`);
+  return {
+    read,
+    advance: (sequences, values) => set(sequences, values, false),
+    restart: (sequences, values) => set(sequences, values, true),
+
+    async define({ relation, start, step, min, max, cycle }) {
+      if (!relation) return;
+      const name = reader.fullName(relation);
+      const options = `INCREMENT ${step} MINVALUE ${min} MAXVALUE ${max} START ${start} ${cycle ? '' : 'NO'}CYCLE`;
+      await reader.sql(`CREATE SEQUENCE IF NOT EXISTS ${name}`);
+      await reader.sql(`ALTER SEQUENCE ${name} ${options} RESTART`);
     },
   };
 }

@@ -1,11 +1,12 @@
 // Keeps the app's triggers from firing for copied rows on PostgreSQL. Disabling one would stop it
 // for other tenants too, so each gets one more condition for the time of the copy.
 
-import { nameOf, type TableName } from '../../transfer/tables';
+import { isLibraryObject } from '../../library-objects';
+import { nameOf, type Table, type TableName } from '../../transfer/tables';
 import type { AppTriggers } from '../../transfer/transfer-engine';
+import { IS_OWNED, jsonRows, relations, tableName } from '../inventory';
 import { changeTable } from '../locking';
 import { identifier, literal } from '../quoting';
-import { IS_OWNED, jsonRows, relations, tableName } from './catalog';
 import type { PostgresReader } from './postgres-reader';
 
 export const COPYING_SETTING = 'tenancy.copying';
@@ -19,18 +20,25 @@ interface Trigger {
   name: string;
   definition: string;
   always: boolean;
+  onDelete: boolean;
   comment: string | null;
 }
 
-function triggersOf(reader: PostgresReader): Promise<Trigger[]> {
-  return jsonRows(
-    reader,
-    `SELECT jsonb_build_object('table', ${tableName(reader, 't')}, 'name', tgname, 'always', tgenabled = 'A',
-       'definition', pg_get_triggerdef(g.oid), 'comment', obj_description(g.oid, 'pg_trigger'))
-     FROM (SELECT c.oid, relname, relnamespace ${relations(reader, 'r,p')} AND ${IS_OWNED}) t
+async function triggersOf({ sql, link: { placement } }: PostgresReader): Promise<Trigger[]> {
+  const all = await jsonRows<Trigger>(
+    sql,
+    `SELECT jsonb_build_object('table', ${tableName(placement, 't')}, 'name', tgname, 'always', tgenabled = 'A',
+       'onDelete', tgtype & 8 <> 0, 'definition', pg_get_triggerdef(g.oid), 'comment', obj_description(g.oid, 'pg_trigger'))
+     FROM (SELECT c.oid, relname, relnamespace ${relations(placement, 'r,p')} AND ${IS_OWNED}) t
      JOIN pg_trigger g ON tgrelid = t.oid
-     WHERE NOT tgisinternal AND tgparentid = 0 AND tgenabled IN ('O', 'A') AND tgname !~ '^tenancy_'`,
+     WHERE NOT tgisinternal AND tgparentid = 0 AND tgenabled IN ('O', 'A')`,
   );
+  return all.filter(({ name }) => !isLibraryObject(name));
+}
+
+/** A trigger's definition as the app wrote it. */
+export function unmuted(definition: string): string {
+  return definition.replace(`WHEN (${NOT_COPYING}) `, '').replace(`${NOT_COPYING} AND `, '');
 }
 
 function redefine(reader: PostgresReader, trigger: Trigger, definition: string): Promise<void> {
@@ -46,12 +54,20 @@ function redefine(reader: PostgresReader, trigger: Trigger, definition: string):
 }
 
 export function postgresAppTriggers(reader: PostgresReader): AppTriggers {
+  async function triggersOn(tables: readonly Table[], only: 'DELETE' | undefined) {
+    const names = tables.flatMap((table) => [table, ...(table.partitions ?? [])]).map(nameOf);
+    return (await triggersOf(reader)).filter(
+      ({ table, onDelete }) => names.includes(nameOf(table)) && (onDelete || !only),
+    );
+  }
+
   return {
-    async mute(tables) {
-      const names = tables.flatMap((table) => [table, ...(table.partitions ?? [])]).map(nameOf);
-      for (const trigger of await triggersOf(reader)) {
-        const { table, definition } = trigger;
-        if (!names.includes(nameOf(table)) || definition.includes(NOT_COPYING)) continue;
+    exist: async (tables, only) => (await triggersOn(tables, only)).length > 0,
+
+    async mute(tables, only) {
+      for (const trigger of await triggersOn(tables, only)) {
+        const { definition } = trigger;
+        if (definition.includes(NOT_COPYING)) continue;
         const muted = definition.replace(
           CONDITION,
           (_, each: string, own: string | undefined, call: string) =>
@@ -63,9 +79,7 @@ export function postgresAppTriggers(reader: PostgresReader): AppTriggers {
 
     async unmute() {
       for (const trigger of await triggersOf(reader)) {
-        const own = trigger.definition
-          .replace(`WHEN (${NOT_COPYING}) `, '')
-          .replace(`${NOT_COPYING} AND `, '');
+        const own = unmuted(trigger.definition);
         if (own !== trigger.definition) await redefine(reader, trigger, own);
       }
     },

@@ -7,6 +7,7 @@ import { loggedColumns, logOf } from '../../transfer/names';
 import type { Table } from '../../transfer/tables';
 import { CHANGE, type MoveTables } from '../../transfer/transfer-engine';
 import { lockKey } from '../fence-check';
+import { relations } from '../inventory';
 import { changeTable, whenUnlocked } from '../locking';
 import { TENANT_SETTING } from '../names';
 import { identifier, literal } from '../quoting';
@@ -38,7 +39,10 @@ function logging(reader: PostgresReader, table: Table, log: string): string {
 function logStatements(reader: PostgresReader, table: Table, log: Table): string[] {
   const { isolation, tenantId = '' } = reader.link.placement;
   const [source, target] = [reader.fullName(table), reader.fullName(log)];
-  const columns = loggedColumns(table).map(({ name }, at) => `${identifier(name)} AS c${at}`);
+  // COALESCE gives a domain's base type, which has none of its constraints.
+  const columns = loggedColumns(table).map(
+    ({ name }, at) => `COALESCE(${identifier(name)}, NULL) AS c${at}`,
+  );
   // A write with no tenant, such as an operator's, may be to this one's rows.
   const when = isolation === 'row' ? `WHEN (${TENANT} IN ('', ${literal(tenantId)}))` : '';
   const body = literal(`BEGIN ${logging(reader, table, target)} RETURN NULL; END`);
@@ -49,10 +53,12 @@ function logStatements(reader: PostgresReader, table: Table, log: Table): string
     `ALTER TABLE ${target} ALTER entry ADD GENERATED ALWAYS AS IDENTITY`,
     `CREATE FUNCTION ${target}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS ${body}`,
     `CREATE TRIGGER ${log.name} AFTER INSERT OR UPDATE OR DELETE ON ${source} FOR EACH ROW ${when} EXECUTE FUNCTION ${target}()`,
-    ...[table, ...(table.partitions ?? [])].map(
-      (each) =>
-        `CREATE TRIGGER ${log.name}_all AFTER TRUNCATE ON ${reader.fullName(each)} EXECUTE FUNCTION ${target}()`,
-    ),
+    // Otherwise a loader that sets `session_replication_role` would go unlogged.
+    `ALTER TABLE ${source} ENABLE ALWAYS TRIGGER ${log.name}`,
+    ...[table, ...(table.partitions ?? [])].flatMap((each) => [
+      `CREATE TRIGGER ${log.name}_all AFTER TRUNCATE ON ${reader.fullName(each)} EXECUTE FUNCTION ${target}()`,
+      `ALTER TABLE ONLY ${reader.fullName(each)} ENABLE ALWAYS TRIGGER ${log.name}_all`,
+    ]),
   ];
 }
 
@@ -122,8 +128,25 @@ export function postgresMoveTables(reader: PostgresReader): MoveTables {
         await changeTable(sql, table.name, logStatements(reader, table, logOf(id, table, index)));
     },
 
-    async forget(log, entries) {
-      await sql(`DELETE FROM ${reader.fullName(log)} WHERE entry = ANY('{${entries.join()}}')`);
+    async forget(log, condition) {
+      await sql(`DELETE FROM ${reader.fullName(log)} WHERE ${condition}`);
     },
+
+    async stamp(id) {
+      const { placement } = reader.link;
+      const triggers = `ARRAY(SELECT tgenabled FROM pg_trigger WHERE tgrelid = c.oid AND starts_with(tgname, '${moveTable(id)}'))`;
+      const [stamp] = await reader.values([
+        `SELECT string_agg(concat_ws(' ', c.oid, relname, relnatts, ${triggers}), ',' ORDER BY c.oid)
+         ${relations(placement, 'r,p,S')} AND relname !~ '^tenancy_move_[0-9a-f]{16}'`,
+      ]);
+      return String(stamp);
+    },
+
+    async setCompared(id, isCompared) {
+      await sql(
+        isCompared ? `INSERT INTO ${tableOf(id)} DEFAULT VALUES` : `DELETE FROM ${tableOf(id)}`,
+      );
+    },
+    isCompared: async (id) => (await reader.rows(`SELECT FROM ${tableOf(id)}`)).length > 0,
   };
 }

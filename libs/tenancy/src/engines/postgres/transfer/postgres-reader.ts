@@ -1,10 +1,20 @@
 // The connection of a move or an archive on PostgreSQL. Its settings last for one transaction, as a
 // binding does, and fix the text of values, so that every server reads what another wrote.
 
+import { Readable } from 'node:stream';
 import type * as pg from 'pg';
 import type { Sql } from '../../administration';
-import { TableReader } from '../../transfer/table-reader';
-import type { Column, Row, TableName } from '../../transfer/tables';
+import { loadDriver } from '../../load-driver';
+import { type Lengths, TableReader } from '../../transfer/table-reader';
+import {
+  type Batch,
+  BATCH_BYTES,
+  type Column,
+  LARGE_BYTES,
+  type Row,
+  type TableName,
+  type Value,
+} from '../../transfer/tables';
 import type { TransferConnection } from '../../transfer/transfer-engine';
 import { bindingSettingsOf, bindingStatementsOf } from '../binding';
 import { TENANT_SETTING } from '../names';
@@ -22,8 +32,15 @@ const SETTINGS = {
   idle_in_transaction_session_timeout: '0',
 };
 const AS_TEXT = { rowMode: 'array', types: { getTypeParser: () => (text: string) => text } };
-const BATCH_CHARACTERS = 500_000;
-const MAX_BATCH_ROWS = 5_000;
+const AS_VALUES = {
+  rowMode: 'array',
+  types: {
+    getTypeParser: () => (text: string) => (text.length > LARGE_BYTES ? Buffer.from(text) : text),
+  },
+};
+/** What a value counts for in a batch besides its text. */
+const VALUE_BYTES = 16;
+const TEXT = /^(?:text|character varying)$/;
 
 export class PostgresReader extends TableReader {
   readonly client: pg.Client;
@@ -36,6 +53,8 @@ export class PostgresReader extends TableReader {
     const { placement } = link;
     this.client = link.client as pg.Client;
     const settings = {
+      // Citus's workers then get the others too.
+      'citus.propagate_set_commands': 'local',
       ...bindingSettingsOf(placement, { admin: true }),
       // The app's own policies may ask for it.
       [TENANT_SETTING]: placement.tenantId ?? '',
@@ -48,9 +67,15 @@ export class PostgresReader extends TableReader {
   /** It takes no parameters. Of several statements, it gives the last one's rows. */
   readonly sql: Sql = async <R>(text: string) => (await this.#send(text)).rows as R[];
 
-  async begin(mode: string): Promise<void> {
+  /** @param first Statements that follow at once. */
+  async begin(mode: string, first = ''): Promise<void> {
     this.#inTransaction = true;
-    await this.#send(`BEGIN ISOLATION LEVEL ${mode}; ${this.#settings}`);
+    await this.#send(`BEGIN ISOLATION LEVEL ${mode}; ${this.#settings} ${first}`);
+  }
+
+  /** Runs an INSERT, an UPDATE or a DELETE, and resolves to the number of its rows. */
+  async change(text: string, values?: unknown[]): Promise<number> {
+    return (await this.#send(text, { values })).rowCount ?? 0;
   }
 
   async end(how: 'COMMIT' | 'ROLLBACK'): Promise<void> {
@@ -72,18 +97,40 @@ export class PostgresReader extends TableReader {
     return (await this.#send(query, AS_TEXT)).rows as Row[];
   }
 
-  async *batches(query: string): AsyncGenerator<Row[]> {
-    await this.#send(`DECLARE tenancy NO SCROLL CURSOR FOR ${query}`);
-    // A batch grows until it has about `BATCH_CHARACTERS`, however large the rows are.
-    for (let size = 8, isFull = true; isFull;) {
-      const rows = await this.rows(`FETCH ${size} FROM tenancy`);
-      isFull = rows.length === size;
-      if (rows.length > 0) yield rows;
-      let length = 1;
-      for (const row of rows) for (const value of row) length += value?.length ?? 0;
-      size = Math.min(Math.ceil((size * BATCH_CHARACTERS) / length), size * 4, MAX_BATCH_ROWS);
+  knowsLength({ type }: Column): boolean {
+    return type === 'bytea' || TEXT.test(type);
+  }
+
+  /** The socket is paused while a batch waits, so the size of later rows does not matter. */
+  protected async *batches(text: string): AsyncGenerator<Batch> {
+    const socket = this.client.connection.stream;
+    const batches = new Readable({
+      objectMode: true,
+      highWaterMark: 1,
+      read: () => socket.resume(),
+    });
+    let [batch, bytes]: [Value[][], number] = [[], 0];
+    const config = { text: this.#inTransaction ? text : this.#settings + text, ...AS_VALUES };
+    const query = new (loadDriver('pg').Query)(config as pg.QueryConfig);
+    query.on('row', (row: Value[]) => {
+      if (batches.destroyed) return;
+      batch.push(row);
+      for (const value of row) bytes += VALUE_BYTES + (value?.length ?? 0);
+      if (bytes < BATCH_BYTES) return;
+      if (!batches.push(batch)) socket.pause();
+      [batch, bytes] = [[], 0];
+    });
+    query.on('error', (error) => batches.destroy(error));
+    query.on('end', () => {
+      if (batch.length > 0) batches.push(batch);
+      batches.push(null);
+    });
+    this.client.query(query);
+    try {
+      yield* batches as AsyncIterable<Batch>;
+    } finally {
+      socket.resume();
     }
-    await this.#send('CLOSE tenancy');
   }
 
   // Each type's own text is what the server sends.
@@ -91,9 +138,23 @@ export class PostgresReader extends TableReader {
     return expression;
   }
 
-  protected hashSum(columns: { expression: string }[]): string {
-    const row = `ROW(${columns.map(({ expression }) => expression).join(', ')})::text`;
-    return `coalesce(sum(hashtextextended(${row} COLLATE "C", 0)), 0)`;
+  protected hashSum(columns: readonly Column[]): string {
+    const values = columns.map((column) => {
+      const value = this.stored(column);
+      return column.send ? `${column.send}(${value})` : `textsend(${value}::text)`;
+    });
+    // The hash of a record is linear in its fields, so it is hashed again before the sum.
+    const row = `hash_record_extended(ROW(${["''::bytea", ...values].join(', ')}), 0)`;
+    return `coalesce(sum(hashtextextended(${row}::text COLLATE "C", 0)), 0)`;
+  }
+
+  protected lengthsOf(value: string, { type }: Column): Lengths {
+    const text = TEXT.test(type) ? value : `concat(${value})`;
+    const length =
+      type === 'bytea'
+        ? `2 + 2 * octet_length(${value})::bigint`
+        : `CASE getdatabaseencoding() WHEN 'UTF8' THEN octet_length(${text}) ELSE octet_length(convert_to(${text}, 'UTF8')) END::bigint`;
+    return { text: length, stored: '0' };
   }
 
   #send(statement: string, options: object = {}): Promise<pg.QueryResult> {

@@ -1,50 +1,78 @@
 // Moves and archives on PostgreSQL: puts the parts of this folder together on one connection.
-
+import { setTimeout as sleep } from 'node:timers/promises';
 import { driverErrorOf } from '../../engine';
 import { moveTable } from '../../fence';
-import type { TableName } from '../../transfer/tables';
+import type { Table } from '../../transfer/tables';
 import type {
   TransferConnection,
   TransferEngine,
   TransferSession,
 } from '../../transfer/transfer-engine';
-import { COPYING_SETTING, postgresAppTriggers } from './app-triggers';
-import { IS_OWNED, jsonRows, readCatalog, relations, tableName } from './catalog';
-import { postgresFence } from './fence';
+import { readInventory } from '../inventory';
+import { COPYING_SETTING, postgresAppTriggers, unmuted } from './app-triggers';
+import { loadCopyStreams } from './copy-streams';
+import { RowFence } from './fence';
 import { postgresMoveTables, tablesStarting } from './move-tables';
+import { OwnFence } from './own-fence';
 import { PostgresReader } from './postgres-reader';
+import { postgresSchemaEditor } from './schema-editor';
 import { postgresSequences } from './sequences';
-import { PostgresWriter, UNIQUE_VIOLATION } from './writer';
+import { MAX_ROW_BYTES, PostgresWriter, UNIQUE_VIOLATION } from './writer';
+
+const LOCK_NOT_AVAILABLE = '55P03';
+const LOCK_WAIT_MS = 60_000;
+
+/** The locks come before the snapshot, in which a table that was truncated later would be empty. */
+async function snapshot(reader: PostgresReader, tables: readonly Table[]): Promise<void> {
+  const names = tables.map((table) => reader.fullName(table));
+  const lock = names.length > 0 ? `LOCK ${names.join(', ')} IN ACCESS SHARE MODE;` : '';
+  // Each wait is too short for the server to fail the app's transaction for a deadlock with it.
+  const first = `SET LOCAL lock_timeout = '200ms'; ${lock} SET LOCAL lock_timeout = ${LOCK_WAIT_MS}; SELECT`;
+  for (const end = performance.now() + LOCK_WAIT_MS; ; await sleep(50)) {
+    try {
+      return await reader.begin('REPEATABLE READ READ ONLY', first);
+    } catch (error) {
+      if (driverErrorOf(error).code !== LOCK_NOT_AVAILABLE || performance.now() > end) throw error;
+      await reader.end('ROLLBACK');
+    }
+  }
+}
 
 function open(link: TransferConnection): Promise<TransferSession> {
   const reader = new PostgresReader(link);
   return Promise.resolve({
     reader,
+    limits: { valueBytes: Infinity, rowBytes: loadCopyStreams() ? Infinity : MAX_ROW_BYTES },
+    allowsOrphans: false,
+    schema: postgresSchemaEditor(reader),
     sequences: postgresSequences(reader),
     triggers: postgresAppTriggers(reader),
     moves: postgresMoveTables(reader),
-    fence: postgresFence(reader),
-    catalog: () => readCatalog(reader),
+    fence: link.placement.isolation === 'row' ? new RowFence(reader) : new OwnFence(reader),
     commit: () => reader.end('COMMIT'),
     rollback: () => reader.end('ROLLBACK'),
     writer: () => new PostgresWriter(reader),
     isDuplicate: (error) => driverErrorOf(error).code === UNIQUE_VIOLATION,
+    snapshot: (tables) => snapshot(reader, tables),
 
-    async begin(kind) {
-      if (kind === 'snapshot') return reader.begin('REPEATABLE READ READ ONLY');
-      await reader.begin('READ COMMITTED');
-      await reader.sql(`SET LOCAL ${COPYING_SETTING} = on; SET LOCAL lock_timeout = '30s'`);
+    // Citus would otherwise fetch a whole table from its worker to join it with a temporary one.
+    write: () =>
+      reader.begin(
+        'READ COMMITTED',
+        `SET LOCAL ${COPYING_SETTING} = on; SET LOCAL lock_timeout = '30s'; SET LOCAL citus.local_table_join_policy = 'prefer-local'`,
+      ),
+
+    async inventory() {
+      const found = await readInventory({ ...link, sql: reader.sql, ignoresCase: false });
+      const objects = found.objects.map((each) => ({
+        ...each,
+        definition: unmuted(each.definition),
+      }));
+      return { ...found, objects };
     },
 
     async analyze(tables) {
       for (const table of tables) await reader.sql(`ANALYZE ${reader.fullName(table)}`);
-      if (link.placement.isolation === 'row') return;
-      const views = await jsonRows<TableName>(
-        reader,
-        `SELECT ${tableName(reader, 'c')} ${relations(reader, 'm')} AND ${IS_OWNED} ORDER BY c.oid`,
-      );
-      for (const view of views)
-        await reader.sql(`REFRESH MATERIALIZED VIEW ${reader.fullName(view)}`);
     },
   });
 }

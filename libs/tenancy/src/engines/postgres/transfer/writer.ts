@@ -1,13 +1,18 @@
 // Writes copied rows on PostgreSQL. Only a superuser may turn foreign keys off, but they are checked
-// at the end of a statement. So changes wait in temporary tables, and one statement makes them all.
-
+// at the end of a statement. So changes wait in temporary tables, and one statement deletes and
+// another writes. No cascade finds a row: all that refers to a row that goes, goes with it, and comes
+// back. The statements use joins where EXISTS would do, since Citus takes no correlated subquery.
 import { driverErrorOf } from '../../engine';
 import {
+  type Batch,
   type Batches,
   type Column,
   columnsNamed,
+  type ForeignKey,
+  inLoadOrder,
   nameOf,
   type Row,
+  sideOf,
   type Table,
 } from '../../transfer/tables';
 import type { Origin, Writer } from '../../transfer/transfer-engine';
@@ -16,23 +21,35 @@ import { loadCopyStreams, pipeRows } from './copy-streams';
 import type { PostgresReader } from './postgres-reader';
 
 export const UNIQUE_VIOLATION = '23505';
+/** Without COPY, the driver makes a row's values into strings. */
+export const MAX_ROW_BYTES = 64 * 1024 * 1024;
+/** A unique, an exclusion or a foreign key that rows break while they are updated one by one. */
+const CONFLICTS = [UNIQUE_VIOLATION, '23P01', '23503'];
 
-/** The changes to one table. `rows` and `keys` name temporary tables. */
+/** The changes to one table. The names are of temporary tables. */
 interface Pending {
+  /** The rows as they must be. */
   rows?: string;
+  /** The keys of the rows that have changed. */
   keys?: string;
+  /** The keys of the rows to delete. If it is not `keys`, the other changed rows are updated. */
+  gone?: string;
   removesAll?: boolean;
 }
 
 const list = (columns: readonly Column[], row = '') =>
   columns.map(({ name }) => row + identifier(name)).join(', ');
 
-const sameKey = ({ key }: Table, other: string) =>
-  key.map((name) => `${other}.${identifier(name)} = t.${identifier(name)}`).join(' AND ');
+const keyOf = (table: Table, row: string) => list(columnsNamed(table, table.key), row);
+
+const sameKey = ({ key }: Table, other: string, row = 't') =>
+  key.map((name) => `${other}.${identifier(name)} = ${row}.${identifier(name)}`).join(' AND ');
+
+const isUnmatched = ({ key }: Table, row: string) => `${row}.${identifier(key[0])} IS NULL`;
 
 export class PostgresWriter implements Writer {
-  readonly #pending = new Map<Table, Pending>();
-  readonly #temporary: string[] = [];
+  #pending = new Map<Table, Pending>();
+  #temporary: string[] = [];
 
   constructor(private readonly reader: PostgresReader) {}
 
@@ -52,14 +69,15 @@ export class PostgresWriter implements Writer {
   async copy(table: Table, from: Origin, alone: boolean, onRows: (count: number) => void) {
     const source = from.session.reader as PostgresReader;
     const streams = loadCopyStreams();
-    if (!streams) return this.add(table, source.read(from.table), onRows);
+    if (!streams) return this.add(table, source.read(from.table, from), onRows);
     // COPY refuses a table with row security.
     const into =
       alone && !table.rowSecurity ? this.reader.fullName(table) : await this.#stage(table, 'rows');
     const values = from.table.columns.map((column) => source.valueOf(column));
+    const query = `SELECT ${values.join(', ')} ${source.from(from.table, from.filter)}`;
     await pipeRows(
       streams,
-      { client: source.client, query: `SELECT ${values.join(', ')} ${source.from(from.table)}` },
+      { client: source.client, query },
       { client: this.reader.client, table: `${into} (${list(table.columns)})` },
       onRows,
     );
@@ -67,94 +85,141 @@ export class PostgresWriter implements Writer {
 
   async flush(all: readonly Table[]): Promise<void> {
     const { sql } = this.reader;
-    if (![...this.#pending.values()].some(({ keys }) => keys)) return this.#apply('both');
-    await sql(`ANALYZE ${this.#temporary.join(', ')}; SAVEPOINT tenancy`);
-    // Rows that have swapped unique values cannot be updated one by one.
-    await this.#apply('both').catch(async (error: unknown) => {
-      if (driverErrorOf(error).code !== UNIQUE_VIOLATION) throw error;
+    const staged = [...this.#pending];
+    if (!staged.some(([, { keys }]) => keys)) return this.#apply(all, false);
+    const temporary = [...this.#temporary];
+    await sql(`ANALYZE ${temporary.join(', ')}; SAVEPOINT tenancy`);
+    this.#pending = new Map(staged.map(([table, pending]) => [table, { ...pending }]));
+    await this.#apply(all, true).catch(async (error: unknown) => {
+      if (!CONFLICTS.includes(driverErrorOf(error).code ?? '')) throw error;
       await sql('ROLLBACK TO tenancy');
-      await this.#takeInChildren(all);
-      await this.#apply('removals');
-      await this.#apply('inserts');
+      [this.#pending, this.#temporary] = [new Map(staged), temporary];
+      await this.#apply(all, false);
     });
   }
 
-  /** Sends one statement, whose steps each wait for the one before. */
-  async #apply(part: 'both' | 'removals' | 'inserts'): Promise<void> {
-    const steps = [...this.#pending].flatMap(([table, pending]) =>
-      this.#steps(table, pending, part),
-    );
-    if (steps.length === 0) return;
-    const named = steps.map((step, index) => {
-      const after = index > 0 ? ` AND (SELECT count(*) FROM step${index - 1}) >= 0` : '';
-      return `step${index} AS (${step}${after} RETURNING 1)`;
-    });
-    await this.reader.sql(`WITH ${named.join(', ')} SELECT`);
-  }
-
-  /** A row that stays is updated. Removing it would fire its foreign keys' cascades. */
-  #steps(table: Table, { rows, keys, removesAll }: Pending, part: string): string[] {
-    const { reader } = this;
-    const [target, owned] = [`${reader.fullName(table)} t`, reader.condition(table)];
-    const updates = part === 'both' && rows && keys;
-    const has = (staged: string) => `EXISTS (SELECT FROM ${staged} s WHERE ${sameKey(table, 's')})`;
-    const steps: string[] = [];
-    if (part !== 'inserts' && (keys || removesAll)) {
-      const which = [owned, keys && !removesAll && has(keys), updates && `NOT ${has(rows)}`];
-      steps.push(`DELETE FROM ${target} WHERE ${which.filter(Boolean).join(' AND ')}`);
+  /** @param updates Rows that others refer to stay where they can, which spares those others. */
+  async #apply(all: readonly Table[], updates: boolean): Promise<void> {
+    const childrenOf = new Map<string, { child: Table; key: ForeignKey }[]>();
+    for (const child of all) {
+      for (const key of child.foreignKeys)
+        childrenOf.set(nameOf(key.parent), [
+          ...(childrenOf.get(nameOf(key.parent)) ?? []),
+          { child, key },
+        ]);
     }
-    const settable = table.columns.filter(({ identity }) => !identity);
-    if (updates && settable.length > 0) {
-      steps.push(
-        `UPDATE ${target} SET (${list(settable)}) = ROW(${list(settable, 's.')}) FROM ${rows} s WHERE ${sameKey(table, 's')} AND ${owned}`,
+    const losing: Table[] = [];
+    for (const [table, pending] of this.#pending) {
+      const referenced = (childrenOf.get(nameOf(table)) ?? []).flatMap(({ key }) =>
+        sideOf(key, 'theirs'),
       );
+      if (pending.removesAll || (await this.#findGone(table, updates ? referenced : [])))
+        losing.push(table);
     }
-    if (part === 'removals' || !rows) return steps;
-    const isNew = updates
-      ? `NOT EXISTS (SELECT FROM ${target} WHERE ${sameKey(table, 's')} AND ${owned})`
-      : 'true';
-    const columns = list(table.columns);
+    for (const parent of losing) {
+      for (const { child, key } of childrenOf.get(nameOf(parent)) ?? [])
+        if (await this.#takeIn(child, key, parent)) losing.push(child);
+    }
+
+    const tables = inLoadOrder([...this.#pending.keys()], (table) => table).flat();
+    await this.#send(
+      tables.toReversed().flatMap((table) => (losing.includes(table) ? this.#deletion(table) : [])),
+    );
+    const writes: string[] = [];
+    for (const table of tables) writes.push(...this.#writes(table, writes.length));
+    await this.#send(writes);
+  }
+
+  /** Notes the changed rows that must be deleted. Resolves to false if there is none. */
+  async #findGone(table: Table, referenced: readonly string[]): Promise<boolean> {
+    const { reader } = this;
+    const pending = this.#of(table);
+    const { keys, rows } = pending;
+    if (!keys) return false;
+    // A row that is the tenant's by its parent could not be found again while that is gone.
+    const mayStay =
+      referenced.length > 0 &&
+      referenced.every((name) => table.columns.some((column) => column.name === name)) &&
+      !(table.owner && 'parents' in table.owner);
+    if (!rows || !mayStay) return Boolean((pending.gone = keys));
+    const fixed = table.columns.filter(
+      ({ name, identity }) => identity || [...table.key, ...referenced].includes(name),
+    );
+    const count = await reader.change(
+      `INSERT INTO ${await this.#stage(table, 'gone')} SELECT ${keyOf(table, 't.')} FROM ${reader.fullName(table)} t
+       JOIN ${keys} k ON ${sameKey(table, 'k')} LEFT JOIN ${rows} s ON ${sameKey(table, 's')}
+       WHERE ${reader.condition(table)} AND ROW(${list(fixed, 's.')})::text <> ROW(${list(fixed, 't.')})::text`,
+    );
+    return count > 0;
+  }
+
+  /** Lets the rows that refer to a parent that goes, go too. Resolves to whether that added any. */
+  async #takeIn(table: Table, { columns }: ForeignKey, parent: Table): Promise<boolean> {
+    const { reader } = this;
+    const [pending, above] = [this.#of(table), this.#of(parent)];
+    if (pending.removesAll) return false;
+    const joins = columns.map(
+      ({ own, theirs }) => `p.${identifier(theirs)} = t.${identifier(own)}`,
+    );
+    const referring = `FROM ${reader.fullName(table)} t JOIN ${reader.fullName(parent)} p ON ${joins.join(' AND ')}
+      ${above.removesAll ? '' : `JOIN ${above.gone} pg ON ${sameKey(parent, 'pg', 'p')}`}`;
+    const owned = reader.condition(table);
+    if ((await reader.rows(`SELECT ${referring} WHERE ${owned} LIMIT 1`)).length === 0)
+      return false;
+
+    const keep = `INSERT INTO ${await this.#stage(table, 'rows')} SELECT ${list(table.columns, 't.')}`;
+    if (table.key.length === 0) {
+      await reader.change(`${keep} ${reader.from(table)}`);
+      return (pending.removesAll = true);
+    }
+    const keys = await this.#stage(table, 'keys');
+    const gone = (pending.gone ??= keys);
+    const without = (staged: string) =>
+      `${referring} LEFT JOIN ${staged} s ON ${sameKey(table, 's')} WHERE ${owned} AND ${isUnmatched(table, 's')}`;
+    const note = (staged: string) =>
+      reader.change(
+        `INSERT INTO ${staged} SELECT DISTINCT ${keyOf(table, 't.')} ${without(staged)}`,
+      );
+    // A parent's key may be noted twice, so rows are told apart by their own.
+    await reader.change(
+      `${keep.replace(' SELECT ', ` SELECT DISTINCT ON (${keyOf(table, 't.')}) `)} ${without(keys)}`,
+    );
+    const count = await note(keys);
+    return (gone === keys ? count : await note(gone)) > 0;
+  }
+
+  #deletion(table: Table): string {
+    const { gone, removesAll } = this.#of(table);
+    const which = removesAll ? 'WHERE' : `USING ${gone} s WHERE ${sameKey(table, 's')} AND`;
+    return `DELETE FROM ${this.reader.fullName(table)} t ${which} ${this.reader.condition(table)}`;
+  }
+
+  /** @param index The number that its first step gets. */
+  #writes(table: Table, index: number): string[] {
+    const { rows, keys, gone, removesAll } = this.#of(table);
+    if (!rows) return [];
+    const [target, owned] = [this.reader.fullName(table), this.reader.condition(table)];
+    const insert = `INSERT INTO ${target} (${list(table.columns)}) OVERRIDING SYSTEM VALUE SELECT ${list(table.columns, 's.')} FROM ${rows} s`;
+    if (removesAll || gone === keys) return [insert];
+    const insertNew = `${insert} LEFT JOIN ${target} t ON ${sameKey(table, 's')} AND ${owned} WHERE ${isUnmatched(table, 't')}`;
+    const settable = table.columns.filter(
+      ({ name, identity }) => !identity && !table.key.includes(name),
+    );
+    if (settable.length === 0) return [insertNew];
+    const changes = settable.map(({ name }) => `${identifier(name)} = s.${identifier(name)}`);
     return [
-      ...steps,
-      `INSERT INTO ${reader.fullName(table)} (${columns}) OVERRIDING SYSTEM VALUE SELECT ${columns} FROM ${rows} s WHERE ${isNew}`,
+      `UPDATE ${target} t SET ${changes.join(', ')} FROM ${rows} s WHERE ${sameKey(table, 's')} AND ${owned}`,
+      // It waits for the update, which may free a unique value.
+      `${insertNew} AND (SELECT count(*) FROM step${index}) >= 0`,
     ];
   }
 
-  /** Adds all that refers to a changed row to the changes, as it is. It can then go and come back. */
-  async #takeInChildren(all: readonly Table[]): Promise<void> {
-    const { reader } = this;
-    for (let grew = true; grew;) {
-      grew = false;
-      for (const table of all) {
-        for (const { parent: name, columns } of table.foreignKeys) {
-          const parent = all.find((each) => nameOf(each) === nameOf(name));
-          const changed = parent && this.#pending.get(parent)?.keys;
-          if (!changed || this.#of(table).removesAll) continue;
-          const joins = columns.map((c) => `p.${identifier(c.theirs)} = t.${identifier(c.own)}`);
-          const key = list(columnsNamed(parent, parent.key));
-          const refers = `EXISTS (SELECT FROM ${reader.fullName(parent)} p JOIN ${changed} USING (${key}) WHERE ${joins.join(' AND ')})`;
-          if (await this.#takeIn(table, refers)) grew = true;
-        }
-      }
-    }
-  }
-
-  /** Resolves to whether a row that meets the condition was not among the changes yet. */
-  async #takeIn(table: Table, condition: string): Promise<boolean> {
-    const { reader } = this;
-    const take = `INSERT INTO ${await this.#stage(table, 'rows')} SELECT ${list(table.columns)} ${reader.from(table)}`;
-    if (table.key.length === 0) {
-      await reader.sql(take);
-      this.#of(table).removesAll = true;
-      return false;
-    }
-    const keys = await this.#stage(table, 'keys');
-    const key = list(columnsNamed(table, table.key));
-    const taken = await reader.rows(
-      `WITH taken AS (${take} AND ${condition} AND NOT EXISTS (SELECT FROM ${keys} s WHERE ${sameKey(table, 's')}) RETURNING ${key}),
-       noted AS (INSERT INTO ${keys} SELECT * FROM taken) SELECT 1 FROM taken LIMIT 1`,
-    );
-    return taken.length > 0;
+  async #send(steps: readonly string[]): Promise<void> {
+    const named = steps.map((step, index) => `step${index} AS (${step} RETURNING 1)`);
+    if (steps.length > 0)
+      await this.reader.sql(
+        steps.length === 1 ? String(steps[0]) : `WITH ${named.join(', ')} SELECT`,
+      );
   }
 
   #of(table: Table): Pending {
@@ -163,7 +228,7 @@ export class PostgresWriter implements Writer {
     return pending;
   }
 
-  async #stage(table: Table, kind: 'rows' | 'keys'): Promise<string> {
+  async #stage(table: Table, kind: 'rows' | 'keys' | 'gone'): Promise<string> {
     const pending = this.#of(table);
     if (pending[kind]) return pending[kind];
     const name = `pg_temp.tenancy_${this.#temporary.length}`;
@@ -175,10 +240,18 @@ export class PostgresWriter implements Writer {
     return (pending[kind] = name);
   }
 
-  async #insert(into: string, columns: readonly Column[], rows: readonly Row[]): Promise<void> {
-    const { client, link } = this.reader;
-    const values = columns.map(({ type }, index) => `(r->>${index})::${type}`);
-    const text = `INSERT INTO ${into} SELECT ${values.join(', ')} FROM jsonb_array_elements($1::text::jsonb) r`;
-    await link.connection.enqueue(() => client.query(text, [JSON.stringify(rows)]));
+  async #insert(into: string, columns: readonly Column[], rows: Batch): Promise<void> {
+    const cast = (value: (index: number) => string) =>
+      `INSERT INTO ${into} SELECT ${columns.map(({ type }, index) => `${value(index)}::${type}`).join(', ')}`;
+    const large = rows.filter((row) => row.some((value) => Buffer.isBuffer(value)));
+    const small = rows.filter((row) => !large.includes(row));
+    // The driver sends a buffer as it is, and that is the binary form of its text.
+    for (const row of large)
+      await this.reader.change(
+        cast((at) => `$${at + 1}::text`),
+        [...row],
+      );
+    const fromJson = `${cast((at) => `(r->>${at})`)} FROM jsonb_array_elements($1::text::jsonb) r`;
+    if (small.length > 0) await this.reader.change(fromJson, [JSON.stringify(small)]);
   }
 }

@@ -1,0 +1,75 @@
+// Deletes a row tenant's rows from every table that has any, mapped or not, and then looks for what
+// is left. No trigger of the app fires, since it could keep a row, or a copy of one.
+import { nameOf, type Table } from '../engines/transfer/tables';
+import { TenancyError } from '../errors';
+import { withAdminSession } from './admin-session';
+import { readTenantData, refusal } from './tenant-data';
+import type { OpenSession } from './transfer-sessions';
+
+/** A transaction that was open during a pass may have added rows. */
+const PASSES = 3;
+
+/** Deletes a tenant's rows from some tables, in one transaction. */
+export async function clearTables(session: OpenSession, tables: readonly Table[]): Promise<void> {
+  await session.write();
+  const writer = session.writer();
+  for (const table of tables.toReversed()) await writer.remove(table);
+  await writer.flush(tables);
+  await session.commit();
+}
+
+/** Gives the app's triggers back as they were, unless another move still writes here. It needs the admin lock. */
+async function unmuteIfLast({ moves, triggers }: OpenSession, id?: string): Promise<void> {
+  for (const other of await moves.list()) if (other !== id && (await moves.isHeld(other))) return;
+  await triggers.unmute();
+}
+
+/** @param id The move that has ended. */
+export function unmute(session: OpenSession, id?: string): Promise<void> {
+  return withAdminSession(session.pinned, { exclusive: true }, () => unmuteIfLast(session, id));
+}
+
+async function tablesOf(session: OpenSession): Promise<Table[]> {
+  const { source, snapshot } = session.pinned;
+  const { own, bookkeeping } = await readTenantData(session);
+  const hidden = own.find(
+    ({ name, isHidden, isForeign, rowSecurity }) =>
+      isHidden || (isForeign && rowSecurity && !source.layout.isTenantTable(name)),
+  );
+  if (hidden)
+    throw refusal(
+      `The table "${nameOf(hidden)}" of the data source "${source.name}" ${hidden.problem}. No row was deleted.`,
+    );
+  const caches = source.layout.libraryTables.flatMap(({ name, keyColumn }) => {
+    const table = bookkeeping.find((each) => each.name === name);
+    return table ? { ...table, owner: { keyColumn, prefix: `${snapshot?.key}:` } } : [];
+  });
+  return [...own, ...caches];
+}
+
+/**
+ * Resolves to whether the tenant had any rows.
+ * @param id The move that is being undone.
+ */
+export async function deleteRows(session: OpenSession, id?: string): Promise<boolean> {
+  const { pinned, reader, triggers } = session;
+  const tables = await tablesOf(session);
+  for (let pass = 0; ; pass++) {
+    const filled = await reader.filled(tables);
+    if (filled.length === 0) return pass > 0;
+    if (pass === PASSES) {
+      throw new TenancyError(
+        'DATA_SOURCE_UNAVAILABLE',
+        `The tenant "${pinned.placement.tenantId}" still has rows in ${filled.map(nameOf).join(', ')} of the data source "${pinned.source.name}" after they were deleted ${PASSES} times. Stop what writes or keeps them, and try again.`,
+      );
+    }
+    const clear = () => clearTables(session, filled).finally(() => session.rollback());
+    if (!(await triggers.exist(filled, 'DELETE'))) await clear();
+    // The lock keeps a move that ends meanwhile from giving the triggers back.
+    else
+      await withAdminSession(pinned, { exclusive: true }, async () => {
+        await triggers.mute(filled, 'DELETE');
+        await clear().finally(() => unmuteIfLast(session, id));
+      });
+  }
+}

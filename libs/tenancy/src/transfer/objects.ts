@@ -1,0 +1,98 @@
+// Compares what two placements have besides rows: views, routines, triggers, indexes and the like, and
+// the database's character set and collation.
+import { digest } from '../engines/digest';
+import { type Encoding, isSameEncoding, type SchemaObject } from '../engines/inventory';
+import { refusal, type TenantData } from '../provisioning/tenant-data';
+import type { Pinned } from '../sources/named-data-source';
+
+/** The server may choose the names of these. */
+const KNOWN_BY_DEFINITION = ['index', 'constraint'];
+/** For these, the same name is not enough. */
+const COMPARED = [
+  'view',
+  'materialized view',
+  'function',
+  'procedure',
+  'trigger',
+  'type',
+  'generated column',
+];
+const LISTED = 10;
+
+/** An object as an archive lists it. */
+export interface ObjectPrint {
+  readonly kind: string;
+  readonly name: string;
+  readonly table?: string | undefined;
+  /** Of its definition, without what differs between placements and between versions of a server. */
+  readonly digest: string;
+}
+
+export function printsOf(
+  objects: readonly SchemaObject[],
+  placements: readonly Pinned[],
+): ObjectPrint[] {
+  const names = placements.flatMap(({ placement: { database, schema } }) => [database, schema]);
+  return objects.map(({ kind, name, table, definition }) => {
+    const words = definition
+      .replace(
+        /(?:"[^"]*"|`[^`]*`|\b[a-z_][\w$]*)\.(?=["`a-z_])|\b_(?:utf8\w*|latin1)(?=\\?')/gi,
+        '',
+      )
+      .match(/[\w$~-]+|[^\s"`()]/g);
+    return { kind, name, table, digest: digest(words?.filter((word) => !names.includes(word))) };
+  });
+}
+
+/** @param byName An object that has the name counts, whatever its definition. */
+export function lackingAmong(
+  wanted: readonly ObjectPrint[],
+  found: readonly ObjectPrint[],
+  byName: boolean,
+) {
+  const idOf = ({ kind, table }: ObjectPrint, ...parts: string[]) =>
+    JSON.stringify([kind, table, ...parts]);
+  const ids = new Set(
+    found.flatMap((each) => [
+      idOf(each, each.name),
+      idOf(each, '', each.digest),
+      idOf(each, each.name, each.digest),
+    ]),
+  );
+  return wanted.filter((each) =>
+    COMPARED.includes(each.kind) && !byName
+      ? !ids.has(idOf(each, each.name, each.digest))
+      : !ids.has(idOf(each, each.name)) &&
+        !(KNOWN_BY_DEFINITION.includes(each.kind) && ids.has(idOf(each, '', each.digest))),
+  );
+}
+
+/** The old placement's objects that the new one lacks, or has otherwise. */
+export function lackingObjects(old: TenantData, next: TenantData, placements: readonly Pinned[]) {
+  return lackingAmong(
+    printsOf(old.objects, placements),
+    printsOf(next.available, placements),
+    false,
+  );
+}
+
+export function describeObjects(objects: readonly ObjectPrint[]): string {
+  const named = objects
+    .slice(0, LISTED)
+    .map(
+      ({ kind, name, table }) => `the ${kind} ${shown(name)}${table ? ` of ${shown(table)}` : ''}`,
+    );
+  return `${named.join(', ')}${objects.length > LISTED ? ` and ${objects.length - LISTED} more` : ''}`;
+}
+
+/** A name that may be from an archive, short and escaped. */
+export function shown(name: unknown): string {
+  return JSON.stringify(String(name).slice(0, 100));
+}
+
+export function requireEncoding(old: Encoding, next: Encoding, advice = ''): void {
+  if (isSameEncoding(old, next)) return;
+  throw refusal(
+    `The tenant's database has the character set ${shown(old.charset)} and the collation ${shown(old.collation)}, but the new one has ${shown(next.charset)} and ${shown(next.collation)}. Let the library make a database for the tenant, or choose one that matches${advice}.`,
+  );
+}
