@@ -119,6 +119,25 @@ describeEachEngine('The outbox keeps its promises', (engine) => {
     expect(app.payloadsOf(id)).toEqual([0, 1, 2]);
   });
 
+  it.each(['row', 'database'] as const)(
+    "keeps a key's turn for a handler that outlasts a move from %s",
+    async (from) => {
+      const slow = gate();
+      const app = await world.instance({ handle: ({ payload }) => payload === 0 && slow.opened });
+      const id = await app.create(from);
+      await app.addMany(id, 2, () => 'k');
+      await waitFor('the handler', () => app.seen.length === 1);
+      const isolation = from === 'row' ? 'database' : 'row';
+      await app.transfer.move(id, { default: { isolation } }, { ...PATIENT, dropOld: true });
+      await app.add(id, 'no key');
+      await waitFor('delivery in the new place', async () => (await app.stored(id)).length <= 2);
+      expect(app.payloadsOf(id)).toEqual([0, 'no key']);
+      slow.open();
+      await app.drained();
+      expect(app.payloadsOf(id)).toEqual([0, 'no key', 1]);
+    },
+  );
+
   it('hands over many short and long messages in their order', async () => {
     const sender = await world.instance({ topics: [] });
     const id = await sender.create('row');

@@ -137,9 +137,22 @@ export class MessageTable {
     return this.#updateAll(filter, set, []);
   }
 
-  /** Stores messages under another value of the tenant column, and ends any claim on them. */
-  restamp(filter: MessageFilter, tenant: string): Promise<number> {
-    return this.#updateAll(filter, `tenant = ?, ${UNCLAIM}`, [tenant]);
+  /**
+   * Stores messages under another value of the tenant column, and ends any claim on them.
+   * @param handlerMs How long a key waits whose handler may still be running.
+   */
+  restamp(filter: MessageFilter, tenant: string, handlerMs: number): Promise<number> {
+    const mayRun = `claimed_by IS NOT NULL AND epoch = ${HAS_TURN}`;
+    const due = `due_at = CASE WHEN ${mayRun} THEN ${this.dialect.now} + ${handlerMs} ELSE due_at END`;
+    return this.#updateAll(filter, `tenant = ?, ${due}, ${UNCLAIM}`, [tenant]);
+  }
+
+  /** Ends the wait of a message that a move has brought while its handler ran elsewhere. */
+  async endMoved(id: string, isDelivered: boolean): Promise<void> {
+    const found = await this.list({ ids: [id], states: ['pending'], unclaimed: true }, 1);
+    const moved = found.filter(({ epoch }) => epoch === BROUGHT);
+    if (isDelivered) await this.remove(moved);
+    else await this.#update(moved, 'due_at = 0', 'TRUE');
   }
 
   /** The oldest `limit` of them. */

@@ -9,20 +9,27 @@ import { Loop } from '../../loop';
 import type { OutboxDatabase } from './outbox-database';
 
 const RETRY_MS = 500;
+/** No hand-over takes a message whose claim is younger than the shortest `claimTimeoutMs`. */
+const MAY_HAVE_MOVED_MS = 1_000;
 
 interface Held {
   message: StoredMessage;
+  readonly claimedAt: number;
   /** When the statement that last gave or renewed its claim was sent. */
   renewedAt: number;
   /** A renewal has found that the claim is gone. */
   isLost?: boolean;
   outcome?: Outcome;
+  /** It had its key's turn for so long that a move may have taken it. */
+  mayHaveMoved?: boolean;
 }
 
 export interface ClaimEvents {
   /** The next messages of some keys may go now. */
   unblocked(queues: Queue[]): void;
   dueIn(ms: number): void;
+  /** A message with a key has ended, and is no longer this instance's here. */
+  missed(message: StoredMessage, isDelivered: boolean): void;
   failed(error: unknown): void;
 }
 
@@ -64,7 +71,7 @@ export class Claims {
     const known = this.#held.get(message.id);
     // A failure may have been written down a moment ago, and the retry be due already.
     const isNew = !known || (known.outcome !== undefined && known.outcome !== 'delivered');
-    if (isNew) this.#held.set(message.id, { message, renewedAt });
+    if (isNew) this.#held.set(message.id, { message, renewedAt, claimedAt: renewedAt });
     else Object.assign(known, { message, renewedAt, isLost: false });
     return isNew;
   }
@@ -81,6 +88,8 @@ export class Claims {
     held.outcome = outcome;
     this.#ended.push(held);
     this.#unsettled++;
+    held.mayHaveMoved =
+      !!held.message.key_hash && performance.now() - held.claimedAt > MAY_HAVE_MOVED_MS;
   }
 
   /** Writes down the outcomes so far. */
@@ -123,11 +132,22 @@ export class Claims {
     const batch = this.#ended;
     if (batch.length === 0) return;
     this.#ended = [];
+    const late = batch.filter((held) => held.mayHaveMoved);
+    let kept: string[] = [];
     try {
-      await this.database.use('pooled', ({ messages }) => this.#write(messages, batch));
+      await this.database.use('pooled', async ({ messages }) => {
+        if (late.length > 0) kept = await messages.renew(messagesOf(late), this.terms);
+        await this.#write(messages, batch);
+      });
     } catch (error) {
       this.#ended = [...batch, ...this.#ended];
       throw error;
+    } finally {
+      for (const held of late) {
+        held.mayHaveMoved = false;
+        if (!kept.includes(held.message.id))
+          this.events.missed(held.message, held.outcome === 'delivered');
+      }
     }
     this.#unsettled -= batch.length;
     for (const held of batch)

@@ -8,7 +8,7 @@ import { LRUCache } from 'lru-cache';
 import { Subject } from 'rxjs';
 import { outsideContext } from '../../context/context';
 import { withDeadline } from '../../deadline';
-import { leaving } from '../../engines/outbox/rows';
+import { leaving, type MessageRef } from '../../engines/outbox/rows';
 import { copyId } from '../../engines/transfer/names';
 import { describeError, withoutPasswords } from '../../errors';
 import type { Runtime } from '../../module/runtime';
@@ -19,11 +19,11 @@ import { snapshotOf, type TenantSnapshot } from '../../tenants/tenant-snapshot';
 import { unfinishedMoves } from '../../tenants/unfinished-moves';
 import { pinAt } from '../../transfer/move-records';
 import { backoff } from '../delivery-rules';
-import { stampOf } from './message-format';
+import { partsOf, stampOf } from './message-format';
 import type { OutboxDatabase, Tables } from './outbox-database';
 import type { OutboxDatabases } from './outbox-databases';
 
-/** How long running handlers are waited for. Their messages are then taken, and delivered again. */
+/** How long running handlers are waited for. Their messages are then taken, and their keys wait on. */
 const CLAIMS_WAIT_MS = 5_000;
 const CLAIMS_POLL_MS = 50;
 /** How much of a move's pause the outbox's fence may take. It goes on closing after that. */
@@ -42,6 +42,7 @@ export class HandOver {
   constructor(
     private readonly runtime: Runtime,
     private readonly databases: OutboxDatabases,
+    private readonly handlerTimeoutMs: number,
   ) {}
 
   async prepare(move: MoveEnds): Promise<void> {
@@ -72,7 +73,9 @@ export class HandOver {
     if (await this.#hasLeftovers(move)) {
       await to.migrate(move.to.placement);
       if (!(await areSame(from, to)))
-        await from.use('brief', (old) => to.use('brief', (next) => moveRows(old, next, stamp)));
+        await from.use('brief', (old) =>
+          to.use('brief', (next) => moveRows(old, next, stamp, this.handlerTimeoutMs)),
+        );
     }
     this.#markDone(move);
   }
@@ -85,6 +88,16 @@ export class HandOver {
     if (from.id === to.id) return void this.#done.set(move.id, true);
     if (!this.#watched.has(move.id)) void outsideContext(() => this.#watch(move));
     return from;
+  }
+
+  /** Tells a tenant's database of a handler that has outlasted the hand-over, and so frees its key. */
+  async follow(source: NamedDataSource, message: MessageRef, isDelivered: boolean): Promise<void> {
+    const { key } = partsOf(message.tenant);
+    const snapshot = key ? await this.runtime.registry.refresh(key) : undefined;
+    if (!snapshot) return;
+    const home = this.databases.of(source, snapshot);
+    await home.useIfMade('brief', ({ messages }) => messages.endMoved(message.id, isDelivered));
+    this.finished.next(home);
   }
 
   stop(): void {
@@ -170,10 +183,19 @@ function areSame(one: OutboxDatabase, other: OutboxDatabase): Promise<boolean> {
   );
 }
 
-async function moveRows(old: Tables, next: Tables, stamp: string): Promise<void> {
+async function moveRows(
+  old: Tables,
+  next: Tables,
+  stamp: string,
+  handlerMs: number,
+): Promise<void> {
   // All leave their queues first, or an instance that has not heard of the move would deliver some.
   for (const end = Date.now() + CLAIMS_WAIT_MS; ; await sleep(CLAIMS_POLL_MS)) {
-    await old.messages.restamp({ tenants: [stamp], unclaimed: Date.now() < end }, leaving(stamp));
+    await old.messages.restamp(
+      { tenants: [stamp], unclaimed: Date.now() < end },
+      leaving(stamp),
+      handlerMs,
+    );
     if (!(await old.messages.hasAny({ tenants: [stamp] }))) break;
   }
   await old.messages.moveTo(next.messages, { from: leaving(stamp), to: stamp });

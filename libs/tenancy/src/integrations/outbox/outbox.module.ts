@@ -20,7 +20,7 @@ const PARTS = Symbol('TenancyOutboxParts');
 
 function build(runtime: Runtime, settings: OutboxSettings) {
   const databases = new OutboxDatabases(runtime, settings);
-  const handOver = new HandOver(runtime, databases);
+  const handOver = new HandOver(runtime, databases, settings.handlerTimeoutMs);
   const recipients = new Recipients(runtime, databases, handOver);
   const relays = new Relays(runtime, databases, handOver, recipients, settings);
   const writer = new Writer(runtime, databases);

@@ -34,6 +34,8 @@ export interface RelayEvents {
   unhandled(queue: Queue): void;
   /** A message will be due after this time. */
   dueIn(ms: number): void;
+  /** Looks for a message that has ended in the database that its tenant may have moved to. */
+  follow(message: StoredMessage, isDelivered: boolean): Promise<void>;
 }
 
 export class Relay {
@@ -56,6 +58,7 @@ export class Relay {
     this.#claims = new Claims(database, parts.settings.claimTimeoutMs, {
       unblocked: (queues) => queues.forEach((queue) => this.announce(queue)),
       dueIn: (ms) => events.dueIn(ms),
+      missed: (message, isDelivered) => void events.follow(message, isDelivered).catch(warn),
       failed: warn,
     });
   }

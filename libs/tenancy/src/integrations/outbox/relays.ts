@@ -128,6 +128,7 @@ export class Relays {
     const relay = new Relay(database, parts, {
       unhandled: (queue) => this.#notifications?.send({ ...queue, source: database.source.name }),
       dueIn: (ms) => poller.pollIn(ms),
+      follow: (message, isDelivered) => this.handOver.follow(database.source, message, isDelivered),
     });
     const poller: Poller = new Poller(relay, this.databases, parts);
     this.#running.set(database, { relay, poller });
