@@ -17,7 +17,9 @@ const ESCAPES = new Map(
     t: '\t',
   }).map(([letter, meant]) => [letter.charCodeAt(0), meant.charCodeAt(0)]),
 );
-const UNICODE_ESCAPE = /^(?:\\ud[89ab][\da-f]{2})?\\u[\da-f]{4}/i;
+/** A surrogate pair, or any one unit. */
+const UNICODE_ESCAPE =
+  /^\\u(?:[dD][89abAB][\da-fA-F]{2}\\u[dD][c-fC-F][\da-fA-F]{2}|[\da-fA-F]{4})/;
 
 /** The pieces of a row's line. */
 export function* lineOf(row: Batch[number]): Generator<string> {
