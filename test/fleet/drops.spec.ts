@@ -142,9 +142,7 @@ describeWith('postgres', 'a drop', () => {
     const { orders, billing, home, followed, create, a } = await twoServices('postgres', 'row');
     const service = await billing();
     await create(service, a);
-    await home.sql(
-      `CREATE TABLE pin (text varchar(100) REFERENCES note); INSERT INTO pin VALUES ('of ${a}')`,
-    );
+    await home.sql('CREATE RULE pin AS ON DELETE TO note DO INSTEAD NOTHING');
     await orders.manager.remove(a, { drop: true });
     await waitFor('the failure', () =>
       service.logs.join().includes(`Could not drop the data of the dropped tenant "${a}"`),
@@ -155,7 +153,7 @@ describeWith('postgres', 'a drop', () => {
       async () => (await service.manager.get(a))?.status === 'active',
     );
     expect(await codeOf(() => service.read(a))).toBe('DATA_SOURCE_UNAVAILABLE');
-    await home.sql('DROP TABLE pin');
+    await home.sql('DROP RULE pin ON note');
     await followed();
     await waitFor('its set-up', async () => (await codeOf(() => service.read(a))) === 'no error');
     expect(await service.read(a)).toEqual([]);

@@ -29,7 +29,7 @@ const OTHER_OBJECTS = new RegExp(
     `tenancy_(?:insert|update|delete|reference|view|unchecked)_${HEX}`,
     `tenancy_move_${HEX}_\\d+(?:_all)?`,
     'tenancy_moved_[0-9a-f]{32}',
-    'tenancy_outbox(?:_inbox)?_(?:relay|by_key)',
+    'tenancy_outbox(?:_inbox|_fences)?_(?:relay|by_key)',
     `tenancymove_(?:trial_${HEX}|${HEX}_\\d+_[a-z]+)`,
     `(?:tenancydrop|tenancy_left)_${HEX}`,
     'tenancyoutbox_\\w+',

@@ -1,17 +1,15 @@
 // The one check of whose a placement is: which tenant's, which creation's and which service's. Whatever
 // drops, moves, exports or measures a tenant's data asks it first.
 
-import type { CatalogReader } from '../engines/administration';
-import { readInventory as readMysql } from '../engines/mysql/inventory';
-import { readInventory as readPostgres } from '../engines/postgres/inventory';
 import { DEFAULT_SOURCE } from '../context/context';
 import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { isNewTo, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { unfinishedMoves } from '../tenants/unfinished-moves';
-import { unlessMissing, withAdminSession } from './admin-session';
+import { unlessMissing } from './admin-session';
 import { describeSource, leadsTo, type ServiceDescription } from './other-services';
 import { type Marker, markerOf, servicesIn } from './placement-marker';
+import { withTransferSession } from './transfer-sessions';
 
 export type Action = 'dropped' | 'moved' | 'exported' | 'measured';
 
@@ -139,9 +137,9 @@ export class Ownership {
       if (tables.length > 0 && tables.every((table) => mine.has(table))) claims.delete(name);
     if (claims.size === 0 || !source.engine.departures) return [];
 
-    const read = (admin: CatalogReader) =>
-      (source.options.type === 'postgres' ? readPostgres : readMysql)(admin);
-    const inventory = await unlessMissing(pinned, () => withAdminSession(pinned, {}, read));
+    const inventory = await unlessMissing(pinned, () =>
+      withTransferSession(pinned, (session) => session.inventory()),
+    );
     const foreign = (inventory?.tables ?? [])
       .map(({ name }) => name)
       .filter((name) => !mine.has(name.toLowerCase()));
