@@ -59,7 +59,7 @@ async function triggersOf(reader: MysqlReader): Promise<Trigger[]> {
 async function rewrite(reader: MysqlReader, trigger: Trigger, change: (body: string) => string) {
   const { table, event, definer, next } = trigger;
   const [name, target] = [identifier(trigger.name), identifier(table)];
-  const [[, mode, statement] = []] = await reader.rows(`SHOW CREATE TRIGGER ${name}`);
+  const [[, mode, statement, , collation] = []] = await reader.rows(`SHOW CREATE TRIGGER ${name}`);
   const body = change(
     String(statement)
       .replace(BEFORE_BODY, '')
@@ -68,7 +68,11 @@ async function rewrite(reader: MysqlReader, trigger: Trigger, change: (body: str
   const create = (as: string, text: string) =>
     `CREATE DEFINER = ${definer} TRIGGER ${as} ${event} ON ${target} FOR EACH ROW ${next ? `PRECEDES ${identifier(next)}` : ''} ${text}`;
   const trial = `tenancymove_trial_${digest(trigger.name)}`;
-  await reader.sql(`SET SESSION sql_mode = ${reader.text(String(mode))}`);
+  // A trigger keeps both settings from when it was made, and its literals compare by that collation.
+  await reader.sql(
+    `SET @tenancy_collation = @@collation_connection, SESSION sql_mode = ${reader.text(String(mode))},
+       SESSION collation_connection = ${reader.text(String(collation))}`,
+  );
   try {
     await changeTable(reader.sql, table, `LOCK TABLES ${target} WRITE`);
     // A trial that never fires shows that the trigger can be made again, before it is dropped.
@@ -77,7 +81,9 @@ async function rewrite(reader: MysqlReader, trigger: Trigger, change: (body: str
     // One packet, so that the server makes it again even if this process dies.
     await reader.sql(`DROP TRIGGER ${name}; ${create(name, body)}`);
   } finally {
-    await reader.sql(`UNLOCK TABLES; SET SESSION sql_mode = '${SQL_MODE}'`);
+    await reader.sql(
+      `UNLOCK TABLES; SET SESSION sql_mode = '${SQL_MODE}', SESSION collation_connection = @tenancy_collation`,
+    );
   }
 }
 
