@@ -32,6 +32,7 @@ const QUICK = {
   'test/transactions/': AND_MARIADB,
   'test/transfer/archives.spec.ts': POSTGRES,
   'test/transfer/moves.spec.ts': POSTGRES,
+  'test/transfer/property.spec.ts': ['postgres', 'pgDump'],
   'test/transfer/refusals.spec.ts': POSTGRES,
   'test/transfer/reports.spec.ts': AND_MARIADB,
 };
