@@ -31,10 +31,14 @@ const QUICK = {
   'test/tenants/ownership.spec.ts': POSTGRES,
   'test/transactions/': AND_MARIADB,
   'test/transfer/archives.spec.ts': POSTGRES,
+  'test/transfer/drops.spec.ts': POSTGRES,
   'test/transfer/moves.spec.ts': POSTGRES,
+  'test/transfer/numbers.spec.ts': POSTGRES,
+  'test/transfer/objects.spec.ts': POSTGRES,
   'test/transfer/property.spec.ts': ['postgres', 'pgDump'],
   'test/transfer/refusals.spec.ts': POSTGRES,
   'test/transfer/reports.spec.ts': AND_MARIADB,
+  'test/transfer/schemas.spec.ts': POSTGRES,
 };
 
 /**

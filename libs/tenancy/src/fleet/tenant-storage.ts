@@ -2,11 +2,16 @@
 
 import { outsideContext } from '../context/context';
 import { logFailure } from '../context/error-log';
+import { withDeadline } from '../deadline';
+import { nameOf } from '../engines/transfer/tables';
+import { transferFor } from '../engines/transfer/transfer-for';
 import { shownError } from '../errors';
 import { withAdminSession } from '../provisioning/admin-session';
 import { asRuntimeRole, withDirectSession } from '../provisioning/direct-session';
 import type { Ownership } from '../provisioning/ownership';
 import { appliedMigrations, migrationStateIn } from '../provisioning/schema-changes';
+import { readTenantData } from '../provisioning/tenant-data';
+import { withTransferSession } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { pinAt } from '../transfer/move-records';
@@ -26,8 +31,25 @@ export interface Storage {
   error?: string;
 }
 
-/** It counts as the tenant, so the policies decide which rows are a row tenant's. */
-function countRows(pinned: Pinned): Promise<Storage['tables']> {
+/** Every table that a move or an export would take. */
+function countAllRows(pinned: Pinned): Promise<Storage['tables']> {
+  return withTransferSession(pinned, async (session) => {
+    const { own } = await readTenantData(session);
+    const deadline = performance.now() + COUNT_MS;
+    const tables: Storage['tables'] = [];
+    for (const table of own) {
+      const left = deadline - performance.now();
+      const count = () => session.reader.count(table, MAX_COUNTED_ROWS).catch(() => null);
+      const rows =
+        left > 0 && !table.isHidden ? await withDeadline(count(), left, () => null) : null;
+      tables.push({ name: nameOf(table), rows });
+    }
+    return tables;
+  });
+}
+
+/** On an engine whose catalog is not read, only the entities' tables are known. */
+function countMappedRows(pinned: Pinned): Promise<Storage['tables']> {
   const { source, placement } = pinned;
   const settings = source.engine.bindingSettings(placement, { timeoutMs: COUNT_MS });
   return withDirectSession(
@@ -70,7 +92,8 @@ async function measure(
         pending: (await migrationStateIn(admin, {})).pending,
       },
     }));
-    return { dataSource, ...found, tables: await countRows(pinned) };
+    const count = transferFor(String(source.options.type)) ? countAllRows : countMappedRows;
+    return { dataSource, ...found, tables: await count(pinned) };
   } catch (error) {
     logFailure(`Could not measure "${dataSource}"`, error, snapshot.tenant.id);
     const migrations = { applied: [], pending: [] };

@@ -35,8 +35,8 @@ async function dropRows(pinned: Pinned): Promise<void> {
   const { source, placement } = pinned;
   const { departures } = source.engine;
   const isNew = await unlessMissing(pinned, () =>
-    withTransferSession(pinned, async ({ reader }) =>
-      departures?.shutOut(reader.sql, pinned.placement, source.layout),
+    withTransferSession(pinned, ({ reader, triggers }) =>
+      triggers.alone(async () => departures?.shutOut(reader.sql, pinned.placement, source.layout)),
     ),
   );
   try {

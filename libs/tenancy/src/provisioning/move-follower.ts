@@ -36,19 +36,21 @@ export class MoveFollower {
         statedPlacement(latest.record, source),
         statedPlacement(used.record, source),
       );
+    const whereabouts = (latest: TenantSnapshot | undefined): Whereabouts => {
+      if (isElsewhere(latest)) return 'elsewhere';
+      return latest && moveBeforeSwitch(latest.record, source) ? 'switching' : 'here';
+    };
     if (isElsewhere(this.registry.cached(key))) return 'elsewhere';
     if (refusal === 'unsure') {
       const lookUp = this.#recent.get(key) ?? this.#lookUp(key);
       if (!this.#recent.has(key)) this.#recent.set(key, lookUp);
       const latest = await withDeadline(lookUp, UNSURE_MS, () => undefined);
-      return isElsewhere(latest) ? 'elsewhere' : 'here';
+      return whereabouts(latest);
     }
     // The move began behind an open fence, before this snapshot. So it is the one that closed it.
     const closer = refusal === 'closed' ? moveBeforeSwitch(used.record, source) : undefined;
     const overdue = closer && this.#isOverdue(closer.id) ? closer.id : undefined;
-    const latest = await this.#lookUp(key, overdue);
-    if (isElsewhere(latest)) return 'elsewhere';
-    return latest && moveBeforeSwitch(latest.record, source) ? 'switching' : 'here';
+    return whereabouts(await this.#lookUp(key, overdue));
   }
 
   #isOverdue(move: string): boolean {

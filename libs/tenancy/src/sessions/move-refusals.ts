@@ -7,6 +7,8 @@ import type { SessionSource } from './pinned-data-source';
 
 /** How long a statement waits for a move in all. */
 const MAX_WAIT_MS = 10_000;
+/** The same after an error that may have another cause. A fenced sequence gives such a one. */
+const MAX_UNSURE_WAIT_MS = 3_000;
 const POLL_MS = 15;
 
 /** Whether an error may mean that the tenant is moving, or that its old placement is gone. */
@@ -33,6 +35,7 @@ export async function delayForMove(
   const poll = POLL_MS + Math.min(waitedMs / 10, 100);
   if (failure === 'paused') return poll;
   const refusal = failure !== 'moved' ? 'unsure' : replica ? 'moved' : 'closed';
+  if (refusal === 'unsure' && waitedMs > MAX_UNSURE_WAIT_MS) return undefined;
   const whereabouts = await source.locate(snapshot, refusal);
   // A replica may still show a fence that has been opened again.
   if (whereabouts === 'elsewhere' || (replica && failure === 'moved')) return 0;

@@ -9,6 +9,7 @@ import { type Copier, type Round, TooSlow } from './copying';
 import type { Numbers } from './numbers';
 import { replicasCaughtUp } from './replicas-caught-up';
 import type { Route } from './route';
+import type { SchemaWatch } from './schema-watch';
 
 const ATTEMPTS = 8;
 const BACK_OFF_MS = 250;
@@ -29,10 +30,7 @@ export interface CutoverTerms {
   readonly comparingMs: number;
   readonly lifted: readonly LiftedConstraint[];
   report(step: 'catchingUp' | 'paused'): void;
-  /** Throws if the move may not go on. */
-  check(): Promise<void>;
-  /** The same, and quick enough for the pause. */
-  checkQuickly(): Promise<void>;
+  readonly watch: SchemaWatch;
 }
 
 export class Cutover {
@@ -79,7 +77,7 @@ export class Cutover {
   async #prepare(): Promise<void> {
     const { terms } = this;
     terms.report('catchingUp');
-    await terms.check();
+    await terms.watch.requireUnchanged();
     if (!(await this.#oldReplicasCaughtUp(REPLICA_WAIT_MS)))
       throw new TooSlow('a replica of the old placement was behind');
     await this.route.target.schema?.lift(terms.lifted);
@@ -122,7 +120,7 @@ export class Cutover {
       if (!(await source.fence.pause(id, left(DRAINED_BY), maxPauseMs + GRACE_MS)))
         throw new TooSlow("one of the tenant's transactions did not end");
       terms.report('paused');
-      await terms.checkQuickly();
+      if (!(await terms.watch.isAsChecked())) throw new TooSlow('a table had come or gone');
       round = await copier.read(checkTime);
       await inTime((applied = copier.apply(round)));
       await inTime(numbers.pause());

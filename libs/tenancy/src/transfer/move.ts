@@ -9,8 +9,8 @@ import { copyId } from '../engines/transfer/names';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { withAdminSession } from '../provisioning/admin-session';
 import { markDone } from '../provisioning/placement-marker';
-import { migrationState, migrationStateIn } from '../provisioning/schema-changes';
-import { refusal, type TenantData, tenantData } from '../provisioning/tenant-data';
+import { migrationStateIn } from '../provisioning/schema-changes';
+import { refusal } from '../provisioning/tenant-data';
 import { type OpenSession, TransferSessions } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
@@ -31,6 +31,7 @@ import { beingMoved, changeRecord, pinAt } from './move-records';
 import { Numbers } from './numbers';
 import { type Route, routeBetween } from './route';
 import { checkRoute, requireEmpty } from './row-checks';
+import { SchemaWatch } from './schema-watch';
 import { decide, forget, tidyUp, type TransferParts } from './settling';
 import type { MoveOptions, MoveResult, TransferProgress } from './transfer-options';
 
@@ -115,7 +116,8 @@ export class Move {
     const lifted = await prepareTables(route);
     await source.fence.install(id, tables, old.sequences);
     await source.moves.startLogs(id, tables);
-    const stamp = await source.moves.stamp(id);
+    const watch = new SchemaWatch(id, route);
+    await watch.start();
     const { outbox } = this.parts.provisioner.placementSetup;
     const ends = { id, from: source.pinned, to: target.pinned };
     await outbox?.prepareMove(ends);
@@ -142,8 +144,7 @@ export class Move {
       maxPauseMs: options.maxPauseMs ?? DEFAULT_MAX_PAUSE_MS,
       signal: options.signal,
       report: (step) => this.#report(step),
-      check: () => requireUnchanged(route),
-      checkQuickly: async () => void ((await source.moves.stamp(id)) === stamp || tablesChanged()),
+      watch,
     });
     await this.#cutover.run();
     this.#report('switching');
@@ -256,28 +257,6 @@ export class Move {
     const totalRows = isCopied ? this.#rows : Math.max(counted, this.#rows);
     this.options.onProgress?.({ dataSource: source.name, step, rows: this.#rows, totalRows });
   }
-}
-
-function shapeOf({ own, sequences, objects }: TenantData): string {
-  const tables = own.map(({ name, columns, partitions }) => [name, columns, partitions]);
-  // The catalog lists them in no order.
-  return String(
-    [tables, sequences, objects].flatMap((list) => list.map((each) => JSON.stringify(each)).sort()),
-  );
-}
-
-function tablesChanged(): never {
-  throw new TenancyError(
-    'DATA_SOURCE_UNAVAILABLE',
-    "The tenant's tables, sequences or other objects were changed during its move. It stays where it is. Move it again.",
-  );
-}
-
-/** An older release, or an operator, may change tables without asking. */
-async function requireUnchanged({ source, target, old }: Route): Promise<void> {
-  for (const { pinned } of [source, target])
-    requireCurrent(pinned, await migrationState(pinned, {}), 'A placement of the move');
-  if (shapeOf(await tenantData(source)) !== shapeOf(old)) tablesChanged();
 }
 
 function differs(tenantId: string, tables: string[]): TenancyError {

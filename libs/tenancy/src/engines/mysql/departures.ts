@@ -5,7 +5,6 @@
 import { randomBytes } from 'node:crypto';
 import { DROP_WAIT_SECONDS, type Sql } from '../administration';
 import { type Departures, tombstoneName } from '../departures';
-import { digest } from '../digest';
 import type { Placement } from '../endpoint';
 import type { EntityLayout } from '../entity-layout';
 import { MOVED } from '../fence';
@@ -15,7 +14,6 @@ import { identifier, literal } from './quoting';
 import { signal } from './row-fence';
 
 const DROPPED = 'tenancy_dropped';
-const INSTALL_WAIT_SECONDS = 60;
 /**
  * The table has all of its rows from the start, each with a list of ids. A look-up of a row that is
  * missing would lock a gap, and so make a drop wait for all other tenants' transactions.
@@ -80,11 +78,7 @@ export const mysqlDepartures: Departures = {
 
   async shutOut(sql, placement, layout) {
     const id = literal(String(placement.tenantId));
-    const lock = `'${DROP_TRIGGER_PREFIX}${digest(placement.database)}'`;
-    const [held] = await sql(`SELECT 1 FROM DUAL WHERE GET_LOCK(${lock}, ${INSTALL_WAIT_SECONDS})`);
-    if (!held) throw new Error('Another drop is still changing the tables. Try again');
     await install(sql, placement, layout);
-    await sql(`DO RELEASE_LOCK(${lock})`);
     if (await this.isShutOut(sql, placement)) return false;
     // This waits for the tenant's transactions that have inserted a row.
     await sql(`SET SESSION innodb_lock_wait_timeout = ${DROP_WAIT_SECONDS}`);

@@ -8,19 +8,17 @@ import type * as mysql from 'mysql2';
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role, Rows } from '../connection';
-import { type Fence, MOVED, PAUSED, REFUSALS } from '../fence';
+import type { Fence } from '../fence';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
 import { commitsInParts, isWrite, mayWrite } from '../statements';
 import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';
 import { MysqlServer } from './mysql-server';
-import { LOCK_IS_HELD, SHARED_LOCK } from './locking';
-import { SHARED_ROW, TENANT_VARIABLE } from './names';
+import { checkOwnFence, checkRowFence } from './fence-check';
+import { TENANT_VARIABLE } from './names';
 import { identifier, literal } from './quoting';
 import { withSequencesIn } from './sequence-names';
 
 const IN_TRANSACTION_FLAG = 1;
-/** A statement that another one before it would give another answer. */
-const ABOUT_LAST_STATEMENT = /^\s*(?:show|get|select\s+(?:found_rows|row_count|@@))/i;
 const INVALID_VIEW = 1356;
 /** Statements that run unguarded when a read-only method has joined a read-write transaction. */
 const NEVER_NARROWED: readonly (TransactionControl | undefined)[] = [
@@ -232,7 +230,9 @@ export class MysqlConnection extends SerialConnection implements Connection {
       if (error.errno !== INVALID_VIEW || commitsInParts(sql)) throw error;
       return send();
     };
-    return this.enqueue(() => this.#guarded(sql, binding, () => send().catch(again)));
+    const work = () => send().catch(again);
+    const fenced = text === sql ? work : () => checkRowFence(this.#ask).then(work);
+    return this.enqueue(() => this.#guarded(sql, binding, fenced));
   }
 
   #withSequences(sql: string, { settings: { tables } }: Binding): string {
@@ -260,25 +260,16 @@ export class MysqlConnection extends SerialConnection implements Connection {
     }
   }
 
-  /**
-   * Makes a move's pause wait for this transaction, which would otherwise be refused halfway. It also
-   * keeps a statement from waiting for the RENAME that ends the move, and holds a TRUNCATE back.
-   */
-  async #checkFence({ name, lock }: Fence, sql: string): Promise<void> {
+  /** A transaction is checked once, and a pause then waits for it. */
+  async #checkFence(fence: Fence, sql: string): Promise<void> {
     const isOpen = this.#transaction === 'open';
     this.#checkedFence &&= isOpen;
-    if (this.#checkedFence || transactionControlOf(sql) || ABOUT_LAST_STATEMENT.test(sql)) return;
-    const refuse = (sqlState: keyof typeof REFUSALS) =>
-      Object.assign(new Error(REFUSALS[sqlState]), { sqlState });
-    const check = `SELECT IF(IS_USED_LOCK(${lock}) IS NOT NULL, '${PAUSED}', IF(closed, '${MOVED}', '')) FROM ${name} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} NOWAIT`;
-    const refusal = await this.#send({ sql: check, rowsAsArray: true, nestTables: false }).then(
-      ([rows]) => String(rows),
-      // The table is missing before the move has made it, and after.
-      ({ errno }: mysql.QueryError) => (LOCK_IS_HELD.includes(errno ?? 0) ? PAUSED : ''),
-    );
-    if (refusal === PAUSED || refusal === MOVED) throw refuse(refusal);
-    this.#checkedFence = isOpen;
+    if (this.#checkedFence || transactionControlOf(sql)) return;
+    this.#checkedFence = (await checkOwnFence(this.#ask, fence, sql)) && isOpen;
   }
+
+  readonly #ask = async (sql: string) =>
+    String((await this.#send({ sql, rowsAsArray: true, nestTables: false }))[0]);
 
   async #send(payload: Payload, values?: unknown): Promise<Answer> {
     try {

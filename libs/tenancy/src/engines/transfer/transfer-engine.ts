@@ -119,6 +119,8 @@ export interface AppTriggers {
   /** Whether `mute` has anything to do, or has done it. */
   exist(tables: readonly Table[], only?: 'DELETE'): Promise<boolean>;
   unmute(): Promise<void>;
+  /** Runs `work`, which changes triggers, while no move changes or reads any. */
+  alone<T>(work: () => Promise<T>): Promise<T>;
 }
 
 /** The message of a pause that finds its move revoked. */
@@ -145,8 +147,8 @@ export interface MoveTables {
   startLogs(id: string, tables: readonly Table[]): Promise<void>;
   /** Deletes the entries that meet a condition on their number, `entry`. */
   forget(log: Table, condition: string): Promise<void>;
-  /** A text that changes when a table or a sequence comes or goes, or a log's trigger. It is quick. */
-  stamp(id: string): Promise<string>;
+  /** Texts that change when a table or a sequence comes or goes, and when a log's trigger does. It is quick. */
+  stamp(id: string): Promise<{ tables: string; triggers: string }>;
   /** Notes whether whole tables were found equal to the copy. In a pause, it counts once the fence closes. */
   setCompared(id: string, isCompared: boolean): Promise<void>;
   isCompared(id: string): Promise<boolean>;

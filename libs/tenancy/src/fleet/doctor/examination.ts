@@ -2,12 +2,15 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Endpoint } from '../../engines/endpoint';
+import { transferFor } from '../../engines/transfer/transfer-for';
 import { describeError, shownError, withoutPasswords } from '../../errors';
 import { ping } from '../../sessions/ping';
 import { withAdminSession } from '../../provisioning/admin-session';
 import { asRuntimeRole, withDirectSession } from '../../provisioning/direct-session';
 import { rowFaults, rowProblems, rowWarnings } from '../../provisioning/row-check';
 import { sharedCopyWarnings } from '../../provisioning/shared-copies';
+import { obstaclesIn, readTenantData } from '../../provisioning/tenant-data';
+import { withTransferSession } from '../../provisioning/transfer-sessions';
 import type { Pinned } from '../../sources/named-data-source';
 
 export const CHECKS = [
@@ -118,9 +121,22 @@ export class Examination {
       this.note('policies', subject, 'warning', warning);
   }
 
-  #examineAsAdmin(pinned: Pinned, subject: Subject): Promise<void> {
-    const { administration } = pinned.source.engine;
-    return withAdminSession(pinned, {}, async (admin) => {
+  async #examineAsAdmin(pinned: Pinned, subject: Subject): Promise<void> {
+    const { source } = pinned;
+    const { administration } = source.engine;
+    if (pinned.placement.isolation && transferFor(String(source.options.type))) {
+      const obstacles = await withTransferSession(pinned, async (session) =>
+        obstaclesIn(pinned, await readTenantData(session)),
+      ).catch((error: unknown) => [{ before: 'Its tables could not be listed: ', error }]);
+      for (const each of obstacles)
+        this.note(
+          'moves',
+          subject,
+          'warning',
+          typeof each === 'string' ? `No move or export will work. ${each}` : each,
+        );
+    }
+    await withAdminSession(pinned, {}, async (admin) => {
       if (administration.extensionProblems)
         await this.#check('extensions', subject, async () =>
           administration.extensionProblems?.(admin),

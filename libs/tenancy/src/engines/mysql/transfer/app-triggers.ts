@@ -110,6 +110,7 @@ export function mysqlAppTriggers(reader: MysqlReader): AppTriggers {
     });
 
   return {
+    alone: (work) => reader.alone(work),
     exist: (tables, only) =>
       reader.alone(async () => (await triggersOf(reader)).some(isOn(tables, only))),
     mute: (tables, only) =>

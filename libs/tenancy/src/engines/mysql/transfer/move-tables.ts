@@ -168,10 +168,10 @@ export function mysqlMoveTables(reader: MysqlReader): MoveTables {
       const names = await namesOf(reader, 'BASE TABLE', 'SYSTEM VERSIONED', 'SEQUENCE');
       // Among row tenants' tables, another move may be changing triggers, which no pause can wait for.
       const triggers = isolation === 'row' ? [] : await triggersOf(id);
-      return String([
-        names.filter((name) => !/^tenancy_move_[0-9a-f]{16}/.test(name)),
-        triggers.map(String).sort(),
-      ]);
+      return {
+        tables: String(names.filter((name) => !/^tenancy_move_[0-9a-f]{16}/.test(name))),
+        triggers: String(triggers.map(String).sort()),
+      };
     },
 
     async setCompared(id, isCompared) {

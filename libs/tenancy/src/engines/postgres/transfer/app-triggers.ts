@@ -62,6 +62,8 @@ export function postgresAppTriggers(reader: PostgresReader): AppTriggers {
   }
 
   return {
+    // A change of a trigger shows only once it is committed.
+    alone: (work) => work(),
     exist: async (tables, only) => (await triggersOn(tables, only)).length > 0,
 
     async mute(tables, only) {

@@ -133,13 +133,13 @@ export function postgresMoveTables(reader: PostgresReader): MoveTables {
     },
 
     async stamp(id) {
-      const { placement } = reader.link;
-      const triggers = `ARRAY(SELECT tgenabled FROM pg_trigger WHERE tgrelid = c.oid AND starts_with(tgname, '${moveTable(id)}'))`;
-      const [stamp] = await reader.values([
-        `SELECT string_agg(concat_ws(' ', c.oid, relname, relnatts, ${triggers}), ',' ORDER BY c.oid)
-         ${relations(placement, 'r,p,S')} AND relname !~ '^tenancy_move_[0-9a-f]{16}'`,
+      const held = `SELECT c.oid, relname, relnatts ${relations(reader.link.placement, 'r,p,S')}`;
+      const [tables, triggers] = await reader.values([
+        `SELECT array_agg(c ORDER BY oid) FROM (${held}) c WHERE relname !~ '^tenancy_move_[0-9a-f]{16}'`,
+        `SELECT array_agg(ROW(g.oid, tgenabled) ORDER BY g.oid) FROM (${held}) c
+         JOIN pg_trigger g ON tgrelid = c.oid AND starts_with(tgname, '${moveTable(id)}')`,
       ]);
-      return String(stamp);
+      return { tables: String(tables), triggers: String(triggers) };
     },
 
     async setCompared(id, isCompared) {

@@ -45,32 +45,39 @@ const TEXT = /^(?:text|character varying)$/;
 export class PostgresReader extends TableReader {
   readonly client: pg.Client;
   readonly identifier = identifier;
+  readonly #commands: string[];
   readonly #settings: string;
   #inTransaction = false;
+  /** Citus keeps some of the placement's tables on a worker. */
+  hasWorkers = false;
 
   constructor(readonly link: TransferConnection) {
     super();
     const { placement } = link;
     this.client = link.client as pg.Client;
     const settings = {
-      // Citus's workers then get the others too.
-      'citus.propagate_set_commands': 'local',
       ...bindingSettingsOf(placement, { admin: true }),
       // The app's own policies may ask for it.
       [TENANT_SETTING]: placement.tenantId ?? '',
       ...SETTINGS,
     };
     const binding = bindingStatementsOf({ settings, readOnly: false, tenantKey: '' });
-    this.#settings = binding?.commands.map(({ text }) => `${text};`).join('') ?? '';
+    this.#commands = binding?.commands.map(({ text }) => `${text};`) ?? [];
+    this.#settings = this.#commands.join('');
   }
 
   /** It takes no parameters. Of several statements, it gives the last one's rows. */
   readonly sql: Sql = async <R>(text: string) => (await this.#send(text)).rows as R[];
 
-  /** @param first Statements that follow at once. */
-  async begin(mode: string, first = ''): Promise<void> {
+  /** @param first Statements that follow at once, each with its semicolon. */
+  async begin(mode: string, first: readonly string[] = []): Promise<void> {
     this.#inTransaction = true;
-    await this.#send(`BEGIN ISOLATION LEVEL ${mode}; ${this.#settings} ${first}`);
+    const [begin, rest] = [`BEGIN ISOLATION LEVEL ${mode};`, [...this.#commands, ...first]];
+    // Citus gives its workers the whole text that a SET or DDL is in, so there each goes alone.
+    const texts = this.hasWorkers
+      ? [begin, "SET LOCAL citus.propagate_set_commands = 'local'", ...rest]
+      : [begin + rest.join('')];
+    for (const text of texts) await this.#send(text);
   }
 
   /** Runs an INSERT, an UPDATE or a DELETE, and resolves to the number of its rows. */
@@ -157,7 +164,14 @@ export class PostgresReader extends TableReader {
     return { text: length, stored: '0' };
   }
 
-  #send(statement: string, options: object = {}): Promise<pg.QueryResult> {
+  async #send(statement: string, options: object = {}): Promise<pg.QueryResult> {
+    if (this.hasWorkers && !this.#inTransaction) {
+      await this.begin('READ COMMITTED');
+      return this.#send(statement, options).then(
+        (result) => this.end('COMMIT').then(() => result),
+        (error: unknown) => this.end('ROLLBACK').then(() => Promise.reject(error as Error)),
+      );
+    }
     const text = this.#inTransaction ? statement : this.#settings + statement;
     return this.link.connection.enqueue(async () => {
       const results = [await this.client.query({ text, ...options })].flat();

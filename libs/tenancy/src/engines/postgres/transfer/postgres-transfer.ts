@@ -27,10 +27,15 @@ async function snapshot(reader: PostgresReader, tables: readonly Table[]): Promi
   const names = tables.map((table) => reader.fullName(table));
   const lock = names.length > 0 ? `LOCK ${names.join(', ')} IN ACCESS SHARE MODE;` : '';
   // Each wait is too short for the server to fail the app's transaction for a deadlock with it.
-  const first = `SET LOCAL lock_timeout = '200ms'; ${lock} SET LOCAL lock_timeout = ${LOCK_WAIT_MS}; SELECT`;
+  const start = [
+    "SET LOCAL lock_timeout = '200ms';",
+    lock,
+    `SET LOCAL lock_timeout = ${LOCK_WAIT_MS};`,
+    'SELECT;',
+  ];
   for (const end = performance.now() + LOCK_WAIT_MS; ; await sleep(50)) {
     try {
-      return await reader.begin('REPEATABLE READ READ ONLY', first);
+      return await reader.begin('REPEATABLE READ READ ONLY', start);
     } catch (error) {
       if (driverErrorOf(error).code !== LOCK_NOT_AVAILABLE || performance.now() > end) throw error;
       await reader.end('ROLLBACK');
@@ -57,13 +62,15 @@ function open(link: TransferConnection): Promise<TransferSession> {
 
     // Citus would otherwise fetch a whole table from its worker to join it with a temporary one.
     write: () =>
-      reader.begin(
-        'READ COMMITTED',
-        `SET LOCAL ${COPYING_SETTING} = on; SET LOCAL lock_timeout = '30s'; SET LOCAL citus.local_table_join_policy = 'prefer-local'`,
-      ),
+      reader.begin('READ COMMITTED', [
+        `SET LOCAL ${COPYING_SETTING} = on;`,
+        "SET LOCAL lock_timeout = '30s';",
+        "SET LOCAL citus.local_table_join_policy = 'prefer-local';",
+      ]),
 
     async inventory() {
       const found = await readInventory({ ...link, sql: reader.sql, ignoresCase: false });
+      reader.hasWorkers = found.tables.some(({ isOnWorker }) => isOnWorker);
       const objects = found.objects.map((each) => ({
         ...each,
         definition: unmuted(each.definition),

@@ -207,11 +207,11 @@ export class PostgresWriter implements Writer {
     );
     if (settable.length === 0) return [insertNew];
     const changes = settable.map(({ name }) => `${identifier(name)} = s.${identifier(name)}`);
-    return [
-      `UPDATE ${target} t SET ${changes.join(', ')} FROM ${rows} s WHERE ${sameKey(table, 's')} AND ${owned}`,
-      // It waits for the update, which may free a unique value.
-      `${insertNew} AND (SELECT count(*) FROM step${index}) >= 0`,
-    ];
+    const update = `UPDATE ${target} t SET ${changes.join(', ')} FROM ${rows} s WHERE ${sameKey(table, 's')} AND ${owned}`;
+    // Citus checks each step by itself, and a row may have come to refer to a new one.
+    if (table.isOnWorker) return [insertNew, update];
+    // The insert waits for the update, which may free a unique value.
+    return [update, `${insertNew} AND (SELECT count(*) FROM step${index}) >= 0`];
   }
 
   async #send(steps: readonly string[]): Promise<void> {
