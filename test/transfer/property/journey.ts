@@ -133,6 +133,8 @@ export class Journey {
     const since = this.log.slice(
       this.log.findLastIndex((each) => /^-- (?:moves|is exp)/.test(each)),
     );
+    for (const { name } of this.schema.sequences)
+      expect([...wanted.numbers.keys()]).toContain(name);
     for (const [name, twins] of wanted.numbers) {
       if (name.includes('migrations') || name.includes('tenancy_')) continue;
       const next = found.numbers.get(name);
