@@ -31,6 +31,8 @@ export class Change {
   added = 0;
   /** The whole table must be copied again. */
   isWhole = false;
+  /** A row was deleted, or changed in a way that may cascade. */
+  hasRemoval = false;
 
   constructor(
     readonly leg: Leg,
@@ -98,6 +100,7 @@ export async function readChanges(id: string, route: Route, checkTime: () => voi
       for (const [number, kind, ...key] of batch) {
         entries.add(Number(number));
         change.isWhole ||= kind === CHANGE.all || bytes > MAX_KEY_BYTES;
+        change.hasRemoval ||= kind === CHANGE.remove;
         if (change.isWhole) continue;
         if (!hasKey) change.added++;
         const isNew = hasKey && change.keys.add(key);
@@ -143,6 +146,14 @@ async function addCascades(
         .filter(({ parent, cascades }) => cascades && nameOf(parent) === nameOf(leg.from))
         .map((key) => ({ child, key })),
     );
+  // The log has new rows of a table with no key as they were before any cascade, and they cannot be looked up.
+  const reached = new Set(changes.filter(({ hasRemoval }) => hasRemoval));
+  for (const parent of reached) {
+    for (const { child } of childrenOf(parent)) {
+      child.isWhole ||= child.added > 0;
+      reached.add(child);
+    }
+  }
   const followed = new Map(changes.map((change) => [change, new RowSet()]));
   const queue: [Change, Row[]][] = [];
   for (const [index, change] of changes.entries()) {
