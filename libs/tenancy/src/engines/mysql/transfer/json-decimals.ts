@@ -7,7 +7,8 @@ const PLAIN_NUMBER = /^-?\d{1,65}(?:\.\d{1,30})?$/;
 
 /** Whether MySQL would give this number back otherwise. */
 function isDecimal(number: string): boolean {
-  if (!PLAIN_NUMBER.test(number)) return false;
+  // Only a DOUBLE has a negative zero.
+  if (!PLAIN_NUMBER.test(number) || Object.is(Number(number), -0)) return false;
   if (!number.includes('.')) return BigInt(number) >= 2n ** 64n || BigInt(number) < -(2n ** 63n);
   return String(Number(number)) !== number.replace(/(?<=^-?\d{1,15})\.0$/, '');
 }
