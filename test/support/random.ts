@@ -43,7 +43,7 @@ export function countIn(variable: string): number | undefined {
 }
 
 /** The seeds of a test's runs, which `<prefix>_SEED` and `<prefix>_RUNS` change. */
-export function seedsOf(prefix: string, runs: number): number[] {
-  const first = countIn(`${prefix}_SEED`) ?? 1;
+export function seedsOf(prefix: string, runs: number, seed = 1): number[] {
+  const first = countIn(`${prefix}_SEED`) ?? seed;
   return Array.from({ length: countIn(`${prefix}_RUNS`) ?? runs }, (_, index) => first + index);
 }

@@ -12,6 +12,8 @@ import { newTwinApp } from './property/twins';
 import { trustCreators } from './world';
 
 const RUNS = { postgres: 4, mariadb: 2, mysql: 2 };
+/** Seed 22 on MariaDB has a cascade into new rows of a table with no key. */
+const FIRST_SEED = { postgres: 1, mariadb: 21, mysql: 1 };
 const TIMEOUT_MS = 900_000;
 
 /** Keeps all that a failed run did, and says where. */
@@ -30,7 +32,7 @@ for (const engine of ALL_ENGINES) {
   describeWith([...needs], `a tenant of a random schema on ${engine}`, () => {
     afterAll(() => trustCreators(sharedCluster(engine), false));
 
-    it.each(seedsOf('PROPERTY', RUNS[engine]))(
+    it.each(seedsOf('PROPERTY', RUNS[engine], FIRST_SEED[engine]))(
       'equals its twin after moves and an archive, with seed %i',
       async (seed) => {
         const random = new Random(`${engine} ${seed}`);
