@@ -1,5 +1,8 @@
 // A drop leaves no row of a row tenant, in any table.
 
+import { storageOf } from '../../libs/tenancy/src/fleet/tenant-storage';
+import { Runtime } from '../../libs/tenancy/src/module/runtime';
+import { storedTenant } from '../../libs/tenancy/src/transfer/move-records';
 import { newScene } from './scene';
 import { describeMoves, messageOf } from './world';
 
@@ -31,6 +34,16 @@ describeMoves('Dropping a row tenant', (engine) => {
         `INSERT INTO audit VALUES ('${each}', 'x'); INSERT INTO revision VALUES (${n}, '${each}'); INSERT INTO diff VALUES (${n})`,
       );
     }
+
+    const { registry, sources, provisioner } = scene.app.get(Runtime);
+    const [size] = await storageOf(
+      sources.all(),
+      await storedTenant(registry, id),
+      provisioner.ownership,
+    );
+    expect(size?.tables).toEqual(
+      expect.arrayContaining(['audit', 'revision', 'diff'].map((name) => ({ name, rows: 1 }))),
+    );
 
     await scene.manager.remove(id, { drop: true });
     const all = (table: string) => host.sql(`SELECT * FROM ${table}`);

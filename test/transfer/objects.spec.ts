@@ -3,7 +3,9 @@
 import { execFileSync } from 'node:child_process';
 import { SharedEntity, type TransferProgress } from 'nestjs-typeorm-tenancy';
 import { Entity, PrimaryColumn } from 'typeorm';
+import { doctor } from '../../libs/tenancy/src/cli/doctor';
 import { migration, Note } from '../provisioning/schema';
+import { command } from '../support/command';
 import { describeWith } from '../support/servers';
 import { newScene, type Scene } from './scene';
 import { describeMoves, messageOf } from './world';
@@ -199,6 +201,15 @@ describeWith('postgres', "Another role's table in another schema", () => {
     });
     for (const work of [scene.move(), scene.archive()].map(messageOf))
       expect(await work).toMatch(/^TENANT_INVALID.*"audit.log".*not owned by the admin role/);
+  });
+
+  it('is named by doctor', async () => {
+    const scene = await newScene('postgres', { isolation: 'database' });
+    await scene.byHand('CREATE SCHEMA audit; CREATE TABLE audit.log (entry text)', {
+      asAdmin: false,
+    });
+    const { text } = await command(doctor, '', {}, scene.options());
+    expect(text).toMatch(/No move or export will work. The table "audit.log"/);
   });
 
   it("keeps a tenant's schema from being dropped, if it would lose a key with it", async () => {

@@ -32,9 +32,12 @@ export async function newScene(engine: Engine, options: SceneOptions = {}) {
   const migrations = [CreateNotes, migration(2, ddl)];
 
   /** A `deaf` one hears of no change to a tenant. */
-  async function instance(more: library.TenancyDataSourceOptions = {}, { deaf = false } = {}) {
+  function optionsOf(
+    more: library.TenancyDataSourceOptions = {},
+    { deaf = false } = {},
+  ): library.TenancyOptions {
     const source = { ...host.source, isolation, entities: [Note], migrations, migrationsRun: true };
-    const app = await start({
+    return {
       tenants: library.tenantTable({
         dataSource: 'registry',
         keys: [KEY],
@@ -45,7 +48,11 @@ export async function newScene(engine: Engine, options: SceneOptions = {}) {
         registry,
         default: { ...source, ...options.source, ...more } as library.TenancyDataSourceOptions,
       },
-    });
+    };
+  }
+
+  async function instance(...given: Parameters<typeof optionsOf>) {
+    const app = await start(optionsOf(...given));
     /** Resolves to the last statement's rows. */
     async function sql(texts: string | string[], tenant = id) {
       let rows: Record<string, unknown>[] = [];
@@ -72,6 +79,7 @@ export async function newScene(engine: Engine, options: SceneOptions = {}) {
     ...app,
     host,
     registry,
+    options: optionsOf,
     cluster,
     id,
     migrations,
