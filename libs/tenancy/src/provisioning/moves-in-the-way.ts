@@ -16,7 +16,7 @@ export async function admitMigration({
   const { source } = pinned;
   if (!placement.isolation) return;
   if (!(await transferFor(String(source.options.type))?.hasMoves(sql, placement))) return;
-  await withTransferSession(pinned, async ({ moves }) => {
+  await withTransferSession(pinned, async ({ moves, fence }) => {
     for (const id of await moves.list()) {
       if (await moves.isHeld(id)) {
         throw new TenancyError(
@@ -24,6 +24,9 @@ export async function admitMigration({
           `A tenant is being moved or imported in these tables of the data source "${source.name}", so they cannot be migrated now. Wait for that to end, or cancel it.`,
         );
       }
+      // Until a closed fence is sealed, the logs' triggers may be all that keeps writes out.
+      await moves.revoke(id);
+      await fence.seal();
       await moves.dropLogs(id);
     }
   });
