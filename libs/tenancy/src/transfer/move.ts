@@ -223,14 +223,16 @@ export class Move {
     } catch {
       // It is too late to cancel.
     }
-    // If this fails, the old placement says that it was not compared, and is not dropped.
+    let unchecked: unknown;
     const differences = await this.#compareAfterSwitch().catch((cause: unknown) => {
-      logger.warn(leftOver(tenant.tenant.id, cause));
+      if (!this.#cutover?.hasCompared) unchecked = cause;
       return [];
     });
     this.#work.close();
     if (differences.length > 0) throw differs(tenant.tenant.id, differences);
     try {
+      if (unchecked)
+        throw new Error(`Its tables could not be compared: ${describeError(unchecked)}`);
       await tidyUp(this.parts, tenant.key, this.#id, dropOld);
       return { ...result, droppedOld: dropOld };
     } catch (cause) {

@@ -10,7 +10,9 @@ import type { Route } from './route';
 function shapeOf({ own, sequences, objects }: TenantData): string {
   const tables = own.map(({ name, columns, partitions }) => [name, columns, partitions]);
   // The catalog lists them in no order.
-  return String([tables, sequences, objects].flatMap((list) => list.map((each) => JSON.stringify(each)).sort()));
+  return String(
+    [tables, sequences, objects].flatMap((list) => list.map((each) => JSON.stringify(each)).sort()),
+  );
 }
 
 export class SchemaWatch {
@@ -32,7 +34,8 @@ export class SchemaWatch {
       requireCurrent(pinned, await migrationState(pinned, {}), 'A placement of the move');
     const { triggers } = this.#stamp;
     await this.start();
-    if (this.#stamp.triggers === triggers && shapeOf(await tenantData(source)) === shapeOf(old)) return;
+    if (this.#stamp.triggers === triggers && shapeOf(await tenantData(source)) === shapeOf(old))
+      return;
     throw new TenancyError(
       'DATA_SOURCE_UNAVAILABLE',
       "The tenant's tables, sequences or other objects were changed during its move. It stays where it is. Move it again.",
