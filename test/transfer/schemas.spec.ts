@@ -1,6 +1,7 @@
 // Ordinary schemas that make rows hard to copy.
 
 import { setTimeout as sleep } from 'node:timers/promises';
+import { gunzipSync } from 'node:zlib';
 import { describeWith, sharedCluster } from '../support/servers';
 import { newScene, type Scene } from './scene';
 import { describeMoves, messageOf, trustCreators } from './world';
@@ -213,6 +214,22 @@ describeWith('postgres', 'On PostgreSQL, a move', () => {
 for (const engine of ['mariadb', 'mysql'] as const) {
   describeWith(engine, `On ${engine}, a move and an archive`, () => {
     afterAll(() => trustCreators(sharedCluster(engine), false));
+
+    it('miss no table that is being truncated', async () => {
+      const scene = await newScene(engine, { ddl: ['CREATE TABLE busy (n int)'] });
+      let isExporting = true;
+      const truncating = (async () => {
+        while (isExporting) await scene.sql(['TRUNCATE busy', 'DO SLEEP(0.02)']);
+      })();
+      const texts: string[] = [];
+      try {
+        while (texts.length < 12) texts.push(gunzipSync(await scene.archive()).toString());
+      } finally {
+        isExporting = false;
+        await truncating;
+      }
+      expect(texts.filter((text) => !text.includes('{"name":"busy","columns":["n"]'))).toEqual([]);
+    });
 
     it("keep an old app's odd values: decimals in JSON, an empty ENUM and an orphan", async () => {
       const scene = await newScene(engine, {

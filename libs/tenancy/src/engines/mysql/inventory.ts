@@ -1,4 +1,5 @@
 // Reads the inventory of a database on MySQL and MariaDB.
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { CatalogReader } from '../administration';
 import type { Inventory, SchemaObject, Sequence } from '../inventory';
 import { isBookkeeping, isLibraryObject } from '../library-objects';
@@ -21,6 +22,10 @@ const LONG = /^(?:\w*blob|\w*text|var(?:char|binary)|json|geom\w+|multi\w+|lines
 const FULL_NAME = String.raw`(?:${QUOTED_NAME})\.(${QUOTED_NAME})`;
 const BITS: Record<string, bigint> = { tinyint: 8n, smallint: 16n, mediumint: 24n, int: 32n };
 
+/** For a connection that holds any lock, MariaDB leaves a table out that is in DDL or a TRUNCATE, and only warns. */
+const TABLE_SKIPPED = 1684;
+const [SKIPPED_WAIT_MS, SKIPPED_POLL_MS] = [30_000, 5];
+
 const SCHEMA_COLUMNS: Record<string, string> = {
   TRIGGERS: 'EVENT_OBJECT_SCHEMA',
   REFERENTIAL_CONSTRAINTS: 'CONSTRAINT_SCHEMA',
@@ -40,10 +45,15 @@ export async function about(
   const list = columns
     .split(', ')
     .map((name, at) => `CAST(CONVERT(${name} USING utf8mb4) AS BINARY) AS c${at}`);
-  const rows = await sql<Record<string, Buffer | null>>(
-    `SELECT ${list.join(', ')} FROM information_schema.${view} WHERE ${SCHEMA_COLUMNS[view] ?? 'TABLE_SCHEMA'} = ${literal(placement.database ?? '')} ${end}`,
-  );
-  return rows.map((row) => Object.values(row).map((value) => value?.toString() ?? null));
+  const query = `SELECT ${list.join(', ')} FROM information_schema.${view} WHERE ${SCHEMA_COLUMNS[view] ?? 'TABLE_SCHEMA'} = ${literal(placement.database ?? '')} ${end}`;
+  for (const deadline = performance.now() + SKIPPED_WAIT_MS; ; await sleep(SKIPPED_POLL_MS)) {
+    const rows = await sql<Record<string, Buffer | null>>(query);
+    const warnings = await sql<{ Code: unknown; Message: unknown }>('SHOW WARNINGS');
+    const skipped = warnings.find(({ Code }) => Number(Code) === TABLE_SKIPPED);
+    if (!skipped)
+      return rows.map((row) => Object.values(row).map((value) => value?.toString() ?? null));
+    if (performance.now() > deadline) throw new Error(`${String(skipped.Message)}. Try again`);
+  }
 }
 
 function groupBy(rows: readonly Row[], index: number): Map<string, Row[]> {

@@ -81,7 +81,7 @@ export class MysqlReader extends TableReader {
   async open(): Promise<this> {
     await this.sql(
       `SET SESSION sql_mode = '${SQL_MODE}', time_zone = '+00:00', character_set_results = utf8mb4, autocommit = 1, wait_timeout = 86400, net_write_timeout = 86400, lock_wait_timeout = 30
-       /*!80000 , information_schema_stats_expiry = 0 */ ${timeLimit(0)}`,
+       /*M! , max_error_count = 65535 */       /*!80000 , information_schema_stats_expiry = 0 */ ${timeLimit(0)}`,
     );
     await this.sql(`USE ${identifier(this.link.placement.database)}`);
     const [[version, caseSetting, id, packet] = []] = await this.rows(
