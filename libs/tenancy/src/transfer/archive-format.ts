@@ -10,7 +10,7 @@ export const FORMAT = 'nestjs-typeorm-tenancy archive';
 export const VERSION = 1;
 export const MAX_LINE_BYTES = 64 * 1024 * 1024;
 /** The first line is parsed whole, which takes memory for each of its bytes and values. */
-export const MAX_HEADER = { bytes: 16 * 1024 * 1024, values: 1_000_000 };
+const MAX_HEADER = { bytes: 16 * 1024 * 1024, values: 1_000_000 };
 
 /** The first line. */
 export interface ArchiveHeader {

@@ -23,7 +23,7 @@ function ahead(sequence: Sequence, value: bigint, steps: bigint): bigint {
 }
 
 /** Whether going to a value leaves a sequence half of the numbers that it has left. */
-export function leavesRoom(sequence: Sequence, current: bigint, value: bigint): boolean {
+function leavesRoom(sequence: Sequence, current: bigint, value: bigint): boolean {
   const [taken, left] = [value, endOf(sequence)].map((to) => stepsBetween(sequence, current, to));
   return sequence.cycle || 2n * (taken ?? 0n) <= (left ?? 0n);
 }

@@ -183,10 +183,6 @@ export async function readCatalog(reader: CatalogReader): Promise<Catalog> {
   return catalogOf(reader, await reader.sql<Entry>(catalogQuery(reader.placement)));
 }
 
-export async function readColumns(reader: CatalogReader): Promise<Catalog['columns']> {
-  return catalogOf(reader, await reader.sql<Entry>(columnsQuery(reader.placement))).columns;
-}
-
 /** The tables and views of a database on which the account that asks has some right. */
 export async function tablesIn(
   reader: CatalogReader,

@@ -42,7 +42,7 @@ export function tenantFunction({ database }: Placement): string {
 }
 
 /** The tenant's key, from the key column of a library table. */
-export function tenantIn(keyColumn: string): string {
+function tenantIn(keyColumn: string): string {
   return `SUBSTRING_INDEX(${keyColumn}, ':', 1)`;
 }
 

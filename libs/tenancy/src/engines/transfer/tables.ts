@@ -135,6 +135,13 @@ export function sideOf({ columns }: ForeignKey, side: 'own' | 'theirs'): string[
   return columns.map((column) => column[side]);
 }
 
+/** About how much memory a row takes. An empty value takes some too. */
+export function weightOf(row: readonly Value[]): number {
+  let bytes = 0;
+  for (const value of row) bytes += 16 + (value?.length ?? 0);
+  return bytes;
+}
+
 export function bytesOf(value: Value | undefined): number {
   return value ? Buffer.byteLength(value) : 0;
 }

@@ -10,6 +10,7 @@ import { type Lengths, TableReader } from '../../transfer/table-reader';
 import {
   type Batch,
   BATCH_BYTES,
+  weightOf,
   type Column,
   LARGE_BYTES,
   type Row,
@@ -31,8 +32,6 @@ const AS_TEXT = { ...AS_VALUES, typeCast: (field: Field) => valueOf(field)?.toSt
 const LOSSLESS = /^(?:utf|ucs2|latin1)/;
 const NUMBER = /^-?\d{1,400}(?:\.\d{1,400})?(?:e[-+]?\d{1,3})?$/i;
 const NEEDS_HEX = /[^ -[\]-~]/;
-/** What a value counts for in a batch besides its text. */
-const VALUE_BYTES = 16;
 const DDL_WAIT_SECONDS = 600;
 /** How long DDL looks for a moment in which its table is free. */
 const FREE_MOMENT_MS = 10_000;
@@ -156,7 +155,7 @@ export class MysqlReader extends TableReader {
     try {
       let [batch, length]: [Value[][], number] = [[], 0];
       for await (const row of stream as AsyncIterable<Value[]>) {
-        for (const value of row) length += VALUE_BYTES + (value?.length ?? 0);
+        length += weightOf(row);
         batch.push(row);
         if (length < BATCH_BYTES) continue;
         yield batch;

@@ -135,13 +135,7 @@ export class OwnFence extends MysqlFence implements FenceKeeper {
           .filter((name) => views.includes(spareOf(name)))
           .flatMap((name) => swapOf(name).slice(has(tables, name) ? 0 : 1)),
       ];
-      if (renames.length > 0)
-        await whenUnlocked(
-          reader.sql,
-          'The old placement',
-          `RENAME TABLE ${renames.join(', ')}`,
-          30,
-        );
+      await this.#renameAll(renames);
     });
     await this.#dropSharedKeys();
   }
@@ -204,6 +198,11 @@ export class OwnFence extends MysqlFence implements FenceKeeper {
     await this.tidy();
   }
 
+  async #renameAll(renames: string[]): Promise<void> {
+    const rename = `RENAME TABLE ${renames.join(', ')}`;
+    if (renames.length > 0) await whenUnlocked(this.reader.sql, 'The old placement', rename, 30);
+  }
+
   /** Undoes whatever part of the RENAME is done. */
   async #renameBack(): Promise<void> {
     const { reader } = this;
@@ -221,13 +220,7 @@ export class OwnFence extends MysqlFence implements FenceKeeper {
           .filter((name) => has(tables, keptName(name)))
           .flatMap((name) => [to(name, spareOf(name)), to(keptName(name), name)]),
       ];
-      if (renames.length > 0)
-        await whenUnlocked(
-          reader.sql,
-          'The old placement',
-          `RENAME TABLE ${renames.join(', ')}`,
-          30,
-        );
+      await this.#renameAll(renames);
     });
   }
 

@@ -9,6 +9,7 @@ import { type Lengths, TableReader } from '../../transfer/table-reader';
 import {
   type Batch,
   BATCH_BYTES,
+  weightOf,
   type Column,
   LARGE_BYTES,
   type Row,
@@ -38,8 +39,6 @@ const AS_VALUES = {
     getTypeParser: () => (text: string) => (text.length > LARGE_BYTES ? Buffer.from(text) : text),
   },
 };
-/** What a value counts for in a batch besides its text. */
-const VALUE_BYTES = 16;
 const TEXT = /^(?:text|character varying)$/;
 
 export class PostgresReader extends TableReader {
@@ -122,7 +121,7 @@ export class PostgresReader extends TableReader {
     query.on('row', (row: Value[]) => {
       if (batches.destroyed) return;
       batch.push(row);
-      for (const value of row) bytes += VALUE_BYTES + (value?.length ?? 0);
+      bytes += weightOf(row);
       if (bytes < BATCH_BYTES) return;
       if (!batches.push(batch)) socket.pause();
       [batch, bytes] = [[], 0];
