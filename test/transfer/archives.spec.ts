@@ -189,7 +189,7 @@ describeMoves('An archive', (engine) => {
       migrations: [CreateShop1700000000001, migration(9, () => Promise.resolve())],
     });
     expect(await importAs(b, next)).toMatch(/^TENANT_EXISTS.*unique key of the table "\w+"/);
-    expect(await app.manager.get(b)).toBeUndefined();
+    expect(await next.manager.get(b)).toBeUndefined();
   });
 
   it('gives its snapshot up when its stream is destroyed', async () => {

@@ -20,7 +20,7 @@ describeMoves('Dropping a row tenant', (engine) => {
         'CREATE TABLE diff (revision int NOT NULL, FOREIGN KEY (revision) REFERENCES revision (id) ON DELETE CASCADE)',
         ...(isPostgres
           ? [
-              `CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN ${keep}; RETURN OLD; END $$`,
+              `CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN ${keep}; RETURN OLD; END $$`,
               'CREATE TRIGGER keep AFTER DELETE ON note FOR EACH ROW EXECUTE FUNCTION keep()',
             ]
           : [`CREATE TRIGGER keep AFTER DELETE ON note FOR EACH ROW ${keep}`]),
