@@ -43,7 +43,7 @@ describeMoves('What was made by hand', (engine) => {
       [
         'CREATE UNIQUE INDEX once ON t (n)',
         `DROP INDEX once${isPostgres ? '' : ' ON t'}`,
-        /the index "once" of "t"/,
+        /the unique index "once" of "t"/,
       ],
       [doubling(3), doubling(2), /the function "doubled"/],
       [

@@ -35,6 +35,8 @@ export interface Sequence extends SequenceOptions {
   readonly relation?: TableName;
   /** The admin role may not alter it. */
   readonly isForeign?: boolean;
+  /** A table outside the placement whose default takes numbers from it. */
+  readonly usedOutside?: string | null;
   readonly ownedBy?: { readonly table: string; readonly column: string };
 }
 

@@ -1,9 +1,9 @@
 // Deletes a row tenant's rows from every table that has any, mapped or not, and then looks for what
 // is left. No trigger of the app fires, since it could keep a row, or a copy of one.
-import { nameOf, type Table } from '../engines/transfer/tables';
+import { type ForeignKey, nameOf, type Table } from '../engines/transfer/tables';
 import { TenancyError } from '../errors';
 import { withAdminSession } from './admin-session';
-import { readTenantData, refusal } from './tenant-data';
+import { readTenantData, refusal, requireNoStrays } from './tenant-data';
 import type { OpenSession } from './transfer-sessions';
 
 /** A transaction that was open during a pass may have added rows. */
@@ -54,6 +54,13 @@ async function tablesOf(session: OpenSession): Promise<Table[]> {
 export async function deleteRows(session: OpenSession, id?: string): Promise<boolean> {
   const { pinned, reader, triggers } = session;
   const tables = await tablesOf(session);
+  // Where the server keeps to foreign keys, rows that are the tenant's by their own table go with their parents.
+  const goesAlong = (table: Table, { parent, constraint }: ForeignKey) =>
+    !session.allowsOrphans &&
+    nameOf(parent) === nameOf(table) &&
+    'parents' in (table.owner ?? {}) &&
+    constraint?.definition.includes('ON DELETE CASCADE') === true;
+  if (!id) await requireNoStrays(session, tables, (table, key) => !goesAlong(table, key));
   for (let pass = 0; ; pass++) {
     const filled = await reader.filled(tables);
     if (filled.length === 0) return pass > 0;

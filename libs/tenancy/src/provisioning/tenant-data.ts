@@ -3,7 +3,13 @@
 // refers to. No other row is ever read.
 import { columnValue } from '../engines/entity-layout';
 import type { Inventory } from '../engines/inventory';
-import { type Column, type ForeignKey, nameOf, type Table } from '../engines/transfer/tables';
+import {
+  type Column,
+  type ForeignKey,
+  inLoadOrder,
+  nameOf,
+  type Table,
+} from '../engines/transfer/tables';
 import { TenancyError } from '../errors';
 import type { Pinned } from '../sources/named-data-source';
 import type { OpenSession } from './transfer-sessions';
@@ -32,12 +38,15 @@ function entityOf({ source: { layout } }: Pinned, table: Table) {
   return layout.tenantTables.find(({ name }) => name === table.name);
 }
 
-/** The entities may be ahead of the tables. */
+/** The entities may be ahead of the tables. SQL that does not quote a name may change its case. */
 function tenantColumnOf(pinned: Pinned, table: Table): string | undefined {
   const mapped = entityOf(pinned, table);
-  return table.columns.find(({ name }) =>
-    mapped ? name === mapped.column?.name : pinned.source.layout.isTenantColumn(name),
-  )?.name;
+  const { layout } = pinned.source;
+  const names = table.columns.map(({ name }) => name);
+  if (mapped) return names.find((name) => name === mapped.column?.name);
+  const isLike = (name: string) =>
+    layout.tenantTables.some(({ column }) => column?.name.toLowerCase() === name.toLowerCase());
+  return names.find((name) => layout.isTenantColumn(name)) ?? names.find(isLike);
 }
 
 /** A table's foreign keys, and its entity's relations that have no constraint. */
@@ -64,10 +73,15 @@ function withOwners(pinned: Pinned, all: readonly Table[]): Table[] {
       return column ? [{ ...table, owner: { column, id } }] : [];
     }),
   );
+  // A table comes after those that it refers to, since a row may be the tenant's by any of them.
+  const ordered = inLoadOrder(
+    all.filter((table) => !own.has(nameOf(table))),
+    (table) => ({ ...table, foreignKeys: referencesOf(pinned, table) }),
+  ).flat();
   // A required reference decides alone, so those are followed first.
   for (let requiredOnly = true; ;) {
     const before = own.size;
-    for (const table of all.filter((each) => !own.has(nameOf(each)))) {
+    for (const table of ordered.filter((each) => !own.has(nameOf(each)))) {
       const parents = referencesOf(pinned, table).flatMap((key) => {
         const parent = own.get(nameOf(key.parent));
         return parent ? [{ key, table: parent }] : [];
@@ -109,13 +123,24 @@ export async function readTenantData(session: OpenSession): Promise<TenantData> 
   const names = new Set(own.flatMap((table) => [table, ...(table.partitions ?? [])]).map(nameOf));
   // Beside others' tables, a routine may be anyone's. It stays where it is, and so is not lost.
   const isAlone = !isRows && all.length === tables.length;
+  const common = all.filter((table) => !names.has(nameOf(table)) && !table.isOutside);
+  // Tenants may take numbers from a table that they have in common.
+  const counting = new Set(common.filter(({ isForeign }) => !isForeign).map(nameOf));
   return {
     ...rest,
     own,
     available: objects,
-    common: all.filter((table) => !names.has(nameOf(table)) && !table.isOutside),
-    sequences: sequences.filter(({ ownedBy }) => !ownedBy || names.has(ownedBy.table)),
-    objects: objects.filter(({ kind, table, reads = [] }) => {
+    common,
+    sequences: sequences.filter(
+      ({ ownedBy }) => !ownedBy || names.has(ownedBy.table) || counting.has(ownedBy.table),
+    ),
+    objects: objects.filter(({ kind, name, table, reads = [] }) => {
+      // Each isolation fills the tenant column in its own way.
+      if (
+        ['default', 'required column'].includes(kind) &&
+        pinned.source.layout.isTenantColumn(name)
+      )
+        return false;
       if (kind === 'extension') return pinned.placement.isolation === 'database';
       return table ? names.has(table) : isAlone || reads.some((name) => names.has(name));
     }),
@@ -148,6 +173,39 @@ export async function tenantData(session: OpenSession): Promise<TenantData> {
   const obstacles = obstaclesIn(session.pinned, data);
   if (obstacles.length > 0) throw refusal(obstacles.slice(0, 5).join(' '));
   return data;
+}
+
+/**
+ * Among row tenants' tables, one with a row that refers to the tenant's and is not known as the tenant's.
+ * Such a row would be left behind, or deleted by a cascade. Row isolation allows none in an entity's table.
+ * @param counts Picks the keys to look at.
+ */
+export async function strayIn(
+  { pinned, reader }: OpenSession,
+  own: readonly Table[],
+  counts = (_table: Table, _key: ForeignKey) => true,
+): Promise<Table | undefined> {
+  const tables = byName(own);
+  for (const table of own.filter((each) => each.owner && !entityOf(pinned, each))) {
+    const owners = table.owner && 'parents' in table.owner ? table.owner.parents : [];
+    const parents = table.foreignKeys.flatMap((key) => {
+      const parent = tables.get(nameOf(key.parent));
+      const isOpen = counts(table, key) && !owners.some((each) => each.key === key);
+      return parent && isOpen ? { key, table: parent } : [];
+    });
+    const isOthers = `(${reader.isOwned(table, 't')}) IS NOT TRUE`;
+    if (parents.length > 0 && (await reader.has({ ...table, owner: { parents } }, isOthers)))
+      return table;
+  }
+  return undefined;
+}
+
+export async function requireNoStrays(...given: Parameters<typeof strayIn>): Promise<void> {
+  const table = await strayIn(...given);
+  if (!table) return;
+  throw refusal(
+    `The table "${nameOf(table)}" has a row that refers to one of the tenant's, but is another tenant's or no one's. Give that table a tenant column and that row this tenant's id, or delete the row.`,
+  );
 }
 
 export type FixedValues = Map<string, Pick<Column, 'value' | 'keepsNull'>>;

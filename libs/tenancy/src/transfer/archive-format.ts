@@ -37,6 +37,8 @@ export interface ArchivedSource {
 export interface ArchivedTable {
   name: string;
   columns: string[];
+  /** The type of each column. */
+  types?: string[];
   rows: number;
   /** Its rows have at least this size. */
   bytes?: number;
@@ -99,6 +101,7 @@ const isName = having({ name: isText, schema: optional(isText) });
 const isTable = having({
   name: isText,
   columns: listOf(isText),
+  types: optional(listOf(isText)),
   rows: isCount,
   bytes: optional(isCount),
   hasOrphans: optional(isFlag),

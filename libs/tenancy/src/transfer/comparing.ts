@@ -2,7 +2,7 @@
 import { keptName } from '../engines/library-objects';
 import { nameOf, type Table } from '../engines/transfer/tables';
 import { TenancyError } from '../errors';
-import { readTenantData } from '../provisioning/tenant-data';
+import { readTenantData, strayIn } from '../provisioning/tenant-data';
 import { isShared, type Route } from './route';
 
 export function requireSame(table: Table, old: string | undefined, copy: string | undefined): void {
@@ -46,9 +46,11 @@ export async function differencesAfterSwitch(
   const sums = await source.reader.checksums(legs.map(({ from }) => ({ table: kept(from) })));
   const known = new Set([...legs, ...common].map(({ from }) => nameOf(kept(from))));
   const { own, sequences } = await readTenantData(source);
+  const stray = await strayIn(source, own);
   return [
     ...legs.filter((_, index) => sums[index] !== copy[index]).map(({ from }) => nameOf(from)),
     ...(await source.reader.filled(own.filter((table) => !known.has(nameOf(table))))).map(nameOf),
+    ...(stray ? [nameOf(stray)] : []),
     ...(sequences.length > old.sequences.length ? ['a new sequence'] : []),
   ];
 }

@@ -6,12 +6,14 @@ import { pipeline, Readable } from 'node:stream';
 import { createGzip } from 'node:zlib';
 import { BATCH_BYTES, nameOf, type Size, type Table } from '../engines/transfer/tables';
 import { withAdminSession } from '../provisioning/admin-session';
+import { requireNotLeft } from '../provisioning/departure';
 import { appliedMigrations } from '../provisioning/schema-changes';
-import { byName, refusal, tenantData } from '../provisioning/tenant-data';
+import { byName, refusal, requireNoStrays, tenantData } from '../provisioning/tenant-data';
 import {
   type OpenSession,
   transferEngineOf,
   TransferSessions,
+  withTransferSession,
 } from '../provisioning/transfer-sessions';
 import type { NamedDataSource } from '../sources/named-data-source';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
@@ -73,6 +75,10 @@ async function snapshotOf(session: OpenSession): Promise<Snapshot> {
     await session.snapshot(found.own);
     return [found, await appliedMigrations(admin)] as const;
   });
+  // A move or a drop may have taken the rows away while the snapshot was waited for.
+  await withTransferSession(pinned, requireOpenFence);
+  if (pinned.placement.isolation === 'row') await requireNotLeft(pinned);
+  await requireNoStrays(session, data.own);
   const last = await session.sequences.read(data.sequences);
   const described: ArchivedSource = {
     name: pinned.source.name,
@@ -80,7 +86,7 @@ async function snapshotOf(session: OpenSession): Promise<Snapshot> {
     migrations,
     sequences: Object.fromEntries([...last].map(([name, value]) => [name, `${value}`])),
     tables: [],
-    sequenceOptions: data.sequences.map(({ isForeign, ...sequence }) => sequence),
+    sequenceOptions: data.sequences.map(({ isForeign, usedOutside, ...sequence }) => sequence),
     objects: printsOf(data.objects, [pinned]),
     encoding: data.encoding,
   };
@@ -91,6 +97,7 @@ async function snapshotOf(session: OpenSession): Promise<Snapshot> {
     described.tables.push({
       name: nameOf(table),
       columns: table.columns.map(({ name }) => name),
+      types: table.columns.map(({ declared = '' }) => declared),
       rows: size.rows,
       bytes: size.bytes,
       partitions: table.partitions?.length ? table.partitions : undefined,

@@ -44,6 +44,28 @@ function withValues(batch: Batch, table: Table, fixed: FixedValues | undefined):
   );
 }
 
+/** About how many digits after the point a type keeps. A server rounds to that with no error. */
+function digitsOf(type: string, isMysql: boolean): number {
+  const [, name = '', first, second] = /^([a-z]+)(?:\((\d+)(?:, ?(-?\d+))?\))?/.exec(type) ?? [];
+  if (/^(?:numeric|decimal)$/.test(name)) return first ? Number(second ?? 0) : Infinity;
+  if (/^(?:real|float|double)$/.test(name)) return Number(second ?? (name === 'double' ? 15 : 6));
+  if (/^(?:time|timestamp|datetime|interval)$/.test(name))
+    return Number(first ?? (isMysql ? 0 : 6));
+  if (/^(?:(?:tiny|small|medium|big)?int|integer)$/.test(name)) return 0;
+  return name === 'date' ? -1 : Infinity;
+}
+
+/** Throws if a column keeps fewer digits than it did for the archive's tenant. */
+function requireDigits({ columns, types = [], rows }: ArchivedTable, table: Table, engine: string) {
+  for (const { name, declared = '' } of rows > 0 ? table.columns : []) {
+    const [type, isMysql] = [types[columns.indexOf(name)], engine === 'mysql'];
+    if (type === undefined || digitsOf(declared, isMysql) >= digitsOf(type, isMysql)) continue;
+    throw badArchive(
+      `has the column "${name}" of the table "${nameOf(table)}" as ${shown(type)}, and ${declared} would round its values. Give it that type in a migration`,
+    );
+  }
+}
+
 export class Load {
   readonly #loaded: { table: Table; tally: Tally; hasOrphans: boolean }[] = [];
   readonly #keys: SequenceValues = new Map();
@@ -77,6 +99,7 @@ export class Load {
         `has the table ${shown(archived.name)}, which this app's migrations do not make`,
       );
     });
+    for (const [archived, table] of pairs) requireDigits(archived, table, this.archived.engine);
     await this.#prepare(pairs);
 
     const totalRows = tables.reduce((sum, table) => sum + table.rows, 0);
@@ -164,10 +187,7 @@ export class Load {
     const define = async () => {
       // A migration may have put rows there.
       if (!isShared(session))
-        await clearTables(
-          session,
-          pairs.map(([, table]) => table),
-        );
+        await clearTables(session, await session.reader.filled(pairs.map(([, table]) => table)));
       this.#sequences = await defineSequences(session, data.sequences, wanted);
       await session.schema?.addPartitions(partitions);
       await session.schema?.lift(this.#lifted);

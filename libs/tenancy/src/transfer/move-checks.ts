@@ -10,7 +10,7 @@ import type { Provisioner } from '../provisioning/provisioner';
 import { askRole, sqlAs } from '../provisioning/roles';
 import { rowProblems } from '../provisioning/row-check';
 import { type MigrationState, migrationState } from '../provisioning/schema-changes';
-import { refusal, tenantData } from '../provisioning/tenant-data';
+import { refusal, type TenantData, tenantData } from '../provisioning/tenant-data';
 import { type OpenSession, TransferSessions } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { throwIfProblems } from '../tenants/validation';
@@ -86,6 +86,20 @@ async function requireVacant(to: Pinned): Promise<void> {
   );
 }
 
+/** Throws unless a tenant's own tables can be renamed, and its sequences used up. */
+function requireClosable({ own, sequences }: TenantData): void {
+  const long = own.find(({ longConstraint }) => longConstraint);
+  if (long)
+    throw refusal(
+      `A move renames the table "${nameOf(long)}", which would make the name of its constraint "${long.longConstraint}" too long. Give that constraint another name in a migration.`,
+    );
+  const lent = sequences.find(({ usedOutside }) => usedOutside);
+  if (lent)
+    throw refusal(
+      `The table ${lent.usedOutside} takes numbers from the tenant's sequence "${lent.name}", which a move closes. Give that table a sequence of its own.`,
+    );
+}
+
 /** Makes a new schema or database to see what the migrations put there, and removes it again. */
 async function rehearse(
   old: OpenSession,
@@ -146,7 +160,9 @@ export async function checkMove(
   try {
     const old = await sessions.open(from);
     await requireOpenFence(old);
-    const { own, encoding } = await tenantData(old);
+    const data = await tenantData(old);
+    const { own, encoding } = data;
+    if (placement.isolation !== 'row') requireClosable(data);
     const distributed = own.find(({ isOnWorker }) => isOnWorker);
     if (distributed) {
       throw refusal(

@@ -112,7 +112,7 @@ export async function defineSequences(
     const isSame =
       found &&
       [found.step, found.min, found.max, found.cycle].join() === [step, min, max, cycle].join();
-    if (isSame || !sequence.relation) continue;
+    if (isSame || !sequence.relation || (ownedBy && !found)) continue;
     await target.sequences.define(sequence);
     all.set(name, sequence);
   }
@@ -204,13 +204,15 @@ export class Numbers {
 
   async #give(last: SequenceValues, room: (sequence: Sequence) => bigint): Promise<void> {
     const changed: SequenceValues = new Map();
+    // The tenant adds no row to these, and migrations may count on their next keys.
+    const common = this.route.next.common.map(nameOf);
     for (const sequence of this.#sequences) {
       const [given, floor] = [last.get(sequence.name), this.#floor.get(sequence.name)];
       if (given === undefined) continue;
       const value = ahead(
         sequence,
         floor !== undefined && floor > given ? floor : given,
-        room(sequence),
+        common.includes(sequence.ownedBy?.table ?? '') ? 0n : room(sequence),
       );
       if (value !== this.#set.get(sequence.name)) changed.set(sequence.name, value);
     }

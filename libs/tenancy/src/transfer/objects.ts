@@ -6,7 +6,7 @@ import { refusal, type TenantData } from '../provisioning/tenant-data';
 import type { Pinned } from '../sources/named-data-source';
 
 /** The server may choose the names of these. */
-const KNOWN_BY_DEFINITION = ['index', 'constraint'];
+const KNOWN_BY_DEFINITION = ['index', 'unique index', 'constraint'];
 /** For these, the same name is not enough. */
 const COMPARED = [
   'view',
@@ -16,6 +16,8 @@ const COMPARED = [
   'trigger',
   'type',
   'generated column',
+  'default',
+  'outside sequence',
 ];
 const LISTED = 10;
 

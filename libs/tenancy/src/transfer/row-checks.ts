@@ -13,7 +13,7 @@ import {
   type Size,
   type Table,
 } from '../engines/transfer/tables';
-import { byName, refusal } from '../provisioning/tenant-data';
+import { byName, refusal, requireNoStrays } from '../provisioning/tenant-data';
 import type { OpenSession } from '../provisioning/transfer-sessions';
 import { checkRoom } from './numbers';
 import { isShared, lackingPartitions, type Leg, type Route } from './route';
@@ -43,6 +43,7 @@ export async function checkRoute(route: Route): Promise<void> {
       legs.map(({ to }) => to),
     );
   await source.snapshot(old.own);
+  await requireNoStrays(source, old.own);
   for (const leg of legs) {
     const { from, to } = leg;
     for (const columns of isShared(target) ? to.uniqueKeys : []) {

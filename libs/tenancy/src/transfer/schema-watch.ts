@@ -9,9 +9,14 @@ import type { Route } from './route';
 
 function shapeOf({ own, sequences, objects }: TenantData): string {
   const tables = own.map(({ name, columns, partitions }) => [name, columns, partitions]);
+  // A trigger that another move has muted is given back with more parentheses.
+  const bare = objects.map((each) => ({
+    ...each,
+    definition: each.definition.replace(/[()]/g, ''),
+  }));
   // The catalog lists them in no order.
   return String(
-    [tables, sequences, objects].flatMap((list) => list.map((each) => JSON.stringify(each)).sort()),
+    [tables, sequences, bare].flatMap((list) => list.map((each) => JSON.stringify(each)).sort()),
   );
 }
 

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { CatalogReader } from '../administration';
 import type { Inventory, SchemaObject, Sequence } from '../inventory';
-import { isBookkeeping, isLibraryObject } from '../library-objects';
+import { isBookkeeping, isLibraryObject, keptName } from '../library-objects';
 import { captures, QUOTED_NAME, unquoted } from '../sql-names';
 import type { Column, ForeignKey, Row, Table } from '../transfer/tables';
 import { identifier, literal } from './quoting';
@@ -20,6 +20,7 @@ const FORMS: [RegExp, Column['form']][] = [
 ];
 const LONG = /^(?:\w*blob|\w*text|var(?:char|binary)|json|geom\w+|multi\w+|linestring|polygon)\b/;
 const FULL_NAME = String.raw`(?:${QUOTED_NAME})\.(${QUOTED_NAME})`;
+const MAX_NAME = 64;
 const BITS: Record<string, bigint> = { tinyint: 8n, smallint: 16n, mediumint: 24n, int: 32n };
 
 /** For a connection that holds any lock, MariaDB leaves a table out that is in DDL or a TRUNCATE, and only warns. */
@@ -29,6 +30,7 @@ const [SKIPPED_WAIT_MS, SKIPPED_POLL_MS] = [30_000, 5];
 const SCHEMA_COLUMNS: Record<string, string> = {
   TRIGGERS: 'EVENT_OBJECT_SCHEMA',
   REFERENTIAL_CONSTRAINTS: 'CONSTRAINT_SCHEMA',
+  CHECK_CONSTRAINTS: 'CONSTRAINT_SCHEMA',
   ROUTINES: 'ROUTINE_SCHEMA',
   EVENTS: 'EVENT_SCHEMA',
   SCHEMATA: 'SCHEMA_NAME',
@@ -79,6 +81,18 @@ function columnOf([, name, given, charset, collation]: Row): Column {
   };
 }
 
+/** A column's default and its ON UPDATE, spelt alike by MySQL and MariaDB. */
+function defaultOf(value: Row[number] | undefined, extra: Row[number] | undefined) {
+  const parts = [value === 'NULL' ? null : value, /on update \S+/i.exec(extra ?? '')?.[0]];
+  const text = parts.filter((part) => typeof part === 'string');
+  return text.length > 0
+    ? text
+        .join(' ')
+        .replace(/_utf8\w*(?=\\?')|['\\]/g, '')
+        .toLowerCase()
+    : undefined;
+}
+
 function counterOf(table: string, [, name, type]: Row): Sequence {
   const [column, bits] = [String(name), BITS[/^\w+/.exec(String(type))?.[0] ?? ''] ?? 64n];
   const max = 2n ** (type?.includes('unsigned') ? bits : bits - 1n) - 1n;
@@ -92,7 +106,7 @@ async function readTables(reader: CatalogReader, listed: Row[]) {
     groupBy(await about(reader, view, `TABLE_NAME, ${columns}`, end), 0);
   const columns = await byTable(
     'COLUMNS',
-    'COLUMN_NAME, COLUMN_TYPE, CHARACTER_SET_NAME, COLLATION_NAME, IS_NULLABLE, EXTRA, GENERATION_EXPRESSION',
+    'COLUMN_NAME, COLUMN_TYPE, CHARACTER_SET_NAME, COLLATION_NAME, IS_NULLABLE, EXTRA, GENERATION_EXPRESSION, COLUMN_DEFAULT',
     'ORDER BY ORDINAL_POSITION',
   );
   const indexes = await byTable(
@@ -108,6 +122,22 @@ async function readTables(reader: CatalogReader, listed: Row[]) {
   const rules = await byTable(
     'REFERENTIAL_CONSTRAINTS',
     'CONSTRAINT_NAME, DELETE_RULE, UPDATE_RULE',
+  );
+  const checks = await byTable(
+    'TABLE_CONSTRAINTS',
+    'CONSTRAINT_NAME',
+    "AND CONSTRAINT_TYPE = 'CHECK'",
+  );
+  // Only on MariaDB may two tables' checks have one name, and only it says which table's each is.
+  const clauses = groupBy(
+    checks.size === 0
+      ? []
+      : await about(
+          reader,
+          'CHECK_CONSTRAINTS',
+          "CONSTRAINT_NAME, CHECK_CLAUSE, /*M! TABLE_NAME */ /*!80000 '' */",
+        ),
+    0,
   );
 
   const found = {
@@ -146,12 +176,18 @@ async function readTables(reader: CatalogReader, listed: Row[]) {
       };
     });
     const isPlain = engine === 'InnoDB' && type === 'BASE TABLE';
+    const checkNames = listOf(checks.get(String(stored)) ?? [], 1);
     const table: Table = {
       name,
       columns: own.map(columnOf),
       key: uniqueKeys.find((key) => key.every(isRequired)) ?? [],
       uniqueKeys,
       foreignKeys,
+      longConstraint: [...groups(keys).map(([each]) => each), ...checkNames].find(
+        (each) =>
+          (each.startsWith(`${stored}_ibfk_`) || each.startsWith(`${stored}_chk_`)) &&
+          keptName(name).length + each.length - name.length > MAX_NAME,
+      ),
       problem: isPlain ? null : 'is not a plain InnoDB table, so no snapshot covers it. Convert it',
     };
     if (isBookkeeping(reader.layout, table)) {
@@ -165,8 +201,17 @@ async function readTables(reader: CatalogReader, listed: Row[]) {
     const add = (kind: string, part: string, definition: string) =>
       found.parts.push({ kind, name: part, table: name, definition });
     for (const row of all) if (row[7]) add('generated column', String(row[1]), row[7]);
+    for (const [, column, , , , nullable, extra, , value] of own) {
+      if (nullable === 'NO') add('required column', String(column), '');
+      const definition = defaultOf(value, extra);
+      if (definition !== undefined) add('default', String(column), definition);
+    }
     for (const [index, parts] of groups(indexes))
-      add('index', index, `${parts[0]?.[3] === '0' ? 'UNIQUE ' : ''}(${listOf(parts, 2).join()})`);
+      add(parts[0]?.[3] === '0' ? 'unique index' : 'index', index, listOf(parts, 2).join());
+    for (const check of checkNames) {
+      const clause = clauses.get(check)?.find(([, , of]) => !of || of === stored);
+      add('constraint', check, clause?.[1] ?? '');
+    }
     for (const { constraint } of foreignKeys)
       if (constraint)
         add(

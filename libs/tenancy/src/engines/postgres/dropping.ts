@@ -75,7 +75,10 @@ export async function dropSchema(admin: AdminSession): Promise<void> {
     `SELECT c.oid::regclass::text AS name FROM pg_depend member
      JOIN pg_depend d ON (d.refclassid, d.refobjid) = (member.classid, member.objid)
      LEFT JOIN pg_constraint k ON k.oid = d.objid AND d.classid = 'pg_constraint'::regclass
-     JOIN pg_class c ON c.oid = CASE WHEN d.classid = 'pg_class'::regclass THEN d.objid ELSE conrelid END
+     LEFT JOIN pg_attrdef a ON a.oid = d.objid AND d.classid = 'pg_attrdef'::regclass
+     LEFT JOIN pg_trigger g ON g.oid = d.objid AND d.classid = 'pg_trigger'::regclass
+     LEFT JOIN pg_index ON indexrelid = d.objid AND d.classid = 'pg_class'::regclass
+     JOIN pg_class c ON c.oid = coalesce(conrelid, adrelid, tgrelid, indrelid, CASE WHEN d.classid = 'pg_class'::regclass THEN d.objid END)
      WHERE member.refclassid = 'pg_namespace'::regclass AND member.refobjid = to_regnamespace($1)
        AND c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relnamespace <> member.refobjid LIMIT 1`,
     [identifier(schema)],
@@ -83,7 +86,7 @@ export async function dropSchema(admin: AdminSession): Promise<void> {
   if (other) {
     throw new TenancyError(
       'TENANT_INVALID',
-      `The table ${other.name} refers to a table or uses a type of the schema "${schema}", and would lose that key or column with it. Drop or change that table first.`,
+      `The table ${other.name} refers to a table, or uses a type, a sequence or a function, of the schema "${schema}", and would lose a key, a column, a default, an index or a trigger with it. Drop or change that table first.`,
     );
   }
   const views = await sql<{ name: string }>(

@@ -123,27 +123,35 @@ function readTables(reader: CatalogReader, hasCitus: boolean): Promise<Table[]> 
   );
 }
 
+/** The end of a query on the defaults, named `a`, that take numbers from a sequence. */
+const defaultsUsing = (sequence: string) =>
+  `FROM pg_depend u JOIN pg_attrdef a ON (u.classid, u.objid) = ('pg_attrdef'::regclass, a.oid)
+   WHERE (u.refclassid, u.refobjid) = ('pg_class'::regclass, ${sequence})`;
+
 async function readSequences({ sql, placement }: CatalogReader): Promise<Sequence[]> {
   type Found = Sequence & { relation: TableName; table: TableName | null; column: string };
+  const usedOutside = `(SELECT min(adrelid::regclass::text) ${defaultsUsing('s.oid')}
+    AND (SELECT relnamespace FROM pg_class WHERE oid = adrelid) <> s.relnamespace)`;
+  // Of several sequences that one column owns, the one that fills it comes first, and has its name.
+  const fills = `deptype = 'i' OR EXISTS (SELECT ${defaultsUsing('s.oid')} AND (adrelid, adnum) = (attrelid, attnum))`;
   const found = await jsonRows<Found>(
     sql,
     `SELECT jsonb_build_object('relation', ${tableName(placement, 's')}, 'column', attname,
        'table', CASE WHEN t.oid IS NOT NULL THEN ${tableName(placement, 't')} END, 'cycle', seqcycle, 'isForeign', NOT owned,
+       'usedOutside', ${placement.isolation === 'schema' ? usedOutside : 'NULL'},
        'start', seqstart::text, 'step', seqincrement::text, 'max', seqmax::text, 'min', seqmin::text)
      FROM (SELECT c.oid, relname, relnamespace, ${IS_OWNED} AS owned ${relations(placement, 'S')}) s JOIN pg_sequence ON seqrelid = s.oid
      LEFT JOIN pg_depend ON (classid, objid, refclassid) = ('pg_class'::regclass, s.oid, 'pg_class'::regclass) AND deptype IN ('a', 'i')
      LEFT JOIN pg_class t ON t.oid = refobjid LEFT JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
-     ORDER BY s.relname`,
+     ORDER BY (${fills}) IS NOT TRUE, s.relname`,
   );
-  return found.map(({ table, column, ...sequence }) =>
-    table
-      ? {
-          ...sequence,
-          name: `${nameOf(table)}.${column}`,
-          ownedBy: { table: nameOf(table), column },
-        }
-      : { ...sequence, name: nameOf(sequence.relation) },
-  );
+  const names = new Set<string>();
+  return found.map(({ table, column, ...sequence }) => {
+    const name = table && `${nameOf(table)}.${column}`;
+    if (!name || names.has(name)) return { ...sequence, name: nameOf(sequence.relation) };
+    names.add(name);
+    return { ...sequence, name, ownedBy: { table: nameOf(table), column } };
+  });
 }
 
 async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObject[]> {
@@ -168,7 +176,7 @@ async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObj
     ofTable(
       'trigger',
       'tgname',
-      'pg_get_triggerdef(g.oid)',
+      "pg_get_triggerdef(g.oid) || CASE WHEN tgenabled IN ('D', 'R') THEN ' DISABLED' ELSE '' END",
       'pg_trigger g WHERE tgrelid = t.oid AND NOT tgisinternal AND tgparentid = 0',
     ),
     ofTable(
@@ -184,21 +192,48 @@ async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObj
       "pg_attribute JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum) WHERE attrelid = t.oid AND attgenerated <> '' AND NOT relispartition",
     ),
     ofTable(
+      'default',
+      'attname',
+      // A column's own sequence may have another name in each placement.
+      `CASE WHEN EXISTS (SELECT FROM pg_depend o WHERE (o.classid, o.refclassid, o.refobjid, o.refobjsubid) = ('pg_class'::regclass, 'pg_class'::regclass, t.oid, attnum)
+         AND pg_get_expr(adbin, adrelid) = format('nextval(%L::regclass)', o.objid::regclass)) THEN 'serial' ELSE pg_get_expr(adbin, adrelid) END`,
+      "pg_attribute JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum) WHERE attrelid = t.oid AND attgenerated = '' AND relkind IN ('r', 'p') AND NOT relispartition",
+    ),
+    ofTable(
+      'required column',
+      'attname',
+      'NULL',
+      'pg_attribute WHERE attrelid = t.oid AND attnum > 0 AND attnotnull AND NOT attisdropped AND NOT relispartition',
+    ),
+    ofTable(
       'constraint',
       'conname',
       "replace(pg_get_constraintdef(k.oid), ' NOT VALID', '')",
       "pg_constraint k WHERE conrelid = t.oid AND contype IN ('c', 'f', 'x') AND conislocal AND conparentid = 0",
     ),
-    ofTable(
-      'index',
-      'i.relname',
-      "regexp_replace(pg_get_indexdef(i.oid), 'INDEX .*? USING', '')",
-      'pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = t.oid AND indisvalid AND NOT i.relispartition',
+    ...['index', 'unique index'].map((kind) =>
+      ofTable(
+        kind,
+        'i.relname',
+        "regexp_replace(pg_get_indexdef(i.oid), 'INDEX .*? USING', '')",
+        `pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = t.oid AND indisvalid AND NOT i.relispartition AND indisunique = ${kind !== 'index'}`,
+      ),
     ),
   ];
   if (placement.isolation === 'database') {
     queries.push(
       `(${entry("'large object'", "jsonb_build_object('name', oid::text)", 'NULL')} FROM pg_largeobject_metadata LIMIT 1)`,
+    );
+  } else {
+    // No move carries it, so the new placement must use the very same one.
+    queries.push(
+      ofTable(
+        'outside sequence',
+        "format('%s.%s', s.relnamespace::regnamespace, s.relname)",
+        's.oid::text',
+        `pg_class s WHERE s.relkind = 'S' AND s.relnamespace <> t.relnamespace AND NOT t.relispartition AND s.oid = ANY(ARRAY(
+           SELECT refobjid FROM pg_attrdef a JOIN pg_depend ON (classid, objid, refclassid) = ('pg_attrdef'::regclass, a.oid, 'pg_class'::regclass) WHERE adrelid = t.oid))`,
+      ),
     );
   }
   const found = await jsonRows<{

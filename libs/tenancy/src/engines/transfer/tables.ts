@@ -94,6 +94,8 @@ export interface Table extends TableName {
   readonly isHidden?: boolean;
   /** Why its rows cannot be copied, as the end of a sentence that starts with its name. */
   readonly problem?: string | null;
+  /** A constraint that the server names after it, and whose name would be too long once it is kept. */
+  readonly longConstraint?: string | undefined;
   /** Absent if all of its rows are meant. */
   readonly owner?: Owner | undefined;
 }

@@ -113,7 +113,12 @@ export function postgresMoveTables(reader: PostgresReader): MoveTables {
     list: async () =>
       (await tablesLike(moveTable(''))).flatMap((name) => MOVE_TABLE.exec(name)?.[1] ?? []),
 
-    create: async (id) => void (await sql(`CREATE TABLE ${tableOf(id)} (running boolean)`)),
+    // Under a publication of all tables, no row could be deleted without a replica identity.
+    async create(id) {
+      await sql(
+        `CREATE TABLE ${tableOf(id)} (running boolean); ALTER TABLE ${tableOf(id)} REPLICA IDENTITY FULL`,
+      );
+    },
 
     revoke,
     dropLogs,
