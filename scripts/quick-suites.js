@@ -20,14 +20,12 @@ const QUICK = {
   'test/isolation/': AND_MARIADB,
   'test/outbox/delivery.spec.ts': POSTGRES,
   'test/outbox/safety.spec.ts': POSTGRES,
-  'test/outbox/tenants.spec.ts': POSTGRES,
   'test/outbox/transactions.spec.ts': POSTGRES,
   'test/pools/': POSTGRES,
   'test/pools/many-tenants.spec.ts': 'none',
   'test/provisioning/': POSTGRES,
   'test/provisioning/processes.spec.ts': 'none',
   'test/replicas/': POSTGRES,
-  'test/tenants/departures.spec.ts': POSTGRES,
   'test/tenants/ownership.spec.ts': POSTGRES,
   'test/transactions/': AND_MARIADB,
   'test/transfer/archives.spec.ts': POSTGRES,
@@ -37,7 +35,7 @@ const QUICK = {
   'test/transfer/objects.spec.ts': POSTGRES,
   'test/transfer/property.spec.ts': ['postgres', 'pgDump'],
   'test/transfer/refusals.spec.ts': POSTGRES,
-  'test/transfer/reports.spec.ts': AND_MARIADB,
+  'test/transfer/reports.spec.ts': POSTGRES,
   'test/transfer/schemas.spec.ts': POSTGRES,
 };
 

@@ -17,6 +17,11 @@ const SLOWEST = [
   'test/tenants/stores.spec.ts',
   'test/outbox/tenants.spec.ts',
   'test/outbox/delivery.spec.ts',
+  'test/transfer/sizes.spec.ts',
+  'test/transfer/property.spec.ts',
+  'test/transfer/archives.spec.ts',
+  'test/isolation/boot-check.spec.ts',
+  'test/outbox/safety.spec.ts',
   'test/fleet/console.spec.ts',
   'test/fleet/drops.spec.ts',
 ];
