@@ -193,6 +193,14 @@ describeMoves('An archive from earlier migrations', (engine) => {
   );
 });
 
+describeWith('postgres', "A setting of a tenant's database", () => {
+  it('is named by a move', async () => {
+    const scene = await newScene('postgres', { isolation: 'database' });
+    await scene.byHand(`ALTER DATABASE tenant_${scene.id} SET timezone = 'Asia/Tokyo'`);
+    expect(await messageOf(scene.move())).toMatch(/^TENANT_INVALID.*the setting "TimeZone"/);
+  });
+});
+
 describeWith('postgres', "Another role's table in another schema", () => {
   it('is named by a move and an export', async () => {
     const scene = await newScene('postgres', { isolation: 'database' });

@@ -170,7 +170,7 @@ export async function newShop(engine: Engine, cluster: Cluster = sharedCluster(e
              UNION ALL SELECT substring(pg_get_triggerdef(t.oid) FROM 'WHEN .* EXECUTE') FROM pg_trigger t JOIN pg_class c ON c.oid = tgrelid
                WHERE tgname = 'note_item' AND relnamespace = to_regnamespace('${schema}')`
           : `SELECT TABLE_NAME AS name FROM information_schema.TABLES WHERE TABLE_SCHEMA = DATABASE() AND TABLE_NAME RLIKE '^tenancy_(move|view)_'
-             UNION ALL SELECT ACTION_STATEMENT FROM information_schema.TRIGGERS WHERE TRIGGER_SCHEMA = DATABASE() AND TRIGGER_NAME NOT RLIKE '^tenancy_'`,
+             UNION ALL SELECT ACTION_STATEMENT FROM information_schema.TRIGGERS WHERE TRIGGER_SCHEMA = DATABASE() AND TRIGGER_NAME NOT RLIKE '^tenancy(drop)?_'`,
       );
       return rows.map(({ name }) => name);
     },

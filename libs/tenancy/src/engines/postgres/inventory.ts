@@ -222,6 +222,8 @@ async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObj
   ];
   if (placement.isolation === 'database') {
     queries.push(
+      `${entry("'setting'", "jsonb_build_object('name', split_part(setting, '=', 1))", 'setting')} FROM pg_db_role_setting, unnest(setconfig) setting
+       WHERE setrole = 0 AND setdatabase = (SELECT oid FROM pg_database WHERE datname = current_database())`,
       `(${entry("'large object'", "jsonb_build_object('name', oid::text)", 'NULL')} FROM pg_largeobject_metadata LIMIT 1)`,
     );
   } else {
