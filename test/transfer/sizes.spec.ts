@@ -2,6 +2,7 @@
 
 import { execFile } from 'node:child_process';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { gunzipSync, gzipSync } from 'node:zlib';
 import { KEY } from '../provisioning/world';
@@ -100,10 +101,12 @@ describeWith('mariadb', 'A move of many tables on MariaDB', () => {
     const peers = [scene, await scene.instance({}, { deaf: true })];
     const written: number[] = [];
     let isMoving = true;
+    // A DO, like a CALL, is sent again only because the instance knows that it has not run.
     const lanes = peers.map(async ({ sql }, lane) => {
       for (let id = lane; isMoving; id += 2) {
-        await sql([`INSERT INTO t99 VALUES (${id})`, 'DO SLEEP(0.01)']);
+        await sql([`INSERT INTO t99 VALUES (${id})`, ...(lane === 0 ? ['DO 0'] : [])]);
         written.push(id);
+        await sleep(10);
       }
     });
     await scene.move('database', { maxPauseMs: 2_000 }).finally(() => (isMoving = false));
@@ -134,6 +137,8 @@ describeWith('mariadb', 'A move of many tables on MariaDB', () => {
     await reader.commitTransaction();
     await reader.release();
     await moving;
-    expect(await scene.read(scene.id)).toEqual(['1']);
+    // Each try of an insert that the pause holds back takes a number.
+    const [stored] = (await scene.read(scene.id)).map(Number);
+    expect(Number(await scene.column('SELECT NEXTVAL(invoice)'))).toBeGreaterThan(Number(stored));
   });
 });

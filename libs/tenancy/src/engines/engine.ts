@@ -80,6 +80,8 @@ export function driverErrorOf(error: unknown): {
   sqlState?: string;
   message?: string;
   detail?: string;
+  /** A check ahead of the statement has refused it, so no part of it ran. */
+  isUnsent?: boolean;
 } {
   const { driverError, cause } = (error ?? {}) as { driverError?: unknown; cause?: unknown };
   const inner = driverError ?? cause;

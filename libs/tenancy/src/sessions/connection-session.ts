@@ -10,18 +10,13 @@ import {
 } from 'typeorm';
 import type { Context } from '../context/context';
 import type { Binding } from '../engines/connection';
-import {
-  commitsInParts,
-  firstWord,
-  hasSeveralStatements,
-  mayWrite,
-  takesLocks,
-} from '../engines/statements';
+import { firstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
 import { transactionControlOf } from '../engines/transaction-control';
 import type { MaybePromise } from '../maybe-promise';
 import { acquireLease, checkTenant } from './acquire-lease';
 import { type SessionFailure, translateFailure, withSource } from './failures';
 import type { Lease } from './lease';
+import { mayHaveRunInPart } from './move-refusals';
 import type { PinnedDataSource } from './pinned-data-source';
 import { recordWrite } from './read-your-writes';
 import {
@@ -324,7 +319,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     if (typeof outcome === 'function') return outcome;
     const inDoubt =
       outcome === 'paused' || outcome === 'moved'
-        ? !this.inTransaction && commitsInParts(statement.sql)
+        ? !this.inTransaction && mayHaveRunInPart(statement.sql, error)
         : outcome === 'lost' && this.#mayCommit(binding, statement);
     throw await this.explain(this.#translate(error, outcome, inDoubt));
   }

@@ -1,6 +1,8 @@
 // Decides how long a statement waits that its placement refused, because the tenant is
 // moving. The database refused it whole, so sending it again never repeats a write.
 
+import { driverErrorOf } from '../engines/engine';
+import { commitsInParts } from '../engines/statements';
 import type { SessionFailure } from './failures';
 import type { LeaseTerms } from './lease';
 import type { SessionSource } from './pinned-data-source';
@@ -19,6 +21,11 @@ export function mayMeanMove(
 ): boolean {
   if (failure === 'paused' || failure === 'moved' || failure === 'noDatabase') return true;
   return engine.administration.lacksObject?.(error) === true;
+}
+
+/** Whether a text that a fence has refused may have committed some of its work before. */
+export function mayHaveRunInPart(sql: string, error: unknown): boolean {
+  return commitsInParts(sql) && driverErrorOf(error).isUnsent !== true;
 }
 
 /**

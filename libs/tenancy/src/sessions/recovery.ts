@@ -4,10 +4,9 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { QueryRunner } from 'typeorm';
-import { commitsInParts } from '../engines/statements';
 import type { SessionFailure } from './failures';
 import type { Lease } from './lease';
-import { delayForMove, mayMeanMove } from './move-refusals';
+import { delayForMove, mayHaveRunInPart, mayMeanMove } from './move-refusals';
 import type { SessionSource } from './pinned-data-source';
 import type { IsolationLevel } from './session';
 
@@ -106,7 +105,7 @@ export class Recovery {
     if (begun?.abandoned) return () => Promise.resolve(tries);
 
     const isFree = !session.isFixed && (!session.inTransaction || begun?.seen === false);
-    if (isFree && delay !== undefined && !hadState && !commitsInParts(sql)) {
+    if (isFree && delay !== undefined && !hadState && !mayHaveRunInPart(sql, error)) {
       if (lease.terms.replica && failure === 'moved') this.needsPrimary = true;
       return this.#startOver(lease, begun, sleep(delay), { ...tries, heldAt });
     }

@@ -18,14 +18,22 @@ const ABOUT_LAST_STATEMENT = /^\s*(?:show|get|select\s+(?:found_rows|row_count|@
  * During the move of a tenant's own database. It holds a TRUNCATE back, which fires no trigger, and
  * keeps a statement from waiting for the RENAME that ends the move. Resolves to whether it has checked.
  */
-export async function checkOwnFence(ask: Ask, { name, lock }: Fence, sql: string): Promise<boolean> {
+export async function checkOwnFence(
+  ask: Ask,
+  { name, lock }: Fence,
+  sql: string,
+): Promise<boolean> {
   if (ABOUT_LAST_STATEMENT.test(sql)) return false;
   const state = `IF(IS_USED_LOCK(${lock}) IS NOT NULL, '${PAUSED}', IF(closed, '${MOVED}', ''))`;
-  const sqlState = await ask(`SELECT ${state} FROM ${name} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} NOWAIT`)
+  const sqlState = await ask(
+    `SELECT ${state} FROM ${name} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} NOWAIT`,
+  )
     // The table is missing before the move has made it, and after.
-    .catch((error: unknown) => (LOCK_IS_HELD.includes(driverErrorOf(error).errno ?? 0) ? PAUSED : ''));
+    .catch((error: unknown) =>
+      LOCK_IS_HELD.includes(driverErrorOf(error).errno ?? 0) ? PAUSED : '',
+    );
   if (sqlState !== PAUSED && sqlState !== MOVED) return true;
-  throw Object.assign(new Error(REFUSALS[sqlState]), { sqlState });
+  throw Object.assign(new Error(REFUSALS[sqlState]), { sqlState, isUnsent: true });
 }
 
 /** For a row tenant's statement that names a sequence, which has no view to check the fence. */
