@@ -59,7 +59,8 @@ export async function citusSandbox({ sharding = false, asInstaller = false }) {
         [suffix],
       );
       for (const { name } of schemas) await root(`DROP SCHEMA ${name as string} CASCADE`);
-      await root(`DROP SCHEMA IF EXISTS tenancy_outbox CASCADE`);
+      // These are the first admin's that has needed them, and the next test has another.
+      await root('DROP SCHEMA IF EXISTS tenancy_outbox, tenancy_left CASCADE');
       // Citus 14.0 crashes on TO CURRENT_USER.
       await root(`REASSIGN OWNED BY ${admin} TO ${installer as string}`);
       await root(`${IN_TURN}; REVOKE ALL ON DATABASE ${database as string} FROM ${admin}`);

@@ -115,9 +115,11 @@ export function postgresMoveTables(reader: PostgresReader): MoveTables {
 
     // Under a publication of all tables, no row could be deleted without a replica identity.
     async create(id) {
-      await sql(
-        `CREATE TABLE ${tableOf(id)} (running boolean); ALTER TABLE ${tableOf(id)} REPLICA IDENTITY FULL`,
-      );
+      // In a block, Citus gives its workers each statement by itself.
+      await changeTable(sql, moveTable(id), [
+        `CREATE TABLE ${tableOf(id)} (running boolean)`,
+        `ALTER TABLE ${tableOf(id)} REPLICA IDENTITY FULL`,
+      ]);
     },
 
     revoke,
