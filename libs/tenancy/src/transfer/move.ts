@@ -247,7 +247,12 @@ export class Move {
     const [route, cutover] = [this.#route, this.#cutover] as [Route, Cutover];
     const [copy] = await Promise.all([cutover.checksums(), route.source.fence.seal()]);
     const differences = await differencesAfterSwitch(route, copy);
-    await route.source.moves.setCompared(this.#id, differences.length === 0);
+    await route.source.moves
+      .setCompared(this.#id, differences.length === 0)
+      .catch((error: unknown) => {
+        // A difference must reach the caller, even if it could not be noted.
+        if (differences.length === 0) throw error;
+      });
     if (differences.length === 0) await route.target.schema?.validate(cutover.terms.lifted);
     return differences;
   }
