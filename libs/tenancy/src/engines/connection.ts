@@ -43,6 +43,7 @@ export interface Connection {
   readonly progress: number;
   /** A statement of this lease has left state, such as a lock or a temporary table. */
   readonly hasState: boolean;
+  readonly inTransaction: boolean;
   /** Readies the connection for a new lease, before any statement. */
   bind(binding: Binding): Promise<void> | undefined;
   /** A TypeORM runner whose statements go to this connection under `binding`. */

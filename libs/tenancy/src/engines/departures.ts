@@ -24,10 +24,22 @@ export interface Departures {
    */
   addTombstone(sql: Sql, placement: Placement, beside: string | undefined): Promise<void>;
   hasTombstone(sql: Sql, placement: Placement): Promise<boolean>;
+  /** Notes, or unnotes, that one creation of a row tenant has left. It outlasts `letIn`. */
+  setRowTombstone(sql: Sql, placement: Placement, creation: string, isSet: boolean): Promise<void>;
+  /**
+   * A query for the runtime role. It gives one row, with the column `marker`, unless the placement is
+   * gone or has a tombstone of that creation.
+   */
+  markerQuery(placement: Placement, creation: string): string;
 }
 
 /** It is stored, so it can never change. */
 export function tombstoneName({ database, schema, isolation, tenantId = '' }: Placement): string {
   const part = isolation === 'schema' ? schema : undefined;
   return `tenancy_left_${digest(database, part, tenantId.toLowerCase())}`;
+}
+
+/** It is stored too. */
+export function rowTombstoneName({ tenantId = '' }: Placement, creation: string): string {
+  return `tenancy_left_${digest(tenantId.toLowerCase(), creation)}`;
 }

@@ -76,7 +76,7 @@ export abstract class SerialConnection {
     return undefined;
   }
 
-  protected abstract get inTransaction(): boolean;
+  abstract get inTransaction(): boolean;
 
   /** Rolls back, and drops all state of the database session. */
   protected abstract reset(): Promise<void>;

@@ -15,6 +15,7 @@ const WRITE_WORD =
 const SESSION_STATE =
   /set_config|advisory_lock|get_lock|:=|\binto\s+(?:@|(?:local\s+)?temp|pg_temp)|\bdblink_connect/i;
 const LOCKING = /\bfor\s+(?:update|share|no\s+key|key\s+share)\b|share\s+mode|advisory_|get_lock/i;
+const ABOUT_LAST_STATEMENT = /^\s*(?:show|get|select\s+(?:found_rows|row_count|@@))/i;
 const MORE_STATEMENTS = /;\s*\S/;
 const CALLS = /(?<![\w$])([\w$]{1,256})["`]?\s*\(/g;
 /** Keywords, and built-in functions by their whole names: an app's own may begin like one. */
@@ -79,6 +80,11 @@ export function mayWrite(sql: string, raw: boolean): boolean {
   if (!raw) return false;
   for (const [, name = ''] of sql.matchAll(CALLS)) if (!HARMLESS_CALL.test(name)) return true;
   return false;
+}
+
+/** Whether another statement before this one would change its answer. */
+export function isAboutLastStatement(sql: string): boolean {
+  return ABOUT_LAST_STATEMENT.test(sql);
 }
 
 export function takesLocks(sql: string): boolean {

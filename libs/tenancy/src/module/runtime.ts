@@ -20,6 +20,7 @@ import { PlacementOwners } from '../placement/placement-owners';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
 import { Pools } from '../pools/pools';
 import { HAS_OUTBOX_HANDLER } from '../provisioning/outbox-hooks';
+import { IdReuse } from '../provisioning/id-reuse';
 import { Provisioner } from '../provisioning/provisioner';
 import { TenantManager } from '../provisioning/tenant-manager';
 import { TenantMigrator } from '../provisioning/tenant-migrator';
@@ -84,6 +85,7 @@ export class Runtime {
       service,
       concurrency: options.provisioningConcurrency ?? 4,
       seed: (tenant) => seed?.(tenant, app),
+      idReuse: new IdReuse(store, coordination),
       otherServices: async () =>
         coordination.stores.isShared ? this.fleet.services.others() : undefined,
       manual,

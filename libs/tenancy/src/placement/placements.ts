@@ -33,6 +33,8 @@ export interface ResolvedPlacement extends Placement, PlacementEndpoints {
   readonly fence: Fence | undefined;
   /** Set up and checked, as far as this process knows. */
   ready: boolean;
+  /** By server, when it last said that it is still its tenant's. */
+  confirmedAt?: Map<string, number>;
 }
 
 export class Placements {

@@ -47,11 +47,22 @@ async function dropRows(pinned: Pinned): Promise<void> {
   }
 }
 
+/** Tells instances that have not heard that this tenant's rows are gone, even once its id is let in again. */
+export async function setRowTombstone(pinned: Pinned, isSet: boolean): Promise<void> {
+  const { source, placement, snapshot } = pinned;
+  const creation = snapshot?.creation;
+  if (!creation || placement.isolation !== 'row' || isListed(pinned)) return;
+  await unlessMissing(pinned, async () =>
+    source.engine.departures?.setRowTombstone(outside(pinned), placement, creation, isSet),
+  );
+}
+
 /** Deletes the data of a tenant that has moved away, or is being dropped. */
 export async function dropForGood(pinned: Pinned, service: string): Promise<void> {
   const { source, placement } = pinned;
   const { departures, administration } = source.engine;
-  if (placement.isolation === 'row') return dropRows(pinned);
+  if (placement.isolation === 'row')
+    return dropRows(pinned).then(() => setRowTombstone(pinned, true));
   if (!departures || !isListed(pinned)) return dropPlacement(pinned);
   const { primary, database } = source.placements.sourcePlacement;
   const ofSource = primary.server === placement.primary.server ? database : undefined;

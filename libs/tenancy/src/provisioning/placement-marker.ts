@@ -1,31 +1,11 @@
-// The marker in a tenant's database or schema, which says whose that is. After a crash, it tells the
-// next `create` which data is left over and may be removed. Its format only gains fields.
+// Reads and writes a placement's marker. After a crash, it tells the next `create` which data is
+// left over and may be removed.
 
+import { type Marker, markerIn, markerText } from '../engines/marker';
 import type { Pinned } from '../sources/named-data-source';
 import { type PinnedAdminSession, unlessMissing, withAdminSession } from './admin-session';
 
-const PREFIX = 'tenancy:v1:';
-
-export interface Marker {
-  tenant: string;
-  service: string;
-  /** The record's provisioning key. Empty if it had none. */
-  key: string;
-  /** `create` made the database or schema. If false, it found that there, and empty. */
-  made: boolean;
-  /** The set-up has finished, so the placement may hold real data. */
-  done: boolean;
-  /** The further services that have set the tenant up here. */
-  others?: string[];
-  /** The tenant that has taken the placement over. Undoing its `create` must not remove the data. */
-  adopter?: { tenant: string; key: string };
-  /** The tenant has moved away, or was dropped. */
-  left?: boolean;
-}
-
-export function markerIn(text: string | undefined): Marker | undefined {
-  return text?.startsWith(PREFIX) ? (JSON.parse(text.slice(PREFIX.length)) as Marker) : undefined;
-}
+export { type Marker, markerIn };
 
 export function servicesIn({ service, others = [] }: Marker): string[] {
   return [service, ...others];
@@ -41,10 +21,7 @@ export function markerOf(pinned: Pinned): Promise<Marker | undefined> {
 }
 
 export function writeMarker(admin: PinnedAdminSession, marker: Marker): Promise<void> {
-  return admin.pinned.source.engine.administration.writeMarker(
-    admin,
-    PREFIX + JSON.stringify(marker),
-  );
+  return admin.pinned.source.engine.administration.writeMarker(admin, markerText(marker));
 }
 
 /** Marks the set-up as finished. No later `create` will remove the placement as left over. */

@@ -9,8 +9,9 @@ import { noting } from '../tenants/change-note';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
 import { isNewTo, type NewSnapshot, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { lacksAdmin, withAdminSession } from './admin-session';
-import { forgetDrop } from './departure';
+import { forgetDrop, setRowTombstone } from './departure';
 import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
+import type { IdReuse } from './id-reuse';
 import { openFence } from './moves-in-the-way';
 import { refuseRespelling } from './name-case';
 import type { Ownership } from './ownership';
@@ -24,6 +25,7 @@ import { admitToRows, isOfAttempt, isTaken, placementInUse } from './vacancy';
 export interface SetupOptions {
   service: string;
   seed: (tenant: Tenant) => unknown;
+  idReuse: IdReuse;
 }
 
 type Attempt = Pick<TenantProvisioning, 'key' | 'adopt'> & { encoding?: Encoding };
@@ -57,6 +59,7 @@ export class TenantSetup {
   async provision(given: NewSnapshot, fill?: Fill): Promise<void> {
     let snapshot = given;
     await this.beforeProvision?.(snapshot.key);
+    if (!snapshot.record.provisioning.adopt) await this.options.idReuse.beforeCreate(snapshot.key);
     const allPinned = this.allPinnedFor(snapshot);
     await this.undo(snapshot);
     try {
@@ -78,8 +81,9 @@ export class TenantSetup {
   }
 
   /** Creates and migrates the placement that a tenant moves to. Its marker has the move's id. */
-  buildForMove(pinned: Pinned, id: string, encoding?: Encoding): Promise<void> {
-    return this.#build(pinned, { key: id, adopt: false, encoding });
+  async buildForMove(pinned: Pinned, id: string, encoding?: Encoding): Promise<void> {
+    await this.#build(pinned, { key: id, adopt: false, encoding });
+    await setRowTombstone(pinned, false);
   }
 
   /** Removes what an unfinished attempt made, and nothing that it found. */
@@ -123,6 +127,7 @@ export class TenantSetup {
     await stopTraffic();
     await this.placementSetup.outbox?.drop(snapshot);
     for (const pinned of allPinned) await this.placementSetup.dropForGood(pinned);
+    await this.options.idReuse.afterDrop();
   }
 
   /** Marks the tenant's data as finished, so that no later `create` removes it as left over. */
@@ -186,7 +191,12 @@ export class TenantSetup {
       if (isOfAttempt(marker, key)) return;
       if (await isTaken(admin, marker)) {
         if (!adopt) throw placementInUse(pinned);
-        const adopted = { done: true, left: undefined, adopter: { tenant, key } };
+        const adopted = {
+          done: true,
+          left: undefined,
+          creation: undefined,
+          adopter: { tenant, key },
+        };
         return marker && writeMarker(admin, { ...marker, ...adopted });
       }
       const schemaIsNew = await administration.prepare(admin);
@@ -196,7 +206,8 @@ export class TenantSetup {
           ? schemaIsNew
           : admin.databaseIsNew || (schemaIsNew && !schema);
       const { service } = this.options;
-      await writeMarker(admin, { tenant, service, key, made, done: false });
+      const creation = pinned.snapshot?.creation || undefined;
+      await writeMarker(admin, { tenant, service, key, creation, made, done: false });
     });
   }
 

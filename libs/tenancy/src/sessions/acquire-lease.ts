@@ -11,6 +11,7 @@ import { andThen, type MaybePromise, orElse } from '../maybe-promise';
 import type { PooledConnection } from '../pools/pool';
 import type { PoolRole } from '../pools/pool-options';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import { confirmTenant } from './confirm-tenant';
 import { withSource } from './failures';
 import { Lease } from './lease';
 import type { PinnedDataSource, SessionSource } from './pinned-data-source';
@@ -49,12 +50,24 @@ export function acquireLease(target: PinnedDataSource, request: LeaseRequest): M
   }
   return andThen(checkTenant(target, context), (latest) => {
     const pinned = latest && latest !== snapshot ? source.pinnedFor(latest) : target;
-    const lease = () => leaseFrom(pinned, request);
+    const lease = () => andThen(leaseFrom(pinned, request), (each) => confirmed(source, each));
     return orElse(
       pinned.placement.ready ? lease : () => source.prepare(pinned).then(lease),
       (error) => followOrExplain(target, pinned, request, error),
     );
   });
+}
+
+function confirmed(source: SessionSource, lease: Lease): MaybePromise<Lease> {
+  const asked = confirmTenant(source, lease);
+  if (!asked) return lease;
+  return asked.then(
+    () => lease,
+    (error: unknown) => {
+      lease.release();
+      throw error;
+    },
+  );
 }
 
 function leaseFrom(pinned: PinnedDataSource, request: LeaseRequest): MaybePromise<Lease> {

@@ -10,10 +10,18 @@ import {
 } from 'typeorm';
 import type { Context } from '../context/context';
 import type { Binding } from '../engines/connection';
-import { firstWord, hasSeveralStatements, mayWrite, takesLocks } from '../engines/statements';
+import {
+  firstWord,
+  hasSeveralStatements,
+  isAboutLastStatement,
+  mayWrite,
+  takesLocks,
+} from '../engines/statements';
 import { transactionControlOf } from '../engines/transaction-control';
-import type { MaybePromise } from '../maybe-promise';
+import { andThen, type MaybePromise } from '../maybe-promise';
+import { replacedTenant } from '../tenants/tenant-snapshot';
 import { acquireLease, checkTenant } from './acquire-lease';
+import { confirmTenant } from './confirm-tenant';
 import { type SessionFailure, translateFailure, withSource } from './failures';
 import type { Lease } from './lease';
 import { mayHaveRunInPart } from './move-refusals';
@@ -85,7 +93,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     tries = FIRST,
   ): Promise<unknown> {
     if (this.mode === 'splitRead' && takesLocks(statement.sql)) this.moveToPrimary();
-    const checked = this.#recovery.restart ?? this.recheckTenant();
+    const checked = this.#recovery.restart ?? this.recheckTenant(statement.sql);
     if (checked instanceof Promise) await checked;
     // `#withLease`, written out: it would cost every statement two more promises.
     const retained = this.#retainLease();
@@ -125,7 +133,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     tries = FIRST,
   ): Promise<Readable> {
     const { sql, parameters } = statement;
-    const checked = this.#recovery.restart ?? this.recheckTenant();
+    const checked = this.#recovery.restart ?? this.recheckTenant(sql);
     if (checked instanceof Promise) await checked;
     if (this.mode === 'splitRead' && takesLocks(sql)) this.moveToPrimary();
     const opened = await this.#withLease((lease) => {
@@ -257,9 +265,20 @@ export class ConnectionSession implements Session, RecoveringSession {
     return snapshot ? withSource(await source.explain(this.pinned, error), source.name) : error;
   }
 
-  /** Checks the tenant again, as a runner may keep its lease for long. A transaction may finish. */
-  protected recheckTenant(): unknown {
-    return this.#lease && !this.inTransaction && checkTenant(this.pinned, this.context);
+  /**
+   * Checks the tenant again, as a runner may keep its lease for long. A transaction may finish,
+   * unless another tenant has the id by now.
+   */
+  protected recheckTenant(sql = ''): unknown {
+    const { pinned, context } = this;
+    const { snapshot, source } = pinned;
+    if (!this.#lease || !snapshot) return undefined;
+    if (snapshot.registry?.sawReplaced(snapshot)) throw replacedTenant(snapshot.key);
+    if (this.inTransaction) return undefined;
+    return andThen(checkTenant(pinned, context), () => {
+      const lease = this.#lease;
+      return lease && !isAboutLastStatement(sql) ? confirmTenant(source, lease) : undefined;
+    });
   }
 
   /** Gives the session's lease, acquired if need be. The caller must release it. */

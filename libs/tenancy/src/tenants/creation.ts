@@ -4,6 +4,9 @@
 import { createHash } from 'node:crypto';
 import type { TenantRecord } from './tenant';
 
+/** How long an instance goes on taking a tenant for the one that has its id, after it last knew so. */
+export const CONFIRMED_MS = 2_000;
+
 /** What a job, message or call says about the tenant that it was made for. Times are Unix ms. */
 export interface Provenance {
   /** The tenant's creation hash, as the sender knew it. */

@@ -7,6 +7,8 @@ import { tenantKey } from './tenant-id';
 import type { TenantStore } from './tenant-store';
 
 export class MemoryStore implements TenantStore {
+  /** Only this process changes it. */
+  readonly heardAt = Infinity;
   readonly #records = new Map<string, TenantRecord>();
 
   constructor(records: readonly TenantRecord[]) {

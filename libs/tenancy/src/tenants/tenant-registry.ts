@@ -9,7 +9,7 @@ import { Subject } from 'rxjs';
 import { withDeadline } from '../deadline';
 import { describeError, TenancyError, type TenancyErrorCode } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
-import { isForEarlierTenant, type Provenance } from './creation';
+import { CONFIRMED_MS, isForEarlierTenant, type Provenance } from './creation';
 import type { TenantRecord } from './tenant';
 import { tenantKey } from './tenant-id';
 import { readPage, streamPages, type TenantFilter } from './tenant-pages';
@@ -36,6 +36,8 @@ export interface TenantCacheOptions {
 
 interface Cached {
   snapshot: TenantSnapshot;
+  /** When the look-up began. */
+  readAt: number;
   freshUntil: number;
   usableUntil: number;
   /** The last look-up failed. */
@@ -115,6 +117,29 @@ export class TenantRegistry implements SnapshotRegistry {
   sawRemoved(snapshot: TenantSnapshot): boolean {
     const { key, creation } = snapshot;
     return this.#removed.get(key) === creation && !isSameTenant(snapshot, this.cached(key));
+  }
+
+  /** Whether this process knows of a later tenant with the same id. It does not ask the store. */
+  sawReplaced(snapshot: TenantSnapshot): boolean {
+    return this.sawRemoved(snapshot) && this.#known.has(snapshot.key);
+  }
+
+  /** Whether the store has said just now that the tenant still has its id. */
+  isConfirmed({ key, creation }: TenantSnapshot): boolean {
+    if (!creation) return true;
+    const cached = this.#known.peek(key);
+    if (cached?.snapshot.creation !== creation || !cached.freshUntil) return false;
+    const heardAt = cached.failing ? 0 : (this.store.heardAt ?? 0);
+    return Date.now() - Math.max(cached.readAt, heardAt) < CONFIRMED_MS;
+  }
+
+  /** Like `current`, for a tenant that its placement does not know. Only the store may answer. */
+  async confirm(snapshot: TenantSnapshot): Promise<void> {
+    const { key } = snapshot;
+    const isFailing = () => this.#known.peek(key)?.failing;
+    if (!isFailing()) await (this.#lookups.get(key) ?? this.refresh(key));
+    if (isFailing()) throw storeDown(key, new Error('The tenant may have been dropped'));
+    await this.current(snapshot);
   }
 
   /**
@@ -220,6 +245,7 @@ export class TenantRegistry implements SnapshotRegistry {
 
   #lookUp(key: string, cached: Cached | undefined): Promise<TenantSnapshot | undefined> {
     if (this.#lookups.size >= MAX_LOOKUPS) throw storeDown(key, new Error('Too many look-ups'));
+    const readAt = Date.now();
     const answer = this.detach(async () => {
       const record = await withDeadline(this.store.get(key), LOOKUP_TIMEOUT_MS, () => {
         throw new Error(`The store gave no answer in ${LOOKUP_TIMEOUT_MS} ms`);
@@ -231,21 +257,27 @@ export class TenantRegistry implements SnapshotRegistry {
       this.#lookups.get(key) === lookup && this.#lookups.delete(key) ? accept() : this.find(key);
     const lookup: Promise<TenantSnapshot | undefined> = answer.then(
       (snapshot) =>
-        unlessChanged(() => this.#remember(key, snapshot?.key === key ? snapshot : undefined)),
+        unlessChanged(() =>
+          this.#remember(key, snapshot?.key === key ? snapshot : undefined, readAt),
+        ),
       (error: unknown) => unlessChanged(() => this.#serveStale(key, cached, error)),
     );
     this.#lookups.set(key, lookup);
     return lookup;
   }
 
-  #remember(key: string, snapshot: TenantSnapshot | undefined): TenantSnapshot | undefined {
+  #remember(
+    key: string,
+    snapshot: TenantSnapshot | undefined,
+    readAt: number,
+  ): TenantSnapshot | undefined {
     const before = this.#known.peek(key);
     const freshUntil = Date.now() + this.#ttlMs;
     const isSame = before && isSameTenant(before.snapshot, snapshot);
     if (before && !isSame) this.#removed.set(key, before.snapshot.creation);
     const recheckAfter = isSame ? before.recheckAfter : undefined;
     const usableUntil = freshUntil + this.#staleMs;
-    if (snapshot) this.#known.set(key, { snapshot, freshUntil, usableUntil, recheckAfter });
+    if (snapshot) this.#known.set(key, { snapshot, readAt, freshUntil, usableUntil, recheckAfter });
     else {
       this.#known.delete(key);
       this.#unknown.set(key, true);

@@ -22,6 +22,9 @@ export interface TenantSnapshot {
 export interface SnapshotRegistry {
   predates(provenance: Provenance, snapshot: TenantSnapshot): boolean;
   sawRemoved(snapshot: TenantSnapshot): boolean;
+  sawReplaced(snapshot: TenantSnapshot): boolean;
+  isConfirmed(snapshot: TenantSnapshot): boolean;
+  confirm(snapshot: TenantSnapshot): Promise<void>;
   watch(
     snapshot: TenantSnapshot,
     end: (reason: TenancyError) => void,

@@ -50,6 +50,11 @@ export interface TenantStore {
    * @internal
    */
   outlines?(): Promise<TenantRecord[]>;
+  /**
+   * The time up to which it has reported every change, in Unix ms.
+   * @internal
+   */
+  readonly heardAt?: number;
   /** Throws `TENANT_EXISTS` if the id is taken. A store may refuse a name that is taken, too. */
   create?(record: TenantRecord): Promise<void>;
   /** Replaces a record with `change(record)`, atomically. Resolves to nothing for an unknown id. */

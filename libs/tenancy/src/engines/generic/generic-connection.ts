@@ -80,7 +80,7 @@ export class GenericConnection extends SerialConnection implements Connection {
     await this.physical.destroy();
   }
 
-  protected get inTransaction(): boolean {
+  get inTransaction(): boolean {
     return this.#runner.isTransactionActive;
   }
 

@@ -15,13 +15,13 @@ import type { Encoding } from '../inventory';
 import { hideTenantDefaults } from '../tenant-defaults';
 import { describeColumns, tablesIn } from './catalog';
 import { changeTable, whenUnlocked } from './locking';
+import { MARKER } from './names';
 import { identifier, literal } from './quoting';
 import { ignoresCase, respellForTypeorm } from './spelling';
 
 const LOCK_TIMEOUT_SECONDS = 600;
 // The marker is a procedure's comment. MySQL has no comments on databases, and a table would show
 // up among the app's.
-const MARKER = 'tenancy_marker';
 
 // A column, table, index, routine or sequence, a database that has not been granted, or a table that is newer
 // than the transaction's snapshot.

@@ -4,12 +4,12 @@
 
 import { randomBytes } from 'node:crypto';
 import { DROP_WAIT_SECONDS, type Sql } from '../administration';
-import { type Departures, tombstoneName } from '../departures';
+import { type Departures, rowTombstoneName, tombstoneName } from '../departures';
 import type { Placement } from '../endpoint';
 import type { EntityLayout } from '../entity-layout';
 import { MOVED } from '../fence';
 import { SHARED_LOCK, whenUnlocked } from './locking';
-import { DROP_TRIGGER_PREFIX, TENANT_VARIABLE } from './names';
+import { DROP_TRIGGER_PREFIX, MARKER, TENANT_VARIABLE, viewDatabase } from './names';
 import { identifier, literal } from './quoting';
 import { signal } from './row-fence';
 
@@ -113,5 +113,29 @@ export const mysqlDepartures: Departures = {
   async hasTombstone(sql, placement) {
     const found = `SELECT 1 FROM information_schema.ROUTINES WHERE ROUTINE_NAME = '${tombstoneName(placement)}'`;
     return (await sql(found)).length > 0;
+  },
+
+  // The runtime account sees only the routines that are beside the views.
+  async setRowTombstone(sql, placement, creation, isSet) {
+    const name = identifier(
+      viewDatabase(placement.database),
+      rowTombstoneName(placement, creation),
+    );
+    const [without] = await sql(this.markerQuery(placement, creation));
+    if (isSet === (without !== undefined))
+      await sql(
+        isSet ? `CREATE PROCEDURE ${name}() BEGIN END` : `DROP PROCEDURE IF EXISTS ${name}`,
+      );
+  },
+
+  markerQuery(placement, creation) {
+    const isRows = placement.isolation === 'row';
+    const here = literal(isRows ? viewDatabase(placement.database) : (placement.database ?? ''));
+    const routine = (name: string) =>
+      `SELECT ROUTINE_COMMENT FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ${here} AND ROUTINE_NAME = '${name}'`;
+    const there = `FROM information_schema.SCHEMATA WHERE SCHEMA_NAME = ${here}`;
+    return isRows
+      ? `SELECT NULL AS marker ${there} AND NOT EXISTS (${routine(rowTombstoneName(placement, creation))})`
+      : `SELECT (${routine(MARKER)}) AS marker ${there}`;
   },
 };

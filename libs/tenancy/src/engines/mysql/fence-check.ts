@@ -3,6 +3,7 @@
 
 import { driverErrorOf } from '../engine';
 import { type Fence, MOVED, PAUSED, REFUSALS } from '../fence';
+import { isAboutLastStatement } from '../statements';
 import { LOCK_IS_HELD, SHARED_LOCK } from './locking';
 import { SHARED_ROW } from './names';
 import { FENCE_FUNCTION } from './row-fence';
@@ -11,8 +12,6 @@ import { FENCE_FUNCTION } from './row-fence';
 type Ask = (query: string) => Promise<string>;
 
 const NO_SUCH_ROUTINE = 1305;
-/** A statement that another one before it would give another answer. */
-const ABOUT_LAST_STATEMENT = /^\s*(?:show|get|select\s+(?:found_rows|row_count|@@))/i;
 
 /**
  * During the move of a tenant's own database. It holds a TRUNCATE back, which fires no trigger, and
@@ -23,7 +22,7 @@ export async function checkOwnFence(
   { name, lock }: Fence,
   sql: string,
 ): Promise<boolean> {
-  if (ABOUT_LAST_STATEMENT.test(sql)) return false;
+  if (isAboutLastStatement(sql)) return false;
   const state = `IF(IS_USED_LOCK(${lock}) IS NOT NULL, '${PAUSED}', IF(closed, '${MOVED}', ''))`;
   const sqlState = await ask(
     `SELECT ${state} FROM ${name} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} NOWAIT`,

@@ -176,7 +176,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
     return (this.client as unknown as { stream: DriverSocket }).stream;
   }
 
-  protected get inTransaction(): boolean {
+  get inTransaction(): boolean {
     return this.#transaction !== 'none';
   }
 

@@ -17,3 +17,6 @@ export function viewDatabase(database: string | undefined): string {
 
 /** The lock that the mover's connection holds during the pause, as an SQL literal. */
 export const pauseLock = (id: string) => `'tenancy_pause_${id}'`;
+
+/** The empty procedure whose comment is a placement's marker. */
+export const MARKER = 'tenancy_marker';

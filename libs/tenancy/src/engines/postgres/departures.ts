@@ -3,7 +3,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { DROP_WAIT_SECONDS, type Sql } from '../administration';
-import { type Departures, tombstoneName } from '../departures';
+import { type Departures, rowTombstoneName, tombstoneName } from '../departures';
 import type { Placement } from '../endpoint';
 import { fenceName, lockKey } from './fence-check';
 import { anonymousBlock } from './locking';
@@ -38,12 +38,15 @@ async function drain(sql: Sql, placement: Placement): Promise<boolean> {
   return false;
 }
 
+function schemaQuery({ schema }: Placement): string {
+  return `SELECT 1 WHERE to_regnamespace(${literal(identifier(schema))}) IS NOT NULL`;
+}
+
 export const postgresDepartures: Departures = {
   usesFence: true,
 
   async shutOut(sql, placement) {
-    const schema = `SELECT 1 WHERE to_regnamespace(${literal(identifier(placement.schema))}) IS NOT NULL`;
-    if ((await sql(schema)).length === 0) return false;
+    if ((await sql(schemaQuery(placement))).length === 0) return false;
     const isNew = !(await this.isShutOut(sql, placement));
     if (isNew) await sql(`CREATE TYPE ${fenceName(placement)} AS ()`);
     if (await drain(sql, placement)) return isNew;
@@ -76,5 +79,23 @@ export const postgresDepartures: Departures = {
   async hasTombstone(sql, placement) {
     const found = `SELECT 1 FROM pg_type WHERE typname = '${tombstoneName(placement)}'`;
     return (await sql(found)).length > 0;
+  },
+
+  async setRowTombstone(sql, placement, creation, isSet) {
+    const name = identifier(placement.schema, rowTombstoneName(placement, creation));
+    const isDue = `to_regtype(${literal(name)}) IS ${isSet ? '' : 'NOT'} NULL`;
+    if ((await sql(`${schemaQuery(placement)} AND ${isDue}`)).length > 0)
+      await sql(isSet ? `CREATE TYPE ${name} AS ENUM ()` : `DROP TYPE ${name}`);
+  },
+
+  markerQuery(placement, creation) {
+    const { isolation, schema = '' } = placement;
+    if (isolation === 'row') {
+      const name = identifier(schema, rowTombstoneName(placement, creation));
+      return `SELECT NULL AS marker WHERE to_regtype(${literal(name)}) IS NULL`;
+    }
+    return isolation === 'schema'
+      ? `SELECT obj_description(oid, 'pg_namespace') AS marker FROM pg_namespace WHERE nspname = ${literal(schema)}`
+      : "SELECT shobj_description(oid, 'pg_database') AS marker FROM pg_database WHERE datname = current_database()";
   },
 };

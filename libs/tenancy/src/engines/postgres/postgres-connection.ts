@@ -159,7 +159,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     return this.client.connection.stream;
   }
 
-  protected get inTransaction(): boolean {
+  get inTransaction(): boolean {
     return this.#wire.inTransaction;
   }
 

@@ -20,6 +20,9 @@ interface ChangeFeedOptions {
 }
 
 export class ChangeFeed {
+  /** When the last read of the log began that has succeeded. */
+  heardAt = 0;
+
   readonly #database: RegistryDatabase;
   readonly #options: ChangeFeedOptions;
   readonly #listener?: ChangeListener;
@@ -39,6 +42,7 @@ export class ChangeFeed {
   }
 
   async start(): Promise<void> {
+    this.heardAt = Date.now();
     this.#revision = await latestRevision(this.#database.query);
     await this.#listener?.ensure();
     this.#following = this.#follow();
@@ -55,8 +59,10 @@ export class ChangeFeed {
   catchUp(): Promise<void> {
     return this.#oneRead(async () => {
       const { changed, announce } = this.#options;
+      const startedAt = Date.now();
       const changes = await changesSince(this.#database.query, this.#revision);
       for (const key of new Set(changes.map((change) => change.key))) changed(key);
+      this.heardAt = startedAt;
       await announce(changes);
       this.#revision = changes.at(-1)?.revision ?? this.#revision;
     });

@@ -103,6 +103,10 @@ class TableStore implements TenantTable, NoteTaker {
     await feed?.stop();
   }
 
+  get heardAt(): number {
+    return this.#opened?.feed.heardAt ?? 0;
+  }
+
   get fleet(): TableFleet {
     return this.#table.fleet;
   }
