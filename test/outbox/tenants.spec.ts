@@ -67,6 +67,10 @@ describeMoves('The outbox, as tenants change', (engine) => {
       await sender.manager.remove(id, { drop: true });
       expect(await sender.stored(id)).toEqual([]);
       await sender.create(ISOLATIONS[index]!, id);
+      // A data source that all tenants share has no placement to refuse it.
+      await deaf.as(id, () =>
+        deaf.dataSources.use('books', () => deaf.outbox.add('note', 'straggler')),
+      );
       await deaf.add(id, 'straggler', 'k').catch(ignore);
       await sender.add(id, 'new', 'k');
       expect(await once(sender, id, 'x')).toBe(true);
