@@ -12,10 +12,10 @@ const STALE = { tenantCache: { ttlMs: 3_600_000 } };
 
 /** An instance's view of a store of the app's own, which reports no changes. */
 function storeOver(records: Map<string, TenantRecord>) {
-  const reach = async <T>(work: () => T) => {
-    if (store.isDown) throw new Error('The store is out of reach');
-    return structuredClone(work());
-  };
+  const reach = <T>(work: () => T) =>
+    store.isDown
+      ? Promise.reject(new Error('The store is out of reach'))
+      : Promise.resolve(structuredClone(work()));
   const store: TenantStore & { isDown?: boolean } = {
     get: (id) => reach(() => records.get(id)),
     list: () => reach(() => [...records.values()]),
