@@ -3,7 +3,7 @@ import { type Isolation, type TenancyOptions, TenantTransfer } from 'nestjs-type
 import { Entity, PrimaryColumn } from 'typeorm';
 import { TenantColumn } from '../../libs/tenancy/src';
 import { newFleet, startWithAdmin } from '../fleet/world';
-import { migration } from '../provisioning/schema';
+import { CreateNotes, migration, Note } from '../provisioning/schema';
 import { newWorld, start } from '../provisioning/world';
 import { codeOf } from '../support/app';
 import { sharedCluster, waitFor } from '../support/servers';
@@ -175,22 +175,41 @@ describeMoves('Whose a placement is', (engine) => {
       },
     );
 
-    it("leaves the other's rows in one database out of an export and a drop", async () => {
-      const { a, options, source, sql } = await newFleet(engine, 'row');
-      const orders = await service(options({ service: 'orders' }));
-      await orders.manager.create({ id: a });
-      const billing = await service(
-        options({ service: 'billing', dataSources: { default: source(BILLS) } }),
-      );
-      await Promise.all([orders.write(a), billing.bill(a)]);
-      const archive = gunzipSync(Buffer.concat(await orders.exportOf(a))).toString();
-      expect([archive.includes('"note"'), archive.includes('"bill"')]).toEqual([true, false]);
-      expect(await messageOf(orders.move(a))).toMatch(/the service "billing"/);
-      await orders.manager.remove(a, { drop: true });
-      expect([await sql('SELECT text FROM note'), await sql('SELECT text FROM bill')]).toEqual([
-        [],
-        [{ text: a }],
-      ]);
+    it.each(['table', 'list'])(
+      "leaves the other's rows in one database out of an export and a drop (%s)",
+      async (store) => {
+        const { a, options, source, sql } = await newFleet(engine, 'row');
+        const boot = (name: string, tables = {}) => {
+          const own = { service: name, dataSources: { default: source(tables) } };
+          return service(store === 'list' ? { ...own, tenants: [{ id: a }] } : options(own));
+        };
+        const orders = await boot('orders');
+        if (store === 'table') await orders.manager.create({ id: a });
+        const billing = await boot('billing', BILLS);
+        await Promise.all([orders.write(a), billing.bill(a)]);
+        const archive = gunzipSync(Buffer.concat(await orders.exportOf(a))).toString();
+        expect([archive.includes('"note"'), archive.includes('"bill"')]).toEqual([true, false]);
+        expect(await messageOf(orders.move(a))).toMatch(/the service "billing"/);
+        await orders.manager.remove(a, { drop: true });
+        expect([await sql('SELECT text FROM note'), await sql('SELECT text FROM bill')]).toEqual([
+          [],
+          [{ text: a }],
+        ]);
+      },
+    );
+
+    it('a drop deletes from a table that the app has retired under its earlier name', async () => {
+      const { a, source, sql } = await newFleet(engine, 'row');
+      const migrations = [CreateNotes, ...BILLS.migrations];
+      const boot = (name: string, entities: unknown[]) =>
+        service({
+          service: name,
+          tenants: [{ id: a }],
+          dataSources: { default: source({ entities, migrations } as never) },
+        });
+      await (await boot('default', [Note, Bill])).bill(a);
+      await (await boot('orders', [Note])).manager.remove(a, { drop: true });
+      expect(await sql('SELECT text FROM bill')).toEqual([]);
     });
 
     it('a move points no service in another database at an empty placement', async () => {

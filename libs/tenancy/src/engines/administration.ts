@@ -123,6 +123,9 @@ export interface RowSecurity {
   ): ReportFilter;
   /** Asked of the reporting role: whether a row tenant's fence is closed. */
   hasLeft(sql: Sql, placement: Placement): Promise<boolean>;
+  /** The texts of the services' markers beside the tables. */
+  readMarkers(sql: Sql, placement: Placement): Promise<string[]>;
+  writeMarker(admin: AdminSession, name: string, text: string): Promise<void>;
   columns(admin: AdminSession): Promise<{ table: string; name: string; nullable: boolean }[]>;
   uniqueKeys(admin: AdminSession): Promise<UniqueKey[]>;
 }

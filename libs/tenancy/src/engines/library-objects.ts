@@ -31,7 +31,7 @@ const OTHER_OBJECTS = new RegExp(
     'tenancy_moved_[0-9a-f]{32}',
     'tenancy_outbox(?:_inbox|_fences)?_(?:relay|by_key)',
     `tenancymove_(?:trial_${HEX}|${HEX}_\\d+_[a-z]+)`,
-    `(?:tenancydrop|tenancy_left)_${HEX}`,
+    `(?:tenancydrop|tenancy_left|tenancy_service)_${HEX}`,
     'tenancyoutbox_\\w+',
   ].join('|')})$`,
 );

@@ -2,6 +2,9 @@
 
 const PREFIX = 'tenancy:v1:';
 
+/** The start of the name of a service's marker beside row tenants' tables. */
+export const ROW_MARKER_PREFIX = 'tenancy_service_';
+
 export interface Marker {
   tenant: string;
   service: string;

@@ -2,6 +2,7 @@
 // drops, moves, exports or measures a tenant's data asks it first.
 
 import { DEFAULT_SOURCE } from '../context/context';
+import type { Sql } from '../engines/administration';
 import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { isNewTo, type TenantSnapshot } from '../tenants/tenant-snapshot';
@@ -9,6 +10,7 @@ import { unfinishedMoves } from '../tenants/unfinished-moves';
 import { unlessMissing } from './admin-session';
 import { describeSource, leadsTo, type ServiceDescription } from './other-services';
 import { type Marker, markerOf, servicesIn } from './placement-marker';
+import { readRowMarkers } from './row-markers';
 import { withTransferSession } from './transfer-sessions';
 
 export type Action = 'dropped' | 'moved' | 'exported' | 'measured';
@@ -70,7 +72,9 @@ export class Ownership {
       );
     }
     const others = known ?? (await this.otherServices());
-    const [share] = await this.#sharesIn(pinned, marker, others ?? []);
+    const [share] = await (action === 'moved' && pinned.placement.isolation === 'row'
+      ? this.#besideRows(pinned)
+      : this.#sharesIn(pinned, marker, others ?? []));
     if (share) {
       throw refusal(
         `the service "${share.service}" has the same placement, with the tables ${share.tables.slice(0, LISTED_TABLES).join(', ')}. Give each service a data source name and a placement of its own, or take those tables out of this one first`,
@@ -93,13 +97,39 @@ export class Ownership {
   }
 
   /** The tables beside a row tenant's that only other services map, in lower case. They are left alone. */
-  async tablesOfOthers(pinned: Pinned): Promise<Set<string>> {
-    if (pinned.placement.isolation !== 'row') return new Set();
-    const [own, mine] = [describeSource(pinned.source), this.#ownTables()];
-    const tables = ((await this.otherServices()) ?? [])
-      .flatMap(({ sources }) => sources.filter((other) => leadsTo(pinned, own, other)))
-      .flatMap((other) => other.tables.map((table) => table.toLowerCase()));
-    return new Set(tables.filter((table) => !mine.has(table)));
+  async rowsOfOthers(pinned: Pinned, sql: Sql): Promise<Share[]> {
+    if (pinned.placement.isolation !== 'row') return [];
+    const own = describeSource(pinned.source);
+    const markers = await readRowMarkers(pinned, sql);
+    const once = markers.find(({ service }) => service === this.service)?.tables ?? [];
+    const mine = new Set([...this.#ownTables(), ...once]);
+    const described = ((await this.otherServices()) ?? []).flatMap(({ name, sources }) =>
+      sources
+        .filter((other) => leadsTo(pinned, own, other))
+        .map(({ tables }) => ({ service: name, tables: tables.map((each) => each.toLowerCase()) })),
+    );
+    // A marker that has one of this service's tables is from the same app, under another name.
+    const marked = markers.filter(({ tables }) => !tables.some((table) => mine.has(table)));
+    return [...marked, ...described].map(({ service, tables }) => ({
+      service,
+      tables: tables.filter((table) => !mine.has(table)),
+    }));
+  }
+
+  /** The services that have tables beside a row tenant's, which a move's fence would close too. */
+  async #besideRows(pinned: Pinned): Promise<Share[]> {
+    const shares = await unlessMissing(pinned, () =>
+      withTransferSession(pinned, async (session) => {
+        const claimed = await this.rowsOfOthers(pinned, session.reader.sql);
+        if (claimed.every(({ tables }) => tables.length === 0)) return [];
+        const present = (await session.inventory()).tables.map(({ name }) => name.toLowerCase());
+        return claimed.flatMap(({ service, tables }) => {
+          const there = tables.filter((table) => present.includes(table));
+          return there.length > 0 ? { service, tables: there } : [];
+        });
+      }),
+    );
+    return shares ?? [];
   }
 
   async #markerOf(pinned: Pinned): Promise<Marker | undefined> {

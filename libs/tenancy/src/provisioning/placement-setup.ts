@@ -19,6 +19,7 @@ import { refuseRespelling } from './name-case';
 import type { OutboxHooks } from './outbox-hooks';
 import { withClaim } from './placement-claim';
 import { rowProblems, rowWarnings } from './row-check';
+import { markRows } from './row-markers';
 import { applyPlan, hasSharedTables, migrationState, type Plan } from './schema-changes';
 import { followSearchPath } from './search-paths';
 
@@ -118,7 +119,11 @@ export class PlacementSetup {
       const admit = async (admin: PinnedAdminSession) => rowSecurity.admitAdmin?.(admin);
       await unlessMissing(pinned, () => withAdminSession(pinned, {}, admit));
     }
-    const run = (admin: PinnedAdminSession) => applyPlan(admin, plan, this.#warn);
+    const run = async (admin: PinnedAdminSession) => {
+      const ran = await applyPlan(admin, plan, this.#warn);
+      if (isRows) await markRows(admin, this.service);
+      return ran;
+    };
     const migrations = await (pinned.snapshot && pinned.placement.isolation !== 'row'
       ? withClaim(pinned, { service: this.service, creating }, run)
       : withAdminSession(pinned, { create: true, exclusive: true }, run));

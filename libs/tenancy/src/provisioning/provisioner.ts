@@ -2,6 +2,7 @@
 // `acquireLease` waits for `prepare`, so no statement reaches a placement that is not ready.
 
 import { Logger } from '@nestjs/common';
+import type { Sql } from '../engines/administration';
 import pLimit from 'p-limit';
 import { startWith } from 'rxjs';
 import { currentContext, outsideContext } from '../context/context';
@@ -155,8 +156,9 @@ export class Provisioner implements Preparer {
     return whereabouts;
   }
 
-  tablesOfOthers(pinned: Pinned): Promise<Set<string>> {
-    return this.ownership.tablesOfOthers(pinned);
+  async tablesOfOthers(pinned: Pinned, sql: Sql): Promise<Set<string>> {
+    const shares = await this.ownership.rowsOfOthers(pinned, sql);
+    return new Set(shares.flatMap(({ tables }) => tables));
   }
 
   schemaLog(pinned: Pinned): Promise<SchemaLog> {

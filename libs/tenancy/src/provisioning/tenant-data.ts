@@ -114,7 +114,7 @@ export async function readTenantData(session: OpenSession): Promise<TenantData> 
   const { pinned } = session;
   const { tables, sequences, objects, ...rest } = await session.inventory();
   const isRows = pinned.placement.isolation === 'row';
-  const ofOthers = await pinned.source.tablesOfOthers(pinned);
+  const ofOthers = await pinned.source.tablesOfOthers(pinned, session.reader.sql);
   const all = tables.filter(
     (table) =>
       !isShared(pinned, table) && (table.schema || !ofOthers.has(table.name.toLowerCase())),

@@ -6,7 +6,7 @@ import type { DataSourceOptions } from 'typeorm';
 import { type Context, currentContext, missingTenant, outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import { defined } from '../defined';
-import type { SearchPath } from '../engines/administration';
+import type { SearchPath, Sql } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
 import type { Engine } from '../engines/engine';
 import { engineFor } from '../engines/engine-for';
@@ -55,7 +55,7 @@ export interface Preparer {
   /** Whether a tenant has left the placement that it had in a snapshot. */
   locate(source: string, used: TenantSnapshot, refusal: Refusal): Promise<Whereabouts>;
   /** The tables beside a row tenant's that only other services map, in lower case. */
-  tablesOfOthers(pinned: Pinned): Promise<Set<string>>;
+  tablesOfOthers(pinned: Pinned, sql: Sql): Promise<Set<string>>;
   /** The SQL from a placement's tables to the entities. */
   schemaLog(pinned: Pinned): Promise<SchemaLog>;
   /** Runs the app's own DDL as the admin role. */
@@ -273,8 +273,8 @@ export class NamedDataSource implements RoutedSource {
     return this.preparer.locate(this.name, used, refusal);
   }
 
-  tablesOfOthers(pinned: Pinned): Promise<Set<string>> {
-    return this.preparer.tablesOfOthers(pinned);
+  tablesOfOthers(pinned: Pinned, sql: Sql): Promise<Set<string>> {
+    return this.preparer.tablesOfOthers(pinned, sql);
   }
 
   administer<T>(pinned: Pinned, work: (pinned: Pinned) => Promise<T>): Promise<T> {

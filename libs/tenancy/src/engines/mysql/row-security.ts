@@ -2,10 +2,11 @@
 // runtime account is granted views and the shared tables, never a tenant table.
 
 import type { RowSecurity } from '../administration';
+import { ROW_MARKER_PREFIX } from '../marker';
 import { tenantColumnDefaults } from './administration';
 import { catalogProcedure, describeColumns, tablesIn } from './catalog';
 import { viewDatabase } from './names';
-import { identifier } from './quoting';
+import { identifier, literal } from './quoting';
 import { hasLeft, mysqlReportFilter } from './report';
 import { MysqlRowChange } from './row-change';
 import { protectTables } from './row-install';
@@ -63,6 +64,20 @@ export const mysqlRowSecurity: RowSecurity = {
     unreachable: unreachableObjects,
     unfit: unfitCode,
     broken: brokenObjects,
+  },
+
+  async readMarkers(sql, { database = '' }) {
+    const rows = await sql<{ text: string | Buffer }>(
+      `SELECT ROUTINE_COMMENT AS text FROM information_schema.ROUTINES
+       WHERE ROUTINE_SCHEMA = ${literal(database)} AND ROUTINE_NAME REGEXP '^${ROW_MARKER_PREFIX}[0-9a-f]{16}$'`,
+    );
+    return rows.map(({ text }) => text.toString());
+  },
+
+  async writeMarker({ sql, placement }, name, text) {
+    const procedure = identifier(placement.database, name);
+    await sql(`CREATE PROCEDURE IF NOT EXISTS ${procedure}() COMMENT ${literal(text)} BEGIN END`);
+    await sql(`ALTER PROCEDURE ${procedure} COMMENT ${literal(text)}`);
   },
 
   columns: describeColumns,

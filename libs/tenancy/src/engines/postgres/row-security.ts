@@ -1,9 +1,10 @@
 // Row isolation on PostgreSQL, as provisioning sees it.
 
 import type { RowSecurity, UniqueKey } from '../administration';
+import { ROW_MARKER_PREFIX } from '../marker';
 import { citusProblems } from './citus';
 import { fenceName } from './fence-check';
-import { identifier } from './quoting';
+import { identifier, literal } from './quoting';
 import { postgresReportFilter } from './report';
 import { tablesIn, unmappedTenantTables } from './row-catalog';
 import { PostgresRowChange } from './row-change';
@@ -58,6 +59,21 @@ export const postgresRowSecurity: RowSecurity = {
 
   hasLeft: async (sql, placement) =>
     (await sql('SELECT WHERE to_regclass($1) IS NOT NULL', [fenceName(placement)])).length > 0,
+
+  async readMarkers(sql, { schema }) {
+    const rows = await sql<{ text: string }>(
+      `SELECT description AS text FROM pg_type y JOIN pg_description ON (objoid, classoid) = (y.oid, y.tableoid)
+       WHERE typname ~ '^${ROW_MARKER_PREFIX}[0-9a-f]{16}$' AND typnamespace = to_regnamespace(${literal(identifier(schema))})`,
+    );
+    return rows.map(({ text }) => text);
+  },
+
+  async writeMarker({ sql, placement }, name, text) {
+    const type = identifier(placement.schema, name);
+    const [found] = await sql('SELECT WHERE to_regtype($1) IS NOT NULL', [type]);
+    if (!found) await sql(`CREATE TYPE ${type} AS ENUM ()`);
+    await sql(`COMMENT ON TYPE ${type} IS ${literal(text)}`);
+  },
 
   columns: ({ sql, placement: { schema } }) =>
     sql(
