@@ -22,6 +22,7 @@ const TABLES = new Map([
   ['shared_migrations', 'timestamp'],
 ]);
 const OF_MOVE = new RegExp(`^tenancy_move_${HEX}(?:_\\d+)?$`);
+const OF_KEPT_ROWS = new RegExp(`^tenancy_rows_${HEX}_${HEX}$`);
 
 const OTHER_OBJECTS = new RegExp(
   `^(?:${[
@@ -41,6 +42,20 @@ export function keptName(name: string): string {
   return KEPT + (Buffer.byteLength(KEPT + name) > 63 ? digest(name) : name);
 }
 
+/** The start of the names of the tables that hold a moved row tenant's old rows. */
+export function keptRowsPrefix(tenantId: string | undefined): string {
+  return `tenancy_rows_${digest(tenantId?.toLowerCase())}_`;
+}
+
+/** @param shape All that must be the same for the rows to go back into their table. */
+export function keptRowsName(tenantId: string | undefined, shape: readonly unknown[]): string {
+  return keptRowsPrefix(tenantId) + digest(...shape);
+}
+
+export function holdsKeptRows(name: string): boolean {
+  return OF_KEPT_ROWS.test(name);
+}
+
 /** Whether a table holds the books of TypeORM or of the library, which each placement has for itself. */
 export function isBookkeeping(
   { dataSource, cacheTable }: EntityLayout,
@@ -55,7 +70,9 @@ export function isBookkeeping(
     [metadataTableName.toLowerCase(), 'value'],
     [cacheTable?.name.toLowerCase() ?? '', cacheTable?.keyColumn ?? ''],
   ]).get(key);
-  return OF_MOVE.test(key) || columns.some((column) => column.name === telltale);
+  return (
+    OF_MOVE.test(key) || holdsKeptRows(key) || columns.some((column) => column.name === telltale)
+  );
 }
 
 /** Whether the library has made a view, a routine, a trigger, a policy or a type. */

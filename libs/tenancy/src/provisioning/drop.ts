@@ -11,6 +11,7 @@ import {
   withAdminSession,
   withMaintenanceSession,
 } from './admin-session';
+import { dropKeptRows } from './kept-rows';
 import { sqlAs } from './roles';
 import { deleteRows } from './row-deletion';
 import { withTransferSession } from './transfer-sessions';
@@ -44,7 +45,11 @@ export function requireDroppable(pinned: Pinned, sources: readonly NamedDataSour
 export async function dropPlacement(pinned: Pinned): Promise<void> {
   const { source, placement } = pinned;
   if (placement.isolation === 'row')
-    return void (await unlessMissing(pinned, () => withTransferSession(pinned, deleteRows)));
+    return void (await unlessMissing(pinned, () =>
+      withTransferSession(pinned, (session) =>
+        deleteRows(session).then(() => dropKeptRows(session)),
+      ),
+    ));
   await dropOwn(pinned);
   if (!(await isThere(pinned))) return;
   throw new TenancyError(

@@ -4,8 +4,10 @@ import { TenancyError } from '../errors';
 import type { Pinned } from '../sources/named-data-source';
 import { type PinnedAdminSession, unlessMissing, withAdminSession } from './admin-session';
 import { asRuntimeRole, withDirectSession } from './direct-session';
+import { keptRows, putRowsBack } from './kept-rows';
 import { openFence } from './moves-in-the-way';
 import { type Marker, readMarker } from './placement-marker';
+import { withTransferSession } from './transfer-sessions';
 
 /** Whether a marker is from this `create` or move, perhaps in another data source or service. */
 export function isOfAttempt(marker: Marker | undefined, key: string): boolean {
@@ -36,17 +38,27 @@ export async function requireUnused(pinned: Pinned, service: string): Promise<vo
 
 /** Opens a fence that an earlier tenant with this id has left. Throws for rows that it may not adopt. */
 export async function admitToRows(pinned: Pinned, { adopt }: { adopt?: boolean }): Promise<void> {
-  const hasData = await hasRows(pinned).catch(async (error: unknown) => {
+  const hasData = await (adopt ? hasRowsInPlace : hasRows)(pinned).catch(async (error: unknown) => {
     const isFenced = pinned.source.engine.classify(error) === 'moved';
     if (!isFenced && !adopt) throw error;
+    if (isFenced && adopt) await withTransferSession(pinned, putRowsBack);
     if (isFenced) await openFence(pinned);
     return !adopt && hasRows(pinned);
   });
   if (hasData && !adopt) throw placementInUse(pinned);
 }
 
-/** It asks as the tenant, so the policies decide which rows count. */
+/** Behind a closed fence, it throws the fence's refusal unless some rows are in kept tables. */
 export function hasRows(pinned: Pinned): Promise<boolean> {
+  return hasRowsInPlace(pinned).catch(async (error: unknown) => {
+    const isFenced = pinned.source.engine.classify(error) === 'moved';
+    if (isFenced && (await withTransferSession(pinned, keptRows)).length > 0) return true;
+    throw error;
+  });
+}
+
+/** It asks as the tenant, so the policies decide which rows count. */
+function hasRowsInPlace(pinned: Pinned): Promise<boolean> {
   const { source, driver } = pinned;
   return withDirectSession(pinned, asRuntimeRole(pinned), async (sql) => {
     for (const { name, column } of source.layout.tenantTables) {

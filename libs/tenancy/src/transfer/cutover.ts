@@ -68,11 +68,6 @@ export class Cutover {
     );
   }
 
-  /** Whether the pause had time to compare whole tables. */
-  get hasCompared(): boolean {
-    return this.#checksums !== undefined;
-  }
-
   /** The copy's checksums as of the switch. Where the pause had no time for them, it left a snapshot open. */
   async checksums(): Promise<string[]> {
     if (this.#checksums) return this.#checksums;

@@ -80,6 +80,7 @@ export async function dropKept(
       return !marker || !strangerIn(marker, pinned);
     }
     await session.fence.setUnchecked(false);
+    if ((await session.kept.list()).length > 0) return true;
     return (await session.reader.filled((await readTenantData(session)).own)).length > 0;
   });
   if (!isKept) return false;

@@ -6,6 +6,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { Logger } from '@nestjs/common';
 import type { Encoding } from '../engines/inventory';
 import { copyId } from '../engines/transfer/names';
+import { nameOf } from '../engines/transfer/tables';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { withAdminSession } from '../provisioning/admin-session';
 import { markDone } from '../provisioning/placement-marker';
@@ -223,38 +224,52 @@ export class Move {
     } catch {
       // It is too late to cancel.
     }
-    let unchecked: unknown;
-    const differences = await this.#compareAfterSwitch().catch((cause: unknown) => {
-      if (!this.#cutover?.hasCompared) unchecked = cause;
-      return [];
-    });
-    this.#work.close();
-    if (differences.length > 0) throw differs(tenant.tenant.id, differences);
+    let differences: string[];
     try {
-      if (unchecked)
-        throw new Error(`Its tables could not be compared: ${describeError(unchecked)}`);
-      await tidyUp(this.parts, tenant.key, this.#id, dropOld);
-      return { ...result, droppedOld: dropOld };
+      differences = await this.#checkAfterSwitch();
+      if (differences.length === 0) await tidyUp(this.parts, tenant.key, this.#id, dropOld);
     } catch (cause) {
       const warning = leftOver(tenant.tenant.id, cause);
       logger.warn(warning);
       return { ...result, droppedOld: false, warning };
     }
+    if (differences.length > 0) throw differs(tenant.tenant.id, differences);
+    return { ...result, droppedOld: dropOld };
   }
 
   /** Resolves to the names of the tables that were not what the tenant was switched to. */
-  async #compareAfterSwitch(): Promise<string[]> {
+  async #checkAfterSwitch(): Promise<string[]> {
     const [route, cutover] = [this.#route, this.#cutover] as [Route, Cutover];
-    const [copy] = await Promise.all([cutover.checksums(), route.source.fence.seal()]);
-    const differences = await differencesAfterSwitch(route, copy);
-    await route.source.moves
-      .setCompared(this.#id, differences.length === 0)
-      .catch((error: unknown) => {
-        // A difference must reach the caller, even if it could not be noted.
-        if (differences.length === 0) throw error;
-      });
-    if (differences.length === 0) await route.target.schema?.validate(cutover.terms.lifted);
-    return differences;
+    const spare = new TransferSessions();
+    // A cancellation or a failure at the switch has closed the move's connections.
+    const usable = async (session: OpenSession) => {
+      if (session.isUsable()) return session;
+      const fresh = await spare.open(session.pinned);
+      // This tells the session whether Citus has tables on workers.
+      await fresh.inventory();
+      return fresh;
+    };
+    const compare = async () => {
+      const source = await usable(route.source);
+      // The pause's note goes first, so that a difference needs no write to be remembered.
+      await source.moves.setCompared(this.#id, false);
+      const [copy] = await Promise.all([cutover.checksums(), source.fence.seal()]);
+      const differences = await differencesAfterSwitch({ ...route, source }, copy);
+      if (differences.length === 0) await source.moves.setCompared(this.#id, true);
+      return differences;
+    };
+    const { lifted } = cutover.terms;
+    const validate = async () => (await usable(route.target)).schema?.validate(lifted);
+    try {
+      const differences = await compare().catch(failed('Its tables could not be compared'));
+      const names = lifted.map(({ name, table }) => `"${name}" of "${nameOf(table)}"`).join(', ');
+      if (differences.length === 0 && lifted.length > 0)
+        await validate().catch(failed(`Run VALIDATE CONSTRAINT for ${names}, which failed`));
+      return differences;
+    } finally {
+      spare.close();
+      this.#work.close();
+    }
   }
 
   #report(step: TransferProgress['step']): void {
@@ -265,6 +280,9 @@ export class Move {
     this.options.onProgress?.({ dataSource: source.name, step, rows: this.#rows, totalRows });
   }
 }
+
+const failed = (what: string) => (cause: unknown) =>
+  Promise.reject(new Error(`${what}: ${describeError(cause)}`, { cause }));
 
 function differs(tenantId: string, tables: string[]): TenancyError {
   return new TenancyError(

@@ -13,6 +13,7 @@ import {
   type Size,
   type Table,
 } from '../engines/transfer/tables';
+import { keptRows } from '../provisioning/kept-rows';
 import { byName, refusal, requireNoStrays } from '../provisioning/tenant-data';
 import type { OpenSession } from '../provisioning/transfer-sessions';
 import { checkRoom } from './numbers';
@@ -132,11 +133,9 @@ export function requireLimits(limits: OpenSession['limits'], table: Table, size:
     );
 }
 
-export async function requireEmpty(
-  { reader, pinned }: OpenSession,
-  tables: readonly Table[],
-): Promise<void> {
-  const [table] = await reader.filled(tables);
+export async function requireEmpty(session: OpenSession, tables: readonly Table[]): Promise<void> {
+  const { reader, pinned } = session;
+  const [table] = [...(await reader.filled(tables)), ...(await keptRows(session))];
   if (!table) return;
   throw refusal(
     `The new placement is not empty: the table "${nameOf(table)}" has rows with this tenant's id. If an earlier move has kept them, drop them with "tenancy clean-up ${pinned.placement.tenantId} --drop-old".`,

@@ -4,6 +4,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { copyId } from '../engines/transfer/names';
 import { unlessMissing } from '../provisioning/admin-session';
+import { setRowsAside } from '../provisioning/kept-rows';
 import { changeMarker } from '../provisioning/placement-marker';
 import type { Provisioner } from '../provisioning/provisioner';
 import { TransferSessions } from '../provisioning/transfer-sessions';
@@ -110,8 +111,8 @@ export async function tidyPlacements(
   await provisioner.placementSetup.outbox?.finishMove({ id, from: other, to: served });
   if (dropOld)
     await dropKept(other, provisioner.placementSetup, sources.all(), dropOld === 'force');
-  else if (other.placement.isolation !== 'row')
-    await unlessMissing(other, () => changeMarker(other, { left: true }));
+  else if (other.placement.isolation === 'row') await inPlacement(other, setRowsAside);
+  else await unlessMissing(other, () => changeMarker(other, { left: true }));
 }
 
 /** Takes a move out of its tenant's record. Until then, a moved tenant reads from the primary. */

@@ -5,6 +5,7 @@
 import { TenancyError } from '../../errors';
 import type { CatalogReader, RowSecurity, Sql } from '../administration';
 import type { ForeignKey } from '../guards';
+import { holdsKeptRows } from '../library-objects';
 import { describeColumns, readKeys, readViews, type View } from './catalog';
 import { identifier, literal } from './quoting';
 import { FENCES } from './row-fence';
@@ -110,6 +111,7 @@ class Report {
   /** The condition that a row is a hidden tenant's. Its alias counts the `children` that led to it. */
   async #isOld(name: string, children: readonly string[]): Promise<string | undefined> {
     const { layout } = this.reader;
+    if (holdsKeptRows(name)) return 'TRUE';
     if (children.includes(name) || [...layout.shared].some((each) => each.tableName === name))
       return undefined;
     const [row, parentRow] = [`tenancy_${children.length}`, `tenancy_${children.length + 1}`];

@@ -56,6 +56,7 @@ export interface TransferSession {
   readonly triggers: AppTriggers;
   readonly moves: MoveTables;
   readonly fence: FenceKeeper;
+  readonly kept: KeptTables;
 }
 
 /** A constraint that the copy's rows could not be written under. */
@@ -154,6 +155,22 @@ export interface MoveTables {
   isCompared(id: string): Promise<boolean>;
   /** Cascades and TRUNCATE fire no trigger, so the logs lack what they change. */
   readonly missesChanges: boolean;
+}
+
+/** One of the app's tables, and the one that holds a moved row tenant's old rows of it. */
+export interface KeptPair {
+  readonly table: Table;
+  readonly kept: Table;
+}
+
+/** The tables that hold the tenant's old rows. Each has the columns `c0`, `c1` and so on. */
+export interface KeptTables {
+  list(): Promise<string[]>;
+  commentOn(name: string): Promise<string>;
+  create(name: string, like: Table, comment: string): Promise<void>;
+  drop(name: string): Promise<void>;
+  /** Inserts their rows into the app's tables, in a `write` transaction. */
+  copyBack(pairs: readonly KeptPair[]): Promise<void>;
 }
 
 export interface FenceKeeper {

@@ -169,7 +169,7 @@ export function mysqlMoveTables(reader: MysqlReader): MoveTables {
       // Among row tenants' tables, another move may be changing triggers, which no pause can wait for.
       const triggers = isolation === 'row' ? [] : await triggersOf(id);
       return {
-        tables: String(names.filter((name) => !/^tenancy_move_[0-9a-f]{16}/.test(name))),
+        tables: String(names.filter((name) => !/^tenancy_(move|rows)_[0-9a-f]{16}/.test(name))),
         triggers: String(triggers.map(String).sort()),
       };
     },

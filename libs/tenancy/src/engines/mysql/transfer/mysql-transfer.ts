@@ -13,6 +13,7 @@ import type {
 import { readInventory } from '../inventory';
 import { COPYING_VARIABLE, mysqlAppTriggers, unmuted } from './app-triggers';
 import { RowFence } from './fence';
+import { mysqlKeptTables } from './kept-tables';
 import { mysqlMoveTables } from './move-tables';
 import { MysqlReader } from './mysql-reader';
 import { OwnFence } from './own-fence';
@@ -54,6 +55,7 @@ async function open(link: TransferConnection): Promise<TransferSession> {
     sequences: mysqlSequences(reader),
     triggers: mysqlAppTriggers(reader),
     moves: mysqlMoveTables(reader),
+    kept: mysqlKeptTables(reader),
     limits: { valueBytes: reader.packetBytes, rowBytes: Infinity },
     allowsOrphans: true,
     inventory: () => inventoryOf(reader),

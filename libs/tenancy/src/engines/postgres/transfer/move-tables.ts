@@ -142,7 +142,7 @@ export function postgresMoveTables(reader: PostgresReader): MoveTables {
     async stamp(id) {
       const held = `SELECT c.oid, relname, relnatts ${relations(reader.link.placement, 'r,p,S')}`;
       const [tables, triggers] = await reader.values([
-        `SELECT array_agg(c ORDER BY oid) FROM (${held}) c WHERE relname !~ '^tenancy_move_[0-9a-f]{16}'`,
+        `SELECT array_agg(c ORDER BY oid) FROM (${held}) c WHERE relname !~ '^tenancy_(move|rows)_[0-9a-f]{16}'`,
         `SELECT array_agg(ROW(g.oid, tgenabled) ORDER BY g.oid) FROM (${held}) c
          JOIN pg_trigger g ON tgrelid = c.oid AND starts_with(tgname, '${moveTable(id)}')`,
       ]);

@@ -12,6 +12,7 @@ import { readInventory } from '../inventory';
 import { COPYING_SETTING, postgresAppTriggers, unmuted } from './app-triggers';
 import { loadCopyStreams } from './copy-streams';
 import { RowFence } from './fence';
+import { postgresKeptTables } from './kept-tables';
 import { postgresMoveTables, tablesStarting } from './move-tables';
 import { OwnFence } from './own-fence';
 import { PostgresReader } from './postgres-reader';
@@ -53,6 +54,7 @@ function open(link: TransferConnection): Promise<TransferSession> {
     sequences: postgresSequences(reader),
     triggers: postgresAppTriggers(reader),
     moves: postgresMoveTables(reader),
+    kept: postgresKeptTables(reader),
     fence: link.placement.isolation === 'row' ? new RowFence(reader) : new OwnFence(reader),
     commit: () => reader.end('COMMIT'),
     rollback: () => reader.end('ROLLBACK'),
