@@ -1,6 +1,6 @@
 // The old rows of a row tenant that has moved block no one, and are still all there.
 
-import type { TransferProgress } from 'nestjs-typeorm-tenancy';
+import { TenantDataSources, type TransferProgress } from 'nestjs-typeorm-tenancy';
 import { MysqlWriter } from '../../libs/tenancy/src/engines/mysql/transfer/writer';
 import { PostgresWriter } from '../../libs/tenancy/src/engines/postgres/transfer/writer';
 import { TableReader } from '../../libs/tenancy/src/engines/transfer/table-reader';
@@ -110,6 +110,19 @@ describeMoves('The old rows of a row tenant', (engine) => {
     await later.manager.create({ id, dataSources: scene.place('database') }, { adopt: true });
     await later.manager.remove(id, { drop: true });
     expect(await kept()).toEqual([]);
+  });
+
+  it('are in no report', async () => {
+    const { host, cluster, instance, kept, leave } = await prepared();
+    await leave();
+    const { app } = await instance({
+      reportingUrl: host.urlOf(await cluster.createRole('report')),
+    });
+    const read = `SELECT c0 FROM ${(await kept())[0]}`;
+    const report = app
+      .get(TenantDataSources)
+      .acrossTenants('a test', (manager) => manager.query(read), { rowTenantsOnly: true });
+    expect(await report).toEqual([]);
   });
 
   it('are set aside by a clean-up if the move could not, and deleted with dropOld', async () => {

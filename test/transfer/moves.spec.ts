@@ -45,6 +45,14 @@ describeMoves('A move', (engine) => {
       expect(
         own.errors.filter((each) => !/^DATA_SOURCE_UNAVAILABLE.*changed nothing/.test(each)),
       ).toEqual([]);
+      expect(await shop.entries(a)).toEqual(['default']);
+      for (const isolation of [from, next])
+        expect(await shop.machinery(a, isolation)).toEqual(machinery);
+      // Some old rows are in kept tables until the tenant goes back.
+      if (from === 'row') {
+        await app.manager.remove(a);
+        await app.manager.create({ id: a }, { adopt: true });
+      }
       for (const [id, isolation, rows] of [
         [a, next, before],
         [a, from, before],
@@ -54,9 +62,6 @@ describeMoves('A move', (engine) => {
         for (const table of TABLES)
           expect(now[table]).toEqual(expect.arrayContaining(rows[table]!));
       }
-      expect(await shop.entries(a)).toEqual(['default']);
-      for (const isolation of [from, next])
-        expect(await shop.machinery(a, isolation)).toEqual(machinery);
     },
   );
 
