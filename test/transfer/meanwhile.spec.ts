@@ -94,6 +94,11 @@ describeMoves('While a tenant moves', (engine) => {
 
       expect(await move.finish()).toBe('no error');
       const copy = await shop.dump(a, next);
+      // Some old rows are in kept tables until the tenant goes back.
+      if (from === 'row') {
+        await shop.app.manager.remove(a);
+        await shop.app.manager.create({ id: a }, { adopt: true });
+      }
       expect(copy).toEqual(await shop.dump(a, from));
       expect([copy.line?.length, copy.account_tag]).toEqual([
         4,
