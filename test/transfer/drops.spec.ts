@@ -1,9 +1,11 @@
 // A drop leaves no row of a row tenant, in any table.
 
+import { gunzipSync } from 'node:zlib';
 import { storageOf } from '../../libs/tenancy/src/fleet/tenant-storage';
 import { Runtime } from '../../libs/tenancy/src/module/runtime';
 import { storedTenant } from '../../libs/tenancy/src/transfer/move-records';
-import { newScene } from './scene';
+import { describeWith } from '../support/servers';
+import { newScene, type Scene } from './scene';
 import { describeMoves, messageOf } from './world';
 
 describeMoves('Dropping a row tenant', (engine) => {
@@ -74,3 +76,135 @@ describeMoves('Dropping a row tenant', (engine) => {
     });
   }
 });
+
+const drop = ({ manager, id }: Scene) => manager.remove(id, { drop: true });
+
+async function withTwoRowTenants(engine: Parameters<typeof newScene>[0], ddl: string[] = []) {
+  const scene = await newScene(engine, { isolation: 'row', ddl });
+  await scene.manager.create({ id: 'other' });
+  for (const each of [scene.id, 'other']) await scene.write(each);
+  return scene;
+}
+
+describeWith('postgres', "A row tenant's rows in another schema", () => {
+  const audit = [
+    'CREATE SCHEMA audit',
+    'CREATE TABLE audit.note ("tenantId" varchar(64), text text)',
+    `CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+     AS $$ BEGIN INSERT INTO audit.note VALUES (NEW."tenantId", 'audited ' || NEW.text); RETURN NEW; END $$`,
+    'CREATE TRIGGER keep AFTER INSERT ON note FOR EACH ROW EXECUTE FUNCTION keep()',
+  ];
+
+  it('are exported and dropped if a trigger writes them, and no other schema is touched', async () => {
+    const scene = await withTwoRowTenants('postgres', audit);
+    const { id, host } = scene;
+    const others = ['marked.log', 'migrated.log', 'unmarked.note', 'guarded.log', 'theirs.log'];
+    for (const table of others)
+      await host.sql(
+        `CREATE SCHEMA ${table.split('.')[0]}; CREATE TABLE ${table} AS SELECT '${id}'::text AS "tenantId"`,
+        table === 'theirs.log' ? undefined : host.admin,
+      );
+    await scene.byHand(`COMMENT ON SCHEMA marked IS 'tenancy:v1:{}'; CREATE TABLE migrated.migrations ();
+      CREATE POLICY tenancy_tenant ON guarded.log USING (true)`);
+
+    const archive = String(gunzipSync(await scene.archive()));
+    expect(archive).toContain(`audited ${id}`);
+    expect(archive).not.toContain('audited other');
+    await drop(scene);
+    expect(await host.sql('SELECT text FROM audit.note')).toEqual([{ text: 'audited other' }]);
+    for (const table of others) expect(await host.sql(`TABLE ${table}`)).toHaveLength(1);
+  });
+
+  it('move with it', async () => {
+    const scene = await withTwoRowTenants('postgres', audit);
+    await scene.moveDuring(() => Promise.resolve());
+    const database = `tenant_${scene.id}_own`;
+    const texts = 'SELECT text FROM audit.note ORDER BY 1';
+    expect(await scene.cluster.primary.query(texts, [], { database })).toEqual([
+      { text: `audited ${scene.id}` },
+      { text: 'audited held' },
+    ]);
+    expect(await scene.host.sql(texts)).toEqual([{ text: 'audited other' }]);
+  });
+
+  it("are named, and left, if they may be another app's", async () => {
+    const scene = await withTwoRowTenants('postgres');
+    await scene.byHand(`CREATE SCHEMA crm; CREATE TABLE crm.lead AS SELECT '${scene.id}'::text AS "tenantId";
+      CREATE FUNCTION look() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM FROM crm.lead; RETURN NEW; END $$;
+      CREATE TRIGGER look AFTER INSERT ON note FOR EACH ROW EXECUTE FUNCTION look()`);
+    for (const work of [scene.archive, scene.move, () => drop(scene)])
+      expect(await messageOf(work())).toMatch(/^TENANT_INVALID.*"crm.lead" has rows/);
+    expect(await scene.host.sql('TABLE note')).toHaveLength(2);
+    await scene.manager.remove('other', { drop: true });
+    expect(await scene.host.sql('TABLE crm.lead')).toHaveLength(1);
+  });
+
+  it('are looked for quickly among 10,000 schemas', async () => {
+    const scene = await withTwoRowTenants('postgres', audit);
+    await scene.host.sql(`DO $$ BEGIN FOR n IN 1..10000 LOOP
+      EXECUTE format('CREATE SCHEMA s%s; COMMENT ON SCHEMA s%1$s IS %2$L', n, 'tenancy:v1:{}'); END LOOP; END $$`);
+    const start = performance.now();
+    await drop(scene);
+    expect(performance.now() - start).toBeLessThan(3_000);
+    expect(await scene.host.sql('TABLE audit.note')).toHaveLength(1);
+  });
+});
+
+describeWith('postgres', "A materialized view of row tenants' rows", () => {
+  const views = `CREATE SCHEMA bi; CREATE MATERIALIZED VIEW bi.texts AS SELECT text FROM note;
+    CREATE VIEW bi.shown AS TABLE bi.texts; CREATE MATERIALIZED VIEW bi.again AS TABLE bi.shown`;
+
+  it("loses a dropped tenant's rows, and keeps the others'", async () => {
+    const scene = await withTwoRowTenants('postgres');
+    await scene.byHand(`SET tenancy.admin = on; ${views}`);
+    expect(await scene.host.sql('TABLE bi.again')).toHaveLength(2);
+    await drop(scene);
+    for (const view of ['bi.texts', 'bi.again'])
+      expect(await scene.host.sql(`TABLE ${view}`)).toEqual([{ text: 'other' }]);
+  });
+
+  it.each([
+    ["is another role's", 'ALTER MATERIALIZED VIEW bi.texts OWNER TO CURRENT_USER'],
+    [
+      'would be refreshed with too few',
+      `CREATE POLICY own ON note AS RESTRICTIVE USING ("tenantId" = current_setting('tenancy.tenant_id'))`,
+    ],
+  ])('is named before any row is deleted, if it %s', async (_, change) => {
+    const scene = await withTwoRowTenants('postgres');
+    await scene.byHand(views);
+    await scene.host.sql(change);
+    expect(await messageOf(drop(scene))).toMatch(/^TENANT_INVALID.*materialized view bi.texts/);
+    expect(await scene.host.sql('TABLE note')).toHaveLength(2);
+  });
+});
+
+for (const engine of ['mariadb', 'mysql'] as const) {
+  describeWith(engine, `A foreign key from another database on ${engine}`, () => {
+    async function addPins(scene: Scene, parent: string) {
+      const bi = `tenant_${scene.id}_bi`;
+      await scene.host.sql(`CREATE DATABASE ${bi};
+        CREATE TABLE ${bi}.pin (note varchar(100) PRIMARY KEY, FOREIGN KEY (note) REFERENCES ${parent}.note (text));
+        CREATE TABLE ${bi}.tag (pin varchar(100) NOT NULL, FOREIGN KEY (pin) REFERENCES ${bi}.pin (note));
+        INSERT INTO ${bi}.pin SELECT text FROM ${parent}.note; INSERT INTO ${bi}.tag SELECT note FROM ${bi}.pin`);
+      return bi;
+    }
+
+    it("makes its rows a row tenant's, which a move names and a drop deletes", async () => {
+      const scene = await withTwoRowTenants(engine);
+      const bi = await addPins(scene, scene.host.database);
+      expect(await messageOf(scene.move())).toMatch(/^TENANT_INVALID.*_bi.pin" refers/);
+      expect(String(gunzipSync(await scene.archive()))).toContain(`${bi}.tag`);
+      await drop(scene);
+      expect(await scene.host.sql(`SELECT * FROM ${bi}.pin`)).toEqual([{ note: 'other' }]);
+      expect(await scene.host.sql(`SELECT * FROM ${bi}.tag`)).toEqual([{ pin: 'other' }]);
+    });
+
+    it("is named by a move, an export and a drop of a tenant's database", async () => {
+      const scene = await newScene(engine, { ddl: ['CREATE TABLE a (n int)'] });
+      await addPins(scene, `tenant_${scene.id}`);
+      for (const work of [scene.archive, scene.move, () => drop(scene)])
+        expect(await messageOf(work())).toMatch(/^TENANT_INVALID.*_bi.pin.* refers/);
+      expect(await scene.byHand('SELECT * FROM a')).toEqual([]);
+    });
+  });
+}

@@ -83,6 +83,54 @@ describeMoves('What was made by hand', (engine) => {
     ).toEqual(['kept']);
   });
 
+  it('is named by an export, if it is a table or a column that no import could fill', async () => {
+    const scene = await newScene(engine, {
+      ddl: ['CREATE TABLE t (n int)'],
+      seed: ['INSERT INTO t VALUES (1)'],
+    });
+    for (const [made, undone, named] of [
+      ['CREATE TABLE scribble (n int)', 'DROP TABLE scribble', 'scribble'],
+      ['ALTER TABLE note ADD m int', 'ALTER TABLE note DROP m', 'note'],
+    ] as const) {
+      await scene.byHand(made);
+      expect(await messageOf(scene.archive())).toMatch(
+        new RegExp(`^TENANT_INVALID.*do not make "${named}" of`),
+      );
+      await scene.byHand(undone);
+    }
+    const [archive] = await Promise.all([scene.archive(), scene.archive()]);
+    expect(await scene.column('SELECT n FROM t', await scene.restore(archive))).toEqual(['1']);
+  });
+
+  it("is named by a move, if it is a grant, or has the name of a migration's constraint or policy", async () => {
+    const scene = await newScene(engine, {
+      ddl: [
+        'CREATE TABLE t (n int, CONSTRAINT positive CHECK (n > 0))',
+        ...(isPostgres ? ['CREATE POLICY small ON t USING (true) WITH CHECK (n < 9)'] : []),
+      ],
+    });
+    const check = (least: number) =>
+      `ALTER TABLE t DROP CONSTRAINT positive; ALTER TABLE t ADD CONSTRAINT positive CHECK (n > ${least})`;
+    const policy = (most: number) => `ALTER POLICY small ON t WITH CHECK (n < ${most})`;
+    // MySQL shows an account the grants of others only if it may read the database `mysql`.
+    const { user } = isPostgres ? await scene.cluster.createRole('analyst') : scene.host.admin;
+    const changes: [string, string, RegExp][] = [
+      [check(5), check(0), /the constraint "positive" of "t"/],
+      [
+        `GRANT SELECT ON t TO ${user}`,
+        `REVOKE SELECT ON t FROM ${user}`,
+        new RegExp(`the grant "SELECT to '?${user}.*" of "t"`),
+      ],
+    ];
+    if (isPostgres) changes.push([policy(7), policy(9), /the policy "small" of "t"/]);
+    for (const [made, undone, named] of changes) {
+      await scene.byHand(made);
+      expect(await messageOf(scene.move())).toMatch(named);
+      await scene.byHand(undone);
+    }
+    expect(await scene.move()).toMatchObject([{ status: 'moved' }]);
+  });
+
   it('during a move ends it, and the tenant stays', async () => {
     const scene = await newScene(engine);
     const moving = scene.moveDuring(() =>
@@ -228,5 +276,15 @@ describeWith('postgres', "Another role's table in another schema", () => {
     expect(await messageOf(scene.manager.remove(scene.id, { drop: true }))).toMatch(
       /pin refers to a table/,
     );
+  });
+});
+
+describeWith('mariadb', 'A view that cannot be copied for row tenants', () => {
+  it('fails by its name when it is used, and is named by doctor', async () => {
+    const ddl = ['CREATE TABLE unit (n int)', 'CREATE VIEW units AS SELECT n FROM unit'];
+    const scene = await newScene('mariadb', { isolation: 'row', ddl });
+    expect(await messageOf(scene.sql('SELECT * FROM units'))).toMatch(/units' doesn't exist/);
+    const { text } = await command(doctor, '', {}, scene.options());
+    expect(text).toContain('Row tenants cannot use the view "units": it uses "unit"');
   });
 });

@@ -49,6 +49,8 @@ export interface SchemaObject {
   readonly table?: string;
   /** For a view: the tables and views that it reads. */
   readonly reads?: readonly string[];
+  /** The library gives each placement its own. */
+  readonly isProvided?: boolean;
   /** A view's query, a routine's or a trigger's body, or an index's columns. */
   readonly definition: string;
 }

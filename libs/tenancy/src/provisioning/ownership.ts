@@ -116,6 +116,14 @@ export class Ownership {
     }));
   }
 
+  /** The tables that the app's other data sources map, each with its PostgreSQL schema, in lower case. */
+  tablesOfOtherSources(pinned: Pinned): string[] {
+    return this.sources()
+      .filter((source) => source !== pinned.source)
+      .flatMap(({ dataSource }) => dataSource.entityMetadatas)
+      .map(({ schema = 'public', tableName }) => `${schema}.${tableName}`.toLowerCase());
+  }
+
   /** The services that have tables beside a row tenant's, which a move's fence would close too. */
   async #besideRows(pinned: Pinned): Promise<Share[]> {
     const shares = await unlessMissing(pinned, () =>

@@ -158,7 +158,9 @@ export class Provisioner implements Preparer {
 
   async tablesOfOthers(pinned: Pinned, sql: Sql): Promise<Set<string>> {
     const shares = await this.ownership.rowsOfOthers(pinned, sql);
-    return new Set(shares.flatMap(({ tables }) => tables));
+    const elsewhere =
+      pinned.placement.isolation === 'row' ? this.ownership.tablesOfOtherSources(pinned) : [];
+    return new Set([...shares.flatMap(({ tables }) => tables), ...elsewhere]);
   }
 
   schemaLog(pinned: Pinned): Promise<SchemaLog> {

@@ -2,8 +2,15 @@
 // is left. No trigger of the app fires, since it could keep a row, or a copy of one.
 import { type ForeignKey, nameOf, type Table } from '../engines/transfer/tables';
 import { TenancyError } from '../errors';
+import type { Pinned } from '../sources/named-data-source';
 import { withAdminSession } from './admin-session';
-import { readTenantData, refusal, requireNoStrays } from './tenant-data';
+import {
+  readTenantData,
+  refusal,
+  requireNoneUntied,
+  requireNoStrays,
+  type TenantData,
+} from './tenant-data';
 import type { OpenSession } from './transfer-sessions';
 
 /** A transaction that was open during a pass may have added rows. */
@@ -29,9 +36,7 @@ export function unmute(session: OpenSession, id?: string): Promise<void> {
   return withAdminSession(session.pinned, { exclusive: true }, () => unmuteIfLast(session, id));
 }
 
-async function tablesOf(session: OpenSession): Promise<Table[]> {
-  const { source, snapshot } = session.pinned;
-  const { own, bookkeeping } = await readTenantData(session);
+function tablesOf({ source, snapshot }: Pinned, { own, bookkeeping }: TenantData): Table[] {
   const hidden = own.find(
     ({ name, isHidden, isForeign, rowSecurity }) =>
       isHidden || (isForeign && rowSecurity && !source.layout.isTenantTable(name)),
@@ -47,13 +52,24 @@ async function tablesOf(session: OpenSession): Promise<Table[]> {
   return [...own, ...caches];
 }
 
+/** The materialized views that have copies of the rows. Throws unless each can be refreshed. */
+async function viewsToRefresh({ schema }: OpenSession, tables: readonly Table[]) {
+  const views = (await schema?.viewsOver(tables)) ?? [];
+  const stuck = views.find(({ canRefresh }) => !canRefresh);
+  if (!stuck) return views;
+  throw refusal(
+    `The materialized view ${stuck.name} would keep the tenant's rows, since the admin role cannot refresh it with all other tenants' rows. Make that role its owner and let it see them, or empty it with REFRESH MATERIALIZED VIEW ${stuck.name} WITH NO DATA. No row was deleted.`,
+  );
+}
+
 /**
  * Resolves to whether the tenant had any rows.
  * @param id The move that is being undone.
  */
 export async function deleteRows(session: OpenSession, id?: string): Promise<boolean> {
   const { pinned, reader, triggers } = session;
-  const tables = await tablesOf(session);
+  const data = await readTenantData(session);
+  const tables = tablesOf(pinned, data);
   // Where the server keeps to foreign keys, rows that are the tenant's by their own table go with their parents.
   const goesAlong = (table: Table, { parent, constraint }: ForeignKey) =>
     !session.allowsOrphans &&
@@ -61,9 +77,15 @@ export async function deleteRows(session: OpenSession, id?: string): Promise<boo
     'parents' in (table.owner ?? {}) &&
     constraint?.definition.includes('ON DELETE CASCADE') === true;
   if (!id) await requireNoStrays(session, tables, (table, key) => !goesAlong(table, key));
+  if (!id) await requireNoneUntied(session, data);
+  const views = id ? [] : await viewsToRefresh(session, tables);
   for (let pass = 0; ; pass++) {
     const filled = await reader.filled(tables);
-    if (filled.length === 0) return pass > 0;
+    if (filled.length === 0) {
+      // Also with no rows left, since an earlier try may have failed here.
+      for (const view of views) await view.refresh();
+      return pass > 0;
+    }
     if (pass === PASSES) {
       throw new TenancyError(
         'DATA_SOURCE_UNAVAILABLE',

@@ -19,6 +19,8 @@ export interface TenantData extends Omit<Inventory, 'tables'> {
   readonly own: Table[];
   /** Among row tenants' tables, those that nothing ties to a tenant. */
   readonly common: Table[];
+  /** Tables of other schemas that have the tenant column, and may be this app's or another's. */
+  readonly untied: Table[];
   /** All objects of the placement. `objects` has those that are the tenant's. */
   readonly available: Inventory['objects'];
 }
@@ -35,7 +37,7 @@ export function byName(tables: readonly Table[]): Map<string, Table> {
 }
 
 function entityOf({ source: { layout } }: Pinned, table: Table) {
-  return layout.tenantTables.find(({ name }) => name === table.name);
+  return table.isOutside ? undefined : layout.tenantTables.find(({ name }) => name === table.name);
 }
 
 /** The entities may be ahead of the tables. SQL that does not quote a name may change its case. */
@@ -105,7 +107,7 @@ function isShared({ source, placement }: Pinned, { name, schema }: Table): boole
       entity.tableName === name &&
       (placement.schema
         ? entity.schema === (schema ?? placement.schema)
-        : entity.database === placement.database),
+        : entity.database === (schema ?? placement.database)),
   );
 }
 
@@ -115,10 +117,10 @@ export async function readTenantData(session: OpenSession): Promise<TenantData> 
   const { tables, sequences, objects, ...rest } = await session.inventory();
   const isRows = pinned.placement.isolation === 'row';
   const ofOthers = await pinned.source.tablesOfOthers(pinned, session.reader.sql);
-  const all = tables.filter(
-    (table) =>
-      !isShared(pinned, table) && (table.schema || !ofOthers.has(table.name.toLowerCase())),
+  const ofApp = tables.filter(
+    (table) => !isShared(pinned, table) && !ofOthers.has(nameOf(table).toLowerCase()),
   );
+  const all = ofApp.filter(({ isUntied }) => !isUntied);
   const own = isRows ? withOwners(pinned, all) : all;
   const names = new Set(own.flatMap((table) => [table, ...(table.partitions ?? [])]).map(nameOf));
   // Beside others' tables, a routine may be anyone's. It stays where it is, and so is not lost.
@@ -131,10 +133,16 @@ export async function readTenantData(session: OpenSession): Promise<TenantData> 
     own,
     available: objects,
     common,
+    untied: withOwners(
+      pinned,
+      ofApp.filter(({ isUntied }) => isUntied),
+    ),
     sequences: sequences.filter(
       ({ ownedBy }) => !ownedBy || names.has(ownedBy.table) || counting.has(ownedBy.table),
     ),
-    objects: objects.filter(({ kind, name, table, reads = [] }) => {
+    objects: objects.filter(({ kind, name, table, reads = [], isProvided }) => {
+      // A grant on row tenants' tables is not one tenant's, and stays.
+      if (isProvided || (kind === 'grant' && isRows)) return false;
       // Each isolation fills the tenant column in its own way.
       if (
         ['default', 'required column'].includes(kind) &&
@@ -167,11 +175,21 @@ export function obstaclesIn(
   ];
 }
 
+/** Throws if a table has rows with the tenant's id, and nothing tells whether they are this app's. */
+export async function requireNoneUntied({ reader }: OpenSession, { untied }: TenantData) {
+  const [table] = await reader.filled(untied);
+  if (!table) return;
+  throw refusal(
+    `The table "${nameOf(table)}" has rows with the tenant's id, but no foreign key or trigger ties it to the tenant's tables. If it is this app's, move it into their schema. If not, give it another owner than theirs.`,
+  );
+}
+
 /** Throws if some of it cannot be copied. */
 export async function tenantData(session: OpenSession): Promise<TenantData> {
   const data = await readTenantData(session);
   const obstacles = obstaclesIn(session.pinned, data);
   if (obstacles.length > 0) throw refusal(obstacles.slice(0, 5).join(' '));
+  await requireNoneUntied(session, data);
   return data;
 }
 

@@ -7,6 +7,7 @@ import { createGzip } from 'node:zlib';
 import { BATCH_BYTES, nameOf, type Size, type Table } from '../engines/transfer/tables';
 import { withAdminSession } from '../provisioning/admin-session';
 import { requireNotLeft } from '../provisioning/departure';
+import type { Provisioner } from '../provisioning/provisioner';
 import { appliedMigrations } from '../provisioning/schema-changes';
 import { byName, refusal, requireNoStrays, tenantData } from '../provisioning/tenant-data';
 import {
@@ -29,6 +30,7 @@ import { lineOf } from './archive-rows';
 import { requireOpenFence } from './move-checks';
 import { pinAt } from './move-records';
 import { printsOf } from './objects';
+import { requireRestorable } from './restorable';
 import { parentOf, requireLimits } from './row-checks';
 import { Tally } from './tally';
 import type { TransferOptions } from './transfer-options';
@@ -66,14 +68,15 @@ async function hasOrphans({ reader }: OpenSession, table: Table, all: Map<string
   return undefined;
 }
 
-async function snapshotOf(session: OpenSession): Promise<Snapshot> {
+async function snapshotOf(session: OpenSession, provisioner: Provisioner): Promise<Snapshot> {
   const { pinned } = session;
   await requireOpenFence(session);
   // A migration between the list and the snapshot would make the archive claim the wrong ones.
   const [data, migrations] = await withAdminSession(pinned, { exclusive: true }, async (admin) => {
-    const found = await tenantData(session);
+    const [found, applied] = [await tenantData(session), await appliedMigrations(admin)];
+    await requireRestorable(pinned, found, applied, provisioner);
     await session.snapshot(found.own);
-    return [found, await appliedMigrations(admin)] as const;
+    return [found, applied] as const;
   });
   // A move or a drop may have taken the rows away while the snapshot was waited for.
   await withTransferSession(pinned, requireOpenFence);
@@ -87,7 +90,11 @@ async function snapshotOf(session: OpenSession): Promise<Snapshot> {
     sequences: Object.fromEntries([...last].map(([name, value]) => [name, `${value}`])),
     tables: [],
     sequenceOptions: data.sequences.map(({ isForeign, usedOutside, ...sequence }) => sequence),
-    objects: printsOf(data.objects, [pinned]),
+    // Who may read the original says nothing of who may read a copy.
+    objects: printsOf(
+      data.objects.filter(({ kind }) => kind !== 'grant'),
+      [pinned],
+    ),
     encoding: data.encoding,
   };
   const [tables, all]: [Snapshot['tables'], Map<string, Table>] = [[], byName(data.own)];
@@ -163,6 +170,7 @@ async function* linesOf(header: string, snapshots: Snapshot[], options: Transfer
 export async function exportTenant(
   tenant: TenantSnapshot,
   sources: readonly NamedDataSource[],
+  provisioner: Provisioner,
   options: TransferOptions & { signal: AbortSignal },
 ): Promise<Readable> {
   const sessions = new TransferSessions();
@@ -170,7 +178,7 @@ export async function exportTenant(
   let header: string;
   try {
     for (const source of sources)
-      snapshots.push(await snapshotOf(await sessions.open(pinAt(source, tenant))));
+      snapshots.push(await snapshotOf(await sessions.open(pinAt(source, tenant)), provisioner));
     header = headerLine(tenant.tenant.id, snapshots);
     options.signal.throwIfAborted();
   } catch (error) {

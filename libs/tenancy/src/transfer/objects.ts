@@ -18,6 +18,8 @@ const COMPARED = [
   'generated column',
   'default',
   'outside sequence',
+  'constraint',
+  'policy',
 ];
 const LISTED = 10;
 
@@ -36,7 +38,9 @@ export function printsOf(
 ): ObjectPrint[] {
   const names = placements.flatMap(({ placement: { database, schema } }) => [database, schema]);
   return objects.map(({ kind, name, table, definition }) => {
+    // PostgreSQL moves a condition's casts to text when it reads its own spelling, as from a dump.
     const words = definition
+      .replace(/::(?:text|character varying)(?:\[\])?/g, '')
       .replace(
         /(?:"[^"]*"|`[^`]*`|\b[a-z_][\w$]*)\.(?=["`a-z_])|\b_(?:utf8\w*|latin1)(?=\\?')/gi,
         '',
@@ -61,12 +65,12 @@ export function lackingAmong(
       idOf(each, each.name, each.digest),
     ]),
   );
-  return wanted.filter((each) =>
-    COMPARED.includes(each.kind) && !byName
-      ? !ids.has(idOf(each, each.name, each.digest))
-      : !ids.has(idOf(each, each.name)) &&
-        !(KNOWN_BY_DEFINITION.includes(each.kind) && ids.has(idOf(each, '', each.digest))),
-  );
+  return wanted.filter((each) => {
+    const definition = COMPARED.includes(each.kind) && !byName ? [each.digest] : [];
+    const isRenamed =
+      KNOWN_BY_DEFINITION.includes(each.kind) && ids.has(idOf(each, '', each.digest));
+    return !isRenamed && !ids.has(idOf(each, each.name, ...definition));
+  });
 }
 
 /** The old placement's objects that the new one lacks, or has otherwise. */

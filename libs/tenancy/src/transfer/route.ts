@@ -73,6 +73,12 @@ function legOf(from: Table, given: Table, fixed: ReturnType<typeof tenantValues>
 /** Throws unless the new placement has all that the tenant needs, or can be given it. It changes nothing. */
 export async function routeBetween(source: OpenSession, target: OpenSession): Promise<Route> {
   const [old, next] = await Promise.all([tenantData(source), tenantData(target)]);
+  // MySQL's move logs and fences the tables of one database.
+  const outside = source.schema ? undefined : old.own.find(({ isOutside }) => isOutside);
+  if (outside)
+    throw refusal(
+      `The table "${nameOf(outside)}" refers to the tenant's tables from another database. Move it into theirs, or drop it.`,
+    );
   const there = byName([...next.own, ...next.common]);
   const missing = old.own.find((table) => !there.has(nameOf(table)));
   if (missing) {

@@ -150,7 +150,7 @@ export class TenantTransfer {
         await this.parts.provisioner.ownership.require(pinAt(source, tenant), 'exported');
       // The entry comes first, so that the archive has its reader before it can fail.
       await history.add(entryBy(author, 'exported', key));
-      return exportTenant(tenant, sources, all);
+      return exportTenant(tenant, sources, this.parts.provisioner, all);
     });
   }
 

@@ -1,6 +1,7 @@
 // How MySQL and MariaDB create, lock, grant, mark and drop a placement, for provisioning. It grants
 // nothing for row tenants: row-install.ts grants their views.
 
+import { TenancyError } from '../../errors';
 import {
   type Administration,
   type AdminSession,
@@ -16,12 +17,11 @@ import { hideTenantDefaults } from '../tenant-defaults';
 import { describeColumns, tablesIn } from './catalog';
 import { changeTable, whenUnlocked } from './locking';
 import { MARKER } from './names';
+import { tablesReferringTo } from './outside-tables';
 import { identifier, literal } from './quoting';
 import { ignoresCase, respellForTypeorm } from './spelling';
 
 const LOCK_TIMEOUT_SECONDS = 600;
-// The marker is a procedure's comment. MySQL has no comments on databases, and a table would show
-// up among the app's.
 
 // A column, table, index, routine or sequence, a database that has not been granted, or a table that is newer
 // than the transaction's snapshot.
@@ -115,6 +115,14 @@ export const mysqlAdministration: Administration = {
 
   async dropDatabase(runner, name) {
     const sql: Sql = (text) => runner.query(text);
+    // MariaDB would drop the other tables before it fails on that one.
+    const [other] = await tablesReferringTo(sql, name);
+    if (other) {
+      throw new TenancyError(
+        'TENANT_INVALID',
+        `The table ${other.schema}.${other.name} refers to a table of the database "${name}". Drop or change that table first.`,
+      );
+    }
     const drop = `DROP DATABASE IF EXISTS ${identifier(name)}`;
     await whenUnlocked(sql, `The database "${name}"`, drop, DROP_WAIT_SECONDS);
   },

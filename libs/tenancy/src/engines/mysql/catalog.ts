@@ -5,6 +5,7 @@
 import type { CatalogReader, Sql } from '../administration';
 import type { Placement } from '../endpoint';
 import type { ForeignKey } from '../guards';
+import { readWhole } from './information-schema';
 import { viewDatabase } from './names';
 import { identifier, literal } from './quoting';
 import { spellingOf } from './spelling';
@@ -169,18 +170,19 @@ export async function callCatalog(reader: CatalogReader): Promise<Catalog | unde
   const usable = await routinesIn(sql, views);
   const name = CATALOG_PROCEDURES.find((each) => usable.includes(each));
   if (!name) return undefined;
-  const [entries = []] = await sql<Entry[]>(`CALL ${identifier(views, name)}()`);
+  const [entries = []] = await readWhole<Entry[]>(sql, `CALL ${identifier(views, name)}()`);
   return catalogOf(reader, entries);
 }
 
 /** The views of the placement's own database. */
 export async function readViews(reader: CatalogReader): Promise<View[]> {
   const query = viewsQuery('TABLE_SCHEMA = ?');
-  return catalogOf(reader, await reader.sql<Entry>(query, [reader.placement.database])).views;
+  return catalogOf(reader, await readWhole<Entry>(reader.sql, query, [reader.placement.database]))
+    .views;
 }
 
 export async function readCatalog(reader: CatalogReader): Promise<Catalog> {
-  return catalogOf(reader, await reader.sql<Entry>(catalogQuery(reader.placement)));
+  return catalogOf(reader, await readWhole<Entry>(reader.sql, catalogQuery(reader.placement)));
 }
 
 /** The tables and views of a database on which the account that asks has some right. */
@@ -188,7 +190,8 @@ export async function tablesIn(
   reader: CatalogReader,
   database: string | undefined,
 ): Promise<Set<string>> {
-  const rows = await reader.sql<{ name: string }>(
+  const rows = await readWhole<{ name: string }>(
+    reader.sql,
     'SELECT TABLE_NAME AS name FROM information_schema.TABLES WHERE TABLE_SCHEMA = ?',
     [database],
   );
@@ -201,7 +204,8 @@ export async function tablesIn(
  */
 export async function readViewsElsewhere(reader: CatalogReader): Promise<View[]> {
   const { database } = reader.placement;
-  const entries = await reader.sql<Entry>(
+  const entries = await readWhole<Entry>(
+    reader.sql,
     viewsQuery("SECURITY_TYPE = 'DEFINER' AND TABLE_SCHEMA NOT IN (?, ?, 'sys', 'mysql')"),
     [database, viewDatabase(database)],
   );
@@ -210,7 +214,8 @@ export async function readViewsElsewhere(reader: CatalogReader): Promise<View[]>
 
 /** The views of the view database that another account has made. */
 export async function readOthersViews(reader: CatalogReader): Promise<string[]> {
-  const rows = await reader.sql<{ name: string }>(
+  const rows = await readWhole<{ name: string }>(
+    reader.sql,
     'SELECT TABLE_NAME AS name FROM information_schema.VIEWS WHERE TABLE_SCHEMA = ? AND BINARY DEFINER <> BINARY CURRENT_USER()',
     [viewDatabase(reader.placement.database)],
   );
@@ -223,7 +228,8 @@ export async function readShown(reader: CatalogReader): Promise<Map<string, stri
   const spelling = spellingOf(reader);
   const shown = new Map<string, string[]>();
   for (const parent of [database, viewDatabase(database)]) {
-    const rows = await reader.sql<{ table: string; name: string }>(
+    const rows = await readWhole<{ table: string; name: string }>(
+      reader.sql,
       `SELECT TABLE_NAME AS \`table\`, COLUMN_NAME AS name FROM information_schema.COLUMNS
        WHERE TABLE_SCHEMA = ? AND EXTRA NOT LIKE '%INVISIBLE%' ORDER BY ORDINAL_POSITION`,
       [parent],
@@ -239,7 +245,8 @@ export async function readShown(reader: CatalogReader): Promise<Map<string, stri
 export async function readKeys(reader: CatalogReader, table: string): Promise<ForeignKey[]> {
   const { sql, placement } = reader;
   const spelling = spellingOf(reader);
-  const rows = await sql<{ name: string; parent: string; own: string; theirs: string }>(
+  const rows = await readWhole<{ name: string; parent: string; own: string; theirs: string }>(
+    sql,
     `SELECT CONSTRAINT_NAME AS name, REFERENCED_TABLE_NAME AS parent, COLUMN_NAME AS own, REFERENCED_COLUMN_NAME AS theirs
      FROM information_schema.KEY_COLUMN_USAGE WHERE TABLE_SCHEMA = ? AND TABLE_NAME = ? AND REFERENCED_TABLE_NAME IS NOT NULL`,
     [placement.database, table],
@@ -254,9 +261,10 @@ export async function readKeys(reader: CatalogReader, table: string): Promise<Fo
 export async function describeColumns(reader: CatalogReader) {
   const { sql, placement } = reader;
   const { table } = spellingOf(reader);
-  const rows = await sql<
+  const rows = await readWhole<
     Record<'table' | 'name' | 'nullable', string> & Record<'value' | 'collation', string | null>
   >(
+    sql,
     'SELECT TABLE_NAME AS `table`, COLUMN_NAME AS name, IS_NULLABLE AS nullable, COLUMN_DEFAULT AS value, COLLATION_NAME AS `collation` FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = ? ORDER BY ORDINAL_POSITION',
     [placement.database],
   );

@@ -1,10 +1,12 @@
 // Reads the inventory of a database on MySQL and MariaDB.
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { CatalogReader } from '../administration';
 import type { Inventory, SchemaObject, Sequence } from '../inventory';
 import { isBookkeeping, isLibraryObject, keptName } from '../library-objects';
 import { captures, QUOTED_NAME, unquoted } from '../sql-names';
-import type { Column, ForeignKey, Row, Table } from '../transfer/tables';
+import type { Column, ForeignKey, Row, Table, TableName } from '../transfer/tables';
+import { encodingOf } from './administration';
+import { readText } from './information-schema';
+import { tablesReferringTo } from './outside-tables';
 import { identifier, literal } from './quoting';
 import { spellingOf } from './spelling';
 
@@ -23,39 +25,23 @@ const FULL_NAME = String.raw`(?:${QUOTED_NAME})\.(${QUOTED_NAME})`;
 const MAX_NAME = 64;
 const BITS: Record<string, bigint> = { tinyint: 8n, smallint: 16n, mediumint: 24n, int: 32n };
 
-/** For a connection that holds any lock, MariaDB leaves a table out that is in DDL or a TRUNCATE, and only warns. */
-const TABLE_SKIPPED = 1684;
-const [SKIPPED_WAIT_MS, SKIPPED_POLL_MS] = [30_000, 5];
-
 const SCHEMA_COLUMNS: Record<string, string> = {
   TRIGGERS: 'EVENT_OBJECT_SCHEMA',
   REFERENTIAL_CONSTRAINTS: 'CONSTRAINT_SCHEMA',
   CHECK_CONSTRAINTS: 'CONSTRAINT_SCHEMA',
   ROUTINES: 'ROUTINE_SCHEMA',
   EVENTS: 'EVENT_SCHEMA',
-  SCHEMATA: 'SCHEMA_NAME',
 };
 
 /** Some columns of a view of `information_schema`, for the placement's database, as text. */
-export async function about(
+export function about(
   { sql, placement }: Pick<CatalogReader, 'sql' | 'placement'>,
   view: string,
   columns: string,
   end = '',
 ): Promise<Row[]> {
-  // As bytes, neither the connection's character set nor the driver's options change them.
-  const list = columns
-    .split(', ')
-    .map((name, at) => `CAST(CONVERT(${name} USING utf8mb4) AS BINARY) AS c${at}`);
-  const query = `SELECT ${list.join(', ')} FROM information_schema.${view} WHERE ${SCHEMA_COLUMNS[view] ?? 'TABLE_SCHEMA'} = ${literal(placement.database ?? '')} ${end}`;
-  for (const deadline = performance.now() + SKIPPED_WAIT_MS; ; await sleep(SKIPPED_POLL_MS)) {
-    const rows = await sql<Record<string, Buffer | null>>(query);
-    const warnings = await sql<{ Code: unknown; Message: unknown }>('SHOW WARNINGS');
-    const skipped = warnings.find(({ Code }) => Number(Code) === TABLE_SKIPPED);
-    if (!skipped)
-      return rows.map((row) => Object.values(row).map((value) => value?.toString() ?? null));
-    if (performance.now() > deadline) throw new Error(`${String(skipped.Message)}. Try again`);
-  }
+  const condition = `${SCHEMA_COLUMNS[view] ?? 'TABLE_SCHEMA'} = ${literal(placement.database ?? '')}`;
+  return readText(sql, view, columns, `WHERE ${condition} ${end}`);
 }
 
 function groupBy(rows: readonly Row[], index: number): Map<string, Row[]> {
@@ -242,6 +228,7 @@ async function readObjects(reader: CatalogReader): Promise<SchemaObject[]> {
     ['ROUTINES', 'LOWER(ROUTINE_TYPE), ROUTINE_NAME, ROUTINE_DEFINITION'],
     ['EVENTS', "'event', EVENT_NAME, EVENT_DEFINITION"],
     ['TRIGGERS', "'trigger', TRIGGER_NAME, ACTION_STATEMENT, EVENT_OBJECT_TABLE"],
+    ['TABLE_PRIVILEGES', "'grant', CONCAT(PRIVILEGE_TYPE,' to ',GRANTEE), '', TABLE_NAME"],
   ] as const) {
     for (const [kind, name, definition, on] of await about(reader, view, columns)) {
       objects.push({
@@ -273,11 +260,8 @@ export async function readInventory(reader: CatalogReader): Promise<Inventory> {
   );
   for (const [name, type] of listed)
     if (type === 'SEQUENCE') sequences.push(await readSequence(reader, String(name)));
-  const [[charset, collation] = []] = await about(
-    reader,
-    'SCHEMATA',
-    'DEFAULT_CHARACTER_SET_NAME, DEFAULT_COLLATION_NAME',
-  );
+  const { charset, collation } =
+    (await encodingOf(reader.sql, String(reader.placement.database))) ?? {};
   return {
     tables,
     bookkeeping,
@@ -285,4 +269,36 @@ export async function readInventory(reader: CatalogReader): Promise<Inventory> {
     objects: [...(await readObjects(reader)), ...parts],
     encoding: { charset: String(charset), collation: String(collation) },
   };
+}
+
+/** The tables of other databases that refer to the placement's, as far as the admin account may see them. */
+export async function readOutsideTables(reader: CatalogReader): Promise<Table[]> {
+  const { sql, placement, layout } = reader;
+  const own = String(placement.database);
+  const ofAll = [...[...layout.shared].map(({ tableName }) => tableName), ...layout.lookupTables];
+  const found = await tablesReferringTo(
+    sql,
+    own,
+    ofAll.map((name) => name.toLowerCase()),
+  );
+  const outside: Table[] = [];
+  for (const stored of new Set(found.map(({ schema }) => schema))) {
+    const database = spellingOf(reader).database(stored);
+    const there = { ...reader, placement: { ...placement, database } };
+    const listed = (await about(there, 'TABLES', 'TABLE_NAME, TABLE_TYPE, ENGINE')).filter(
+      ([name]) => found.some((each) => each.schema === stored && each.name === name),
+    );
+    const seenFromHere = ({ name, schema = database }: TableName) => ({
+      name,
+      schema: spellingOf(reader).database(schema) === own ? undefined : schema,
+    });
+    for (const table of (await readTables(there, listed)).tables) {
+      const foreignKeys = table.foreignKeys.map((key) => ({
+        ...key,
+        parent: seenFromHere(key.parent),
+      }));
+      outside.push({ ...table, schema: database, foreignKeys, isOutside: true });
+    }
+  }
+  return outside;
 }

@@ -18,5 +18,6 @@ export function viewDatabase(database: string | undefined): string {
 /** The lock that the mover's connection holds during the pause, as an SQL literal. */
 export const pauseLock = (id: string) => `'tenancy_pause_${id}'`;
 
-/** The empty procedure whose comment is a placement's marker. */
+// The marker is a procedure's comment. MySQL has no comments on databases, and a table would show
+// up among the app's.
 export const MARKER = 'tenancy_marker';

@@ -6,7 +6,8 @@ import type { Encoding, Inventory, SchemaObject, Sequence } from '../inventory';
 import { isBookkeeping, isLibraryObject } from '../library-objects';
 import { nameOf, type Table, type TableName } from '../transfer/tables';
 import { FORWARDER_SCHEMA, OUTBOX_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
-import { literal } from './quoting';
+import { tablesWithTenantColumn } from './outside-tables';
+import { identifier, literal } from './quoting';
 import { ADMIN_POLICY } from './row-policies';
 
 /** The condition that the role that asks may alter the relation `c`. */
@@ -108,7 +109,9 @@ function readTables(reader: CatalogReader, hasCitus: boolean): Promise<Table[]> 
   return jsonRows(
     sql,
     `WITH held(oids) AS MATERIALIZED (SELECT ${held}),
-       referring(oids) AS (SELECT array_agg(conrelid) FROM held, pg_depend JOIN pg_constraint k ON k.oid = objid AND contype = 'f'
+       alike AS MATERIALIZED (${tablesWithTenantColumn(reader)}),
+       known(oids) AS MATERIALIZED (SELECT oids || ARRAY(SELECT oid FROM alike WHERE written) FROM held),
+       referring(oids) AS (SELECT array_agg(conrelid) FROM known, pg_depend JOIN pg_constraint k ON k.oid = objid AND contype = 'f'
          WHERE refclassid = 'pg_class'::regclass AND refobjid = ANY(oids) AND classid = 'pg_constraint'::regclass
            AND EXISTS (SELECT FROM pg_class p WHERE p.oid = confrelid AND p.relname <> ALL(ARRAY[${shared.join()}]::text[])))
      SELECT ${tableName(placement, 'c')} || jsonb_build_object('columns', ${COLUMNS},
@@ -116,9 +119,9 @@ function readTables(reader: CatalogReader, hasCitus: boolean): Promise<Table[]> 
        'foreignKeys', ${foreignKeys}, 'partitions', CASE c.relkind WHEN 'p' THEN ${partitions} ELSE '{}' END,
        'unchecked', ARRAY(SELECT ${CONSTRAINT} FROM pg_constraint k WHERE conrelid = c.oid AND NOT convalidated AND conparentid = 0 ORDER BY conname),
        'isOutside', c.oid <> ALL(held.oids), 'isOnWorker', ${hasCitus ? `EXISTS (SELECT ${ON_WORKERS})` : 'false'},
-       'isForeign', NOT ${IS_OWNED}, 'isHidden', ${IS_HIDDEN},
+       'isUntied', c.oid <> ALL(known.oids || referring.oids), 'isForeign', NOT ${IS_OWNED}, 'isHidden', ${IS_HIDDEN},
        'rowSecurity', row_security_active(c.oid), 'problem', ${hasCitus ? PROBLEM.replace(/END$/, `${IS_SHARDED} END`) : PROBLEM})
-     FROM held, referring, pg_class c WHERE c.oid = ANY(held.oids || referring.oids) AND NOT c.relispartition
+     FROM held, known, referring, pg_class c WHERE c.oid = ANY(held.oids || referring.oids || ARRAY(SELECT oid FROM alike)) AND NOT c.relispartition
      ORDER BY c.relnamespace::regnamespace::text, c.relname`,
   );
 }
@@ -182,7 +185,8 @@ async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObj
     ofTable(
       'policy',
       'polname',
-      'pg_get_expr(polqual, polrelid)',
+      `concat_ws(' ', polcmd, polpermissive, ARRAY(SELECT role::regrole::text FROM unnest(polroles) role ORDER BY 1),
+         pg_get_expr(polqual, polrelid), 'CHECK ' || pg_get_expr(polwithcheck, polrelid))`,
       'pg_policy WHERE polrelid = t.oid',
     ),
     ofTable(
@@ -211,6 +215,12 @@ async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObj
       "replace(pg_get_constraintdef(k.oid), ' NOT VALID', '')",
       "pg_constraint k WHERE conrelid = t.oid AND contype IN ('c', 'f', 'x') AND conislocal AND conparentid = 0",
     ),
+    // The library gives each of the app's roles TRUNCATE by default, and no other role.
+    `${entry("'grant'", "jsonb_build_object('name', concat(privilege_type, ' to ', coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC')))", 'NULL', tableName(placement, 't'))}
+       || jsonb_build_object('isProvided', grantee IN (SELECT usual.grantee FROM pg_default_acl, aclexplode(defaclacl) usual
+         WHERE defaclnamespace = to_regnamespace(${literal(identifier(placement.schema))}) AND usual.privilege_type = 'TRUNCATE'))
+     FROM held t, LATERAL (SELECT relacl UNION ALL SELECT attacl FROM pg_attribute WHERE attrelid = t.oid AND NOT attisdropped) lists(acl), aclexplode(acl)
+     WHERE grantee <> relowner AND NOT relispartition AND privilege_type IN ('SELECT', 'INSERT', 'UPDATE', 'DELETE')`,
     ...['index', 'unique index'].map((kind) =>
       ofTable(
         kind,
@@ -245,7 +255,7 @@ async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObj
     table: TableName | null;
   }>(
     sql,
-    `WITH held AS MATERIALIZED (SELECT c.oid, relname, relnamespace, relkind, relispartition ${relations(placement, 'r,p,v,m,f')})
+    `WITH held AS MATERIALIZED (SELECT c.oid, relname, relnamespace, relkind, relispartition, relowner, relacl ${relations(placement, 'r,p,v,m,f')})
      ${queries.join(' UNION ALL ')}`,
   );
   return found
@@ -282,11 +292,13 @@ export async function readInventory(reader: CatalogReader): Promise<Inventory> {
   const [citus] = await sql("SELECT FROM pg_extension WHERE extname = 'citus'");
   const all = await readTables(reader, citus !== undefined);
   const books = new Set(
-    all.filter((each) => !each.schema && isBookkeeping(layout, each)).map(nameOf),
+    all
+      .filter((each) => (!each.schema || each.isUntied) && isBookkeeping(layout, each))
+      .map(nameOf),
   );
   return {
     tables: all.filter((table) => !books.has(nameOf(table))),
-    bookkeeping: all.filter((table) => books.has(nameOf(table))),
+    bookkeeping: all.filter((table) => !table.schema && books.has(nameOf(table))),
     sequences: (await readSequences(reader)).filter(
       ({ ownedBy }) => !books.has(ownedBy?.table ?? ''),
     ),

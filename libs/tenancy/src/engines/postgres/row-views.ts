@@ -30,7 +30,7 @@ const OWNER_SEES_ALL = `(SELECT rolsuper OR rolbypassrls FROM pg_roles WHERE oid
   OR EXISTS (SELECT FROM pg_policy, unnest(polroles) role WHERE polrelid = exposed.oid
     AND polpermissive AND polname <> '${POLICY}' AND (role = 0 OR pg_has_role(c.relowner, role, 'USAGE')))`;
 
-const READS = `(SELECT ev_class AS reader, refobjid AS source FROM pg_depend
+export const READS = `(SELECT ev_class AS reader, refobjid AS source FROM pg_depend
   JOIN pg_rewrite r ON r.oid = objid AND classid = 'pg_rewrite'::regclass
   WHERE refclassid = 'pg_class'::regclass AND refobjid <> ev_class)`;
 

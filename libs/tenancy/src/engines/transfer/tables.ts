@@ -85,8 +85,10 @@ export interface Table extends TableName {
   readonly unchecked?: readonly Constraint[];
   /** Citus keeps it on a worker. */
   readonly isOnWorker?: boolean;
-  /** It is outside the placement, and refers to a table in it. */
+  /** It is outside the placement, and refers to a table in it or has row tenants' tenant column. */
   readonly isOutside?: boolean;
+  /** It is outside, and no key or trigger ties it to the placement. So it may be another app's. */
+  readonly isUntied?: boolean;
   readonly rowSecurity?: boolean;
   /** The admin role may not alter it. */
   readonly isForeign?: boolean;

@@ -75,6 +75,15 @@ export interface SchemaEditor {
   /** A text that changes whenever a materialized view is refreshed. */
   lastRefresh(): Promise<string>;
   refreshViews(): Promise<void>;
+  /** The materialized views that hold rows of some tables, each after those that it reads. */
+  viewsOver(tables: readonly Table[]): Promise<MaterializedView[]>;
+}
+
+export interface MaterializedView {
+  readonly name: string;
+  /** The admin role may refresh it, and no policy would leave a tenant's rows out. */
+  readonly canRefresh: boolean;
+  refresh(): Promise<void>;
 }
 
 /** Changes rows in any order, and sets off no cascade. The foreign keys need to hold only at `flush`. */

@@ -10,7 +10,7 @@ import type {
   TransferEngine,
   TransferSession,
 } from '../../transfer/transfer-engine';
-import { readInventory } from '../inventory';
+import { readInventory, readOutsideTables } from '../inventory';
 import { COPYING_VARIABLE, mysqlAppTriggers, unmuted } from './app-triggers';
 import { RowFence } from './fence';
 import { mysqlKeptTables } from './kept-tables';
@@ -32,7 +32,8 @@ async function inventoryOf(reader: MysqlReader): Promise<Inventory> {
     );
   const found = await reader.alone(() => readInventory(reader.catalog));
   const objects = found.objects.map((each) => ({ ...each, definition: unmuted(each.definition) }));
-  return { ...found, objects };
+  const tables = [...found.tables, ...(await readOutsideTables(reader.catalog))];
+  return { ...found, tables, objects };
 }
 
 /** Naming a table locks it against DDL. The snapshot is taken after that, by the first read. */

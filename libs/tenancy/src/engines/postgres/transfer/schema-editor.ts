@@ -3,6 +3,7 @@ import type { TableName } from '../../transfer/tables';
 import type { LiftedConstraint, SchemaEditor } from '../../transfer/transfer-engine';
 import { IS_OWNED, jsonRows, relations, tableName } from '../inventory';
 import { identifier } from '../quoting';
+import { materializedViewsOver } from './materialized-views';
 import type { PostgresReader } from './postgres-reader';
 
 const wasValid = ({ definition }: LiftedConstraint) => !definition.endsWith(' NOT VALID');
@@ -42,6 +43,8 @@ export function postgresSchemaEditor(reader: PostgresReader): SchemaEditor {
     // Each refresh writes the view's row of `pg_class`, also a concurrent one.
     lastRefresh: async () =>
       String(await reader.values([`SELECT array_agg(c.xmin::text ORDER BY c.oid) ${views}`])),
+
+    viewsOver: (tables) => materializedViewsOver(reader, tables),
 
     async refreshViews() {
       const found = await jsonRows<TableName>(
