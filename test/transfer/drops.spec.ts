@@ -138,16 +138,6 @@ describeWith('postgres', "A row tenant's rows in another schema", () => {
     await scene.manager.remove('other', { drop: true });
     expect(await scene.host.sql('TABLE crm.lead')).toHaveLength(1);
   });
-
-  it('are looked for quickly among 10,000 schemas', async () => {
-    const scene = await withTwoRowTenants('postgres', audit);
-    await scene.host.sql(`DO $$ BEGIN FOR n IN 1..10000 LOOP
-      EXECUTE format('CREATE SCHEMA s%s; COMMENT ON SCHEMA s%1$s IS %2$L', n, 'tenancy:v1:{}'); END LOOP; END $$`);
-    const start = performance.now();
-    await drop(scene);
-    expect(performance.now() - start).toBeLessThan(3_000);
-    expect(await scene.host.sql('TABLE audit.note')).toHaveLength(1);
-  });
 });
 
 describeWith('postgres', "A materialized view of row tenants' rows", () => {

@@ -46,6 +46,10 @@ describeMoves('Rows with no tenant column', (engine) => {
     expect(await scene.host.sql('SELECT id FROM remark')).toHaveLength(
       engine === 'postgres' ? 0 : 2,
     );
+    // A refused drop leaves the tenant in service.
+    expect((await scene.manager.get(scene.id))?.status).toBe(
+      engine === 'postgres' ? undefined : 'active',
+    );
   });
 });
 
@@ -187,6 +191,7 @@ describeWith('postgres', 'A sequence', () => {
       /tenant_b.t refers to a table, or uses a type, a sequence/,
     );
     expect(await scene.column('INSERT INTO t DEFAULT VALUES RETURNING id', 'b')).toEqual(['1']);
+    expect(await scene.column('INSERT INTO t DEFAULT VALUES RETURNING id')).toEqual(['2']);
   });
 });
 

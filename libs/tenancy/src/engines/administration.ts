@@ -196,6 +196,8 @@ export interface Administration {
   /** The text that `writeMarker` stored in the placement. */
   readMarker(admin: AdminSession): Promise<string | undefined>;
   writeMarker(admin: AdminSession, marker: string): Promise<void>;
+  /** Throws if something outside a tenant's schema or database needs it. A drop checks that again. */
+  readonly requireNoDependents?: (admin: AdminSession) => Promise<void>;
   /** Absent where a schema is a database. */
   dropSchema?(admin: AdminSession): Promise<void>;
   /** Absent where there is no search path. */

@@ -2,7 +2,8 @@
 // it spares a placement that a tenant has now. The caller holds the lock of the tenant's key.
 
 import { hasCode } from '../errors';
-import { dropPlacement, requireDroppable } from '../provisioning/drop';
+import { setRowTombstone } from '../provisioning/departure';
+import { dropPlacement, requireDroppable, requireNothingInTheWay } from '../provisioning/drop';
 import { refuseRespelling } from '../provisioning/name-case';
 import { markerOf } from '../provisioning/placement-marker';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
@@ -78,6 +79,7 @@ export async function dropData(
   for (const pinned of doomed) {
     requireDroppable(pinned, sources.all());
     await refuseRespelling(pinned);
+    await requireNothingInTheWay(pinned);
   }
   try {
     if (spared.length === 0 && !(later && mayHaveData(later, service)))
@@ -86,7 +88,8 @@ export async function dropData(
     for (const pinned of doomed) {
       // A later tenant with the id may be served by another service that has rows here.
       provisioner.placementSetup.forget(pinned);
-      await (later ? dropPlacement(pinned) : provisioner.placementSetup.dropForGood(pinned));
+      if (later) await dropPlacement(pinned).then(() => setRowTombstone(pinned, true));
+      else await provisioner.placementSetup.dropForGood(pinned);
     }
   } finally {
     await provisioner.retireUnusedPools(gone.key, later).catch(() => undefined);

@@ -13,7 +13,7 @@ import {
 } from './admin-session';
 import { dropKeptRows } from './kept-rows';
 import { sqlAs } from './roles';
-import { deleteRows } from './row-deletion';
+import { deleteRows, planDeletion } from './row-deletion';
 import { withTransferSession } from './transfer-sessions';
 
 const DRAIN_TIMEOUT_MS = 10_000;
@@ -39,6 +39,16 @@ export function requireDroppable(pinned: Pinned, sources: readonly NamedDataSour
     'TENANT_INVALID',
     `The tenant "${placement.tenantId}" lives in the own database of the data source "${owner.name}", which is never dropped. Remove it without dropping its data.`,
   );
+}
+
+/** Throws what a drop would be refused for, once it looks at the tables. It changes nothing. */
+export async function requireNothingInTheWay(pinned: Pinned): Promise<void> {
+  const { source, placement } = pinned;
+  const { requireNoDependents } = source.engine.administration;
+  await unlessMissing(pinned, async () => {
+    if (placement.isolation === 'row') await withTransferSession(pinned, planDeletion);
+    else if (requireNoDependents) await withAdminSession(pinned, {}, requireNoDependents);
+  });
 }
 
 /** Deletes a tenant's rows, schema or database in one data source, and looks for what is left. */

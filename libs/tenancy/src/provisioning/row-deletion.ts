@@ -63,22 +63,28 @@ async function viewsToRefresh({ schema }: OpenSession, tables: readonly Table[])
 }
 
 /**
- * Resolves to whether the tenant had any rows.
+ * What a deletion would clear and refresh. Throws if it would leave a row, or take another's.
  * @param id The move that is being undone.
  */
-export async function deleteRows(session: OpenSession, id?: string): Promise<boolean> {
-  const { pinned, reader, triggers } = session;
+export async function planDeletion(session: OpenSession, id?: string) {
   const data = await readTenantData(session);
-  const tables = tablesOf(pinned, data);
+  const tables = tablesOf(session.pinned, data);
+  if (id) return { tables, views: [] };
   // Where the server keeps to foreign keys, rows that are the tenant's by their own table go with their parents.
   const goesAlong = (table: Table, { parent, constraint }: ForeignKey) =>
     !session.allowsOrphans &&
     nameOf(parent) === nameOf(table) &&
     'parents' in (table.owner ?? {}) &&
     constraint?.definition.includes('ON DELETE CASCADE') === true;
-  if (!id) await requireNoStrays(session, tables, (table, key) => !goesAlong(table, key));
-  if (!id) await requireNoneUntied(session, data);
-  const views = id ? [] : await viewsToRefresh(session, tables);
+  await requireNoStrays(session, tables, (table, key) => !goesAlong(table, key));
+  await requireNoneUntied(session, data);
+  return { tables, views: await viewsToRefresh(session, tables) };
+}
+
+/** Resolves to whether the tenant had any rows. */
+export async function deleteRows(session: OpenSession, id?: string): Promise<boolean> {
+  const { pinned, reader, triggers } = session;
+  const { tables, views } = await planDeletion(session, id);
   for (let pass = 0; ; pass++) {
     const filled = await reader.filled(tables);
     if (filled.length === 0) {

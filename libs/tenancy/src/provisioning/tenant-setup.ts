@@ -10,7 +10,7 @@ import type { Tenant, TenantProvisioning } from '../tenants/tenant';
 import { isNewTo, type NewSnapshot, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { lacksAdmin, withAdminSession } from './admin-session';
 import { forgetDrop, setRowTombstone } from './departure';
-import { dropPlacement, emptyPlacement, requireDroppable } from './drop';
+import { dropPlacement, emptyPlacement, requireDroppable, requireNothingInTheWay } from './drop';
 import type { IdReuse } from './id-reuse';
 import { openFence } from './moves-in-the-way';
 import { refuseRespelling } from './name-case';
@@ -124,6 +124,7 @@ export class TenantSetup {
     for (const pinned of allPinned) requireDroppable(pinned, this.sources());
     for (const pinned of allPinned) await refuseRespelling(pinned);
     for (const pinned of allPinned) await this.ownership.require(pinned, 'dropped');
+    for (const pinned of allPinned) await requireNothingInTheWay(pinned);
     await stopTraffic();
     await this.placementSetup.outbox?.drop(snapshot);
     for (const pinned of allPinned) await this.placementSetup.dropForGood(pinned);

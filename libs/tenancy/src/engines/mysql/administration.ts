@@ -94,6 +94,15 @@ export function encodingClause(encoding: Encoding | undefined): string {
     : '';
 }
 
+async function requireUnreferenced(sql: Sql, database: string): Promise<void> {
+  const [other] = await tablesReferringTo(sql, database);
+  if (!other) return;
+  throw new TenancyError(
+    'TENANT_INVALID',
+    `The table ${other.schema}.${other.name} refers to a table of the database "${database}". Drop or change that table first.`,
+  );
+}
+
 export const mysqlAdministration: Administration = {
   transactionalDdl: false,
   literal,
@@ -116,16 +125,12 @@ export const mysqlAdministration: Administration = {
   async dropDatabase(runner, name) {
     const sql: Sql = (text) => runner.query(text);
     // MariaDB would drop the other tables before it fails on that one.
-    const [other] = await tablesReferringTo(sql, name);
-    if (other) {
-      throw new TenancyError(
-        'TENANT_INVALID',
-        `The table ${other.schema}.${other.name} refers to a table of the database "${name}". Drop or change that table first.`,
-      );
-    }
+    await requireUnreferenced(sql, name);
     const drop = `DROP DATABASE IF EXISTS ${identifier(name)}`;
     await whenUnlocked(sql, `The database "${name}"`, drop, DROP_WAIT_SECONDS);
   },
+
+  requireNoDependents: ({ sql, placement }) => requireUnreferenced(sql, placement.database ?? ''),
 
   async lock({ sql, placement }) {
     const [row] = await sql('SELECT GET_LOCK(?, ?) AS held', [

@@ -7,7 +7,7 @@ import { driverErrorOf } from '../engine';
 import { columnValue } from '../entity-layout';
 import { isSameEncoding } from '../inventory';
 import { hideTenantDefaults } from '../tenant-defaults';
-import { dropDatabase, dropSchema } from './dropping';
+import { dropDatabase, dropSchema, requireNoDependents } from './dropping';
 import { extensionProblems, installExtensions } from './extensions';
 import { hideExtensionSchemas } from './forwarded-types';
 import { DML, grant, OF_EXTENSION } from './grants';
@@ -208,6 +208,7 @@ export const postgresAdministration: Administration = {
   },
 
   dropSchema,
+  requireNoDependents,
   readSearchPath,
   installExtensions,
   extensionProblems,

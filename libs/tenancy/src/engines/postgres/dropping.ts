@@ -61,9 +61,10 @@ export async function dropDatabase(
   );
 }
 
-export async function dropSchema(admin: AdminSession): Promise<void> {
+export async function requireNoDependents(admin: AdminSession): Promise<void> {
   const { sql, placement } = admin;
-  const { schema } = placement;
+  const { schema, isolation } = placement;
+  if (isolation !== 'schema') return;
   const extension = (await installedExtensions(admin)).find((each) => each.schema === schema);
   if (extension) {
     throw new TenancyError(
@@ -89,6 +90,12 @@ export async function dropSchema(admin: AdminSession): Promise<void> {
       `The table ${other.name} refers to a table, or uses a type, a sequence or a function, of the schema "${schema}", and would lose a key, a column, a default, an index or a trigger with it. Drop or change that table first.`,
     );
   }
+}
+
+export async function dropSchema(admin: AdminSession): Promise<void> {
+  const { sql } = admin;
+  const { schema } = admin.placement;
+  await requireNoDependents(admin);
   const views = await sql<{ name: string }>(
     `SELECT DISTINCT v.oid::regclass::text AS name FROM pg_depend member
      JOIN pg_depend d ON (d.refclassid, d.refobjid) = (member.classid, member.objid)
