@@ -128,7 +128,7 @@ export async function newTwinApp(cluster: Cluster, schema: Schema) {
           .map((each) =>
             each.trim().replaceAll(nameOf(tenant), '<place>').replaceAll(tenant.id, '<id>'),
           )
-          .map((each) => each.replace(/"key":"\w+"/, '<creation>'))
+          .map((each) => each.replace(/"key":"\w+","creation":"[\w-]+"/, '<creation>'))
           // MySQL keeps a trigger's text as it was typed, and a move types its head again.
           .map((each) => each.replace(/TRIGGER `?(\w+)`? (.*? FOR EACH ROW)\s+/, 'TRIGGER $1 $2 '))
           .sort()
