@@ -6,7 +6,7 @@ import { Runtime } from '../../libs/tenancy/src/module/runtime';
 import { storedTenant } from '../../libs/tenancy/src/transfer/move-records';
 import { describeWith } from '../support/servers';
 import { newScene, type Scene } from './scene';
-import { describeMoves, messageOf } from './world';
+import { describeMoves, messageOf, PATIENT } from './world';
 
 describeMoves('Dropping a row tenant', (engine) => {
   const isPostgres = engine === 'postgres';
@@ -86,6 +86,24 @@ async function withTwoRowTenants(engine: Parameters<typeof newScene>[0], ddl: st
   return scene;
 }
 
+const inOwnDatabase = ({ cluster, id }: Scene, text: string, tenant = id) =>
+  cluster.primary.query(text, [], { database: `tenant_${tenant}_own` });
+
+describeMoves("Another app's table that refers to a look-up table", (engine) => {
+  it('keeps its rows with the id of a row tenant that moves and is dropped', async () => {
+    const scene = await withTwoRowTenants(engine, ['CREATE TABLE country (code int PRIMARY KEY)']);
+    const theirs = `tenant_${scene.id}_billing`;
+    const [column, ours] =
+      engine === 'postgres' ? ['"tenantId"', 'public'] : ['tenantId', scene.host.database];
+    await scene.host.sql(`CREATE SCHEMA ${theirs};
+      CREATE TABLE ${theirs}.invoice (${column} varchar(64), country int, FOREIGN KEY (country) REFERENCES ${ours}.country (code));
+      INSERT INTO ${theirs}.invoice VALUES ('${scene.id}', NULL), ('other', NULL)`);
+    await scene.manager.remove('other', { drop: true });
+    await scene.move();
+    expect(await scene.host.sql(`SELECT * FROM ${theirs}.invoice`)).toHaveLength(2);
+  });
+});
+
 describeWith('postgres', "A row tenant's rows in another schema", () => {
   const audit = [
     'CREATE SCHEMA audit',
@@ -127,6 +145,60 @@ describeWith('postgres', "A row tenant's rows in another schema", () => {
     expect(await scene.host.sql(texts)).toEqual([{ text: 'audited other' }]);
   });
 
+  it('move with it, also if they refer to its rows through another such table', async () => {
+    const scene = await withTwoRowTenants('postgres', [
+      'CREATE SCHEMA bi',
+      'CREATE TABLE bi.pin (note varchar(100) PRIMARY KEY REFERENCES note)',
+      'CREATE TABLE bi.tag (pin varchar(100) NOT NULL REFERENCES bi.pin ON DELETE CASCADE)',
+    ]);
+    await scene.host.sql(
+      'INSERT INTO bi.pin SELECT text FROM note; INSERT INTO bi.tag TABLE bi.pin',
+    );
+    await scene.move();
+    expect(await inOwnDatabase(scene, 'TABLE bi.tag')).toEqual([{ pin: scene.id }]);
+    expect(await scene.host.sql('TABLE bi.tag')).toEqual([{ pin: 'other' }]);
+  });
+
+  it('get no number twice, through a move, an import and a move back', async () => {
+    const scene = await withTwoRowTenants('postgres', [
+      ...audit,
+      'ALTER TABLE audit.note ADD id serial PRIMARY KEY',
+    ]);
+    const copy = await scene.restore(await scene.archive(), 'database');
+    await scene.move();
+    for (const id of [scene.id, copy]) {
+      await scene.write(id, 'next');
+      const ids = await inOwnDatabase(scene, 'SELECT id FROM audit.note ORDER BY 1', id);
+      expect(ids).toEqual([{ id: 1 }, { id: 3 }]);
+    }
+    await scene.move('row');
+    await scene.write('other', 'last');
+    expect(await scene.host.sql('TABLE audit.note')).toHaveLength(4);
+  });
+
+  it('are not moved without what their table was given by hand', async () => {
+    const scene = await withTwoRowTenants('postgres', audit);
+    await scene.byHand('CREATE UNIQUE INDEX once ON audit.note (text)');
+    expect(await messageOf(scene.move())).toMatch(/the unique index "once" of "audit.note"/);
+  });
+
+  it("are dropped past their table's own trigger, whatever the case of its tenant column", async () => {
+    const scene = await withTwoRowTenants('postgres', [
+      ...audit,
+      'ALTER TABLE audit.note RENAME "tenantId" TO tenantId',
+      "CREATE FUNCTION forbid() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'append only'; END $$",
+      'CREATE TRIGGER forbid BEFORE DELETE ON audit.note FOR EACH ROW EXECUTE FUNCTION forbid()',
+    ]);
+    const trigger = () =>
+      scene.host.sql("SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE tgname = 'forbid'");
+    const before = await trigger();
+    await drop(scene);
+    expect(await scene.host.sql('SELECT text FROM audit.note')).toEqual([
+      { text: 'audited other' },
+    ]);
+    expect(await trigger()).toEqual(before);
+  });
+
   it("are named, and left, if they may be another app's", async () => {
     const scene = await withTwoRowTenants('postgres');
     await scene.byHand(`CREATE SCHEMA crm; CREATE TABLE crm.lead AS SELECT '${scene.id}'::text AS "tenantId";
@@ -151,6 +223,17 @@ describeWith('postgres', "A materialized view of row tenants' rows", () => {
     await drop(scene);
     for (const view of ['bi.texts', 'bi.again'])
       expect(await scene.host.sql(`TABLE ${view}`)).toEqual([{ text: 'other' }]);
+  });
+
+  it("is refreshed in the database's time zone, by a drop and by a move", async () => {
+    const scene = await withTwoRowTenants('postgres', [
+      "CREATE MATERIALIZED VIEW days AS SELECT '2020-01-01 20:00Z'::timestamptz::date::text AS day FROM note",
+    ]);
+    await scene.host.sql(`ALTER ROLE ${scene.host.admin.user} SET TimeZone = 'Asia/Tokyo'`);
+    const later = await scene.instance();
+    await later.transfer.move(scene.id, scene.place('database'), { ...PATIENT, dropOld: true });
+    expect(await scene.host.sql('TABLE days')).toEqual([{ day: '2020-01-02' }]);
+    expect(await inOwnDatabase(scene, 'TABLE days')).toEqual([{ day: '2020-01-02' }]);
   });
 
   it.each([

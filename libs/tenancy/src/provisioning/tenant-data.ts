@@ -111,6 +111,21 @@ function isShared({ source, placement }: Pinned, { name, schema }: Table): boole
   );
 }
 
+/** Leaves out the tables elsewhere that refer to none of the tenant's, but only to a look-up table, say. */
+function tiedAmong(pinned: Pinned, tables: readonly Table[]) {
+  const all = tables.filter(({ isOutside, likeness }) => !isOutside || likeness === 'written');
+  for (;;) {
+    const own = pinned.placement.isolation === 'row' ? withOwners(pinned, all) : all;
+    const names = new Set(own.flatMap((table) => [table, ...(table.partitions ?? [])]).map(nameOf));
+    const referring = tables.filter(
+      (table) =>
+        !all.includes(table) && table.foreignKeys.some(({ parent }) => names.has(nameOf(parent))),
+    );
+    if (referring.length === 0) return { all, own, names };
+    all.push(...referring);
+  }
+}
+
 /** All that is the tenant's, whether or not it can be copied. */
 export async function readTenantData(session: OpenSession): Promise<TenantData> {
   const { pinned } = session;
@@ -120,9 +135,7 @@ export async function readTenantData(session: OpenSession): Promise<TenantData> 
   const ofApp = tables.filter(
     (table) => !isShared(pinned, table) && !ofOthers.has(nameOf(table).toLowerCase()),
   );
-  const all = ofApp.filter(({ isUntied }) => !isUntied);
-  const own = isRows ? withOwners(pinned, all) : all;
-  const names = new Set(own.flatMap((table) => [table, ...(table.partitions ?? [])]).map(nameOf));
+  const { all, own, names } = tiedAmong(pinned, ofApp);
   // Beside others' tables, a routine may be anyone's. It stays where it is, and so is not lost.
   const isAlone = !isRows && all.length === tables.length;
   const common = all.filter((table) => !names.has(nameOf(table)) && !table.isOutside);
@@ -135,7 +148,7 @@ export async function readTenantData(session: OpenSession): Promise<TenantData> 
     common,
     untied: withOwners(
       pinned,
-      ofApp.filter(({ isUntied }) => isUntied),
+      ofApp.filter((table) => table.likeness && !all.includes(table)),
     ),
     sequences: sequences.filter(
       ({ ownedBy }) => !ownedBy || names.has(ownedBy.table) || counting.has(ownedBy.table),

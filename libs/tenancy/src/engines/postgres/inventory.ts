@@ -6,7 +6,7 @@ import type { Encoding, Inventory, SchemaObject, Sequence } from '../inventory';
 import { isBookkeeping, isLibraryObject } from '../library-objects';
 import { nameOf, type Table, type TableName } from '../transfer/tables';
 import { FORWARDER_SCHEMA, OUTBOX_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
-import { tablesWithTenantColumn } from './outside-tables';
+import { isMarked, tablesWithTenantColumn } from './outside-tables';
 import { identifier, literal } from './quoting';
 import { ADMIN_POLICY } from './row-policies';
 
@@ -17,19 +17,27 @@ const ofExtension = (catalog: string, oid: string) =>
   `EXISTS (SELECT FROM pg_depend e WHERE e.classid = '${catalog}'::regclass AND e.objid = ${oid} AND e.deptype = 'e')`;
 
 /** The condition that a row of a catalog is in the placement, and no extension's. */
-function isHeld({ isolation, schema = '' }: Placement, catalog: string, oid: string): string {
+function isHeld(
+  { isolation, schema = '' }: Placement,
+  catalog: string,
+  oid: string,
+  more?: string,
+): string {
   const schemas =
     isolation === 'database'
       ? `nspname !~ '^(pg_|information_schema$)' AND nspname NOT IN ('${SUPPORT_SCHEMA}', '${FORWARDER_SCHEMA}', '${OUTBOX_SCHEMA}')`
       : `nspname = ${literal(schema)}`;
   return `${oid} = ANY(ARRAY(SELECT objid FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass
-      AND refobjid = ANY(ARRAY(SELECT oid FROM pg_namespace WHERE ${schemas})) AND classid = '${catalog}'::regclass))
+      AND refobjid = ANY(ARRAY(SELECT oid FROM pg_namespace WHERE ${schemas})) AND classid = '${catalog}'::regclass)${more ? ` || ${more}` : ''})
     AND NOT ${ofExtension(catalog, oid)}`;
 }
 
-/** The end of a query on the placement's relations of some kinds, which are named `c`. */
-export function relations(placement: Placement, kinds: string): string {
-  return `FROM pg_class c WHERE ${isHeld(placement, 'pg_class', 'c.oid')} AND c.relkind = ANY('{${kinds}}')`;
+/**
+ * The end of a query on the placement's relations of some kinds, which are named `c`.
+ * @param more An array of further ones.
+ */
+export function relations(placement: Placement, kinds: string, more?: string): string {
+  return `FROM pg_class c WHERE ${isHeld(placement, 'pg_class', 'c.oid', more)} AND c.relkind = ANY('{${kinds}}')`;
 }
 
 function named({ schema = '' }: Placement, name: string, namespace: string): string {
@@ -90,10 +98,32 @@ const ON_WORKERS = `FROM pg_catalog.pg_dist_partition WHERE logicalrelid = c.oid
 const IS_SHARDED = `WHEN EXISTS (SELECT ${ON_WORKERS} AND partmethod <> 'n')
   THEN 'is distributed over the workers of Citus, which share no snapshot. Use citus.enable_schema_based_sharding'`;
 
-function readTables(reader: CatalogReader, hasCitus: boolean): Promise<Table[]> {
-  const { sql, placement, layout } = reader;
+const NONE = "'{}'::oid[]";
+
+type Scope = Pick<CatalogReader, 'placement' | 'layout'>;
+
+/** Starts a query. `reached` has the placement's tables, those that their triggers write, and all that refer to either. */
+function withReached(reader: Scope): string {
+  const { placement, layout } = reader;
   // Every schema tenant's tables may refer to these.
   const shared = [...layout.shared].map(({ tableName }) => literal(tableName));
+  return `WITH RECURSIVE held(oids) AS MATERIALIZED (SELECT ARRAY(SELECT c.oid ${relations(placement, 'r,p')})),
+       alike AS MATERIALIZED (${tablesWithTenantColumn(reader)}),
+       reached(oid) AS (SELECT unnest(oids || ARRAY(SELECT oid FROM alike WHERE written)) FROM held
+         UNION SELECT unnest(ARRAY(SELECT conrelid FROM pg_depend JOIN pg_constraint k ON k.oid = objid AND contype = 'f'
+           WHERE refclassid = 'pg_class'::regclass AND refobjid = reached.oid AND classid = 'pg_constraint'::regclass
+             AND EXISTS (SELECT FROM pg_class p WHERE p.oid = confrelid AND p.relname <> ALL(ARRAY[${shared.join()}]::text[])))) FROM reached)`;
+}
+
+/** An array of the tables in other schemas that may have row tenants' rows. No tenant's own schema has any. */
+export function outsideTables(reader: Scope): string {
+  if (reader.placement.isolation !== 'row') return NONE;
+  return `ARRAY(${withReached(reader)} SELECT n.oid FROM held, pg_class n WHERE n.oid = ANY(ARRAY(SELECT oid FROM reached))
+    AND n.oid <> ALL(oids) AND NOT ${isMarked('n.relnamespace')})`;
+}
+
+function readTables(reader: CatalogReader, hasCitus: boolean): Promise<Table[]> {
+  const { sql, placement } = reader;
   const pairs = `FROM unnest(conkey, confkey) pair(own, theirs)
     JOIN pg_attribute own ON (own.attrelid, own.attnum) = (conrelid, pair.own)
     JOIN pg_attribute theirs ON (theirs.attrelid, theirs.attnum) = (confrelid, pair.theirs)`;
@@ -105,23 +135,18 @@ function readTables(reader: CatalogReader, hasCitus: boolean): Promise<Table[]> 
   const partitions = `ARRAY(SELECT ${tableName(placement, 'p')} || jsonb_build_object('parent', ${tableName(placement, 'q')},
       'bounds', pg_get_expr(p.relpartbound, p.oid) || coalesce(' PARTITION BY ' || pg_get_partkeydef(p.oid), ''))
     FROM pg_partition_tree(c.oid) JOIN pg_class p ON p.oid = relid JOIN pg_class q ON q.oid = parentrelid ORDER BY level, p.relname)`;
-  const held = `ARRAY(SELECT c.oid ${relations(placement, 'r,p')})`;
   return jsonRows(
     sql,
-    `WITH held(oids) AS MATERIALIZED (SELECT ${held}),
-       alike AS MATERIALIZED (${tablesWithTenantColumn(reader)}),
-       known(oids) AS MATERIALIZED (SELECT oids || ARRAY(SELECT oid FROM alike WHERE written) FROM held),
-       referring(oids) AS (SELECT array_agg(conrelid) FROM known, pg_depend JOIN pg_constraint k ON k.oid = objid AND contype = 'f'
-         WHERE refclassid = 'pg_class'::regclass AND refobjid = ANY(oids) AND classid = 'pg_constraint'::regclass
-           AND EXISTS (SELECT FROM pg_class p WHERE p.oid = confrelid AND p.relname <> ALL(ARRAY[${shared.join()}]::text[])))
+    `${withReached(reader)}
      SELECT ${tableName(placement, 'c')} || jsonb_build_object('columns', ${COLUMNS},
        'key', coalesce((${uniqueKeys('attnotnull')} LIMIT 1), '[]'), 'uniqueKeys', ARRAY(${uniqueKeys('true')}),
        'foreignKeys', ${foreignKeys}, 'partitions', CASE c.relkind WHEN 'p' THEN ${partitions} ELSE '{}' END,
        'unchecked', ARRAY(SELECT ${CONSTRAINT} FROM pg_constraint k WHERE conrelid = c.oid AND NOT convalidated AND conparentid = 0 ORDER BY conname),
        'isOutside', c.oid <> ALL(held.oids), 'isOnWorker', ${hasCitus ? `EXISTS (SELECT ${ON_WORKERS})` : 'false'},
-       'isUntied', c.oid <> ALL(known.oids || referring.oids), 'isForeign', NOT ${IS_OWNED}, 'isHidden', ${IS_HIDDEN},
+       'likeness', (SELECT CASE WHEN written THEN 'written' ELSE 'owner' END FROM alike WHERE alike.oid = c.oid),
+       'isForeign', NOT ${IS_OWNED}, 'isHidden', ${IS_HIDDEN},
        'rowSecurity', row_security_active(c.oid), 'problem', ${hasCitus ? PROBLEM.replace(/END$/, `${IS_SHARDED} END`) : PROBLEM})
-     FROM held, known, referring, pg_class c WHERE c.oid = ANY(held.oids || referring.oids || ARRAY(SELECT oid FROM alike)) AND NOT c.relispartition
+     FROM held, pg_class c WHERE c.oid = ANY(ARRAY(SELECT oid FROM reached UNION SELECT oid FROM alike)) AND NOT c.relispartition
      ORDER BY c.relnamespace::regnamespace::text, c.relname`,
   );
 }
@@ -131,7 +156,12 @@ const defaultsUsing = (sequence: string) =>
   `FROM pg_depend u JOIN pg_attrdef a ON (u.classid, u.objid) = ('pg_attrdef'::regclass, a.oid)
    WHERE (u.refclassid, u.refobjid) = ('pg_class'::regclass, ${sequence})`;
 
-async function readSequences({ sql, placement }: CatalogReader): Promise<Sequence[]> {
+async function readSequences(
+  { sql, placement }: CatalogReader,
+  outside: string,
+): Promise<Sequence[]> {
+  const ofOutside = `ARRAY(SELECT objid FROM pg_depend WHERE refobjid = ANY(${outside})
+    AND (classid, refclassid) = ('pg_class'::regclass, 'pg_class'::regclass) AND deptype IN ('a', 'i'))`;
   type Found = Sequence & { relation: TableName; table: TableName | null; column: string };
   const usedOutside = `(SELECT min(adrelid::regclass::text) ${defaultsUsing('s.oid')}
     AND (SELECT relnamespace FROM pg_class WHERE oid = adrelid) <> s.relnamespace)`;
@@ -143,7 +173,7 @@ async function readSequences({ sql, placement }: CatalogReader): Promise<Sequenc
        'table', CASE WHEN t.oid IS NOT NULL THEN ${tableName(placement, 't')} END, 'cycle', seqcycle, 'isForeign', NOT owned,
        'usedOutside', ${placement.isolation === 'schema' ? usedOutside : 'NULL'},
        'start', seqstart::text, 'step', seqincrement::text, 'max', seqmax::text, 'min', seqmin::text)
-     FROM (SELECT c.oid, relname, relnamespace, ${IS_OWNED} AS owned ${relations(placement, 'S')}) s JOIN pg_sequence ON seqrelid = s.oid
+     FROM (SELECT c.oid, relname, relnamespace, ${IS_OWNED} AS owned ${relations(placement, 'S', ofOutside)}) s JOIN pg_sequence ON seqrelid = s.oid
      LEFT JOIN pg_depend ON (classid, objid, refclassid) = ('pg_class'::regclass, s.oid, 'pg_class'::regclass) AND deptype IN ('a', 'i')
      LEFT JOIN pg_class t ON t.oid = refobjid LEFT JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
      ORDER BY (${fills}) IS NOT TRUE, s.relname`,
@@ -157,7 +187,10 @@ async function readSequences({ sql, placement }: CatalogReader): Promise<Sequenc
   });
 }
 
-async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObject[]> {
+async function readObjects(
+  { sql, placement }: CatalogReader,
+  outside: string,
+): Promise<SchemaObject[]> {
   const entry = (kind: string, name: string, definition: string, table = 'NULL') =>
     `SELECT jsonb_build_object('kind', ${kind}, 'name', ${name}, 'definition', coalesce(${definition}, ''), 'table', ${table})`;
   const ofTable = (kind: string, name: string, definition: string, from: string) =>
@@ -243,7 +276,8 @@ async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObj
         'outside sequence',
         "format('%s.%s', s.relnamespace::regnamespace, s.relname)",
         's.oid::text',
-        `pg_class s WHERE s.relkind = 'S' AND s.relnamespace <> t.relnamespace AND NOT t.relispartition AND s.oid = ANY(ARRAY(
+        `pg_class s WHERE s.relkind = 'S' AND s.relnamespace <> to_regnamespace(${literal(identifier(placement.schema))}) AND NOT t.relispartition
+         AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid, refobjid) = ('pg_class'::regclass, s.oid, t.oid)) AND s.oid = ANY(ARRAY(
            SELECT refobjid FROM pg_attrdef a JOIN pg_depend ON (classid, objid, refclassid) = ('pg_attrdef'::regclass, a.oid, 'pg_class'::regclass) WHERE adrelid = t.oid))`,
       ),
     );
@@ -255,7 +289,7 @@ async function readObjects({ sql, placement }: CatalogReader): Promise<SchemaObj
     table: TableName | null;
   }>(
     sql,
-    `WITH held AS MATERIALIZED (SELECT c.oid, relname, relnamespace, relkind, relispartition, relowner, relacl ${relations(placement, 'r,p,v,m,f')})
+    `WITH held AS MATERIALIZED (SELECT c.oid, relname, relnamespace, relkind, relispartition, relowner, relacl ${relations(placement, 'r,p,v,m,f', outside)})
      ${queries.join(' UNION ALL ')}`,
   );
   return found
@@ -291,18 +325,19 @@ export async function readInventory(reader: CatalogReader): Promise<Inventory> {
   const { sql, layout } = reader;
   const [citus] = await sql("SELECT FROM pg_extension WHERE extname = 'citus'");
   const all = await readTables(reader, citus !== undefined);
+  const outside = all.some(({ isOutside }) => isOutside) ? outsideTables(reader) : NONE;
   const books = new Set(
     all
-      .filter((each) => (!each.schema || each.isUntied) && isBookkeeping(layout, each))
+      .filter((each) => (!each.schema || each.likeness === 'owner') && isBookkeeping(layout, each))
       .map(nameOf),
   );
   return {
     tables: all.filter((table) => !books.has(nameOf(table))),
     bookkeeping: all.filter((table) => !table.schema && books.has(nameOf(table))),
-    sequences: (await readSequences(reader)).filter(
+    sequences: (await readSequences(reader, outside)).filter(
       ({ ownedBy }) => !books.has(ownedBy?.table ?? ''),
     ),
-    objects: (await readObjects(reader)).filter(({ table }) => !books.has(table ?? '')),
+    objects: (await readObjects(reader, outside)).filter(({ table }) => !books.has(table ?? '')),
     encoding: await encodingOf(sql, 'current_database()'),
   };
 }

@@ -87,8 +87,8 @@ export interface Table extends TableName {
   readonly isOnWorker?: boolean;
   /** It is outside the placement, and refers to a table in it or has row tenants' tenant column. */
   readonly isOutside?: boolean;
-  /** It is outside, and no key or trigger ties it to the placement. So it may be another app's. */
-  readonly isUntied?: boolean;
+  /** It is outside and has the tenant column. A trigger of the placement writes it, or it only has the same owner. */
+  readonly likeness?: 'written' | 'owner' | null;
   readonly rowSecurity?: boolean;
   /** The admin role may not alter it. */
   readonly isForeign?: boolean;

@@ -4,7 +4,7 @@
 import { isLibraryObject } from '../../library-objects';
 import { nameOf, type Table, type TableName } from '../../transfer/tables';
 import type { AppTriggers } from '../../transfer/transfer-engine';
-import { IS_OWNED, jsonRows, relations, tableName } from '../inventory';
+import { IS_OWNED, jsonRows, outsideTables, relations, tableName } from '../inventory';
 import { changeTable } from '../locking';
 import { identifier, literal } from '../quoting';
 import type { PostgresReader } from './postgres-reader';
@@ -24,12 +24,13 @@ interface Trigger {
   comment: string | null;
 }
 
-async function triggersOf({ sql, link: { placement } }: PostgresReader): Promise<Trigger[]> {
+async function triggersOf({ sql, link }: PostgresReader): Promise<Trigger[]> {
+  const { placement } = link;
   const all = await jsonRows<Trigger>(
     sql,
     `SELECT jsonb_build_object('table', ${tableName(placement, 't')}, 'name', tgname, 'always', tgenabled = 'A',
        'onDelete', tgtype & 8 <> 0, 'definition', pg_get_triggerdef(g.oid), 'comment', obj_description(g.oid, 'pg_trigger'))
-     FROM (SELECT c.oid, relname, relnamespace ${relations(placement, 'r,p')} AND ${IS_OWNED}) t
+     FROM (SELECT c.oid, relname, relnamespace ${relations(placement, 'r,p', outsideTables(link))} AND ${IS_OWNED}) t
      JOIN pg_trigger g ON tgrelid = t.oid
      WHERE NOT tgisinternal AND tgparentid = 0 AND tgenabled IN ('O', 'A')`,
   );

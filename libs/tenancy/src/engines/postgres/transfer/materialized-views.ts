@@ -6,7 +6,7 @@ import { changeTable } from '../locking';
 import { literal } from '../quoting';
 import { ADMIN_POLICY } from '../row-policies';
 import { READS } from '../row-views';
-import type { PostgresReader } from './postgres-reader';
+import { type PostgresReader, refreshing } from './postgres-reader';
 
 /** The condition that no policy of the table `t` hides a row from the role `o`, on the admin's connection. */
 const SEES_ALL = `NOT t.relrowsecurity OR o.rolsuper OR o.rolbypassrls
@@ -39,6 +39,6 @@ export async function materializedViewsOver(
   );
   return found.map((view) => ({
     ...view,
-    refresh: () => changeTable(reader.sql, view.name, [`REFRESH MATERIALIZED VIEW ${view.name}`]),
+    refresh: () => changeTable(reader.sql, view.name, refreshing(view.name)),
   }));
 }

@@ -21,13 +21,16 @@ import { bindingSettingsOf, bindingStatementsOf } from '../binding';
 import { TENANT_SETTING } from '../names';
 import { identifier, literal } from '../quoting';
 
-const SETTINGS = {
+const TEXT_SETTINGS = {
   DateStyle: 'ISO, MDY',
   IntervalStyle: 'postgres',
   TimeZone: 'UTC',
   bytea_output: 'hex',
   extra_float_digits: '3',
   lc_monetary: 'C',
+};
+const SETTINGS = {
+  ...TEXT_SETTINGS,
   jit: 'off',
   statement_timeout: '0',
   idle_in_transaction_session_timeout: '0',
@@ -40,6 +43,15 @@ const AS_VALUES = {
   },
 };
 const TEXT = /^(?:text|character varying)$/;
+
+/** The statements that refresh a materialized view as the database would: in its time zone, for one. */
+export function refreshing(view: string): string[] {
+  const set = (to: (value: string) => string) =>
+    `SELECT ${Object.entries(TEXT_SETTINGS)
+      .map(([name, value]) => `set_config('${name}', ${to(value)}, true)`)
+      .join()}`;
+  return [set(() => 'NULL'), `REFRESH MATERIALIZED VIEW ${view}`, set(literal)];
+}
 
 export class PostgresReader extends TableReader {
   readonly client: pg.Client;

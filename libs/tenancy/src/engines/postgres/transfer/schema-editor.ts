@@ -4,7 +4,7 @@ import type { LiftedConstraint, SchemaEditor } from '../../transfer/transfer-eng
 import { IS_OWNED, jsonRows, relations, tableName } from '../inventory';
 import { identifier } from '../quoting';
 import { materializedViewsOver } from './materialized-views';
-import type { PostgresReader } from './postgres-reader';
+import { type PostgresReader, refreshing } from './postgres-reader';
 
 const wasValid = ({ definition }: LiftedConstraint) => !definition.endsWith(' NOT VALID');
 
@@ -51,8 +51,7 @@ export function postgresSchemaEditor(reader: PostgresReader): SchemaEditor {
         reader.sql,
         `SELECT ${tableName(placement, 'c')} ${views} ORDER BY c.oid`,
       );
-      for (const view of found)
-        await reader.sql(`REFRESH MATERIALIZED VIEW ${reader.fullName(view)}`);
+      for (const view of found) await reader.sql(refreshing(reader.fullName(view)).join(';'));
     },
   };
 }
