@@ -77,6 +77,19 @@ describeMoves('An id that is dropped and created again', (engine) => {
     },
   );
 
+  it("gets none of the old tenant's work if it is created with adopt", async () => {
+    const { a, ...world } = await newWorld(engine, 'row');
+    const options = await world.withTable();
+    const app = await start(options());
+    await app.manager.create({ id: a });
+    const deaf = await start(options(STALE, DEAF));
+    await deaf.write(a);
+
+    await app.manager.remove(a, { drop: true });
+    await app.manager.create({ id: a }, { adopt: true });
+    expect(await codeOf(() => deaf.write(a, 'late'))).toBe('TENANT_UNKNOWN');
+  });
+
   it('gets nothing from a transaction that had touched no table yet', async () => {
     const { a, ...world } = await newWorld(engine, 'schema');
     const app = await start((await world.withTable())());

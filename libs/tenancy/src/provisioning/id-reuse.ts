@@ -20,12 +20,14 @@ export class IdReuse {
     if (this.#hasOthers && !this.coordination.stores.isShared) await sleep(CONFIRMED_MS);
   }
 
-  async beforeCreate(key: string): Promise<void> {
+  /** What is adopted after a plain removal is the old tenant's data still. */
+  async beforeCreate(key: string, { adopt }: { adopt?: boolean }): Promise<void> {
     const { stores, history } = this.coordination;
     if (!this.#hasOthers || !stores.isShared) return;
     const isRecent = (await history.list({ tenant: key, limit: ENTRIES })).some(
       ({ action, at, detail }) =>
-        (action === 'dropped' || (action === 'removed' && !detail.unfinished)) &&
+        (action === 'dropped' ||
+          (action === 'removed' && (adopt ? detail.drop : !detail.unfinished))) &&
         Date.now() - at.getTime() < RECENT_MS,
     );
     if (isRecent) await sleep(CONFIRMED_MS);

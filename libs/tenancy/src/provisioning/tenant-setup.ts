@@ -59,7 +59,7 @@ export class TenantSetup {
   async provision(given: NewSnapshot, fill?: Fill): Promise<void> {
     let snapshot = given;
     await this.beforeProvision?.(snapshot.key);
-    if (!snapshot.record.provisioning.adopt) await this.options.idReuse.beforeCreate(snapshot.key);
+    await this.options.idReuse.beforeCreate(snapshot.key, snapshot.record.provisioning);
     const allPinned = this.allPinnedFor(snapshot);
     await this.undo(snapshot);
     try {
