@@ -288,3 +288,15 @@ describeWith('mariadb', 'A view that cannot be copied for row tenants', () => {
     expect(text).toContain('Row tenants cannot use the view "units": it uses "unit"');
   });
 });
+
+describeWith('postgres', "Row tables that have no service's marker yet", () => {
+  it('are served by an instance that runs migrations with no admin role', async () => {
+    const { host, id, instance } = await newScene('postgres', { isolation: 'row' });
+    const [marker] = await host.sql(
+      "SELECT typname FROM pg_type WHERE typname ~ '^tenancy_service_'",
+    );
+    await host.sql(`DROP TYPE ${String(marker?.typname)}`);
+    const app = await instance({ adminUrl: undefined });
+    expect(await app.read(id)).toEqual([]);
+  });
+});

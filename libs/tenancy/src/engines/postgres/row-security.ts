@@ -70,6 +70,12 @@ export const postgresRowSecurity: RowSecurity = {
 
   async writeMarker({ sql, placement }, name, text) {
     const type = identifier(placement.schema, name);
+    // An instance with no admin role leaves it to one that has.
+    const [may] = await sql(
+      `SELECT WHERE coalesce((SELECT pg_has_role(typowner, 'USAGE') FROM pg_type WHERE oid = to_regtype($1)), has_schema_privilege($2, 'CREATE'))`,
+      [type, placement.schema],
+    );
+    if (!may) return;
     const [found] = await sql('SELECT WHERE to_regtype($1) IS NOT NULL', [type]);
     if (!found) await sql(`CREATE TYPE ${type} AS ENUM ()`);
     await sql(`COMMENT ON TYPE ${type} IS ${literal(text)}`);
