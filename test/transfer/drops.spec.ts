@@ -272,6 +272,15 @@ for (const engine of ['mariadb', 'mysql'] as const) {
       expect(await scene.host.sql(`SELECT * FROM ${bi}.tag`)).toEqual([{ pin: 'other' }]);
     });
 
+    it('is named by a drop, if its table has a trigger that could keep a copy', async () => {
+      const scene = await withTwoRowTenants(engine);
+      const bi = await addPins(scene, scene.host.database);
+      await scene.host.sql(`CREATE TABLE ${bi}.gone (note varchar(100));
+        CREATE TRIGGER ${bi}.keep AFTER DELETE ON ${bi}.pin FOR EACH ROW INSERT INTO ${bi}.gone VALUES (OLD.note)`);
+      expect(await messageOf(drop(scene))).toMatch(/^TENANT_INVALID.*trigger "keep" of .*_bi.pin/);
+      expect(await scene.host.sql('SELECT * FROM note')).toHaveLength(2);
+    });
+
     it("is named by a move, an export and a drop of a tenant's database", async () => {
       const scene = await newScene(engine, { ddl: ['CREATE TABLE a (n int)'] });
       await addPins(scene, `tenant_${scene.id}`);

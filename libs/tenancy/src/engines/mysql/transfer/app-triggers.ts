@@ -1,14 +1,15 @@
 // Keeps the app's triggers from firing for copied rows on MySQL and MariaDB. No trigger can be
 // turned off there, so each body is put inside a condition for the time of the copy.
 
+import { TenancyError } from '../../../errors';
 import { digest } from '../../digest';
 import { isLibraryObject } from '../../library-objects';
 import { NAME } from '../../sql-names';
-import type { Table } from '../../transfer/tables';
+import { nameOf, type Table } from '../../transfer/tables';
 import type { AppTriggers } from '../../transfer/transfer-engine';
 import { about } from '../inventory';
 import { changeTable } from '../locking';
-import { identifier } from '../quoting';
+import { identifier, literal } from '../quoting';
 import { MysqlReader, SQL_MODE } from './mysql-reader';
 
 export const COPYING_VARIABLE = '@tenancy_copying';
@@ -95,6 +96,23 @@ export function unmuted(body: string): string {
 const isOn = (tables: readonly Table[], only: string | undefined) => (trigger: Trigger) =>
   tables.some(({ name }) => name === trigger.table) && trigger.event.endsWith(only ?? '');
 
+/** Throws if a table of another database has such a trigger, since only this one's are muted. */
+async function requireNoneOutside({ catalog }: MysqlReader, tables: readonly Table[], only = '') {
+  for (const table of tables.filter(({ isOutside }) => isOutside)) {
+    const [[name] = []] = await about(
+      { ...catalog, placement: { ...catalog.placement, database: table.schema } },
+      'TRIGGERS',
+      'TRIGGER_NAME',
+      `AND EVENT_OBJECT_TABLE = ${literal(table.name)} AND EVENT_MANIPULATION LIKE '%${only}'`,
+    );
+    if (name)
+      throw new TenancyError(
+        'TENANT_INVALID',
+        `The trigger "${name}" of "${nameOf(table)}" would fire for the tenant's rows. Move that table into the database of the tenant's tables, or drop the trigger.`,
+      );
+  }
+}
+
 export function mysqlAppTriggers(reader: MysqlReader): AppTriggers {
   const rewriteAll = (which: (trigger: Trigger) => boolean, change: (body: string) => string) =>
     reader.alone(async () => {
@@ -111,13 +129,16 @@ export function mysqlAppTriggers(reader: MysqlReader): AppTriggers {
 
   return {
     alone: (work) => reader.alone(work),
-    exist: (tables, only) =>
+    exist: async (tables, only) =>
+      tables.some(({ isOutside }) => isOutside) ||
       reader.alone(async () => (await triggersOf(reader)).some(isOn(tables, only))),
-    mute: (tables, only) =>
-      rewriteAll(
+    async mute(tables, only) {
+      await requireNoneOutside(reader, tables, only);
+      await rewriteAll(
         (trigger) => !trigger.isMuted && isOn(tables, only)(trigger),
         (body) => START + body + END,
-      ),
+      );
+    },
     unmute: () => rewriteAll(({ isMuted }) => isMuted, unmuted),
   };
 }
