@@ -103,7 +103,7 @@ describeMoves('The old rows of a row tenant', (engine) => {
       migrations: [...scene.migrations, migration(3, ['UPDATE member SET ratio = ratio * 100'])],
     });
     expect(await messageOf(later.manager.create({ id }, { adopt: true }))).toMatch(
-      /cannot be put back.*tables have changed since .* the rows of (member|badge|login)/,
+      /cannot be put back.*migrated or changed after the move.* the rows of (member|badge|login)/,
     );
     expect(await kept()).toHaveLength(3);
 

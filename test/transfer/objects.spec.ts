@@ -203,6 +203,10 @@ describeMoves('Old data that is kept', (engine) => {
     await app.as(id, () => app.db.manager.delete(Plan, 1));
 
     await app.manager.remove(id);
+    expect(await messageOf(app.manager.create({ id }, { adopt: true }))).toMatch(
+      /refers to a shared row that is gone.*deal/,
+    );
+    await scene.host.sql(`INSERT INTO ${plan} (id) VALUES (1)`);
     await app.manager.create({ id }, { adopt: true });
     expect(await app.column('SELECT plan FROM deal')).toEqual(['1']);
     expect(await messageOf(app.sql('INSERT INTO deal VALUES (3)'))).toMatch(/foreign key/);

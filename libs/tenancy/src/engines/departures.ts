@@ -24,8 +24,12 @@ export interface Departures {
    */
   addTombstone(sql: Sql, placement: Placement, beside: string | undefined): Promise<void>;
   hasTombstone(sql: Sql, placement: Placement): Promise<boolean>;
-  /** Notes, or unnotes, that one creation of a row tenant has left. It outlasts `letIn`. */
-  setRowTombstone(sql: Sql, placement: Placement, creation: string, isSet: boolean): Promise<void>;
+  /**
+   * The names of the notes that row tenants with this id have left, one for each creation. They outlast
+   * `letIn`. It resolves to nothing if the place for them does not exist.
+   */
+  rowTombstones(sql: Sql, placement: Placement): Promise<string[] | undefined>;
+  setRowTombstone(sql: Sql, placement: Placement, name: string, isSet: boolean): Promise<void>;
   /**
    * A query for the runtime role. It gives one row, with the column `marker`, unless the placement is
    * gone or has a tombstone of that creation.
@@ -39,7 +43,11 @@ export function tombstoneName({ database, schema, isolation, tenantId = '' }: Pl
   return `tenancy_left_${digest(database, part, tenantId.toLowerCase())}`;
 }
 
-/** It is stored too. */
-export function rowTombstoneName({ tenantId = '' }: Placement, creation: string): string {
-  return `tenancy_left_${digest(tenantId.toLowerCase(), creation)}`;
+/** The start of the names of a row tenant's tombstones. It is stored too. */
+export function rowTombstonePrefix({ tenantId = '' }: Placement): string {
+  return `tenancy_left_${digest(tenantId.toLowerCase())}_`;
+}
+
+export function rowTombstoneName(placement: Placement, creation: string): string {
+  return rowTombstonePrefix(placement) + digest(creation);
 }

@@ -30,6 +30,7 @@ const OTHER_OBJECTS = new RegExp(
     `tenancy_(?:insert|update|delete|reference|view|unchecked)_${HEX}`,
     `tenancy_move_${HEX}_\\d+(?:_all)?`,
     'tenancy_moved_[0-9a-f]{32}',
+    `tenancy_left_${HEX}_${HEX}`,
     'tenancy_outbox(?:_inbox|_fences)?_(?:relay|by_key)',
     `tenancymove_(?:trial_${HEX}|${HEX}_\\d+_[a-z]+)`,
     `(?:tenancydrop|tenancy_left|tenancy_service)_${HEX}`,

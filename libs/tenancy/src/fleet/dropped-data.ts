@@ -1,16 +1,15 @@
 // Deletes this service's part of a tenant that another service has dropped. Time may have passed, so
 // it spares a placement that a tenant has now. The caller holds the lock of the tenant's key.
 
-import { hasCode } from '../errors';
 import { setRowTombstone } from '../provisioning/departure';
 import { dropPlacement, requireDroppable, requireNothingInTheWay } from '../provisioning/drop';
 import { refuseRespelling } from '../provisioning/name-case';
 import { markerOf } from '../provisioning/placement-marker';
-import type { NamedDataSource, Pinned } from '../sources/named-data-source';
+import type { Pinned } from '../sources/named-data-source';
 import type { DroppedTenant } from '../tenants/table/dropped-tenants';
 import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { sourceOfEntry } from '../tenants/unfinished-moves';
-import { beingMoved, pinAt } from '../transfer/move-records';
+import { beingMoved, pinIfFree } from '../transfer/move-records';
 import type { FleetParts } from './fleet-parts';
 
 /** Whether a later tenant with the same key has a placement, or any part of it. */
@@ -44,16 +43,6 @@ async function isTakenOver(
   return marker?.key === later.record.provisioning?.key;
 }
 
-/** Nothing, if the placement is now that of a tenant with another id. */
-function pinnedIfFree(source: NamedDataSource, gone: TenantSnapshot): Pinned | undefined {
-  try {
-    return pinAt(source, gone);
-  } catch (error) {
-    if (hasCode(error, 'TENANT_EXISTS')) return undefined;
-    throw error;
-  }
-}
-
 /** Resolves to the names of the data sources in which it dropped, and of those that it spared. */
 export async function dropData(
   { registry, sources, provisioner, transfer: { mover } }: FleetParts,
@@ -68,7 +57,7 @@ export async function dropData(
   const doomed: Pinned[] = [];
   const spared: string[] = [];
   for (const source of sources.all().filter(({ isolated }) => isolated)) {
-    const pinned = pinnedIfFree(source, gone);
+    const pinned = pinIfFree(source, gone);
     const isDoomed =
       pinned &&
       !(later && (await isTakenOver(pinned, later, service))) &&

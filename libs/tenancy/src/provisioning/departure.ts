@@ -2,6 +2,7 @@
 // and not after a restart with a list of tenants that still names it.
 
 import type { Sql } from '../engines/administration';
+import { rowTombstoneName } from '../engines/departures';
 import { TenancyError } from '../errors';
 import type { Pinned } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
@@ -47,14 +48,28 @@ async function dropRows(pinned: Pinned): Promise<void> {
   }
 }
 
-/** Tells instances that have not heard that this tenant's rows are gone, even once its id is let in again. */
-export async function setRowTombstone(pinned: Pinned, isSet: boolean): Promise<void> {
+/** The tombstones of row tenants with this id, and the name that this one's has. A list has none. */
+async function rowTombstonesOf(pinned: Pinned) {
   const { source, placement, snapshot } = pinned;
-  const creation = snapshot?.creation;
-  if (!creation || placement.isolation !== 'row' || isListed(pinned)) return;
-  await unlessMissing(pinned, async () =>
-    source.engine.departures?.setRowTombstone(outside(pinned), placement, creation, isSet),
+  if (!snapshot?.creation || placement.isolation !== 'row' || isListed(pinned)) return undefined;
+  const all = await unlessMissing(pinned, async () =>
+    source.engine.departures?.rowTombstones(outside(pinned), placement),
   );
+  return all && { all, own: rowTombstoneName(placement, snapshot.creation) };
+}
+
+/** Notes that this creation of a row tenant has left, which stays so once its id is let in again. */
+export async function setRowTombstone(pinned: Pinned, isSet: boolean): Promise<void> {
+  const { source, placement } = pinned;
+  const found = await rowTombstonesOf(pinned);
+  if (found && found.all.includes(found.own) !== isSet)
+    await source.engine.departures?.setRowTombstone(outside(pinned), placement, found.own, isSet);
+}
+
+/** Whether the rows behind a closed fence were left by another tenant with this id. */
+export async function areStrangersRows(pinned: Pinned): Promise<boolean> {
+  const found = await rowTombstonesOf(pinned);
+  return found !== undefined && found.all.length > 0 && !found.all.includes(found.own);
 }
 
 /** Deletes the data of a tenant that has moved away, or is being dropped. */

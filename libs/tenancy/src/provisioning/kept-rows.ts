@@ -149,7 +149,7 @@ export async function putRowsBack(session: OpenSession): Promise<void> {
   const waiting = new Set((await keptRows(session)).map(nameOf));
   const cannot = (why: string) =>
     refusal(
-      `The old rows of the tenant "${pinned.placement.tenantId}" in the data source "${pinned.source.name}" cannot be put back, and stay as they are. ${why}. To serve the tenant, adopt the placement that it has moved to.`,
+      `The old rows of the tenant "${pinned.placement.tenantId}" in the data source "${pinned.source.name}" cannot be put back, and stay as they are. ${why}. Remove that cause, or adopt the placement that the tenant has moved to.`,
     );
   if (waiting.size === 0) return dropKeptRows(session);
   await betweenMigrations(session, async (last) => {
@@ -160,7 +160,7 @@ export async function putRowsBack(session: OpenSession): Promise<void> {
     const [unfit] = waiting;
     if (unfit)
       throw cannot(
-        `The tables have changed since "${unfit}" took the rows of ${await kept.commentOn(unfit)}`,
+        `Row tenants' tables were migrated or changed after the move. "${unfit}" has the rows of ${await kept.commentOn(unfit)}`,
       );
     const tables = pairs.map(({ table }) => table);
     await session.triggers.mute(tables);

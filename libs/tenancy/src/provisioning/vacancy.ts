@@ -72,6 +72,6 @@ function hasRowsInPlace(pinned: Pinned): Promise<boolean> {
 export function placementInUse({ source, placement }: Pinned): TenancyError {
   return new TenancyError(
     'TENANT_EXISTS',
-    `The data source "${source.name}" already holds data where the tenant "${placement.tenantId}" would live, perhaps a removed tenant's. If "tenancy leftovers" lists that, delete it with --drop. Otherwise choose another id or placement, or pass { adopt: true } to take that data over.`,
+    `The data source "${source.name}" already holds data where the tenant "${placement.tenantId}" would live, perhaps a removed tenant's. If "tenancy leftovers" lists that, delete it with --drop. Otherwise choose another id or placement, or pass { adopt: true }, which is --adopt, to take that data over.`,
   );
 }

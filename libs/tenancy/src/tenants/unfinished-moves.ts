@@ -1,5 +1,5 @@
-// How a tenant's record shows a move that has not finished. The placement that is not in use is one
-// more entry of `dataSources`, so every store keeps it and encrypts its passwords.
+// How a tenant's record shows a move that has not finished, or has kept old data. The placement that is
+// not in use is one more entry of `dataSources`, so every store keeps it and encrypts its passwords.
 
 import type { TenantPlacement, TenantRecord } from './tenant';
 
@@ -13,7 +13,10 @@ export interface UnfinishedMove {
   readonly other: TenantPlacement;
 }
 
-const ENTRY = /^(.+):(to|from):([0-9a-f]{16})$/;
+/** An old placement that a finished move has left the tenant's data in. */
+export type KeptPlacement = Omit<UnfinishedMove, 'switched'>;
+
+const ENTRY = /^(.+):(to|from|kept):([0-9a-f]{16})$/;
 
 function entryOf({ source, switched, id }: UnfinishedMove): string {
   return `${source}:${switched ? 'from' : 'to'}:${id}`;
@@ -24,16 +27,34 @@ export function isMoveEntry(name: string): boolean {
   return ENTRY.test(name);
 }
 
+/** Whether a path below `dataSources` leads into a placement that has only old data. */
+export function isInKeptEntry(path: string): boolean {
+  return /:kept:[0-9a-f]{16}\./.test(path);
+}
+
 /** The data source that a key of `dataSources` is about. */
 export function sourceOfEntry(name: string): string {
   return ENTRY.exec(name)?.[1] ?? name;
 }
 
-export function unfinishedMoves({ dataSources = {} }: TenantRecord): UnfinishedMove[] {
+function entriesOf({ dataSources = {} }: TenantRecord, areKept: boolean): UnfinishedMove[] {
   return Object.entries(dataSources).flatMap(([name, other]) => {
-    const [, source = '', direction, id] = ENTRY.exec(name) ?? [];
-    return id ? [{ id, source, switched: direction === 'from', other }] : [];
+    const [, source = '', kind, id] = ENTRY.exec(name) ?? [];
+    const isWanted = id !== undefined && (kind === 'kept') === areKept;
+    return isWanted ? [{ id, source, switched: kind !== 'to', other }] : [];
   });
+}
+
+export function unfinishedMoves(record: TenantRecord): UnfinishedMove[] {
+  return entriesOf(record, false);
+}
+
+export function keptPlacements(record: TenantRecord): KeptPlacement[] {
+  return entriesOf(record, true);
+}
+
+export function withKept(record: TenantRecord, { id, source, other }: KeptPlacement): TenantRecord {
+  return withPlacement(record, `${source}:kept:${id}`, other);
 }
 
 /** The move that is copying a tenant's data in one data source. */
@@ -63,9 +84,12 @@ export function withMove(record: TenantRecord, move: UnfinishedMove): TenantReco
   return withPlacement(record, entryOf(move), move.other);
 }
 
-export function withoutMove(record: TenantRecord, id: string): TenantRecord {
-  const entries = Object.entries(record.dataSources ?? {});
-  const others = entries.filter(([name]) => ENTRY.exec(name)?.[3] !== id);
+/** @param isKept It takes out the move's kept placement, and not the move. */
+export function withoutMove(record: TenantRecord, id: string, isKept = false): TenantRecord {
+  const others = Object.entries(record.dataSources ?? {}).filter(([name]) => {
+    const [, , kind, move] = ENTRY.exec(name) ?? [];
+    return move !== id || (kind === 'kept') !== isKept;
+  });
   return { ...record, dataSources: Object.fromEntries(others) };
 }
 

@@ -3,6 +3,7 @@
 
 import { copyId } from '../engines/transfer/names';
 import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
+import { areStrangersRows } from '../provisioning/departure';
 import { dropPlacement, emptyPlacement, requireDroppable } from '../provisioning/drop';
 import { strangerIn } from '../provisioning/ownership';
 import { markerOf, readMarker, writeMarker } from '../provisioning/placement-marker';
@@ -69,7 +70,7 @@ export async function dropKept(
   force: boolean,
 ): Promise<boolean> {
   const isKept = await inPlacement(pinned, async (session) => {
-    if (!(await session.fence.isClosed())) return false;
+    if (!(await session.fence.isClosed()) || (await areStrangersRows(pinned))) return false;
     if (!force && (await session.fence.isUnchecked())) {
       throw refusal(
         `The move of the tenant "${pinned.placement.tenantId}" did not find its old data in the data source "${pinned.source.name}" equal to the copy, or died before it could compare them. So that data stays. Once you have checked that nothing is missing, run "tenancy clean-up ${pinned.placement.tenantId} --drop-old --force".`,

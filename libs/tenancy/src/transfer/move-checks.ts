@@ -81,7 +81,7 @@ async function requireVacant(to: Pinned): Promise<void> {
   if (!isTaken) return;
   const name = (placement.isolation === 'schema' && placement.schema) || placement.database;
   throw refusal(
-    `The new placement "${name}" of the data source "${source.name}" is not empty. Choose another, or if an earlier move has kept its data there, drop that with "tenancy clean-up ${placement.tenantId} --drop-old".`,
+    `The new placement "${name}" of the data source "${source.name}" is not empty. Choose another, or if an earlier move has kept its data there, drop that with "tenancy clean-up ${placement.tenantId} --drop-old". What a removed tenant has left, also one with this id, goes when a tenant adopts it and is dropped.`,
     'TENANT_EXISTS',
   );
 }

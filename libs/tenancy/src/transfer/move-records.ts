@@ -1,6 +1,6 @@
 // Reads and changes the record of a tenant that moves, and gives the placements that it names.
 
-import { TenancyError } from '../errors';
+import { hasCode, TenancyError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { noting } from '../tenants/change-note';
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
@@ -41,6 +41,16 @@ export function pinAt(
 ): Pinned {
   const snapshot = stated ? snapshotOf(withPlacement(tenant.record, source.name, stated)) : tenant;
   return source.pinTo(source.checkPlacement(snapshot), snapshot);
+}
+
+/** Nothing, if the placement is now that of a tenant with another id. */
+export function pinIfFree(...given: Parameters<typeof pinAt>): Pinned | undefined {
+  try {
+    return pinAt(...given);
+  } catch (error) {
+    if (hasCode(error, 'TENANT_EXISTS')) return undefined;
+    throw error;
+  }
 }
 
 /** Where each isolation would put a tenant, if its record stated nothing else. */

@@ -12,16 +12,23 @@ import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
 import type { TenantPlacement, TenantRecord } from '../tenants/tenant';
 import { isNewTo, type TenantSnapshot } from '../tenants/tenant-snapshot';
-import { type UnfinishedMove, unfinishedMoves } from '../tenants/unfinished-moves';
+import {
+  keptPlacements,
+  type UnfinishedMove,
+  unfinishedMoves,
+  withoutMove,
+} from '../tenants/unfinished-moves';
 import { isObject, throwIfProblems } from '../tenants/validation';
 import { dropKept, inPlacement } from './leftovers';
 import { Move, type PlannedMove } from './move';
 import { checkMove, isSamePlacement } from './move-checks';
 import {
   beingMoved,
+  changeRecord,
   defaultPlacements,
   describePlacement,
   pinAt,
+  pinIfFree,
   storedTenant,
 } from './move-records';
 import { isRunning, settle, tidyPlacements, type TransferParts } from './settling';
@@ -117,6 +124,8 @@ export class Mover {
     if (!dropOld) return results;
     const tenant = await storedTenant(this.parts.registry, key);
     const named = stated.map(([source, placement]) => pinAt(source, tenant, placement));
+    const kept = this.#keptPlacements(tenant);
+    named.push(...kept.flatMap(({ pinned }) => pinned ?? []));
     for (const pinned of [...named, ...this.#defaultPlacements(tenant)]) {
       const dropping = named.includes(pinned)
         ? this.#dropKept(tenant, pinned, force)
@@ -128,6 +137,8 @@ export class Mover {
           placement: describePlacement(pinned),
         });
     }
+    for (const { id } of kept)
+      await changeRecord(this.parts.registry, key, (record) => withoutMove(record, id, true));
     return results;
   }
 
@@ -151,6 +162,8 @@ export class Mover {
   }
 
   async #dropOldData(latest: TenantSnapshot): Promise<void> {
+    for (const { pinned } of this.#keptPlacements(latest))
+      if (pinned) await this.#dropKept(latest, pinned, true);
     const stated = Object.keys(latest.record.dataSources ?? {});
     for (const pinned of this.#defaultPlacements(latest)) {
       if (!stated.includes(pinned.source.name)) continue;
@@ -202,6 +215,17 @@ export class Mover {
   /** A tenant's unfinished moves in this service's data sources. */
   movesOf({ record }: TenantSnapshot): UnfinishedMove[] {
     return unfinishedMoves(record).filter(({ source }) => this.parts.sources.has(source));
+  }
+
+  /** The old placements that its record names in this service. One that another tenant has by now is not pinned. */
+  #keptPlacements(tenant: TenantSnapshot): { id: string; pinned: Pinned | undefined }[] {
+    const { sources } = this.parts;
+    return keptPlacements(tenant.record)
+      .filter(({ source }) => sources.has(source))
+      .map(({ id, source, other }) => ({
+        id,
+        pinned: pinIfFree(sources.get(source), tenant, other),
+      }));
   }
 
   /** The tenant's default placements, in each data source where it can have moved. */

@@ -4,6 +4,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { copyId } from '../engines/transfer/names';
 import { unlessMissing } from '../provisioning/admin-session';
+import { setRowTombstone } from '../provisioning/departure';
 import { setRowsAside } from '../provisioning/kept-rows';
 import { changeMarker } from '../provisioning/placement-marker';
 import type { Provisioner } from '../provisioning/provisioner';
@@ -14,6 +15,7 @@ import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import {
   type UnfinishedMove,
   unfinishedMoves,
+  withKept,
   withoutMove,
   withSwitch,
 } from '../tenants/unfinished-moves';
@@ -86,7 +88,7 @@ export async function tidyUp(
 }
 
 export async function tidyPlacements(
-  { sources, provisioner }: TransferParts,
+  { registry, sources, provisioner }: TransferParts,
   tenant: TenantSnapshot,
   move: UnfinishedMove,
   dropOld: DropOld,
@@ -108,7 +110,11 @@ export async function tidyPlacements(
   else await removeCopy(id, other, provisioner.placementSetup).catch(afterLogs);
   await dropLogs();
   if (!move.switched) return;
+  await setRowTombstone(other, true);
   await provisioner.placementSetup.outbox?.finishMove({ id, from: other, to: served });
+  // A default placement is found without the record.
+  if (!dropOld && Object.keys(move.other).some((key) => key !== 'isolation'))
+    await changeRecord(registry, tenant.key, (record) => withKept(record, move));
   if (dropOld)
     await dropKept(other, provisioner.placementSetup, sources.all(), dropOld === 'force');
   else if (other.placement.isolation === 'row') await inPlacement(other, setRowsAside);

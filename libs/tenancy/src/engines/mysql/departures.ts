@@ -4,7 +4,12 @@
 
 import { randomBytes } from 'node:crypto';
 import { DROP_WAIT_SECONDS, type Sql } from '../administration';
-import { type Departures, rowTombstoneName, tombstoneName } from '../departures';
+import {
+  type Departures,
+  rowTombstoneName,
+  rowTombstonePrefix,
+  tombstoneName,
+} from '../departures';
 import type { Placement } from '../endpoint';
 import type { EntityLayout } from '../entity-layout';
 import { MOVED } from '../fence';
@@ -116,16 +121,19 @@ export const mysqlDepartures: Departures = {
   },
 
   // The runtime account sees only the routines that are beside the views.
-  async setRowTombstone(sql, placement, creation, isSet) {
-    const name = identifier(
-      viewDatabase(placement.database),
-      rowTombstoneName(placement, creation),
+  async rowTombstones(sql, placement) {
+    const here = literal(viewDatabase(placement.database));
+    const there = `SELECT 1 FROM information_schema.SCHEMATA WHERE SCHEMA_NAME = ${here}`;
+    if ((await sql(there)).length === 0) return undefined;
+    return names(
+      sql,
+      `SELECT ROUTINE_NAME AS name FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ${here} AND ROUTINE_NAME LIKE '${rowTombstonePrefix(placement)}%'`,
     );
-    const [without] = await sql(this.markerQuery(placement, creation));
-    if (isSet === (without !== undefined))
-      await sql(
-        isSet ? `CREATE PROCEDURE ${name}() BEGIN END` : `DROP PROCEDURE IF EXISTS ${name}`,
-      );
+  },
+
+  async setRowTombstone(sql, { database }, name, isSet) {
+    const procedure = `PROCEDURE ${identifier(viewDatabase(database), name)}`;
+    await sql(isSet ? `CREATE ${procedure}() BEGIN END` : `DROP ${procedure}`);
   },
 
   markerQuery(placement, creation) {

@@ -71,13 +71,15 @@ export const mysqlRowSecurity: RowSecurity = {
       `SELECT ROUTINE_COMMENT AS text FROM information_schema.ROUTINES
        WHERE ROUTINE_SCHEMA = ${literal(database)} AND ROUTINE_NAME REGEXP '^${ROW_MARKER_PREFIX}[0-9a-f]{16}$'`,
     );
-    return rows.map(({ text }) => text.toString());
+    return rows.map(({ text }) => decodeURIComponent(text.toString()));
   },
 
   async writeMarker({ sql, placement }, name, text) {
     const procedure = identifier(placement.database, name);
-    await sql(`CREATE PROCEDURE IF NOT EXISTS ${procedure}() COMMENT ${literal(text)} BEGIN END`);
-    await sql(`ALTER PROCEDURE ${procedure} COMMENT ${literal(text)}`);
+    // A comment takes no hex literal, and not every character.
+    const comment = `COMMENT ${literal(text.replace(/[^ -~]|[%\\]/gu, encodeURIComponent))}`;
+    await sql(`CREATE PROCEDURE IF NOT EXISTS ${procedure}() ${comment} BEGIN END`);
+    await sql(`ALTER PROCEDURE ${procedure} ${comment}`);
   },
 
   columns: describeColumns,

@@ -3,7 +3,12 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { DROP_WAIT_SECONDS, type Sql } from '../administration';
-import { type Departures, rowTombstoneName, tombstoneName } from '../departures';
+import {
+  type Departures,
+  rowTombstoneName,
+  rowTombstonePrefix,
+  tombstoneName,
+} from '../departures';
 import type { Placement } from '../endpoint';
 import { fenceName, lockKey } from './fence-check';
 import { anonymousBlock } from './locking';
@@ -38,15 +43,12 @@ async function drain(sql: Sql, placement: Placement): Promise<boolean> {
   return false;
 }
 
-function schemaQuery({ schema }: Placement): string {
-  return `SELECT 1 WHERE to_regnamespace(${literal(identifier(schema))}) IS NOT NULL`;
-}
-
 export const postgresDepartures: Departures = {
   usesFence: true,
 
   async shutOut(sql, placement) {
-    if ((await sql(schemaQuery(placement))).length === 0) return false;
+    const schema = `SELECT 1 WHERE to_regnamespace(${literal(identifier(placement.schema))}) IS NOT NULL`;
+    if ((await sql(schema)).length === 0) return false;
     const isNew = !(await this.isShutOut(sql, placement));
     if (isNew) await sql(`CREATE TYPE ${fenceName(placement)} AS ()`);
     if (await drain(sql, placement)) return isNew;
@@ -81,11 +83,17 @@ export const postgresDepartures: Departures = {
     return (await sql(found)).length > 0;
   },
 
-  async setRowTombstone(sql, placement, creation, isSet) {
-    const name = identifier(placement.schema, rowTombstoneName(placement, creation));
-    const isDue = `to_regtype(${literal(name)}) IS ${isSet ? '' : 'NOT'} NULL`;
-    if ((await sql(`${schemaQuery(placement)} AND ${isDue}`)).length > 0)
-      await sql(isSet ? `CREATE TYPE ${name} AS ENUM ()` : `DROP TYPE ${name}`);
+  async rowTombstones(sql, placement) {
+    const rows = await sql<{ name: string | null }>(
+      `SELECT typname::text AS name FROM pg_namespace n LEFT JOIN pg_type ON typnamespace = n.oid AND typname ~ '^${rowTombstonePrefix(placement)}'
+       WHERE nspname = ${literal(placement.schema ?? '')}`,
+    );
+    return rows.length > 0 ? rows.flatMap(({ name }) => name ?? []) : undefined;
+  },
+
+  async setRowTombstone(sql, { schema }, name, isSet) {
+    const type = identifier(schema, name);
+    await sql(isSet ? `CREATE TYPE ${type} AS ENUM ()` : `DROP TYPE ${type}`);
   },
 
   markerQuery(placement, creation) {

@@ -7,6 +7,7 @@ import { strangerIn } from '../../provisioning/ownership';
 import { markerOf } from '../../provisioning/placement-marker';
 import { pinnedToSource } from '../../provisioning/placement-setup';
 import { rowProblems } from '../../provisioning/row-check';
+import { withTransferSession } from '../../provisioning/transfer-sessions';
 import { hasRows } from '../../provisioning/vacancy';
 import type { NamedDataSource, Pinned } from '../../sources/named-data-source';
 import { snapshotOf } from '../../tenants/tenant-snapshot';
@@ -50,6 +51,19 @@ async function keptIn(source: NamedDataSource, id: string): Promise<Pinned[]> {
   return [...found.values()];
 }
 
+async function adviceOn(pinned: Pinned): Promise<string> {
+  const { source, placement } = pinned;
+  const { isolation, tenantId } = placement;
+  const hasLeft =
+    isolation === 'row'
+      ? await withTransferSession(pinned, ({ fence }) => fence.isClosed()).catch(() => false)
+      : (await markerOf(pinned))?.left;
+  const stated = JSON.stringify({ dataSources: { [source.name]: { isolation } } });
+  const file = isolation === source.options.isolation ? '' : `, with ${stated} in --file`;
+  const age = hasLeft ? ' That is the old data of a move, without what was written since.' : '';
+  return `It was removed, and its data is still here: ${describePlacement(pinned)}.${age} Delete that by hand, or take it over with "tenancy create ${tenantId} --adopt"${file}.`;
+}
+
 export async function examineLeftovers(parts: FleetParts, examination: Examination): Promise<void> {
   const { sources, provisioner, coordination } = parts;
   const listed = new Set<string>();
@@ -65,7 +79,7 @@ export async function examineLeftovers(parts: FleetParts, examination: Examinati
     for (const source of listed.has(tenantId) ? [] : sources.all()) {
       if (!source.isolated || !(await examination.reach(pinnedToSource(source)))) continue;
       for (const pinned of await keptIn(source, tenantId)) {
-        const advice = `It was removed, and its data is still here: ${describePlacement(pinned)}. Delete that by hand, or take it over with "tenancy create ${tenantId} --adopt".`;
+        const advice = await adviceOn(pinned);
         examination.note('leftovers', { dataSource: source.name, tenantId }, 'warning', advice);
       }
     }

@@ -4,6 +4,7 @@
 import { TenancyError } from '../../errors';
 import type { TenantRecord } from '../tenant';
 import { isObject } from '../validation';
+import { isInKeptEntry } from '../unfinished-moves';
 import { KeyRing } from './key-ring';
 import { holdsPassword, mapSecretFields, type SecretField, secretFields } from './secret-fields';
 import type { SecretResolver } from './tenant-table.options';
@@ -71,7 +72,8 @@ export class TenantSecrets {
       try {
         resolved.set(reference, await this.#resolve(reference, stored.id));
       } catch (cause) {
-        if (skipFailures) continue;
+        // The secret of a server that the tenant has left may be gone, and it is served all the same.
+        if (skipFailures || isInKeptEntry(path)) continue;
         if (cause instanceof TimeLimitError) throw cause;
         throw new TenancyError(
           'DATA_SOURCE_UNAVAILABLE',

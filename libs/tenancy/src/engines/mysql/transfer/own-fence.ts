@@ -165,6 +165,24 @@ export class OwnFence extends MysqlFence implements FenceKeeper {
       );
   }
 
+  /** The server checks the rows. If one refers to a shared row that is gone, the keys stay away. */
+  async #addSharedKeys(): Promise<void> {
+    const { sql } = this.reader;
+    const adds = await this.#noted();
+    if (!adds) return;
+    // An earlier try may have added some.
+    await this.#dropSharedKeys();
+    await sql('SET @tenancy_checks = @@foreign_key_checks, foreign_key_checks = 1');
+    try {
+      for (const add of adds) await sql(add);
+    } catch (error) {
+      await this.#dropSharedKeys();
+      throw error;
+    } finally {
+      await sql('SET foreign_key_checks = @tenancy_checks');
+    }
+  }
+
   async #noted(): Promise<string[] | undefined> {
     const [[comment] = []] = await about(
       this.reader.catalog,
@@ -191,7 +209,7 @@ export class OwnFence extends MysqlFence implements FenceKeeper {
   async open(): Promise<void> {
     const { sql } = this.reader;
     if (!(await this.isClosed())) return;
-    for (const add of (await this.#noted()) ?? []) await sql(add);
+    await this.#addSharedKeys();
     await sql(`DROP PROCEDURE IF EXISTS ${KEYS}`);
     await this.setUnchecked(false);
     await this.#renameBack();

@@ -63,9 +63,8 @@ export class OwnFence extends PostgresFence implements FenceKeeper {
     const keys = await jsonRows<{ drop: string; add: string }>(
       sql,
       `SELECT jsonb_build_object('drop', format('ALTER TABLE %s DROP CONSTRAINT %I', conrelid::regclass, conname),
-         'add', format('ALTER TABLE %s ADD CONSTRAINT %I %s%s', conrelid::regclass, conname, pg_get_constraintdef(k.oid),
-           CASE WHEN convalidated AND t.relkind = 'r' THEN ' NOT VALID' END))
-       FROM (SELECT c.oid, relkind ${relations(link.placement, 'r,p')} AND relname LIKE 'tenancy\\_kept\\_%') t
+         'add', format('ALTER TABLE %s ADD CONSTRAINT %I %s', conrelid::regclass, conname, pg_get_constraintdef(k.oid)))
+       FROM (SELECT c.oid ${relations(link.placement, 'r,p')} AND relname LIKE 'tenancy\\_kept\\_%') t
        JOIN pg_constraint k ON conrelid = t.oid AND contype = 'f' AND conparentid = 0
        JOIN pg_class p ON p.oid = confrelid AND p.relname NOT LIKE 'tenancy\\_kept\\_%'`,
     );
