@@ -66,8 +66,9 @@ export async function setRowTombstone(pinned: Pinned, isSet: boolean): Promise<v
     await source.engine.departures?.setRowTombstone(outside(pinned), placement, found.own, isSet);
 }
 
-/** Whether the rows behind a closed fence were left by another tenant with this id. */
+/** Whether the rows behind a closed fence were left by another tenant with this id, whose data this one has not adopted. */
 export async function areStrangersRows(pinned: Pinned): Promise<boolean> {
+  if (pinned.snapshot?.record.provisioning?.adopt) return false;
   const found = await rowTombstonesOf(pinned);
   return found !== undefined && found.all.length > 0 && !found.all.includes(found.own);
 }

@@ -69,6 +69,8 @@ async function viewsToRefresh({ schema }: OpenSession, tables: readonly Table[])
 export async function planDeletion(session: OpenSession, id?: string) {
   const data = await readTenantData(session);
   const tables = tablesOf(session.pinned, data);
+  const outside = tables.filter(({ isOutside }) => isOutside);
+  await session.triggers.requireMutable?.(await session.reader.filled(outside), 'DELETE');
   if (id) return { tables, views: [] };
   // Where the server keeps to foreign keys, rows that are the tenant's by their own table go with their parents.
   const goesAlong = (table: Table, { parent, constraint }: ForeignKey) =>

@@ -126,6 +126,8 @@ export interface Sequences {
 export interface AppTriggers {
   /** Gives each trigger of the app a condition that is false in a `write` transaction alone. */
   mute(tables: readonly Table[], only?: 'DELETE'): Promise<void>;
+  /** Throws what `mute` would be refused for. */
+  requireMutable?(tables: readonly Table[], only?: 'DELETE'): Promise<void>;
   /** Whether `mute` has anything to do, or has done it. */
   exist(tables: readonly Table[], only?: 'DELETE'): Promise<boolean>;
   unmute(): Promise<void>;

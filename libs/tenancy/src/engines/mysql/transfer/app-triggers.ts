@@ -129,8 +129,8 @@ export function mysqlAppTriggers(reader: MysqlReader): AppTriggers {
 
   return {
     alone: (work) => reader.alone(work),
-    exist: async (tables, only) =>
-      tables.some(({ isOutside }) => isOutside) ||
+    requireMutable: (tables, only) => requireNoneOutside(reader, tables, only),
+    exist: (tables, only) =>
       reader.alone(async () => (await triggersOf(reader)).some(isOn(tables, only))),
     async mute(tables, only) {
       await requireNoneOutside(reader, tables, only);
