@@ -52,6 +52,7 @@ export class ConnectionSession implements Session, RecoveringSession {
   /** Calls of `begin` that have not finished. */
   #beginning = 0;
   #wroteInTransaction = false;
+  #lastSql = '';
   readonly #recovery: Recovery;
 
   constructor(
@@ -272,12 +273,17 @@ export class ConnectionSession implements Session, RecoveringSession {
   protected recheckTenant(sql = ''): unknown {
     const { pinned, context } = this;
     const { snapshot, source } = pinned;
+    const previous = this.#lastSql;
+    this.#lastSql = sql;
     if (!this.#lease || !snapshot) return undefined;
     if (snapshot.registry?.sawReplaced(snapshot)) throw replacedTenant(snapshot.key);
     if (this.inTransaction) return undefined;
     return andThen(checkTenant(pinned, context), () => {
       const lease = this.#lease;
-      return lease && !isAboutLastStatement(sql) ? confirmTenant(source, lease) : undefined;
+      // No statement may come between these two.
+      const isPair =
+        isAboutLastStatement(sql) || transactionControlOf(previous) === 'setTransaction';
+      return lease && !isPair ? confirmTenant(source, lease) : undefined;
     });
   }
 
