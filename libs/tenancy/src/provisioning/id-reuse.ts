@@ -4,6 +4,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Coordination } from '../coordination/coordination';
 import { CONFIRMED_MS } from '../tenants/creation';
+import { MemoryStore } from '../tenants/memory-store';
 import type { TenantStore } from '../tenants/tenant-store';
 
 /** It leaves room for instances whose clocks differ. */
@@ -34,6 +35,6 @@ export class IdReuse {
   }
 
   get #hasOthers(): boolean {
-    return this.store.heardAt !== Infinity;
+    return !(this.store instanceof MemoryStore);
   }
 }

@@ -9,7 +9,8 @@ import { isNewTo, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { unfinishedMoves } from '../tenants/unfinished-moves';
 import { unlessMissing } from './admin-session';
 import { describeSource, leadsTo, type ServiceDescription } from './other-services';
-import { type Marker, markerOf, servicesIn } from './placement-marker';
+import type { Marker } from '../engines/marker';
+import { markerOf, servicesIn } from './placement-marker';
 import { readRowMarkers } from './row-markers';
 import { withTransferSession } from './transfer-sessions';
 
@@ -96,9 +97,21 @@ export class Ownership {
     return !shares.some(({ service }) => holders.includes(service));
   }
 
-  /** The tables beside a row tenant's that only other services map, in lower case. They are left alone. */
-  async rowsOfOthers(pinned: Pinned, sql: Sql): Promise<Share[]> {
-    if (pinned.placement.isolation !== 'row') return [];
+  /**
+   * The tables near a row tenant's that only other services or data sources map, in lower case. Those of
+   * a data source have their PostgreSQL schema. They are left alone.
+   */
+  async tablesOfOthers(pinned: Pinned, sql: Sql): Promise<Set<string>> {
+    if (pinned.placement.isolation !== 'row') return new Set();
+    const ofServices = (await this.#rowsOfOthers(pinned, sql)).flatMap(({ tables }) => tables);
+    const ofSources = this.sources()
+      .filter((source) => source !== pinned.source)
+      .flatMap(({ dataSource }) => dataSource.entityMetadatas)
+      .map(({ schema = 'public', tableName }) => `${schema}.${tableName}`.toLowerCase());
+    return new Set([...ofServices, ...ofSources]);
+  }
+
+  async #rowsOfOthers(pinned: Pinned, sql: Sql): Promise<Share[]> {
     const own = describeSource(pinned.source);
     const markers = await readRowMarkers(pinned, sql);
     const once = markers.find(({ service }) => service === this.service)?.tables ?? [];
@@ -116,19 +129,11 @@ export class Ownership {
     }));
   }
 
-  /** The tables that the app's other data sources map, each with its PostgreSQL schema, in lower case. */
-  tablesOfOtherSources(pinned: Pinned): string[] {
-    return this.sources()
-      .filter((source) => source !== pinned.source)
-      .flatMap(({ dataSource }) => dataSource.entityMetadatas)
-      .map(({ schema = 'public', tableName }) => `${schema}.${tableName}`.toLowerCase());
-  }
-
   /** The services that have tables beside a row tenant's, which a move's fence would close too. */
   async #besideRows(pinned: Pinned): Promise<Share[]> {
     const shares = await unlessMissing(pinned, () =>
       withTransferSession(pinned, async (session) => {
-        const claimed = await this.rowsOfOthers(pinned, session.reader.sql);
+        const claimed = await this.#rowsOfOthers(pinned, session.reader.sql);
         if (claimed.every(({ tables }) => tables.length === 0)) return [];
         const present = (await session.inventory()).tables.map(({ name }) => name.toLowerCase());
         return claimed.flatMap(({ service, tables }) => {

@@ -4,7 +4,8 @@
 import type { Pinned } from '../sources/named-data-source';
 import { isMissingDatabase, type PinnedAdminSession, withAdminSession } from './admin-session';
 import { hasLeft, requireWanted } from './departure';
-import { type Marker, markerIn, servicesIn, writeMarker } from './placement-marker';
+import { type Marker, markerIn } from '../engines/marker';
+import { servicesIn, writeMarker } from './placement-marker';
 
 /** An admin role that does not own the placement may not mark it, and can still migrate it. */
 async function tryToMark(admin: PinnedAdminSession, marker: Marker): Promise<void> {

@@ -5,8 +5,6 @@ import { type Marker, markerIn, markerText } from '../engines/marker';
 import type { Pinned } from '../sources/named-data-source';
 import { type PinnedAdminSession, unlessMissing, withAdminSession } from './admin-session';
 
-export { type Marker, markerIn };
-
 export function servicesIn({ service, others = [] }: Marker): string[] {
   return [service, ...others];
 }

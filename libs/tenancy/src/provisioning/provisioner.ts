@@ -156,11 +156,8 @@ export class Provisioner implements Preparer {
     return whereabouts;
   }
 
-  async tablesOfOthers(pinned: Pinned, sql: Sql): Promise<Set<string>> {
-    const shares = await this.ownership.rowsOfOthers(pinned, sql);
-    const elsewhere =
-      pinned.placement.isolation === 'row' ? this.ownership.tablesOfOtherSources(pinned) : [];
-    return new Set([...shares.flatMap(({ tables }) => tables), ...elsewhere]);
+  tablesOfOthers(pinned: Pinned, sql: Sql): Promise<Set<string>> {
+    return this.ownership.tablesOfOthers(pinned, sql);
   }
 
   schemaLog(pinned: Pinned): Promise<SchemaLog> {

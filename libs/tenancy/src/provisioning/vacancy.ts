@@ -6,7 +6,8 @@ import { type PinnedAdminSession, unlessMissing, withAdminSession } from './admi
 import { asRuntimeRole, withDirectSession } from './direct-session';
 import { keptRows, putRowsBack } from './kept-rows';
 import { openFence } from './moves-in-the-way';
-import { type Marker, readMarker } from './placement-marker';
+import type { Marker } from '../engines/marker';
+import { readMarker } from './placement-marker';
 import { withTransferSession } from './transfer-sessions';
 
 /** Whether a marker is from this `create` or move, perhaps in another data source or service. */

@@ -1,6 +1,8 @@
 // Reads `information_schema` on MySQL and MariaDB, so that no table is missed.
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Sql } from '../administration';
+import type { CatalogReader, Sql } from '../administration';
+import type { Row } from '../transfer/tables';
+import { literal } from './quoting';
 
 /** For a connection that holds any lock, MariaDB leaves a table out that is in DDL or a TRUNCATE, and only warns. */
 const TABLE_SKIPPED = 1684;
@@ -26,4 +28,23 @@ export async function readText(sql: Sql, view: string, columns: string, end: str
   const query = `SELECT ${list.join(', ')} FROM information_schema.${view} ${end}`;
   const rows = await readWhole<Record<string, Buffer | null>>(sql, query);
   return rows.map((row) => Object.values(row).map((value) => value?.toString() ?? null));
+}
+
+const SCHEMA_COLUMNS: Record<string, string> = {
+  TRIGGERS: 'EVENT_OBJECT_SCHEMA',
+  REFERENTIAL_CONSTRAINTS: 'CONSTRAINT_SCHEMA',
+  CHECK_CONSTRAINTS: 'CONSTRAINT_SCHEMA',
+  ROUTINES: 'ROUTINE_SCHEMA',
+  EVENTS: 'EVENT_SCHEMA',
+};
+
+/** Some columns of a view of `information_schema`, for the placement's database, as text. */
+export function about(
+  { sql, placement }: Pick<CatalogReader, 'sql' | 'placement'>,
+  view: string,
+  columns: string,
+  end = '',
+): Promise<Row[]> {
+  const condition = `${SCHEMA_COLUMNS[view] ?? 'TABLE_SCHEMA'} = ${literal(placement.database ?? '')}`;
+  return readText(sql, view, columns, `WHERE ${condition} ${end}`);
 }

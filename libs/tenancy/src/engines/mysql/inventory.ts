@@ -5,9 +5,9 @@ import { isBookkeeping, isLibraryObject, keptName } from '../library-objects';
 import { captures, QUOTED_NAME, unquoted } from '../sql-names';
 import type { Column, ForeignKey, Row, Table, TableName } from '../transfer/tables';
 import { encodingOf } from './administration';
-import { readText } from './information-schema';
+import { about } from './information-schema';
 import { tablesReferringTo } from './outside-tables';
-import { identifier, literal } from './quoting';
+import { identifier } from './quoting';
 import { spellingOf } from './spelling';
 
 const FORMS: [RegExp, Column['form']][] = [
@@ -24,25 +24,6 @@ const LONG = /^(?:\w*blob|\w*text|var(?:char|binary)|json|geom\w+|multi\w+|lines
 const FULL_NAME = String.raw`(?:${QUOTED_NAME})\.(${QUOTED_NAME})`;
 const MAX_NAME = 64;
 const BITS: Record<string, bigint> = { tinyint: 8n, smallint: 16n, mediumint: 24n, int: 32n };
-
-const SCHEMA_COLUMNS: Record<string, string> = {
-  TRIGGERS: 'EVENT_OBJECT_SCHEMA',
-  REFERENTIAL_CONSTRAINTS: 'CONSTRAINT_SCHEMA',
-  CHECK_CONSTRAINTS: 'CONSTRAINT_SCHEMA',
-  ROUTINES: 'ROUTINE_SCHEMA',
-  EVENTS: 'EVENT_SCHEMA',
-};
-
-/** Some columns of a view of `information_schema`, for the placement's database, as text. */
-export function about(
-  { sql, placement }: Pick<CatalogReader, 'sql' | 'placement'>,
-  view: string,
-  columns: string,
-  end = '',
-): Promise<Row[]> {
-  const condition = `${SCHEMA_COLUMNS[view] ?? 'TABLE_SCHEMA'} = ${literal(placement.database ?? '')}`;
-  return readText(sql, view, columns, `WHERE ${condition} ${end}`);
-}
 
 function groupBy(rows: readonly Row[], index: number): Map<string, Row[]> {
   const groups = new Map<string, Row[]>();

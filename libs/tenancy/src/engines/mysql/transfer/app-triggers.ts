@@ -7,7 +7,7 @@ import { isLibraryObject } from '../../library-objects';
 import { NAME } from '../../sql-names';
 import { nameOf, type Table } from '../../transfer/tables';
 import type { AppTriggers } from '../../transfer/transfer-engine';
-import { about } from '../inventory';
+import { about } from '../information-schema';
 import { changeTable } from '../locking';
 import { identifier, literal } from '../quoting';
 import { MysqlReader, SQL_MODE } from './mysql-reader';

@@ -7,7 +7,7 @@ import type { Sequence } from '../../inventory';
 import { uncheckedName } from '../../transfer/names';
 import type { Table } from '../../transfer/tables';
 import { type FenceKeeper, REVOKED } from '../../transfer/transfer-engine';
-import { about } from '../inventory';
+import { about } from '../information-schema';
 import { changeTable } from '../locking';
 import { pauseLock, RUNNING_ROW, viewDatabase } from '../names';
 import { identifier } from '../quoting';

@@ -2,7 +2,7 @@
 // runtime account cannot reach them.
 import { keptRowsPrefix } from '../../library-objects';
 import type { KeptTables } from '../../transfer/transfer-engine';
-import { about } from '../inventory';
+import { about } from '../information-schema';
 import { changeTable } from '../locking';
 import { identifier, literal } from '../quoting';
 import type { MysqlReader } from './mysql-reader';

@@ -8,7 +8,7 @@ import { MOVE_TABLE, MOVED, moveTable, PAUSED } from '../../fence';
 import { loggedColumns, logOf } from '../../transfer/names';
 import { sideOf, type Table } from '../../transfer/tables';
 import { CHANGE, type MoveTables } from '../../transfer/transfer-engine';
-import { about } from '../inventory';
+import { about } from '../information-schema';
 import { changeTable, SHARED_LOCK, whenUnlocked } from '../locking';
 import { COMPARED_ROW, pauseLock, RUNNING_ROW, SHARED_ROW, TENANT_VARIABLE } from '../names';
 import { identifier } from '../quoting';

@@ -1,7 +1,7 @@
 // Reads and sets AUTO_INCREMENT counters, and MariaDB's sequences.
 import type { Sequence } from '../../inventory';
 import type { Sequences, SequenceValues } from '../../transfer/transfer-engine';
-import { about } from '../inventory';
+import { about } from '../information-schema';
 import { changeTable } from '../locking';
 import type { MysqlReader } from './mysql-reader';
 
