@@ -6,7 +6,6 @@ import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/co
 import { ServerErrorFilter, wrapEnhancers } from './inbound/enhancers';
 import { GraphqlTransportAdapter } from './inbound/graphql-transport-adapter';
 import { Handshakes } from './inbound/handshakes';
-import { InterceptorBypass } from './inbound/interceptor-bypass';
 import { SocketTransportAdapter } from './inbound/socket-transport-adapter';
 import { TenancyInterceptor } from './inbound/tenancy.interceptor';
 import { asyncOptionsProviders } from './module/async-options';
@@ -70,7 +69,7 @@ export class TenancyModule {
     private readonly adapterHost: HttpAdapterHost,
     private readonly modules: ModulesContainer,
     private readonly config: ApplicationConfig,
-    private readonly interceptor: TenancyInterceptor,
+    interceptor: TenancyInterceptor,
   ) {
     // The interceptor is added directly. As an APP_INTERCEPTOR it would run after the app's own,
     // and a cache could answer before the tenant is authorized.
@@ -90,8 +89,7 @@ export class TenancyModule {
 
   /** @internal */
   configure(): void {
-    const bypass = new InterceptorBypass(this.interceptor, this.modules, this.config);
-    this.runtime.http.mount(this.adapterHost.httpAdapter, bypass);
+    this.runtime.http.mount(this.adapterHost.httpAdapter);
     wrapEnhancers(this.modules, this.config, this.runtime.authorizer);
   }
 

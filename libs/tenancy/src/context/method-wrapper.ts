@@ -3,7 +3,6 @@
 
 import { types } from 'node:util';
 import { TenancyError } from '../errors';
-import { isThenable } from '../maybe-promise';
 import { currentContext, newContext, runInContext } from './context';
 import {
   declaredOptions,
@@ -101,12 +100,6 @@ function wrap(owner: object, key: MethodKey, method: Method): Method {
     Reflect.getMetadata('design:returntype', owner, key) === Promise;
 
   function wrapper(this: unknown, ...args: unknown[]): unknown {
-    const state = currentContext()?.requestState;
-    if (state?.admission?.handler === wrapper) {
-      const { admission } = state;
-      state.admission = undefined;
-      return admission.enter(() => started(wrapper.apply(this, args)));
-    }
     const inherits = Object.prototype.isPrototypeOf.call(owner, this as object);
     const prototype = inherits ? (Object.getPrototypeOf(this) as object) : owner;
     const resolved = byPrototype.get(prototype) ?? resolveMethod(prototype, key, owner);
@@ -131,17 +124,7 @@ function wrap(owner: object, key: MethodKey, method: Method): Method {
     Reflect.defineMetadata(name, Reflect.getOwnMetadata(name, method), wrapper);
   }
   Reflect.defineMetadata(WRAPPED, true, owner, key);
-  return Object.defineProperty(wrapper, WRAPPED, { value: wrapper });
-}
-
-/** Whether a function is a wrapper itself, with no other decorator's around it. */
-export function isWrapper(method: object): boolean {
-  return Reflect.get(method, WRAPPED) === method;
-}
-
-/** Starts the work of a thenable that is no promise. Nest would, outside the handler's context. */
-function started(result: unknown): unknown {
-  return isThenable(result) ? Promise.resolve(result) : result;
+  return wrapper;
 }
 
 /** Every method that a call can reach, inherited ones too. Accessors are never read. */

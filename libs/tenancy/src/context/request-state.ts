@@ -10,12 +10,6 @@ export interface WritePosition {
   readonly claimed?: boolean;
 }
 
-/** Passes a plain route's authorized context from its last guard to its handler. */
-export interface Admission {
-  readonly handler: object;
-  enter(work: () => unknown): unknown;
-}
-
 export class RequestState {
   /** By server id: the request's own writes, and those that its consistency token names. */
   positions: Map<string, WritePosition> | undefined;
@@ -29,8 +23,6 @@ export class RequestState {
   authorizer: object | undefined;
   /** The W3C trace headers of an outbox message, which the messages and jobs that it causes carry. */
   trace: Readonly<Record<string, string>> | undefined;
-  /** Set only between that guard and that handler. */
-  admission: Admission | undefined;
 
   constructor(public request?: unknown) {}
 

@@ -23,7 +23,7 @@ import { TenantAuthorizer } from './tenant-authorizer';
 import type { IncomingCall } from './tenant-resolution';
 
 const WRAPPED = Symbol('tenancy.enhancer');
-export const GUARDS = '__guards__';
+const GUARDS = '__guards__';
 const FILTERS = '__exceptionFilters__';
 
 type Around = (proceed: () => unknown, args: unknown[]) => unknown;

@@ -8,7 +8,6 @@ import { readToken } from '../context/consistency-token';
 import { currentContext, currentStore, runInContext } from '../context/context';
 import { andThen } from '../maybe-promise';
 import { HttpResponses, type ResponseOptions } from './http-response';
-import type { InterceptorBypass } from './interceptor-bypass';
 import { cookieValues, type Stage, type TenantRequest } from './resolvers';
 import type { TenantAuthorizer } from './tenant-authorizer';
 import type { TenantResolution } from './tenant-resolution';
@@ -62,7 +61,6 @@ function inOwnStore<T>(request: TenantRequest, resolution: TenantResolution, wor
 
 export class HttpTransportAdapter {
   readonly #responses: HttpResponses;
-  #bypass: InterceptorBypass | undefined;
 
   constructor(
     private readonly authorizer: TenantAuthorizer,
@@ -85,7 +83,7 @@ export class HttpTransportAdapter {
    * Hooks into Nest's HTTP adapter itself, so that no global prefix, version or exclusion can skip
    * it.
    */
-  mount(adapter: AbstractHttpAdapter, bypass: InterceptorBypass): void {
+  mount(adapter: AbstractHttpAdapter): void {
     const enter = (request: TenantRequest, response: unknown, next: () => void) =>
       void this.#enter(request, response, 'request', next);
     adapter.use(enter);
@@ -114,13 +112,8 @@ export class HttpTransportAdapter {
     for (const verb of VERBS) {
       const register = verbs[verb]?.bind(adapter);
       if (!register) continue;
-      verbs[verb] = (...args) => {
-        bypass.routeBuilt();
-        return register(...args.map((arg) => this.#wrap(arg, 'route')));
-      };
+      verbs[verb] = (...args) => register(...args.map((arg) => this.#wrap(arg, 'route')));
     }
-    // Not on Fastify, where the app's own hooks run after this one and may lose the context.
-    if (adapter.getType() === 'express') (this.#bypass = bypass).mount();
   }
 
   #resolutionOf(request: TenantRequest, response: unknown): TenantResolution {
@@ -147,7 +140,6 @@ export class HttpTransportAdapter {
           // The store is kept for `inOwnStore`, and for the app's ClsGuard, which would start an
           // empty one.
           ContextClsStoreMap.setByRaw(rawOf(request), currentStore() ?? {});
-          this.#bypass?.receive(request);
           return work();
         }),
       ),

@@ -71,30 +71,14 @@ export class TenancyInterceptor implements NestInterceptor {
     // The app has bound this interceptor a second time.
     if (call[AUTHORIZED] && call[AUTHORIZED] === currentContext()?.requestState)
       return next.handle();
-    return andThen(this.admit(context), (admitted) =>
-      this.enter(admitted, () => {
+    const { decoratorOptions, caller } = this.#resolve(context);
+    return andThen(this.#authorize(context, decoratorOptions), (authorized) => {
+      const admitted = deriveContext(authorized, decoratorOptions, caller);
+      return runInContext(admitted, () => {
+        this.authorizer.onAuthorized?.(admitted);
         call[AUTHORIZED] = admitted.requestState;
         return shareStore(context, next.handle());
-      }),
-    );
-  }
-
-  /**
-   * Throws if the tenant is refused, and else gives the handler's context.
-   * @internal
-   */
-  admit(call: ExecutionContext): MaybePromise<Context> {
-    const { decoratorOptions, caller } = this.#resolve(call);
-    return andThen(this.#authorize(call, decoratorOptions), (authorized) =>
-      deriveContext(authorized, decoratorOptions, caller),
-    );
-  }
-
-  /** @internal */
-  enter<T>(admitted: Context, work: () => T): T {
-    return runInContext(admitted, () => {
-      this.authorizer.onAuthorized?.(admitted);
-      return work();
+      });
     });
   }
 

@@ -18,8 +18,7 @@ import {
   UseInterceptors,
   ValidationPipe,
 } from '@nestjs/common';
-import { ApplicationConfig } from '@nestjs/core';
-import { fromHeader, TenancyInterceptor } from 'nestjs-typeorm-tenancy';
+import { fromHeader } from 'nestjs-typeorm-tenancy';
 import { of } from 'rxjs';
 import { DataSource } from 'typeorm';
 import { boot, sandbox, type TestApp } from '../support/app';
@@ -95,7 +94,7 @@ class Answers {
 
 const ROUTES = ['plain/1', 'lazy', 'intercepted', 'piped/1', 'custom', 'wrapped'];
 
-describeWith(['postgres'], 'routes that need no interceptor, beside those that do', () => {
+describeWith(['postgres'], 'routes with pipes, interceptors and wrappers', () => {
   const apps: TestApp[] = [];
   let a: string;
   let b: string;
@@ -174,36 +173,5 @@ describeWith(['postgres'], 'routes that need no interceptor, beside those that d
         expect(await Promise.all(outcomes)).toEqual([id, id, 'cached', id, id, 'answered']);
       }
     }
-  });
-
-  it("go without it only where nothing of the app's precedes the handler", async () => {
-    const intercepted = async ({ app, url }: TestApp) => {
-      const spy = jest.spyOn(app.get(TenancyInterceptor), 'intercept');
-      const paths: string[] = [];
-      for (const path of ROUTES) {
-        spy.mockClear();
-        await outcomeOf(`${url}/${path}`, member(a));
-        if (spy.mock.calls.length > 0) paths.push(path);
-      }
-      return paths;
-    };
-    const needed = ['intercepted', 'piped/1', 'custom'];
-    expect(await intercepted(apps[0]!)).toEqual(needed);
-    expect(
-      await intercepted(await start((app) => app.useGlobalPipes(new ValidationPipe()))),
-    ).toEqual(needed);
-    expect(await intercepted(await start((app) => app.useGlobalInterceptors(cache)))).toEqual(
-      ROUTES,
-    );
-  });
-
-  it("leave Nest's list and the app's metadata as they were", () => {
-    const { app } = apps[0]!;
-    const globals = app.get(ApplicationConfig).getGlobalInterceptors();
-    expect(globals).toEqual([app.get(TenancyInterceptor)]);
-    expect(Reflect.getMetadata('__guards__', Reflect.get(Memos.prototype, 'plain'))).toEqual([
-      signIn,
-    ]);
-    expect(Reflect.getMetadata('__interceptors__', CachedMemos)).toEqual([cache]);
   });
 });
