@@ -1,11 +1,15 @@
 import { type TenancyDataSourceOptions, TenantColumn } from 'nestjs-typeorm-tenancy';
 import { types } from 'pg';
-import { Column, Entity, type FindOptionsWhere, MoreThan, PrimaryColumn } from 'typeorm';
+import { Column, Entity, type FindOptionsWhere, PrimaryColumn, Unique } from 'typeorm';
 import { boot, codeOf, ISOLATIONS, type Sandbox, sandbox, type TestApp } from '../support/app';
 import { within } from '../support/scopes';
 import { describeWith, sharedCluster } from '../support/servers';
 
 @Entity()
+@Unique(['tenantId', 'count'])
+@Unique(['tenantId', 'day'])
+@Unique(['tenantId', 'code'])
+@Unique(['tenantId', 'state'])
 class Reading {
   @PrimaryColumn() id: number;
   @TenantColumn({ length: 64 }) tenantId: string;
@@ -29,6 +33,7 @@ describeWith(['postgres'], 'statements that are prepared by default', () => {
     const source = box.source({ entities: [Reading], poolSize: 1, ...options });
     test = await boot({ tenants: [{ id: a }, { id: b }], dataSources: { default: source } });
     await test.as(a, () => test.db.manager.insert(Reading, { id: 1 }));
+    if (!options.isolation) return;
     await test.as(b, () => test.db.manager.insert(Reading, { id: 2 }));
   }
 
@@ -63,7 +68,7 @@ describeWith(['postgres'], 'statements that are prepared by default', () => {
   const RETYPED = [
     ['a value that is too large for the old type', { count: 1 }, 'count TYPE bigint USING 5000000000', { count: 5e9 }, [1]],
     ['a fraction', { count: 1 }, 'count TYPE numeric USING 1.5', { count: 1.5 }, [1]],
-    ['a time of day', { day: MoreThan('2030-01-01') }, "day TYPE timestamp USING day + time '10:00'", { day: MoreThan('2030-01-02 11:00') }, []],
+    ['a time of day', { day: '2030-01-02' }, "day TYPE timestamp USING day + time '10:00'", { day: '2030-01-02 10:00' }, [1]],
     ['a number that was text', { code: '07' }, 'code DROP DEFAULT, ALTER code TYPE int USING code::int', { code: '7' }, [1]],
     ['text that was an enum', { state: 'old' }, "state DROP DEFAULT, ALTER state TYPE text USING 'any'; DROP TYPE reading_state_enum", { state: 'any' }, [1]],
   ] as const;
@@ -91,6 +96,48 @@ describeWith(['postgres'], 'statements that are prepared by default', () => {
       results[name] = await test.as(a, () => read(after));
     }
     expect(results).toEqual({ alone: found, first: found, later: found, counted: found });
+  });
+
+  /** The runs of the entity's statements that used one plan for all values. */
+  const genericPlans = async () => {
+    const query = test.db.createQueryBuilder().select('sum(s.generic_plans)::int', 'runs');
+    query.from('pg_prepared_statements', 's').where(`s.statement LIKE 'SELECT "%'`);
+    return (await query.getRawOne()).runs;
+  };
+  const FILL = `INSERT INTO reading (id, count, day, code, "tenantId")
+    SELECT n, n, date '2040-01-01' + n, n, n FROM generate_series(3, 5000) n; ANALYZE reading`;
+  const PARTITION = `ALTER TABLE reading RENAME TO plain;
+    CREATE TABLE reading (LIKE plain, PRIMARY KEY (id)) PARTITION BY RANGE (id);
+    CREATE TABLE low PARTITION OF reading FOR VALUES FROM (0) TO (10);
+    CREATE TABLE high PARTITION OF reading DEFAULT;
+    INSERT INTO reading SELECT * FROM plain; GRANT SELECT ON reading TO PUBLIC`;
+
+  it.each([
+    ['its primary key', '', { id: 1 }, true],
+    ['a unique key', 'CREATE UNIQUE INDEX ON reading (count)', { count: 1 }, true],
+    ['a column with a plain index', 'CREATE INDEX ON reading (count)', { count: 1 }, false],
+    ['a partial key', 'CREATE UNIQUE INDEX ON reading (count) WHERE id > 9', { count: 1 }, false],
+    ['its key and another column', '', { id: 1, count: 1 }, false],
+    ['the key of a partitioned table', PARTITION, { id: 1 }, false],
+    ['the key of a table with heirs', 'CREATE TABLE heir () INHERITS (reading)', { id: 1 }, false],
+  ])('share one plan, or not, for a look-up by %s', async (_, change, where, isShared) => {
+    await start({});
+    await elsewhere(`${FILL}; ${change}`);
+    await test.as(a, async () => {
+      await often(async () => expect(await ids(where)).toEqual([1]));
+      expect(await genericPlans()).toBe(isShared ? RUNS - 5 : 0);
+    });
+  });
+
+  it('take the tenant column of a key from the row policy', async () => {
+    await start({ isolation: 'row' });
+    const find = () => test.db.manager.findBy(Reading, { count: 1 });
+    await test.as(a, async () => {
+      await often(find);
+      const query = test.db.createQueryBuilder().select('generic_plans + custom_plans', 'runs');
+      query.from('pg_prepared_statements', 's').where(`s.statement LIKE 'SELECT "%'`);
+      expect(await query.getRawMany()).toEqual([{ runs: String(RUNS) }]);
+    });
   });
 
   it("still fail for a value of the app's that does not fit", async () => {

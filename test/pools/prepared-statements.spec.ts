@@ -1,15 +1,18 @@
 import type { TenancyDataSourceOptions } from 'nestjs-typeorm-tenancy';
-import { Column, Entity } from 'typeorm';
+import { Column, Entity, Unique } from 'typeorm';
 import { boot, codeOf, ISOLATIONS, type Sandbox, sandbox, type TestApp } from '../support/app';
 import { Item } from '../support/item';
 import { within } from '../support/scopes';
 import { describeWith, sharedCluster, startPgBouncer } from '../support/servers';
 
 @Entity()
+@Unique(['tenantId', 'state'])
 class Ticket extends Item {
   // Each schema has an enum type of its own under this one name.
   @Column({ type: 'enum', enum: ['open', 'done'], default: 'open' }) state: string;
 }
+
+const OF_APP = `statement LIKE 'SELECT "%'`;
 
 describeWith(['postgres', 'pgbouncer'], 'one PostgreSQL connection', () => {
   const cluster = sharedCluster('postgres');
@@ -33,7 +36,7 @@ describeWith(['postgres', 'pgbouncer'], 'one PostgreSQL connection', () => {
   const select = async (expression: string) =>
     (await test.db.createQueryBuilder().select(expression, 'value').fromDummy().getRawOne()).value;
   const prepared = async () =>
-    Number(await select('(SELECT count(*) FROM pg_prepared_statements)'));
+    Number(await select(`(SELECT count(*) FROM pg_prepared_statements WHERE ${OF_APP})`));
 
   async function expectOwnRows() {
     for (const id of [...ids, ...ids]) {
@@ -57,15 +60,18 @@ describeWith(['postgres', 'pgbouncer'], 'one PostgreSQL connection', () => {
       await expectOwnRows();
       const reused =
         "(SELECT max(generic_plans + custom_plans) FROM pg_prepared_statements WHERE statement LIKE '%Ticket%')";
-      expect(Number(await test.as(ids[0]!, () => select(reused)))).toBeGreaterThanOrEqual(6);
+      expect(Number(await test.as(ids[0]!, () => select(reused)))).toBeGreaterThanOrEqual(5);
     },
   );
 
   it('keeps a bounded number prepared', async () => {
     await start({});
     await test.as(ids[0]!, async () => {
-      for (let n = 0; n < 50; n++) expect(await select(String(n))).toBe(n);
-      expect(await prepared()).toBeLessThanOrEqual(9);
+      for (let n = 0; n < 50; n++) {
+        const query = test.db.createQueryBuilder(Ticket, `t${n}`).where({ state: 'open' });
+        expect(await query.getMany()).toHaveLength(1);
+      }
+      expect(await prepared()).toBe(8);
     });
   });
 
@@ -114,10 +120,8 @@ describeWith(['postgres', 'pgbouncer'], 'one PostgreSQL connection', () => {
     await expectOwnRows();
     await test.as(ids[0]!, async () => {
       const texts = await select('(SELECT array_agg(statement) FROM pg_prepared_statements)');
-      expect(texts).toEqual([
-        expect.stringContaining("set_config('search_path', $1"),
-        expect.stringContaining("set_config('search_path', $1"),
-      ]);
+      expect(texts).toContainEqual(expect.stringContaining("set_config('search_path', $1"));
+      expect(await prepared()).toBe(0);
     });
     // Through the builder and a function, so that the connection is not reset for it.
     await cluster.primary.query(
@@ -153,7 +157,8 @@ describeWith(['postgres', 'pgbouncer'], 'one PostgreSQL connection', () => {
     try {
       await start({ url: bouncer.url({ database: box.database, ...box.role }), poolSize: 4 });
       await Promise.all([expectOwnRows(), expectOwnRows(), expectOwnRows()]);
-      expect(await test.as(ids[0]!, prepared)).toBe(0);
+      const all = '(SELECT count(*)::int FROM pg_prepared_statements)';
+      expect(await test.as(ids[0]!, () => select(all))).toBe(0);
     } finally {
       await bouncer.remove();
     }

@@ -15,8 +15,10 @@ export interface Binding {
   readonly settings: BindingSettings;
   /** The database refuses writes. */
   readonly readOnly: boolean;
-  /** Empty for no tenant. When it changes, what raw SQL may have left behind is reset. */
+  /** Empty for no tenant. When it changes, what statements may have left behind is reset. */
   readonly tenantKey: string;
+  /** Tells the tenant from an earlier one with its id. */
+  readonly creation?: string;
   /** The log position will be needed after a write, so the engine may fetch it with the write. */
   readonly wantsPosition?: boolean;
   readonly fence?: Fence;

@@ -47,8 +47,14 @@ export interface Engine {
   /**
    * @param onLost Called once if the connection breaks.
    * @param signal Ends the attempt.
+   * @param onLogin Called once the log-in is accepted, before any statement.
    */
-  connect(endpoint: Endpoint, onLost: () => void, signal?: AbortSignal): Promise<Connection>;
+  connect(
+    endpoint: Endpoint,
+    onLost: () => void,
+    signal?: AbortSignal,
+    onLogin?: () => void,
+  ): Promise<Connection>;
   /** How long `connect` may take. Absent where there is no server. */
   connectTimeoutMs?(options: ConnectionOptions): number;
   /** The settings that confine a connection to a placement. */
@@ -82,6 +88,8 @@ export function driverErrorOf(error: unknown): {
   detail?: string;
   /** A check ahead of the statement has refused it, so no part of it ran. */
   isUnsent?: boolean;
+  /** The server has answered the statement with it, and the library then closed the connection. */
+  isAnswer?: boolean;
 } {
   const { driverError, cause } = (error ?? {}) as { driverError?: unknown; cause?: unknown };
   const inner = driverError ?? cause;

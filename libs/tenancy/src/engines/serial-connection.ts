@@ -7,6 +7,7 @@ import { QueryRunnerAlreadyReleasedError } from 'typeorm';
 import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
 import type { Binding } from './connection';
+import { SessionState } from './session-state';
 import { leavesState } from './statements';
 
 const STREAM_WAIT_MS = 10_000;
@@ -22,9 +23,9 @@ export abstract class SerialConnection {
   hasState = false;
   /** A statement has left state, such as a lock, that may block others. It is reset at release. */
   protected dirty = false;
-  /** Raw SQL ran, and a function in it may have left state. It is reset when the tenant changes. */
-  #rawSqlRan = false;
-  #tenantKey = '';
+  /** What a routine may have left unseen. It is reset when the tenant changes. */
+  protected readonly state = new SessionState();
+  #tenant: Pick<Binding, 'tenantKey' | 'creation'> = { tenantKey: '' };
   #releases = 0;
   #pending = 0;
   #finished = 0;
@@ -53,7 +54,7 @@ export abstract class SerialConnection {
   }
 
   trackState(sql: string, raw: boolean): void {
-    this.#rawSqlRan ||= raw;
+    this.state.note(sql, raw);
     this.hasState ||= leavesState(sql);
     this.dirty ||= this.hasState;
   }
@@ -64,7 +65,9 @@ export abstract class SerialConnection {
     if (this.idle && !this.dirty && !this.inTransaction) return undefined;
     return this.enqueue(async () => {
       await this.reset();
-      this.dirty = this.#rawSqlRan = false;
+      this.dirty = false;
+      this.state.clear();
+      this.state.forgetViews();
     });
   }
 
@@ -98,12 +101,13 @@ export abstract class SerialConnection {
     this.onLost();
   }
 
-  /** Records the tenant of a new lease. Returns whether the connection must be reset first. */
-  protected changeTenant({ tenantKey }: Binding): boolean {
-    const mustReset = this.#rawSqlRan && tenantKey !== this.#tenantKey;
-    if (mustReset) this.#rawSqlRan = false;
-    this.#tenantKey = tenantKey;
-    return mustReset;
+  /** Records the tenant of a new lease. Returns whether another has sent statements since the last reset. */
+  protected changeTenant(binding: Binding): boolean {
+    const { tenantKey, creation } = this.#tenant;
+    this.#tenant = binding;
+    return (
+      (tenantKey !== binding.tenantKey || creation !== binding.creation) && !this.state.isFresh
+    );
   }
 
   enqueue<T>(work: () => Promise<T>): Promise<T> {

@@ -13,7 +13,11 @@ import { PrimaryFinder } from './primary-finder';
 /** What a connection is opened for. A pool is one. */
 export interface Target {
   readonly endpoint: Endpoint;
-  readonly settings: { readonly engine: Engine; readonly role: PoolRole };
+  readonly settings: {
+    readonly engine: Engine;
+    readonly role: PoolRole;
+    readonly waitTimeoutMs?: number;
+  };
 }
 
 interface Attempt {
@@ -42,8 +46,12 @@ export class Cluster {
   readonly #finder = new PrimaryFinder();
   /** Oldest first. */
   readonly #attempts = new Set<Attempt>();
+  /** Those that have logged in to a pooler. */
+  readonly #queued = new Set<Attempt>();
   readonly #probes = newController();
   #underWay = 0;
+  /** The last connection led to a pooler. A full one accepts a log-in, and queues its statements. */
+  #hasPooler = false;
   #heardAt = 0;
   #silence: { error: unknown; until: number } | undefined;
   #lastProbe: { startedAt: number; ended: Promise<unknown> } | undefined;
@@ -72,7 +80,15 @@ export class Cluster {
     for (let restarts = 0; ; restarts++) {
       const attempt = { target, startedAt: performance.now(), controller: newController() };
       const { signal } = attempt.controller;
-      const open = (host: Endpoint) => openConnection(settings.engine, host, onLost, signal);
+      const onLogin = (): number | undefined => {
+        if (!this.#hasPooler) return undefined;
+        this.#attempts.delete(attempt);
+        this.#queued.add(attempt);
+        this.heard();
+        return settings.waitTimeoutMs;
+      };
+      const open = (host: Endpoint) =>
+        openConnection(settings.engine, host, onLost, signal, onLogin);
       this.#attempts.add(attempt);
       try {
         return await this.#noting(
@@ -83,6 +99,7 @@ export class Cluster {
         if (signal.reason !== RESTART || restarts === MAX_RESTARTS) throw error;
       } finally {
         this.#attempts.delete(attempt);
+        this.#queued.delete(attempt);
       }
     }
   }
@@ -97,12 +114,18 @@ export class Cluster {
   /**
    * Runs `ask` on a short-lived connection to whichever server is the primary now. It is outside the
    * budget, which silent connections may have used up.
+   * @param onPooler Called when a pooler has accepted the log-in. It may be too full to run `ask`.
    */
-  probe<T>(target: Target, ask: (opened: Opened) => Promise<T>): Promise<T> {
+  probe<T>(target: Target, ask: (opened: Opened) => Promise<T>, onPooler?: () => void): Promise<T> {
     const { endpoint, settings } = target;
     const startedAt = performance.now();
+    const onLogin = (): undefined => {
+      if (!this.#hasPooler) return;
+      this.heard();
+      onPooler?.();
+    };
     const open = (host: Endpoint) =>
-      openConnection(settings.engine, host, () => undefined, this.#probes.signal);
+      openConnection(settings.engine, host, () => undefined, this.#probes.signal, onLogin);
     const opening = this.#noting(
       target,
       endpoint.hosts ? this.#finder.find(settings.engine, endpoint, open) : open(endpoint),
@@ -126,7 +149,7 @@ export class Cluster {
   /** Ends the attempts and probes that are under way. */
   close(reason: Error): void {
     this.#probes.abort(reason);
-    for (const { controller } of this.#attempts) controller.abort(reason);
+    for (const { controller } of [...this.#attempts, ...this.#queued]) controller.abort(reason);
   }
 
   /** Takes the end of an attempt as news of the cluster. */
@@ -135,6 +158,8 @@ export class Cluster {
     this.#underWay++;
     try {
       const opened = await opening;
+      const { server } = opened.connection;
+      this.#hasPooler = server !== undefined && server.backend === undefined;
       this.heard();
       return opened;
     } catch (error) {

@@ -1,11 +1,12 @@
-// One attempt to connect to one host. It ends within the connect time-out whatever the driver does,
-// and leaves no connection behind when it fails.
+// One attempt to connect to one host. It ends within its time-out whatever the driver does, and leaves
+// no connection behind when it fails.
 
 import { outsideContext } from '../context/context';
 import { noAnswer } from '../deadline';
 import type { Connection } from '../engines/connection';
 import type { Endpoint } from '../engines/endpoint';
 import { driverErrorOf, type Engine } from '../engines/engine';
+import { TenancyError } from '../errors';
 
 /** A new connection, and the host that it is to. */
 export interface Opened {
@@ -17,11 +18,13 @@ export function isTimeout(error: unknown): boolean {
   return /^ETIMED?OUT$/.test(driverErrorOf(error).code ?? '');
 }
 
+/** @param onLogin Returns how long the attempt may now wait in a pooler's queue, if there is a pooler. */
 export function openConnection(
   engine: Engine,
   host: Endpoint,
   onLost: () => void,
   signal: AbortSignal,
+  onLogin?: () => number | undefined,
 ): Promise<Opened> {
   const attempt = new AbortController();
   const timeoutMs = engine.connectTimeoutMs?.(host.options);
@@ -36,18 +39,31 @@ export function openConnection(
           attempt.abort(reason);
         };
         const aborted = (): void => fail(signal.reason as Error);
-        const timer = timeoutMs && setTimeout(() => fail(noAnswer(timeoutMs)), timeoutMs);
+        let timer = timeoutMs && setTimeout(() => fail(noAnswer(timeoutMs)), timeoutMs);
+        const loggedIn = (): void => {
+          const waitMs = onLogin?.();
+          if (waitMs === undefined) return;
+          clearTimeout(timer);
+          timer = setTimeout(() => fail(poolerIsFull(host, waitMs)), waitMs);
+        };
         const finish = (): void => {
           clearTimeout(timer);
           signal.removeEventListener('abort', aborted);
         };
         signal.addEventListener('abort', aborted);
-        engine.connect(host, onLost, attempt.signal).then((connection) => {
+        engine.connect(host, onLost, attempt.signal, loggedIn).then((connection) => {
           finish();
           if (attempt.signal.aborted) void closeConnection(connection);
           else resolve({ connection, host });
         }, fail);
       }),
+  );
+}
+
+function poolerIsFull({ server }: Endpoint, waitMs: number): TenancyError {
+  return new TenancyError(
+    'POOL_EXHAUSTED',
+    `The pooler at ${server} accepted a log-in, but had no connection to its database within ${waitMs} ms. Give the pooler more, or raise pool.waitTimeoutMs.`,
   );
 }
 

@@ -6,7 +6,7 @@ import { Logger } from '@nestjs/common';
 import { outsideContext } from '../context/context';
 import { withDeadline } from '../deadline';
 import type { Endpoint } from '../engines/endpoint';
-import { describeError, TenancyError } from '../errors';
+import { describeError, hasCode, TenancyError } from '../errors';
 import type { MaybePromise } from '../maybe-promise';
 import { AFFINITY_WAIT_MS, bestOf, type Claimant, hasBetterSoon, type History } from './affinity';
 import { closeConnection, type Opened } from './open-connection';
@@ -234,7 +234,7 @@ export class Pool {
       this.size--;
       this.#count(tenantKey, -1);
       this.server.freeSlot();
-      throw this.#unavailable(cause);
+      throw hasCode(cause, 'POOL_EXHAUSTED') ? cause : this.#unavailable(cause);
     }
   }
 

@@ -127,8 +127,10 @@ export class Watchdog {
     };
     this.#probing++;
     try {
-      await this.cluster.probe(target, ({ connection }) =>
-        answerWithin(examine(connection.server), ANSWER_TIMEOUT_MS),
+      await this.cluster.probe(
+        target,
+        ({ connection }) => answerWithin(examine(connection.server), ANSWER_TIMEOUT_MS),
+        () => asked.forEach(({ server, answer }) => server.backend ?? answer('unknown')),
       );
     } catch (error) {
       const isUnreachable =

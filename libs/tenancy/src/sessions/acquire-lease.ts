@@ -75,10 +75,12 @@ function leaseFrom(pinned: PinnedDataSource, request: LeaseRequest): MaybePromis
   const { context, mode } = request;
   const readOnly = mode !== 'readWrite';
   const hasReplicas = placement.replicas.length > 0;
+  const tenant = snapshot ?? context?.snapshot;
   const binding: Binding = {
     settings: placement.bindingSettings,
     readOnly,
-    tenantKey: (snapshot ?? context?.snapshot)?.key ?? '',
+    tenantKey: tenant?.key ?? '',
+    creation: tenant?.creation,
     wantsPosition: hasReplicas && context !== undefined && !readOnly,
     fence: placement.fence,
   };

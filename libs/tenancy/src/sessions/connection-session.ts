@@ -10,6 +10,7 @@ import {
 } from 'typeorm';
 import type { Context } from '../context/context';
 import type { Binding } from '../engines/connection';
+import { driverErrorOf } from '../engines/engine';
 import {
   firstWord,
   hasSeveralStatements,
@@ -374,7 +375,8 @@ export class ConnectionSession implements Session, RecoveringSession {
   ): SessionFailure | undefined {
     const failure = this.pinned.source.engine.classify(error);
     if (failure === 'readOnly' && !binding.readOnly && lease.refusedWrite()) return 'failingOver';
-    return failure ?? (lease.connection.usable ? undefined : 'lost');
+    const isLost = !lease.connection.usable && !driverErrorOf(error).isAnswer;
+    return failure ?? (isLost ? 'lost' : undefined);
   }
 
   #translate(

@@ -3,6 +3,7 @@
 // are known to be set already. A connection whose state is unknown is reset before its next use.
 
 import { once } from 'node:events';
+import { performance } from 'node:perf_hooks';
 import type { Readable } from 'node:stream';
 import type * as mysql from 'mysql2';
 import type { DataSource, QueryRunner } from 'typeorm';
@@ -12,6 +13,7 @@ import type { Fence } from '../fence';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
 import { commitsInParts, isWrite, mayWrite } from '../statements';
 import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';
+import { LoginState } from './login-state';
 import { MysqlServer } from './mysql-server';
 import { checkOwnFence, checkRowFence } from './fence-check';
 import { TENANT_VARIABLE } from './names';
@@ -28,6 +30,11 @@ const NEVER_NARROWED: readonly (TransactionControl | undefined)[] = [
   'release',
   'rollbackTo',
 ];
+
+const READS_DIAGNOSTICS =
+  /\b(?:found_rows|row_count|warnings|errors|(?:warning|error)_count|diagnostics|call)\b/i;
+/** A statement that opens a table replaces the diagnostics. */
+const NAMES_TABLE = /\b(?:from|into|update)\b/i;
 
 /** Rows as arrays of text, whatever the app's options say. */
 const AS_TEXT = {
@@ -59,46 +66,53 @@ function lastHeaderOf([rows, fields]: Answer): mysql.ResultSetHeader | undefined
 }
 
 export class MysqlConnection extends SerialConnection implements Connection {
-  readonly server = new MysqlServer(async (sql) => {
-    const [rows] = await this.enqueue(() => this.#send({ sql, ...AS_TEXT }));
-    return rows as string[][];
-  });
+  readonly server = new MysqlServer((sql) => this.enqueue(() => this.#rows(sql)));
+  readonly #login = new LoginState();
+  /** The database that the connection logs in to. */
+  readonly #home: string | undefined;
   #session: DatabaseSession = { database: '', variables: '', readOnly: false };
   /** Nothing has run since the last binding that could have changed it. */
   #isStillBound = false;
   #transaction: 'none' | 'open' | 'aborted' = 'none';
   #checkedFence = false;
+  /** The server still has the warnings and row counts of another tenant's SELECT. */
+  #hasOthersDiagnostics = false;
 
   constructor(
     private readonly client: mysql.Connection,
     onLost: () => void,
   ) {
     super(onLost);
+    this.#home = client.config.database;
     client.on('error', () => this.lost()).on('end', () => this.lost());
   }
 
   async open(): Promise<void> {
     const [greeting] = (await once(this.client, 'connect')) as Parameters<MysqlServer['identify']>;
     await this.server.identify(greeting);
-    this.#forgetSession();
+    await this.enqueue(() => this.#login.read((sql) => this.#rows(sql), this.server.flavour));
+    this.#session.variables = this.#variables(false);
   }
 
   bind(binding: Binding): Promise<void> | undefined {
-    const mustReset = this.changeTenant(binding);
+    const hasChanged = this.changeTenant(binding);
     const { database = '', tenant, timeoutMs } = binding.settings;
     const variables = this.#variables(binding.readOnly, tenant, timeoutMs);
     const unchanged = variables === this.#session.variables && database === this.#session.database;
-    if (unchanged && !mustReset && (this.#isStillBound || !binding.settings.shared))
+    if (unchanged && !hasChanged && (this.#isStillBound || !binding.settings.shared))
       return undefined;
     return this.enqueue(async () => {
       // If any step fails, the state of the database session is unknown.
       this.dirty = true;
-      if (mustReset) await this.reset();
-      const isSchemaTenant = binding.settings.shared && tenant === undefined;
+      const resets = hasChanged && (await this.#mayHaveState());
+      if (resets) await this.#logInAgain(database);
+      else this.#hasOthersDiagnostics ||= hasChanged;
+      const isSchemaTenant = binding.settings.shared && tenant === undefined && !resets;
       if (database && (isSchemaTenant || database !== this.#session.database)) {
         await this.#send(`USE ${identifier(database)}`);
       }
-      if (tenant !== undefined || variables !== this.#session.variables)
+      if (!this.#session.variables) await this.#send(`${variables}, ${this.#login.modeAssignment}`);
+      else if (tenant !== undefined || variables !== this.#session.variables)
         await this.#send(variables);
       this.#session = { database, variables, tenant, readOnly: binding.readOnly };
       this.#isStillBound = true;
@@ -180,29 +194,46 @@ export class MysqlConnection extends SerialConnection implements Connection {
     return this.#transaction !== 'none';
   }
 
-  /** Logging in again rolls back, and drops variables, locks and temporary tables. */
-  protected async reset(): Promise<void> {
-    await new Promise<void>((resolve, reject) =>
-      this.client.changeUser({}, (error) => (error ? reject(error) : resolve())),
-    );
-    this.#transaction = 'none';
-    this.#forgetSession();
+  protected reset(): Promise<void> {
+    return this.#logInAgain('');
   }
 
-  #forgetSession(): void {
-    this.#session = { database: '', variables: this.#variables(false), readOnly: false };
+  /** It rolls back, and drops variables, locks and temporary tables. The next binding sets the mode. */
+  async #logInAgain(wanted: string): Promise<void> {
+    const { client } = this;
+    const { initConnect } = this.#login;
+    const database = initConnect.length > 0 ? '' : wanted;
+    await new Promise<void>((resolve, reject) =>
+      client.changeUser({ database }, (error) => (error ? reject(error) : resolve())),
+    ).finally(() => (client.config.database = this.#home));
+    this.#transaction = 'none';
+    this.#hasOthersDiagnostics = false;
+    this.#session = { database, variables: '', readOnly: false };
+    for (const statement of initConnect) await this.#send(statement);
+  }
+
+  async #mayHaveState(): Promise<boolean> {
+    const { state } = this;
+    const { ranCode } = state;
+    if (!ranCode && !state.knowsViews) {
+      const startedAt = performance.now();
+      // The views that confine row tenants call only the library's functions.
+      const ofApp = this.#session.tenant === undefined ? '' : "AND check_option = 'NONE'";
+      const viewsOf = (database: string) =>
+        `SELECT table_name FROM information_schema.views WHERE table_schema = ${database} ${ofApp}`;
+      const rows = await this.#rows(
+        `${viewsOf('DATABASE()')} UNION ${viewsOf(literal(this.#home ?? ''))}`,
+      );
+      state.learnViews(rows.flat(), performance.now() - startedAt);
+    }
+    const mayHave = ranCode || state.readView;
+    state.clear();
+    return mayHave;
   }
 
   #variables(readOnly: boolean, tenant?: string, timeoutMs?: string): string {
-    const [mode, timeout] =
-      this.server.flavour === 'mariadb'
-        ? [
-            'tx_read_only',
-            `max_statement_time = ${timeoutMs ? Number(timeoutMs) / 1000 : 'DEFAULT'}`,
-          ]
-        : ['transaction_read_only', `max_execution_time = ${timeoutMs ?? 'DEFAULT'}`];
     const owner = `${TENANT_VARIABLE} = ${tenant ? literal(tenant) : 'NULL'}`;
-    return `SET ${owner}, SESSION ${mode} = ${readOnly ? 1 : 'DEFAULT'}, SESSION ${timeout}`;
+    return `SET ${owner}, ${this.#login.assignments(readOnly, timeoutMs)}`;
   }
 
   /** A stand-in for the mysql2 client. TypeORM 1 uses its promise API, and 0.3 its callback. */
@@ -246,6 +277,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
         'The database rolled the transaction back, after a deadlock for one. Let that error through, and run the transaction again.',
       );
     }
+    if (this.#hasOthersDiagnostics) await this.#clearDiagnosticsFor(sql);
     if (binding.fence) await this.#checkFence(binding.fence, sql);
     if (!binding.readOnly || this.#session.readOnly) return work();
     if (NEVER_NARROWED.includes(transactionControlOf(sql))) return work();
@@ -260,6 +292,12 @@ export class MysqlConnection extends SerialConnection implements Connection {
     }
   }
 
+  async #clearDiagnosticsFor(sql: string): Promise<void> {
+    const reads = READS_DIAGNOSTICS.test(sql);
+    if (reads) await this.#send('SELECT 1 FROM information_schema.engines LIMIT 0');
+    this.#hasOthersDiagnostics = !reads && !NAMES_TABLE.test(sql);
+  }
+
   /** A transaction is checked once, and a pause then waits for it. */
   async #checkFence(fence: Fence, sql: string): Promise<void> {
     const isOpen = this.#transaction === 'open';
@@ -270,6 +308,10 @@ export class MysqlConnection extends SerialConnection implements Connection {
 
   readonly #ask = async (sql: string) =>
     String((await this.#send({ sql, rowsAsArray: true, nestTables: false }))[0]);
+
+  async #rows(sql: string): Promise<string[][]> {
+    return (await this.#send({ sql, ...AS_TEXT }))[0] as string[][];
+  }
 
   async #send(payload: Payload, values?: unknown): Promise<Answer> {
     try {

@@ -88,12 +88,11 @@ export function mysqlEngine(): Engine {
     hasReplayed,
     connectTimeoutMs,
 
-    async connect(endpoint, onLost, signal) {
+    async connect(endpoint, onLost, signal, onLogin) {
       const driver = (endpoint.options.driver as typeof mysql | undefined) ?? loadDriver('mysql2');
-      const connection = new MysqlConnection(
-        driver.createConnection(clientConfig(endpoint)),
-        onLost,
-      );
+      const client = driver.createConnection(clientConfig(endpoint));
+      const connection = new MysqlConnection(client, onLost);
+      if (onLogin) client.once('connect', onLogin);
       signal?.addEventListener('abort', () => connection.destroy(signal.reason as Error));
       try {
         await connection.open();

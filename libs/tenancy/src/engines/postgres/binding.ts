@@ -7,7 +7,7 @@ import type { Placement } from '../endpoint';
 import type { BindingPurpose } from '../engine';
 import type { Fence } from '../fence';
 import { endsTransaction, transactionControlOf } from '../transaction-control';
-import type { ExtraStatement } from './batch-query';
+import type { ExtraStatement } from './extra-statements';
 import { fenceCheck } from './fence-check';
 import {
   ADMIN_SETTING,

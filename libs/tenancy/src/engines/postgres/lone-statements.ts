@@ -3,7 +3,7 @@
 // before one Sync message. A pooler keeps the backend until that Sync, so no one else sees it.
 
 import { firstWord, hasSeveralStatements, MAY_COMMIT_INSIDE } from '../statements';
-import type { ExtraStatements } from './batch-query';
+import type { ExtraStatements } from './extra-statements';
 import type { BindingStatements } from './binding';
 import { ADMIN_SETTING } from './names';
 import { splitStatements } from './split-statements';

@@ -1,6 +1,6 @@
 // A PostgreSQL connection. It sends the binding with each statement, or at the start of each
-// transaction, so no binding outlives its transaction or lone statement. If raw SQL may have
-// left state behind, DISCARD ALL runs before the next tenant's first statement.
+// transaction, so no binding outlives its transaction or lone statement. What one tenant may
+// have left in the database session is cleared before the next tenant's first statement.
 
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
@@ -11,16 +11,17 @@ import type { Binding, Connection, Role, Rows } from '../connection';
 import { loadDriver } from '../load-driver';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
 import { firstWord, fromFirstWord, hasSeveralStatements, MAY_COMMIT_INSIDE } from '../statements';
-import { isPlain, transactionControlOf } from '../transaction-control';
-import type { BatchQueryClass, ExtraStatement } from './batch-query';
+import { endsTransaction, isPlain, transactionControlOf } from '../transaction-control';
+import type { ExtraStatement } from './extra-statements';
 import { type BindingStatements, bindingStatementsOf, escapeFromBinding } from './binding';
 import { FLUSHED_POSITION, INSERTED_POSITION } from './log-position';
 import { aroundLoneStatement, runsAlone } from './lone-statements';
 import { TENANT_SETTING } from './names';
 import { connectWithHooks, type PoolHooks } from './pool-hooks';
 import { PostgresServer } from './postgres-server';
-import { PostgresWire, type QueryConfig } from './postgres-wire';
+import { PostgresWire, type QueryConfig, WITH_VALUES } from './postgres-wire';
 import type { PreparedStatements } from './prepared-statements';
+import { Reset } from './reset';
 
 const MODIFIES_ROWS = /^(?:insert|update|delete)\b/i;
 /** What a transaction can choose only before its first query. */
@@ -28,8 +29,7 @@ const SETS_UP_TRANSACTION =
   /\b(?:isolation\s+level|transaction\s+snapshot|deferrable|read\s+write)\b/i;
 
 export interface ConnectionSettings {
-  /** @param schemas How many the connection's own search path has. */
-  readonly preparedStatements: (schemas: number) => PreparedStatements;
+  readonly preparedStatements: (server: PostgresServer) => PreparedStatements;
   /** An idle connection does not keep the process alive. */
   readonly allowExitOnIdle: boolean | undefined;
   /** Told of the error that ends the connection, if it is in its pool then. */
@@ -41,20 +41,23 @@ export class PostgresConnection extends SerialConnection implements Connection {
   readonly #wire: PostgresWire;
   /** What the app's pool hooks ran to set the connection up. */
   #setUp: QueryConfig[] = [];
+  readonly #reset = new Reset(this.state);
+  /** The log position that came with the last answer. */
+  #position: string | undefined;
   #transactionIsReadOnly = false;
-  #mustDiscard = false;
+  /** How far a tenant's lease is with its first statement of the app's. */
+  #first: 'awaited' | 'tracked' | 'sent' = 'sent';
   #roleChecked = false;
   #ranRawSql = false;
   #idle = false;
 
   constructor(
     private readonly client: pg.Client & Partial<Pick<Socket, 'ref' | 'unref'>>,
-    BatchQuery: BatchQueryClass,
     onLost: () => void,
     private readonly settings: ConnectionSettings,
   ) {
     super(onLost);
-    this.#wire = new PostgresWire(client, BatchQuery, (error) => {
+    this.#wire = new PostgresWire(client, (error) => {
       const wasIdle = this.usable && this.#idle;
       this.lost();
       if (error && wasIdle) settings.onIdleError?.(error);
@@ -64,22 +67,24 @@ export class PostgresConnection extends SerialConnection implements Connection {
   async open(hooks: PoolHooks): Promise<void> {
     this.#setUp = await connectWithHooks(this.client, hooks);
     await this.server.identify((this.client as pg.Client & { processID: number }).processID);
-    const { backend, schemas } = this.server;
     // Behind a pooler, the next statement may reach a database session that has not prepared it.
-    if (backend !== undefined) this.#wire.prepared = this.settings.preparedStatements(schemas);
+    if (!this.#isPooled) this.#wire.prepared = this.settings.preparedStatements(this.server);
   }
 
   bind(binding: Binding): Promise<void> | undefined {
     this.#idle = this.#ranRawSql = false;
     if (this.settings.allowExitOnIdle) this.client.ref?.();
-    if (this.changeTenant(binding)) this.#discardNext();
+    this.#wire.writer.isGuarded = binding.tenantKey !== '';
+    this.#first = binding.tenantKey ? 'awaited' : 'sent';
     this.#wire.prepared?.bind(binding.settings);
-    return binding.settings[TENANT_SETTING] && !this.#roleChecked ? this.#checkRole() : undefined;
+    const resetting = this.#mayHaveOthersState(binding) ? this.#resetSoon() : undefined;
+    return binding.settings[TENANT_SETTING] && !this.#roleChecked ? this.#checkRole() : resetting;
   }
 
   override trackState(sql: string, raw: boolean): void {
     this.#ranRawSql ||= raw;
     if (raw) this.#wire.prepared?.ranRawSql();
+    if (this.#first === 'awaited') this.#first = 'tracked';
     super.trackState(sql, raw);
   }
 
@@ -103,19 +108,23 @@ export class PostgresConnection extends SerialConnection implements Connection {
     binding: Binding,
   ): Promise<Readable> {
     const QueryStream = loadDriver('pg-query-stream');
-    return this.enqueueStream((handOver) =>
-      this.#inBlock(binding, async () => {
+    return this.enqueueStream((handOver) => {
+      if (this.#isPooled) this.#resetBackend();
+      return this.#inBlock(binding, async () => {
         await this.#wire.openNow();
         handOver(this.#wire.submitStream(new QueryStream(sql, parameters)));
-        await this.#wire.ready();
-      }),
-    );
+        await this.#wire.writer.ready();
+      });
+    });
   }
 
   async expose(binding: Binding): Promise<unknown> {
     this.dirty = true;
-    await this.enqueue(() => this.#discardIfDue().then(() => this.#wire.beginNow()));
-    if (!bindingStatementsOf(binding)) return this.client;
+    await this.enqueue(() => this.#wire.beginNow().then(() => this.#wire.resetNow()));
+    if (!bindingStatementsOf(binding)) {
+      this.#wire.writer.isGuarded = false;
+      return this.client;
+    }
     // The client itself would run statements with no binding.
     const query = (config: string | QueryConfig, values?: unknown[]) => {
       if (typeof config === 'string') return this.#query({ text: config, values }, binding);
@@ -130,8 +139,8 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   async position(role: Role, timeline?: number): Promise<string> {
-    const known = role === 'primary' ? this.#wire.position : undefined;
-    this.#wire.position = undefined;
+    const known = role === 'primary' ? this.#position : undefined;
+    this.#position = undefined;
     return known ?? (await this.server.position(role, timeline, this.#writtenPosition));
   }
 
@@ -145,7 +154,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
 
   override clean(): Promise<void> | undefined {
     this.#idle = true;
-    this.#wire.position = undefined;
+    this.#position = undefined;
     if (this.settings.allowExitOnIdle) this.client.unref?.();
     return super.clean();
   }
@@ -165,8 +174,41 @@ export class PostgresConnection extends SerialConnection implements Connection {
 
   protected async reset(): Promise<void> {
     if (this.inTransaction) await this.#wire.send({ text: 'ROLLBACK' });
-    this.#discardNext();
-    await this.#discardIfDue();
+    this.#wire.reset = undefined;
+    this.#wire.prepared?.forget();
+    await this.#wire.send({ text: 'DISCARD ALL' });
+    for (const statement of this.#setUp) await this.#wire.send(statement);
+  }
+
+  get #isPooled(): boolean {
+    return this.server.backend === undefined;
+  }
+
+  #mayHaveOthersState(binding: Binding): boolean {
+    const { state } = this;
+    if (!this.changeTenant(binding)) return false;
+    const mayHave = !state.knowsViews || state.ranCode || state.readView;
+    state.clear();
+    return mayHave;
+  }
+
+  /** Has the reset go with the next statement, unless only a whole one will do. */
+  #resetSoon(): Promise<void> | undefined {
+    if (this.#reset.routinesPrepare || !this.#setUp.every(isPlainSetting))
+      return this.enqueue(() => this.reset());
+    this.#wire.reset = this.#reset.statements(this.#setUp, this.server.readsCatalog);
+    return undefined;
+  }
+
+  /** Behind a pooler, any of its clients may have been the last on the backend that a lease gets. */
+  #resetBackend(): void {
+    const first = this.#first;
+    if (first === 'tracked') this.#first = 'sent';
+    if (first === 'sent' || this.#wire.writer.status !== 'I') return;
+    // Raw SQL can read what is left with no routine, such as `lastval()`.
+    const mayMeetState = this.#ranRawSql || this.#reset.hasRoutines || !this.state.knowsViews;
+    if (mayMeetState && this.#setUp.every(isPlainSetting))
+      this.#wire.reset = this.#reset.statements(this.#setUp, this.server.readsCatalog);
   }
 
   /** Raw SQL may have turned synchronous_commit off, for its transaction alone. */
@@ -174,13 +216,11 @@ export class PostgresConnection extends SerialConnection implements Connection {
     return this.#ranRawSql || this.dirty ? INSERTED_POSITION : FLUSHED_POSITION;
   }
 
-  #fetchesPosition({ wantsPosition }: Binding): boolean {
-    return wantsPosition === true && !this.server.refuses(this.#writtenPosition);
-  }
-
-  #discardNext(): void {
-    this.#mustDiscard = true;
-    this.#wire.prepared?.forget();
+  /** The statement that reads the log position after a commit, if that is wanted. */
+  #positionAfter({ wantsPosition }: Binding): ExtraStatement[] {
+    const text = this.#writtenPosition;
+    if (!wantsPosition || this.server.refuses(text)) return [];
+    return [{ text, onRow: ([position]) => (this.#position = position ?? '') }];
   }
 
   #query(config: QueryConfig, binding: Binding): Promise<pg.QueryResult> {
@@ -188,9 +228,10 @@ export class PostgresConnection extends SerialConnection implements Connection {
     const refusal = statements && escapeFromBinding(config.text);
     if (refusal) return Promise.reject(refusal);
     return this.enqueue(() => {
+      this.#position = undefined;
+      if (this.#isPooled) this.#resetBackend();
       if (this.inTransaction) return this.#inOpenTransaction(config, binding);
-      if (this.#mustDiscard || !isLoneSelect(config.text))
-        return this.#outsideTransaction(config, binding, statements);
+      if (!isLoneSelect(config.text)) return this.#outsideTransaction(config, binding, statements);
       // Most statements are such a SELECT, to which no special case applies.
       const extra = statements && { before: [statements.call()], after: [], asText: false };
       return this.#wire.send(config, extra, !this.dirty);
@@ -205,7 +246,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
       return narrows ? this.#inBlock(binding, send) : send();
     }
     if (!isPlain('commit', config.text)) return this.#wire.send(config);
-    const after = this.#fetchesPosition(binding) ? [{ text: this.#writtenPosition }] : [];
+    const after = this.#positionAfter(binding);
     const result = await this.#wire.send(config, {
       before: [],
       after,
@@ -229,14 +270,16 @@ export class PostgresConnection extends SerialConnection implements Connection {
     // Defer BEGIN to the first statement's round trip. Not if the app may hold the raw client, nor
     // when read-only, where a BEGIN that loses its connection is retried on another replica.
     if (text === 'START TRANSACTION' && !this.dirty && !binding.readOnly) {
-      await this.#discardIfDue();
       this.#wire.beginLater(statements);
       return { command: 'START', rows: [], fields: [], rowCount: null, oid: 0 };
     }
     if (statements && !binding.readOnly && runsAlone(text)) return this.#alone(config, statements);
-    const several = !values?.length && hasSeveralStatements(text);
-    if (several || transactionControlOf(text) === 'begin') {
-      await this.#discardIfDue();
+    // After a COPY FROM STDIN in the extended protocol, the server would wait for a second Sync.
+    const several = !values?.length && (hasSeveralStatements(text) || firstWord(text) === 'copy');
+    const control = transactionControlOf(text);
+    // COMMIT PREPARED must be sent alone, and reads no table.
+    if (!several && endsTransaction(control)) return this.#wire.send(config);
+    if (several || control === 'begin') {
       const commands = statements?.commands ?? [];
       const checksFirst = several && !SETS_UP_TRANSACTION.test(text);
       const check = (checksFirst && statements?.check(true)) || [];
@@ -250,20 +293,17 @@ export class PostgresConnection extends SerialConnection implements Connection {
       return this.#inBlock(binding, () => this.#wire.send(config));
     }
 
-    if (this.#setUp.length > 0) await this.#discardIfDue();
-    // Prepare nothing before a DISCARD, which would drop it.
-    const prepares = !this.#mustDiscard && !this.dirty;
-    const before: ExtraStatement[] = this.#mustDiscard ? [{ text: 'DISCARD ALL' }] : [];
-    const tracked = this.#fetchesPosition(binding) && MODIFIES_ROWS.test(fromFirstWord(text));
-    if (tracked) before.push({ text: 'BEGIN' });
-    if (statements) before.push(statements.call());
-    if (before.length === 0) return this.#wire.send(config, undefined, prepares);
-    const after = tracked ? [{ text: 'COMMIT' }, { text: this.#writtenPosition }] : [];
+    const position = MODIFIES_ROWS.test(fromFirstWord(text)) ? this.#positionAfter(binding) : [];
+    const tracked = position.length > 0;
+    const before = [
+      ...(tracked ? [{ text: 'BEGIN' }] : []),
+      ...(statements ? [statements.call()] : []),
+    ];
+    if (before.length === 0) return this.#wire.send(config, undefined, !this.dirty);
+    const after = tracked ? [{ text: 'COMMIT' }, ...position] : [];
     try {
-      const extra = { before, after, asText: false, endsWithPosition: tracked };
-      const result = await this.#wire.send(config, extra, prepares);
-      this.#mustDiscard = false;
-      return result;
+      const extra = { ...WITH_VALUES, before, after, endsWithPosition: tracked };
+      return await this.#wire.send(config, extra, !this.dirty);
     } catch (error) {
       if (tracked && this.inTransaction && this.usable) await this.#wire.send({ text: 'ROLLBACK' });
       throw error;
@@ -276,7 +316,6 @@ export class PostgresConnection extends SerialConnection implements Connection {
    */
   async #inBlock<T>(binding: Binding, work: () => Promise<T>): Promise<T> {
     const nested = this.inTransaction;
-    if (!nested) await this.#discardIfDue();
     const statements = bindingStatementsOf(binding);
     if (!statements || (nested && (!binding.readOnly || this.#transactionIsReadOnly)))
       return work();
@@ -293,14 +332,14 @@ export class PostgresConnection extends SerialConnection implements Connection {
     try {
       return await work();
     } finally {
-      if (this.usable) await this.#wire.send({ text: this.#wire.status === 'E' ? undo : close });
+      if (this.usable)
+        await this.#wire.send({ text: this.#wire.writer.status === 'E' ? undo : close });
     }
   }
 
   async #alone(config: QueryConfig, statements: BindingStatements): Promise<pg.QueryResult> {
-    await this.#discardIfDue();
     this.dirty = true;
-    const pooled = this.server.backend === undefined;
+    const pooled = this.#isPooled;
     const extra = aroundLoneStatement(config.text, statements, pooled);
     return this.#wire.send(config, extra).catch(async (error: unknown) => {
       // The server has skipped the reset.
@@ -308,13 +347,6 @@ export class PostgresConnection extends SerialConnection implements Connection {
         await this.#wire.send({ text: extra.after.map(({ text }) => text).join(';') });
       throw error;
     });
-  }
-
-  async #discardIfDue(): Promise<void> {
-    if (!this.#mustDiscard) return;
-    await this.#wire.send({ text: 'DISCARD ALL' });
-    for (const statement of this.#setUp) await this.#wire.send(statement);
-    this.#mustDiscard = false;
   }
 
   /**
@@ -336,6 +368,10 @@ export class PostgresConnection extends SerialConnection implements Connection {
   #ask(text: string): Promise<pg.QueryResult> {
     return this.enqueue(() => this.#wire.send({ text }));
   }
+}
+
+function isPlainSetting({ text, values }: QueryConfig): boolean {
+  return firstWord(text) === 'set' && !values?.length && !hasSeveralStatements(text);
 }
 
 function isLoneSelect(text: string): boolean {

@@ -12,7 +12,6 @@ import { schemaNaming } from '../naming';
 import { STANDARD_STRING } from '../statements';
 import { postgresAdministration } from './administration';
 import { postgresDepartures } from './departures';
-import { batchQueryClass, type BatchQueryClass } from './batch-query';
 import { bindingSettingsOf } from './binding';
 import { fenceOf } from './fence-check';
 import { hasReplayed } from './log-position';
@@ -75,7 +74,6 @@ function reportVersion(client: pg.Client, driver: Driver): void {
 }
 
 export function postgresEngine(): Engine {
-  let BatchQuery: BatchQueryClass | undefined;
   let ormDriver: Driver | undefined;
   const preparable = preparableTexts();
   return {
@@ -95,9 +93,9 @@ export function postgresEngine(): Engine {
     connectTimeoutMs: ({ extra, connectTimeoutMS }) =>
       Number(extra?.connectionTimeoutMillis ?? connectTimeoutMS) || CONNECT_TIMEOUT_MS,
 
-    async connect(endpoint, onLost, signal) {
+    async connect(endpoint, onLost, signal, onLogin) {
       const { driver, parseInt8, poolErrorHandler, preparedStatements } = endpoint.options;
-      const { Client, Query, defaults } = (driver as typeof pg | undefined) ?? loadDriver('pg');
+      const { Client, defaults } = (driver as typeof pg | undefined) ?? loadDriver('pg');
       // pg has this as a global switch only, and TypeORM sets it the same way.
       if (typeof parseInt8 === 'boolean') defaults.parseInt8 = parseInt8;
       const extra: PoolHooks & { allowExitOnIdle?: boolean } = endpoint.options.extra ?? {};
@@ -105,13 +103,14 @@ export function postgresEngine(): Engine {
       const client = new Chosen(clientConfig(endpoint));
       if (endpoint.options.logNotifications) logNotifications(client, endpoint);
       if (ormDriver && !ormDriver.version) reportVersion(client, ormDriver);
-      BatchQuery ??= batchQueryClass(Query);
       const max = (preparedStatements as number | undefined) ?? PREPARED_STATEMENTS;
-      const connection = new PostgresConnection(client, BatchQuery, onLost, {
-        preparedStatements: (schemas) => new PreparedStatements(max, preparable, schemas),
+      const connection = new PostgresConnection(client, onLost, {
+        preparedStatements: ({ schemas, readsCatalog }) =>
+          new PreparedStatements(readsCatalog ? max : 0, preparable, schemas),
         allowExitOnIdle: extra.allowExitOnIdle,
         onIdleError: poolErrorHandler as ((error: Error) => unknown) | undefined,
       });
+      if (onLogin) client.once('connect', onLogin);
       signal?.addEventListener('abort', () => connection.destroy(signal.reason as Error));
       try {
         await connection.open(extra);

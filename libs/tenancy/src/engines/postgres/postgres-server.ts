@@ -15,6 +15,8 @@ type Send = (text: string) => Promise<pg.QueryResult<Row> | pg.QueryResult<Row>[
 const IDENTITY = `SELECT extract(epoch FROM pg_postmaster_start_time())::text AS id, pg_backend_pid()::text AS backend,
   pg_is_in_recovery()::text AS replaying, current_setting('transaction_read_only') AS read_only,
   cardinality(array_remove(current_schemas(false), '${SUPPORT_SCHEMA}'))::text AS schemas,
+  (SELECT bool_and(has_table_privilege('pg_catalog.pg_' || name, 'SELECT'))
+    FROM unnest('{class,attribute,index,proc,namespace,depend,rewrite,policy}'::text[]) name)::text AS reads_catalog,
   (current_setting('citus.version', true) IS NOT NULL OR version() LIKE '%-YB-%')::text AS has_peers`;
 const SYSTEM = 'SELECT system_identifier::text AS value FROM pg_control_system()';
 const PRIMARY_TIMELINE = `SELECT ${timelineAt('pg_current_wal_lsn()')}::text AS value`;
@@ -38,6 +40,8 @@ export class PostgresServer implements ServerView {
   system: string | undefined;
   /** How many of the app's schemas are on the connection's own search path. */
   schemas = 0;
+  /** A shared host may hide the catalog. */
+  readsCatalog = false;
   readonly #refused = new Set<string>();
 
   constructor(private readonly send: Send) {}
@@ -49,6 +53,7 @@ export class PostgresServer implements ServerView {
     this.writable = row?.read_only !== 'on';
     this.backend = row?.backend === String(processId) ? processId : undefined;
     this.schemas = Number(row?.schemas);
+    this.readsCatalog = row?.reads_catalog === 'true';
     if (row?.has_peers === 'true') this.system = await this.#value(SYSTEM);
   }
 

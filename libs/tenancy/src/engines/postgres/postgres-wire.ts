@@ -1,19 +1,20 @@
-// Sends queries on a pg client for `PostgresConnection`, and tracks the server's transaction
-// status. After an error that leaves that status unknown, it closes the socket.
+// Sends queries on a pg client for `PostgresConnection`, by the same call that TypeORM makes. It adds
+// what was put off until the next round trip: a reset, BEGIN, and the check of a fence. After an
+// error that leaves the server's state unknown, it closes the socket.
 
-import { EventEmitter, once } from 'node:events';
 import type { Readable } from 'node:stream';
 import type * as pg from 'pg';
+import { TenancyError } from '../../errors';
 import { firstWord, hasSeveralStatements } from '../statements';
-import type { BatchQueryClass, ExtraStatements } from './batch-query';
+import type { ExtraStatement, ExtraStatements } from './extra-statements';
+import { BatchWriter, type Call } from './batch-writer';
 import type { BindingStatements } from './binding';
-import { rewordRefusal } from './fence-check';
 import type { PreparedStatements } from './prepared-statements';
 
-export type QueryConfig = pg.QueryConfig & { values?: unknown[] };
+export type QueryConfig = pg.QueryConfig & { values?: unknown[]; rowMode?: 'array' };
 
 const AS_TEXT: ExtraStatements = { before: [], after: [], asText: true };
-const WITH_VALUES: ExtraStatements = { ...AS_TEXT, asText: false };
+export const WITH_VALUES: ExtraStatements = { ...AS_TEXT, asText: false };
 
 const BEGIN = { text: 'START TRANSACTION' };
 const CARRIES_BEGIN = ['select', 'insert', 'update', 'delete', 'with'];
@@ -24,44 +25,28 @@ const NEEDS_NO_CHECK = /^(?:set|reset|show|begin|start|commit|end|rollback|abort
 const OUTDATED = /^(?:0A|22|23|26|42|XX)/;
 
 export class PostgresWire {
-  /** `I` idle, `T` in a transaction, `E` in a failed one. */
-  status = 'I';
-  /** The log position that came with the last answer. */
-  position: string | undefined;
   prepared: PreparedStatements | undefined;
   /** The binding of an open transaction whose fence has not been checked yet. */
   unchecked: BindingStatements | undefined;
+  /** The statements that must clear what another tenant left, ahead of the next one. */
+  reset: readonly ExtraStatement[] | undefined;
+  readonly writer: BatchWriter;
 
-  readonly #events = new EventEmitter();
   /** A transaction whose BEGIN has not been sent yet. */
   #opening: { binding: BindingStatements | undefined } | undefined;
-  #awaitingReady = false;
   #ended = false;
-  /** How many statements of the current query the server has given their values. */
-  #bound = 0;
 
   constructor(
     readonly client: pg.Client,
-    private readonly BatchQuery: BatchQueryClass,
-    onEnd: (error?: Error) => void,
+    private readonly onEnd: (error?: Error) => void,
   ) {
-    const ended = (error?: Error): void => {
-      this.#ended = true;
-      onEnd(error);
-      this.#events.emit('ready');
-    };
-    client.on('error', ended).on('end', ended);
-    client.connection.on('bindComplete', () => this.#bound++);
-    client.connection.prependListener('readyForQuery', ({ status }: { status: string }) => {
-      this.status = status;
-      if (status === 'I') this.unchecked = undefined;
-      this.#awaitingReady = false;
-      this.#events.emit('ready');
-    });
+    // The writer follows one statement at a time.
+    this.writer = new BatchWriter(Object.assign(client, { pipeline: false }).connection);
+    client.on('error', this.#end).on('end', this.#end);
   }
 
   get inTransaction(): boolean {
-    return this.status !== 'I' || this.#opening !== undefined;
+    return this.writer.status !== 'I' || this.#opening !== undefined;
   }
 
   /** Defers BEGIN to the round trip of the transaction's first statement. */
@@ -72,8 +57,12 @@ export class PostgresWire {
   async beginNow(): Promise<void> {
     if (!this.#opening) return;
     const { binding } = this.#opening;
-    await this.#opened(this.#exchange(BEGIN, { ...AS_TEXT, after: binding?.commands ?? [] }));
+    await this.#exchange(BEGIN, { ...AS_TEXT, after: binding?.commands ?? [] });
     this.unchecked = binding;
+  }
+
+  async resetNow(): Promise<void> {
+    if (this.reset) await this.#exchange({ text: 'SELECT' }, AS_TEXT);
   }
 
   /** Sends what a transaction has put off, for a statement that can carry nothing. */
@@ -82,77 +71,108 @@ export class PostgresWire {
     const check = (binding ?? this.unchecked)?.check(true) ?? [];
     this.unchecked = undefined;
     if (this.#opening) {
-      const after = [...(binding?.commands ?? []), ...check];
-      await this.#opened(this.#exchange(BEGIN, { ...AS_TEXT, after }));
+      await this.#exchange(BEGIN, { ...AS_TEXT, after: [...(binding?.commands ?? []), ...check] });
     } else if (check[0]) await this.#exchange({ text: 'SELECT' }, { ...AS_TEXT, after: check });
+    await this.resetNow();
   }
 
   /** @param prepares Statements may be sent as prepared ones. */
   send(config: QueryConfig, extra?: ExtraStatements, prepares = false): Promise<pg.QueryResult> {
-    if (!this.#opening) return this.#exchange(config, this.#withCheck(config, extra), prepares);
-    if (
-      extra ||
-      hasSeveralStatements(config.text) ||
-      !CARRIES_BEGIN.includes(firstWord(config.text))
-    ) {
-      return this.beginNow().then(() => this.send(config, extra, prepares));
-    }
-    const { binding } = this.#opening;
-    const before = binding ? [BEGIN, binding.call(true)] : [BEGIN];
-    return this.#opened(this.#exchange(config, { ...WITH_VALUES, before }, prepares));
-  }
-
-  #withCheck(config: QueryConfig, extra?: ExtraStatements): ExtraStatements | undefined {
-    if (!this.unchecked || NEEDS_NO_CHECK.test(firstWord(config.text))) return extra;
     const parts = extra ?? (config.values?.length ? WITH_VALUES : AS_TEXT);
-    const before = [...this.unchecked.check(parts.asText), ...parts.before];
-    this.unchecked = undefined;
-    return { ...parts, before };
+    const { unchecked } = this;
+    if (this.#opening) {
+      const { text } = config;
+      if (extra || hasSeveralStatements(text) || !CARRIES_BEGIN.includes(firstWord(text)))
+        return this.beginNow().then(() => this.send(config, extra, prepares));
+      const { binding } = this.#opening;
+      const before = binding ? [BEGIN, binding.call(true)] : [BEGIN];
+      return this.#exchange(config, { ...WITH_VALUES, before }, prepares);
+    }
+    if (!unchecked || NEEDS_NO_CHECK.test(firstWord(config.text)))
+      return this.#exchange(config, parts, prepares);
+    const before = [...unchecked.check(parts.asText), ...parts.before];
+    return this.#exchange(config, { ...parts, before }, prepares, true);
   }
 
-  #opened(answer: Promise<pg.QueryResult>): Promise<pg.QueryResult> {
-    this.#opening = undefined;
-    return answer.catch((error: unknown) => {
-      // If BEGIN itself failed, later statements would each autocommit, so close the connection.
-      if (this.status === 'I') this.client.connection.stream.destroy();
-      throw error;
-    });
-  }
-
+  /** @param checks The batch has the check of the fence. */
   #exchange(
     config: QueryConfig,
-    extra?: ExtraStatements,
+    parts: ExtraStatements,
     prepares = false,
+    checks = false,
   ): Promise<pg.QueryResult> {
-    const parts = extra ?? (config.values?.length ? WITH_VALUES : AS_TEXT);
+    const { writer } = this;
+    const again = (mayPrepare: boolean) => this.#exchange(config, parts, mayPrepare, checks);
+    if (writer.isBusy && !this.#ended) return writer.ready().then(() => again(prepares));
+    const reset = writer.status === 'I' ? this.reset : undefined;
     // Later in a transaction, an outdated statement would abort it, and could not be sent again.
-    const statements = prepares && this.status === 'I' ? this.prepared : undefined;
-    this.#bound = 0;
-    return new Promise((resolve, reject) => {
-      const query = new this.BatchQuery(config, parts, statements, (error, result) => {
-        this.position = query.trailer;
-        if (!error) return resolve(result);
-        if (query.failedInExtra()) rewordRefusal(error);
-        const { severity, code = '' } = error as pg.DatabaseError;
-        // After an error that is not the server's, such as a client timeout, its state is
-        // unknown.
-        if (!severity || parts.holdsSync) this.client.connection.stream.destroy();
-        if (parts.holdsSync) return reject(error);
-        const outdated = query.failedOnReuse(this.#bound) && OUTDATED.test(code);
-        if (query.preparedNew || outdated) statements?.forget();
-        const done = query.resultIfDone();
+    const prepared = prepares && writer.status === 'I' ? this.prepared : undefined;
+    const statement = parts.asText ? undefined : prepared?.ofApp(config.text);
+    const question = statement?.question ? [statement.question] : [];
+    const extra =
+      reset || question[0]
+        ? {
+            ...parts,
+            before: [...(reset ?? []), ...parts.before, ...question],
+            // In a text with others, a statement such as VACUUM would be refused.
+            asText: parts === AS_TEXT ? hasSeveralStatements(config.text) : parts.asText,
+          }
+        : parts;
+    const call: Call = (writer.call = { text: config.text, extra, prepared, statement });
+    const opening = this.#opening;
+    const settled = (): void => {
+      writer.call = undefined;
+      const { batch } = call;
+      if (!batch) return;
+      if (reset && batch.finished >= reset.length) this.reset = undefined;
+      if (checks || writer.status === 'I') this.unchecked = undefined;
+      this.#opening = undefined;
+    };
+    return this.#callClient(call, config).then(
+      (result) => {
+        settled();
+        if (call.batch?.isAnswered) return result;
+        throw this.#close(neverSent());
+      },
+      async (error: Error & { code?: string }) => {
+        settled();
+        const { batch } = call;
+        if (!batch && call.isRefused) throw error;
+        // After a client's time-out, for one, the statement may still run, or may yet be sent.
+        if (!batch?.isAnswered) throw this.#close(error);
+        if (extra.holdsSync && writer.isBusy)
+          throw this.#close(Object.assign(error, { isAnswer: !error.code?.startsWith('08') }));
+        const outdated = batch.failedOnReuse && OUTDATED.test(error.code ?? '');
+        if (batch.preparedNew || outdated) prepared?.forget();
         // pg reports an error before the server has said what became of the transaction.
-        void this.ready().then(async () => {
-          if (done) return resolve(done);
-          if (!outdated) return reject(error);
-          // The server refused the statement before it ran, and rolled back, so a retry is safe.
-          if (this.status !== 'I')
-            await this.#exchange({ text: 'ROLLBACK' }).catch(() => undefined);
-          resolve(this.#exchange(config, extra));
-        });
-      });
-      this.#submit(query);
-    });
+        await writer.ready();
+        if (writer.status === 'I') this.unchecked = undefined;
+        if (outdated) {
+          // The server refused the statement before it ran, so a retry is safe.
+          const due = this.reset;
+          this.reset = undefined;
+          if (writer.status !== 'I') await this.#exchange({ text: 'ROLLBACK' }, AS_TEXT);
+          [this.reset, this.#opening] = [due, opening];
+          return again(false);
+        }
+        // If BEGIN itself failed, later statements would each autocommit. A failed reset is no better.
+        if (writer.status === 'I' ? opening : reset && this.reset) this.#close(error);
+        throw error;
+      },
+    );
+  }
+
+  #callClient(call: Call, config: QueryConfig): Promise<pg.QueryResult> {
+    const { text, values, types, rowMode } = config;
+    try {
+      if (values && !Array.isArray(values)) throw new Error('Query values must be an array');
+      // A string spares pg its copy of a config object.
+      const query = types || rowMode ? ({ text, types, rowMode } as pg.QueryConfig) : text;
+      return this.client.query(query, values);
+    } catch (error) {
+      call.isRefused = true;
+      return Promise.reject(error as Error);
+    }
   }
 
   /** pg's stream reports an error only once the server has closed its cursor. A lost one never does. */
@@ -161,17 +181,27 @@ export class PostgresWire {
     stream._destroy = (error, done) => {
       if (this.#ended) return done(error);
       closeCursor(error, done);
-      void this.ready().then(() => this.#ended && done(error));
+      void this.writer.ready().then(() => this.#ended && done(error));
     };
-    return this.#submit(stream);
+    this.client.query(stream);
+    return stream;
   }
 
-  #submit<T extends pg.Submittable>(query: T): T {
-    this.#awaitingReady = true;
-    return this.client.query(query);
+  #close(error: Error): Error {
+    this.client.connection.stream.destroy();
+    this.#end();
+    return error;
   }
 
-  async ready(): Promise<void> {
-    if (this.#awaitingReady && !this.#ended) await once(this.#events, 'ready');
-  }
+  readonly #end = (error?: Error): void => {
+    this.#ended = true;
+    this.onEnd(error);
+  };
+}
+
+function neverSent(): TenancyError {
+  return new TenancyError(
+    'ISOLATION_UNSAFE',
+    "Code that wraps pg's client.query() answered a statement without sending it. Its answer could be another tenant's, so remove that wrapper.",
+  );
 }

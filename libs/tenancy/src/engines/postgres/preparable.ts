@@ -1,61 +1,72 @@
-// Decides from its text whether an app's statement may be prepared. A prepared statement keeps the
-// types of its parameters when a migration retypes a column, and could then match other rows. The
-// server does refuse one whose result has changed type. So each parameter must be compared directly
-// with a column that the statement also returns. Whatever is not recognised is not prepared.
+// Decides whether an app's statement may be prepared. Only a look-up by a unique key of a plain table
+// may: it has one best plan for all values, and that plan locks nothing else. The text must have the
+// form that TypeORM gives such a look-up, and the catalog must confirm the key.
+//
+// A prepared statement keeps the types of its parameters when a migration retypes a column, and could
+// then match other rows. The server does refuse one whose result has changed type. So the statement
+// must also return each column that it compares.
 
 import { LRUCache } from 'lru-cache';
 import { digest } from '../digest';
 import { firstWord } from '../statements';
+import type { ExtraStatement } from './extra-statements';
+import { POLICY } from './row-policies';
 
 const MAX_TEXT_LENGTH = 16_384;
 const REMEMBERED_CHARACTERS = 1_000_000;
+/** The planner would rather scan a table with fewer pages than use its index. */
+const SMALL_PAGES = 10;
 
-/** A string such as 'now' is read once, when it is parsed. The others could hide code from this file. */
-const OPAQUE = /['`;]|--|\/\*/;
-const MORE_THAN_ONE_SELECT = /(?<!^)\b(?:select|values|table|into)\b/i;
-/** The best plan for the first rows of an order depends too much on the values. */
-const FIRST_IN_ORDER = /\border\s+by\b[^]*?\b(?:limit|fetch)\b/i;
-
-const COLUMN = String.raw`"[^"]+"\."[^"]+"`;
-const VALUE = String.raw`\$\d+`;
-const OPERATION = [
-  String.raw`(?:[<>!]?=|<>?|>|(?:not )?i?like) ${VALUE}`,
-  String.raw`(?:not )?in \(${VALUE}(?:, ?${VALUE})*\)`,
-  String.raw`= any ?\(${VALUE}\)`,
-  String.raw`between ${VALUE} and ${VALUE}`,
-].join('|');
-const COMPARISON = new RegExp(
-  String.raw`(?<=\( ?|\b(?:where|and|or|on|not) )(${COLUMN}) (?:${OPERATION})(?= ?\)|$| +(?:and|or|where|left|inner|group|order|limit|offset|for) )`,
-  'gi',
+const NAME = '"[^"]+"';
+const COLUMN = String.raw`${NAME}\.${NAME}`;
+const ITEM = `${COLUMN}(?: AS ${NAME})?`;
+const CONDITION = String.raw`[( ]*${COLUMN} (?:= \$\d+|IN \(\$\d+\)|IS NULL)[) ]*?`;
+const LOOK_UP = new RegExp(
+  String.raw`^SELECT (${ITEM}(?:, ${ITEM})*) FROM ((?:${NAME}\.)?${NAME}) ${NAME}` +
+    String.raw` WHERE (${CONDITION}(?: AND ${CONDITION})*)(?: LIMIT \d+)?(?: FOR (?:UPDATE|SHARE))?$`,
 );
-/** Matches the select list's columns one by one, and stops at the first item that is anything else. */
-const RETURNED = new RegExp(
-  String.raw`(?:^select (?:distinct )?|, )(${COLUMN})(?: as "[^"]+")?(?=, | from )`,
-  'giy',
-);
+const COMPARED = new RegExp(String.raw`(${NAME}\.(${NAME})) (IS NULL)?`, 'g');
 
-export function isPreparable(text: string): boolean {
-  if (!/^select /i.test(text) || OPAQUE.test(text)) return false;
-  if (!text.includes('$')) return true;
-  if (MORE_THAN_ONE_SELECT.test(text) || FIRST_IN_ORDER.test(text)) return false;
-  const returned = new Set(Array.from(text.matchAll(RETURNED), ([, column]) => column));
-  return !text
-    .replace(COMPARISON, (comparison, column: string) => (returned.has(column) ? '' : comparison))
-    .includes('$');
+// Row isolation adds the tenant column to a key, and its policy gives that column's value.
+const IS_KEY = `SELECT CASE WHEN reltuples >= 0 AND relpages < ${SMALL_PAGES} THEN 'small' ELSE 'large' END
+  FROM pg_catalog.pg_class c WHERE c.oid = pg_catalog.to_regclass($1) AND relkind = 'r' AND NOT relhassubclass
+  AND EXISTS (SELECT FROM pg_catalog.pg_index, LATERAL (
+      SELECT jsonb_agg(attname) AS columns, jsonb_agg(attname) FILTER (WHERE NOT EXISTS (
+        SELECT FROM pg_catalog.pg_policy p JOIN pg_catalog.pg_depend ON classid = p.tableoid AND objid = p.oid
+        WHERE polrelid = c.oid AND polname = '${POLICY}' AND refobjid = c.oid AND refobjsubid = attnum)) AS own
+      FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attnum = ANY (indkey[0:indnkeyatts - 1])) key
+    WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
+      AND $2::jsonb <@ key.columns AND $2::jsonb @> coalesce(key.own, '[]'))`;
+
+/** A statement that has the form of a look-up. */
+export interface LookUp {
+  readonly digest: string;
+  /** Returns a row if the compared columns are a unique key: `small` or `large`, for the table. */
+  readonly question: ExtraStatement;
 }
 
-/** Gives a text's digest if it may be prepared, and else an empty string. */
-export type Preparable = (text: string) => string;
+export function lookUpIn(text: string): LookUp | undefined {
+  const [, list, table = '', conditions = ''] = LOOK_UP.exec(text) ?? [];
+  if (!list) return undefined;
+  const returned = new Set(list.split(', ').map((item) => item.split(' AS ')[0]));
+  const compared = [...conditions.matchAll(COMPARED)].filter(([, , , isNull]) => !isNull);
+  if (compared.length === 0 || compared.some(([, column]) => !returned.has(column)))
+    return undefined;
+  const columns = JSON.stringify(compared.map(([, , name = '']) => name.slice(1, -1)));
+  return { digest: digest(text), question: { text: IS_KEY, values: [table, columns] } };
+}
 
-/** Remembers its latest answers. */
+export type Preparable = (text: string) => LookUp | undefined;
+
+/** Like `lookUpIn`, and remembers its latest answers. */
 export function preparableTexts(): Preparable {
-  const answers = new LRUCache<string, string>({
+  const answers = new LRUCache<string, LookUp | false>({
     maxSize: REMEMBERED_CHARACTERS,
     sizeCalculation: (_, text) => text.length,
-    memoMethod: (text) => (isPreparable(text) ? digest(text) : ''),
+    memoMethod: (text) => lookUpIn(text) ?? false,
   });
   return (text) =>
     text.length > MAX_TEXT_LENGTH || firstWord(text) !== 'select'
-      ? ''
-      : (answers.get(text) ?? answers.memo(text));
+      ? undefined
+      : (answers.get(text) ?? answers.memo(text)) || undefined;
 }

@@ -3,9 +3,9 @@
 // so no tenant runs on a plan that was made for another.
 
 import { performance } from 'node:perf_hooks';
-import type { FieldDef } from 'pg';
 import type { BindingSettings } from '../connection';
 import { digest } from '../digest';
+import type { ExtraStatement } from './extra-statements';
 import { ADMIN_SETTING, FORWARDER_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
 import type { Preparable } from './preparable';
 import { identifier } from './quoting';
@@ -16,29 +16,20 @@ const MAX_AGE_MS = 60_000;
 const CHARACTERS_PER_PLACE = 2_048;
 /** The server plans so many runs for their own values. After that it may use one plan for all. */
 const CUSTOM_PLANS = 5;
-/** A later run is slow if it takes `SLOW_FACTOR` times as long as any of those, and `SLOW_MS` more. */
-const SLOW_FACTOR = 3;
-const SLOW_MS = 5;
-/** The statement then goes unprepared for so many times the length of that run. */
-const PAUSE_FACTOR = 100;
+/** A plan for a small table is made anew this often, as the table may have grown. */
+const SMALL_TABLE_MS = 1_000;
 
 const END_OF_PATH = [SUPPORT_SCHEMA, FORWARDER_SCHEMA].map((name) => identifier(name));
 
-/** What pg makes of the server's description of a result. */
-export interface ResultShape {
-  readonly fields: FieldDef[];
-  readonly emptyRow: unknown;
-}
-
 export class PreparedStatement {
   readonly name: string;
-  /** It is known after the first run, and cannot change while the statement is valid. */
-  shape: ResultShape | undefined;
-  /** Until this time, it is sent unprepared. */
-  pausedUntil = 0;
   isParsed = false;
+  /** The question to send with this run, if the catalog must confirm the key before the next. */
+  question: ExtraStatement | undefined;
   #runs = 0;
-  #customPlanMs = 0;
+  /** What the catalog has said of the table. Nothing, if the look-up is not by a unique key. */
+  #table: string | null | undefined;
+  #replanAt = 0;
 
   constructor(
     key: string,
@@ -49,11 +40,17 @@ export class PreparedStatement {
     this.name = `tenancy_${digest(key)}`;
   }
 
-  /** Records how long a run has kept the process waiting. */
-  ran(waitedMs: number): void {
-    if (this.#runs++ < CUSTOM_PLANS) this.#customPlanMs = Math.max(this.#customPlanMs, waitedMs);
-    else if (waitedMs > SLOW_FACTOR * this.#customPlanMs + SLOW_MS)
-      this.pausedUntil = performance.now() + PAUSE_FACTOR * waitedMs;
+  /** Counts a run. Returns whether it may use the prepared statement. */
+  run(question: ExtraStatement, now: number): boolean {
+    const isLastCustom = ++this.#runs === CUSTOM_PLANS;
+    this.question = isLastCustom
+      ? { ...question, onRow: ([size]) => (this.#table = size) }
+      : undefined;
+    if (this.#runs <= CUSTOM_PLANS) this.#replanAt = now + SMALL_TABLE_MS;
+    else if (!this.#table) return false;
+    else if (this.#table === 'small' && now >= this.#replanAt)
+      [this.isParsed, this.#replanAt] = [false, now + SMALL_TABLE_MS];
+    return true;
   }
 }
 
@@ -81,16 +78,16 @@ export class PreparedStatements {
     this.#takesApp = this.max > 0 && !settings[ADMIN_SETTING];
   }
 
-  /** Prepares no more of the app's until the next binding. Raw SQL is soon followed by a reset. */
+  /** Prepares no more of the app's until the next binding. Raw SQL may have changed the session. */
   ranRawSql(): void {
     this.#takesApp = false;
   }
 
-  /** A statement of the library's. There are only a few, so they always have room. */
+  /** A statement of the library's. There are only a few, so they take no place. */
   own(text: string): PreparedStatement | undefined {
-    if (this.#settings[ADMIN_SETTING] || !text.startsWith('SELECT ')) return undefined;
+    if (this.#settings[ADMIN_SETTING] || text.startsWith('SET LOCAL ')) return undefined;
     const now = performance.now();
-    return this.#find(text, now) ?? this.#add(text, 1, now);
+    return this.#find(text, now) ?? this.#add(text, 0, now);
   }
 
   /**
@@ -99,16 +96,12 @@ export class PreparedStatements {
    */
   ofApp(text: string): PreparedStatement | undefined {
     const settings = this.#settings;
-    const id = this.#takesApp && this.preparable(text);
-    if (!id) return undefined;
+    const lookUp = this.#takesApp && this.preparable(text);
+    if (!lookUp) return undefined;
     const now = performance.now();
-    const key = `${settings.search_path ?? ''}\0${settings[TENANT_SETTING] ?? ''}\0${id}`;
-    const known = this.#find(key, now);
-    if (known) return now < known.pausedUntil ? undefined : known;
-    const places = Math.ceil(text.length / CHARACTERS_PER_PLACE);
-    this.#dropExpired(now);
-    const fits = this.#places + places <= this.max && this.#schemasOnPath() <= 1;
-    return fits ? this.#add(key, places, now) : undefined;
+    const key = `${settings.search_path ?? ''}\0${settings[TENANT_SETTING] ?? ''}\0${lookUp.digest}`;
+    const statement = this.#find(key, now) ?? this.#addIfRoom(key, text, now);
+    return statement?.run(lookUp.question, now) ? statement : undefined;
   }
 
   /** Passes on, once, the name of each statement that the server should close. */
@@ -135,6 +128,13 @@ export class PreparedStatements {
     if (!known || now < known.expiresAt) return known;
     this.#dropExpired(now);
     return undefined;
+  }
+
+  #addIfRoom(key: string, text: string, now: number): PreparedStatement | undefined {
+    const places = Math.ceil(text.length / CHARACTERS_PER_PLACE);
+    this.#dropExpired(now);
+    const fits = this.#places + places <= this.max && this.#schemasOnPath() <= 1;
+    return fits ? this.#add(key, places, now) : undefined;
   }
 
   #add(key: string, places: number, now: number): PreparedStatement {

@@ -3,6 +3,7 @@
 import type { Readable, Writable } from 'node:stream';
 import type * as pg from 'pg';
 import { loadOptional } from '../../load-driver';
+import { submit } from './submit';
 
 const LINE_FEED = 10;
 
@@ -22,8 +23,8 @@ export function pipeRows(
   to: { client: pg.Client; table: string },
   onRows: (count: number) => void,
 ): Promise<void> {
-  const output = from.client.query(streams.to(`COPY (${from.query}) TO STDOUT`));
-  const input = to.client.query(streams.from(`COPY ${to.table} FROM STDIN`));
+  const output = submit(from.client, 'COPY TO', streams.to(`COPY (${from.query}) TO STDOUT`));
+  const input = submit(to.client, 'COPY FROM', streams.from(`COPY ${to.table} FROM STDIN`));
   // Not `pipeline`, which destroys both streams. One whose socket has gone then throws.
   return new Promise((resolve, reject) => {
     const fail = (error: Error): void => {

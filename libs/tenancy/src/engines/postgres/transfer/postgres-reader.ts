@@ -20,6 +20,7 @@ import type { TransferConnection } from '../../transfer/transfer-engine';
 import { bindingSettingsOf, bindingStatementsOf } from '../binding';
 import { TENANT_SETTING } from '../names';
 import { identifier, literal } from '../quoting';
+import { submit } from './submit';
 
 const TEXT_SETTINGS = {
   DateStyle: 'ISO, MDY',
@@ -143,7 +144,7 @@ export class PostgresReader extends TableReader {
       if (batch.length > 0) batches.push(batch);
       batches.push(null);
     });
-    this.client.query(query);
+    submit(this.client, 'SELECT FROM', query);
     try {
       yield* batches as AsyncIterable<Batch>;
     } finally {
