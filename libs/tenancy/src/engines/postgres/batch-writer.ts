@@ -45,7 +45,7 @@ export class BatchWriter {
   status = 'I';
   /** pg has written a statement, and the server is not yet ready for the next. */
   isBusy = false;
-  /** The connection serves a tenant, so no statement may leave without a binding. */
+  /** A tenant's lease has a binding, so no statement may leave without it. */
   isGuarded = false;
   call: Call | undefined;
 

@@ -74,7 +74,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
   bind(binding: Binding): Promise<void> | undefined {
     this.#idle = this.#ranRawSql = false;
     if (this.settings.allowExitOnIdle) this.client.ref?.();
-    this.#wire.writer.isGuarded = binding.tenantKey !== '';
+    this.#wire.writer.isGuarded = !!binding.tenantKey && !!bindingStatementsOf(binding);
     this.#first = binding.tenantKey ? 'awaited' : 'sent';
     this.#wire.prepared?.bind(binding.settings);
     const resetting = this.#mayHaveOthersState(binding) ? this.#resetSoon() : undefined;
