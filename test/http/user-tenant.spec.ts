@@ -11,6 +11,7 @@ import {
   UnauthorizedException,
   UseFilters,
   UseGuards,
+  UseInterceptors,
 } from '@nestjs/common';
 import { APP_GUARD } from '@nestjs/core';
 import { GraphQLModule, Query, Resolver } from '@nestjs/graphql';
@@ -23,6 +24,7 @@ import {
   TenantContext,
   TenantScoped,
 } from 'nestjs-typeorm-tenancy';
+import { defer, of } from 'rxjs';
 import { io } from 'socket.io-client';
 import { boot, codeOf, type TestApp } from '../support/app';
 import { waitFor } from '../support/servers';
@@ -69,6 +71,19 @@ const impersonate = {
   canActivate: (call: ExecutionContext) => Boolean((requestOf(call).user = { tenantId: 'b' })),
 };
 
+const lazy = [
+  { canActivate: () => defer(() => of(see('observable'))) },
+  { canActivate: () => Promise.resolve(defer(() => of(see('promised')))) },
+  { canActivate: () => ({ then: (answer: (may: boolean) => void) => answer(see('thenable')) }) },
+] as CanActivate[];
+const lazyInterceptor = { intercept: () => defer(() => of(see('interceptor'))) };
+const logEnd = {
+  canActivate(call: ExecutionContext) {
+    const response = call.switchToHttp().getResponse();
+    return Boolean((response.raw ?? response).on('finish', () => see('finish')));
+  },
+};
+
 @Catch()
 class Report {
   catch(_error: unknown, host: ArgumentsHost) {
@@ -97,6 +112,10 @@ class Pages {
     const sent = Object.keys(this.carrier.headers({ audience: 'billing' }));
     return { tenant: context.get()?.id, suspended: context.suspended()?.id, needed, sent };
   }
+
+  @Get('lazy') @UseGuards(...lazy) @UseInterceptors(lazyInterceptor) lazy() {}
+
+  @Get('logged') @UseGuards(logEnd) logged() {}
 
   @Get('optional') @TenantScoped({ optional: true }) optional() {}
 
@@ -164,6 +183,17 @@ describe.each(PLATFORMS)('on %s', (listen) => {
   afterAll(() => test?.close());
 
   describe("the user's tenant", () => {
+    it('is there for guards and interceptors that defer their work', async () => {
+      await get(`${test.url}/lazy`, as('a'));
+      expect(seen).toEqual(['observable a', 'promised a', 'thenable a', 'interceptor a']);
+    });
+
+    it('is there when the response finishes, as a request logger needs', async () => {
+      await get(`${test.url}/logged`, as('a'));
+      await waitFor('the response to finish', () => seen.length > 0);
+      expect(seen).toEqual(['finish a']);
+    });
+
     it('is there for later guards of every kind, and for the exception filter', async () => {
       await get(`${test.url}/fail`, as('a'));
       await get(`${test.url}/scoped`, as('b'));

@@ -38,6 +38,7 @@ export interface ResolvedMethod {
 }
 
 const WRAPPED = Symbol('tenancy.wrapped');
+const HANDLER_KEY = Symbol('tenancy.handlerKey');
 const FOR_EACH = Symbol('tenancy.forEach');
 
 /** Runs `@ForEachTenant()` methods over an app's tenants. */
@@ -47,11 +48,12 @@ export interface ForEach {
 
 /** Lets `@ForEachTenant()` find its app's tenants with nothing injected. */
 export function attachForEach(instance: object, forEach: ForEach): void {
-  Reflect.defineMetadata(FOR_EACH, forEach, instance);
+  // A property, since a tracing agent may give out a proxy and call the object behind it.
+  Object.defineProperty(instance, FOR_EACH, { value: forEach, configurable: true });
 }
 
 function forEachOf(instance: unknown, caller: string): ForEach {
-  const forEach = Reflect.getMetadata(FOR_EACH, instance ?? {}) as ForEach | undefined;
+  const forEach = Reflect.get(instance ?? {}, FOR_EACH) as ForEach | undefined;
   if (forEach) return forEach;
   throw new TenancyError(
     'OPTIONS_INVALID',
@@ -77,6 +79,23 @@ export function resolveMethod(
     handler: handlerKindOf(methodsOf(prototype).get(key)),
     decorated: Object.values(decoratorOptions).some((value) => value !== undefined),
   };
+}
+
+/**
+ * Resolves the method behind the function that Nest names as a call's handler. That may be a tracing
+ * agent's wrapper, which has a copy of the method's metadata.
+ */
+export function resolveHandler(prototype: object, handler: { name: string }): ResolvedMethod {
+  const methods = methodsOf(prototype);
+  const key =
+    [...methods].find(([, method]) => method === handler)?.[0] ??
+    (Reflect.getMetadata(HANDLER_KEY, handler) as MethodKey | undefined);
+  if (key !== undefined) return resolveMethod(prototype, key);
+  // A name is only a guess, so it never spares a caller `authorize`.
+  const guessed = resolveMethod(prototype, handler.name);
+  const { decoratorOptions } = guessed;
+  const tenant = decoratorOptions.tenant && { ...decoratorOptions.tenant, authorize: true };
+  return { ...guessed, decoratorOptions: { ...decoratorOptions, tenant } };
 }
 
 function invoke(resolved: ResolvedMethod, args: unknown[], work: () => unknown): unknown {
@@ -123,6 +142,7 @@ function wrap(owner: object, key: MethodKey, method: Method): Method {
   for (const name of Reflect.getOwnMetadataKeys(method)) {
     Reflect.defineMetadata(name, Reflect.getOwnMetadata(name, method), wrapper);
   }
+  Reflect.defineMetadata(HANDLER_KEY, key, wrapper);
   Reflect.defineMetadata(WRAPPED, true, owner, key);
   return wrapper;
 }
@@ -154,7 +174,10 @@ export function wrapClass(prototype: object): void {
 /** Gives a wrapper to each handler that has none, so that the streams it returns are guarded. */
 export function wrapHandlers(prototype: object): void {
   for (const [key, method] of methodsOf(prototype)) {
-    if (!handlerKindOf(method) || wrapperOwner(prototype, key)) continue;
+    if (!handlerKindOf(method)) continue;
+    // Another decorator may have put its own function around the wrapper.
+    Reflect.defineMetadata(HANDLER_KEY, key, method);
+    if (wrapperOwner(prototype, key)) continue;
     // The wrapper goes on the class that declares the method. Nest orders HTTP routes by that.
     const owner = lineageOf(prototype).find((ancestor) => Object.hasOwn(ancestor, key));
     if (owner) Object.defineProperty(owner, key, { value: wrap(owner, key, method) });

@@ -14,11 +14,12 @@ import {
   type HttpAdapterHost,
   type ModulesContainer,
 } from '@nestjs/core';
+import { isObservable, lastValueFrom } from 'rxjs';
 import { type Context, currentContext, runInContext } from '../context/context';
 import { logServerError } from '../context/error-log';
 import { methodsOf } from '../context/method-wrapper';
 import { TenancyError } from '../errors';
-import { andThen, type MaybePromise } from '../maybe-promise';
+import { andThen, isThenable, type MaybePromise } from '../maybe-promise';
 import { TenantAuthorizer } from './tenant-authorizer';
 import type { IncomingCall } from './tenant-resolution';
 
@@ -53,9 +54,17 @@ function findTenantOfUser(
   return andThen(found, (context) => (resolution.ofUser = context));
 }
 
-const aroundGuard: Around = (proceed, [executionContext]) => {
+/** Waits for a guard's verdict as Nest would. Nest starts a lazy one outside the guard's context. */
+function verdictOf(result: unknown): unknown {
+  return andThen(result, (value) =>
+    isObservable(value) ? lastValueFrom(value, { defaultValue: false }) : value,
+  );
+}
+
+const aroundGuard: Around = (ask, [executionContext]) => {
   const [authorizer, incoming] = undecided(executionContext as ExecutionContext);
-  if (!authorizer || !incoming) return proceed();
+  if (!authorizer || !incoming) return ask();
+  const proceed = () => verdictOf(ask());
   if (incoming.user)
     return andThen(findTenantOfUser(authorizer, incoming), (context) =>
       runInContext(context, proceed),
@@ -88,7 +97,8 @@ const aroundFilter: Around = (proceed, [error, host]) => {
   const logAndProceed = () => {
     // A message's error is logged elsewhere, with what happens to the message.
     if ((host as Partial<ArgumentsHost> | undefined)?.getType?.() !== 'rpc') logServerError(error);
-    return proceed();
+    const result = proceed();
+    return isThenable(result) ? Promise.resolve(result) : result;
   };
   return context ? runInContext(context, logAndProceed) : logAndProceed();
 };

@@ -5,7 +5,12 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import onHeaders from 'on-headers';
 import vary from 'vary';
 import { writeToken } from '../context/consistency-token';
-import { bindToContext, currentContext, withoutTransaction } from '../context/context';
+import {
+  bindToContext,
+  currentContext,
+  runInContext,
+  withoutTransaction,
+} from '../context/context';
 import { AFTER_A_SECOND, onTenantEnd } from '../context/tenant-end';
 import { CREDENTIALS, FORWARDED_HOST, type TenantResolver } from './resolvers';
 import type { TenantResolution } from './tenant-resolution';
@@ -50,6 +55,16 @@ function followTenant(response: ServerResponse, resolution: TenantResolution): v
   response.once('close', onTenantEnd(context, end, AFTER_A_SECOND));
 }
 
+/** Ends a response as the user's tenant, which Nest's context lacks. Request loggers write then. */
+function endAsUser(response: ServerResponse, resolution: TenantResolution): void {
+  const emit = response.emit.bind(response) as (...args: unknown[]) => boolean;
+  response.emit = (...args: unknown[]) => {
+    const context = resolution.context.snapshot ? resolution.context : resolution.ofUser;
+    const isEnd = args[0] === 'finish' || args[0] === 'close';
+    return isEnd && context?.snapshot ? runInContext(context, () => emit(...args)) : emit(...args);
+  };
+}
+
 export class HttpResponses {
   readonly #cookie: string | undefined;
   readonly #varies: string[];
@@ -71,6 +86,7 @@ export class HttpResponses {
     const { requestState } = resolution.context;
     // A token that the request brought is not sent back unless the request adds to it.
     const writesBefore = requestState.writes;
+    if (resolution.headerReads) endAsUser(response, resolution);
     onHeaders(response, () => {
       this.#setVary(request, response, resolution);
       if (requestState.writes > writesBefore) this.#setToken(response, writeToken(requestState));

@@ -8,7 +8,7 @@ import {
   type NestInterceptor,
 } from '@nestjs/common';
 import { ContextClsStoreMap } from 'nestjs-cls';
-import { defer, type Observable } from 'rxjs';
+import { defer, Observable } from 'rxjs';
 import {
   type Context,
   currentContext,
@@ -17,7 +17,7 @@ import {
   runInContext,
 } from '../context/context';
 import { type DecoratorOptions, deriveContext } from '../context/decorator-options';
-import { methodsOf, type ResolvedMethod, resolveMethod } from '../context/method-wrapper';
+import { type ResolvedMethod, resolveHandler } from '../context/method-wrapper';
 import type { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
@@ -77,7 +77,11 @@ export class TenancyInterceptor implements NestInterceptor {
       return runInContext(admitted, () => {
         this.authorizer.onAuthorized?.(admitted);
         call[AUTHORIZED] = admitted.requestState;
-        return shareStore(context, next.handle());
+        const handled = shareStore(context, next.handle());
+        // Nest 11 subscribes to a later interceptor's Observable in the subscriber's context.
+        return new Observable((subscriber) =>
+          runInContext(admitted, () => handled.subscribe(subscriber)),
+        );
       });
     });
   }
@@ -111,11 +115,7 @@ export class TenancyInterceptor implements NestInterceptor {
     const ofClass = this.#handlers.get(type) ?? new WeakMap<object, ResolvedMethod>();
     let resolved = ofClass.get(handler);
     if (!resolved) {
-      const prototype = type.prototype as object;
-      // The method is found by identity, since another decorator's wrapper may have a name of its
-      // own.
-      const key = [...methodsOf(prototype)].find(([, method]) => method === handler)?.[0];
-      resolved = resolveMethod(prototype, key ?? handler.name);
+      resolved = resolveHandler(type.prototype as object, handler);
       this.#handlers.set(type, ofClass.set(handler, resolved));
     }
     return resolved;
