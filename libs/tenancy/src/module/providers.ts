@@ -27,7 +27,7 @@ function part(provide: InjectionToken, pick: (runtime: Runtime) => unknown): Pro
  */
 function sourceProviders(name: string): Provider[] {
   const injected = ({ sources }: Runtime) =>
-    name === DEFAULT_SOURCE && !sources.has(name) ? null : sources.injected(name);
+    name === DEFAULT_SOURCE && sources.all().length === 0 ? null : sources.injected(name);
   return [
     part(getDataSourceToken(name), injected),
     part(getEntityManagerToken(name), (runtime) => injected(runtime)?.manager ?? null),

@@ -87,7 +87,9 @@ export class DataSourceRegistry implements SourceLookup {
   injected(name: string): DataSource {
     let dataSource = this.#injected.get(name);
     if (!dataSource) {
-      dataSource = followSource(this.get(name).dataSource, () => {
+      // With none named `default`, it works under `@UseDataSource` and throws elsewhere.
+      const [standIn] = name === DEFAULT_SOURCE && !this.has(name) ? this.all() : [];
+      dataSource = followSource((standIn ?? this.get(name)).dataSource, () => {
         const context = currentContext();
         return name === DEFAULT_SOURCE
           ? this.resolve(context?.source ?? name, context).dataSource
