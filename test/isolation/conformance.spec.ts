@@ -295,7 +295,9 @@ function conformance(
         await eachWrites(async (id) => expect(await cachedName()).toBe(id === a ? 'changed' : id));
         await each(async () =>
           expect(
-            await db.query(`SELECT * FROM ${db.driver.escape('query-result-cache')}`),
+            await db.query(
+              `SELECT * FROM ${db.driver.escape('query-result-cache')} WHERE result LIKE '[%'`,
+            ),
           ).toHaveLength(1),
         );
       },

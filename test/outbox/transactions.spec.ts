@@ -3,10 +3,10 @@ import { defer } from 'rxjs';
 import type { EntityManager } from 'typeorm';
 import { codeOf, portOf } from '../support/app';
 import { gate } from '../support/item';
-import { waitFor } from '../support/servers';
+import { describeWith, waitFor } from '../support/servers';
 import { describeMoves as describeEachEngine, ODD_TEXT } from '../transfer/world';
 import { Note } from './app';
-import { newWorld, oneOfEach, transactional, type World } from './world';
+import { newWorld, oneOfEach, transactional, upTo, type World } from './world';
 
 const ignore = () => undefined;
 const fail = () => Promise.reject(new Error('undo'));
@@ -78,6 +78,65 @@ describeEachEngine('Adding to the outbox', (engine) => {
     await app.as(tenants[0]!, () => app.dataSources.use('books', everyKind));
     await app.drained();
     expect(app.payloadsOf(tenants[0]).sort()).toEqual(kept);
+  });
+
+  it('joins the transaction of the save() that a subscriber is told of', async () => {
+    const app = await start(NO_POLLS);
+    const { db, outbox } = app;
+    const [late, tooLate] = [gate(), [] as Promise<string>[]];
+    db.subscribers.push({
+      async afterInsert({ entity, metadata }) {
+        if (metadata.target !== Note) return;
+        await outbox.add('note', entity.id);
+        if (entity.id === 'kept') return;
+        tooLate.push(late.opened.then(() => codeOf(() => outbox.add('note', 'no'))));
+        await fail();
+      },
+    });
+    for (const id of tenants) {
+      await (await app.dataSources.get(id)).manager.save(Note, { id: 'no' }).catch(ignore);
+      await app.as(id, async () => {
+        const undone = db.manager.save(Note, { id: 'no' }).catch(ignore);
+        await Promise.all([undone, outbox.add('note', 'beside')]);
+        await db.manager.remove(Note, await db.manager.save(Note, { id: 'kept' }));
+      });
+    }
+    late.open();
+    expect(await Promise.all(tooLate)).toEqual(Array(6).fill('TRANSACTION_CLOSED'));
+    await app.drained();
+    for (const id of tenants) expect(app.payloadsOf(id).sort()).toEqual(['beside', 'kept']);
+  });
+
+  it("asks for the manager while it could commit apart from a runner's transaction", async () => {
+    const app = await start();
+    const { db, outbox } = app;
+    const [a = '', b = ''] = tenants;
+    const refuses = (manager?: EntityManager) =>
+      expect(outbox.add('note', 'no', { manager })).rejects.toThrow(/manager/);
+    async function byHand(source = db, inside: () => Promise<unknown> = refuses) {
+      const runner = source.createQueryRunner();
+      await runner.startTransaction();
+      await inside();
+      await runner.rollbackTransaction();
+      await runner.query('BEGIN');
+      await inside();
+      await runner.query('ROLLBACK');
+      await runner.release();
+    }
+    await app.as(a, async () => {
+      await byHand();
+      await db.transaction(() => byHand());
+      await db.transaction(() => refuses(db.manager));
+      await byHand(db, () => db.transaction(() => outbox.add('note', 'own')));
+      await outbox.add('note', 'after');
+    });
+    await byHand(await app.dataSources.get(a), async () => {
+      await app.as(a, refuses);
+      await app.add(b, 'other');
+    });
+    await app.drained();
+    expect(app.payloadsOf(a).sort()).toEqual(['after', 'own', 'own']);
+    expect(app.payloadsOf(b)).toEqual(['other', 'other']);
   });
 
   it('runs the handler only after the commit, and keeps its reads off a replica that may lack it', async () => {
@@ -258,5 +317,31 @@ describeEachEngine('Adding to the outbox', (engine) => {
     }
     await start({ outbox: { retentionMs: 50 } });
     for (const id of tenants) await waitFor('the pruning', () => app.as(id, () => once('a')));
+  });
+});
+
+describeWith(['postgres'], 'The outbox where transactions are serializable by default', () => {
+  it('fails none of many that only add a message, as the relay reads at READ COMMITTED', async () => {
+    const world = await newWorld('postgres');
+    await world.sql(
+      `ALTER DATABASE "${world.database}" SET default_transaction_isolation = serializable`,
+    );
+    const app = await world.instance();
+    const id = await app.create('row');
+    await app.add(id, -1);
+    await app.drained();
+    await world.sql(`CREATE FUNCTION tenancy_outbox.strict() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+      IF current_setting('transaction_isolation') = 'serializable' THEN RAISE 'serializable'; END IF; RETURN NULL; END $$`);
+    await world.sql(
+      'CREATE TRIGGER strict BEFORE UPDATE OR DELETE ON tenancy_outbox.messages EXECUTE FUNCTION tenancy_outbox.strict()',
+    );
+    const add = (n: number) => transactional(() => app.outbox.add('note', n, { key: n % 20 }));
+    await Promise.all(
+      upTo(8).map(async (worker) => {
+        for (const n of upTo(50)) await app.as(id, () => add(worker * 50 + n));
+      }),
+    );
+    await app.drained();
+    expect(new Set(app.payloadsOf(id)).size).toBe(401);
   });
 });

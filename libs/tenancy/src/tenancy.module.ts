@@ -3,6 +3,7 @@
 
 import { type DynamicModule, Module, type Provider } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
+import { TreeRepository } from 'typeorm';
 import { ServerErrorFilter, wrapEnhancers } from './inbound/enhancers';
 import { GraphqlTransportAdapter } from './inbound/graphql-transport-adapter';
 import { Handshakes } from './inbound/handshakes';
@@ -18,6 +19,7 @@ import {
   type TenancyOptions,
   type TenancyUser,
 } from './module/tenancy-options';
+import { guardTree } from './typeorm/guarded-builder';
 
 /**
  * Replaces `TypeOrmModule.forRoot()`, and is global. `TypeOrmModule.forFeature()` works as before.
@@ -95,6 +97,9 @@ export class TenancyModule {
 
   /** @internal */
   async onModuleInit(): Promise<void> {
+    // The app's own subclasses come from no entity manager.
+    for (const each of instancesOf(this.modules))
+      if (each instanceof TreeRepository) guardTree(each);
     try {
       this.runtime.start();
     } catch (error) {

@@ -34,6 +34,8 @@ export interface Context {
   readonly primary: boolean;
   /** The innermost open transaction or savepoint. */
   readonly transactionScope: TransactionScope | undefined;
+  /** In a subscriber or listener: the `RunnerTransaction` of its event, and the scope around that. */
+  readonly event: { transaction: object; scope: TransactionScope | undefined } | undefined;
   /** The nearest decorated method, for error messages. */
   readonly caller: string | undefined;
 }
@@ -57,6 +59,7 @@ export function newContext(requestState = new RequestState()): Context {
     readOnly: false,
     primary: false,
     transactionScope: undefined,
+    event: undefined,
     caller: undefined,
   };
 }
@@ -75,7 +78,7 @@ export function asTenant(
 }
 
 export function withoutTransaction(context: Context): Context {
-  return { ...context, transactionScope: undefined };
+  return { ...context, transactionScope: undefined, event: undefined };
 }
 
 /** The store of nestjs-cls, which holds the context beside the app's own values. */

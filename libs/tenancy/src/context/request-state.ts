@@ -15,6 +15,8 @@ export class RequestState {
   positions: Map<string, WritePosition> | undefined;
   /** How many positions have been recorded. A response carries a token only if this has grown. */
   writes = 0;
+  /** Grows with each write and commit on a data source that has a query cache. */
+  changes = 0;
   /**
    * The request used `switchTo` or another tenant's pinned data source, and may hold its entities.
    */

@@ -101,7 +101,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     const retained = this.#retainLease();
     const lease = retained instanceof Promise ? await retained : retained;
     const sent = statement.forLease?.(lease.terms) ?? statement;
-    const { sql, structured } = sent;
+    const { sql } = sent;
     const binding = bindingOf(lease, readOnly);
     const begun = this.#recovery.begunOn(lease);
     const hadState = lease.connection.hasState;
@@ -110,7 +110,7 @@ export class ConnectionSession implements Session, RecoveringSession {
       const result = await sendStatement({ pinned: this.pinned, lease, binding, runner }, sent);
       if (!begun?.abandoned) {
         if (begun) begun.seen = true;
-        if (binding.wantsPosition && !binding.readOnly && mayWrite(sql, !structured)) {
+        if (binding.wantsPosition && isOwnWrite(binding, sent)) {
           if (this.inTransaction) this.#wroteInTransaction = true;
           else if (!onlyPrepares(sql)) await this.#recordWrite(lease);
         }
@@ -124,6 +124,7 @@ export class ConnectionSession implements Session, RecoveringSession {
       );
     } finally {
       lease.release();
+      if (this.pinned.queryResultCache && isOwnWrite(binding, sent)) this.#noteChange();
     }
     return this.query(runner, statement, readOnly, (await resend?.()) ?? tries);
   }
@@ -184,7 +185,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     if (this.mode === 'splitRead') this.moveToPrimary();
     const { engine, options } = this.pinned.source;
     const isSerializable = (level ?? options.isolationLevel) === 'SERIALIZABLE';
-    if (isOutermost && isSerializable && engine.serializableNeedsPrimary) this.#leaveReplica();
+    if (isOutermost && isSerializable && engine.serializableNeedsPrimary) this.leaveReplica();
     const start = async (lease: Lease, mayRetry: boolean): Promise<boolean> => {
       try {
         const { binding } = lease.terms;
@@ -200,7 +201,7 @@ export class ConnectionSession implements Session, RecoveringSession {
         this.#recovery.keepTransaction();
         this.#recovery.notice(lease, error);
         // Nothing has happened yet, so the transaction may start again on another connection.
-        if (mayRetry && failure === 'needsPrimary' && lease.terms.replica) this.#leaveReplica();
+        if (mayRetry && failure === 'needsPrimary' && lease.terms.replica) this.leaveReplica();
         else if (!mayRetry || failure !== 'lost') throw this.#translate(error, failure);
         this.giveUp(lease);
         return false;
@@ -225,6 +226,7 @@ export class ConnectionSession implements Session, RecoveringSession {
       try {
         await this.#translating(lease, physical.commitTransaction(), mayCommit);
       } finally {
+        if (this.context?.requestState.changes) this.#noteChange();
         // The write is recorded even if a subscriber threw after the commit.
         if (this.#wroteInTransaction && !physical.isTransactionActive) {
           this.#wroteInTransaction = false;
@@ -334,6 +336,10 @@ export class ConnectionSession implements Session, RecoveringSession {
     return this.#withLease((lease) => this.#translating(lease, end(physical, lease)));
   }
 
+  #noteChange(): void {
+    if (this.context) this.context.requestState.changes++;
+  }
+
   #recordWrite(lease: Lease): Promise<void> {
     return recordWrite(this.pinned.source, lease, this.context?.requestState);
   }
@@ -350,7 +356,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     throw await this.explain(this.#translate(error, outcome, inDoubt));
   }
 
-  #leaveReplica(): void {
+  leaveReplica(): void {
     this.#recovery.needsPrimary = true;
     if (this.#lease?.terms.replica) this.giveUp(this.#lease);
   }
@@ -399,6 +405,10 @@ export class ConnectionSession implements Session, RecoveringSession {
 /** The lease's binding, or a read-only copy of it for one statement. */
 function bindingOf({ terms: { binding } }: Lease, readOnly: boolean): Binding {
   return readOnly && !binding.readOnly ? { ...binding, readOnly } : binding;
+}
+
+function isOwnWrite({ readOnly }: Binding, { sql, structured, isForCache }: Statement): boolean {
+  return !readOnly && !isForCache && mayWrite(sql, !structured);
 }
 
 /** Whether a statement only sets things up for those that follow, and writes nothing itself. */

@@ -14,6 +14,8 @@ export interface Statement {
   readonly parameters: unknown[] | undefined;
   /** True for SQL from TypeORM's builders, which ask for a structured result. False for raw SQL. */
   readonly structured: boolean;
+  /** It only keeps the query cache's table, so it is no write of the request. */
+  readonly isForCache?: boolean;
   /** Gives the statement to send, if that depends on the placement, which a move may change. */
   readonly forLease?: (terms: LeaseTerms) => Statement;
 }
@@ -36,5 +38,7 @@ export interface Session {
   rollback(): Promise<void>;
   /** Gives up the lease until the next statement. Inside a transaction it cannot, and returns false. */
   pause(): boolean;
+  /** Sends later statements to the primary. It is not called inside a transaction. */
+  leaveReplica?(): void;
   release(): Promise<void>;
 }

@@ -1,5 +1,5 @@
 // Keeps an entity object with the tenant that loaded or saved it, and fills in the tenant column.
-// Another tenant cannot save, remove or reload it: there its id would name a different row.
+// Another tenant cannot use it: there its id would name a different row.
 
 import { EntitySchema, type EntityMetadata, type EntityTarget, type ObjectLiteral } from 'typeorm';
 import { currentContext } from '../context/context';
@@ -8,6 +8,7 @@ import { columnValue } from '../engines/entity-layout';
 import { TenancyError } from '../errors';
 import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
+import type { Pinnable } from './pinnable';
 
 const GUARDED = Symbol('tenancy.guarded');
 
@@ -34,20 +35,51 @@ export function refuseForeign(
   );
 }
 
-/** Checks a row that a query builder writes, and the entities that its join columns point at. */
-function refuseForeignValues(
-  { snapshot }: PinnedDataSource,
-  metadata: EntityMetadata,
-  values: ObjectLiteral,
+/** The entities that a tenant loaded or saved, at any depth of criteria, find operators and arrays. */
+export function entitiesIn(value: unknown): object[] {
+  const found: object[] = [];
+  let pending: Set<object> | undefined;
+  const visit = (object: object): void => {
+    if (EntityOrigin.of(object)) found.push(object);
+    else if (!ArrayBuffer.isView(object))
+      for (const each of Object.values(object))
+        if (isEntity(each)) (pending ??= new Set()).add(each);
+  };
+  if (isEntity(value)) visit(value);
+  if (pending) for (const object of pending) visit(object);
+  return found;
+}
+
+/** Throws `TENANT_LOCKED` if one of `entities` came from another tenant than that of `dataSource`. */
+export function refuseAnyForeign(
+  dataSource: Pinnable,
+  entities: readonly object[],
   action: string,
 ): void {
-  if (!snapshot) return;
-  refuseForeign(values, metadata.name, action, snapshot);
-  for (const relation of metadata.relationsWithJoinColumns) {
-    const other: unknown = relation.getEntityValue(values);
-    if (isEntity(other))
-      refuseForeign(other, relation.inverseEntityMetadata.name, action, snapshot);
+  const tenant = entities.length > 0 && dataSource.tryPinToContext()?.snapshot;
+  if (!tenant) return;
+  for (const entity of entities) {
+    const name = entity.constructor === Object ? 'row' : entity.constructor.name;
+    refuseForeign(entity, name, action, tenant);
   }
+}
+
+/** Rows of one entity and all that their relations hold, each with its metadata. */
+export function withRelated(
+  metadata: EntityMetadata,
+  rows: unknown,
+  found = new Map<ObjectLiteral, EntityMetadata>(),
+): Map<ObjectLiteral, EntityMetadata> {
+  const pending = [rows].flat().map((row): [unknown, EntityMetadata] => [row, metadata]);
+  for (const [row, own] of pending) {
+    if (!isEntity(row) || found.has(row)) continue;
+    found.set(row, own);
+    for (const relation of own.relations) {
+      for (const other of [relation.getEntityValue(row) as unknown].flat())
+        pending.push([other, relation.inverseEntityMetadata]);
+    }
+  }
+  return found;
 }
 
 /** Fills the tenant column, or checks what is in it. Returns whether it changed the entity. */
@@ -87,7 +119,6 @@ export function beforePersist(
   if (!snapshot) return undefined;
   const [first, second] = args;
   const hasTarget = args.length > 1 && (typeof first !== 'object' || first instanceof EntitySchema);
-  const seen = new Set<object>();
   const pending: [EntityMetadata, ObjectLiteral][] = [];
   for (const entity of [hasTarget ? second : first].flat().filter(isEntity)) {
     const target = (hasTarget ? first : entity.constructor) as EntityTarget<ObjectLiteral>;
@@ -96,18 +127,14 @@ export function beforePersist(
   const saved = pending.filter(
     ([metadata]) => action === 'save' && holdsTenantRows(pinned, metadata),
   );
-  for (const [metadata, entity] of pending) {
-    if (seen.has(entity)) continue;
-    seen.add(entity);
+  const reached = new Map<ObjectLiteral, EntityMetadata>();
+  for (const [metadata, entity] of pending) withRelated(metadata, entity, reached);
+  for (const [entity, metadata] of reached) {
     refuseForeign(entity, metadata.name, `${action}()`, snapshot);
     // A tenant column in the primary key is filled now, as the key decides between insert and
     // update.
     if (pinned.source.layout.columnOf(metadata)?.metadata.isPrimary)
       stampColumn(pinned, metadata, entity, true);
-    for (const relation of metadata.relations) {
-      const related = [relation.getEntityValue(entity) as unknown].flat().filter(isEntity);
-      for (const other of related) pending.push([relation.inverseEntityMetadata, other]);
-    }
   }
   return () => {
     // A plain object that got no generated value is not marked, so it can seed other tenants too.
@@ -134,7 +161,7 @@ export function beforeInsert(
   metadata: EntityMetadata,
   entity: ObjectLiteral,
 ): boolean {
-  refuseForeignValues(pinned, metadata, entity, 'An insert');
+  if (pinned.snapshot) refuseForeign(entity, metadata.name, 'An insert', pinned.snapshot);
   return stampColumn(pinned, metadata, entity, true);
 }
 
@@ -145,7 +172,7 @@ export function beforeUpdate(
   entity: ObjectLiteral,
   changed: EntityMetadata['columns'] | undefined,
 ): void {
-  refuseForeignValues(pinned, metadata, entity, 'An update');
+  if (pinned.snapshot) refuseForeign(entity, metadata.name, 'An update', pinned.snapshot);
   const column = pinned.source.layout.columnOf(metadata)?.metadata;
   if (column && (changed?.includes(column) ?? true)) stampColumn(pinned, metadata, entity, false);
 }

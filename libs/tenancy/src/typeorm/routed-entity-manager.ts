@@ -1,7 +1,13 @@
 // The `EntityManager` behind every repository. It adds two things to TypeORM's: `transaction()`
-// opens a transaction scope, and `save()` and its like refuse another tenant's entities.
+// opens a transaction scope, and another tenant's entities are refused where no builder sees them.
 
-import { EntityManager } from 'typeorm';
+import {
+  EntityManager,
+  type EntityTarget,
+  type ObjectLiteral,
+  type QueryRunner,
+  type TreeRepository,
+} from 'typeorm';
 import { currentContext, newContext, runInContext, withoutTransaction } from '../context/context';
 import {
   outcomeOfFailedCommit,
@@ -10,11 +16,13 @@ import {
 } from '../context/transaction-scope';
 import type { IsolationLevel } from '../sessions/session';
 import { Transaction } from '../sessions/transaction';
-import { beforePersist } from './entity-ownership';
+import { beforePersist, entitiesIn, refuseAnyForeign, withRelated } from './entity-ownership';
+import { guardTree } from './guarded-builder';
 import type { Pinnable } from './pinnable';
 
 type Work<T> = (manager: EntityManager) => Promise<T>;
 type Persist = 'save' | 'remove' | 'softRemove' | 'recover';
+type ByCriteria = 'update' | 'delete' | 'softDelete' | 'restore';
 
 export class RoutedEntityManager extends EntityManager {
   /**
@@ -37,8 +45,7 @@ export class RoutedEntityManager extends EntityManager {
     }
     const isSavepoint = this.queryRunner?.isTransactionActive === true;
     const runner =
-      this.queryRunner ??
-      runInContext(withoutTransaction(context), () => this.#routed.createQueryRunner());
+      this.queryRunner ?? runInContext(withoutTransaction(context), () => this.#newRunner());
     if (isSavepoint && !outer && !context.transactionScope?.defersHooks) {
       const transactionScope = TransactionScope.withoutHooks(runner);
       return runInContext({ ...context, transactionScope }, () => super.transaction(work));
@@ -82,8 +89,44 @@ export class RoutedEntityManager extends EntityManager {
     return this.#persist('recover', args) as never;
   }
 
+  override update(...args: unknown[]): never {
+    return this.#byCriteria('update', args) as never;
+  }
+
+  override delete(...args: unknown[]): never {
+    return this.#byCriteria('delete', args) as never;
+  }
+
+  override softDelete(...args: unknown[]): never {
+    return this.#byCriteria('softDelete', args) as never;
+  }
+
+  override restore(...args: unknown[]): never {
+    return this.#byCriteria('restore', args) as never;
+  }
+
+  override merge(...args: unknown[]): never {
+    this.#beforeCopy('merge()', args);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
+    return Reflect.apply(super.merge, this, args) as never;
+  }
+
+  override async preload(...args: unknown[]): Promise<never> {
+    this.#beforeCopy('preload()', args);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
+    return (await Reflect.apply(super.preload, this, args)) as never;
+  }
+
+  override getTreeRepository<Entity extends ObjectLiteral>(
+    target: EntityTarget<Entity>,
+  ): TreeRepository<Entity> {
+    const repository = super.getTreeRepository(target);
+    return Object.hasOwn(repository, 'extend') ? repository : guardTree(repository);
+  }
+
   /** Also ties the new entity's lazy relations to this manager's tenant, if it is pinned to one. */
   override create(...args: unknown[]): never {
+    this.#beforeCopy('create()', args);
     // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
     const created: unknown = Reflect.apply(super.create, this, args);
     const pinned = this.#routed;
@@ -98,12 +141,35 @@ export class RoutedEntityManager extends EntityManager {
     return this.connection as Pinnable;
   }
 
+  /** TypeORM's copy of an entity has its id, and would no longer say whose it is. */
+  #beforeCopy(action: string, [target, ...rows]: unknown[]): void {
+    const reached = withRelated(this.#routed.getMetadata(target as string), rows.flat());
+    refuseAnyForeign(this.#routed, [...reached.keys()], action);
+  }
+
+  /** TypeORM copies the plain objects in these criteria before a builder gets them. */
+  async #byCriteria(action: ByCriteria, args: unknown[]): Promise<unknown> {
+    refuseAnyForeign(this.#routed, entitiesIn(args[1]), `${action}()`);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
+    return (await Reflect.apply(super[action], this, args)) as unknown;
+  }
+
+  /** A runner for one call, whose transaction no code outside that call is in. */
+  #newRunner(): QueryRunner {
+    return Object.assign(this.#routed.createQueryRunner(), { isForOneCall: true });
+  }
+
   async #persist(action: Persist, args: unknown[]): Promise<unknown> {
     const pinned = this.#routed.tryPinToContext();
     const afterwards = pinned && beforePersist(pinned, action, args);
-    // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to this
-    const result: unknown = await Reflect.apply(super[action], this, args);
-    afterwards?.();
-    return result;
+    const own = pinned && !this.queryRunner ? this.#newRunner() : undefined;
+    try {
+      // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to a manager
+      const result: unknown = await Reflect.apply(super[action], own?.manager ?? this, args);
+      afterwards?.();
+      return result;
+    } finally {
+      await own?.release();
+    }
   }
 }

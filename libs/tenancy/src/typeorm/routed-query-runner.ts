@@ -12,17 +12,31 @@ import {
 } from 'typeorm';
 import { bindToContext, currentContext } from '../context/context';
 import { onTenantEnd } from '../context/tenant-end';
+import { hasSeveralStatements } from '../engines/statements';
+import { endsTransaction, transactionControlOf } from '../engines/transaction-control';
+import { DirectSession } from '../sessions/direct-session';
+import { JoinedSession } from '../sessions/joined-session';
 import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import type { IsolationLevel, Session } from '../sessions/session';
 import type { ContextRole } from '../sessions/session-mode';
 import { deleteAll } from './delete-all';
+import { RunnerTransaction } from './runner-transaction';
 import { tenantBroadcaster } from './tenant-broadcaster';
+
+/** A text whose last statement ends a transaction. */
+const LAST_ENDS = /;\s*(?:commit|end|rollback)(?:\s+(?:work|transaction))?[\s;]*$/i;
 
 export interface RoutedQueryRunner extends QueryRunner {
   readonly pinned: PinnedDataSource;
   readonly session: Session;
   /** The role that it was made under, which the lazy relations of its entities keep. */
   readonly role: ContextRole | undefined;
+  /** Its own open transaction. One of `@Transactional` that it has joined is not its own. */
+  readonly transaction: RunnerTransaction | undefined;
+  /** The library made it for one call, such as `save()`, so no other code is in its transaction. */
+  isForOneCall: boolean;
+  /** It writes only to the query cache's table, which counts as no write of the request. */
+  isForCache: boolean;
 }
 
 export type RunnerFactory = (
@@ -43,6 +57,9 @@ export function runnerFactory(driver: Driver): RunnerFactory {
     readonly #pinned: PinnedDataSource;
     readonly #session: Session;
     readonly #role: ContextRole | undefined;
+    isForOneCall = false;
+    isForCache = false;
+    #transaction: RunnerTransaction | undefined;
     #manager: EntityManager | undefined;
     #unwatch: (() => void) | undefined;
 
@@ -69,6 +86,10 @@ export function runnerFactory(driver: Driver): RunnerFactory {
 
     get role(): ContextRole | undefined {
       return this.#role;
+    }
+
+    get transaction(): RunnerTransaction | undefined {
+      return this.#transaction;
     }
 
     /** Made on first use: a plain read needs none. */
@@ -108,7 +129,55 @@ export function runnerFactory(driver: Driver): RunnerFactory {
     override query(sql: string, parameters?: unknown[], structured = false): Promise<never> {
       if (this.isReleased) return released();
 
-      return this.#session.query(this, { sql, parameters, structured }) as Promise<never>;
+      const statement = { sql, parameters, structured, isForCache: this.isForCache };
+      const control = structured ? undefined : transactionControlOf(sql);
+      if (control !== 'begin' && !endsTransaction(control))
+        return this.#session.query(this, statement) as Promise<never>;
+      const send = () => this.#session.query(this, statement) as Promise<never>;
+      if (control === 'begin') {
+        const alsoEnds = hasSeveralStatements(sql) && LAST_ENDS.test(sql);
+        return this.#transaction || alsoEnds ? send() : this.#begin(send, true);
+      }
+      if (this.#transaction) this.#transaction.depth = 1;
+      return control === 'commit' ? this.#commit(send) : this.#rollBack(send);
+    }
+
+    async #begin<T>(send: () => Promise<T>, isRaw = false): Promise<T> {
+      const session = this.#session;
+      if (this.#transaction) this.#transaction.depth++;
+      else if (!(session instanceof JoinedSession)) {
+        const isByHand =
+          !this.isForOneCall && !session.readOnly && !(session instanceof DirectSession);
+        this.#transaction = new RunnerTransaction(this, this.#pinned, isByHand, isRaw);
+      }
+      try {
+        return await send();
+      } catch (error) {
+        this.#leave()?.rollBack();
+        throw error;
+      }
+    }
+
+    async #commit<T>(send: () => Promise<T>): Promise<T> {
+      const result = await send().catch((error: unknown) => {
+        if (!this.isTransactionActive) this.#leave()?.rollBack();
+        throw error;
+      });
+      await this.#leave()?.committed();
+      return result;
+    }
+
+    #rollBack<T>(send: () => Promise<T>): Promise<T> {
+      this.#leave()?.rollBack();
+      return send();
+    }
+
+    /** Leaves a savepoint, or else the transaction, which it then returns. */
+    #leave(): RunnerTransaction | undefined {
+      const transaction = this.#transaction;
+      if (!transaction || --transaction.depth > 0) return undefined;
+      this.#transaction = undefined;
+      return transaction;
     }
 
     override async stream(
@@ -143,21 +212,23 @@ export function runnerFactory(driver: Driver): RunnerFactory {
     }
 
     override startTransaction(level?: IsolationLevel): Promise<void> {
-      return this.isReleased ? released() : this.#session.begin(this, level);
+      return this.isReleased ? released() : this.#begin(() => this.#session.begin(this, level));
     }
 
     override commitTransaction(): Promise<void> {
-      return this.isReleased ? released() : this.#session.commit();
+      return this.isReleased ? released() : this.#commit(() => this.#session.commit());
     }
 
     override rollbackTransaction(): Promise<void> {
-      return this.isReleased ? released() : this.#session.rollback();
+      return this.isReleased ? released() : this.#rollBack(() => this.#session.rollback());
     }
 
     override release(): Promise<void> {
       if (this.isReleased) return Promise.resolve();
       Object.assign(this, { isReleased: true });
       this.#unwatch?.();
+      this.#transaction?.rollBack();
+      this.#transaction = undefined;
       return this.#session.release();
     }
 

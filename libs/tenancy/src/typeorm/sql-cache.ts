@@ -5,6 +5,7 @@
 import { LRUCache } from 'lru-cache';
 import { type EntityMetadata, type QueryRunner, SelectQueryBuilder } from 'typeorm';
 import type { SelectQuery } from 'typeorm/query-builder/SelectQuery';
+import { guardBuilder, guardedClass } from './guarded-builder';
 
 const MAX_CHARACTERS = 2_000_000;
 const MAX_STATEMENT_LENGTH = 32_768;
@@ -43,7 +44,7 @@ export function sqlCache(): (builder: Builder) => Builder {
   });
 
   /** Builders take this class after they are made, so it can have no fields. */
-  class CachingBuilder extends SelectQueryBuilder<never> {
+  class CachingBuilder extends guardedClass(SelectQueryBuilder)<never> {
     static {
       Object.defineProperty(this, 'name', { value: SelectQueryBuilder.name });
     }
@@ -90,9 +91,9 @@ export function sqlCache(): (builder: Builder) => Builder {
     }
   }
 
-  // A builder of another class comes from a package that extends TypeORM, and is left as it is.
+  // A builder of another class comes from a package that extends TypeORM, and gets no cache.
   return (builder) =>
     builder.constructor === SelectQueryBuilder
       ? (Object.setPrototypeOf(builder, CachingBuilder.prototype) as Builder)
-      : builder;
+      : guardBuilder(builder);
 }

@@ -1,12 +1,14 @@
 // Extends TypeORM's broadcaster, which is told of every load, insert and update, whichever API made
 // it. Subscribers and entity listeners always run as the tenant whose rows they are told of, also
-// when a pinned data source or a builder is used under another tenant.
+// when a pinned data source or a builder is used under another tenant. Their context also has
+// the transaction of the write.
 
-import type { QueryRunner } from 'typeorm';
-import { asTenant, currentContext, runInContext } from '../context/context';
+import type { EntityMetadata, QueryRunner } from 'typeorm';
+import { asTenant, currentContext, newContext, runInContext } from '../context/context';
 import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import { isSameTenant } from '../tenants/tenant-snapshot';
 import { afterLoad, beforeInsert, beforeUpdate } from './entity-ownership';
+import type { RunnerTransaction } from './runner-transaction';
 
 type Broadcaster = QueryRunner['broadcaster'];
 type ArgsOf<Event extends string> = Parameters<
@@ -22,7 +24,7 @@ export function tenantBroadcaster(
 ): new (runner: QueryRunner, pinned: PinnedDataSource) => Broadcaster {
   class TenantBroadcaster extends Base {
     constructor(
-      runner: QueryRunner,
+      readonly runner: QueryRunner & { readonly transaction?: RunnerTransaction },
       readonly pinned: PinnedDataSource,
     ) {
       super(runner);
@@ -60,12 +62,23 @@ export function tenantBroadcaster(
   for (const name of Object.getOwnPropertyNames(Base.prototype)) {
     if (!/^broadcast\w+Event$/.test(name)) continue;
     const broadcast = Reflect.get(prototype, name) as (...args: unknown[]) => void;
+    const isInTransaction = name !== 'broadcastBeforeTransactionStartEvent';
     function asPinnedTenant(this: TenantBroadcaster, ...args: unknown[]): void {
-      const { snapshot } = this.pinned;
-      const context = snapshot && currentContext();
-      if (!snapshot || isSameTenant(snapshot, context?.snapshot))
-        return broadcast.apply(this, args);
-      runInContext(asTenant(snapshot, context), () => broadcast.apply(this, args));
+      const { snapshot, subscribers } = this.pinned;
+      const { transaction, isTransactionActive } = this.runner;
+      const isHeard =
+        subscribers.length > 0 ||
+        (args[1] as Partial<EntityMetadata> | undefined)?.listeners?.length;
+      const current = currentContext();
+      let context = current;
+      if (snapshot && !isSameTenant(snapshot, current?.snapshot))
+        context = asTenant(snapshot, current);
+      if (transaction && isHeard && isInTransaction && isTransactionActive) {
+        const event = { transaction, scope: current?.transactionScope };
+        context = { ...(context ?? newContext()), event };
+      }
+      if (context === current) broadcast.apply(this, args);
+      else runInContext(context, () => broadcast.apply(this, args));
     }
     Object.defineProperty(prototype, name, { value: asPinnedTenant, writable: true });
   }

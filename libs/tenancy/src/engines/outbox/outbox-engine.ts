@@ -59,6 +59,8 @@ export interface OutboxDialect {
 }
 
 export interface OutboxEngine {
+  /** Gives a row if a lone statement runs above READ COMMITTED, where it can fail others' transactions. */
+  readonly findStrictIsolation?: string;
   /** The database whose tables serve a placement. */
   databaseOf(placement: Placement, ofSource: Placement): string | undefined;
   relaySettings(database: string | undefined): BindingSettings;

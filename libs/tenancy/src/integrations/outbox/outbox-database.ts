@@ -1,6 +1,7 @@
 // One data source's outbox and inbox in one physical database. It runs the library's statements on
 // them as the runtime role, under the relay's binding, and their migration as the admin role.
 
+import pLimit from 'p-limit';
 import type { Logger } from 'typeorm';
 import { outsideContext } from '../../context/context';
 import type { AdminSession } from '../../engines/administration';
@@ -43,6 +44,8 @@ export class OutboxDatabase {
   /** By login, since each needs its own grants. */
   #migrations = new Attempts();
   #hasTables = false;
+  /** Whether the database's default isolation level is above READ COMMITTED. */
+  #isStrict: boolean | undefined;
 
   constructor(
     readonly source: NamedDataSource,
@@ -138,6 +141,8 @@ export class OutboxDatabase {
 
   /** Takes note of a failed statement. If the tables have been dropped, they are made again. */
   noteFailure(error: unknown): void {
+    // The default isolation level may have been raised.
+    if (this.source.engine.isConflict?.(error)) this.#isStrict ||= undefined;
     if (!this.source.engine.administration.lacksObject?.(error)) return;
     this.forgetTables();
   }
@@ -171,16 +176,24 @@ export class OutboxDatabase {
   #use<T>(access: DirectAccess, work: (tables: Tables) => Promise<T>): Promise<T> {
     const { name } = this.source;
     const runner = this.#pinned.runnerFor(new DirectSession(this.#pinned, access));
-    const sql: RelaySql = async (text, values = []) => {
+    const send: RelaySql = async (text, values = []) => {
       const { sql, parameters } = this.engine.forDriver(text, values);
       const { records, affected = 0 } = await runner.query(sql, parameters, true);
       return { rows: records as Record<string, unknown>[], affected };
     };
+    // A serializable read of the queue would fail the app's transactions that add to it.
+    const inTurn = pLimit(1);
+    const sql: RelaySql = (...args) =>
+      this.#isStrict
+        ? inTurn(() => runner.manager.transaction('READ COMMITTED', () => send(...args)))
+        : send(...args);
     const dialect = this.engine.dialect(sql, name);
     const messages = new MessageTable(sql, dialect, name);
     const inbox = new InboxTable(sql, dialect, name);
     return outsideContext(async () => {
       try {
+        const { findStrictIsolation: find } = this.engine;
+        this.#isStrict ??= find !== undefined && (await send(find)).rows.length > 0;
         return await work({ sql, dialect, messages, inbox });
       } catch (error) {
         this.noteFailure(error);

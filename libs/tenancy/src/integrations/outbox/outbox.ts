@@ -1,12 +1,11 @@
 // `Outbox`: adds a message in the current transaction, and has it delivered once that has committed.
 
-import { EntityManager, type QueryRunner } from 'typeorm';
-import { JoinedSession } from '../../sessions/joined-session';
+import { EntityManager } from 'typeorm';
 import { isObject } from '../../tenants/validation';
 import { activeTrace } from '../trace';
 import { nameOf, newMessage, refusal, stampOf, storedPayload, storedTopic } from './message-format';
 import type { Relays } from './relays';
-import type { Surroundings, Writer } from './writer';
+import { requireJoined, type Surroundings, type Writer } from './writer';
 
 const CALLER = 'Outbox.add()';
 
@@ -14,7 +13,7 @@ const CALLER = 'Outbox.add()';
 export interface OutboxAddOptions {
   /** A tenant's messages with the same key are handled one at a time, in their order. Default: none. */
   key?: string | number;
-  /** The manager of a query runner whose transaction you began by hand. Default: none is needed. */
+  /** The manager of a query runner whose transaction you began by hand. Without it, `add` refuses while that is open. */
   manager?: EntityManager;
 }
 
@@ -31,9 +30,6 @@ export interface OutboxAddOptions {
  * ```
  */
 export class Outbox {
-  /** What to do at the next commit of a transaction that the app began by hand. */
-  readonly #atCommit = new WeakMap<QueryRunner, Map<string, () => void>>();
-
   /** @internal */
   constructor(
     private readonly writer: Writer,
@@ -49,6 +45,7 @@ export class Outbox {
     const content = { topic: storedTopic(topic, CALLER), payload: storedPayload(payload, CALLER) };
     const trace = activeTrace();
     return this.writer.within(CALLER, manager, async (surroundings) => {
+      requireJoined(surroundings, CALLER, manager !== undefined);
       const { pinned, context, snapshot } = surroundings;
       const untrusted = (context?.snapshot && !context.trusted) || undefined;
       const headers = { key, untrusted, trace: trace ?? context?.requestState.trace };
@@ -66,28 +63,10 @@ export class Outbox {
   /** A call too many, as after a savepoint's rollback, costs only a statement that finds nothing. */
   #afterCommit({ runner, context }: Surroundings, name: string, announce: () => void): void {
     const scope = context?.transactionScope;
-    const isOfScope = scope?.runner
-      ? scope.runner === runner
-      : runner.session instanceof JoinedSession;
-    if (!runner.isTransactionActive) announce();
-    else if (scope?.defersHooks && isOfScope)
+    if (runner.transaction) runner.transaction.afterCommit(name, announce);
+    else if (runner.isTransactionActive && scope?.defersHooks)
       scope.addHook('commit', () => Promise.resolve(announce()));
-    else this.#hooksOf(runner).set(name, announce);
-  }
-
-  #hooksOf(runner: QueryRunner): Map<string, () => void> {
-    const known = this.#atCommit.get(runner);
-    if (known) return known;
-    const hooks = new Map<string, () => void>();
-    this.#atCommit.set(runner, hooks);
-    const commit = runner.commitTransaction.bind(runner);
-    runner.commitTransaction = async () => {
-      await commit();
-      if (runner.isTransactionActive) return;
-      for (const announce of hooks.values()) announce();
-      hooks.clear();
-    };
-    return hooks;
+    else announce();
   }
 }
 

@@ -14,6 +14,7 @@ import type { Statement } from '../../sessions/session';
 import type { Pinned } from '../../sources/named-data-source';
 import { isSameTenant, type TenantSnapshot } from '../../tenants/tenant-snapshot';
 import type { RoutedQueryRunner } from '../../typeorm/routed-query-runner';
+import { RunnerTransaction } from '../../typeorm/runner-transaction';
 import { refusal } from './message-format';
 import type { OutboxDatabase } from './outbox-database';
 import type { OutboxDatabases } from './outbox-databases';
@@ -23,6 +24,8 @@ export interface Surroundings {
   readonly runner: RoutedQueryRunner;
   readonly pinned: Pinned;
   readonly context: Context | undefined;
+  /** The runner's own transaction, as it was when the caller asked. */
+  readonly transaction: RunnerTransaction | undefined;
   /** Whose row it is. */
   readonly snapshot: TenantSnapshot | undefined;
 }
@@ -48,13 +51,12 @@ export class Writer {
   ): Promise<T> {
     const context = currentContext();
     const scope = context?.transactionScope;
-    const given = manager ? manager.queryRunner : scope?.runner;
-    if (given && (given.isReleased || (!manager && !given.isTransactionActive))) {
-      throw new TenancyError(
-        'TRANSACTION_CLOSED',
-        `${caller} ran after its transaction had ended. Await it inside the transaction.`,
-      );
-    }
+    const event = manager ? undefined : RunnerTransaction.ofEvent(context);
+    if (event?.outcome === 'rollback') throw ended(caller);
+    const around = event?.isOpen ? event.runner : scope?.runner;
+    const given = manager ? manager.queryRunner : around;
+    if (given && (given.isReleased || (!manager && !given.isTransactionActive)))
+      throw ended(caller);
     const source = scope?.joinable?.source ?? context?.source ?? DEFAULT_SOURCE;
     const runner =
       given ??
@@ -69,7 +71,7 @@ export class Writer {
   }
 
   async insert(
-    { runner, pinned }: Surroundings,
+    { runner, pinned, transaction }: Surroundings,
     build: (target: InsertTarget, database: OutboxDatabase) => DriverStatement,
   ): Promise<Written> {
     const { source } = pinned;
@@ -82,6 +84,8 @@ export class Writer {
       const target = { source: source.name, placement, database: database.name };
       return { ...build(target, database), structured: true };
     };
+    // The insert would follow the ROLLBACK on its connection, and commit by itself.
+    if (transaction?.outcome === 'rollback') throw ended('An insert into the outbox');
     const statement = { sql: 'INSERT', parameters: undefined, structured: true, forLease };
     try {
       const { affected } = (await runner.session.query(runner, statement)) as QueryResult;
@@ -120,6 +124,34 @@ export class Writer {
   }
 }
 
+function ended(caller: string): TenancyError {
+  return new TenancyError(
+    'TRANSACTION_CLOSED',
+    `${caller} ran after its transaction had ended. Await it inside the transaction.`,
+  );
+}
+
+/** Throws if a row would commit apart from a transaction that its caller is in, or may be in. */
+export function requireJoined(
+  { runner, pinned, context, transaction }: Surroundings,
+  caller: string,
+  hasManager: boolean,
+): void {
+  const scope = context?.transactionScope;
+  const event = RunnerTransaction.ofEvent(context);
+  const inEvent = event?.isOpen === true;
+  const byHand = RunnerTransaction.byHand(context, pinned).filter((each) => each !== transaction);
+  const isApart =
+    transaction?.isOpen || runner.isTransactionActive
+      ? !hasManager && !inEvent && byHand.some((each) => each.scope === scope)
+      : inEvent || byHand.length > 0 || scope?.runner?.isTransactionActive;
+  if (!isApart) return;
+  throw new TenancyError(
+    'TRANSACTION_CONFLICT',
+    `${caller} would commit apart from a transaction that is open on a query runner. Pass that transaction's manager, as { manager: runner.manager }. For a message that is no part of it, call it in a dataSource.transaction() of its own.`,
+  );
+}
+
 function surroundingsOf(
   runner: QueryRunner,
   context: Context | undefined,
@@ -134,5 +166,12 @@ function surroundingsOf(
       `${caller} ran for the tenant "${current.key}" on a connection of "${own.key}". Give it a transaction of its own.`,
     );
   }
-  return { runner: runner as RoutedQueryRunner, pinned, context, snapshot: own ?? current };
+  const { transaction } = runner as RoutedQueryRunner;
+  return {
+    runner: runner as RoutedQueryRunner,
+    pinned,
+    context,
+    transaction,
+    snapshot: own ?? current,
+  };
 }

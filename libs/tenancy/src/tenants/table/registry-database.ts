@@ -40,7 +40,8 @@ export class RegistryDatabase {
 
   /** A runner that holds a connection. The caller releases it. */
   async connect(): Promise<QueryRunner> {
-    const runner = this.#dataSource.createQueryRunner();
+    // The mark keeps the outbox from taking its transaction for one that the app began by hand.
+    const runner = Object.assign(this.#dataSource.createQueryRunner(), { isForOneCall: true });
     await this.bounded(async (signal) => {
       try {
         await runner.connect();

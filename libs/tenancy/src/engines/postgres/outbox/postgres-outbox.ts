@@ -128,6 +128,7 @@ export const postgresOutbox: OutboxEngine = {
   dialect,
   migrate,
   notifies: true,
+  findStrictIsolation: "SELECT 1 WHERE current_setting('transaction_isolation') NOT LIKE 'read %'",
 
   addMessage(target, message) {
     const others = NEW_COLUMNS.filter((name) => name !== 'tenant');
