@@ -95,6 +95,24 @@ describeEachEngine('generating migrations', (engine) => {
     },
   );
 
+  if (engine === 'postgres')
+    it("gives row tenants' reference to a shared table the name that a schema tenant needs", async () => {
+      const { a, b, first, serving, release } = await shop(engine, 'row');
+      const apart = { default: { isolation: 'schema' as const } };
+      const tenants = [{ id: a }, { id: b, dataSources: apart }];
+      await serving({}, { tenants });
+      const Country = sharedEntity('country');
+      const country = [ManyToOne(() => Country), JoinColumn({ name: 'country' })];
+      const entities = [note({ country }), Country];
+      const { migrator } = await release({ entities }, { tenants });
+      const migrations = [first, migration(2, (await migrator.diff({ tenant: a })).up)];
+      const sharedMigrations = [migration(1, (await migrator.diff({ shared: true })).up)];
+
+      const next = await release({ entities, migrations, sharedMigrations }, { tenants });
+      expect(await next.migrate()).toEqual([]);
+      await expect(next.query(b, 'UPDATE note SET country = 1')).rejects.toThrow(/foreign key/);
+    });
+
   it("never runs a migration in one tenant's schema on behalf of another", async () => {
     const { a, b, first, serving, release } = await shop(engine, 'schema');
     const app = await serving();
@@ -159,9 +177,7 @@ describeEachEngine('generating migrations', (engine) => {
     const { first, create, release } = await shop(engine, 'schema');
     const entities = [note(), sharedEntity('label')];
     const app = await release({ entities, migrationsRun: true });
-    expect(app.logs.filter((line) => /creates "label".*sharedMigrations/.test(line))).toHaveLength(
-      1,
-    );
+    expect(app.logs).toContainEqual(expect.stringMatching(/copy of "label".*sharedMigrations/));
 
     const rows = await shop(engine, 'row');
     const twice = {

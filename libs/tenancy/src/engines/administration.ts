@@ -4,7 +4,7 @@
 import type { QueryRunner } from 'typeorm';
 import type { Placement } from './endpoint';
 import type { EntityLayout } from './entity-layout';
-import type { Encoding } from './inventory';
+import type { Encoding, Inventory } from './inventory';
 
 /** Runs one statement, and resolves to its rows. */
 export type Sql = <Row = Record<string, unknown>>(
@@ -96,6 +96,11 @@ export interface RowSecurity {
   statements(placement: Placement, layout: EntityLayout): string[];
   /** Lets the admin role see every row. It runs outside the transaction of any migration. */
   admitAdmin?(admin: AdminSession): Promise<void>;
+  /**
+   * The tables that the open transaction may have changed. It resolves to nothing if a migration has
+   * ended an atomic session's transaction. Absent where the server does not tell.
+   */
+  changedTables?(admin: AdminSession): Promise<string[] | undefined>;
   beginChange(admin: AdminSession): Promise<RowChange>;
   /** Row tenants reach shared tables through objects of the library's, which must follow them. */
   readonly coversSharedTables?: boolean;
@@ -191,6 +196,8 @@ export interface Administration {
   /** Whether a placement's schema or database is there. Absent where a connection would make it. */
   readonly exists?: (sql: Sql, placement: Placement) => Promise<boolean>;
   hasTables(admin: AdminSession): Promise<boolean>;
+  /** Absent where the library does not read the catalog. */
+  inventory?(admin: AdminSession): Promise<Inventory>;
   /** The bytes that a tenant's own database or schema takes on disk. */
   sizeOf?(admin: AdminSession): Promise<number>;
   /** The text that `writeMarker` stored in the placement. */

@@ -1,5 +1,6 @@
 // What a placement holds, as its catalog says: mapped or not, and whoever owns it. Only the objects
 // of extensions and of the library are left out. Each engine has one reader for it.
+import { digest } from './digest';
 import type { Table, TableName } from './transfer/tables';
 
 export interface Inventory {
@@ -53,6 +54,22 @@ export interface SchemaObject {
   readonly isProvided?: boolean;
   /** A view's query, a routine's or a trigger's body, or an index's columns. */
   readonly definition: string;
+}
+
+/** The kinds of objects whose names the server may choose. */
+export const KNOWN_BY_DEFINITION = ['index', 'unique index', 'constraint'];
+
+/**
+ * Of a definition, without what differs between placements and between versions of a server.
+ * @param names Further words to leave out.
+ */
+export function definitionDigest(definition: string, names: readonly unknown[] = []): string {
+  // PostgreSQL moves a condition's casts to text when it reads its own spelling, as from a dump.
+  const words = definition
+    .replace(/::(?:text|character varying)(?:\[\])?/g, '')
+    .replace(/(?:"[^"]*"|`[^`]*`|\b[a-z_][\w$]*)\.(?=["`a-z_])|\b_(?:utf8\w*|latin1)(?=\\?')/gi, '')
+    .match(/[\w$~-]+|[^\s"`()]/g);
+  return digest(words?.filter((word) => !names.includes(word)));
 }
 
 /** Servers spell some names in several ways. */

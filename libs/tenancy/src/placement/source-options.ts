@@ -36,6 +36,11 @@ export interface RoutingOptions {
   sharedMigrations?: DataSourceOptions['migrations'];
   /** MySQL: the tables with no entity that every row tenant may read in full. Default: none. */
   lookupTables?: string[];
+  /**
+   * The tables, columns, keys and indexes that may differ between tenants, such as `acme_report`,
+   * `orders.legacy_code` or `import_*`. Migrations and `doctor` do not compare them.
+   */
+  allowedDrift?: string[];
   /** Adds the entities of `TypeOrmModule.forFeature()`. Default: false. */
   autoLoadEntities?: boolean;
   /** Up to 16 replicas, which serve `@ReadOnly()` methods. Default: none. */
@@ -129,6 +134,7 @@ class SourceSchema {
   @IsOptional() @IsString() adminUrl?: unknown;
   @IsOptional() @IsString() reportingUrl?: unknown;
   @IsOptional() @IsString({ each: true }) @IsArray() lookupTables?: unknown;
+  @IsOptional() @IsString({ each: true }) @IsArray() allowedDrift?: unknown;
   @Rule((value) =>
     [undefined, 'database', 'schema', 'row'].includes(value as string)
       ? undefined
@@ -166,6 +172,7 @@ export const ROUTING_OPTIONS: readonly (keyof RoutingOptions)[] = [
   'reportingUrl',
   'sharedMigrations',
   'lookupTables',
+  'allowedDrift',
   'autoLoadEntities',
   'replicas',
   'replicaStrategy',

@@ -41,12 +41,10 @@ export class MigrationProgress {
 
   /** @param error What may be shown of a failure. */
   async add(job: Job, status: MigrationStatus, migrations: string[], error = ''): Promise<void> {
-    const { counts, failures, migrations: byName } = this.#summary;
-    const [dataSource, [first = null, second]] = [job.source.name, job.tenantIds];
-    counts[status] = (counts[status] ?? 0) + 1;
+    const { migrations: byName } = this.#summary;
+    const [dataSource, first] = [job.source.name, job.tenantIds[0]];
+    this.#count(job, status, error);
     for (const name of migrations) byName[name] = (byName[name] ?? 0) + 1;
-    if (status === 'failed' && failures.length < MAX_LISTED)
-      failures.push({ tenantId: second ? null : first, dataSource, error });
     this.operation.report({ done: ++this.#done, total: this.#total });
     if (status !== 'migrated' && status !== 'reverted') return;
     const keys = this.byTenant && first ? job.tenantIds.map((id) => id.toLowerCase()) : [null];
@@ -60,9 +58,29 @@ export class MigrationProgress {
     }
   }
 
+  /** Counts a placement that was added with another status as failed. */
+  fail(job: Job, earlier: MigrationStatus, error: string): void {
+    const { counts } = this.#summary;
+    const left = (counts[earlier] ?? 0) - 1;
+    if (left > 0) counts[earlier] = left;
+    else delete counts[earlier];
+    this.#count(job, 'failed', error);
+  }
+
   end(): void {
     const { operation } = this;
     if (this.#done < this.#total) operation.endEarly();
     else if (this.#summary.counts.failed) operation.status.state = 'failed';
+  }
+
+  #count({ source, tenantIds }: Job, status: MigrationStatus, error: string): void {
+    const { counts, failures } = this.#summary;
+    counts[status] = (counts[status] ?? 0) + 1;
+    if (status === 'failed' && failures.length < MAX_LISTED)
+      failures.push({
+        tenantId: tenantIds.length === 1 ? String(tenantIds[0]) : null,
+        dataSource: source.name,
+        error,
+      });
   }
 }

@@ -5,14 +5,16 @@ import { IsArray, IsBoolean, IsOptional, IsString } from 'class-validator';
 import { outsideContext } from '../context/context';
 import { describeError, shownError, TenancyError } from '../errors';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
-import type { NamedDataSource } from '../sources/named-data-source';
+import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { Count, Fits, isFunction, problemsOf, throwIfProblems } from '../tenants/validation';
+import { driftError } from './drift-check';
 import { inParallel } from './in-parallel';
 import { type Job, migrationJobs, type Target } from './migration-jobs';
 import type { MigrationProgress } from './migration-progress';
 import { pinnedToSource } from './placement-setup';
 import type { Provisioner } from './provisioner';
+import { RunComparison } from './run-comparison';
 import { migrationNames, migrationState, type Plan } from './schema-changes';
 
 /** Which tenants and data sources to migrate, and how. */
@@ -110,9 +112,32 @@ export class MigrationRun {
       if (!source.isolated && !jobs.some((job) => job.source === source))
         await placementSetup.outbox?.migrate(pinnedToSource(source));
     this.watch.progress?.begin(jobs.length);
-    return this.#each(jobs, async ({ pinned, newcomers }, { sharedOnly }) => {
+    const comparison = new RunComparison();
+    const migrated = new Map<Job, Pinned>();
+    const migrate: Work = async ({ pinned, newcomers }, job) => {
+      const { sharedOnly } = job;
       for (const snapshot of newcomers) await provisioner.join(snapshot);
-      return outcome(await placementSetup.apply(pinned, { migrate: true, sharedOnly }), 'migrated');
+      const { migrations } = await placementSetup.apply(pinned, { migrate: true, sharedOnly });
+      if (!sharedOnly) {
+        await comparison.add(pinned);
+        migrated.set(job, pinned);
+      }
+      return outcome(migrations, 'migrated');
+    };
+    return this.#each(jobs, migrate, async (outcomes) => {
+      if (this.options.tenants) await comparison.addOthers();
+      for (const source of this.#sources()) placementSetup.drift.forget(source);
+      for (const [job, pinned] of migrated) {
+        try {
+          const verdict = await comparison.verdictOn(pinned);
+          placementSetup.compared(pinned, !verdict?.isNew);
+          if (verdict?.problem) throw driftError(pinned, verdict.problem);
+        } catch (error) {
+          const { status, migrations } = outcomes.get(job) as Outcome;
+          this.watch.progress?.fail(job, status, shownError(error));
+          outcomes.set(job, { ...failure(error), migrations });
+        }
+      }
     });
   }
 
@@ -154,7 +179,10 @@ export class MigrationRun {
       if (revert === undefined || last !== revert) return outcome([], 'current');
       return dryRun
         ? outcome([revert], 'pending')
-        : outcome(await this.parts.provisioner.placementSetup.apply(pinned, plan), 'reverted');
+        : outcome(
+            (await this.parts.provisioner.placementSetup.apply(pinned, plan)).migrations,
+            'reverted',
+          );
     });
   }
 
@@ -170,16 +198,26 @@ export class MigrationRun {
     return lastOf;
   }
 
-  async #each(jobs: Job[], work: Work): Promise<MigrationResult[]> {
+  /** @param review Called once all jobs are done. It may change their outcomes. */
+  async #each(
+    jobs: Job[],
+    work: Work,
+    review?: (outcomes: Map<Job, Outcome>) => Promise<void>,
+  ): Promise<MigrationResult[]> {
     let done = 0;
-    const results = await this.#inOrder(jobs, async (job) => {
-      const result = await outsideContext(() => this.#outcomeOf(job, work));
-      this.options.onProgress?.(++done, jobs.length);
-      const ids = job.tenantIds.length > 0 ? job.tenantIds : [null];
-      return ids.map((tenantId) => ({ tenantId, dataSource: job.source.name, ...result }));
-    });
+    const outcomes = new Map(
+      await this.#inOrder(jobs, async (job) => {
+        const result = await outsideContext(() => this.#outcomeOf(job, work));
+        this.options.onProgress?.(++done, jobs.length);
+        return [job, result] as const;
+      }),
+    );
+    await outsideContext(async () => review?.(outcomes));
     this.watch.progress?.end();
-    return results.flat();
+    return [...outcomes].flatMap(([{ tenantIds, source }, result]) => {
+      const ids = tenantIds.length > 0 ? tenantIds : [null];
+      return ids.map((tenantId) => ({ tenantId, dataSource: source.name, ...result }));
+    });
   }
 
   async #outcomeOf(job: Job, work: Work): Promise<Outcome> {

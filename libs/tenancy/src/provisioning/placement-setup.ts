@@ -15,12 +15,19 @@ import {
 } from './admin-session';
 import { Attempts } from './attempts';
 import { dropForGood } from './departure';
+import { DriftCheck } from './drift-check';
 import { refuseRespelling } from './name-case';
 import type { OutboxHooks } from './outbox-hooks';
 import { withClaim } from './placement-claim';
 import { rowProblems, rowWarnings } from './row-check';
 import { markRows } from './row-markers';
-import { applyPlan, hasSharedTables, migrationState, type Plan } from './schema-changes';
+import {
+  type Applied,
+  applyPlan,
+  hasSharedTables,
+  migrationState,
+  type Plan,
+} from './schema-changes';
 import { followSearchPath } from './search-paths';
 
 const logger = new Logger('Tenancy');
@@ -49,6 +56,8 @@ export class PlacementSetup {
   /** Set by `TenancyOutboxModule`. */
   outbox: OutboxHooks | undefined;
 
+  readonly drift = new DriftCheck();
+
   readonly #attempts = new Attempts();
   /** All tenants run the same migrations, so they would repeat each warning. */
   readonly #warn = createWarnOnce();
@@ -63,7 +72,7 @@ export class PlacementSetup {
     if (plan || placement.isolation === 'row') {
       await this.ensureShared(source);
       await this.#attempts.run(keyOf(pinned), () =>
-        plan ? this.apply(pinned, plan) : this.#verify(pinned),
+        plan ? this.#applyAndCompare(pinned, plan) : this.#verify(pinned),
       );
     }
     if (placement.bindingSettings.search_path) await followSearchPath(pinned);
@@ -106,10 +115,10 @@ export class PlacementSetup {
   }
 
   /**
-   * Runs a plan in a placement, under its lock. Resolves to the migrations that ran.
+   * Runs a plan in a placement, under its lock. It does not compare the result with other tenants'.
    * @param creating The tenant is being created, so its marker is not set to done.
    */
-  async apply(pinned: Pinned, plan: Plan, creating = false): Promise<string[]> {
+  async apply(pinned: Pinned, plan: Plan, creating = false): Promise<Applied> {
     const isRows = pinned.placement.isolation === 'row' && !plan.sharedOnly;
     // The role is checked first, so that a wrong one is refused before anything is changed.
     if (isRows) await this.#requireSafeRows(pinned, { tables: false });
@@ -124,15 +133,29 @@ export class PlacementSetup {
       if (isRows) await markRows(admin, this.service);
       return ran;
     };
-    const migrations = await (pinned.snapshot && pinned.placement.isolation !== 'row'
+    const applied = await (pinned.snapshot && pinned.placement.isolation !== 'row'
       ? withClaim(pinned, { service: this.service, creating }, run)
       : withAdminSession(pinned, { create: true, exclusive: true }, run));
-    const changed = migrations.length > 0 || plan.synchronize;
+    if (plan.revert) this.drift.forget(pinned.source);
+    const changed = applied.migrations.length > 0 || plan.synchronize;
     if (isRows && !plan.revert) await this.#verify(pinned, changed);
     if (!plan.revert && !plan.sharedOnly) await this.outbox?.migrate(pinned);
     const upToPlan = plan.synchronize || !pinned.source.options.synchronize;
-    if (upToPlan && !plan.revert && !plan.sharedOnly) this.#attempts.succeeded(keyOf(pinned));
-    return migrations;
+    if (upToPlan && !plan.revert && !plan.sharedOnly && !applied.needsComparing)
+      this.#attempts.succeeded(keyOf(pinned));
+    return applied;
+  }
+
+  /** Notes whether a placement that `apply` has migrated is fit to serve. */
+  compared(pinned: Pinned, isFit: boolean): void {
+    if (!isFit) {
+      this.#attempts.forget(keyOf(pinned));
+      pinned.placement.ready = false;
+    } else if (!pinned.source.options.synchronize) this.#attempts.succeeded(keyOf(pinned));
+  }
+
+  async #applyAndCompare(pinned: Pinned, plan: Plan): Promise<void> {
+    if ((await this.apply(pinned, plan)).needsComparing) await this.drift.require(pinned);
   }
 
   /** Whether `ensure` would make a tenant's database or schema, were that missing. */

@@ -19,6 +19,7 @@ import { Attempts } from './attempts';
 import { hasLeft, requireNotLeft } from './departure';
 import { emptyPlacement } from './drop';
 import { inParallel } from './in-parallel';
+import { newMigrations } from './migration-instances';
 import { MoveFollower } from './move-follower';
 import { isOutage, isRefusedLogin, refusedAtBoot, usesSourceLogin } from './outages';
 import { type OtherServices, Ownership } from './ownership';
@@ -91,7 +92,16 @@ export class Provisioner implements Preparer {
     });
   }
 
-  async boot(source: NamedDataSource): Promise<void> {
+  boot(source: NamedDataSource): Promise<void> {
+    const onUnfit = (pinned: Pinned, error: unknown) => {
+      this.placementSetup.compared(pinned, false);
+      if (pinned.snapshot) this.faults.note(pinned.snapshot, source, error);
+      this.#report(pinned, error);
+    };
+    return this.placementSetup.drift.reviewAfter(source, () => this.#boot(source), onUnfit);
+  }
+
+  async #boot(source: NamedDataSource): Promise<void> {
     const allPinned = source.isolated ? await this.#assignAll(source) : [];
     if (this.options.manual) return;
     const sourcePlacement = pinnedToSource(source);
@@ -171,7 +181,8 @@ export class Provisioner implements Preparer {
     if (isOwn && !isSeeding && pinned.source.engine.departures) await requireNotLeft(pinned);
     return withAdminSession(pinned, { create: true }, async (admin) => {
       await administration.prepare(admin);
-      const result = await work(admin.pinned);
+      const migrations = newMigrations(pinned.source, 'migrations');
+      const result = await work(Object.assign(admin.pinned, { migrations }));
       await administration.finish(admin);
       return result;
     });

@@ -11,10 +11,11 @@ import {
   unlessMissing,
   withAdminSession,
 } from './admin-session';
+import { CheckedRun, isChecked } from './checked-run';
+import { newMigrations } from './migration-instances';
 import { admitMigration } from './moves-in-the-way';
 import { refuseMerging, rowTenantsOf } from './row-revert';
 import { claimSeededRows, isUnbuilt } from './seeded-rows';
-import { sharedCopyWarnings } from './shared-copies';
 import { withWatchedStatements } from './watched-statements';
 
 /** The changes to make to a placement's tables. */
@@ -38,6 +39,13 @@ export interface MigrationState {
   isAhead?: boolean;
 }
 
+export interface Applied {
+  /** Those that ran, or were undone. */
+  migrations: string[];
+  /** The placement has changed, or its last comparison with others has failed. */
+  needsComparing: boolean;
+}
+
 export function hasSharedTables({ isolated, layout, dataSource }: NamedDataSource): boolean {
   return isolated && (layout.shared.size > 0 || dataSource.sharedMigrations.length > 0);
 }
@@ -47,13 +55,16 @@ function executorFor(
   { sharedOnly, extra, only }: Plan,
 ): MigrationExecutor {
   const { layout, placement } = admin;
-  const { options, sharedMigrations } = admin.pinned.source.dataSource;
+  const { source } = admin.pinned;
+  const { options } = source.dataSource;
   const pinned = sharedOnly
     ? limitedTo(admin, (entity) => layout.shared.has(entity), {
-        migrations: sharedMigrations,
+        migrations: newMigrations(source, 'sharedMigrations'),
         options: { ...options, migrationsTableName: 'shared_migrations' },
       })
-    : limitedTo(admin, (entity) => placement.isolation !== 'schema' || !layout.shared.has(entity));
+    : limitedTo(admin, (entity) => placement.isolation !== 'schema' || !layout.shared.has(entity), {
+        migrations: newMigrations(source, 'migrations'),
+      });
   if (extra) Object.assign(pinned, { migrations: [...pinned.migrations, extra] });
   if (only) {
     const migrations = pinned.migrations.filter((each) =>
@@ -125,12 +136,12 @@ async function refuseOldServer(
   );
 }
 
-/** Brings one placement up to date. Resolves to the migrations that ran, or were undone. */
+/** Brings one placement up to date. */
 export async function applyPlan(
   admin: PinnedAdminSession,
   plan: Plan,
   warn: (warning: string) => void,
-): Promise<string[]> {
+): Promise<Applied> {
   const { pinned, runner, placement } = admin;
   const { engine, dataSource } = pinned.source;
   const rows = placement.isolation === 'row' && !plan.sharedOnly ? engine.rowSecurity : undefined;
@@ -147,6 +158,14 @@ export async function applyPlan(
   const follower =
     plan.sharedOnly && engine.rowSecurity?.coversSharedTables ? engine.rowSecurity : rows;
   const change = changes ? await follower?.beginChange(admin) : undefined;
+  const checked =
+    state && !plan.sharedOnly && isChecked(pinned.source)
+      ? await CheckedRun.open(admin, state.last === undefined ? 0 : timeOf(state.last))
+      : undefined;
+  const applied = async () => {
+    const { pending } = await stateOf(admin, executor);
+    return migrationNames(pinned.migrations).filter((name) => !pending.includes(name));
+  };
   const secure = async (): Promise<void> => {
     await engine.administration.finish(admin);
     if (!rows || !change) return rows?.install(admin, state?.isAhead === true);
@@ -156,9 +175,15 @@ export async function applyPlan(
     if (migrations.length > 0) {
       const isNew = !plan.sharedOnly && state?.last === undefined && (await isUnbuilt(admin));
       const check = rows && plan.revert ? refuseMerging(admin) : undefined;
+      await checked?.begin({ isRevert: undone.length > 0 });
       await withWatchedStatements(
         admin,
-        { rows: change, confined: !plan.sharedOnly, check },
+        {
+          rows: change,
+          confined: !plan.sharedOnly,
+          check,
+          beforeCommit: async () => checked?.beforeCommit(),
+        },
         async () => {
           await (plan.revert ? executor.undoLastMigration() : executor.executePendingMigrations());
         },
@@ -172,10 +197,12 @@ export async function applyPlan(
     if (!plan.sharedOnly) await dataSource.queryResultCache?.synchronize(runner);
   } catch (error) {
     // With no transaction to undo it, the part that was done must not stay unprotected.
-    if (!admin.atomic) await secure().catch(() => undefined);
-    throw error;
+    if (admin.atomic) throw error;
+    await secure().catch(() => undefined);
+    await checked?.end(applied, { hasFailed: true }).catch(() => undefined);
+    throw (await checked?.explain(error).catch(() => undefined)) ?? error;
   }
   await secure();
-  if (migrations.length > 0) (await sharedCopyWarnings(admin)).forEach(warn);
-  return migrations;
+  await checked?.end(applied);
+  return { migrations, needsComparing: checked?.needsComparing === true };
 }

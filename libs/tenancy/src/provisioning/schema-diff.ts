@@ -53,6 +53,9 @@ function portable({ query, parameters = [] }: Query, pinned: Pinned): string {
         const quoted = administration.literal?.(value) ?? `'${value.replaceAll("'", "''")}'`;
         return (isOwn && administration.currentName?.[column]) || quoted;
       }
+      // TypeORM leaves the schema out beside the row tenants' tables, and a schema tenant needs it.
+      const isReferenced = shared.includes(match) && query.endsWith('REFERENCES ', Number(at));
+      if (isReferenced && placement.schema && source.isolated) return qualifier + match;
       const isShared = shared.some((name) => query.startsWith(name, Number(at) + match.length));
       return match === qualifier && source.isolated && !isShared ? '' : match;
     },

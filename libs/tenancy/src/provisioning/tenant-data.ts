@@ -41,7 +41,7 @@ function entityOf({ source: { layout } }: Pinned, table: Table) {
 }
 
 /** The entities may be ahead of the tables. SQL that does not quote a name may change its case. */
-function tenantColumnOf(pinned: Pinned, table: Table): string | undefined {
+export function tenantColumnOf(pinned: Pinned, table: Table): string | undefined {
   const mapped = entityOf(pinned, table);
   const { layout } = pinned.source;
   const names = table.columns.map(({ name }) => name);

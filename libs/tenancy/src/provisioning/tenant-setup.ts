@@ -20,6 +20,7 @@ import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
 import { hasSharedTables, migrationState, type Plan } from './schema-changes';
 import { dropScratchBeside } from './scratch';
 import { followSearchPath } from './search-paths';
+import { refuseSharedCopies } from './shared-copies';
 import { admitToRows, isOfAttempt, isTaken, placementInUse } from './vacancy';
 
 export interface SetupOptions {
@@ -66,8 +67,13 @@ export class TenantSetup {
       for (const pinned of allPinned) {
         const encoding = fill?.encodingOf(pinned.source.name);
         await this.#build(pinned, { ...snapshot.record.provisioning, encoding });
-        if (pinned.placement.isolation === 'row')
+        if (pinned.placement.isolation === 'row') {
+          await this.placementSetup.drift.requireSettled(pinned);
           await admitToRows(pinned, snapshot.record.provisioning);
+        } else {
+          await this.placementSetup.drift.require(pinned);
+          this.placementSetup.compared(pinned, true);
+        }
       }
       snapshot = await this.#recordProgress(snapshot, 'started');
       await (fill ? fill.run(allPinned) : this.#seed(snapshot));
@@ -83,6 +89,9 @@ export class TenantSetup {
   /** Creates and migrates the placement that a tenant moves to. Its marker has the move's id. */
   async buildForMove(pinned: Pinned, id: string, encoding?: Encoding): Promise<void> {
     await this.#build(pinned, { key: id, adopt: false, encoding });
+    await refuseSharedCopies(pinned);
+    // The move compares the placement with the tenant's old one.
+    this.placementSetup.compared(pinned, true);
     await setRowTombstone(pinned, false);
   }
 
@@ -172,8 +181,10 @@ export class TenantSetup {
       await forgetDrop(pinned);
       if (atBoot) await this.placementSetup.ensure(pinned);
       // The first row tenant makes the tables; a later one is no reason to migrate the others'.
-      if (migrates && (await isUnmigrated(pinned).catch(unlessNoAdmin)))
+      if (migrates && (await isUnmigrated(pinned).catch(unlessNoAdmin))) {
         await this.placementSetup.apply(pinned, plan);
+        await this.placementSetup.drift.require(pinned);
+      }
       return this.placementSetup.ensure(pinned);
     }
     await this.#createPlacement(pinned, attempt);

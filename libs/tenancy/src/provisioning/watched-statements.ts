@@ -15,11 +15,13 @@ export interface Watchers {
   readonly confined: boolean;
   /** Called before each statement. It may throw. */
   readonly check?: (text: string) => Promise<void>;
+  /** Called before each commit, with the tables protected. It may throw. */
+  readonly beforeCommit?: () => Promise<void>;
 }
 
 export async function withWatchedStatements<T>(
   admin: PinnedAdminSession,
-  { rows, confined, check }: Watchers,
+  { rows, confined, check, beforeCommit }: Watchers,
   work: () => Promise<T>,
 ): Promise<T> {
   const { runner, pinned, placement } = admin;
@@ -44,6 +46,9 @@ export async function withWatchedStatements<T>(
     query: (...statement: Parameters<typeof watch>) => inTurn(watch, ...statement),
     async commitTransaction() {
       await rows?.secure();
+      // A nested transaction only releases a savepoint.
+      const { transactionDepth } = runner as unknown as { transactionDepth: number };
+      if (transactionDepth <= 1) await beforeCommit?.();
       return commitTransaction();
     },
   };

@@ -1,12 +1,15 @@
 // Compares what two placements have besides rows: views, routines, triggers, indexes and the like, and
 // the database's character set and collation.
-import { digest } from '../engines/digest';
-import { type Encoding, isSameEncoding, type SchemaObject } from '../engines/inventory';
+import {
+  definitionDigest,
+  type Encoding,
+  isSameEncoding,
+  KNOWN_BY_DEFINITION,
+  type SchemaObject,
+} from '../engines/inventory';
 import { refusal, type TenantData } from '../provisioning/tenant-data';
 import type { Pinned } from '../sources/named-data-source';
 
-/** The server may choose the names of these. */
-const KNOWN_BY_DEFINITION = ['index', 'unique index', 'constraint'];
 /** For these, the same name is not enough. */
 const COMPARED = [
   'view',
@@ -37,17 +40,12 @@ export function printsOf(
   placements: readonly Pinned[],
 ): ObjectPrint[] {
   const names = placements.flatMap(({ placement: { database, schema } }) => [database, schema]);
-  return objects.map(({ kind, name, table, definition }) => {
-    // PostgreSQL moves a condition's casts to text when it reads its own spelling, as from a dump.
-    const words = definition
-      .replace(/::(?:text|character varying)(?:\[\])?/g, '')
-      .replace(
-        /(?:"[^"]*"|`[^`]*`|\b[a-z_][\w$]*)\.(?=["`a-z_])|\b_(?:utf8\w*|latin1)(?=\\?')/gi,
-        '',
-      )
-      .match(/[\w$~-]+|[^\s"`()]/g);
-    return { kind, name, table, digest: digest(words?.filter((word) => !names.includes(word))) };
-  });
+  return objects.map(({ kind, name, table, definition }) => ({
+    kind,
+    name,
+    table,
+    digest: definitionDigest(definition, names),
+  }));
 }
 
 /** @param byName An object that has the name counts, whatever its definition. */

@@ -15,6 +15,7 @@ import { columnValue, type TenantTable } from '../entity-layout';
 import type { Encoding } from '../inventory';
 import { hideTenantDefaults } from '../tenant-defaults';
 import { describeColumns, tablesIn } from './catalog';
+import { encodingOf, readInventory } from './inventory';
 import { changeTable, whenUnlocked } from './locking';
 import { MARKER } from './names';
 import { tablesReferringTo } from './outside-tables';
@@ -79,14 +80,6 @@ export async function grantSharedTables(admin: AdminSession, role: string): Prom
   }
 }
 
-export async function encodingOf(sql: Sql, database: string): Promise<Encoding | undefined> {
-  const [found] = await sql<Encoding>(
-    'SELECT DEFAULT_CHARACTER_SET_NAME AS charset, DEFAULT_COLLATION_NAME AS `collation` FROM information_schema.SCHEMATA WHERE SCHEMA_NAME = ?',
-    [database],
-  );
-  return found;
-}
-
 /** The end of a CREATE or ALTER DATABASE. */
 export function encodingClause(encoding: Encoding | undefined): string {
   return encoding
@@ -111,6 +104,7 @@ export const mysqlAdministration: Administration = {
   maintenanceDatabases: () => [undefined],
 
   encodingOf,
+  inventory: readInventory,
 
   async createDatabase(runner, name, encoding) {
     try {

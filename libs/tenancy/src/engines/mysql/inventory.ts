@@ -1,10 +1,9 @@
 // Reads the inventory of a database on MySQL and MariaDB.
-import type { CatalogReader } from '../administration';
-import type { Inventory, SchemaObject, Sequence } from '../inventory';
+import type { CatalogReader, Sql } from '../administration';
+import type { Encoding, Inventory, SchemaObject, Sequence } from '../inventory';
 import { isBookkeeping, isLibraryObject, keptName } from '../library-objects';
 import { captures, QUOTED_NAME, unquoted } from '../sql-names';
 import type { Column, ForeignKey, Row, Table, TableName } from '../transfer/tables';
-import { encodingOf } from './administration';
 import { about } from './information-schema';
 import { tablesReferringTo } from './outside-tables';
 import { identifier } from './quoting';
@@ -225,6 +224,14 @@ async function readObjects(reader: CatalogReader): Promise<SchemaObject[]> {
     }
   }
   return objects.filter(({ name }) => !isLibraryObject(name));
+}
+
+export async function encodingOf(sql: Sql, database: string): Promise<Encoding | undefined> {
+  const [found] = await sql<Encoding>(
+    'SELECT DEFAULT_CHARACTER_SET_NAME AS charset, DEFAULT_COLLATION_NAME AS `collation` FROM information_schema.SCHEMATA WHERE SCHEMA_NAME = ?',
+    [database],
+  );
+  return found;
 }
 
 /** It needs the admin account, since the server hides what an account has no right on. */

@@ -11,7 +11,7 @@ import { dropDatabase, dropSchema, requireNoDependents } from './dropping';
 import { extensionProblems, installExtensions } from './extensions';
 import { hideExtensionSchemas } from './forwarded-types';
 import { DML, grant, OF_EXTENSION } from './grants';
-import { encodingOf } from './inventory';
+import { encodingOf, readInventory } from './inventory';
 import { changeTable } from './locking';
 import { PostgresMigrationRewriter } from './migration-rewriter';
 import { OUTBOX_SCHEMA } from './names';
@@ -207,6 +207,7 @@ export const postgresAdministration: Administration = {
     await sql(`COMMENT ON ${subject} IS ${literal(marker)}`);
   },
 
+  inventory: readInventory,
   dropSchema,
   requireNoDependents,
   readSearchPath,

@@ -42,6 +42,17 @@ export const postgresRowSecurity: RowSecurity = {
     return new PostgresRowChange(admin, await tablesIn(admin));
   },
 
+  async changedTables({ sql, atomic }) {
+    const locks = await sql<{ name: string | null; isAdvisory: boolean }>(
+      `SELECT DISTINCT relname AS name, locktype = 'advisory' AS "isAdvisory" FROM pg_locks
+       LEFT JOIN pg_class c ON c.oid = coalesce(pg_partition_root(relation), relation)
+       WHERE pid = pg_backend_pid() AND mode NOT IN ('AccessShareLock', 'RowShareLock')`,
+    );
+    // An atomic session holds the placement's lock for as long as its transaction.
+    if (atomic && !locks.some(({ isAdvisory }) => isAdvisory)) return undefined;
+    return locks.flatMap(({ name }) => name ?? []);
+  },
+
   async install(admin, isOlder) {
     await protectTables(admin, isOlder);
     await grantTables(admin);

@@ -46,6 +46,8 @@ class Doctor {
       if (pinned.snapshot && pinned.placement.isolation !== 'row') await this.#examineOwner(pinned);
     });
     await this.#examineMigrations();
+    for (const { subject, status, problem } of examination.drift.found())
+      examination.note('migrations', subject, status, problem);
     await this.#examineOutbox();
     this.#shared.report(examination);
     await examineLeftovers(this.fleet.parts, examination);

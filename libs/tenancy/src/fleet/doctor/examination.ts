@@ -6,12 +6,13 @@ import { transferFor } from '../../engines/transfer/transfer-for';
 import { describeError, shownError, withoutPasswords } from '../../errors';
 import { ping } from '../../sessions/ping';
 import { withAdminSession } from '../../provisioning/admin-session';
+import { crossReferences, describeCrossing, REPAIR } from '../../provisioning/cross-references';
 import { asRuntimeRole, withDirectSession } from '../../provisioning/direct-session';
 import { rowFaults, rowProblems, rowWarnings } from '../../provisioning/row-check';
-import { sharedCopyWarnings } from '../../provisioning/shared-copies';
 import { obstaclesIn, readTenantData } from '../../provisioning/tenant-data';
 import { withTransferSession } from '../../provisioning/transfer-sessions';
 import type { Pinned } from '../../sources/named-data-source';
+import { FleetDrift } from './fleet-drift';
 
 export const CHECKS = [
   'tenants',
@@ -50,6 +51,7 @@ const TIMEOUT_MS = 10_000;
 
 /** Checks placements and collects the findings. It changes nothing in a database. */
 export class Examination {
+  readonly drift = new FleetDrift<Subject>();
   readonly #ofTenants: Finding[] = [];
   readonly #others: Finding[] = [];
   /** For a finding that quotes an error: its message without the driver's text. */
@@ -141,8 +143,15 @@ export class Examination {
         await this.#check('extensions', subject, async () =>
           administration.extensionProblems?.(admin),
         );
-      for (const warning of await sharedCopyWarnings(admin))
-        this.note('migrations', subject, 'warning', warning);
+      try {
+        await this.drift.add(admin, subject);
+        const isRows = pinned.placement.isolation === 'row';
+        const crossing = isRows && describeCrossing(await crossReferences(admin));
+        if (crossing) this.note('policies', subject, 'failed', `${crossing} ${REPAIR}`);
+      } catch (error) {
+        const before = 'Its tables could not be checked: ';
+        this.note('migrations', subject, 'warning', { before, error });
+      }
     });
   }
 
