@@ -168,7 +168,7 @@ describeEachEngine('the result of migrations', (engine) => {
         const holders = await world.sql(
           "SELECT table_schema AS name FROM information_schema.table_constraints WHERE constraint_name = 'rated_once'",
         );
-        for (const { name } of holders) await world.sql(`DROP TABLE ${name}.note`);
+        for (const { name } of holders) await world.sql(`DROP TABLE ${String(name)}.note`);
       }
       const open = (given: object = {}) =>
         world.start(ids, { migrations, migrationsRun: false, ...given });

@@ -33,7 +33,7 @@ export class FleetDrift<Subject> {
     if (!reading || reading.shape.size === 0) return;
     const [comparison, members] = this.#bySource.get(source) ?? [new Comparison(source), []];
     this.#bySource.set(source, [comparison, members]);
-    const pinned = source.pinTo(placement as Pinned['placement'], snapshot);
+    const pinned = source.pinTo(placement, snapshot);
     members.push({ ...comparison.add(reading), pinned, subject });
   }
 
