@@ -15,6 +15,7 @@ import {
   changesIn,
   holds,
   pack,
+  type Reading,
   readRecord,
   type RunRecord,
   writeRecord,
@@ -31,6 +32,9 @@ export function digestOfMigrations(names: readonly string[]): string {
 }
 
 export class CheckedRun {
+  /** What migrations have left, which spares the comparison a second look at the catalog. */
+  result: Reading | undefined;
+
   #before: Shape | undefined;
   /** Absent unless references between tenants are to be looked for. */
   #tolerated: CrossReferences | undefined;
@@ -107,6 +111,7 @@ export class CheckedRun {
         changes: pack(changes),
         ...(owed.length > 0 && { owed, isUnfit: record.isUnfit }),
       };
+      this.result = { shape: after, record };
     }
     await writeRecord(admin, {
       ...record,

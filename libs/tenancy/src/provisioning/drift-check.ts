@@ -8,8 +8,8 @@ import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { type PinnedAdminSession, unlessMissing, withAdminSession } from './admin-session';
 import { isChecked } from './checked-run';
-import { Comparison, type Reading, readingOf, type Verdict } from './drift';
-import { type Change, readRecord, writeRecord } from './run-record';
+import { Comparison, readingOf, type Verdict } from './drift';
+import { type Change, type Reading, readRecord, writeRecord } from './run-record';
 
 /** How many other placements are asked, for how long, and for how long their answer is used. */
 const PEERS = 3;
@@ -91,8 +91,8 @@ export class DriftCheck {
   readonly #passed = new Map<NamedDataSource, Map<Pinned, Reading>>();
 
   /** Throws if the placement's last migrations have not done there what they did elsewhere. */
-  async require(pinned: Pinned): Promise<void> {
-    const reading = await readLocked(pinned);
+  async require(pinned: Pinned, known?: Reading): Promise<void> {
+    const reading = known ?? (await readLocked(pinned));
     if (!reading) return;
     const comparison = await this.#comparisonFor(pinned);
     const kept = comparison.add(reading);

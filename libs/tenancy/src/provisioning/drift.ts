@@ -5,18 +5,12 @@ import { digest } from '../engines/digest';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import type { PinnedAdminSession } from './admin-session';
 import { digestOfMigrations } from './checked-run';
-import { type Change, changesIn, holds, readRecord, type RunRecord } from './run-record';
+import { type Change, changesIn, holds, type Reading, readRecord } from './run-record';
 import { migrationNames, migrationStateIn } from './schema-changes';
 import { describePart, idOf, type Part, readShape, type Shape, SHARED_COPY } from './shape';
 import { sharedCopyProblem } from './shared-copies';
 
 const LISTED = 10;
-
-export interface Reading {
-  readonly shape: Shape;
-  /** Absent if the placement's last run has left none. */
-  readonly record: RunRecord | undefined;
-}
 
 export interface Verdict {
   /** Sentences on how the placement differs. Empty if it does not. */

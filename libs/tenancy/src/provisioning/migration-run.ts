@@ -117,9 +117,12 @@ export class MigrationRun {
     const migrate: Work = async ({ pinned, newcomers }, job) => {
       const { sharedOnly } = job;
       for (const snapshot of newcomers) await provisioner.join(snapshot);
-      const { migrations } = await placementSetup.apply(pinned, { migrate: true, sharedOnly });
+      const { migrations, reading } = await placementSetup.apply(pinned, {
+        migrate: true,
+        sharedOnly,
+      });
       if (!sharedOnly) {
-        await comparison.add(pinned);
+        await comparison.add(pinned, reading);
         migrated.set(job, pinned);
       }
       return outcome(migrations, 'migrated');

@@ -155,7 +155,8 @@ export class PlacementSetup {
   }
 
   async #applyAndCompare(pinned: Pinned, plan: Plan): Promise<void> {
-    if ((await this.apply(pinned, plan)).needsComparing) await this.drift.require(pinned);
+    const { needsComparing, reading } = await this.apply(pinned, plan);
+    if (needsComparing) await this.drift.require(pinned, reading);
   }
 
   /** Whether `ensure` would make a tenant's database or schema, were that missing. */

@@ -2,15 +2,16 @@
 // migrated may be the one that lacks something.
 
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
-import { Comparison, type Reading, type Verdict } from './drift';
+import { Comparison, type Verdict } from './drift';
 import { askPeers, readLocked, settle } from './drift-check';
+import type { Reading } from './run-record';
 
 export class RunComparison {
   readonly #bySource = new Map<NamedDataSource, Comparison>();
   readonly #readings = new Map<Pinned, Reading>();
 
-  async add(pinned: Pinned): Promise<void> {
-    const reading = await readLocked(pinned);
+  async add(pinned: Pinned, known: Reading | undefined): Promise<void> {
+    const reading = known ?? (await readLocked(pinned));
     if (reading) this.#readings.set(pinned, this.#of(pinned.source).add(reading));
   }
 

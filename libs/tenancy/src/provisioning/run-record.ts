@@ -29,6 +29,13 @@ export interface RunRecord {
   readonly tolerated?: Record<string, number> | undefined;
 }
 
+/** A placement at this release's migrations, as it is compared with others. */
+export interface Reading {
+  readonly shape: Shape;
+  /** Absent if the placement's last run has left none. */
+  readonly record: RunRecord | undefined;
+}
+
 export function pack(changes: Change[]): string {
   return deflateSync(JSON.stringify(changes)).toString('base64');
 }

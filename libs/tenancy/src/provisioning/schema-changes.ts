@@ -15,6 +15,7 @@ import { CheckedRun, isChecked } from './checked-run';
 import { newMigrations } from './migration-instances';
 import { admitMigration } from './moves-in-the-way';
 import { refuseMerging, rowTenantsOf } from './row-revert';
+import type { Reading } from './run-record';
 import { claimSeededRows, isUnbuilt } from './seeded-rows';
 import { withWatchedStatements } from './watched-statements';
 
@@ -44,6 +45,8 @@ export interface Applied {
   migrations: string[];
   /** The placement has changed, or its last comparison with others has failed. */
   needsComparing: boolean;
+  /** Present if it has just been brought to this release's migrations. */
+  reading?: Reading | undefined;
 }
 
 export function hasSharedTables({ isolated, layout, dataSource }: NamedDataSource): boolean {
@@ -204,5 +207,7 @@ export async function applyPlan(
   }
   await secure();
   await checked?.end(applied);
-  return { migrations, needsComparing: checked?.needsComparing === true };
+  const needsComparing = checked?.needsComparing === true;
+  const isCurrent = needsComparing && plan.migrate && !plan.only && !state?.isAhead;
+  return { migrations, needsComparing, reading: isCurrent ? checked.result : undefined };
 }

@@ -3,7 +3,8 @@
 
 import type { PinnedAdminSession } from '../../provisioning/admin-session';
 import { isChecked } from '../../provisioning/checked-run';
-import { Comparison, listParts, type Reading, readingOf } from '../../provisioning/drift';
+import { Comparison, listParts, readingOf } from '../../provisioning/drift';
+import type { Reading } from '../../provisioning/run-record';
 import { type Part, type Shape, SHARED_COPY } from '../../provisioning/shape';
 import type { NamedDataSource, Pinned } from '../../sources/named-data-source';
 
