@@ -3,6 +3,7 @@ import {
   type LoggerService,
   Module,
   type ModuleMetadata,
+  type Type,
 } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
@@ -15,6 +16,12 @@ import {
 } from 'nestjs-typeorm-tenancy';
 import { DataSource } from 'typeorm';
 import type { Cluster } from './servers';
+
+declare global {
+  /** The tracing agent that test/agents/run-suites.js has loaded. */
+  var agent:
+    { imports?: () => Type[]; instrument?: never; expected: Record<string, string> } | undefined;
+}
 
 export const ISOLATIONS: Isolation[] = ['database', 'schema', 'row'];
 
@@ -41,13 +48,19 @@ export async function boot(
   options: TenancyOptions,
   { listen, configure, ...metadata }: BootOptions = {},
 ): Promise<TestApp> {
-  @Module({ ...metadata, imports: [TenancyModule.forRoot(options), ...(metadata.imports ?? [])] })
+  const { imports: ofAgent, instrument } = globalThis.agent ?? {};
+  const imports = [
+    ...(ofAgent?.() ?? []),
+    TenancyModule.forRoot(options),
+    ...(metadata.imports ?? []),
+  ];
+  @Module({ ...metadata, imports })
   class AppModule {}
 
   const logs: string[] = [];
   const log = (...parts: unknown[]) => void logs.push(parts.map(String).join(' '));
   const logger: LoggerService = { log, warn: log, error: log };
-  const settings = { logger, abortOnError: false, forceCloseConnections: true };
+  const settings = { logger, abortOnError: false, forceCloseConnections: true, instrument };
   const app = await (listen === 'fastify'
     ? NestFactory.create(AppModule, new FastifyAdapter(), settings)
     : NestFactory.create(AppModule, settings));
