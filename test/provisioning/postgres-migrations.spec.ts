@@ -94,6 +94,10 @@ describeWith('postgres', 'migrations on PostgreSQL', () => {
     'CREATE TABLE PUBLIC . "stray" (n int)',
     `SELECT 1 AS "it's"; CREATE TABLE public.stray (n text DEFAULT '')`,
     String.raw`SELECT E'it\'s'; CREATE TABLE public.stray (n text DEFAULT '')`,
+    `SELECT $$it's$$; CREATE TABLE public.stray (n text DEFAULT '')`,
+    `/* /* */ it's */ CREATE TABLE public.stray (n text DEFAULT '')`,
+    'CREATE TABLE public/* of all */.stray (n int)',
+    `DO $a$ BEGIN PERFORM $b$it's$b$; CREATE TABLE public.stray (n text DEFAULT ''); END $a$`,
   ])('are refused if they say %s', async (sql) => {
     const { a, ...world } = await newWorld('postgres', 'schema');
     const { migrator } = await world.start([a], {
@@ -104,6 +108,20 @@ describeWith('postgres', 'migrations on PostgreSQL', () => {
       /ISOLATION_UNSAFE.*outside the tenant's schema/,
     );
     expect(await world.sql("SELECT 1 FROM pg_tables WHERE tablename = 'stray'")).toEqual([]);
+  });
+
+  it.each([
+    "SELECT $$it's$$ FROM OTHER.note WHERE text = 'a'",
+    "CREATE FUNCTION peek() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM OTHER.note'",
+    "DO $$ BEGIN EXECUTE /* it's dynamic */ 'DELETE FROM OTHER.note'; END $$",
+  ])("are refused if they name another tenant's schema in %s", async (sql) => {
+    const { a, b, ...world } = await newWorld('postgres', 'schema');
+    const first = await world.start([a, b], { migrations: [CreateNotes] });
+    const [{ name }] = await first.as(b, () => first.db.query('SELECT current_schema() AS name'));
+    const migrations = [CreateNotes, migration(2, sql.replace('OTHER', `"${name}"`))];
+    const { migrator } = await world.start([a, b], { migrationsRun: false, migrations });
+    const errors = (await migrator.run()).map(({ error }) => error);
+    expect(errors.join()).toMatch(/ISOLATION_UNSAFE.*holds the tables of the tenant/);
   });
 
   it('that name "public" are redirected with a warning, and their texts are left alone', async () => {

@@ -6,6 +6,7 @@ import type { Isolation } from '../tenants/tenant';
 import type { Administration, RowSecurity } from './administration';
 import type { BindingSettings, Connection } from './connection';
 import type { Departures } from './departures';
+import type { Dialect } from './dialect';
 import type { ConnectionOptions, Endpoint, Placement } from './endpoint';
 import type { Fence } from './fence';
 import type { Naming } from './naming';
@@ -37,8 +38,7 @@ export interface Engine {
   readonly supportedOptions: readonly ('statementTimeoutMs' | 'preparedStatements')[];
   readonly defaultPort?: number;
   readonly naming: Naming;
-  /** The source of a regular expression that matches one string literal. */
-  readonly stringLiteral: string;
+  readonly dialect: Dialect;
   readonly administration: Administration;
   readonly departures?: Departures;
   readonly rowSecurity?: RowSecurity;

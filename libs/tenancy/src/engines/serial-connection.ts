@@ -8,7 +8,7 @@ import { withDeadline } from '../deadline';
 import { TenancyError } from '../errors';
 import type { Binding } from './connection';
 import { SessionState } from './session-state';
-import { leavesState } from './statements';
+import { type Dialect } from './dialect';
 
 const STREAM_WAIT_MS = 10_000;
 
@@ -24,7 +24,7 @@ export abstract class SerialConnection {
   /** A statement has left state, such as a lock, that may block others. It is reset at release. */
   protected dirty = false;
   /** What a routine may have left unseen. It is reset when the tenant changes. */
-  protected readonly state = new SessionState();
+  protected readonly state: SessionState;
   #tenant: Pick<Binding, 'tenantKey' | 'creation'> = { tenantKey: '' };
   #releases = 0;
   #pending = 0;
@@ -33,7 +33,12 @@ export abstract class SerialConnection {
   #openStream: Readable | undefined;
   #tail: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly onLost: () => void) {}
+  constructor(
+    protected readonly dialect: Dialect,
+    private readonly onLost: () => void,
+  ) {
+    this.state = new SessionState(dialect);
+  }
 
   get awaitsAnswer(): boolean {
     const stream = this.#openStream;
@@ -55,7 +60,7 @@ export abstract class SerialConnection {
 
   trackState(sql: string, raw: boolean): void {
     this.state.note(sql, raw);
-    this.hasState ||= leavesState(sql);
+    this.hasState ||= this.dialect.leavesState(sql);
     this.dirty ||= this.hasState;
   }
 

@@ -3,7 +3,7 @@
 // no unknown function and reads no view is known to leave none.
 
 import { performance } from 'node:perf_hooks';
-import { mayWrite } from './statements';
+import { type Dialect } from './dialect';
 
 /** So many different statements are kept to be judged later. More count as having left state. */
 const MAX_STATEMENTS = 32;
@@ -15,6 +15,8 @@ export class SessionState {
   #statements: string[] | 'any' = [];
   #views: readonly string[] = [];
   #viewsExpireAt = 0;
+
+  constructor(private readonly dialect: Dialect) {}
 
   /** Whether no statement has run since the last reset. */
   get isFresh(): boolean {
@@ -28,7 +30,7 @@ export class SessionState {
   /** Whether the text of a statement since the last reset writes, or may call a routine. */
   get ranCode(): boolean {
     const statements = this.#statements;
-    return statements === 'any' || statements.some((sql) => mayWrite(sql, true));
+    return statements === 'any' || statements.some((sql) => this.dialect.mayWrite(sql, true));
   }
 
   /** Whether a statement since the last reset has the name of a view. */

@@ -1,8 +1,7 @@
 // Patterns for the names in SQL text, for code that reads a migration's statements or a trigger's
-// body. They serve every engine, so a name may be in double quotes or in backticks.
+// body, once the lexer has taken comments and data out. They serve every engine, so a name may be in double quotes or in backticks.
 // Use them without the `u` flag, with which a text of megabytes overflows the stack.
 
-export const COMMENT = String.raw`--[^\n]*?(?=\n|(?![^]))|/\*[^]*?\*/`;
 export const QUOTED_NAME = '"[^"]*(?:""[^"]*)*"|`[^`]*(?:``[^`]*)*`';
 export const NAME = String.raw`(?:${QUOTED_NAME}|[\w$\u0080-\uffff]+)`;
 

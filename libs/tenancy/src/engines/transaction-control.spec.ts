@@ -1,5 +1,5 @@
+import { MYSQL, POSTGRES } from './dialect';
 import { escapeFromBinding } from './postgres/binding';
-import { isPlain, transactionControlOf } from './transaction-control';
 
 describe('what a statement does to its transaction', () => {
   it.each([
@@ -31,7 +31,16 @@ describe('what a statement does to its transaction', () => {
     ['commitments', undefined],
     ['', undefined],
   ])('is, for %j, %s', (sql, control) => {
-    expect(transactionControlOf(sql)).toBe(control);
+    expect(POSTGRES.controlOf(sql)).toBe(control);
+  });
+
+  it('is known for each statement of a text', () => {
+    expect(POSTGRES.controlsOf("SELECT ';commit'; END")).toEqual([undefined, 'commit']);
+    expect(MYSQL.controlsOf('BEGIN NOT ATOMIC DO 1; END; COMMIT')).toEqual([
+      undefined,
+      undefined,
+      'commit',
+    ]);
   });
 
   it.each([
@@ -41,7 +50,7 @@ describe('what a statement does to its transaction', () => {
     ['COMMIT; SELECT 1', false],
     ['SELECT', false],
   ])('is, for %j, a plain commit: %s', (sql, expected) => {
-    expect(isPlain('commit', sql)).toBe(expected);
+    expect(POSTGRES.isPlain('commit', sql)).toBe(expected);
   });
 });
 
@@ -54,6 +63,8 @@ describe('a text that goes on after its transaction, on PostgreSQL', () => {
     ["/* /* */ ' */ COMMIT; SELECT ''", true],
     ["SELECT e'\\''; COMMIT; SELECT ''", true],
     ['SELECT 1 AS é$$; COMMIT; SELECT 1 AS é$$', true],
+    ['SELECT begin atomic FROM t; COMMIT; SELECT 1', true],
+    ['SELECT 1; --\rCOMMIT; SELECT 1', true],
     ['SELECT 1; COMMIT;', false],
     ['SELECT 1; COMMIT; -- done', false],
     ['COMMIT AND NO CHAIN', false],

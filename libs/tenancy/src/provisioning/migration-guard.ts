@@ -3,15 +3,7 @@
 
 import { Logger } from '@nestjs/common';
 import type { MigrationRewriter } from '../engines/administration';
-import {
-  captures,
-  COMMENT,
-  means,
-  NAME,
-  parameterColumns,
-  QUOTED_NAME,
-  unquoted,
-} from '../engines/sql-names';
+import { captures, means, NAME, parameterColumns, unquoted } from '../engines/sql-names';
 import { TenancyError } from '../errors';
 import type { PinnedAdminSession } from './admin-session';
 import { tenantInAnyCase } from './name-case';
@@ -20,7 +12,7 @@ import { tenantInAnyCase } from './name-case';
 const WHOLE_SCHEMA = String.raw`(?:\b(?:schema|database|use)\s+(?:if\s+(?:not\s+)?exists\s+)?|\bsearch_path'?\s*(?:to|=|,)\s*)'?(${NAME})`;
 /** Strings that the server reads as names or as SQL. */
 const BEFORE_CODE =
-  /\b(?:execute(?:\s+immediate)?|(?:next|set|curr)val|to_regclass|set_config|format|do)\s*\(?\s*$|search_path'?\s*(?:to|=|,)\s*$/i;
+  /\b(?:execute(?:\s+immediate)?|(?:next|set|curr)val|to_regclass|set_config|format|do|as|prepare\s+\S+\s+from)\s*\(?\s*$|search_path'?\s*(?:to|=|,)\s*$/i;
 
 const warned = new WeakSet<object>();
 
@@ -60,26 +52,21 @@ export class MigrationGuard {
 
   /** The text as this tenant may run it. Throws if it would reach another's tables. */
   async confine(text: string): Promise<string> {
-    const { stringLiteral } = this.admin.pinned.source.engine;
+    const { dialect } = this.admin.pinned.source.engine;
     const qualified = String.raw`(?<![\w$.\u0080-\uffff])(${NAME})\s*\.\s*(${NAME})`;
-    const pattern = `(${stringLiteral})|(${COMMENT})|${qualified}|${QUOTED_NAME}`;
-    const confined = text.replace(
-      new RegExp(pattern, 'gi'),
-      (match: string, _string: unknown, _comment: unknown, qualifier?: string, object = '') =>
-        qualifier ? this.#redirect(match, qualifier, String(object)) : match,
-    );
+    const confined = dialect
+      .code(text, { opens: ({ kind }) => kind === 'body' })
+      .replace(qualified, ([match = '', qualifier = '', object = '']) =>
+        this.#redirect(match, qualifier, object),
+      );
     // What stays a string is data, which may say anything.
-    const code = confined.replace(
-      new RegExp(`(${stringLiteral})|${COMMENT}|(${QUOTED_NAME})`, 'gi'),
-      (_match: string, string: string | undefined, name: string | undefined, at: number) => {
-        const isCode =
-          string !== undefined &&
-          (string === "'search_path'" ||
-            BEFORE_CODE.test(confined.slice(Math.max(0, at - 30), at)) ||
-            confined.startsWith('::reg', at + string.length));
-        return name ?? (isCode ? string : ' ');
-      },
-    );
+    const { text: code } = dialect.code(confined, {
+      opens: ({ kind }, content, { before, after }) =>
+        kind === 'body' ||
+        content === 'search_path' ||
+        BEFORE_CODE.test(before) ||
+        after.startsWith('::reg'),
+    });
     const named = [
       ...captures(qualified, code).filter(
         ([schema = '', object = '']) => !this.#isAllowed(schema, object),

@@ -37,7 +37,10 @@ async function tenantsWithRows(admin: PinnedAdminSession): Promise<string[]> {
 export function refuseMerging(admin: PinnedAdminSession): (text: string) => Promise<void> {
   let checked = false;
   return async (text) => {
-    const drops = alteredColumns(text, DROP_COLUMN).some((altered) =>
+    const drops = alteredColumns(
+      admin.pinned.source.engine.dialect.runnable(text),
+      DROP_COLUMN,
+    ).some((altered) =>
       admin.layout.tenantTables.some(
         ({ name, column }) =>
           column &&

@@ -1,7 +1,7 @@
 // Works out the SQL from a placement's tables to the entities, with TypeORM's schema builder. It
 // changes nothing, and the library's own objects never show in it.
 
-import { COMMENT, parameterColumns, QUOTED_NAME } from '../engines/sql-names';
+import { parameterColumns, QUOTED_NAME } from '../engines/sql-names';
 import type { Pinned } from '../sources/named-data-source';
 import type { SchemaLog } from '../typeorm/schema-log';
 import { limitedTo, withAdminSession } from './admin-session';
@@ -31,35 +31,32 @@ export function schemaLog(
 /** One statement as text that runs in any placement. */
 function portable({ query, parameters = [] }: Query, pinned: Pinned): string {
   const { source, placement, driver } = pinned;
-  const { stringLiteral, administration } = source.engine;
+  const { dialect, administration } = source.engine;
   const own = placement.schema ?? placement.database ?? '';
   const shared = [...source.layout.shared].map(({ tableName }) => driver.escape(tableName));
   const qualifier = `${driver.escape(own)}.`;
   // TypeORM records views and generated columns in a table, under their schema and database.
   const columns = parameterColumns(query);
   let next = 0;
-  const pattern = String.raw`(${stringLiteral})|${COMMENT}|(?:${QUOTED_NAME})\.?|(\$\d+|\?)`;
-  return query.replace(
-    new RegExp(pattern, 'gi'),
-    (match: string, text?: string, parameter?: string, at = 0) => {
-      if (text) return text.startsWith(`'${qualifier}`) ? text.replace(qualifier, '') : text;
-      if (parameter && parameters.length > 0) {
-        const index = next++;
-        const value = String(parameters[index]);
-        const column = columns[index];
-        const isOwn =
-          (column === 'schema' && value === own) ||
-          (column === 'database' && value === placement.database);
-        const quoted = administration.literal?.(value) ?? `'${value.replaceAll("'", "''")}'`;
-        return (isOwn && administration.currentName?.[column]) || quoted;
-      }
-      // TypeORM leaves the schema out beside the row tenants' tables, and a schema tenant needs it.
-      const isReferenced = shared.includes(match) && query.endsWith('REFERENCES ', Number(at));
-      if (isReferenced && placement.schema && source.isolated) return qualifier + match;
-      const isShared = shared.some((name) => query.startsWith(name, Number(at) + match.length));
-      return match === qualifier && source.isolated && !isShared ? '' : match;
-    },
-  );
+  const pattern = String.raw`('')|(?:${QUOTED_NAME})\.?|(\$\d+|\?)`;
+  return dialect.code(query).replace(pattern, ([match = '', text, parameter], at) => {
+    if (text) return text.startsWith(`'${qualifier}`) ? text.replace(qualifier, '') : text;
+    if (parameter && parameters.length > 0) {
+      const index = next++;
+      const value = String(parameters[index]);
+      const column = columns[index];
+      const isOwn =
+        (column === 'schema' && value === own) ||
+        (column === 'database' && value === placement.database);
+      const quoted = administration.literal?.(value) ?? `'${value.replaceAll("'", "''")}'`;
+      return (isOwn && administration.currentName?.[column]) || quoted;
+    }
+    // TypeORM leaves the schema out beside the row tenants' tables, and a schema tenant needs it.
+    const isReferenced = shared.includes(match) && query.endsWith('REFERENCES ', at);
+    if (isReferenced && placement.schema && source.isolated) return qualifier + match;
+    const isShared = shared.some((name) => query.startsWith(name, at + match.length));
+    return match === qualifier && source.isolated && !isShared ? '' : match;
+  });
 }
 
 export async function schemaDiff(

@@ -11,14 +11,7 @@ import {
 import type { Context } from '../context/context';
 import type { Binding } from '../engines/connection';
 import { driverErrorOf } from '../engines/engine';
-import {
-  firstWord,
-  hasSeveralStatements,
-  isAboutLastStatement,
-  mayWrite,
-  takesLocks,
-} from '../engines/statements';
-import { transactionControlOf } from '../engines/transaction-control';
+import { type Dialect } from '../engines/dialect';
 import { andThen, type MaybePromise } from '../maybe-promise';
 import { replacedTenant } from '../tenants/tenant-snapshot';
 import { acquireLease, checkTenant } from './acquire-lease';
@@ -83,6 +76,10 @@ export class ConnectionSession implements Session, RecoveringSession {
     return this.#lease?.connection.usable === false;
   }
 
+  get #dialect(): Dialect {
+    return this.pinned.source.engine.dialect;
+  }
+
   get isFixed(): boolean {
     return this.#released || this.#beginning > 0;
   }
@@ -94,7 +91,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     readOnly = false,
     tries = FIRST,
   ): Promise<unknown> {
-    if (this.mode === 'splitRead' && takesLocks(statement.sql)) this.moveToPrimary();
+    if (this.mode === 'splitRead' && this.#dialect.takesLocks(statement.sql)) this.moveToPrimary();
     const checked = this.#recovery.restart ?? this.recheckTenant(statement.sql);
     if (checked instanceof Promise) await checked;
     // `#withLease`, written out: it would cost every statement two more promises.
@@ -110,9 +107,9 @@ export class ConnectionSession implements Session, RecoveringSession {
       const result = await sendStatement({ pinned: this.pinned, lease, binding, runner }, sent);
       if (!begun?.abandoned) {
         if (begun) begun.seen = true;
-        if (binding.wantsPosition && isOwnWrite(binding, sent)) {
+        if (binding.wantsPosition && isOwnWrite(this.#dialect, binding, sent)) {
           if (this.inTransaction) this.#wroteInTransaction = true;
-          else if (!onlyPrepares(sql)) await this.#recordWrite(lease);
+          else if (!onlyPrepares(this.#dialect, sql)) await this.#recordWrite(lease);
         }
         return result;
       }
@@ -124,7 +121,8 @@ export class ConnectionSession implements Session, RecoveringSession {
       );
     } finally {
       lease.release();
-      if (this.pinned.queryResultCache && isOwnWrite(binding, sent)) this.#noteChange();
+      if (this.pinned.queryResultCache && isOwnWrite(this.#dialect, binding, sent))
+        this.#noteChange();
     }
     return this.query(runner, statement, readOnly, (await resend?.()) ?? tries);
   }
@@ -138,7 +136,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     const { sql, parameters } = statement;
     const checked = this.#recovery.restart ?? this.recheckTenant(sql);
     if (checked instanceof Promise) await checked;
-    if (this.mode === 'splitRead' && takesLocks(sql)) this.moveToPrimary();
+    if (this.mode === 'splitRead' && this.#dialect.takesLocks(sql)) this.moveToPrimary();
     const opened = await this.#withLease((lease) => {
       const binding = bindingOf(lease, readOnly);
       const hadState = lease.connection.hasState;
@@ -285,7 +283,8 @@ export class ConnectionSession implements Session, RecoveringSession {
       const lease = this.#lease;
       // No statement may come between these two.
       const isPair =
-        isAboutLastStatement(sql) || transactionControlOf(previous) === 'setTransaction';
+        this.#dialect.isAboutLastStatement(sql) ||
+        this.#dialect.controlOf(previous) === 'setTransaction';
       return lease && !isPair ? confirmTenant(source, lease) : undefined;
     });
   }
@@ -351,7 +350,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     if (typeof outcome === 'function') return outcome;
     const inDoubt =
       outcome === 'paused' || outcome === 'moved'
-        ? !this.inTransaction && mayHaveRunInPart(statement.sql, error)
+        ? !this.inTransaction && mayHaveRunInPart(this.pinned.source, statement.sql, error)
         : outcome === 'lost' && this.#mayCommit(binding, statement);
     throw await this.explain(this.#translate(error, outcome, inDoubt));
   }
@@ -369,9 +368,13 @@ export class ConnectionSession implements Session, RecoveringSession {
   /** Whether the statement, had it reached the server, could have made a write permanent. */
   #mayCommit(binding: Binding, { sql, structured }: Statement): boolean {
     if (binding.readOnly) return false;
-    if (!this.inTransaction) return mayWrite(sql, !structured);
+    if (!this.inTransaction) return this.#dialect.mayWrite(sql, !structured);
     const commitsImplicitly = this.pinned.source.engine.commitsImplicitly?.(sql) === true;
-    return commitsImplicitly || hasSeveralStatements(sql) || transactionControlOf(sql) === 'commit';
+    return (
+      commitsImplicitly ||
+      this.#dialect.hasSeveralStatements(sql) ||
+      this.#dialect.controlOf(sql) === 'commit'
+    );
   }
 
   #classify(
@@ -407,12 +410,17 @@ function bindingOf({ terms: { binding } }: Lease, readOnly: boolean): Binding {
   return readOnly && !binding.readOnly ? { ...binding, readOnly } : binding;
 }
 
-function isOwnWrite({ readOnly }: Binding, { sql, structured, isForCache }: Statement): boolean {
-  return !readOnly && !isForCache && mayWrite(sql, !structured);
+function isOwnWrite(
+  dialect: Dialect,
+  { readOnly }: Binding,
+  { sql, structured, isForCache }: Statement,
+): boolean {
+  return !readOnly && !isForCache && dialect.mayWrite(sql, !structured);
 }
 
 /** Whether a statement only sets things up for those that follow, and writes nothing itself. */
-function onlyPrepares(sql: string): boolean {
-  const control = transactionControlOf(sql);
-  return control === 'begin' || control === 'savepoint' || firstWord(sql) === 'set';
+function onlyPrepares(dialect: Dialect, sql: string): boolean {
+  if (dialect.hasSeveralStatements(sql)) return false;
+  const control = dialect.controlOf(sql);
+  return control === 'begin' || control === 'savepoint' || dialect.firstWord(sql) === 'set';
 }

@@ -4,8 +4,7 @@
 import type { Readable } from 'node:stream';
 import { type QueryRunner, TransactionNotStartedError } from 'typeorm';
 import { currentContext } from '../context/context';
-import { isWrite } from '../engines/statements';
-import { endsTransaction, transactionControlOf } from '../engines/transaction-control';
+import { endsTransaction } from '../engines/transaction-control';
 import { TenancyError } from '../errors';
 import type { ConnectionSession } from './connection-session';
 import type { PinnedDataSource } from './pinned-data-source';
@@ -28,13 +27,12 @@ export class JoinedSession implements Session {
 
   async query(runner: QueryRunner, statement: Statement): Promise<unknown> {
     const { sql } = statement;
-    const control = transactionControlOf(sql);
+    const { engine } = this.pinned.source;
     // On MySQL, BEGIN commits the transaction that is open.
-    if (
-      control === 'begin' ||
-      endsTransaction(control) ||
-      this.pinned.source.engine.commitsImplicitly?.(sql)
-    ) {
+    const ends = engine.dialect
+      .controlsOf(sql)
+      .some((each) => each === 'begin' || endsTransaction(each));
+    if (ends || engine.commitsImplicitly?.(sql)) {
       throw new TenancyError(
         'TRANSACTION_CONFLICT',
         "A statement would end the transaction of @Transactional() early. Run it under propagation 'none'.",
@@ -43,7 +41,7 @@ export class JoinedSession implements Session {
     const result = await this.#perform((session) =>
       session.query(runner, statement, this.readOnly),
     );
-    if (isWrite(sql)) this.#current().writes++;
+    if (engine.dialect.isWrite(sql)) this.#current().writes++;
     return result;
   }
 

@@ -2,7 +2,6 @@
 // moving. The database refused it whole, so sending it again never repeats a write.
 
 import { driverErrorOf } from '../engines/engine';
-import { commitsInParts } from '../engines/statements';
 import type { SessionFailure } from './failures';
 import type { LeaseTerms } from './lease';
 import type { SessionSource } from './pinned-data-source';
@@ -24,8 +23,8 @@ export function mayMeanMove(
 }
 
 /** Whether a text that a fence has refused may have committed some of its work before. */
-export function mayHaveRunInPart(sql: string, error: unknown): boolean {
-  return commitsInParts(sql) && driverErrorOf(error).isUnsent !== true;
+export function mayHaveRunInPart({ engine }: SessionSource, sql: string, error: unknown): boolean {
+  return engine.dialect.commitsInParts(sql) && driverErrorOf(error).isUnsent !== true;
 }
 
 /**

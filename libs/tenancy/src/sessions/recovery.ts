@@ -105,7 +105,7 @@ export class Recovery {
     if (begun?.abandoned) return () => Promise.resolve(tries);
 
     const isFree = !session.isFixed && (!session.inTransaction || begun?.seen === false);
-    if (isFree && delay !== undefined && !hadState && !mayHaveRunInPart(sql, error)) {
+    if (isFree && delay !== undefined && !hadState && !mayHaveRunInPart(source, sql, error)) {
       if (lease.terms.replica && failure === 'moved') this.needsPrimary = true;
       return this.#startOver(lease, begun, sleep(delay), { ...tries, heldAt });
     }

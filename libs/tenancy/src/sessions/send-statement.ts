@@ -5,7 +5,6 @@
 import { QueryFailedError, QueryResult, type QueryRunner } from 'typeorm';
 import { currentContext } from '../context/context';
 import type { Binding, Rows } from '../engines/connection';
-import { firstWord } from '../engines/statements';
 import type { Lease } from './lease';
 import type { PinnedDataSource } from './pinned-data-source';
 import { recordRouting, type RoutingInfo } from './routing-info';
@@ -57,7 +56,12 @@ export function sendStatement(route: Route, statement: Statement): Promise<unkno
 }
 
 function needsRunner({ pinned, lease }: Route, { sql, structured }: Statement): boolean {
-  if (!structured || lease.connection.hasState || firstWord(sql) !== 'select') return true;
+  if (
+    !structured ||
+    lease.connection.hasState ||
+    pinned.source.engine.dialect.firstWord(sql) !== 'select'
+  )
+    return true;
   // On a busy lease, it could overtake a statement that is still in its runner.
   return lease.isBusy || pinned.subscribers.length > 0 || !!pinned.options.maxQueryExecutionTime;
 }

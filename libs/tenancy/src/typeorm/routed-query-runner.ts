@@ -12,8 +12,7 @@ import {
 } from 'typeorm';
 import { bindToContext, currentContext } from '../context/context';
 import { onTenantEnd } from '../context/tenant-end';
-import { hasSeveralStatements } from '../engines/statements';
-import { endsTransaction, transactionControlOf } from '../engines/transaction-control';
+import { endsTransaction } from '../engines/transaction-control';
 import { DirectSession } from '../sessions/direct-session';
 import { JoinedSession } from '../sessions/joined-session';
 import type { PinnedDataSource } from '../sessions/pinned-data-source';
@@ -22,9 +21,6 @@ import type { ContextRole } from '../sessions/session-mode';
 import { deleteAll } from './delete-all';
 import { RunnerTransaction } from './runner-transaction';
 import { tenantBroadcaster } from './tenant-broadcaster';
-
-/** A text whose last statement ends a transaction. */
-const LAST_ENDS = /;\s*(?:commit|end|rollback)(?:\s+(?:work|transaction))?[\s;]*$/i;
 
 export interface RoutedQueryRunner extends QueryRunner {
   readonly pinned: PinnedDataSource;
@@ -130,12 +126,13 @@ export function runnerFactory(driver: Driver): RunnerFactory {
       if (this.isReleased) return released();
 
       const statement = { sql, parameters, structured, isForCache: this.isForCache };
-      const control = structured ? undefined : transactionControlOf(sql);
+      const { dialect } = this.#pinned.source.engine;
+      const control = structured ? undefined : dialect.controlOf(sql);
       if (control !== 'begin' && !endsTransaction(control))
         return this.#session.query(this, statement) as Promise<never>;
       const send = () => this.#session.query(this, statement) as Promise<never>;
       if (control === 'begin') {
-        const alsoEnds = hasSeveralStatements(sql) && LAST_ENDS.test(sql);
+        const alsoEnds = endsTransaction(dialect.controlsOf(sql).at(-1));
         return this.#transaction || alsoEnds ? send() : this.#begin(send, true);
       }
       if (this.#transaction) this.#transaction.depth = 1;

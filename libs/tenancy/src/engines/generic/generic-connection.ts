@@ -6,8 +6,7 @@ import type { Readable } from 'node:stream';
 import type { DataSource, QueryRunner } from 'typeorm';
 import type { Binding, Connection } from '../connection';
 import { SerialConnection } from '../serial-connection';
-import { isWrite } from '../statements';
-import { transactionControlOf } from '../transaction-control';
+import { type Dialect } from '../dialect';
 
 export const READ_ONLY_CODE = 'SQLITE_READONLY';
 
@@ -18,9 +17,10 @@ export class GenericConnection extends SerialConnection implements Connection {
   constructor(
     private readonly physical: DataSource,
     private readonly sqlite: boolean,
+    dialect: Dialect,
     onLost: () => void,
   ) {
-    super(onLost);
+    super(dialect, onLost);
     this.#runner = physical.createQueryRunner();
   }
 
@@ -38,7 +38,7 @@ export class GenericConnection extends SerialConnection implements Connection {
       parameters?: unknown[],
       structured?: true,
     ): Promise<unknown> => {
-      refuseWrite(sql, binding);
+      refuseWrite(this.dialect, sql, binding);
       return (await runner.query(sql, parameters, structured as true)) as unknown;
     };
     return new Proxy(runner, {
@@ -51,7 +51,7 @@ export class GenericConnection extends SerialConnection implements Connection {
     parameters: unknown[] | undefined,
     binding: Binding,
   ): Promise<Readable> {
-    refuseWrite(sql, binding);
+    refuseWrite(this.dialect, sql, binding);
     return await this.#runner.stream(sql, parameters);
   }
 
@@ -94,7 +94,7 @@ export class GenericConnection extends SerialConnection implements Connection {
   }
 }
 
-function refuseWrite(sql: string, { readOnly }: Binding): void {
-  if (!readOnly || !isWrite(sql) || transactionControlOf(sql)) return;
+function refuseWrite(dialect: Dialect, sql: string, { readOnly }: Binding): void {
+  if (!readOnly || !dialect.isWrite(sql) || dialect.controlOf(sql)) return;
   throw Object.assign(new Error('The statement writes'), { code: READ_ONLY_CODE });
 }

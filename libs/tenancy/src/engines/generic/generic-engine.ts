@@ -9,7 +9,7 @@ import type { ConnectionOptions } from '../endpoint';
 import { driverErrorOf, type Engine } from '../engine';
 import { databaseNaming, fileNaming, IN_MEMORY } from '../naming';
 import { connectOnce } from '../server-version';
-import { MYSQL_STRING } from '../statements';
+import { type Dialect, MYSQL, POSTGRES, STANDARD } from '../dialect';
 import { GenericConnection, READ_ONLY_CODE } from './generic-connection';
 
 const MARKER_TABLE = 'tenancy_marker';
@@ -88,19 +88,27 @@ const ON_A_SERVER: Pick<Engine, 'naming' | 'connectTimeoutMs' | 'detectServerVer
   },
 };
 
+const DIALECTS: Record<string, Dialect> = {
+  cockroachdb: POSTGRES,
+  'aurora-postgres': POSTGRES,
+  'aurora-mysql': MYSQL,
+  spanner: MYSQL,
+};
+
 export function genericEngine(type: string): Engine {
   const sqlite = type.includes('sqlite');
+  const dialect = DIALECTS[type] ?? STANDARD;
   return {
     isolations: ['database'],
     supportedOptions: [],
-    stringLiteral: MYSQL_STRING,
+    dialect,
     ...(sqlite ? SQLITE : ON_A_SERVER),
     administration: genericAdministration(type, sqlite),
     bindingSettings: () => ({}),
 
     async connect({ options }, onLost) {
       const physical = new DataSource({ ...options, type } as DataSourceOptions);
-      return new GenericConnection(await physical.initialize(), sqlite, onLost);
+      return new GenericConnection(await physical.initialize(), sqlite, dialect, onLost);
     },
 
     // CockroachDB's code, and SQL Server's number for a deadlock.

@@ -3,7 +3,7 @@
 
 import { driverErrorOf } from '../engine';
 import { type Fence, MOVED, PAUSED, REFUSALS } from '../fence';
-import { isAboutLastStatement } from '../statements';
+import { MYSQL } from '../dialect';
 import { LOCK_IS_HELD, SHARED_LOCK } from './locking';
 import { SHARED_ROW } from './names';
 import { FENCE_FUNCTION } from './row-fence';
@@ -22,7 +22,7 @@ export async function checkOwnFence(
   { name, lock }: Fence,
   sql: string,
 ): Promise<boolean> {
-  if (isAboutLastStatement(sql)) return false;
+  if (MYSQL.isAboutLastStatement(sql)) return false;
   const state = `IF(IS_USED_LOCK(${lock}) IS NOT NULL, '${PAUSED}', IF(closed, '${MOVED}', ''))`;
   const sqlState = await ask(
     `SELECT ${state} FROM ${name} WHERE id = ${SHARED_ROW} ${SHARED_LOCK} NOWAIT`,

@@ -11,8 +11,8 @@ import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role, Rows } from '../connection';
 import type { Fence } from '../fence';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
-import { commitsInParts, isWrite, mayWrite } from '../statements';
-import { isPlain, type TransactionControl, transactionControlOf } from '../transaction-control';
+import { MYSQL } from '../dialect';
+import { type TransactionControl } from '../transaction-control';
 import { LoginState } from './login-state';
 import { MysqlServer } from './mysql-server';
 import { checkOwnFence, checkRowFence } from './fence-check';
@@ -82,7 +82,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
     private readonly client: mysql.Connection,
     onLost: () => void,
   ) {
-    super(onLost);
+    super(MYSQL, onLost);
     this.#home = client.config.database;
     client.on('error', () => this.lost()).on('end', () => this.lost());
   }
@@ -122,7 +122,8 @@ export class MysqlConnection extends SerialConnection implements Connection {
 
   override trackState(sql: string, raw: boolean): void {
     // Only a statement of its own can change the database. A function or trigger can set a variable.
-    this.#isStillBound &&= !raw && (this.#session.tenant === undefined || !mayWrite(sql, true));
+    this.#isStillBound &&=
+      !raw && (this.#session.tenant === undefined || !MYSQL.mayWrite(sql, true));
     super.trackState(sql, raw);
   }
 
@@ -258,7 +259,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
     // MariaDB takes a fence's view for invalid if the statement waited for the RENAME that put it
     // there. The statement has changed nothing, and a second try gets the fence's own refusal.
     const again = (error: mysql.QueryError) => {
-      if (error.errno !== INVALID_VIEW || commitsInParts(sql)) throw error;
+      if (error.errno !== INVALID_VIEW || MYSQL.commitsInParts(sql)) throw error;
       return send();
     };
     const work = () => send().catch(again);
@@ -271,7 +272,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
   }
 
   async #guarded<T>(sql: string, binding: Binding, work: () => Promise<T>): Promise<T> {
-    if (this.#transaction === 'aborted' && !isPlain('rollback', sql)) {
+    if (this.#transaction === 'aborted' && !MYSQL.isPlain('rollback', sql)) {
       throw new TenancyError(
         'TRANSACTION_ABORTED',
         'The database rolled the transaction back, after a deadlock for one. Let that error through, and run the transaction again.',
@@ -280,10 +281,10 @@ export class MysqlConnection extends SerialConnection implements Connection {
     if (this.#hasOthersDiagnostics) await this.#clearDiagnosticsFor(sql);
     if (binding.fence) await this.#checkFence(binding.fence, sql);
     if (!binding.readOnly || this.#session.readOnly) return work();
-    if (NEVER_NARROWED.includes(transactionControlOf(sql))) return work();
+    if (NEVER_NARROWED.includes(MYSQL.controlOf(sql))) return work();
     // An open transaction cannot become read-only. So detect writes by their SQL keywords, and roll
     // back to a savepoint to undo what a function writes.
-    if (isWrite(sql)) throw Object.assign(new Error('The statement writes'), { errno: 1792 });
+    if (MYSQL.isWrite(sql)) throw Object.assign(new Error('The statement writes'), { errno: 1792 });
     await this.#send('SAVEPOINT tenancy');
     try {
       return await work();
@@ -302,7 +303,7 @@ export class MysqlConnection extends SerialConnection implements Connection {
   async #checkFence(fence: Fence, sql: string): Promise<void> {
     const isOpen = this.#transaction === 'open';
     this.#checkedFence &&= isOpen;
-    if (this.#checkedFence || transactionControlOf(sql)) return;
+    if (this.#checkedFence || MYSQL.controlOf(sql)) return;
     this.#checkedFence = (await checkOwnFence(this.#ask, fence, sql)) && isOpen;
   }
 

@@ -8,7 +8,7 @@ import { moveTable, refusalOf } from '../fence';
 import { loadDriver } from '../load-driver';
 import { databaseNaming } from '../naming';
 import { connectOnce } from '../server-version';
-import { fromFirstWord, MYSQL_STRING } from '../statements';
+import { MYSQL } from '../dialect';
 import { mysqlAdministration } from './administration';
 import { mysqlDepartures } from './departures';
 import { hasReplayed } from './gtid';
@@ -38,6 +38,7 @@ const CONFLICTS = [1213, 1020];
  * MySQL 8.4 answers an unknown account with a random plugin, which may not be loaded (1524).
  */
 const REFUSALS = [1044, 1045, 1049, 1130, 1524, 1698, 1862, 3118, 3159, 4151];
+const NEVER_COMMITS = ['select', 'insert', 'update', 'delete'];
 const COMMITS =
   /^(?:truncate|alter|rename|grant|revoke|lock\s+tables?|optimize|repair|(?:create|drop)(?!\s+(?:or\s+replace\s+)?temporary))\b/i;
 const DRIVER_OPTIONS = [
@@ -81,7 +82,7 @@ export function mysqlEngine(): Engine {
     supportedOptions: ['statementTimeoutMs'],
     defaultPort: 3306,
     naming: databaseNaming(64),
-    stringLiteral: MYSQL_STRING,
+    dialect: MYSQL,
     administration: mysqlAdministration,
     departures: mysqlDepartures,
     rowSecurity: mysqlRowSecurity,
@@ -133,6 +134,10 @@ export function mysqlEngine(): Engine {
 
     refusedByServer: (error) => REFUSALS.includes(driverErrorOf(error).errno ?? 0),
     isConflict: (error) => CONFLICTS.includes(driverErrorOf(error).errno ?? 0),
-    commitsImplicitly: (sql) => COMMITS.test(fromFirstWord(sql)),
+    commitsImplicitly: (sql) =>
+      (sql.includes(';') || !NEVER_COMMITS.includes(MYSQL.firstWord(sql))) &&
+      MYSQL.readings(sql)
+        .flat()
+        .some((code) => COMMITS.test(code.trimStart())),
   };
 }

@@ -14,7 +14,7 @@ import {
   TABLE_NAME,
   unquoted,
 } from '../sql-names';
-import { fromFirstWord } from '../statements';
+import { MYSQL } from '../dialect';
 import { AppCode } from './app-code';
 import { readCatalog } from './catalog';
 import { changeTable, sendDdl } from './locking';
@@ -26,7 +26,7 @@ import { TRIGGER_PREFIX } from './row-views';
 const CHANGES_TABLES =
   /(?:^|;)\s*(?:alter|rename|drop)\s+(?:online\s+|ignore\s+)*tables?\b|^create\s+(?:or\s+replace\s+)?view\b/i;
 const RENAME_COLUMN = String.raw`\b(?:rename\s+column|change(?:\s+column)?)\s+(?!column\b)(${NAME})\s+(?!\1\s)`;
-const CREATE_TRIGGER = String.raw`^create\s[^(;]{0,400}?\btrigger\s+(?:if\s+not\s+exists\s+)?${TABLE_NAME}\s+\w+\s+\w+\s+on\s+${TABLE_NAME}\s+for\s+each\s+row\b([^]*)`;
+const CREATE_TRIGGER = String.raw`^\s*?create\s[^(;]{0,400}?\btrigger\s+(?:if\s+not\s+exists\s+)?${TABLE_NAME}\s+\w+\s+\w+\s+on\s+${TABLE_NAME}\s+for\s+each\s+row\b([^]*)`;
 const TRIGGER_IN_WRONG_SCHEMA = 1435;
 
 export class MysqlRowChange implements RowChange {
@@ -37,9 +37,11 @@ export class MysqlRowChange implements RowChange {
   ) {}
 
   async run<T>(text: string, send: () => Promise<T>): Promise<T> {
-    if (this.isServed) await this.#refuseUnsafeTrigger(fromFirstWord(text));
-    if (!this.isServed || !CHANGES_TABLES.test(fromFirstWord(text))) return send();
-    const leaving = [DROP_COLUMN, RENAME_COLUMN].flatMap((clause) => alteredColumns(text, clause));
+    if (!this.isServed) return send();
+    await this.#refuseUnsafeTrigger(text);
+    const code = MYSQL.code(text).text.trimStart();
+    if (!CHANGES_TABLES.test(code)) return send();
+    const leaving = [DROP_COLUMN, RENAME_COLUMN].flatMap((clause) => alteredColumns(code, clause));
     const { ignoresCase } = this.admin;
     // A column's name ignores case, in backticks too.
     const isLeaving = (table: string, column: string) =>
@@ -50,7 +52,7 @@ export class MysqlRowChange implements RowChange {
       if (leaving.length > 0) await protectTables(this.admin, { isLeaving });
       return await sendDdl(this.admin.sql, send).catch(async (error: unknown) => {
         if (driverErrorOf(error).errno !== TRIGGER_IN_WRONG_SCHEMA) throw error;
-        await this.#letTablesLeave(text);
+        await this.#letTablesLeave(code);
         return send();
       });
     } finally {
@@ -70,7 +72,7 @@ export class MysqlRowChange implements RowChange {
 
   /** Tenants are being served, so the check after the run would come too late. */
   async #refuseUnsafeTrigger(text: string): Promise<void> {
-    const [[name, table = '', body = ''] = []] = captures(CREATE_TRIGGER, text);
+    const [name, table = '', body = ''] = MYSQL.code(text).find(CREATE_TRIGGER)?.slice(1) ?? [];
     if (!name) return;
     const catalog = await readCatalog(this.admin);
     const before = new AppCode(this.admin, catalog);

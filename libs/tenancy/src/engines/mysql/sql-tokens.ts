@@ -1,8 +1,9 @@
 // Splits MySQL's SQL into names, strings and signs, for code that finds or redirects the tables
 // that a text names. It knows no grammar.
 
+import { Code } from '../code';
+import { MYSQL_LISTED_SYNTAX, MYSQL_SYNTAX } from '../lexer';
 import { unquoted } from '../sql-names';
-import { MYSQL_STRING } from '../statements';
 
 export interface Token {
   readonly text: string;
@@ -14,26 +15,18 @@ export interface Token {
 }
 
 const PART = String.raw`(?:\x60[^\x60]*(?:\x60\x60[^\x60]*)*\x60|[\w$\u0080-\uffff]+)`;
-// The server runs what is in a comment that starts with "!", so only the start of that is skipped.
-const SKIPPED = String.raw`\s+|/\*M?!\d*|/\*[^]*?\*/|\*/|(?:--(?=\s)|#)[^\n]*`;
+const TOKEN = String.raw`''|"[^"]*(?:""[^"]*)*"|@@?[\w$.]*|(${PART}(?:\s*\.\s*${PART})*)|<=>|[<>!:]=|\|\||\S`;
 
-/** The patterns of a string: as it is written, and as `information_schema` shows it. */
-const STRINGS = {
-  written: `${MYSQL_STRING}|${MYSQL_STRING.replaceAll("'", '"')}`,
-  // There, a quote inside a string may have lost its escape. Under ANSI_QUOTES, "x" is a name.
-  listed: String.raw`(?<![\w$](?<!\b(?:_\w+|[bnx])))'[^]*?'(?![\w'])|"[^"]*"`,
-};
-
-export function tokensOf(text: string, form: keyof typeof STRINGS = 'written'): Token[] {
-  const pattern = String.raw`(${SKIPPED})|${STRINGS[form]}|@@?[\w$.]*|(${PART}(?:\s*\.\s*${PART})*)|<=>|[<>!:]=|\|\||[^]`;
-  const tokens: Token[] = [];
-  for (const { 0: match, 1: skipped, 2: name, index } of text.matchAll(new RegExp(pattern, 'gi'))) {
-    if (skipped) continue;
+/** @param form `listed`: as `information_schema` shows a body. There, "x" may be a name. */
+export function tokensOf(text: string, form: 'written' | 'listed' = 'written'): Token[] {
+  const code = new Code(text, form === 'listed' ? MYSQL_LISTED_SYNTAX : MYSQL_SYNTAX);
+  return Array.from(code.text.matchAll(new RegExp(TOKEN, 'g')), ({ 0: match, 1: name, index }) => {
+    const start = code.indexOf(index);
+    const written = text.slice(start, code.indexOf(index + match.length));
     const mayBeName = form === 'listed' && /^"./.test(match) ? [match] : [];
     const parts = (name?.match(new RegExp(PART, 'g')) ?? mayBeName).map(unquoted);
-    tokens.push({ text: match, start: index, parts, word: match.toLowerCase() });
-  }
-  return tokens;
+    return { text: written, start, parts, word: written.toLowerCase() };
+  });
 }
 
 /** The text with each token replaced for which `replace` gives something. */

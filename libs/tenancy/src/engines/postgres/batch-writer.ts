@@ -5,7 +5,7 @@
 import { EventEmitter, once } from 'node:events';
 import type * as pg from 'pg';
 import { TenancyError } from '../../errors';
-import { firstWord, hasSeveralStatements } from '../statements';
+import { POSTGRES } from '../dialect';
 import { Batch, type BindMessage, type ParseMessage, type Protocol } from './batch';
 import type { ExtraStatements } from './extra-statements';
 import { rewordRefusal } from './fence-check';
@@ -114,7 +114,7 @@ export class BatchWriter {
 
   /** For a statement that is not the call's: an agent's own, or one of whoever holds the client. */
   #needsNoBatch(text: string): boolean {
-    if (firstWord(text) === 'set' && !hasSeveralStatements(text)) return true;
+    if (POSTGRES.firstWord(text) === 'set' && !POSTGRES.hasSeveralStatements(text)) return true;
     // It may be the call's statement, rewritten.
     if (this.call && !this.call.batch) return false;
     return !this.isGuarded || this.status !== 'I';

@@ -6,7 +6,8 @@ import type { Binding, BindingSettings } from '../connection';
 import type { Placement } from '../endpoint';
 import type { BindingPurpose } from '../engine';
 import type { Fence } from '../fence';
-import { endsTransaction, transactionControlOf } from '../transaction-control';
+import { POSTGRES } from '../dialect';
+import { endsTransaction } from '../transaction-control';
 import type { ExtraStatement } from './extra-statements';
 import { fenceCheck } from './fence-check';
 import {
@@ -17,7 +18,6 @@ import {
   TENANT_SETTING,
 } from './names';
 import { identifier, literal } from './quoting';
-import { splitStatements } from './split-statements';
 
 export function bindingSettingsOf(placement: Placement, purpose: BindingPurpose): BindingSettings {
   const { schema, tenantId, followsPath, searchPath = [] } = placement;
@@ -114,12 +114,13 @@ const CHAINS = /\band\s+chain/i;
 
 /** An error for SQL that continues after its COMMIT or ROLLBACK, where the binding has ended. */
 export function escapeFromBinding(text: string): TenancyError | undefined {
-  if (!text.includes(';') && !endsTransaction(transactionControlOf(text))) return undefined;
-  const statements = splitStatements(text);
-  const escapes = statements.some(
-    (statement, index) =>
-      endsTransaction(transactionControlOf(statement)) &&
-      (index < statements.length - 1 || CHAINS.test(statement)),
+  if (!text.includes(';') && !endsTransaction(POSTGRES.controlOf(text))) return undefined;
+  const escapes = POSTGRES.readings(text).some((statements) =>
+    statements.some(
+      (statement, index) =>
+        endsTransaction(POSTGRES.controlOf(statement)) &&
+        (index < statements.length - 1 || CHAINS.test(statement)),
+    ),
   );
   if (!escapes) return undefined;
   return new TenancyError(

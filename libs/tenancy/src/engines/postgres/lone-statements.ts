@@ -2,11 +2,10 @@
 // procedure that commits. Their binding is set for the database session and reset after them, all
 // before one Sync message. A pooler keeps the backend until that Sync, so no one else sees it.
 
-import { firstWord, hasSeveralStatements, MAY_COMMIT_INSIDE } from '../statements';
+import { MAY_COMMIT_INSIDE, POSTGRES } from '../dialect';
 import type { ExtraStatements } from './extra-statements';
 import type { BindingStatements } from './binding';
 import { ADMIN_SETTING } from './names';
-import { splitStatements } from './split-statements';
 
 const ALWAYS = ['vacuum', 'cluster', 'reindex', 'discard', 'call'];
 const DDL = ['create', 'alter', 'drop'];
@@ -18,11 +17,10 @@ const END_IMPLICIT = [{ text: 'BEGIN' }, { text: 'COMMIT' }];
 
 /** Whether a text is one statement that may have to run alone. Running any other so is harmless. */
 export function runsAlone(text: string): boolean {
-  const word = firstWord(text);
+  const word = POSTGRES.firstWord(text);
   if (word === 'do' ? !MAY_COMMIT.test(text) : !ALWAYS.includes(word) && !DDL.includes(word))
     return false;
-  if (!DDL.includes(word) && !hasSeveralStatements(text)) return true;
-  const [code = '', ...more] = splitStatements(text);
+  const [[code = '', ...more] = []] = POSTGRES.readings(text);
   return more.length === 0 && (!DDL.includes(word) || LONE_DDL.test(code));
 }
 
@@ -33,7 +31,7 @@ export function aroundLoneStatement(
   pooled: boolean,
 ): ExtraStatements {
   // DDL reads past the policies anyway, so only a procedure gets the setting that opens them.
-  const isProcedure = MAY_COMMIT_INSIDE.includes(firstWord(statement));
+  const isProcedure = MAY_COMMIT_INSIDE.includes(POSTGRES.firstWord(statement));
   const set = binding.commands
     .filter((_, index) => isProcedure || binding.names[index] !== ADMIN_SETTING)
     .map(({ text }) => ({ text: text.replace('SET LOCAL', 'SET') }));

@@ -4,16 +4,9 @@
 
 import { TenancyError } from '../../errors';
 import type { AdminSession, MigrationRewriter } from '../administration';
-import {
-  alteredColumns,
-  captures,
-  COMMENT,
-  means,
-  NAME,
-  QUOTED_NAME,
-  unquoted,
-} from '../sql-names';
-import { STANDARD_STRING } from '../statements';
+import { BODY_EDGE, type Code } from '../code';
+import { POSTGRES } from '../dialect';
+import { alteredColumns, captures, means, NAME, QUOTED_NAME, unquoted } from '../sql-names';
 import { ensureSupportSchema, forwardExtensions } from './extensions';
 import { changeTable, unlessItFails } from './locking';
 import { SUPPORT_SCHEMA } from './names';
@@ -30,7 +23,7 @@ interface Member {
 
 // It is a statement both in SQL and in PL/pgSQL.
 const NOTHING = 'DO $nothing$ BEGIN END $nothing$';
-const REST = String.raw`(?:${STANDARD_STRING}|${QUOTED_NAME}|[^;'"$])*`;
+const REST = String.raw`(?:${QUOTED_NAME}|[^;"${BODY_EDGE}])*`;
 const CREATE = String.raw`\bcreate\s+extension\s+(?:if\s+not\s+exists\s+)?(${NAME})(${REST})`;
 const DROP_OR_COMMENT = String.raw`\b(?:drop|comment\s+on)\s+extension\b${REST}`;
 const MOVE = String.raw`\balter\s+extension\s+${NAME}\s+set\s+schema\b`;
@@ -38,14 +31,16 @@ const RETYPE = String.raw`\balter\s+(?:column\s+)?(${NAME})\s+(?:set\s+data\s+)?
 const KEYWORD = 'select|distinct|not|column|exists|constraint|drop|alter|add|case|like|if|rename';
 const BEFORE_TYPE = String.raw`(?:[(,]|\b(?:add|column|exists)\s)\s*(?!(?:${KEYWORD})\s)${NAME}\s+|\btype\s+|::\s*`;
 
-/** Replaces a pattern's matches, except in strings, comments and quoted names. */
-function replaceInCode(text: string, pattern: string, by: (...groups: string[]) => string): string {
-  const skipped = `${STANDARD_STRING}|${COMMENT}|${QUOTED_NAME}`;
-  return text.replace(
-    new RegExp(`(${pattern})|${skipped}`, 'gi'),
-    (match: string, code: string | undefined, ...groups: string[]) =>
-      code === undefined ? match : by(code, ...groups),
-  );
+function codeOf(text: string): Code {
+  return POSTGRES.code(text, { opens: ({ kind }) => kind === 'body' });
+}
+
+function replaceInCode(
+  text: string,
+  pattern: string,
+  by: (...groups: (string | undefined)[]) => string,
+): string {
+  return codeOf(text).replace(pattern, (groups) => by(...groups));
 }
 
 export class PostgresMigrationRewriter implements MigrationRewriter {
@@ -72,7 +67,7 @@ export class PostgresMigrationRewriter implements MigrationRewriter {
   /** Drops the library's default from a tenant column that changes type. It could not be cast. */
   async #dropTenantDefaults(text: string): Promise<void> {
     const { sql, layout, placement } = this.admin;
-    for (const altered of alteredColumns(text, RETYPE)) {
+    for (const altered of alteredColumns(POSTGRES.runnable(text), RETYPE)) {
       const table = layout.tenantTables.find(({ name }) => means(altered.table, name));
       if (!table?.column || !means(altered.column, table.column.name)) continue;
       const drop = `ALTER TABLE IF EXISTS ${identifier(placement.schema, table.name)} ALTER ${identifier(table.column.name)} DROP DEFAULT`;
@@ -89,7 +84,7 @@ export class PostgresMigrationRewriter implements MigrationRewriter {
       );
     });
     const nameOf = (name: string) => (name.startsWith('"') ? unquoted(name) : name.toLowerCase());
-    const names = captures(CREATE, text).map(([name = '']) => nameOf(name));
+    const names = captures(CREATE, codeOf(text).text).map(([name = '']) => nameOf(name));
     const fixed = await admin.sql<{ name: string }>(
       'SELECT name FROM pg_available_extension_versions WHERE name = ANY($1) AND schema IS NOT NULL',
       [names],
@@ -126,7 +121,7 @@ export class PostgresMigrationRewriter implements MigrationRewriter {
     };
     if (members.every(({ onPath }) => onPath) || !/\b(?:create|alter)\s/i.test(text)) return text;
     const word = String.raw`(?<![\w$.])([a-z_]\w*)(?![\w$.])`;
-    const withClasses = replaceInCode(text, word, (name) => inFull('class', name));
+    const withClasses = replaceInCode(text, word, (name = '') => inFull('class', name));
     if (!/\b(?:create|alter)\s+(?:\w+\s+)?table\b/i.test(text)) return withClasses;
     const types = members.filter(({ kind }) => kind === 'type').map(({ name }) => name);
     const type = String.raw`(${BEFORE_TYPE})(${types.filter((name) => /^\w+$/.test(name)).join('|')})(?![\w$.])`;

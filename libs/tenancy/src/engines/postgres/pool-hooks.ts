@@ -3,7 +3,7 @@
 // each DISCARD ALL, which would undo it.
 
 import type * as pg from 'pg';
-import { leavesState } from '../statements';
+import { POSTGRES } from '../dialect';
 import type { QueryConfig } from './postgres-wire';
 
 export interface PoolHooks {
@@ -34,7 +34,7 @@ export async function connectWithHooks(
   const recording = (...args: [string | QueryConfig, unknown?]): unknown => {
     const [config, given] = args;
     const { text, values } = typeof config === 'string' ? { text: config, values: [] } : config;
-    if (text && leavesState(text))
+    if (text && POSTGRES.leavesState(text))
       setUp.push({ text, values: Array.isArray(given) ? (given as unknown[]) : values });
     return query(...args);
   };

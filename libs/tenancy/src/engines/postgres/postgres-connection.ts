@@ -10,8 +10,8 @@ import { TenancyError } from '../../errors';
 import type { Binding, Connection, Role, Rows } from '../connection';
 import { loadDriver } from '../load-driver';
 import { type DriverSocket, SerialConnection } from '../serial-connection';
-import { firstWord, fromFirstWord, hasSeveralStatements, MAY_COMMIT_INSIDE } from '../statements';
-import { endsTransaction, isPlain, transactionControlOf } from '../transaction-control';
+import { MAY_COMMIT_INSIDE, POSTGRES } from '../dialect';
+import { endsTransaction } from '../transaction-control';
 import type { ExtraStatement } from './extra-statements';
 import { type BindingStatements, bindingStatementsOf, escapeFromBinding } from './binding';
 import { FLUSHED_POSITION, INSERTED_POSITION } from './log-position';
@@ -23,7 +23,7 @@ import { PostgresWire, type QueryConfig, WITH_VALUES } from './postgres-wire';
 import type { PreparedStatements } from './prepared-statements';
 import { Reset } from './reset';
 
-const MODIFIES_ROWS = /^(?:insert|update|delete)\b/i;
+const MODIFIES_ROWS = ['insert', 'update', 'delete'];
 /** What a transaction can choose only before its first query. */
 const SETS_UP_TRANSACTION =
   /\b(?:isolation\s+level|transaction\s+snapshot|deferrable|read\s+write)\b/i;
@@ -56,7 +56,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     onLost: () => void,
     private readonly settings: ConnectionSettings,
   ) {
-    super(onLost);
+    super(POSTGRES, onLost);
     this.#wire = new PostgresWire(client, (error) => {
       const wasIdle = this.usable && this.#idle;
       this.lost();
@@ -239,13 +239,13 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   async #inOpenTransaction(config: QueryConfig, binding: Binding): Promise<pg.QueryResult> {
-    const control = transactionControlOf(config.text);
+    const control = POSTGRES.controlOf(config.text);
     if (control === undefined || control === 'begin') {
       const narrows = binding.readOnly && !this.#transactionIsReadOnly;
       const send = () => this.#wire.send(config, undefined, !this.dirty);
       return narrows ? this.#inBlock(binding, send) : send();
     }
-    if (!isPlain('commit', config.text)) return this.#wire.send(config);
+    if (!POSTGRES.isPlain('commit', config.text)) return this.#wire.send(config);
     const after = this.#positionAfter(binding);
     const result = await this.#wire.send(config, {
       before: [],
@@ -275,13 +275,15 @@ export class PostgresConnection extends SerialConnection implements Connection {
     }
     if (statements && !binding.readOnly && runsAlone(text)) return this.#alone(config, statements);
     // After a COPY FROM STDIN in the extended protocol, the server would wait for a second Sync.
-    const several = !values?.length && (hasSeveralStatements(text) || firstWord(text) === 'copy');
-    const control = transactionControlOf(text);
+    const several =
+      !values?.length &&
+      (POSTGRES.hasSeveralStatements(text) || POSTGRES.firstWord(text) === 'copy');
+    const control = POSTGRES.controlOf(text);
     // COMMIT PREPARED must be sent alone, and reads no table.
     if (!several && endsTransaction(control)) return this.#wire.send(config);
     if (several || control === 'begin') {
       const commands = statements?.commands ?? [];
-      const checksFirst = several && !SETS_UP_TRANSACTION.test(text);
+      const checksFirst = several && !SETS_UP_TRANSACTION.test(POSTGRES.code(text).text);
       const check = (checksFirst && statements?.check(true)) || [];
       const [before, after] = several ? [[...commands, ...check], []] : [[], commands];
       const result = await this.#wire.send(config, { before, after, asText: true });
@@ -289,11 +291,13 @@ export class PostgresConnection extends SerialConnection implements Connection {
       return result;
     }
     // Any other commit inside a statement would end the binding. Inside BEGIN, the server refuses it.
-    if (statements && MAY_COMMIT_INSIDE.includes(firstWord(text))) {
+    if (statements && MAY_COMMIT_INSIDE.includes(POSTGRES.firstWord(text))) {
       return this.#inBlock(binding, () => this.#wire.send(config));
     }
 
-    const position = MODIFIES_ROWS.test(fromFirstWord(text)) ? this.#positionAfter(binding) : [];
+    const position = MODIFIES_ROWS.includes(POSTGRES.firstWord(text))
+      ? this.#positionAfter(binding)
+      : [];
     const tracked = position.length > 0;
     const before = [
       ...(tracked ? [{ text: 'BEGIN' }] : []),
@@ -371,9 +375,11 @@ export class PostgresConnection extends SerialConnection implements Connection {
 }
 
 function isPlainSetting({ text, values }: QueryConfig): boolean {
-  return firstWord(text) === 'set' && !values?.length && !hasSeveralStatements(text);
+  return (
+    POSTGRES.firstWord(text) === 'set' && !values?.length && !POSTGRES.hasSeveralStatements(text)
+  );
 }
 
 function isLoneSelect(text: string): boolean {
-  return firstWord(text) === 'select' && !hasSeveralStatements(text);
+  return POSTGRES.firstWord(text) === 'select' && !POSTGRES.hasSeveralStatements(text);
 }

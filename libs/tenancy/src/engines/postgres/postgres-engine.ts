@@ -9,7 +9,7 @@ import { driverErrorOf, type Engine, type Failure } from '../engine';
 import { refusalOf } from '../fence';
 import { loadDriver } from '../load-driver';
 import { schemaNaming } from '../naming';
-import { STANDARD_STRING } from '../statements';
+import { POSTGRES } from '../dialect';
 import { postgresAdministration } from './administration';
 import { postgresDepartures } from './departures';
 import { bindingSettingsOf } from './binding';
@@ -81,7 +81,7 @@ export function postgresEngine(): Engine {
     supportedOptions: ['statementTimeoutMs', 'preparedStatements'],
     defaultPort: 5432,
     naming: schemaNaming(63, 'public'),
-    stringLiteral: STANDARD_STRING,
+    dialect: POSTGRES,
     driverFeatures: { isGeneratedColumnsSupported: true },
     administration: postgresAdministration,
     departures: postgresDepartures,

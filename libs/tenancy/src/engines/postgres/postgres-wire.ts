@@ -5,7 +5,7 @@
 import type { Readable } from 'node:stream';
 import type * as pg from 'pg';
 import { TenancyError } from '../../errors';
-import { firstWord, hasSeveralStatements } from '../statements';
+import { POSTGRES } from '../dialect';
 import type { ExtraStatement, ExtraStatements } from './extra-statements';
 import { BatchWriter, type Call } from './batch-writer';
 import type { BindingStatements } from './binding';
@@ -82,13 +82,17 @@ export class PostgresWire {
     const { unchecked } = this;
     if (this.#opening) {
       const { text } = config;
-      if (extra || hasSeveralStatements(text) || !CARRIES_BEGIN.includes(firstWord(text)))
+      if (
+        extra ||
+        POSTGRES.hasSeveralStatements(text) ||
+        !CARRIES_BEGIN.includes(POSTGRES.firstWord(text))
+      )
         return this.beginNow().then(() => this.send(config, extra, prepares));
       const { binding } = this.#opening;
       const before = binding ? [BEGIN, binding.call(true)] : [BEGIN];
       return this.#exchange(config, { ...WITH_VALUES, before }, prepares);
     }
-    if (!unchecked || NEEDS_NO_CHECK.test(firstWord(config.text)))
+    if (!unchecked || NEEDS_NO_CHECK.test(POSTGRES.firstWord(config.text)))
       return this.#exchange(config, parts, prepares);
     const before = [...unchecked.check(parts.asText), ...parts.before];
     return this.#exchange(config, { ...parts, before }, prepares, true);
@@ -115,7 +119,7 @@ export class PostgresWire {
             ...parts,
             before: [...(reset ?? []), ...parts.before, ...question],
             // In a text with others, a statement such as VACUUM would be refused.
-            asText: parts === AS_TEXT ? hasSeveralStatements(config.text) : parts.asText,
+            asText: parts === AS_TEXT ? POSTGRES.hasSeveralStatements(config.text) : parts.asText,
           }
         : parts;
     const call: Call = (writer.call = { text: config.text, extra, prepared, statement });

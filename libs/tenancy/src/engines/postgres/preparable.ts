@@ -8,7 +8,7 @@
 
 import { LRUCache } from 'lru-cache';
 import { digest } from '../digest';
-import { firstWord } from '../statements';
+import { POSTGRES } from '../dialect';
 import type { ExtraStatement } from './extra-statements';
 import { POLICY } from './row-policies';
 
@@ -66,7 +66,7 @@ export function preparableTexts(): Preparable {
     memoMethod: (text) => lookUpIn(text) ?? false,
   });
   return (text) =>
-    text.length > MAX_TEXT_LENGTH || firstWord(text) !== 'select'
+    text.length > MAX_TEXT_LENGTH || POSTGRES.firstWord(text) !== 'select'
       ? undefined
       : (answers.get(text) ?? answers.memo(text)) || undefined;
 }

@@ -5,9 +5,10 @@ import { Logger } from '@nestjs/common';
 import type { AdminSession, RowChange } from '../administration';
 import { driverErrorOf } from '../engine';
 import { checksUnmappedKey } from '../guards';
-import { captures, COMMENT, means, TABLE_NAME } from '../sql-names';
-import { STANDARD_STRING } from '../statements';
-import { endsTransaction, transactionControlOf } from '../transaction-control';
+import type { Span } from '../lexer';
+import { captures, means, TABLE_NAME } from '../sql-names';
+import { POSTGRES } from '../dialect';
+import { endsTransaction } from '../transaction-control';
 import { CALLS_CITUS, refuseCitusTables, withCitusAdvice } from './citus';
 import { unlessItFails } from './locking';
 import { identifier } from './quoting';
@@ -25,9 +26,14 @@ import { ADMIN_POLICY, POLICY, protectUnmapped, REPORTING_POLICY } from './row-p
 const MAY_CHANGE_TABLES = /\b(?:create|alter|drop|into|do|call)\b/i;
 const MAY_BE_BLOCKED = /\b(?:alter|drop|do|call|truncate|index)\b/i;
 const RUNS_ALONE =
-  /(?<!")\b(?:(?:create_distributed_table_)?concurrently|vacuum|commit|rollback|(?:create|alter|drop|reindex)\s+(?:database|tablespace|system|subscription))\b/i;
+  /\b(?:(?:create_distributed_table_)?concurrently|vacuum|commit|rollback|(?:create|alter|drop|reindex)\s+(?:database|tablespace|system|subscription))\b/i;
 const DEPENDED_ON = ['0A000', '2BP01'];
 const PENDING_TRIGGER_EVENTS = '55006';
+
+function runsAlone(text: string): boolean {
+  const options = { hidesNames: true, opens: ({ kind }: Span) => kind === 'body' };
+  return RUNS_ALONE.test(text) && RUNS_ALONE.test(POSTGRES.code(text, options).text);
+}
 
 function isBlockedByPolicy(error: unknown): boolean {
   const { code = '', detail = '' } = driverErrorOf(error);
@@ -37,21 +43,19 @@ function isBlockedByPolicy(error: unknown): boolean {
 }
 
 /** The tables that a text fills from one of `sources`. */
-function copiesIn(text: string, sources: string[]): string[] {
+function copiesIn(sql: string, sources: string[]): string[] {
+  const text = POSTGRES.runnable(sql);
   if (/\bcreate\s+(?:or\s+replace\s+)?(?:function|procedure|rule)\b/i.test(text)) return [];
   const target = String.raw`\b(?:create\s+(?:unlogged\s+)?table(?:\s+if\s+not\s+exists)?|into(?:\s+unlogged)?(?:\s+table)?)\s+${TABLE_NAME}`;
   const after = [
     String.raw`\b(?:from|join|using|as\s+table)\s+(?:only\s+)?`,
     String.raw`(?<=\bfrom\s[^()]{0,200}),\s*`,
   ];
-  // A string is data, unless the text may run it.
-  const noise = /\bexecute\b/i.test(text) ? COMMENT : `${STANDARD_STRING}|${COMMENT}`;
   const readsSource = (statement: string) =>
     after
       .flatMap((start) => captures(start + TABLE_NAME, statement))
       .some(([name = '']) => sources.some((table) => means(name, table)));
   return text
-    .replace(new RegExp(noise, 'gi'), ' ')
     .split(';')
     .filter(
       (statement) => /\b(?:select|merge|as\s+table)\b/i.test(statement) && readsSource(statement),
@@ -95,14 +99,14 @@ export class PostgresRowChange implements RowChange {
 
   async #run<T>(text: string, send: () => Promise<T>): Promise<T> {
     const { sql, runner } = this.admin;
-    const control = transactionControlOf(text);
+    const control = POSTGRES.controlOf(text);
     if (control === 'commit') await this.secure();
     if (control === 'begin' || endsTransaction(control))
-      this.#byHand = control === 'begin' && !RUNS_ALONE.test(text);
+      this.#byHand = control === 'begin' && !runsAlone(text);
     if (![MAY_CHANGE_TABLES, MAY_BE_BLOCKED, CALLS_CITUS].some((words) => words.test(text)))
       return send();
     this.#noteCopies(text);
-    if (control !== undefined || RUNS_ALONE.test(text)) {
+    if (control !== undefined || runsAlone(text)) {
       const result = await send();
       await this.secure();
       return result;
