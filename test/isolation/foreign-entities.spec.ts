@@ -1,3 +1,4 @@
+import { Inject, Injectable, Scope } from '@nestjs/common';
 import { TenantDataSources } from 'nestjs-typeorm-tenancy';
 import {
   And,
@@ -47,6 +48,13 @@ const Label = new EntitySchema<{ id: number }>({
 });
 
 class Topics extends TreeRepository<Topic> {}
+
+@Injectable({ scope: Scope.REQUEST })
+class ScopedTopics extends TreeRepository<Topic> {
+  constructor(@Inject(DataSource) db: DataSource) {
+    super(Topic, db.manager);
+  }
+}
 
 interface Given {
   manager: EntityManager;
@@ -132,7 +140,7 @@ describeEachEngine("another tenant's entity", (engine) => {
     const useFactory = (db: DataSource) => new Topics(Topic, db.manager);
     test = await boot(
       { tenants: [{ id: a }, { id: b }], dataSources: { default: source } },
-      { providers: [{ provide: Topics, inject: [DataSource], useFactory }] },
+      { providers: [{ provide: Topics, inject: [DataSource], useFactory }, ScopedTopics] },
     );
     for (const id of [a, b]) {
       await test.as(id, async () => {
@@ -166,6 +174,8 @@ describeEachEngine("another tenant's entity", (engine) => {
         expect(await codeOf(() => test.db.manager.findBy(Post, where))).toBe('TENANT_LOCKED');
       }
       expect(await codeOf(() => test.app.get(Topics).findAncestors(topic))).toBe('TENANT_LOCKED');
+      const scoped = await test.app.resolve(ScopedTopics);
+      expect(await codeOf(() => scoped.findDescendants(topic))).toBe('TENANT_LOCKED');
       expect(await codeOf(() => early.getMany())).toBe('TENANT_LOCKED');
     });
     expect(await test.as(a, () => early.getCount())).toBe(1);

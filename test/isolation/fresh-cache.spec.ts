@@ -98,6 +98,10 @@ describeEachEngine('the query cache beside writes', (engine) => {
     });
     await app.as(a, () => db.manager.save(Item, { id: 1, name: '3' }));
     expect(await elsewhere()).toBe('3');
+    db.subscribers.push({ afterTransactionCommit: () => Promise.reject(new Error('Too late')) });
+    const save = () => db.manager.save(Item, { id: 1, name: '4' });
+    await expect(app.as(a, save)).rejects.toThrow('Too late');
+    expect(await elsewhere()).toBe('4');
   });
 });
 

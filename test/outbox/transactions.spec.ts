@@ -123,12 +123,20 @@ describeEachEngine('Adding to the outbox', (engine) => {
       await runner.query('ROLLBACK');
       await runner.release();
     }
+    async function inLongerTexts() {
+      const runner = db.createQueryRunner();
+      await runner.query('SELECT 1; BEGIN');
+      await refuses();
+      await runner.query('SELECT 1; COMMIT');
+      await outbox.add('note', 'after');
+      await runner.release();
+    }
     await app.as(a, async () => {
       await byHand();
       await db.transaction(() => byHand());
       await db.transaction(() => refuses(db.manager));
       await byHand(db, () => db.transaction(() => outbox.add('note', 'own')));
-      await outbox.add('note', 'after');
+      await (world.isPostgres ? inLongerTexts() : outbox.add('note', 'after'));
     });
     await byHand(await app.dataSources.get(a), async () => {
       await app.as(a, refuses);
@@ -137,6 +145,58 @@ describeEachEngine('Adding to the outbox', (engine) => {
     await app.drained();
     expect(app.payloadsOf(a).sort()).toEqual(['after', 'own', 'own']);
     expect(app.payloadsOf(b)).toEqual(['other', 'other']);
+  });
+
+  it('refuses in a @Transactional method that cannot join the transaction of its caller', async () => {
+    const app = await start();
+    const { db, outbox } = app;
+    const [a = ''] = tenants;
+    const codes: string[] = [];
+    async function fromDecorated(manager: EntityManager) {
+      const add = (text: string) => () => outbox.add('note', text);
+      codes.push(await codeOf(() => transactional(add('no'))));
+      codes.push(await codeOf(() => transactional(() => transactional(add('no')))));
+      await transactional(() => outbox.add('note', 'no', { manager }));
+      await transactional(() => transactional(add('own'), { propagation: 'requiresNew' }));
+      await fail();
+    }
+    db.subscribers.push({ afterInsert: ({ manager }) => fromDecorated(manager) });
+    await app.as(a, async () => {
+      await expect(db.manager.save(Note, { id: 'no' })).rejects.toThrow('undo');
+      await expect(db.transaction(fromDecorated)).rejects.toThrow('undo');
+      const later = () => transactional(() => outbox.add('note', 'later'));
+      await db.transaction(() => Promise.resolve(afterCommit(later)));
+    });
+    expect(codes).toEqual(Array(4).fill('TRANSACTION_CONFLICT'));
+    await app.drained();
+    expect(app.payloadsOf(a).sort()).toEqual(['later', 'own', 'own']);
+  });
+
+  it("adds beside a builder's own transaction, and in a handler beside a worker's", async () => {
+    const begun = gate();
+    const codes: string[] = [];
+    const app = await start({
+      topics: ['note', 'first'],
+      async handle({ topic }) {
+        if (topic !== 'first') return;
+        await begun.opened;
+        codes.push(await codeOf(() => app.outbox.add('note', 'second')));
+      },
+    });
+    const [a = ''] = tenants;
+    await app.as(a, async () => {
+      const builder = app.db.createQueryBuilder().delete().from(Note).where({ id: 'none' });
+      await Promise.all([builder.useTransaction(true).execute(), app.outbox.add('first', 'first')]);
+    });
+    const runner = (await app.dataSources.get(a)).createQueryRunner();
+    await runner.startTransaction();
+    begun.open();
+    await waitFor('the handler', () => codes.length > 0);
+    await runner.rollbackTransaction();
+    await runner.release();
+    expect(codes).toEqual(['no error']);
+    await app.drained();
+    expect(app.payloadsOf(a)).toEqual(['first', 'second']);
   });
 
   it('runs the handler only after the commit, and keeps its reads off a replica that may lack it', async () => {

@@ -98,7 +98,7 @@ export class TenancyModule {
   /** @internal */
   async onModuleInit(): Promise<void> {
     // The app's own subclasses come from no entity manager.
-    for (const each of instancesOf(this.modules))
+    for (const each of [...classesOf(this.modules), ...instancesOf(this.modules)])
       if (each instanceof TreeRepository) guardTree(each);
     try {
       this.runtime.start();

@@ -36,6 +36,8 @@ export interface Context {
   readonly transactionScope: TransactionScope | undefined;
   /** In a subscriber or listener: the `RunnerTransaction` of its event, and the scope around that. */
   readonly event: { transaction: object; scope: TransactionScope | undefined } | undefined;
+  /** In a `@Transactional` method that would have joined its caller's transaction, but cannot: the caller's context. */
+  readonly unjoined: Context | undefined;
   /** The nearest decorated method, for error messages. */
   readonly caller: string | undefined;
 }
@@ -60,6 +62,7 @@ export function newContext(requestState = new RequestState()): Context {
     primary: false,
     transactionScope: undefined,
     event: undefined,
+    unjoined: undefined,
     caller: undefined,
   };
 }

@@ -3,7 +3,7 @@
 
 import { types } from 'node:util';
 import { TenancyError } from '../errors';
-import { currentContext, newContext, runInContext } from './context';
+import { type Context, currentContext, newContext, runInContext } from './context';
 import {
   declaredOptions,
   declareOptions,
@@ -49,11 +49,15 @@ export interface ForEach {
 /** Lets `@ForEachTenant()` find its app's tenants with nothing injected. */
 export function attachForEach(instance: object, forEach: ForEach): void {
   // A property, since a tracing agent may give out a proxy and call the object behind it.
-  Object.defineProperty(instance, FOR_EACH, { value: forEach, configurable: true });
+  Reflect.defineProperty(instance, FOR_EACH, { value: forEach, configurable: true });
+  // A frozen provider takes no property.
+  Reflect.defineMetadata(FOR_EACH, forEach, instance);
 }
 
 function forEachOf(instance: unknown, caller: string): ForEach {
-  const forEach = Reflect.get(instance ?? {}, FOR_EACH) as ForEach | undefined;
+  const target = instance ?? {};
+  const forEach = (Reflect.getMetadata(FOR_EACH, target) ?? Reflect.get(target, FOR_EACH)) as
+    ForEach | undefined;
   if (forEach) return forEach;
   throw new TenancyError(
     'OPTIONS_INVALID',
@@ -98,13 +102,22 @@ export function resolveHandler(prototype: object, handler: { name: string }): Re
   return { ...guessed, decoratorOptions: { ...decoratorOptions, tenant } };
 }
 
+/** Notes a transaction of TypeORM's that a `@Transactional` method is called in. It joins none of those. */
+function notingUnjoined(context: Context, joins: boolean): Context {
+  const { event, transactionScope: scope } = context;
+  if (joins && scope?.joinable) return context;
+  const unjoined = joins && (event || scope) ? context : undefined;
+  return unjoined === context.unjoined ? context : { ...context, unjoined };
+}
+
 function invoke(resolved: ResolvedMethod, args: unknown[], work: () => unknown): unknown {
   const { decoratorOptions, caller, handler, decorated } = resolved;
   const parent = currentContext();
   // A handler that has no context was called directly, as in a unit test.
   if (handler && !decorated) return parent ? guardResult(parent, work(), handler) : work();
-  const context = deriveContext(parent ?? newContext(), decoratorOptions, caller, args);
+  const derived = deriveContext(parent ?? newContext(), decoratorOptions, caller, args);
   const { transaction } = decoratorOptions;
+  const context = transaction ? notingUnjoined(derived, transaction.joins) : derived;
   if (!handler || !parent)
     return transaction ? transaction.around(context, work) : callInContext(context, work);
   const result = transaction ? transaction.around(context, work) : runInContext(context, work);

@@ -23,6 +23,8 @@ export class RequestState {
   switchedTenant = false;
   /** The `TenantAuthorizer` of the app that received the request. */
   authorizer: object | undefined;
+  /** It is the delivery of an outbox message, which no code of the app's has called. */
+  isDelivery = false;
   /** The W3C trace headers of an outbox message, which the messages and jobs that it causes carry. */
   trace: Readonly<Record<string, string>> | undefined;
 

@@ -6,7 +6,6 @@ import {
   type ObjectLiteral,
   type QueryBuilder,
   RelationQueryBuilder,
-  type SelectQueryBuilder,
   type TreeRepository,
 } from 'typeorm';
 import { entitiesIn, refuseAnyForeign } from './entity-ownership';
@@ -77,6 +76,13 @@ const AROUND: Record<string, (original: Method) => Method> = {
       check(this, parameters[NOTED]);
       return Object.fromEntries(Object.entries(parameters));
     },
+  // No other code is in the transaction that `useTransaction()` opens on the builder's own runner.
+  obtainQueryRunner: (original) =>
+    function () {
+      const runner = original.call(this) as { isForOneCall: boolean };
+      if (!(this as unknown as Internals).queryRunner) runner.isForOneCall = true;
+      return runner;
+    },
   // Each of these may give a builder of another class.
   select: guardingResult,
   insert: guardingResult,
@@ -142,35 +148,28 @@ export function guardBuilder<Any extends object>(builder: Any): Any {
   ) as Any;
 }
 
+/** Every search from a node passes one of these, which give the builder only the node's id. */
+const FROM_NODE = ['createDescendantsQueryBuilder', 'createAncestorsQueryBuilder'] as const;
+
 type Tree = TreeRepository<ObjectLiteral>;
-type FromNode = [alias: string, closureAlias: string, node: ObjectLiteral];
 
-function inheritedBy(repository: Tree): Tree {
-  return Object.getPrototypeOf(repository) as Tree;
-}
-
-function noting(
-  builder: SelectQueryBuilder<ObjectLiteral>,
-  node: ObjectLiteral,
-): SelectQueryBuilder<ObjectLiteral> {
-  note(builder, node);
-  return builder;
-}
-
-/** Every search from a node passes one of the first two, which give the builder only its id. */
-const TREE_METHODS = {
-  createDescendantsQueryBuilder(this: Tree, ...args: FromNode) {
-    return noting(inheritedBy(this).createDescendantsQueryBuilder.apply(this, args), args[2]);
-  },
-  createAncestorsQueryBuilder(this: Tree, ...args: FromNode) {
-    return noting(inheritedBy(this).createAncestorsQueryBuilder.apply(this, args), args[2]);
-  },
-  extend(this: Tree, custom: object): Tree {
-    return guardTree(inheritedBy(this).extend.call<Tree, [object], Tree>(this, custom));
-  },
-};
-
-/** The methods go on the object, as it may be of the app's own class. */
-export function guardTree<Repository extends object>(repository: Repository): Repository {
-  return Object.assign(repository, TREE_METHODS);
+/** Puts the checks on a tree repository, or on the prototype of the app's subclass. */
+export function guardTree<Target extends object>(target: Target): Target {
+  if (GUARDED in target) return target;
+  const tree = target as unknown as Tree;
+  const define = (key: PropertyKey, value: unknown) =>
+    Object.defineProperty(target, key, { value, writable: true, configurable: true });
+  for (const name of FROM_NODE) {
+    const original = Reflect.get(tree, name);
+    define(name, function (this: Tree, ...args: Parameters<typeof original>) {
+      const builder = original.apply(this, args);
+      note(builder, args[2]);
+      return builder;
+    });
+  }
+  const extend = Reflect.get(tree, 'extend') as (this: Tree, custom: object) => Tree;
+  define('extend', function (this: Tree, custom: object) {
+    return guardTree(extend.call(this, custom));
+  });
+  return define(GUARDED, true);
 }

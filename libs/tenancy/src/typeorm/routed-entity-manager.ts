@@ -120,8 +120,7 @@ export class RoutedEntityManager extends EntityManager {
   override getTreeRepository<Entity extends ObjectLiteral>(
     target: EntityTarget<Entity>,
   ): TreeRepository<Entity> {
-    const repository = super.getTreeRepository(target);
-    return Object.hasOwn(repository, 'extend') ? repository : guardTree(repository);
+    return guardTree(super.getTreeRepository(target));
   }
 
   /** Also ties the new entity's lazy relations to this manager's tenant, if it is pinned to one. */

@@ -127,14 +127,13 @@ export function runnerFactory(driver: Driver): RunnerFactory {
 
       const statement = { sql, parameters, structured, isForCache: this.isForCache };
       const { dialect } = this.#pinned.source.engine;
-      const control = structured ? undefined : dialect.controlOf(sql);
-      if (control !== 'begin' && !endsTransaction(control))
-        return this.#session.query(this, statement) as Promise<never>;
+      // Of several statements, the last that begins or ends a transaction decides.
+      const control = structured
+        ? undefined
+        : dialect.controlsOf(sql).findLast((each) => each === 'begin' || endsTransaction(each));
+      if (!control) return this.#session.query(this, statement) as Promise<never>;
       const send = () => this.#session.query(this, statement) as Promise<never>;
-      if (control === 'begin') {
-        const alsoEnds = endsTransaction(dialect.controlsOf(sql).at(-1));
-        return this.#transaction || alsoEnds ? send() : this.#begin(send, true);
-      }
+      if (control === 'begin') return this.#transaction ? send() : this.#begin(send, true);
       if (this.#transaction) this.#transaction.depth = 1;
       return control === 'commit' ? this.#commit(send) : this.#rollBack(send);
     }
@@ -156,8 +155,11 @@ export function runnerFactory(driver: Driver): RunnerFactory {
     }
 
     async #commit<T>(send: () => Promise<T>): Promise<T> {
-      const result = await send().catch((error: unknown) => {
-        if (!this.isTransactionActive) this.#leave()?.rollBack();
+      const result = await send().catch(async (error: unknown) => {
+        const ended = this.isTransactionActive ? undefined : this.#leave();
+        ended?.rollBack();
+        // It may have committed all the same, as when a subscriber throws afterwards.
+        await ended?.runHooks();
         throw error;
       });
       await this.#leave()?.committed();

@@ -49,11 +49,12 @@ export class RunnerTransaction {
 
   /**
    * Those begun by hand that the caller may be in. No context follows `startTransaction()`, so they
-   * are all of its request's. Outside a request, they are also its tenant's that had no context.
+   * are all of its request's. Where code with no context may have called, they are also its tenant's that had no context.
    */
   static byHand(context: Context | undefined, pinned: PinnedDataSource): RunnerTransaction[] {
     const state = context?.requestState;
-    const loose = state?.authorizer ? [] : [...(begunByHand.get(pinned.source) ?? [])];
+    const loose =
+      state?.authorizer || state?.isDelivery ? [] : [...(begunByHand.get(pinned.source) ?? [])];
     return [
       ...((state && begunByHand.get(state)) ?? []),
       ...loose.filter(({ pinned: { snapshot } }) =>
@@ -62,7 +63,7 @@ export class RunnerTransaction {
     ].filter(({ isOpen }) => isOpen);
   }
 
-  /** Of the hooks with one key, the last runs. A hook must not fail. */
+  /** Of the hooks with one key, the last runs. A hook must not fail, and must do no harm after a rollback. */
   afterCommit(key: unknown, hook: () => unknown): void {
     (this.#hooks ??= new Map()).set(key, hook);
   }
@@ -75,6 +76,10 @@ export class RunnerTransaction {
   async committed(): Promise<void> {
     this.outcome = 'commit';
     this.#siblings?.delete(this);
+    await this.runHooks();
+  }
+
+  async runHooks(): Promise<void> {
     for (const hook of this.#hooks?.values() ?? []) await hook();
   }
 }

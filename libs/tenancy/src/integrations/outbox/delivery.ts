@@ -81,6 +81,7 @@ export class Delivery {
     const message = describeMessage(stored, headers);
     const blank = newContext();
     const { requestState } = blank;
+    requestState.isDelivery = true;
     // A tenant that was only named gains no trust by passing through the outbox.
     const context =
       snapshot && !headers.untrusted ? asTenant(snapshot, blank) : { ...blank, snapshot };

@@ -131,6 +131,12 @@ function ended(caller: string): TenancyError {
   );
 }
 
+function isInTransaction(context: Context | undefined): boolean {
+  const runner = context?.transactionScope?.runner;
+  const inScope = runner?.isTransactionActive === true && !runner.isReleased;
+  return inScope || RunnerTransaction.ofEvent(context)?.isOpen === true;
+}
+
 /** Throws if a row would commit apart from a transaction that its caller is in, or may be in. */
 export function requireJoined(
   { runner, pinned, context, transaction }: Surroundings,
@@ -138,6 +144,12 @@ export function requireJoined(
   hasManager: boolean,
 ): void {
   const scope = context?.transactionScope;
+  if (!hasManager && !transaction && scope?.joinable && isInTransaction(context?.unjoined)) {
+    throw new TenancyError(
+      'TRANSACTION_CONFLICT',
+      `${caller} ran in a @Transactional() method that cannot join the save() or dataSource.transaction() that called it, and would commit apart from that. Call it outside the method, or pass that transaction's { manager }. For a message that is no part of it, use propagation 'requiresNew'.`,
+    );
+  }
   const event = RunnerTransaction.ofEvent(context);
   const inEvent = event?.isOpen === true;
   const byHand = RunnerTransaction.byHand(context, pinned).filter((each) => each !== transaction);
