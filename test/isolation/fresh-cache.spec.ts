@@ -46,6 +46,21 @@ describeEachEngine('the query cache beside writes', (engine) => {
     expect(await elsewhere()).toBe('new');
   });
 
+  it("counts a write on a runner of another request's, or on the driver's client", async () => {
+    const foreign = await app.as(a, () => app.db.createQueryRunner());
+    expect(await elsewhere()).toBe('old');
+    expect(await app.as(a, () => write(foreign, 'new').then(() => read(app.db)))).toBe('new');
+    await foreign.release();
+    await app.as(a, async () => {
+      const runner = app.db.createQueryRunner();
+      const client = await runner.connect();
+      await read(app.db);
+      await (client.promise?.() ?? client).query("UPDATE item SET name = 'raw'");
+      await runner.release();
+      expect(await read(app.db)).toBe('raw');
+    });
+  });
+
   it('neither serves nor stores inside a transaction', async () => {
     expect(await elsewhere()).toBe('old');
     const undone = async (db: Pick<DataSource, 'manager'>) => {

@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import { Client } from 'pg';
 import { QueryFailedError } from 'typeorm';
 import { codeOf } from '../support/app';
@@ -10,18 +11,22 @@ type Send = (...args: unknown[]) => Promise<unknown>;
 type Wrapper = (send: Send, text: string, values?: unknown[]) => unknown;
 
 const later = () => new Promise((resolve) => setImmediate(resolve));
-let names = 0;
 
 /** What code around `client.query` may do with a statement. */
 const HARMLESS: Record<string, Wrapper> = {
   'comments it': (send, text, values) => send({ text: `/* a */ ${text} /* b */`, values }),
   'rewrites it': (send, text, values) => send(text.replace(' ', '\n'), values),
   'names it': (send, text, values) =>
-    send({ text, values, name: values?.length ? `own${names++}` : undefined }),
+    send({ text, values, name: values?.length ? hash('sha1', text) : undefined }),
   'delays it': (send, text, values) => later().then(() => send(text, values)),
   'sets something first': (send, text, values) => {
     send("SET application_name = 'traced'").catch(() => undefined);
     return send(text, values);
+  },
+  'explains it afterwards': async (send, text, values) => {
+    const result = await send(text, values);
+    if (text.startsWith('INSERT')) await send(`EXPLAIN ${text}`, values);
+    return result;
   },
   'asks something first': async (send, text, values) => {
     await send('SELECT 1').catch(() => undefined);
@@ -58,9 +63,11 @@ describeWith('postgres', "code that wraps pg's client", () => {
       const { a, b, as, db, items, names, wrapping } = await started(isolation);
       wrapping.wrapper = HARMLESS[how];
       await as(a, async () => {
-        await items.insert({ name: 'alone' });
-        await within.required(() => items.insert({ name: 'committed' }));
         const undone = () => items.insert({ name: 'undone' }).then(() => db.query('SELECT 1/0'));
+        expect(await codeOf(() => within.required(undone))).toBe('22012');
+        await items.insert({ name: 'alone' });
+        for (let run = 0; run < 2; run++) expect(await items.findOneBy({ id: 0 })).toBeNull();
+        await within.required(() => items.insert({ name: 'committed' }));
         expect(await codeOf(() => within.required(undone))).toBe('22012');
         const write = () => within.readOnly(() => items.insert({ name: 'refused' }));
         expect(await codeOf(write)).toBe('READ_ONLY_VIOLATION');

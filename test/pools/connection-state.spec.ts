@@ -3,7 +3,13 @@ import { fixtures, SHARED_POOL_ISOLATIONS } from '../isolation/fixture';
 import { codeOf } from '../support/app';
 import { Item } from '../support/item';
 import { within } from '../support/scopes';
-import { describeEachEngine, describeWith, startPgBouncer } from '../support/servers';
+import {
+  describeEachEngine,
+  describeWith,
+  type PgBouncer,
+  sharedCluster,
+  startPgBouncer,
+} from '../support/servers';
 
 const migrationOf = (statements: string[]) =>
   class Routines1700000000000 {
@@ -38,6 +44,12 @@ const KEPT = {
     (SELECT max(mode) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid() AND objid = 1))`,
   mysql: "COALESCE(CONCAT(@kept, ''), '')",
 };
+
+const HOOKS: [string, unknown[] | undefined][] = [
+  ["SET DateStyle = 'ISO'; SET app.region = 'a;b'", undefined],
+  ["SELECT set_config('app.region', $1, false)", ['a;b']],
+  ["SELECT set_config('app.region', array_to_string($1::text[], ';'), false)", [['a', 'b']]],
+];
 
 async function started(fixture, dialect: 'postgres' | 'mysql', isolation: Isolation, more = {}) {
   const f = await fixture(isolation);
@@ -149,37 +161,85 @@ describeWith('postgres', "a routine's state on PostgreSQL", () => {
     for (const id of [b, a, b, a]) expect(await as(id, () => select('ready()'))).toBe('');
   });
 
-  it("is cleared, and the pool hooks' settings stay", async () => {
-    const extra = { onConnect: (client) => client.query("SET TimeZone = 'Asia/Tokyo'") };
+  it.each(HOOKS)('is cleared, and what a pool hook has set stays: %s', async (text, values) => {
+    const extra = { onConnect: (client) => client.query(text, values) };
     const { a, b, as, leave, kept, select } = await started(fixture, 'postgres', 'row', { extra });
     await as(a, leave['a trigger']);
     expect(await as(b, kept)).toBe('');
-    expect(await as(b, () => select("current_setting('TimeZone')"))).toBe('Asia/Tokyo');
+    expect(await as(b, () => select("current_setting('app.region')"))).toBe('a;b');
+  });
+
+  it("is cleared, and what a pool hook's function has set stays", async () => {
+    const f = await fixture('schema');
+    await f.admin(
+      "CREATE FUNCTION init() RETURNS text RETURN set_config('app.region', 'eu', false)",
+    );
+    const extra = { onConnect: (client) => client.query('SELECT init()') };
+    const { db, as } = await f.start({ entities: [Item], poolSize: 1, extra });
+    for (const id of [f.a, f.b]) {
+      expect(await as(id, () => db.query('SHOW app.region'))).toEqual([{ 'app.region': 'eu' }]);
+    }
   });
 });
 
 describeWith(['postgres', 'pgbouncer'], "a routine's state behind PgBouncer", () => {
   const fixture = fixtures('postgres');
+  let bouncer: PgBouncer;
+  const through = ({ database, role }) => ({ url: bouncer.url({ database, ...role }) });
+  const keptOn = async (manager) =>
+    (await manager.createQueryBuilder().select(KEPT.postgres, 'value').fromDummy().getRawOne())
+      .value;
 
-  it("does not reach another instance's tenant on the same backend", async () => {
-    const { primary } = (await fixture('row')).cluster;
-    const bouncer = await startPgBouncer(primary, { poolSize: 1 });
-    try {
-      const through = ({ database, role }) => ({ url: bouncer.url({ database, ...role }) });
+  beforeAll(async () => {
+    bouncer = await startPgBouncer(sharedCluster('postgres').primary, { poolSize: 1 });
+  });
+  afterAll(() => bouncer?.remove());
+
+  it.each(HOOKS.slice(0, 2))(
+    "does not reach another instance's tenant, with the hook %s",
+    async (text, values) => {
       const one = await started(fixture, 'postgres', 'row', through);
-      const other = await one.start({ entities: [Item], synchronize: false, ...through(one) });
-      const query = () => other.db.createQueryBuilder().select(KEPT.postgres, 'value').fromDummy();
-      const kept = async () => (await query().getRawOne()).value;
-      for (const read of [
-        kept,
-        () => within.required(kept),
-        () => within.readOnlyTransaction(kept),
-      ]) {
+      const extra = { onConnect: (client) => client.query(text, values) };
+      const other = await one.start({
+        entities: [Item],
+        synchronize: false,
+        extra,
+        ...through(one),
+      });
+      const kept = () => keptOn(other.db);
+      for (const scope of ['none', 'required', 'readOnlyTransaction'] as const) {
         await one.as(one.a, one.leave['a trigger']);
-        expect(await other.as(one.b, read)).toBe('');
+        expect(await other.as(one.b, () => within[scope](kept))).toBe('');
       }
-    } finally {
-      await bouncer.remove();
-    }
+    },
+  );
+
+  it("does not reach a runner's later statement, and the runner's own state does", async () => {
+    const { a, b, as, db, leave } = await started(fixture, 'postgres', 'row', (f) => ({
+      ...through(f),
+      poolSize: 3,
+    }));
+    const runner = await as(b, () => db.createQueryRunner());
+    await runner.manager.insert(Item, { name: 'own' });
+    expect(await runner.query('SELECT lastval()::int AS id')).toEqual([{ id: 2 }]);
+    await as(a, leave['a trigger']);
+    expect(await keptOn(runner.manager)).toBe('');
+    await runner.release();
+  });
+
+  it("is cleared, and the client's encoding and name stay", async () => {
+    const f = await fixture('schema');
+    const database = `${f.database}_latin`;
+    await f.admin(`CREATE DATABASE ${database} ENCODING 'LATIN1' LOCALE 'C' TEMPLATE template0`);
+    const adminUrl = f.cluster.primary.url({ database });
+    const options = { entities: [Item], adminUrl, applicationName: 'shop', poolSize: 1 };
+    const { db, as } = await f.start({ ...options, ...through({ database, role: f.role }) });
+    await as(f.a, async () => {
+      await db.manager.insert(Item, { name: 'é' });
+      await db.query('SET work_mem = 4096');
+      const read =
+        "SELECT length(name), name, current_setting('application_name') AS app FROM item";
+      expect(await db.query(read)).toEqual([{ length: 1, name: 'é', app: 'shop' }]);
+    });
   });
 });

@@ -47,13 +47,13 @@ export interface Engine {
   /**
    * @param onLost Called once if the connection breaks.
    * @param signal Ends the attempt.
-   * @param onLogin Called once the log-in is accepted, before any statement.
+   * @param onLogin Called once the log-in is accepted, before any statement. It may show a pooler.
    */
   connect(
     endpoint: Endpoint,
     onLost: () => void,
     signal?: AbortSignal,
-    onLogin?: () => void,
+    onLogin?: (isPooler?: boolean) => void,
   ): Promise<Connection>;
   /** How long `connect` may take. Absent where there is no server. */
   connectTimeoutMs?(options: ConnectionOptions): number;

@@ -80,8 +80,8 @@ export class Cluster {
     for (let restarts = 0; ; restarts++) {
       const attempt = { target, startedAt: performance.now(), controller: newController() };
       const { signal } = attempt.controller;
-      const onLogin = (): number | undefined => {
-        if (!this.#hasPooler) return undefined;
+      const onLogin = (isPooler = false): number | undefined => {
+        if (!isPooler && !this.#hasPooler) return undefined;
         this.#attempts.delete(attempt);
         this.#queued.add(attempt);
         this.heard();

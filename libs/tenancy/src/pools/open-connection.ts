@@ -24,7 +24,7 @@ export function openConnection(
   host: Endpoint,
   onLost: () => void,
   signal: AbortSignal,
-  onLogin?: () => number | undefined,
+  onLogin?: (isPooler?: boolean) => number | undefined,
 ): Promise<Opened> {
   const attempt = new AbortController();
   const timeoutMs = engine.connectTimeoutMs?.(host.options);
@@ -40,8 +40,8 @@ export function openConnection(
         };
         const aborted = (): void => fail(signal.reason as Error);
         let timer = timeoutMs && setTimeout(() => fail(noAnswer(timeoutMs)), timeoutMs);
-        const loggedIn = (): void => {
-          const waitMs = onLogin?.();
+        const loggedIn = (isPooler?: boolean): void => {
+          const waitMs = onLogin?.(isPooler);
           if (waitMs === undefined) return;
           clearTimeout(timer);
           timer = setTimeout(() => fail(poolerIsFull(host, waitMs)), waitMs);

@@ -35,6 +35,11 @@ interface Watch {
 /** How often the hosts of a multi-host URL are compared while nothing fails. */
 const RECHECK_MS = 5_000;
 const ANSWER_TIMEOUT_MS = 3_000;
+/**
+ * A full pooler and a dead server behind one look alike. This is how long it may let no statement
+ * through, where none has a time-out. PgBouncer itself queues a statement as long.
+ */
+const FULL_POOLER_MS = 120_000;
 
 const logger = new Logger('Tenancy');
 
@@ -45,6 +50,8 @@ export class Watchdog {
   #quietMs = 0;
   #probedAt = 0;
   #probing = 0;
+  /** When a server last answered a probe's question. */
+  #examinedAt = 0;
 
   constructor(private readonly cluster: Cluster) {}
 
@@ -117,20 +124,28 @@ export class Watchdog {
       .filter(({ pooled }) => loginOf(pooled.pool.endpoint) === loginOf(target.endpoint))
       .map((watch) => {
         watch.probedAt = this.#now;
-        return { server: watch.server, answer: watch.silence.ask() };
+        const hasTimeout = watch.pooled.pool.settings.statementTimeoutMs !== undefined;
+        return { server: watch.server, answer: watch.silence.ask(), hasTimeout };
       });
     const examine = async (server: ServerView | undefined): Promise<void> => {
       if (!server) return;
       this.#follow(target, server, await server.status());
+      this.#examinedAt = this.#now;
       const busy = asked.length > 0 ? await server.busyBackends() : [];
       for (const each of asked) each.answer(verdictOn(each.server, server, busy));
+    };
+    const onPooler = (): void => {
+      const stuckMs = Math.min(this.#quietMs, this.#now - this.#examinedAt);
+      for (const { server, answer, hasTimeout } of asked)
+        if (server.backend === undefined && (hasTimeout || stuckMs < FULL_POOLER_MS))
+          answer('unknown');
     };
     this.#probing++;
     try {
       await this.cluster.probe(
         target,
         ({ connection }) => answerWithin(examine(connection.server), ANSWER_TIMEOUT_MS),
-        () => asked.forEach(({ server, answer }) => server.backend ?? answer('unknown')),
+        onPooler,
       );
     } catch (error) {
       const isUnreachable =

@@ -8,7 +8,7 @@ import {
   QueryRunnerAlreadyReleasedError,
   TransactionNotStartedError,
 } from 'typeorm';
-import type { Context } from '../context/context';
+import { type Context, currentContext } from '../context/context';
 import type { Binding } from '../engines/connection';
 import { driverErrorOf } from '../engines/engine';
 import { type Dialect } from '../engines/dialect';
@@ -161,6 +161,8 @@ export class ConnectionSession implements Session, RecoveringSession {
   async connect(_runner: QueryRunner, readOnly = false): Promise<unknown> {
     if (this.#recovery.restart) await this.#recovery.restart;
     this.#recovery.keepTransaction();
+    // What is sent on the driver's client is not seen, so it counts as a write, now and at the release.
+    if (this.pinned.queryResultCache) this.#noteChange();
     return this.#withLease((lease) =>
       (this.#recovery.exposed = lease).connection.expose(bindingOf(lease, readOnly)),
     );
@@ -248,6 +250,7 @@ export class ConnectionSession implements Session, RecoveringSession {
 
   release(): Promise<void> {
     this.#released = true;
+    if (this.#recovery.exposed && this.pinned.queryResultCache) this.#noteChange();
     this.giveUp(this.#lease);
     return Promise.resolve();
   }
@@ -336,7 +339,9 @@ export class ConnectionSession implements Session, RecoveringSession {
   }
 
   #noteChange(): void {
-    if (this.context) this.context.requestState.changes++;
+    // A runner may be used by another request than the one that made it.
+    for (const context of new Set([this.context, currentContext()]))
+      if (context) context.requestState.changes++;
   }
 
   #recordWrite(lease: Lease): Promise<void> {

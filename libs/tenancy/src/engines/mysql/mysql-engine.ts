@@ -93,7 +93,7 @@ export function mysqlEngine(): Engine {
       const driver = (endpoint.options.driver as typeof mysql | undefined) ?? loadDriver('mysql2');
       const client = driver.createConnection(clientConfig(endpoint));
       const connection = new MysqlConnection(client, onLost);
-      if (onLogin) client.once('connect', onLogin);
+      client.once('connect', () => onLogin?.());
       signal?.addEventListener('abort', () => connection.destroy(signal.reason as Error));
       try {
         await connection.open();

@@ -16,7 +16,7 @@ export interface Call {
   readonly text: string;
   readonly extra: ExtraStatements;
   readonly prepared: PreparedStatements | undefined;
-  /** The prepared statement to use, unless an agent has changed the text. */
+  /** The prepared statement to use, unless an agent has changed the text or named it. */
   readonly statement: PreparedStatement | undefined;
   /** The batch that has the call's text, or else the first that was written. */
   batch?: Batch;
@@ -103,12 +103,15 @@ export class BatchWriter {
       call.isRefused = true;
       return this.#refuse(error);
     }
-    const batch = (this.#batch = new Batch(this.#protocol, call.extra, call.prepared));
+    // An earlier batch of this call may have opened the transaction.
+    const extra = call.batch && this.status !== 'I' ? { ...call.extra, before: [] } : call.extra;
+    const batch = (this.#batch = new Batch(this.#protocol, extra, call.prepared));
     if (isCalls || !call.batch) call.batch = batch;
     if (!bind && call.extra.asText) return batch.writeText(text);
     const { stream } = this.connection;
     stream.cork();
-    batch.writeMessages(parse, encoded, text === call.text ? call.statement : undefined);
+    const isUnchanged = text === call.text && !parse?.name;
+    batch.writeMessages(parse, encoded, isUnchanged ? call.statement : undefined);
     stream.uncork();
   }
 

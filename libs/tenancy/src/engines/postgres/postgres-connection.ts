@@ -2,6 +2,7 @@
 // transaction, so no binding outlives its transaction or lone statement. What one tenant may
 // have left in the database session is cleared before the next tenant's first statement.
 
+import { randomUUID } from 'node:crypto';
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import type * as pg from 'pg';
@@ -17,7 +18,7 @@ import { type BindingStatements, bindingStatementsOf, escapeFromBinding } from '
 import { FLUSHED_POSITION, INSERTED_POSITION } from './log-position';
 import { aroundLoneStatement, runsAlone } from './lone-statements';
 import { TENANT_SETTING } from './names';
-import { connectWithHooks, type PoolHooks } from './pool-hooks';
+import { connectWithHooks, type PoolHooks, recordStartUp } from './pool-hooks';
 import { PostgresServer } from './postgres-server';
 import { PostgresWire, type QueryConfig, WITH_VALUES } from './postgres-wire';
 import type { PreparedStatements } from './prepared-statements';
@@ -39,14 +40,12 @@ export interface ConnectionSettings {
 export class PostgresConnection extends SerialConnection implements Connection {
   readonly server = new PostgresServer((text) => this.#ask(text));
   readonly #wire: PostgresWire;
-  /** What the app's pool hooks ran to set the connection up. */
-  #setUp: QueryConfig[] = [];
   readonly #reset = new Reset(this.state);
   /** The log position that came with the last answer. */
   #position: string | undefined;
   #transactionIsReadOnly = false;
-  /** How far a tenant's lease is with its first statement of the app's. */
-  #first: 'awaited' | 'tracked' | 'sent' = 'sent';
+  /** Names a tenant's lease, behind a pooler. */
+  #lease: string | undefined;
   #roleChecked = false;
   #ranRawSql = false;
   #idle = false;
@@ -65,8 +64,10 @@ export class PostgresConnection extends SerialConnection implements Connection {
   }
 
   async open(hooks: PoolHooks): Promise<void> {
-    this.#setUp = await connectWithHooks(this.client, hooks);
+    const startUp = recordStartUp(this.client);
+    const setUp = await connectWithHooks(this.client, hooks);
     await this.server.identify((this.client as pg.Client & { processID: number }).processID);
+    this.#reset.configure(this.#isPooled ? [startUp(), ...setUp] : setUp, this.server);
     // Behind a pooler, the next statement may reach a database session that has not prepared it.
     if (!this.#isPooled) this.#wire.prepared = this.settings.preparedStatements(this.server);
   }
@@ -75,16 +76,16 @@ export class PostgresConnection extends SerialConnection implements Connection {
     this.#idle = this.#ranRawSql = false;
     if (this.settings.allowExitOnIdle) this.client.ref?.();
     this.#wire.writer.isGuarded = !!binding.tenantKey && !!bindingStatementsOf(binding);
-    this.#first = binding.tenantKey ? 'awaited' : 'sent';
+    this.#lease = this.#isPooled && binding.tenantKey ? randomUUID() : undefined;
     this.#wire.prepared?.bind(binding.settings);
     const resetting = this.#mayHaveOthersState(binding) ? this.#resetSoon() : undefined;
-    return binding.settings[TENANT_SETTING] && !this.#roleChecked ? this.#checkRole() : resetting;
+    if (!binding.settings[TENANT_SETTING] || this.#roleChecked) return resetting;
+    return Promise.resolve(resetting).then(() => this.#checkRole());
   }
 
   override trackState(sql: string, raw: boolean): void {
     this.#ranRawSql ||= raw;
     if (raw) this.#wire.prepared?.ranRawSql();
-    if (this.#first === 'awaited') this.#first = 'tracked';
     super.trackState(sql, raw);
   }
 
@@ -109,7 +110,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
   ): Promise<Readable> {
     const QueryStream = loadDriver('pg-query-stream');
     return this.enqueueStream((handOver) => {
-      if (this.#isPooled) this.#resetBackend();
+      this.#resetBackend(sql);
       return this.#inBlock(binding, async () => {
         await this.#wire.openNow();
         handOver(this.#wire.submitStream(new QueryStream(sql, parameters)));
@@ -177,7 +178,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     this.#wire.reset = undefined;
     this.#wire.prepared?.forget();
     await this.#wire.send({ text: 'DISCARD ALL' });
-    for (const statement of this.#setUp) await this.#wire.send(statement);
+    for (const statement of this.#reset.setUp) await this.#wire.send(statement);
   }
 
   get #isPooled(): boolean {
@@ -194,21 +195,18 @@ export class PostgresConnection extends SerialConnection implements Connection {
 
   /** Has the reset go with the next statement, unless only a whole one will do. */
   #resetSoon(): Promise<void> | undefined {
-    if (this.#reset.routinesPrepare || !this.#setUp.every(isPlainSetting))
-      return this.enqueue(() => this.reset());
-    this.#wire.reset = this.#reset.statements(this.#setUp, this.server.readsCatalog);
+    if (this.#reset.needsDiscardAll) return this.enqueue(() => this.reset());
+    this.#wire.reset = this.#reset.statements(this.#lease);
     return undefined;
   }
 
-  /** Behind a pooler, any of its clients may have been the last on the backend that a lease gets. */
-  #resetBackend(): void {
-    const first = this.#first;
-    if (first === 'tracked') this.#first = 'sent';
-    if (first === 'sent' || this.#wire.writer.status !== 'I') return;
-    // Raw SQL can read what is left with no routine, such as `lastval()`.
-    const mayMeetState = this.#ranRawSql || this.#reset.hasRoutines || !this.state.knowsViews;
-    if (mayMeetState && this.#setUp.every(isPlainSetting))
-      this.#wire.reset = this.#reset.statements(this.#setUp, this.server.readsCatalog);
+  /** Behind a pooler, any of its clients may have been the last on the backend that a statement gets. */
+  #resetBackend(text: string): void {
+    if (!this.#lease || this.inTransaction) return;
+    // Some state needs no routine to be left, such as `lastval()`. A builder's SELECT meets none of it.
+    const isPlainRead = !this.#ranRawSql && isLoneSelect(text) && !POSTGRES.mayWrite(text, true);
+    if (!isPlainRead || this.#reset.hasRoutines || !this.state.knowsViews)
+      this.#wire.reset = this.#reset.statements(this.#lease);
   }
 
   /** Raw SQL may have turned synchronous_commit off, for its transaction alone. */
@@ -229,7 +227,7 @@ export class PostgresConnection extends SerialConnection implements Connection {
     if (refusal) return Promise.reject(refusal);
     return this.enqueue(() => {
       this.#position = undefined;
-      if (this.#isPooled) this.#resetBackend();
+      this.#resetBackend(config.text);
       if (this.inTransaction) return this.#inOpenTransaction(config, binding);
       if (!isLoneSelect(config.text)) return this.#outsideTransaction(config, binding, statements);
       // Most statements are such a SELECT, to which no special case applies.
@@ -372,12 +370,6 @@ export class PostgresConnection extends SerialConnection implements Connection {
   #ask(text: string): Promise<pg.QueryResult> {
     return this.enqueue(() => this.#wire.send({ text }));
   }
-}
-
-function isPlainSetting({ text, values }: QueryConfig): boolean {
-  return (
-    POSTGRES.firstWord(text) === 'set' && !values?.length && !POSTGRES.hasSeveralStatements(text)
-  );
 }
 
 function isLoneSelect(text: string): boolean {

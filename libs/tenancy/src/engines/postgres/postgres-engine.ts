@@ -55,6 +55,11 @@ function clientConfig({ options }: Endpoint): pg.ClientConfig {
   };
 }
 
+/** A pooler names a backend by 32 random bits, and no system has a process id of over 22. */
+function hasMadeUpProcess(client: pg.Client): boolean {
+  return (client as pg.Client & { processID: number }).processID >>> 22 > 0;
+}
+
 /** TypeORM's `logNotifications`: notices and notifications go to the data source's logger. */
 function logNotifications(client: pg.Client, { options }: Endpoint): void {
   const { logger: kind, logging } = options as Partial<DataSourceOptions>;
@@ -110,7 +115,7 @@ export function postgresEngine(): Engine {
         allowExitOnIdle: extra.allowExitOnIdle,
         onIdleError: poolErrorHandler as ((error: Error) => unknown) | undefined,
       });
-      if (onLogin) client.once('connect', onLogin);
+      client.once('connect', () => onLogin?.(hasMadeUpProcess(client)));
       signal?.addEventListener('abort', () => connection.destroy(signal.reason as Error));
       try {
         await connection.open(extra);

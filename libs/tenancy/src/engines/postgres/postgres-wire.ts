@@ -108,27 +108,16 @@ export class PostgresWire {
     const { writer } = this;
     const again = (mayPrepare: boolean) => this.#exchange(config, parts, mayPrepare, checks);
     if (writer.isBusy && !this.#ended) return writer.ready().then(() => again(prepares));
-    const reset = writer.status === 'I' ? this.reset : undefined;
+    const [reset, opening] = [writer.status === 'I' ? this.reset : undefined, this.#opening];
     // Later in a transaction, an outdated statement would abort it, and could not be sent again.
     const prepared = prepares && writer.status === 'I' ? this.prepared : undefined;
-    const statement = parts.asText ? undefined : prepared?.ofApp(config.text);
-    const question = statement?.question ? [statement.question] : [];
-    const extra =
-      reset || question[0]
-        ? {
-            ...parts,
-            before: [...(reset ?? []), ...parts.before, ...question],
-            // In a text with others, a statement such as VACUUM would be refused.
-            asText: parts === AS_TEXT ? POSTGRES.hasSeveralStatements(config.text) : parts.asText,
-          }
-        : parts;
-    const call: Call = (writer.call = { text: config.text, extra, prepared, statement });
-    const opening = this.#opening;
+    const call = (writer.call = callOf(config.text, parts, reset, prepared));
     const settled = (): void => {
       writer.call = undefined;
       const { batch } = call;
       if (!batch) return;
-      if (reset && batch.finished >= reset.length) this.reset = undefined;
+      if (reset && (batch.finished >= reset.length || batch.extra !== call.extra))
+        this.reset = undefined;
       if (checks || writer.status === 'I') this.unchecked = undefined;
       this.#opening = undefined;
     };
@@ -138,32 +127,39 @@ export class PostgresWire {
         if (call.batch?.isAnswered) return result;
         throw this.#close(neverSent());
       },
-      async (error: Error & { code?: string }) => {
+      async (error: Error) => {
         settled();
-        const { batch } = call;
-        if (!batch && call.isRefused) throw error;
-        // After a client's time-out, for one, the statement may still run, or may yet be sent.
-        if (!batch?.isAnswered) throw this.#close(error);
-        if (extra.holdsSync && writer.isBusy)
-          throw this.#close(Object.assign(error, { isAnswer: !error.code?.startsWith('08') }));
-        const outdated = batch.failedOnReuse && OUTDATED.test(error.code ?? '');
-        if (batch.preparedNew || outdated) prepared?.forget();
-        // pg reports an error before the server has said what became of the transaction.
-        await writer.ready();
-        if (writer.status === 'I') this.unchecked = undefined;
-        if (outdated) {
+        if (await this.#isOutdated(call, error)) {
           // The server refused the statement before it ran, so a retry is safe.
-          const due = this.reset;
-          this.reset = undefined;
           if (writer.status !== 'I') await this.#exchange({ text: 'ROLLBACK' }, AS_TEXT);
-          [this.reset, this.#opening] = [due, opening];
+          this.#opening = opening;
           return again(false);
         }
         // If BEGIN itself failed, later statements would each autocommit. A failed reset is no better.
-        if (writer.status === 'I' ? opening : reset && this.reset) this.#close(error);
+        if (call.batch && (writer.status === 'I' ? opening : reset && this.reset))
+          this.#close(error);
         throw error;
       },
     );
+  }
+
+  /** Waits until the server's state is known after an error. Where it cannot be, it closes and throws. */
+  async #isOutdated(
+    { batch, isRefused, prepared }: Call,
+    error: Error & { code?: string },
+  ): Promise<boolean> {
+    const { writer } = this;
+    if (!batch && isRefused) return false;
+    // After a client's time-out, for one, the statement may still run, or may yet be sent.
+    if (!batch?.isAnswered) throw this.#close(error);
+    if (batch.extra.holdsSync && writer.isBusy)
+      throw this.#close(Object.assign(error, { isAnswer: !error.code?.startsWith('08') }));
+    const isOutdated = batch.failedOnReuse && OUTDATED.test(error.code ?? '');
+    if (batch.preparedNew || isOutdated) prepared?.forget();
+    // pg reports an error before the server has said what became of the transaction.
+    await writer.ready();
+    if (writer.status === 'I') this.unchecked = undefined;
+    return isOutdated;
   }
 
   #callClient(call: Call, config: QueryConfig): Promise<pg.QueryResult> {
@@ -201,6 +197,20 @@ export class PostgresWire {
     this.#ended = true;
     this.onEnd(error);
   };
+}
+
+function callOf(
+  text: string,
+  parts: ExtraStatements,
+  reset: readonly ExtraStatement[] | undefined,
+  prepared: PreparedStatements | undefined,
+): Call {
+  const statement = parts.asText ? undefined : prepared?.ofApp(text);
+  if (!reset && !statement?.question) return { text, extra: parts, prepared, statement };
+  const before = [reset ?? [], parts.before, statement?.question ?? []].flat();
+  // In a text with others, a statement such as VACUUM would be refused.
+  const asText = parts === AS_TEXT ? POSTGRES.hasSeveralStatements(text) : parts.asText;
+  return { text, extra: { ...parts, before, asText }, prepared, statement };
 }
 
 function neverSent(): TenancyError {
