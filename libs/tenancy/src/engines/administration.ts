@@ -4,7 +4,7 @@
 import type { QueryRunner } from 'typeorm';
 import type { Placement } from './endpoint';
 import type { EntityLayout } from './entity-layout';
-import type { Encoding, Inventory } from './inventory';
+import type { Encoding, Inventory, Outline } from './inventory';
 
 /** Runs one statement, and resolves to its rows. */
 export type Sql = <Row = Record<string, unknown>>(
@@ -160,9 +160,25 @@ export interface SearchPath {
   readonly others: readonly string[];
 }
 
+/** A text in a column that the library adds to a table of TypeORM's. `table` is quoted. */
+export interface Notes {
+  /** The newest row's that has one. */
+  read(sql: Sql, table: string, column: string): Promise<string | undefined>;
+  /** Adds the column if it is missing. On PostgreSQL, it does nothing for a role that may not. */
+  write(
+    sql: Sql,
+    table: string,
+    column: string,
+    update: (value: string) => string,
+    text: string,
+  ): Promise<void>;
+}
+
 /** The DDL that TypeORM does not write. */
 export interface Administration {
   readonly transactionalDdl: boolean;
+  /** Further settings of each admin session. */
+  readonly settings?: Record<string, string>;
   /** Quotes text for SQL. Absent where doubling its quotes is enough. */
   literal?(text: string): string;
   /** SQL for the names of the placement that a statement runs in. */
@@ -198,6 +214,10 @@ export interface Administration {
   hasTables(admin: AdminSession): Promise<boolean>;
   /** Absent where the library does not read the catalog. */
   inventory?(admin: AdminSession): Promise<Inventory>;
+  /** The inventory's tables with their columns, and what else migrations make. Absent where it is no cheaper. */
+  outline?(admin: AdminSession): Promise<Outline>;
+  /** Present with `inventory`. */
+  readonly notes?: Notes;
   /** The bytes that a tenant's own database or schema takes on disk. */
   sizeOf?(admin: AdminSession): Promise<number>;
   /** The text that `writeMarker` stored in the placement. */

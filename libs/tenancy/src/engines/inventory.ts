@@ -13,6 +13,12 @@ export interface Inventory {
   readonly encoding: Encoding;
 }
 
+/** As much of an inventory as tells whether two placements have the same tables. */
+export interface Outline extends Pick<Inventory, 'objects'> {
+  readonly tables: readonly Pick<Table, 'name' | 'schema' | 'columns' | 'foreignKeys'>[];
+  readonly sequences: readonly Pick<Sequence, 'name' | 'ownedBy'>[];
+}
+
 /** A character set and a collation. On PostgreSQL, the collation is options of CREATE DATABASE. */
 export interface Encoding {
   readonly charset: string;

@@ -134,7 +134,10 @@ export async function withAdminSession<T>(
     const access = {
       endpoint: placement.admin,
       role: 'admin' as const,
-      settings: engine.bindingSettings(placement, { admin: true }),
+      settings: {
+        ...engine.bindingSettings(placement, { admin: true }),
+        ...engine.administration.settings,
+      },
     };
     return withDirectSession(target, access, async (sql, runner, pinned) => {
       reached = true;

@@ -12,12 +12,14 @@ import {
 } from './cross-references';
 import {
   changesAfter,
+  changesAfterRevert,
   changesIn,
   holds,
   pack,
   type Reading,
   readRecord,
   type RunRecord,
+  UNSURE,
   writeRecord,
 } from './run-record';
 import { readShape, type Shape } from './shape';
@@ -41,6 +43,8 @@ export class CheckedRun {
   /** What `beforeCommit` has refused. */
   #refused = '';
   #isRevert = false;
+  /** How many of this release's migrations had run before. */
+  #done = 0;
 
   /** @param since The timestamp of the placement's last migration, or 0. */
   private constructor(
@@ -62,13 +66,13 @@ export class CheckedRun {
   }
 
   /** Called if there are migrations to run or to undo. */
-  async begin({ isRevert }: { isRevert: boolean }): Promise<void> {
-    this.#isRevert = isRevert;
+  async begin({ isRevert, done }: { isRevert: boolean; done: number }): Promise<void> {
+    [this.#isRevert, this.#done] = [isRevert, done];
     const { admin, record } = this;
     const isBuilt = await admin.pinned.source.engine.administration.hasTables(admin);
     this.#before = isBuilt ? await readShape(admin) : new Map();
     if (admin.placement.isolation !== 'row' || this.#tolerated) return;
-    this.#tolerated = this.since === 0 ? {} : await crossReferences(admin);
+    this.#tolerated = isBuilt ? await crossReferences(admin) : {};
     // Written first, so that the next run looks again if this one dies.
     if (this.since !== 0) await writeRecord(admin, { ...record, tolerated: this.#tolerated });
   }
@@ -95,18 +99,16 @@ export class CheckedRun {
     const changed = admin.atomic ? await this.#changedTables() : undefined;
     const crossing = hasFailed ? '' : await this.#crossing(changed);
     let { record } = this;
-    if (this.#before) {
+    const names = await applied();
+    // What a failed migration has left is asked of no other tenant.
+    if (this.#before && (!hasFailed || names.length !== this.#done)) {
       const after = await readShape(admin);
-      // What a `down` does is not what the remaining migrations would have done.
-      const changes = changesAfter(
-        changesIn(record),
-        this.#isRevert ? after : this.#before,
-        after,
-        since,
-      );
+      const changes = this.#isRevert
+        ? changesAfterRevert(changesIn(record))
+        : changesAfter(changesIn(record), this.#before, after, hasFailed ? UNSURE : since);
       const owed = this.#isRevert ? [] : (record.owed ?? []).filter((each) => !holds(each, after));
       record = {
-        at: digestOfMigrations(await applied()),
+        at: hasFailed ? undefined : digestOfMigrations(names),
         since: record.isUnfit ? record.since : since,
         changes: pack(changes),
         ...(owed.length > 0 && { owed, isUnfit: record.isUnfit }),

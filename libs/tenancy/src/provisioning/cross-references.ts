@@ -4,6 +4,7 @@
 import { type ForeignKey, nameOf, type Table } from '../engines/transfer/tables';
 import { TenancyError } from '../errors';
 import type { PinnedAdminSession } from './admin-session';
+import { sharedNames } from './shape';
 import { byName, referencesOf, tenantColumnOf } from './tenant-data';
 
 /** The number of such rows, by a description of their key. */
@@ -26,10 +27,12 @@ class References {
         if (!theirs || own?.key?.columns === key.columns) continue;
         const name = key.constraint ? `key "${key.constraint.name}"` : 'relation';
         const columns = key.columns.map((each) => each.own).join(', ');
+        // Several tenants may have a row with the value, and then the row's own tenant's is meant.
+        const exists = (operator: string) =>
+          `EXISTS (SELECT 1 FROM ${this.#quoted(parent)} p WHERE ${this.#join(table, 'c', key, 'p')} AND ${own?.sql} ${operator} ${theirs.sql})`;
         queries.set(
           `the ${name} of "${nameOf(table)}" (${columns}) to "${nameOf(parent)}"`,
-          `SELECT COUNT(*) AS found FROM ${this.#quoted(table)} c JOIN ${this.#quoted(parent)} p
-           ON ${this.#join(table, 'c', key, 'p')} WHERE ${own?.sql} <> ${theirs.sql}`,
+          `SELECT COUNT(*) AS found FROM ${this.#quoted(table)} c WHERE NOT ${exists('=')} AND ${exists('<>')}`,
         );
       }
     }
@@ -108,24 +111,24 @@ export async function crossReferences(
 ): Promise<CrossReferences> {
   const { pinned, layout, sql } = admin;
   const inventory = await pinned.source.engine.administration.inventory?.(admin);
-  const shared = [...layout.shared].map(({ tableName }) => tableName);
+  const shared = sharedNames(layout);
   const tables = (inventory?.tables ?? []).filter(
-    (table) => !table.isForeign && table.likeness !== 'owner' && !shared.includes(nameOf(table)),
+    (table) => !table.isForeign && table.likeness !== 'owner' && !shared.has(nameOf(table)),
   );
   const counts: CrossReferences = {};
   for (const [key, query] of new References(admin, byName(tables)).queries()) {
-    if (changed && !changed.some((name) => query.includes(`.${pinned.driver.escape(name)} `)))
-      continue;
-    const found = Number((await sql(query))[0]?.found);
-    if (found > 0) counts[key] = found;
+    const isAsked = changed?.some((name) => query.includes(`.${pinned.driver.escape(name)} `));
+    counts[key] = isAsked === false ? 0 : Number((await sql(query))[0]?.found);
   }
   return counts;
 }
 
 /** A sentence on the keys that have more such rows than are tolerated. Empty if none has. */
 export function describeCrossing(found: CrossReferences, tolerated: CrossReferences = {}): string {
+  // A key that is gone may be back under another name, with the same rows.
+  const renamed = Object.entries(tolerated).flatMap(([key, count]) => (key in found ? [] : count));
   const keys = Object.entries(found)
-    .filter(([key, count]) => count > (tolerated[key] ?? 0))
+    .filter(([key, count]) => count > (tolerated[key] ?? (renamed.includes(count) ? count : 0)))
     .map(([key, count]) => `${count} by ${key}`);
   return keys.length > 0 ? `Rows refer to another tenant's rows: ${keys.join('; ')}.` : '';
 }

@@ -36,8 +36,14 @@ export function listParts(parts: readonly Part[]): string {
   return parts.slice(0, LISTED).map(describePart).join(', ') + more;
 }
 
+const keyOf = ({ id, isRemoved }: Change) => (isRemoved ? `-${id}` : id);
+const isSibling = (one: Part, other: Part) =>
+  one.type !== undefined && one.kind === other.kind && one.table === other.table;
+
 export class Comparison {
   readonly #expected = new Map<string, Change>();
+  /** For each change that a placement has recorded, whether it still holds in any such. */
+  readonly #lasts = new Map<string, boolean>();
   /** Most placements are alike, so each shape is kept once. */
   readonly #shapes = new Map<string, Shape>();
   readonly #allowed: RegExp[];
@@ -51,7 +57,10 @@ export class Comparison {
 
   /** Learns what migrations have done in a placement. Returns the reading to keep. */
   add({ shape, record }: Reading): Reading {
-    const own = changesIn(record ?? {}).filter((change) => holds(change, shape));
+    const recorded = changesIn(record ?? {});
+    for (const change of recorded)
+      if (!this.#lasts.get(keyOf(change))) this.#lasts.set(keyOf(change), holds(change, shape));
+    const own = recorded.filter((change) => holds(change, shape));
     for (const change of [...own, ...(record?.owed ?? [])]) {
       const known = this.#expected.get(change.id);
       // Of a part that one placement has kept and another has lost, the later change counts.
@@ -80,7 +89,9 @@ export class Comparison {
   judge(pinned: Pinned, { shape, record }: Reading): Verdict {
     const owed = [...this.#expected.values()].filter(
       (change) =>
-        !holds(change, shape) && this.appliesTo(shape.get(change.id) ?? change, pinned, shape),
+        !holds(change, shape) &&
+        this.#lasts.get(keyOf(change)) !== false &&
+        this.appliesTo(shape.get(change.id) ?? change, pinned, shape),
     );
     const copies = [...shape.values()].filter(({ kind }) => kind === SHARED_COPY);
     if (owed.length + copies.length === 0) return { problem: '', isNew: false, owed };
@@ -90,6 +101,14 @@ export class Comparison {
     // A change that took effect here was undone by hand.
     const tookEffect = ({ id, isRemoved }: Change) =>
       own.has(id) && own.get(id)?.isRemoved === isRemoved;
+    // A key that was made by hand may have the definition of one that a migration has dropped.
+    const isTwin = ({ id, name }: Change) => (shape.get(id)?.name ?? name) !== name;
+    // A column or an enum that was altered by hand comes out of a migration with another type.
+    const isAltered = (change: Change) =>
+      [...shape.values()].some((part) => isSibling(part, change) && part.name === change.name) &&
+      [...own.values()].some((each) => isSibling(each, change) && !holds(each, shape));
+    const isMissed = (change: Change) =>
+      isRecent(change) && ![tookEffect, isTwin, isAltered].some((isByHand) => isByHand(change));
     const lacking = owed.filter(({ isRemoved }) => !isRemoved);
     const kept = owed.flatMap(({ id }) => shape.get(id) ?? []);
     const sentences = [
@@ -103,9 +122,7 @@ export class Comparison {
     ];
     return {
       problem: sentences.filter(Boolean).join(' '),
-      isNew:
-        owed.some((change) => isRecent(change) && !tookEffect(change)) ||
-        copies.some(({ id }) => isRecent(own.get(id))),
+      isNew: owed.some(isMissed) || copies.some(({ id }) => isRecent(own.get(id))),
       owed,
     };
   }

@@ -10,13 +10,13 @@ const COLUMN = 'tenancy_result';
 /** A part that migrations have made or removed. */
 export interface Change extends Part {
   readonly isRemoved?: boolean;
-  /** The timestamp of the last migration before the run that did it, or 0. */
+  /** The timestamp of the last migration before the run that did it, 0, or `UNSURE`. */
   readonly since: number;
 }
 
 export interface RunRecord {
   /** The digest of the migrations that had run when `changes` was written. */
-  readonly at?: string;
+  readonly at?: string | undefined;
   /** The timestamp of the last migration before those whose result has yet to hold, or the last run's. */
   readonly since?: number;
   /** A packed list. Most boots do not need it. */
@@ -49,24 +49,46 @@ export function holds(change: Change, shape: Shape): boolean {
   return shape.has(change.id) !== (change.isRemoved === true);
 }
 
-/** The changes of earlier runs that still hold, and those of the run from `before` to `after`. */
+/** The `since` of a run that failed halfway. What it did may be no migration's intent. */
+export const UNSURE = -1;
+
+/** The changes of earlier runs, and those of the run from `before` to `after`. */
 export function changesAfter(earlier: Change[], before: Shape, after: Shape, since: number) {
-  const changes = new Map(earlier.filter((each) => holds(each, after)).map((c) => [c.id, c]));
-  const known = new Set(earlier.map(({ id }) => id));
+  const changes = new Map(earlier.map((each) => [each.id, each]));
   const gone = [...before.values()].filter(({ id }) => !after.has(id));
-  // A hand-made index stays hand-made when a migration renames its table or its column.
-  const isCarried = ({ kind, name, table }: Part) =>
-    gone.some(
-      (old) =>
-        !known.has(old.id) &&
-        old.kind === kind &&
-        old.name === name &&
-        (old.table !== table || old.type === undefined),
-    );
+  const made = [...after.values()].filter(({ id }) => !before.has(id));
+  const handMade = gone.filter(({ id }) => changes.get(id)?.isRemoved ?? !changes.has(id));
+  const lists = (parts: Part[], table: string | undefined) =>
+    parts.some(({ kind, name }) => kind === 'table' && name === table);
+  const isRenamed = (old: Part, { kind, name, table, type }: Part) =>
+    old.kind === kind &&
+    (old.table === table
+      ? kind.endsWith('column') && old.type === type
+      : old.name === name && lists(gone, old.table) && lists(made, table));
+  const columns = gone.filter(({ kind }) => kind === 'column');
+  const hasRenames = columns.some((old) => made.some((part) => isRenamed(old, part)));
+  // A key's definition follows its columns, and an enum keeps the values that it had.
+  const isRedefined = (old: Part, { kind, name, table }: Part) =>
+    old.kind === kind &&
+    old.name === name &&
+    old.table === table &&
+    (kind === 'type' ||
+      (kind === 'constraint' && hasRenames) ||
+      (kind !== 'column' && columns.some((column) => column.table === table)));
   for (const part of gone) changes.set(part.id, { ...part, since, isRemoved: true });
-  for (const part of after.values())
-    if (!before.has(part.id) && !isCarried(part)) changes.set(part.id, { ...part, since });
+  // What was made by hand stays so. A tenant that misses such a change still has the old part.
+  for (const part of made) {
+    if (handMade.some((old) => isRenamed(old, part) || isRedefined(old, part)))
+      changes.delete(part.id);
+    else changes.set(part.id, { ...part, since });
+  }
   return [...changes.values()];
+}
+
+/** Forgets the last run. A `down` may leave things that the remaining migrations do not make. */
+export function changesAfterRevert(earlier: Change[]): Change[] {
+  const last = earlier.reduce((latest, { since }) => Math.max(latest, since), 0);
+  return earlier.filter(({ since }) => since !== UNSURE && since < last);
 }
 
 function tableOf({ pinned: { driver, source }, placement }: PinnedAdminSession): string {
@@ -74,35 +96,20 @@ function tableOf({ pinned: { driver, source }, placement }: PinnedAdminSession):
   return `${driver.escape(String(placement.schema ?? placement.database))}.${driver.escape(name)}`;
 }
 
-async function lastRow(admin: PinnedAdminSession) {
-  const [row] = await admin.sql(`SELECT * FROM ${tableOf(admin)} ORDER BY id DESC LIMIT 1`);
-  return row;
-}
-
 /** The migrations table must exist. */
 export async function readRecord(admin: PinnedAdminSession): Promise<RunRecord> {
-  let text = (await lastRow(admin))?.[COLUMN];
-  // A run that stopped halfway, or one of an earlier release, has added rows with no record.
-  if (text === null) {
-    const [row] = await admin.sql(
-      `SELECT ${COLUMN} FROM ${tableOf(admin)} WHERE ${COLUMN} IS NOT NULL ORDER BY id DESC LIMIT 1`,
-    );
-    text = row?.[COLUMN];
-  }
-  return typeof text === 'string' ? (JSON.parse(text) as RunRecord) : {};
+  const { notes } = admin.pinned.source.engine.administration;
+  return JSON.parse((await notes?.read(admin.sql, tableOf(admin), COLUMN)) ?? '{}') as RunRecord;
 }
 
 /** It needs the placement's lock. A placement with no migration keeps no record. */
 export async function writeRecord(admin: PinnedAdminSession, record: RunRecord): Promise<void> {
-  const { sql, pinned } = admin;
-  const [table, row] = [tableOf(admin), await lastRow(admin)];
-  if (!row) return;
-  const type = pinned.driver.supportedDataTypes.includes('longtext') ? 'longtext' : 'text';
-  if (!(COLUMN in row)) await sql(`ALTER TABLE ${table} ADD ${COLUMN} ${type}`);
-  const id = Number(row.id);
-  await sql(
-    `UPDATE ${table} SET ${COLUMN} = CASE WHEN id = ${id} THEN ${pinned.driver.createParameter('record', 0)} END
-     WHERE id = ${id} OR ${COLUMN} IS NOT NULL`,
-    [JSON.stringify(record)],
-  );
+  const { notes } = admin.pinned.source.engine.administration;
+  const table = tableOf(admin);
+  const [last] = await admin.sql(`SELECT id FROM ${table} ORDER BY id DESC LIMIT 1`);
+  if (!last) return;
+  const id = Number(last.id);
+  const update = (value: string) =>
+    `UPDATE ${table} SET ${COLUMN} = CASE WHEN id = ${id} THEN ${value} END WHERE id = ${id} OR ${COLUMN} IS NOT NULL`;
+  await notes?.write(admin.sql, table, COLUMN, update, JSON.stringify(record));
 }

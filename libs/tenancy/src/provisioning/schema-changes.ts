@@ -178,7 +178,8 @@ export async function applyPlan(
     if (migrations.length > 0) {
       const isNew = !plan.sharedOnly && state?.last === undefined && (await isUnbuilt(admin));
       const check = rows && plan.revert ? refuseMerging(admin) : undefined;
-      await checked?.begin({ isRevert: undone.length > 0 });
+      const done = pinned.migrations.length - (state?.pending.length ?? 0);
+      await checked?.begin({ isRevert: undone.length > 0, done });
       await withWatchedStatements(
         admin,
         {

@@ -3,9 +3,11 @@
 
 import { digest } from '../engines/digest';
 import type { EntityLayout } from '../engines/entity-layout';
-import { definitionDigest, type Inventory, KNOWN_BY_DEFINITION } from '../engines/inventory';
-import { nameOf, type Table } from '../engines/transfer/tables';
+import { definitionDigest, KNOWN_BY_DEFINITION, type Outline } from '../engines/inventory';
+import { nameOf } from '../engines/transfer/tables';
 import type { PinnedAdminSession } from './admin-session';
+
+type Table = Outline['tables'][number];
 
 export interface Part {
   /** The same for the same part in every placement. */
@@ -57,16 +59,22 @@ function servesForeignKey({ foreignKeys }: Table, index: string): boolean {
   return foreignKeys.some(({ columns }) => columns.map(({ own }) => own).join() === index);
 }
 
-function shapeOf({ layout, placement }: PinnedAdminSession, inventory: Inventory): Shape {
+/** A shared table in another schema may have the name of a tenant's. */
+export function sharedNames(layout: EntityLayout): Set<string> {
+  const names = [...layout.shared].map(({ tableName }) => tableName);
+  return new Set(names.filter((name) => !layout.isTenantTable(name)));
+}
+
+function shapeOf({ layout, placement }: PinnedAdminSession, inventory: Outline): Shape {
   const shape = new Map<string, Part>();
   const add = (identity: string, part: Omit<Part, 'id'>) => {
     const id = idOf(part.kind, part.table, identity);
     const isElsewhere = (part.table ?? part.name).includes('.') || undefined;
     shape.set(id, { ...part, id, isElsewhere });
   };
-  const shared = new Set([...layout.shared].map(({ tableName }) => tableName));
+  const shared = sharedNames(layout);
   const tables = new Map<string, Table>();
-  for (const found of inventory.tables.filter(({ isOutside }) => !isOutside)) {
+  for (const found of inventory.tables) {
     const table = nameOf(found);
     if (shared.has(table)) {
       if (placement.isolation === 'schema') add(table, { kind: SHARED_COPY, name: table });
@@ -91,8 +99,11 @@ function shapeOf({ layout, placement }: PinnedAdminSession, inventory: Inventory
     if (KNOWN_BY_NAME.includes(kind)) add(name, { kind, name, table });
     else if (kind === 'type') add(`${name} ${definition}`, { kind, name, type: definition });
     else if (owner && KNOWN_BY_DEFINITION.includes(kind)) {
-      if (kind === 'index' && servesForeignKey(owner, definition)) continue;
-      add(definitionDigest(withoutTenantColumn(layout, definition)), { kind, name, table });
+      const rest = withoutTenantColumn(layout, definition);
+      // Only row tenants need an index on the tenant column alone.
+      if (kind === 'index' && (/^$|^[^(]*\(\)$/.test(rest) || servesForeignKey(owner, definition)))
+        continue;
+      add(definitionDigest(rest), { kind, name, table });
     }
   }
   for (const { name, ownedBy } of inventory.sequences)
@@ -102,7 +113,8 @@ function shapeOf({ layout, placement }: PinnedAdminSession, inventory: Inventory
 
 /** Empty on an engine whose catalog the library does not read. */
 export async function readShape(admin: PinnedAdminSession): Promise<Shape> {
-  const inventory = await admin.pinned.source.engine.administration.inventory?.(admin);
+  const { administration } = admin.pinned.source.engine;
+  const inventory = await (administration.outline?.(admin) ?? administration.inventory?.(admin));
   return inventory ? shapeOf(admin, inventory) : new Map();
 }
 

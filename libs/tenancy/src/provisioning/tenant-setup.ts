@@ -17,6 +17,7 @@ import { refuseRespelling } from './name-case';
 import type { Ownership } from './ownership';
 import { markDone, markerOf, readMarker, writeMarker } from './placement-marker';
 import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
+import type { Reading } from './run-record';
 import { hasSharedTables, migrationState, type Plan } from './schema-changes';
 import { dropScratchBeside } from './scratch';
 import { followSearchPath } from './search-paths';
@@ -66,12 +67,12 @@ export class TenantSetup {
     try {
       for (const pinned of allPinned) {
         const encoding = fill?.encodingOf(pinned.source.name);
-        await this.#build(pinned, { ...snapshot.record.provisioning, encoding });
+        const reading = await this.#build(pinned, { ...snapshot.record.provisioning, encoding });
         if (pinned.placement.isolation === 'row') {
           await this.placementSetup.drift.requireSettled(pinned);
           await admitToRows(pinned, snapshot.record.provisioning);
         } else {
-          await this.placementSetup.drift.require(pinned);
+          await this.placementSetup.drift.require(pinned, reading);
           this.placementSetup.compared(pinned, true);
         }
       }
@@ -162,7 +163,7 @@ export class TenantSetup {
   }
 
   /** Does what the boot does for a tenant, and then what `TenantMigrator.run()` does. */
-  async #build(pinned: Pinned, attempt: Attempt): Promise<void> {
+  async #build(pinned: Pinned, attempt: Attempt): Promise<Reading | undefined> {
     const { source, placement } = pinned;
     const atBoot = planOf(source);
     const migrates = !atBoot?.migrate;
@@ -182,15 +183,16 @@ export class TenantSetup {
       if (atBoot) await this.placementSetup.ensure(pinned);
       // The first row tenant makes the tables; a later one is no reason to migrate the others'.
       if (migrates && (await isUnmigrated(pinned).catch(unlessNoAdmin))) {
-        await this.placementSetup.apply(pinned, plan);
-        await this.placementSetup.drift.require(pinned);
+        const { reading } = await this.placementSetup.apply(pinned, plan);
+        await this.placementSetup.drift.require(pinned, reading);
       }
-      return this.placementSetup.ensure(pinned);
+      await this.placementSetup.ensure(pinned);
+      return undefined;
     }
     await this.#createPlacement(pinned, attempt);
     if (attempt.adopt) await openFence(pinned);
-    if (atBoot) await this.placementSetup.apply(pinned, atBoot, true);
-    if (migrates) await this.placementSetup.apply(pinned, plan, true);
+    if (atBoot && migrates) await this.placementSetup.apply(pinned, atBoot, true);
+    return (await this.placementSetup.apply(pinned, atBoot?.migrate ? atBoot : plan, true)).reading;
   }
 
   /** Makes the database or schema, or checks that the one that is there may be used. */

@@ -6,6 +6,7 @@ import {
   type Administration,
   type AdminSession,
   DROP_WAIT_SECONDS,
+  type Notes,
   type Sql,
 } from '../administration';
 import { digest } from '../digest';
@@ -96,6 +97,28 @@ async function requireUnreferenced(sql: Sql, database: string): Promise<void> {
   );
 }
 
+async function hasColumn(sql: Sql, table: string, column: string): Promise<boolean> {
+  return (await sql(`SHOW COLUMNS FROM ${table} WHERE Field = '${column}'`)).length > 0;
+}
+
+const notes: Notes = {
+  async read(sql, table, column) {
+    if (!(await hasColumn(sql, table, column))) return undefined;
+    const [row] = await sql<{ text: string }>(
+      `SELECT ${column} AS text FROM ${table} WHERE ${column} IS NOT NULL ORDER BY id DESC LIMIT 1`,
+    );
+    return row?.text;
+  },
+
+  async write(sql, table, column, update, text) {
+    // An INSERT that names no columns needs no value for an invisible one.
+    const add = `ALTER TABLE ${table} ADD ${column} longtext CHARACTER SET utf8mb4 /*!80023 INVISIBLE */ /*M! INVISIBLE */`;
+    if (!(await hasColumn(sql, table, column)))
+      await whenUnlocked(sql, `The table ${table}`, add, 30);
+    await sql(update('?'), [text]);
+  },
+};
+
 export const mysqlAdministration: Administration = {
   transactionalDdl: false,
   literal,
@@ -105,6 +128,7 @@ export const mysqlAdministration: Administration = {
 
   encodingOf,
   inventory: readInventory,
+  notes,
 
   async createDatabase(runner, name, encoding) {
     try {

@@ -2,7 +2,7 @@
 // nothing on row tenants' tables: row-install.ts does, once they have their policies.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Administration, AdminSession } from '../administration';
+import type { Administration, AdminSession, Notes } from '../administration';
 import { driverErrorOf } from '../engine';
 import { columnValue } from '../entity-layout';
 import { isSameEncoding } from '../inventory';
@@ -11,8 +11,8 @@ import { dropDatabase, dropSchema, requireNoDependents } from './dropping';
 import { extensionProblems, installExtensions } from './extensions';
 import { hideExtensionSchemas } from './forwarded-types';
 import { DML, grant, OF_EXTENSION } from './grants';
-import { encodingOf, readInventory } from './inventory';
-import { changeTable } from './locking';
+import { encodingOf, readInventory, readOutline } from './inventory';
+import { anonymousBlock, changeTable, whenUnlocked } from './locking';
 import { PostgresMigrationRewriter } from './migration-rewriter';
 import { OUTBOX_SCHEMA } from './names';
 import { identifier, literal } from './quoting';
@@ -86,8 +86,29 @@ async function defaultTenantColumns(admin: AdminSession): Promise<void> {
   }
 }
 
+const notes: Notes = {
+  async read(sql, table, column) {
+    const [row] = await sql<{ text: string }>(
+      `SELECT text FROM (SELECT id, to_jsonb(m) ->> '${column}' AS text FROM ${table} m) found
+       WHERE text IS NOT NULL ORDER BY id DESC LIMIT 1`,
+    );
+    return row?.text;
+  },
+
+  write(sql, table, column, update, text) {
+    const block = `BEGIN
+      IF NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = ${literal(table)}::regclass AND attname = '${column}')
+      THEN ALTER TABLE ${table} ADD ${column} text; END IF;
+      ${update(literal(text))};
+      EXCEPTION WHEN insufficient_privilege THEN END`;
+    return whenUnlocked(sql, `The table ${table}`, [anonymousBlock(block)], 30);
+  },
+};
+
 export const postgresAdministration: Administration = {
   transactionalDdl: true,
+  // The server would compile the queries on its catalog, which takes far longer than to run them.
+  settings: { jit: 'off' },
   literal,
   currentName: { schema: 'current_schema()', database: 'current_database()' },
 
@@ -208,6 +229,8 @@ export const postgresAdministration: Administration = {
   },
 
   inventory: readInventory,
+  outline: readOutline,
+  notes,
   dropSchema,
   requireNoDependents,
   readSearchPath,

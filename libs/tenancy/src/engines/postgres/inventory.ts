@@ -2,7 +2,7 @@
 // schema. Objects are found through `pg_depend`, whose index spares a scan of all tenants' schemas.
 import type { CatalogReader, Sql } from '../administration';
 import type { Placement } from '../endpoint';
-import type { Encoding, Inventory, SchemaObject, Sequence } from '../inventory';
+import type { Encoding, Inventory, Outline, SchemaObject, Sequence } from '../inventory';
 import { isBookkeeping, isLibraryObject } from '../library-objects';
 import { nameOf, type Table, type TableName } from '../transfer/tables';
 import { FORWARDER_SCHEMA, OUTBOX_SCHEMA, SUPPORT_SCHEMA, TENANT_SETTING } from './names';
@@ -134,7 +134,8 @@ function readTables(reader: CatalogReader, hasCitus: boolean): Promise<Table[]> 
     WHERE conrelid = c.oid AND contype = 'f' AND conparentid = 0 ORDER BY conname)`;
   const partitions = `ARRAY(SELECT ${tableName(placement, 'p')} || jsonb_build_object('parent', ${tableName(placement, 'q')},
       'bounds', pg_get_expr(p.relpartbound, p.oid) || coalesce(' PARTITION BY ' || pg_get_partkeydef(p.oid), ''))
-    FROM pg_partition_tree(c.oid) JOIN pg_class p ON p.oid = relid JOIN pg_class q ON q.oid = parentrelid ORDER BY level, p.relname)`;
+    FROM pg_partition_tree(c.oid), LATERAL (SELECT * FROM pg_class WHERE oid = relid OFFSET 0) p,
+      LATERAL (SELECT * FROM pg_class WHERE oid = parentrelid OFFSET 0) q ORDER BY level, p.relname)`;
   return jsonRows(
     sql,
     `${withReached(reader)}
@@ -187,9 +188,13 @@ async function readSequences(
   });
 }
 
+const NOT_IN_OUTLINE =
+  /^\(?SELECT jsonb_build_object\('kind', '(?:extension|default|grant|setting|large object|outside sequence)'/;
+
 async function readObjects(
   { sql, placement }: CatalogReader,
   outside: string,
+  isOutline = false,
 ): Promise<SchemaObject[]> {
   const entry = (kind: string, name: string, definition: string, table = 'NULL') =>
     `SELECT jsonb_build_object('kind', ${kind}, 'name', ${name}, 'definition', coalesce(${definition}, ''), 'table', ${table})`;
@@ -290,7 +295,7 @@ async function readObjects(
   }>(
     sql,
     `WITH held AS MATERIALIZED (SELECT c.oid, relname, relnamespace, relkind, relispartition, relowner, relacl ${relations(placement, 'r,p,v,m,f', outside)})
-     ${queries.join(' UNION ALL ')}`,
+     ${queries.filter((query) => !isOutline || !NOT_IN_OUTLINE.test(query)).join(' UNION ALL ')}`,
   );
   return found
     .filter(({ name }) => !isLibraryObject(name.name))
@@ -339,5 +344,24 @@ export async function readInventory(reader: CatalogReader): Promise<Inventory> {
     ),
     objects: (await readObjects(reader, outside)).filter(({ table }) => !books.has(table ?? '')),
     encoding: await encodingOf(sql, 'current_database()'),
+  };
+}
+
+/** Each run reads this for each tenant, so it leaves out all that only a move needs. */
+export async function readOutline(reader: CatalogReader): Promise<Outline> {
+  const { sql, placement, layout } = reader;
+  const found = await jsonRows<Outline['tables'][number] & { isSequence: boolean }>(
+    sql,
+    `SELECT ${tableName(placement, 'c')} || jsonb_build_object('columns', ${COLUMNS}, 'foreignKeys', '[]'::jsonb, 'isSequence', relkind = 'S')
+     ${relations(placement, 'r,p,S')} AND NOT relispartition AND (relkind <> 'S' OR NOT EXISTS (SELECT FROM pg_depend
+       WHERE (classid, objid, refclassid) = (c.tableoid, c.oid, c.tableoid) AND deptype IN ('a', 'i') OFFSET 0))
+     ORDER BY relname`,
+  );
+  return {
+    tables: found.filter(
+      (each) => !each.isSequence && (each.schema || !isBookkeeping(layout, each)),
+    ),
+    sequences: found.flatMap((each) => (each.isSequence ? { name: nameOf(each) } : [])),
+    objects: await readObjects(reader, NONE, true),
   };
 }
