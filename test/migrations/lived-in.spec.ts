@@ -245,6 +245,24 @@ describeEachEngine('migrations in a fleet with a past', (engine) => {
       }
     });
 
+    it('starts, and serves the others, if only they have missed a change', async () => {
+      const { a, b, start } = await newWorld(engine, 'row');
+      const Uneven = migration(3, async (runner) => {
+        if ((await placementOf(runner)).includes(b))
+          await runner.query('ALTER TABLE note ADD x int');
+      });
+      const tenants = [
+        { id: a },
+        { id: b, dataSources: { default: { isolation: 'schema' as const } } },
+      ];
+      await start([], { migrations: BASE }, { tenants });
+      for (let boots = 0; boots < 2; boots++) {
+        const app = await start([], { migrations: [...BASE, Uneven] }, { tenants });
+        expect(await app.read(b)).toEqual([]);
+        await expect(app.read(a)).rejects.toThrow('DATA_SOURCE_UNAVAILABLE');
+      }
+    });
+
     it('lets them alone have an index on the tenant column', async () => {
       const { a, b, start } = await newWorld(engine, 'row');
       const ForRows = migration(2, async (runner) => {

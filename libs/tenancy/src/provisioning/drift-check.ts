@@ -82,48 +82,20 @@ export async function askPeers(
   }
 }
 
-/** Checks placements one at a time: at boot, at first use, and for a new tenant. */
+/** Checks placements one at a time: at first use, and for a new tenant. */
 export class DriftCheck {
   readonly #bySource = new LRUCache<NamedDataSource, Promise<Comparison>>({
     max: 100,
     ttl: ANSWER_LIFETIME_MS,
   });
-  readonly #passed = new Map<NamedDataSource, Map<Pinned, Reading>>();
 
   /** Throws if the placement's last migrations have not done there what they did elsewhere. */
   async require(pinned: Pinned, known?: Reading): Promise<void> {
     const reading = known ?? (await readLocked(pinned));
     if (!reading) return;
     const comparison = await this.#comparisonFor(pinned);
-    const kept = comparison.add(reading);
-    const { problem, isNew } = await settle(comparison, pinned, kept);
+    const { problem, isNew } = await settle(comparison, pinned, comparison.add(reading));
     if (isNew) throw driftError(pinned, problem);
-    this.#passed.get(pinned.source)?.set(pinned, kept);
-  }
-
-  /**
-   * Runs a boot, and then judges again the placements that have passed in it. The first to be
-   * migrated may be the one that lacks something.
-   */
-  async reviewAfter(
-    source: NamedDataSource,
-    boot: () => Promise<void>,
-    onUnfit: (pinned: Pinned, error: unknown) => void,
-  ): Promise<void> {
-    const passed = new Map<Pinned, Reading>();
-    this.#passed.set(source, passed);
-    await boot().finally(() => this.#passed.delete(source));
-    const comparison = new Comparison(source);
-    for (const reading of passed.values()) comparison.add(reading);
-    for (const [pinned, reading] of passed) {
-      if (!comparison.judge(pinned, reading).isNew) continue;
-      await settle(comparison, pinned, reading)
-        .then(
-          ({ problem }) => driftError(pinned, problem),
-          (error: unknown) => error,
-        )
-        .then((error) => onUnfit(pinned, error));
-    }
   }
 
   /** Like `require`, if the last check has failed. The admin role may be out of reach on purpose. */

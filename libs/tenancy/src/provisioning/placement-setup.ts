@@ -15,12 +15,13 @@ import {
 } from './admin-session';
 import { Attempts } from './attempts';
 import { dropForGood } from './departure';
-import { DriftCheck } from './drift-check';
+import { DriftCheck, driftError } from './drift-check';
 import { refuseRespelling } from './name-case';
 import type { OutboxHooks } from './outbox-hooks';
 import { withClaim } from './placement-claim';
 import { rowProblems, rowWarnings } from './row-check';
 import { markRows } from './row-markers';
+import { RunComparison } from './run-comparison';
 import {
   type Applied,
   applyPlan,
@@ -59,6 +60,7 @@ export class PlacementSetup {
   readonly drift = new DriftCheck();
 
   readonly #attempts = new Attempts();
+  readonly #booting = new Map<NamedDataSource, RunComparison>();
   /** All tenants run the same migrations, so they would repeat each warning. */
   readonly #warn = createWarnOnce();
 
@@ -156,7 +158,31 @@ export class PlacementSetup {
 
   async #applyAndCompare(pinned: Pinned, plan: Plan): Promise<void> {
     const { needsComparing, reading } = await this.apply(pinned, plan);
-    if (needsComparing) await this.drift.require(pinned, reading);
+    if (!needsComparing) return;
+    const boot = this.#booting.get(pinned.source);
+    await (boot ? boot.add(pinned, reading) : this.drift.require(pinned, reading));
+  }
+
+  /** Runs a boot, and then compares what it has migrated. Resolves to why placements are unfit, by their ids. */
+  async comparing(
+    source: NamedDataSource,
+    boot: () => Promise<void>,
+  ): Promise<Map<string, unknown>> {
+    const comparison = new RunComparison();
+    this.#booting.set(source, comparison);
+    await boot().finally(() => this.#booting.delete(source));
+    await comparison.addOthers();
+    const unfit = new Map<string, unknown>();
+    for (const pinned of comparison.placements) {
+      try {
+        const verdict = await comparison.verdictOn(pinned);
+        if (verdict?.isNew) throw driftError(pinned, verdict.problem);
+      } catch (error) {
+        this.compared(pinned, false);
+        unfit.set(pinned.placement.id, error);
+      }
+    }
+    return unfit;
   }
 
   /** Whether `ensure` would make a tenant's database or schema, were that missing. */

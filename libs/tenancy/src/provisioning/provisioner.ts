@@ -92,18 +92,24 @@ export class Provisioner implements Preparer {
     });
   }
 
-  boot(source: NamedDataSource): Promise<void> {
-    const onUnfit = (pinned: Pinned, error: unknown) => {
+  async boot(source: NamedDataSource): Promise<void> {
+    const allPinned = source.isolated ? await this.#assignAll(source) : [];
+    if (this.options.manual) return;
+    const unfit = await this.placementSetup.comparing(source, () => this.#setUp(source, allPinned));
+    for (const pinned of allPinned.filter(({ placement }) => unfit.has(placement.id))) {
+      const error = unfit.get(pinned.placement.id);
       this.placementSetup.compared(pinned, false);
       if (pinned.snapshot) this.faults.note(pinned.snapshot, source, error);
       this.#report(pinned, error);
-    };
-    return this.placementSetup.drift.reviewAfter(source, () => this.#boot(source), onUnfit);
+    }
+    await this.shared.pools.closeIdle((pool) => pool.settings.role === 'admin');
+    const { primary, replicas } = source.placements.sourcePlacement;
+    await Promise.all(
+      replicas.map(({ endpoint }) => source.replicas.monitorOf(primary, endpoint).checked),
+    );
   }
 
-  async #boot(source: NamedDataSource): Promise<void> {
-    const allPinned = source.isolated ? await this.#assignAll(source) : [];
-    if (this.options.manual) return;
+  async #setUp(source: NamedDataSource, allPinned: Pinned[]): Promise<void> {
     const sourcePlacement = pinnedToSource(source);
     const sourcePlacementIsUsed = !source.isolated || source.options.isolation === 'row';
     // `dropSchema` applies at boot only. A retry or a later tenant must not lose data to it.
@@ -139,11 +145,6 @@ export class Provisioner implements Preparer {
       refusals.length === allPinned.filter(usesSourceLogin).length
     )
       throw refusedAtBoot(source, refusals[0]);
-    await this.shared.pools.closeIdle((pool) => pool.settings.role === 'admin');
-    const { primary, replicas } = sourcePlacement.placement;
-    await Promise.all(
-      replicas.map(({ endpoint }) => source.replicas.monitorOf(primary, endpoint).checked),
-    );
   }
 
   followSearchPath(pinned: Pinned): Promise<void> {

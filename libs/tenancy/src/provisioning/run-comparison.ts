@@ -1,4 +1,4 @@
-// Compares all placements of one run with each other, once all have been migrated. The first to be
+// Compares all placements of one run or boot with each other, once all have been migrated. The first to be
 // migrated may be the one that lacks something.
 
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
@@ -15,10 +15,14 @@ export class RunComparison {
     if (reading) this.#readings.set(pinned, this.#of(pinned.source).add(reading));
   }
 
+  get placements(): Pinned[] {
+    return [...this.#readings.keys()];
+  }
+
   /** For a run of only some tenants. */
   async addOthers(): Promise<void> {
     for (const [source, comparison] of this.#bySource) {
-      const own = [...this.#readings.keys()].filter((pinned) => pinned.source === source);
+      const own = this.placements.filter((pinned) => pinned.source === source);
       await askPeers(comparison, source, own);
     }
   }
