@@ -25,6 +25,35 @@ for (const engine of ALL_ENGINES) {
     () => {
       afterAll(() => trustCreators(sharedCluster(engine), false));
 
+      it('may be a tenant whose migrations this build has recorded', async () => {
+        const old = jest.requireActual<typeof library>((build ??= buildRelease(WITH_MOVES)).dist);
+        const scene = await newScene(engine, {
+          ddl: ['CREATE TABLE file (id int PRIMARY KEY)'],
+          seed: ['INSERT INTO file VALUES (1)'],
+        });
+        const tenants = old.tenantTable({ dataSource: 'registry', keys: [KEY] });
+        @Module({
+          imports: [old.TenancyModule.forRoot({ ...scene.options({ entities: [] }), tenants })],
+        })
+        class Old {}
+        const before = await NestFactory.createApplicationContext(Old, {
+          logger: false,
+          abortOnError: false,
+        });
+        const transfer = before.get(old.TenantTransfer);
+        const archive = await buffer(await transfer.export(scene.id));
+        await transfer.move(scene.id, scene.place('database'), PATIENT);
+        await before.close();
+
+        const later = await scene.instance();
+        for (const id of [scene.id, await scene.restore(archive, 'schema', {}, later)])
+          expect(await later.column('SELECT id FROM file', id)).toEqual(['1']);
+        expect(await later.migrator.run()).toMatchObject([
+          { status: 'current' },
+          { status: 'current' },
+        ]);
+      });
+
       it('is imported after a later migration, adopted again, and dropped', async () => {
         const old = jest.requireActual<typeof library>((build ??= buildRelease(WITH_MOVES)).dist);
         const [key, bytes] =
