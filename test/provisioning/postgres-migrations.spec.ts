@@ -112,6 +112,7 @@ describeWith('postgres', 'migrations on PostgreSQL', () => {
 
   it.each([
     "SELECT $$it's$$ FROM OTHER.note WHERE text = 'a'",
+    'SET LOCAL search_path = pg_catalog, OTHER',
     "CREATE FUNCTION peek() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM OTHER.note'",
     "DO $$ BEGIN EXECUTE /* it's dynamic */ 'DELETE FROM OTHER.note'; END $$",
   ])("are refused if they name another tenant's schema in %s", async (sql) => {

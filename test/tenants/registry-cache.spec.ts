@@ -1,4 +1,5 @@
 import type { TenantCacheOptions, TenantRecord, TenantStore } from 'nestjs-typeorm-tenancy';
+import { Runtime } from '../../libs/tenancy/src/module/runtime';
 import { gate, start } from '../provisioning/world';
 import { codeOf } from '../support/app';
 import { waitFor } from '../support/servers';
@@ -22,7 +23,8 @@ async function appWith(ids: string[], tenantCache?: TenantCacheOptions) {
     open: ({ changed }) => Promise.resolve(void (control.changed = changed)),
   };
   const app = await start({ tenants, tenantCache });
-  return { records, control, enter: (id: string) => codeOf(() => app.as(id, () => 0)) };
+  const { registry } = app.app.get(Runtime);
+  return { records, control, registry, enter: (id: string) => codeOf(() => app.as(id, () => 0)) };
 }
 
 const down = () => Promise.reject(new Error('The store is down'));
@@ -44,6 +46,16 @@ describe('the cache of tenants', () => {
     await enter('a');
     await enter('x');
     expect(control.asked).toEqual(['a', 'x']);
+  });
+
+  it("gives each of two refreshes that overlap the store's record", async () => {
+    const { enter, control, records, registry } = await appWith(['a']);
+    await enter('a');
+    records.set('a', { id: 'a', name: 'Renamed' });
+    const first = registry.refresh('a');
+    control.answer = () => new Promise((resolve) => setImmediate(resolve));
+    const both = await Promise.all([first, registry.refresh('a')]);
+    expect(both.map((snapshot) => snapshot?.record.name)).toEqual(['Renamed', 'Renamed']);
   });
 
   it('keeps at most `max` tenants, and no made-up id pushes one out', async () => {

@@ -10,6 +10,7 @@ import { tenantInAnyCase } from './name-case';
 
 /** The names after the words with which SQL chooses or changes a whole schema. */
 const WHOLE_SCHEMA = String.raw`(?:\b(?:schema|database|use)\s+(?:if\s+(?:not\s+)?exists\s+)?|\bsearch_path'?\s*(?:to|=|,)\s*)'?(${NAME})`;
+const LATER_ON_PATH = String.raw`,(?<=\bsearch_path\b[^;)]{0,400},)\s*'?(${NAME})`;
 /** Strings that the server reads as names or as SQL. */
 const BEFORE_CODE =
   /\b(?:execute(?:\s+immediate)?|(?:next|set|curr)val|to_regclass|set_config|format|do|as|prepare\s+\S+\s+from)\s*\(?\s*$|search_path'?\s*(?:to|=|,)\s*$/i;
@@ -71,6 +72,7 @@ export class MigrationGuard {
       ...captures(qualified, code).filter(
         ([schema = '', object = '']) => !this.#isAllowed(schema, object),
       ),
+      ...captures(LATER_ON_PATH, code),
       ...captures(WHOLE_SCHEMA, code.replace(/\bcreate\s+extension\b[^;]*|\bgrant\b[^;]*/gi, ' ')),
     ];
     for (const name of new Set(named.map(([name = '']) => name)))

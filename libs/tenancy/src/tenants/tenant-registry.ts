@@ -252,9 +252,14 @@ export class TenantRegistry implements SnapshotRegistry {
       });
       return record ? this.#snapshotFor(record) : undefined;
     });
-    // If a change was reported during the look-up, its answer may be stale, so ask again.
-    const unlessChanged = (accept: () => TenantSnapshot | undefined) =>
-      this.#lookups.get(key) === lookup && this.#lookups.delete(key) ? accept() : this.find(key);
+    // If a change was reported during the look-up, its answer may be stale, so ask again. A later
+    // look-up that is under way answers for this one too: the cache may be older than both.
+    const unlessChanged = (accept: () => TenantSnapshot | undefined) => {
+      const latest = this.#lookups.get(key);
+      if (latest !== lookup) return latest ?? this.find(key);
+      this.#lookups.delete(key);
+      return accept();
+    };
     const lookup: Promise<TenantSnapshot | undefined> = answer.then(
       (snapshot) =>
         unlessChanged(() =>

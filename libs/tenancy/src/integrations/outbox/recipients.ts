@@ -1,6 +1,7 @@
 // Decides whose a stored message is, and whether it may be delivered now. A message reaches only the
 // tenant that added it, never a later one with the same id.
 
+import { isDeepStrictEqual } from 'node:util';
 import type { Runtime } from '../../module/runtime';
 import { snapshotOf, type TenantSnapshot } from '../../tenants/tenant-snapshot';
 import { unfinishedMoves } from '../../tenants/unfinished-moves';
@@ -62,8 +63,14 @@ export class Recipients {
     // The cache may not know of a move to here. With none, the messages were left behind.
     const latest = await this.runtime.registry.refresh(snapshot.key);
     if (!this.#isServed(latest, creation)) return undefined;
-    const isLeftBehind = latest === snapshot && unfinishedMoves(latest.record).length === 0;
-    return isLeftBehind || this.#isAtHome(database, latest) ? { snapshot: latest } : undefined;
+    const isHere = this.#isAtHome(database, latest) || (await this.#isSettled(latest));
+    return isHere ? { snapshot: latest } : undefined;
+  }
+
+  /** Whether the store has this record, with no move. A refresh may have answered from the cache. */
+  async #isSettled({ key, record }: TenantSnapshot): Promise<boolean> {
+    if (unfinishedMoves(record).length > 0) return false;
+    return isDeepStrictEqual(await this.runtime.registry.store.get(key), record);
   }
 
   #isServed(found: TenantSnapshot | undefined, creation: string): found is TenantSnapshot {
