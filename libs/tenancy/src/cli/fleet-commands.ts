@@ -3,7 +3,7 @@
 import { entryBy } from '../coordination/history';
 import type { Runtime } from '../module/runtime';
 import type { HistoryEntry } from '../tenants/history-log';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import type { Action, Outcome } from './command';
 import { table, UsageError } from './terminal';
 
@@ -20,7 +20,7 @@ export const history: Action<{ limit?: number }> = async ({ runtime, id, options
       "This app's history is only in its log. Use tenantTable(), or set fleetDataSource.",
     );
   const entries = await history.list({
-    tenant: id ? tenantKey(id) : undefined,
+    tenant: id ? keyOfId(id) : undefined,
     limit: options.limit ?? 50,
   });
   const rows = entries.map((entry) => [

@@ -9,7 +9,7 @@ import { detailsOf, type TenantDetails } from '../provisioning/tenant-details';
 import type { TenantManager } from '../provisioning/tenant-manager';
 import { decodeText } from '../tenants/files/decode-text';
 import { MemoryStore } from '../tenants/memory-store';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import { unknownTenant } from '../tenants/tenant-snapshot';
 import { isObject } from '../tenants/validation';
 import type { Action, Outcome } from './command';
@@ -112,7 +112,7 @@ export const remove: Action<{ drop?: boolean; yes?: boolean }> = async (context)
   const { drop = false, yes } = options;
   const manager = persistentManager(runtime);
   const tenant = await manager.get(context.id);
-  if (!tenant) throw unknownTenant(tenantKey(context.id));
+  if (!tenant) throw unknownTenant(keyOfId(context.id));
   const { id, status } = tenant;
   if (drop && !yes)
     await terminal.confirm(

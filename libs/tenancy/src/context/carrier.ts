@@ -3,7 +3,7 @@
 
 import { TenancyError } from '../errors';
 import type { Provenance } from '../tenants/creation';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import { CONSISTENCY_HEADER, readToken, writeToken } from './consistency-token';
 import { currentContext } from './context';
 import { CREATION_HEADER, readCreation, writeCreation } from './creation-header';
@@ -151,7 +151,7 @@ export class TenantCarrier {
     if (!this.#signing || signature === undefined)
       return { signed: undefined, provenance: provenanceOf(headers, receiver) };
     const { keys } = this.#signing;
-    const tenant = tenantKey(headers[TENANT_HEADER]);
+    const tenant = keyOfId(headers[TENANT_HEADER]);
     const stated = readCreation(headers[CREATION_HEADER]);
     const isSigned =
       typeof signature === 'string' && stated?.isSignedWith(keys, signature) === true;

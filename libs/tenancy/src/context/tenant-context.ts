@@ -4,7 +4,7 @@
 import { TenancyError } from '../errors';
 import type { MaybePromise } from '../maybe-promise';
 import type { Tenant } from '../tenants/tenant';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { asTenant, currentContext, missingTenant, newContext } from './context';
@@ -67,13 +67,13 @@ export class TenantContext {
 
   /** Runs `work` as an active tenant. Inside work for another one it throws `TENANT_LOCKED`. */
   async run<T>(id: string, work: () => T): Promise<Awaited<T>> {
-    const snapshot = await sameOrFirstTenant(this.registry, tenantKey(id), 'TenantContext.run()');
+    const snapshot = await sameOrFirstTenant(this.registry, keyOfId(id), 'TenantContext.run()');
     return await runAs(snapshot, work);
   }
 
   /** Like `run`, but also inside work for another tenant. */
   async switchTo<T>(id: string, work: () => T): Promise<Awaited<T>> {
-    const key = tenantKey(id);
+    const key = keyOfId(id);
     const parent = currentContext();
     if (parent?.seeding && parent.snapshot?.key === key) return await work();
     if (parent?.snapshot && parent.snapshot.key !== key) parent.requestState.switchedTenant = true;

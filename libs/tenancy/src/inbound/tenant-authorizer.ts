@@ -14,7 +14,7 @@ import { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise, orElse } from '../maybe-promise';
 import type { Tenant } from '../tenants/tenant';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { requireActive } from '../tenants/tenant-snapshot';
 import {
@@ -221,7 +221,7 @@ function recordIds(resolution: TenantResolution, named: TenantClaim): boolean {
   let found = false;
   for (const id of Array.isArray(named) ? (named as unknown[]) : [named]) {
     if (id === undefined || id === null || (typeof id === 'string' && id.trim() === '')) continue;
-    const key = tenantKey(id);
+    const key = keyOfId(id);
     if (key !== (resolution.key ??= key)) {
       throw new TenancyError('TENANT_INVALID', 'The request names more than one tenant. Name one.');
     }

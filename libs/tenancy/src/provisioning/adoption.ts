@@ -6,7 +6,7 @@ import { adoptionFor } from '../engines/adoption-for';
 import { describeError, TenancyError } from '../errors';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import type { TenantRecord } from '../tenants/tenant';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import { snapshotOf } from '../tenants/tenant-snapshot';
 import { adoptedProblems, appObstacles } from './adoption-checks';
 import { type PinnedAdminSession, unlessMissing, withAdminSession } from './admin-session';
@@ -121,7 +121,7 @@ export class Adoption {
     const { source } = this;
     const own = pinnedToSource(source);
     await unlessMissing(own, () => followSearchPath(own, { asAdmin: true }));
-    const stored = await source.shared.tenants.find(tenantKey(this.id));
+    const stored = await source.shared.tenants.find(keyOfId(this.id));
     if (stored) return source.pinnedFor(stored);
     const record = this.#record();
     if (!this.storesRecords) {

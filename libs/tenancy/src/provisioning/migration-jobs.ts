@@ -2,7 +2,7 @@
 // it. The tenants are streamed, and a job keeps little more than their ids.
 
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import {
   isNewTo,
@@ -37,7 +37,7 @@ async function* selected(registry: TenantRegistry, ids: readonly string[] | unde
     for await (const snapshot of registry.all())
       if (snapshot.tenant.status !== 'provisioning') yield snapshot;
   }
-  for (const key of new Set(ids?.map(tenantKey))) {
+  for (const key of new Set(ids?.map(keyOfId))) {
     const snapshot = await created(registry, key);
     if (!snapshot) throw unknownTenant(key);
     yield snapshot;

@@ -12,7 +12,7 @@ import type { ChangeNote } from '../tenants/change-note';
 import type { Author, NewEntry } from '../tenants/history-log';
 import type { Tenant, TenantRecord, TenantStatus } from '../tenants/tenant';
 import type { FleetEvent, TenantEvent } from '../tenants/tenant-event';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { isNewTo, snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { unfinishedMoves } from '../tenants/unfinished-moves';
@@ -112,7 +112,7 @@ export class TenantManager {
 
   /** One tenant, whatever its status. */
   async get(id: string): Promise<TenantDetails | undefined> {
-    const snapshot = await this.registry.find(tenantKey(id));
+    const snapshot = await this.registry.find(keyOfId(id));
     return snapshot && this.#detailsOf(snapshot);
   }
 
@@ -155,7 +155,7 @@ export class TenantManager {
   ): Promise<TenantDetails> {
     refuseOtherKeys(tenant, ['id', ...CHANGEABLE], 'tenant');
     this.#check(tenant);
-    const key = tenantKey(tenant.id);
+    const key = keyOfId(tenant.id);
     // Only new ids are checked for this. A stored tenant with such an id must still work.
     if (key === '.' || key === '..') {
       throw new TenancyError(
@@ -213,7 +213,7 @@ export class TenantManager {
    */
   async register(record: TenantRecord): Promise<void> {
     this.#check(record);
-    const key = tenantKey(record.id);
+    const key = keyOfId(record.id);
     const now = new Date();
     const stored: TenantRecord = { ...record, status: 'active', createdAt: now, updatedAt: now };
     const note = noteOf(this.#author(), 'created', key, { adopted: true });
@@ -228,7 +228,7 @@ export class TenantManager {
    */
   async update(id: string, changes: TenantChanges): Promise<TenantDetails> {
     refuseOtherKeys(changes, CHANGEABLE, 'changes');
-    const key = tenantKey(id);
+    const key = keyOfId(id);
     const author = this.#author();
     return this.provisioner.withTenantLock(key, async () => {
       const before = await this.records.stored(key);
@@ -244,14 +244,14 @@ export class TenantManager {
 
   /** Refuses the tenant's requests and statements from now on. Open transactions may finish. */
   async suspend(id: string): Promise<TenantDetails> {
-    const [key, author] = [tenantKey(id), this.#author()];
+    const [key, author] = [keyOfId(id), this.#author()];
     // This takes no lock, so that a suspension never waits for a migration.
     return outsideContext(() => this.#setStatus(key, 'suspended', author));
   }
 
   /** Serves a suspended tenant again. */
   async resume(id: string): Promise<TenantDetails> {
-    const [key, author] = [tenantKey(id), this.#author()];
+    const [key, author] = [keyOfId(id), this.#author()];
     return this.provisioner.withTenantLock(key, () => this.#setStatus(key, 'active', author));
   }
 
@@ -260,7 +260,7 @@ export class TenantManager {
    * services that have `followDrops` then delete theirs.
    */
   async remove(id: string, { drop = false }: { drop?: boolean } = {}): Promise<void> {
-    const [key, author, drops] = [tenantKey(id), this.#author(), drop === true];
+    const [key, author, drops] = [keyOfId(id), this.#author(), drop === true];
     const { records } = this;
     const writer = records.writer();
     await this.provisioner.withTenantLock(key, async () => {

@@ -6,7 +6,7 @@ import type { Endpoint } from '../engines/endpoint';
 import { TenancyError } from '../errors';
 import { type DirectAccess, DirectSession } from '../sessions/direct-session';
 import type { TenantRecord } from '../tenants/tenant';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { moveBeforeSwitch, statedPlacement } from '../tenants/unfinished-moves';
 import type { NamedDataSource, Pinned } from './named-data-source';
@@ -38,7 +38,7 @@ export class AcrossTenants {
     const after = await this.#census();
     await this.#requireCovered(after);
     const arriving = after.elsewhere.find(
-      (tenant) => !before.hidden.has(tenantKey(tenant.id)) && this.#isMoving(tenant),
+      (tenant) => !before.hidden.has(keyOfId(tenant.id)) && this.#isMoving(tenant),
     );
     if (!arriving) return result;
     throw new TenancyError(
@@ -56,10 +56,10 @@ export class AcrossTenants {
       all.filter((each) => this.#isPlainlyHere(each) === undefined),
     );
     for (const tenant of all) {
-      const isHere = this.#isPlainlyHere(tenant) ?? here.has(tenantKey(tenant.id));
+      const isHere = this.#isPlainlyHere(tenant) ?? here.has(keyOfId(tenant.id));
       const isNew = tenant.status === 'provisioning';
       // A tenant whose record states no placement has never moved.
-      if (isNew || (!isHere && tenant.dataSources)) census.hidden.add(tenantKey(tenant.id));
+      if (isNew || (!isHere && tenant.dataSources)) census.hidden.add(keyOfId(tenant.id));
       if (!isNew && !isHere) census.elsewhere.push(tenant);
       if (isHere && this.#isMoving(tenant)) census.leaving.push(tenant);
     }
@@ -84,7 +84,7 @@ export class AcrossTenants {
     const snapshots =
       some.length > MAX_LOOKUPS
         ? tenants.all()
-        : await Promise.all(some.map(({ id }) => tenants.refresh(tenantKey(id))));
+        : await Promise.all(some.map(({ id }) => tenants.refresh(keyOfId(id))));
     const keys = new Set<string>();
     for await (const snapshot of snapshots)
       if (snapshot && this.#isAtSource(snapshot)) keys.add(snapshot.key);

@@ -12,7 +12,7 @@ import { TenancyError } from '../errors';
 import { sourceProblems, type TenancyDataSourceOptions } from '../placement/source-options';
 import type { PoolStats, ServerStats } from '../pools/pools';
 import type { ReplicaStats } from '../pools/replica-set';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import { isObject, problemsOf, throwIfProblems } from '../tenants/validation';
 import { AcrossTenants } from './across-tenants';
 import type { DataSourceRegistry } from './data-source-registry';
@@ -60,7 +60,7 @@ export class TenantDataSources {
 
   /** A `DataSource` that is pinned to one tenant, wherever it is used. */
   async get(tenantId: string, source: DataSourceName = DEFAULT_SOURCE): Promise<DataSource> {
-    const key = tenantKey(tenantId);
+    const key = keyOfId(tenantId);
     const snapshot = await sameOrFirstTenant(
       this.sources.shared.tenants,
       key,

@@ -3,7 +3,7 @@
 
 import { TenancyError } from '../errors';
 import type { TenantRecord } from './tenant';
-import { tenantKey } from './tenant-id';
+import { keyOfId } from './tenant-id';
 import type { TenantStore } from './tenant-store';
 
 export class MemoryStore implements TenantStore {
@@ -44,7 +44,7 @@ export class MemoryStore implements TenantStore {
   }
 
   #add(record: TenantRecord): void {
-    const key = tenantKey(record.id);
+    const key = keyOfId(record.id);
     const taken = this.#records.get(key);
     if (taken) {
       throw new TenancyError(

@@ -6,7 +6,7 @@ export const TENANT_ID = /^[A-Za-z0-9_.-]{1,64}$/;
 export const TENANT_ID_RULE = '1-64 of the characters A-Z a-z 0-9 _ - .';
 
 /** A tenant's key: its id, trimmed and in lower case. Throws if the id is empty or malformed. */
-export function tenantKey(id: unknown): string {
+export function keyOfId(id: unknown): string {
   const text = typeof id === 'string' ? id.trim() : id;
   if (text === undefined || text === null || text === '') {
     throw new TenancyError('TENANT_REQUIRED', 'The tenant id is empty. Name a tenant.');

@@ -3,7 +3,7 @@
 
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { TenantRecord } from './tenant';
-import { tenantKey } from './tenant-id';
+import { keyOfId } from './tenant-id';
 import type { TenantPageQuery, TenantRecordPage, TenantStore } from './tenant-store';
 
 /** Small enough that checking one page's records does not stall the event loop. */
@@ -25,7 +25,7 @@ function normalized({ search, status }: TenantFilter): TenantFilter {
 
 function byKey(records: TenantRecord[]): TenantRecord[] {
   return records
-    .map((record) => ({ record, key: tenantKey(record.id) }))
+    .map((record) => ({ record, key: keyOfId(record.id) }))
     .sort((a, b) => (a.key < b.key ? -1 : 1))
     .map(({ record }) => record);
 }
@@ -66,9 +66,9 @@ export async function* streamPages(
     const last = records.at(-1);
     if (!last) return;
     // A store that ignores `after` would give its first page for ever.
-    if (tenantKey(records[0]?.id) <= after)
+    if (keyOfId(records[0]?.id) <= after)
       throw new Error('listPage() must return only ids above "after", in ascending order.');
     yield records;
-    after = tenantKey(last.id);
+    after = keyOfId(last.id);
   }
 }

@@ -11,7 +11,7 @@ import { describeError, TenancyError, type TenancyErrorCode } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
 import { CONFIRMED_MS, isForEarlierTenant, type Provenance } from './creation';
 import type { TenantRecord } from './tenant';
-import { tenantKey } from './tenant-id';
+import { keyOfId } from './tenant-id';
 import { readPage, streamPages, type TenantFilter } from './tenant-pages';
 import {
   isSameTenant,
@@ -304,7 +304,7 @@ export class TenantRegistry implements SnapshotRegistry {
 
   /** An unchanged record keeps its snapshot, so the caches keyed by that snapshot stay valid. */
   #snapshotFor(record: TenantRecord): TenantSnapshot {
-    const known = this.#known.peek(tenantKey(record.id))?.snapshot;
+    const known = this.#known.peek(keyOfId(record.id))?.snapshot;
     return known && isDeepStrictEqual(known.record, record) ? known : snapshotOf(record, this);
   }
 }

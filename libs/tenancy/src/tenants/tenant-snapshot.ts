@@ -4,7 +4,7 @@
 import { TenancyError, type TenancyErrorCode } from '../errors';
 import { creationOf, type Provenance } from './creation';
 import type { Tenant, TenantProvisioning, TenantRecord } from './tenant';
-import { tenantKey } from './tenant-id';
+import { keyOfId } from './tenant-id';
 
 export interface TenantSnapshot {
   /** The id in lower case. */
@@ -35,7 +35,7 @@ export interface SnapshotRegistry {
 export function snapshotOf(record: TenantRecord, registry?: SnapshotRegistry): TenantSnapshot {
   const id = record.id.trim();
   const tenant = Object.freeze({ id, name: record.name ?? id, status: record.status ?? 'active' });
-  return { key: tenantKey(id), creation: creationOf(record), tenant, record, registry };
+  return { key: keyOfId(id), creation: creationOf(record), tenant, record, registry };
 }
 
 export function isSameTenant(a: TenantSnapshot, b: TenantSnapshot | undefined): boolean {

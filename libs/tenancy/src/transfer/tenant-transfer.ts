@@ -12,7 +12,7 @@ import { transferEngineOf } from '../provisioning/transfer-sessions';
 import type { NamedDataSource } from '../sources/named-data-source';
 import type { NewEntry } from '../tenants/history-log';
 import type { TenantPlacement } from '../tenants/tenant';
-import { tenantKey } from '../tenants/tenant-id';
+import { keyOfId } from '../tenants/tenant-id';
 import { isFunction } from '../tenants/validation';
 import type { ArchiveHeader } from './archive-format';
 import { ArchiveReader } from './archive-reader';
@@ -81,7 +81,7 @@ export class TenantTransfer {
     options: MoveOptions = {},
   ): Promise<MoveResult[]> {
     checkOptions(MoveSchema, options, 'move');
-    const key = tenantKey(id);
+    const key = keyOfId(id);
     if (options.dryRun) return this.#run(options, (all) => this.mover.move(key, dataSources, all));
     return this.startMove(key, dataSources, options).results;
   }
@@ -126,7 +126,7 @@ export class TenantTransfer {
   async cleanUp(id: string, options: CleanUpOptions = {}): Promise<CleanUpResult[]> {
     checkOptions(CleanUpSchema, options, 'cleanUp');
     const { history, operations } = this.parts.coordination;
-    const [key, author] = [tenantKey(id), history.author()];
+    const [key, author] = [keyOfId(id), history.author()];
     const results = await this.#run({}, () => this.mover.cleanUp(key, options));
     if (results.length === 0) return results;
     const had = (wanted: CleanUpResult['status']) =>
@@ -143,7 +143,7 @@ export class TenantTransfer {
   async export(id: string, options: TransferOptions = {}): Promise<Readable> {
     checkOptions(TransferSchema, options, 'export');
     const { history } = this.parts.coordination;
-    const [key, author] = [tenantKey(id), history.author()];
+    const [key, author] = [keyOfId(id), history.author()];
     return this.#run(options, async (all) => {
       const [tenant, sources] = [await storedTenant(this.parts.registry, key), this.#sources()];
       for (const source of sources)

@@ -3,7 +3,7 @@ import { Runtime } from '../../module/runtime';
 import type { TenantDetails } from '../../provisioning/tenant-details';
 import type { NewTenant } from '../../provisioning/tenant-manager';
 import type { TenancyStats } from '../../sources/tenant-data-sources';
-import { tenantKey } from '../../tenants/tenant-id';
+import { keyOfId } from '../../tenants/tenant-id';
 import { unknownTenant } from '../../tenants/tenant-snapshot';
 import { type ShownTenant, shownTenant } from './disclosure';
 import { asClientError, type MigrationReport, reportOf } from './failures';
@@ -74,7 +74,7 @@ export class AdminRoutes {
   @Get('tenants/:id')
   async getTenant(@Req() { params: { id } }: IdRequest): Promise<ShownTenant> {
     const tenant = await this.runtime.manager.get(id);
-    if (!tenant) throw unknownTenant(tenantKey(id));
+    if (!tenant) throw unknownTenant(keyOfId(id));
     return this.#show(tenant);
   }
 

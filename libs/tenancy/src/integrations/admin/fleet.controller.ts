@@ -15,7 +15,7 @@ import { Runtime } from '../../module/runtime';
 import type { HistoryEntry } from '../../tenants/history-log';
 import { MemoryStore } from '../../tenants/memory-store';
 import type { Isolation, TenantStatus } from '../../tenants/tenant';
-import { tenantKey } from '../../tenants/tenant-id';
+import { keyOfId } from '../../tenants/tenant-id';
 import { storedTenant } from '../../transfer/move-records';
 import { OutboxOperations } from '../outbox/outbox-operations';
 import { inBackground, requireRoom, startDoctor } from './background';
@@ -120,7 +120,7 @@ export class FleetRoutes {
     return {
       items: await storageOf(
         sources.all(),
-        await storedTenant(registry, tenantKey(params.id)),
+        await storedTenant(registry, keyOfId(params.id)),
         this.runtime.provisioner.ownership,
       ),
     };

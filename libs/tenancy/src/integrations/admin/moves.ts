@@ -3,7 +3,7 @@
 
 import { withDeadline } from '../../deadline';
 import type { Runtime } from '../../module/runtime';
-import { tenantKey } from '../../tenants/tenant-id';
+import { keyOfId } from '../../tenants/tenant-id';
 import { beingMoved, storedTenant } from '../../transfer/move-records';
 import type { MoveOperation } from '../../transfer/tenant-transfer';
 import type { MoveResult, TransferProgress } from '../../transfer/transfer-options';
@@ -42,7 +42,7 @@ export class AdminMoves {
   /** Resolves once the move has passed its checks, and rejects if it is refused. */
   async start(id: string, { dataSources, ...options }: MoveBody): Promise<MoveStatus> {
     const { transfer } = this.runtime;
-    const key = tenantKey(id);
+    const key = keyOfId(id);
     if (options.dryRun)
       return { state: 'checked', results: await transfer.move(id, dataSources, options) };
     if (this.#here(key)) throw beingMoved(id);
@@ -50,7 +50,7 @@ export class AdminMoves {
   }
 
   async status(id: string): Promise<MoveStatus> {
-    const key = tenantKey(id);
+    const key = keyOfId(id);
     const here = this.#here(key);
     if (here) return statusOf(here);
     // The locks in the placements tell at once whether a mover is alive.
@@ -66,7 +66,7 @@ export class AdminMoves {
   async cancel(id: string): Promise<MoveStatus> {
     const { transfer, coordination } = this.runtime;
     const { operations } = coordination;
-    const key = tenantKey(id);
+    const key = keyOfId(id);
     const here = this.#here(key);
     if (here) {
       await operations.cancel(here.id);

@@ -6,7 +6,7 @@ import { logFailure } from '../../context/error-log';
 import { answerWithin } from '../../deadline';
 import { TenancyError } from '../../errors';
 import type { Runtime } from '../../module/runtime';
-import { tenantKey } from '../../tenants/tenant-id';
+import { keyOfId } from '../../tenants/tenant-id';
 import {
   backoff,
   type DeliveryOptions,
@@ -171,7 +171,7 @@ export class TenantJobs {
   async #stopSchedulesOf(id: string): Promise<void> {
     const signal = AbortSignal.timeout(STOP_TIMEOUT_MS);
     const stops = [...this.#schedules].map(async (each) =>
-      each.deref()?.stopAllOf(tenantKey(id), signal),
+      each.deref()?.stopAllOf(keyOfId(id), signal),
     );
     try {
       await answerWithin(Promise.all(stops), STOP_TIMEOUT_MS);

@@ -8,7 +8,7 @@ import type { Depth, MessageFilter } from '../../engines/outbox/message-table';
 import type { MessageState, StoredMessage } from '../../engines/outbox/rows';
 import { describeError, TenancyError, withoutPasswords } from '../../errors';
 import type { Runtime } from '../../module/runtime';
-import { tenantKey } from '../../tenants/tenant-id';
+import { keyOfId } from '../../tenants/tenant-id';
 import { errorOf, headersOf, partsOf, storedTopic } from './message-format';
 import type { OutboxDatabase, Tables } from './outbox-database';
 import type { OutboxDatabases } from './outbox-databases';
@@ -173,7 +173,7 @@ export class OutboxOperations {
       count += changed;
     });
     const { tenant, dataSource, topic } = selection;
-    const key = tenant === undefined ? null : tenantKey(tenant);
+    const key = tenant === undefined ? null : keyOfId(tenant);
     if (count > 0) await history.add(entryBy(author, action, key, { count, dataSource, topic }));
     return { count, unreachable };
   }
@@ -207,7 +207,7 @@ export class OutboxOperations {
       );
     }
     const snapshot =
-      tenant === undefined ? undefined : await this.runtime.registry.find(tenantKey(tenant));
+      tenant === undefined ? undefined : await this.runtime.registry.find(keyOfId(tenant));
     if (tenant === undefined) await databases.trackAll();
     else databases.trackSources();
     // A removed tenant's messages may be left in any database that others use too.
@@ -222,7 +222,7 @@ export class OutboxOperations {
 function filterOf({ ids, tenant, topic, state }: MessageSelection): MessageFilter {
   return {
     ids,
-    tenantKey: tenant === undefined ? undefined : tenantKey(tenant),
+    tenantKey: tenant === undefined ? undefined : keyOfId(tenant),
     topic: topic === undefined ? undefined : storedTopic(topic, 'The selection'),
     states: state && [state],
   };

@@ -2,7 +2,7 @@ import { AssertionError } from 'node:assert';
 import { randomBytes } from 'node:crypto';
 import { inspect } from 'node:util';
 import { TenancyError } from '../../errors';
-import { tenantKey } from '../../tenants/tenant-id';
+import { keyOfId } from '../../tenants/tenant-id';
 import { runAsTenant, type TestedApp } from './run-as-tenant';
 
 /** How `assertTenantsIsolated` writes and reads the data under test. */
@@ -33,7 +33,7 @@ export async function assertTenantsIsolated(
   app: TestedApp,
   { tenants, write, read }: IsolationProbe,
 ): Promise<void> {
-  if (tenants?.length !== 2 || tenantKey(tenants[0]) === tenantKey(tenants[1])) {
+  if (tenants?.length !== 2 || keyOfId(tenants[0]) === keyOfId(tenants[1])) {
     throw new TenancyError(
       'OPTIONS_INVALID',
       'assertTenantsIsolated() compares two different tenants. Give their ids as tenants.',

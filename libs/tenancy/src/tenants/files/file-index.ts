@@ -4,7 +4,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { TenancyError } from '../../errors';
 import type { TenantRecord } from '../tenant';
-import { tenantKey } from '../tenant-id';
+import { keyOfId } from '../tenant-id';
 
 export class FileIndex {
   readonly #tenants = new Map<string, { file: string; record: TenantRecord }>();
@@ -49,7 +49,7 @@ export class FileIndex {
       ([file, { id }]) =>
         new TenancyError(
           'OPTIONS_INVALID',
-          `Tenant files ${this.#tenants.get(tenantKey(id))?.file} and ${file} both have the id ` +
+          `Tenant files ${this.#tenants.get(keyOfId(id))?.file} and ${file} both have the id ` +
             `"${id}". Remove one, or change its id.`,
         ),
     );
@@ -57,7 +57,7 @@ export class FileIndex {
   }
 
   #take(file: string, record: TenantRecord): void {
-    const key = tenantKey(record.id);
+    const key = keyOfId(record.id);
     const holder = this.#tenants.get(key);
     if (holder && holder.file !== file) return;
     this.#offers.delete(file);

@@ -6,7 +6,7 @@ import pLimit from 'p-limit';
 import { describeError, TenancyError } from '../../errors';
 import type { ChangeNote, NoteTaker } from '../change-note';
 import type { TenantRecord } from '../tenant';
-import { tenantKey } from '../tenant-id';
+import { keyOfId } from '../tenant-id';
 import { tenantProblems } from '../tenant-record.schema';
 import type {
   TenantPageQuery,
@@ -112,7 +112,7 @@ class TableStore implements TenantTable, NoteTaker {
   }
 
   async get(id: string): Promise<TenantRecord | undefined> {
-    const row = await this.#table.rows.find(tenantKey(id));
+    const row = await this.#table.rows.find(keyOfId(id));
     return row && this.#recordOf(row);
   }
 
@@ -142,7 +142,7 @@ class TableStore implements TenantTable, NoteTaker {
 
   async create(record: TenantRecord, note?: ChangeNote): Promise<void> {
     const stored = this.#secrets.seal(valid(record));
-    await this.#write(tenantKey(record.id), note, (rows) => rows.insert(stored).then(() => stored));
+    await this.#write(keyOfId(record.id), note, (rows) => rows.insert(stored).then(() => stored));
   }
 
   async update(
@@ -150,7 +150,7 @@ class TableStore implements TenantTable, NoteTaker {
     change: (record: TenantRecord) => TenantRecord,
     note?: ChangeNote,
   ): Promise<TenantRecord | undefined> {
-    const key = tenantKey(id);
+    const key = keyOfId(id);
     const seen = await this.#table.rows.find(key);
     if (!seen) return undefined;
     // Resolve references first, so that the transaction never waits for `resolveSecret`. Failures
@@ -162,7 +162,7 @@ class TableStore implements TenantTable, NoteTaker {
       if (!row) return undefined;
       const stored = storedRecordOf(row);
       const next = valid(change(this.#secrets.open(storedRecordOf(row), resolved)));
-      if (tenantKey(next.id) !== key) {
+      if (keyOfId(next.id) !== key) {
         throw new TenancyError(
           'TENANT_INVALID',
           `The id of the tenant "${row.id}" cannot change. Create another tenant instead.`,
@@ -179,7 +179,7 @@ class TableStore implements TenantTable, NoteTaker {
   }
 
   async remove(id: string, note?: ChangeNote): Promise<void> {
-    const key = tenantKey(id);
+    const key = keyOfId(id);
     await this.#write(key, note, async (rows) => {
       const row = note && (await rows.find(key));
       await rows.delete(key);
@@ -196,7 +196,7 @@ class TableStore implements TenantTable, NoteTaker {
           'Raise its poolSize.',
       );
     }
-    return locks.run(`the tenant "${tenantKey(id)}"`, () => work());
+    return locks.run(`the tenant "${keyOfId(id)}"`, () => work());
   }
 
   /** A record as it would be read back, with its references resolved. Throws if it cannot be stored. */

@@ -20,7 +20,7 @@ import {
 import { logFailure } from '../../../context/error-log';
 import { rawOf } from '../../../inbound/http-transport-adapter';
 import { Runtime } from '../../../module/runtime';
-import { tenantKey } from '../../../tenants/tenant-id';
+import { keyOfId } from '../../../tenants/tenant-id';
 import { checked, EmptyBody, type IdRequest, optionsIn } from '../inputs';
 import { ConsoleFiles } from './console-files';
 
@@ -74,7 +74,7 @@ export class ExportRoutes {
   @Post('tenants/:id/export')
   async exportTenant(@Req() request: IdRequest, @Res() reply: Reply): Promise<void> {
     checked(EmptyBody, optionsIn(request), 'body');
-    const key = tenantKey(request.params.id);
+    const key = keyOfId(request.params.id);
     const archive = await this.runtime.transfer.export(key);
     const response = takeOver(reply).writeHead(200, {
       'content-type': 'application/gzip',
