@@ -46,7 +46,7 @@ export { keepTenant } from './context/keep-tenant';
 export type { RouteDecorator } from './context/method-wrapper';
 export { perTenant, type PerTenant, type PerTenantOptions } from './context/per-tenant';
 export type { DataSourceName, DataSourceSelection } from './context/decorator-options';
-export { TenantContext } from './context/tenant-context';
+export { currentTenant, TenantContext } from './context/tenant-context';
 export { TenantSettings } from './context/tenant-settings';
 
 export { SharedEntity, TenantColumn } from './engines/entity-marks';

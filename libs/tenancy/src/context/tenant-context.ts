@@ -32,6 +32,11 @@ function runAs<T>(snapshot: TenantSnapshot, work: () => T): T {
   return callInContext(asTenant(snapshot, parent), work);
 }
 
+/** The current tenant, if there is one. It is for plain functions, which can inject nothing. */
+export function currentTenant(): Tenant | undefined {
+  return currentContext()?.snapshot?.tenant;
+}
+
 /**
  * Reads and sets the tenant of the current request, message or job.
  *
@@ -46,7 +51,7 @@ export class TenantContext {
 
   /** The current tenant, if there is one. */
   get(): Tenant | undefined {
-    return currentContext()?.snapshot?.tenant;
+    return currentTenant();
   }
 
   /** Like `get`, but throws `TENANT_REQUIRED` when there is none. */
@@ -78,6 +83,13 @@ export class TenantContext {
     if (parent?.seeding && parent.snapshot?.key === key) return await work();
     if (parent?.snapshot && parent.snapshot.key !== key) parent.requestState.switchedTenant = true;
     return await runAs(await this.registry.active(key), work);
+  }
+
+  /** Runs `work` with no tenant: for a cache entry, broadcast or queue operation meant for all. */
+  runWithoutTenant<T>(work: () => T): T {
+    const parent = currentContext() ?? newContext();
+    const none = { snapshot: undefined, refusal: undefined, suspended: undefined };
+    return callInContext({ ...parent, ...none, trusted: false, seeding: false }, work);
   }
 
   /** Ties `fn` to the current tenant, or to none, whoever calls it later. */

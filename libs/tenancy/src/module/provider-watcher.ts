@@ -3,6 +3,7 @@
 import { types } from 'node:util';
 import type { ModulesContainer } from '@nestjs/core';
 import { STATIC_CONTEXT } from '@nestjs/core/injector/constants.js';
+import { applyScoping, type Scoping } from '../scoping/scoping';
 import { wrappersOf } from './discovery';
 
 /** Nest's metadata on a `@Client()` field. @nestjs/microservices is optional, so it is not imported. */
@@ -50,6 +51,11 @@ export class ProviderWatcher {
   forEachHeld(listener: Listener): void {
     this.#ofHeld.push(listener);
     this.#made.forEach((instance) => this.#announceHeld(instance, [listener]));
+  }
+
+  /** Wraps each object that `scoping` matches, among the providers and their fields. */
+  scope<T extends object>(scoping: Scoping<T>): void {
+    this.forEachHeld((held) => applyScoping(scoping, held));
   }
 
   /** Looks through all fields again, for those that were set after their object was made. */
