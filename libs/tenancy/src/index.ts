@@ -31,6 +31,7 @@ export { tenantTable, type TenantTable } from './tenants/table/tenant-table';
 export type { SecretResolver, TenantTableOptions } from './tenants/table/tenant-table.options';
 export { migrateTenantTable } from './tenants/table/table-migrations';
 
+export { BeforeTenantDrop } from './context/before-tenant-drop';
 export { byTenant, type ByTenantOptions } from './context/by-tenant';
 export { type Destination, type SigningOptions, TenantCarrier } from './context/carrier';
 export { afterCommit, afterRollback } from './context/transaction-hooks';
@@ -47,6 +48,7 @@ export type { RouteDecorator } from './context/method-wrapper';
 export { perTenant, type PerTenant, type PerTenantOptions } from './context/per-tenant';
 export type { DataSourceName, DataSourceSelection } from './context/decorator-options';
 export { currentTenant, TenantContext } from './context/tenant-context';
+export { tenantKey } from './context/tenant-key';
 export { TenantSettings } from './context/tenant-settings';
 
 export { SharedEntity, TenantColumn } from './engines/entity-marks';

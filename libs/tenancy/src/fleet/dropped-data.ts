@@ -6,6 +6,7 @@ import { dropPlacement, requireDroppable, requireNothingInTheWay } from '../prov
 import { refuseRespelling } from '../provisioning/name-case';
 import { markerOf } from '../provisioning/placement-marker';
 import type { Pinned } from '../sources/named-data-source';
+import { originOf } from '../tenants/origin';
 import type { DroppedTenant } from '../tenants/table/dropped-tenants';
 import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { sourceOfEntry } from '../tenants/unfinished-moves';
@@ -71,6 +72,12 @@ export async function dropData(
     await requireNothingInTheWay(pinned);
   }
   try {
+    // A later tenant that has adopted the data has its keys and files too.
+    if (!later || originOf(later) !== originOf(gone))
+      await provisioner.dropHooks.run(
+        gone,
+        (pinned) => !!later && isTakenOver(pinned, later, service),
+      );
     if (spared.length === 0 && !(later && mayHaveData(later, service)))
       await mover.dropRemains(gone);
     await provisioner.placementSetup.outbox?.drop(gone);

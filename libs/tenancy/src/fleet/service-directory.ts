@@ -12,12 +12,16 @@ export class ServiceDirectory {
   constructor(private readonly parts: FleetParts) {}
 
   /** A failure is logged, since the app can serve without this. */
-  async publish(): Promise<void> {
+  async publish(followsDrops: boolean): Promise<void> {
     const { coordination, provisioner, sources } = this.parts;
     const { service: name, manual } = provisioner.options;
     if (manual || !coordination.stores.isShared) return;
     const isolated = sources.all().filter((source) => source.isolated);
-    const description: ServiceDescription = { name, sources: isolated.map(describeSource) };
+    const description: ServiceDescription = {
+      name,
+      sources: isolated.map(describeSource),
+      followsDrops,
+    };
     await coordination.stores.state
       .set('service', name, description)
       .catch((error: unknown) =>
@@ -44,7 +48,9 @@ export class ServiceDirectory {
       ...provisioning.ready,
       ...((!provisioning.adopt && provisioning.started) || []),
     ];
-    const holdsNone = others.filter(({ sources }) => sources.length === 0).map(({ name }) => name);
+    const holdsNone = others
+      .filter(({ sources, followsDrops }) => sources.length === 0 && !followsDrops)
+      .map(({ name }) => name);
     return [...new Set(setUp ?? others.map(({ name }) => name))].filter(
       (name) => name !== this.parts.provisioner.options.service && !holdsNone.includes(name),
     );

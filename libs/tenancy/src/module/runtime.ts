@@ -34,6 +34,7 @@ import { TenantTransfer } from '../transfer/tenant-transfer';
 import { checkOptions, recordProblems } from './check-options';
 import { bindReplies } from './client-replies';
 import { classesOf, featureEntities, instancesOf, onceMethodsOf, prepareClass } from './discovery';
+import { dropHookMethods } from './drop-hook-methods';
 import { ProviderWatcher } from './provider-watcher';
 import type { TenancyOptions } from './tenancy-options';
 
@@ -90,6 +91,7 @@ export class Runtime {
         coordination.stores.isShared ? this.fleet.services.others() : undefined,
       manual,
     });
+    this.provisioner.dropHooks.ofApp = () => dropHookMethods(modules);
     this.sources = new DataSourceRegistry(shared, this.provisioner, options.lenient ?? false);
     const optionsOf = (name: string) =>
       this.sources.has(name) ? this.sources.get(name).options : undefined;
@@ -147,6 +149,8 @@ export class Runtime {
     for (const prototype of new Set(instancesOf(this.modules).map(prototypeOf)))
       for (const { caller, once } of onceMethodsOf(prototype))
         this.coordination.forEach.declare(caller, once);
+    // It throws for a hook that cannot work.
+    dropHookMethods(this.modules);
     this.fleet.drops.start(this.options.followDrops === true);
     this.fleet.instances.start();
     this.provisioner.watch();
@@ -203,7 +207,7 @@ export class Runtime {
     const forFleet = name === undefined ? undefined : this.#sharedSource(name, 'The fleet tables');
     await this.coordination.stores.open(registry.store, forFleet);
     for (const source of isolated) await provisioner.boot(source);
-    await this.fleet.services.publish();
+    await this.fleet.services.publish(this.options.followDrops === true);
   }
 
   #sharedSource(name: string, user: string): DataSource {

@@ -119,6 +119,13 @@ async function isNotedAsLeft(pinned: Pinned): Promise<boolean> {
   return isNoted === true;
 }
 
+/** Whether a row tenant has been shut out of its tables, or its rows there were deleted. */
+export async function hasLeftRows(pinned: Pinned): Promise<boolean> {
+  if (await unlessMissing(pinned, () => isNotedAsLeft(pinned))) return true;
+  const found = await rowTombstonesOf(pinned);
+  return found?.all.includes(found.own) === true;
+}
+
 /** Throws unless a schema or database that is missing or empty may be made for its tenant. */
 export async function requireWanted(pinned: Pinned): Promise<void> {
   const { source, placement, snapshot } = pinned;

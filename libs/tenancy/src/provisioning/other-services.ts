@@ -18,6 +18,8 @@ export interface SourceDescription {
 export interface ServiceDescription {
   readonly name: string;
   readonly sources: SourceDescription[];
+  /** It has `followDrops`, and so may have drop hooks to run even with no data source. */
+  readonly followsDrops?: boolean;
 }
 
 export function describeSource({

@@ -43,7 +43,8 @@ export async function withClaim<T>(
       // Tables or a comment that were there first are not the library's to mark.
       if (isVacant && comment === undefined) {
         const [tenant, key] = [String(snapshot?.key), snapshot?.record.provisioning?.key ?? ''];
-        await tryToMark(admin, { tenant, service, key, made: false, done: true });
+        const creation = snapshot?.creation || undefined;
+        await tryToMark(admin, { tenant, service, key, creation, made: false, done: true });
       }
       return { value };
     });

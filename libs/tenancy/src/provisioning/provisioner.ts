@@ -18,6 +18,7 @@ import { withAdminSession } from './admin-session';
 import { Attempts } from './attempts';
 import { hasLeft, requireNotLeft } from './departure';
 import { emptyPlacement } from './drop';
+import { DropHooks } from './drop-hooks';
 import { inParallel } from './in-parallel';
 import { newMigrations } from './migration-instances';
 import { MoveFollower } from './move-follower';
@@ -50,6 +51,7 @@ export class Provisioner implements Preparer {
   readonly ownership: Ownership;
   readonly faults: TenantFaults;
   readonly setup: TenantSetup;
+  readonly dropHooks: DropHooks;
   readonly #pendingMigrations = new PendingMigrations();
   readonly #moves: MoveFollower;
   readonly #joins = new Attempts();
@@ -68,6 +70,7 @@ export class Provisioner implements Preparer {
     this.ownership = new Ownership(service, sources, otherServices);
     this.faults = new TenantFaults(service, sources);
     this.setup = new TenantSetup(shared, sources, this.placementSetup, this.ownership, options);
+    this.dropHooks = new DropHooks(service);
     this.#moves = new MoveFollower(shared.tenants);
   }
 
@@ -78,6 +81,7 @@ export class Provisioner implements Preparer {
         `The data source "${pinned.source.name}" ${state}${pinned.snapshot ? ` for the tenant "${pinned.snapshot.tenant.id}"` : ''}.${pending} Try again shortly; the log has the cause.`,
         { cause },
       );
+    await this.dropHooks.requireReadable(pinned);
     // Setting up a placement that a move has dropped would make it anew, empty and with no fence.
     const { source, snapshot } = pinned;
     const mayBeGone = snapshot && this.placementSetup.wouldCreate(pinned);
@@ -211,7 +215,7 @@ export class Provisioner implements Preparer {
     if (context?.seeding && context.snapshot?.key === key) {
       throw new TenancyError(
         'TENANT_LOCKED',
-        `The seed hook of "${key}" asked to change that tenant, which waits for the hook. Give the values to create(), or change them after it.`,
+        `A seed or drop hook of "${key}" asked to change that tenant, which waits for the hook. Make the change before or after it.`,
       );
     }
     const { store } = this.shared.tenants;

@@ -1,7 +1,6 @@
 // `TenantManager`: creates, changes and removes tenants. Each change but `suspend` holds the
 // tenant's lock, and is ordered so that it can be repeated after a crash.
 
-import { randomBytes } from 'node:crypto';
 import type { Observable } from 'rxjs';
 import { outsideContext } from '../context/context';
 import type { Coordination } from '../coordination/coordination';
@@ -10,6 +9,7 @@ import { TenancyError } from '../errors';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { ChangeNote } from '../tenants/change-note';
 import type { Author, NewEntry } from '../tenants/history-log';
+import { newProvisioningKey } from '../tenants/origin';
 import type { Tenant, TenantRecord, TenantStatus } from '../tenants/tenant';
 import type { FleetEvent, TenantEvent } from '../tenants/tenant-event';
 import { keyOfId } from '../tenants/tenant-id';
@@ -17,6 +17,7 @@ import type { TenantRegistry } from '../tenants/tenant-registry';
 import { isNewTo, snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { unfinishedMoves } from '../tenants/unfinished-moves';
 import { throwIfProblems } from '../tenants/validation';
+import { Origins } from './origins';
 import type { Provisioner } from './provisioner';
 import {
   CHANGEABLE,
@@ -45,6 +46,15 @@ export interface ManagerOptions {
   /** The other services that may hold data of a tenant. */
   holdersOf: (record: TenantRecord) => Promise<string[]>;
   coordination: Coordination;
+}
+
+/** What a removal does about a tenant's moves. */
+export interface MovesAtRemoval {
+  /** Ends the moves that have died, and deletes no old data. It throws if one is running. */
+  settleAll(snapshot: TenantSnapshot): Promise<void>;
+  /** Throws what `dropOldData` would be refused for. It changes nothing. */
+  requireOldDataDroppable(snapshot: TenantSnapshot): Promise<void>;
+  dropOldData(snapshot: TenantSnapshot): Promise<void>;
 }
 
 function noteOf(
@@ -91,11 +101,10 @@ export class TenantManager {
    */
   readonly afterRemoval: ((tenant: Tenant) => Promise<void>)[] = [];
 
-  /**
-   * Clears away what moves have left of a tenant. It throws if one is running.
-   * @internal
-   */
-  beforeRemoval: ((snapshot: TenantSnapshot, drop: boolean) => Promise<void>) | undefined;
+  /** @internal */
+  moves: MovesAtRemoval | undefined;
+
+  readonly #origins: Origins;
 
   /** @internal */
   constructor(
@@ -108,6 +117,7 @@ export class TenantManager {
     this.events = coordination.events.own.asObservable();
     this.fleetEvents = coordination.events.all;
     this.records = new TenantRecords(registry, provisioner, coordination);
+    this.#origins = new Origins(registry.store, () => this.#isolated(), coordination);
   }
 
   /** One tenant, whatever its status. */
@@ -175,21 +185,18 @@ export class TenantManager {
       // This call holds the lock, so whoever was creating the tenant has crashed.
       if (earlier) await this.#abandon(earlier);
       const dataSources = { ...(await this.options.place?.(tenant)), ...tenant.dataSources };
-      const provisioning = {
-        key: randomBytes(8).toString('hex'),
-        adopt: adopt === true,
-        ready: [],
-      };
+      const placed = { ...tenant, dataSources };
+      this.#check(placed);
+      const origin = adopt === true ? await this.#origins.adoptedBy(placed) : undefined;
+      const provisioning = { key: newProvisioningKey(origin), adopt: adopt === true, ready: [] };
       const now = new Date();
       const record: TenantRecord = {
-        ...tenant,
-        dataSources,
+        ...placed,
         status: 'provisioning',
         provisioning,
         createdAt: now,
         updatedAt: now,
       };
-      this.#check(record);
       await writer.create(structuredClone(record));
       try {
         // The record is read back, since the store resolves references to secrets.
@@ -215,7 +222,14 @@ export class TenantManager {
     this.#check(record);
     const key = keyOfId(record.id);
     const now = new Date();
-    const stored: TenantRecord = { ...record, status: 'active', createdAt: now, updatedAt: now };
+    const origin = await this.#origins.adoptedBy(record);
+    const provisioning = {
+      key: newProvisioningKey(origin, { seeds: false }),
+      adopt: true,
+      ready: [this.provisioner.options.service],
+    };
+    const times = { createdAt: now, updatedAt: now };
+    const stored: TenantRecord = { ...record, status: 'active', provisioning, ...times };
     const note = noteOf(this.#author(), 'created', key, { adopted: true });
     await this.provisioner.withTenantLock(key, () => this.records.writer(note).create(stored));
     this.registry.changed(key);
@@ -262,7 +276,8 @@ export class TenantManager {
   async remove(id: string, { drop = false }: { drop?: boolean } = {}): Promise<void> {
     const [key, author, drops] = [keyOfId(id), this.#author(), drop === true];
     const { records } = this;
-    const writer = records.writer();
+    // A read-only store is refused before anything is changed.
+    records.writer();
     await this.provisioner.withTenantLock(key, async () => {
       const read = () => (drops ? records.require(key) : records.stored(key));
       const found = await read();
@@ -270,21 +285,29 @@ export class TenantManager {
         const note = { entry: entryBy(author, 'removed', key, { unfinished: true }) };
         return this.#abandon(found, note).then(() => records.announce(note, undefined));
       }
-      await this.beforeRemoval?.(found, drops);
+      await this.moves?.settleAll(found);
       const snapshot = unfinishedMoves(found.record).length > 0 ? await read() : found;
       const holders = drops ? await this.options.holdersOf(snapshot.record) : [];
-      // Traffic stops first, and the record goes last, so that a crash can be followed by a retry.
-      const stopTraffic = async () => {
-        await writer.update(key, (record) => ({ ...record, status: 'suspended' }));
-        this.registry.changed(key);
-      };
-      const { setup } = this.provisioner;
-      await (drops ? setup.drop(snapshot, stopTraffic) : setup.keep(snapshot));
+      await (drops ? this.#drop(snapshot) : this.provisioner.setup.keep(snapshot));
+      await this.#origins.noteRemoval(snapshot, drops);
       const { tenant } = snapshot;
       const note = { ...noteOf(author, 'removed', key, { drop: drops }), holders, tenant };
       await records.delete(key, note);
       await Promise.all(this.afterRemoval.map((clear) => clear(tenant)));
       await records.announce(note, tenant);
+    });
+  }
+
+  /** The refusals come first, then traffic stops. The record stays, so that a retry can follow a crash. */
+  async #drop(snapshot: TenantSnapshot): Promise<void> {
+    const { key } = snapshot;
+    const { setup, dropHooks } = this.provisioner;
+    await this.moves?.requireOldDataDroppable(snapshot);
+    await setup.drop(snapshot, async () => {
+      await this.records.writer().update(key, (record) => ({ ...record, status: 'suspended' }));
+      this.registry.changed(key);
+      await dropHooks.run(snapshot);
+      await this.moves?.dropOldData(snapshot);
     });
   }
 

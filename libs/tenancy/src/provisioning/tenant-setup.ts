@@ -6,6 +6,7 @@ import type { Encoding } from '../engines/inventory';
 import { TenancyError } from '../errors';
 import type { NamedDataSource, Pinned, SharedParts } from '../sources/named-data-source';
 import { noting } from '../tenants/change-note';
+import { isSeeded } from '../tenants/origin';
 import type { Tenant, TenantProvisioning } from '../tenants/tenant';
 import { isNewTo, type NewSnapshot, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { lacksAdmin, withAdminSession } from './admin-session';
@@ -77,7 +78,8 @@ export class TenantSetup {
         }
       }
       snapshot = await this.#recordProgress(snapshot, 'started');
-      await (fill ? fill.run(allPinned) : this.#seed(snapshot));
+      if (fill) await fill.run(allPinned);
+      else if (isSeeded(snapshot.record.provisioning)) await this.#seed(snapshot);
       for (const pinned of withOwnPlacement(allPinned)) await this.#markDone(pinned, snapshot);
     } catch (error) {
       // If this fails too, the markers let the next attempt do it.
@@ -126,16 +128,17 @@ export class TenantSetup {
     if (started?.includes(service)) await this.placementSetup.outbox?.drop(snapshot);
   }
 
-  /** Calls `stopTraffic`, and then deletes the tenant's data. A refusal comes before both. */
-  async drop(snapshot: TenantSnapshot, stopTraffic: () => Promise<void>): Promise<void> {
+  /** Calls `beforeDeleting`, and then deletes the tenant's data. A refusal comes before both. */
+  async drop(snapshot: TenantSnapshot, beforeDeleting: () => Promise<void>): Promise<void> {
     // If this service never set the tenant up, the data in its placement is not that tenant's.
-    if (isNewTo(this.options.service, snapshot)) return this.undo(snapshot);
+    if (isNewTo(this.options.service, snapshot))
+      return beforeDeleting().then(() => this.undo(snapshot));
     const allPinned = this.allPinnedFor(snapshot);
     for (const pinned of allPinned) requireDroppable(pinned, this.sources());
     for (const pinned of allPinned) await refuseRespelling(pinned);
     for (const pinned of allPinned) await this.ownership.require(pinned, 'dropped');
     for (const pinned of allPinned) await requireNothingInTheWay(pinned);
-    await stopTraffic();
+    await beforeDeleting();
     await this.placementSetup.outbox?.drop(snapshot);
     for (const pinned of allPinned) await this.placementSetup.dropForGood(pinned);
     await this.options.idReuse.afterDrop();

@@ -25,8 +25,11 @@ function createdAtOf({ createdAt }: TenantRecord): number | undefined {
 /** Hashes the provisioning key, or else `createdAt`. Empty if the record has neither. */
 export function creationOf(record: TenantRecord): string {
   const unique = record.provisioning?.key ?? createdAtOf(record);
-  if (unique === undefined) return '';
-  return createHash('sha256').update(String(unique)).digest('base64url').slice(0, 11);
+  return unique === undefined ? '' : creationOfKey(String(unique));
+}
+
+export function creationOfKey(key: string): string {
+  return createHash('sha256').update(key).digest('base64url').slice(0, 11);
 }
 
 /**

@@ -4,7 +4,7 @@
 import { LRUCache } from 'lru-cache';
 
 export type StateKind =
-  'job' | 'operation' | 'cancellation' | 'dropped' | 'service' | 'instance' | 'console';
+  'job' | 'operation' | 'cancellation' | 'dropped' | 'removed' | 'service' | 'instance' | 'console';
 
 export interface StateEntry<T> {
   readonly id: string;

@@ -4,7 +4,12 @@
 import { copyId } from '../engines/transfer/names';
 import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
 import { areStrangersRows } from '../provisioning/departure';
-import { dropPlacement, emptyPlacement, requireDroppable } from '../provisioning/drop';
+import {
+  dropPlacement,
+  emptyPlacement,
+  requireDroppable,
+  requireNothingInTheWay,
+} from '../provisioning/drop';
 import { strangerIn } from '../provisioning/ownership';
 import { markerOf, readMarker, writeMarker } from '../provisioning/placement-marker';
 import type { PlacementSetup } from '../provisioning/placement-setup';
@@ -57,6 +62,19 @@ export async function seal(id: string, pinned: Pinned): Promise<void> {
     if ((await moves.list()).includes(id) && !(await moves.isCompared(id)))
       await fence.setUnchecked(true);
   });
+}
+
+/** Throws what a forced `dropKept` would be refused for. It changes nothing. */
+export async function requireKeptDroppable(
+  pinned: Pinned,
+  sources: readonly NamedDataSource[],
+): Promise<void> {
+  const isClosed = await inPlacement(pinned, ({ fence }) => fence.isClosed());
+  if (!isClosed || (await areStrangersRows(pinned))) return;
+  const marker = pinned.placement.isolation === 'row' ? undefined : await markerOf(pinned);
+  if (marker && strangerIn(marker, pinned)) return;
+  requireDroppable(pinned, sources);
+  await requireNothingInTheWay(pinned);
 }
 
 /**

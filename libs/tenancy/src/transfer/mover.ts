@@ -7,6 +7,7 @@ import { withDeadline } from '../deadline';
 import { transferFor } from '../engines/transfer/transfer-for';
 import { describeError, TenancyError, withoutPasswords } from '../errors';
 import { refusal } from '../provisioning/tenant-data';
+import type { MovesAtRemoval } from '../provisioning/tenant-manager';
 import { transferEngineOf } from '../provisioning/transfer-sessions';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { MemoryStore } from '../tenants/memory-store';
@@ -19,7 +20,7 @@ import {
   withoutMove,
 } from '../tenants/unfinished-moves';
 import { isObject, throwIfProblems } from '../tenants/validation';
-import { dropKept, inPlacement } from './leftovers';
+import { dropKept, inPlacement, requireKeptDroppable } from './leftovers';
 import { Move, type PlannedMove } from './move';
 import { checkMove, isSamePlacement } from './move-checks';
 import {
@@ -40,7 +41,11 @@ const logger = new Logger('Tenancy');
 
 type Placements = NonNullable<TenantRecord['dataSources']>;
 
-export class Mover {
+function isServing(tenant: TenantSnapshot, pinned: Pinned): boolean {
+  return pinAt(pinned.source, tenant).placement.id === pinned.placement.id;
+}
+
+export class Mover implements MovesAtRemoval {
   /** The moves that are still ending, by their tenant's key. None rejects. */
   readonly ending = new Map<string, Promise<unknown>>();
 
@@ -142,14 +147,15 @@ export class Mover {
     return results;
   }
 
-  /** Ends a tenant's dead moves before it is removed and, with `drop`, deletes what moves have kept. */
-  async prepareRemoval(tenant: TenantSnapshot, drop: boolean): Promise<void> {
+  async settleAll(tenant: TenantSnapshot): Promise<void> {
     await this.ending.get(tenant.key);
-    for (const move of this.movesOf(tenant))
-      await settle(this.parts, tenant, move, drop && 'force');
-    // Only a record that states a placement can have been moved.
-    if (drop && Object.keys(tenant.record.dataSources ?? {}).length > 0)
-      await this.#dropOldData(await storedTenant(this.parts.registry, tenant.key));
+    for (const move of this.movesOf(tenant)) await settle(this.parts, tenant, move, false);
+  }
+
+  async requireOldDataDroppable(tenant: TenantSnapshot): Promise<void> {
+    for (const { pinned } of this.#keptPlacements(tenant))
+      if (pinned && !isServing(tenant, pinned))
+        await requireKeptDroppable(pinned, this.parts.sources.all());
   }
 
   /** Deletes what moves have left of a tenant whose record is gone. Throws if one is still running. */
@@ -158,13 +164,15 @@ export class Mover {
       if (await isRunning(this.parts, gone, move)) throw beingMoved(gone.tenant.id);
       await tidyPlacements(this.parts, gone, move, 'force');
     }
-    await this.#dropOldData(gone);
+    await this.dropOldData(gone);
   }
 
-  async #dropOldData(latest: TenantSnapshot): Promise<void> {
+  async dropOldData(latest: TenantSnapshot): Promise<void> {
+    const stated = Object.keys(latest.record.dataSources ?? {});
+    // Only a record that states a placement can have been moved.
+    if (stated.length === 0) return;
     for (const { pinned } of this.#keptPlacements(latest))
       if (pinned) await this.#dropKept(latest, pinned, true);
-    const stated = Object.keys(latest.record.dataSources ?? {});
     for (const pinned of this.#defaultPlacements(latest)) {
       if (!stated.includes(pinned.source.name)) continue;
       // A server that the tenant may never have used must not keep it from being removed.
@@ -188,7 +196,7 @@ export class Mover {
 
   /** Never the placement that serves the tenant, even if its fence is closed. */
   async #dropKept(tenant: TenantSnapshot, pinned: Pinned, force: boolean): Promise<boolean> {
-    if (pinAt(pinned.source, tenant).placement.id === pinned.placement.id) return false;
+    if (isServing(tenant, pinned)) return false;
     return dropKept(pinned, this.parts.provisioner.placementSetup, this.parts.sources.all(), force);
   }
 

@@ -67,7 +67,7 @@ export class TenantTransfer {
     const { registry, sources, provisioner } = parts;
     const shutdown = this.#shutdown.signal;
     this.mover = new Mover({ registry, sources, provisioner, shutdown }, problemsOf);
-    manager.beforeRemoval = (tenant, drop) => this.mover.prepareRemoval(tenant, drop);
+    manager.moves = this.mover;
   }
 
   /**
