@@ -9,6 +9,9 @@ import { within } from '../support/scopes';
 import { describeEachEngine, describeWith, freePort, waitFor } from '../support/servers';
 import { fixtures } from './fixture';
 
+// The package `redis` is this client and some modules.
+jest.mock('redis', () => jest.requireActual('@redis/client'), { virtual: true });
+
 type Cache = NonNullable<DataSource['queryResultCache']>;
 type Entry = Parameters<Cache['isExpired']>[0];
 
@@ -110,22 +113,66 @@ describeEachEngine('replicas and the query cache', (engine) => {
 
 describeWith(['postgres', 'redisServer'], 'the query cache on Redis', () => {
   const fixture = fixtures('postgres');
-  let server: Sandbox;
-  let options: { host: string; port: number };
+  const servers: Sandbox[] = [];
+  afterAll(() => Promise.all(servers.map((server) => server.remove())));
 
-  // A server of its own, since the cache's clear() empties a whole Redis database.
-  beforeAll(async () => {
-    options = { host: '127.0.0.1', port: await freePort() };
-    server = await Sandbox.create('redis', async (sandbox) => {
-      const args = ['--bind', options.host, '--port', String(options.port), '--save', ''];
+  async function startRedis(...more: string[]) {
+    const options = { host: '127.0.0.1', port: await freePort() };
+    const server = await Sandbox.create('redis', async (sandbox) => {
+      const args = ['--bind', options.host, '--port', String(options.port), '--save', '', ...more];
       await sandbox.spawn('redis', requireProgram('redis-server'), args, 'SIGKILL');
       await waitFor('Redis to start', () => sandbox.log('redis').includes('Ready to accept'));
       return sandbox;
     });
+    servers.push(server);
+    return options;
+  }
+
+  async function startCluster() {
+    const options = await startRedis(
+      ...['--cluster-enabled', 'yes', '--cluster-port', String(await freePort())],
+      ...['--cluster-announce-ip', '127.0.0.1'],
+    );
+    const redis = new Redis(options);
+    await redis.call('CLUSTER', 'ADDSLOTSRANGE', 0, 16_383);
+    await waitFor('the cluster', async () => (await redis.cluster('INFO')).includes('state:ok'));
+    redis.disconnect();
+    return options;
+  }
+
+  it.each<[string, (address: { host: string; port: number }) => object]>([
+    ['ioredis', (options) => ({ type: 'ioredis', options })],
+    ['a key prefix', (at) => ({ type: 'ioredis', options: { ...at, keyPrefix: 'shop[1]:' } })],
+    ['node-redis', (socket) => ({ type: 'redis', options: { socket } })],
+    ['a cluster', (node) => ({ type: 'ioredis/cluster', options: [node] })],
+  ])("clears one tenant's entries, and no other key, with %s", async (name, cacheAt) => {
+    const address = await (name === 'a cluster' ? startCluster() : startRedis());
+    const { a, b, start } = await fixture('row');
+    const { as, db } = await start({ entities: [Item], cache: cacheAt(address) });
+    const names = () =>
+      Promise.all(CACHES.map(async (cache) => (await db.manager.find(Item, { cache }))[0]?.name));
+    for (const id of [a, b]) {
+      await as(id, () => db.manager.insert(Item, { name: id }));
+      await as(id, names);
+      await as(id, () => db.manager.updateAll(Item, { name: 'changed' }));
+    }
+    const redis = new Redis(address);
+    try {
+      // More keys than one SCAN returns, and one of the app's that looks like an entry.
+      const others = [`${a}:default:job`, ...Array.from({ length: 3_000 }, (_, n) => `job:${n}`)];
+      await Promise.all(others.map((key) => redis.set(key, 'waiting')));
+      await as(a, () => db.queryResultCache!.clear());
+      const left = await Promise.all(others.map((key) => redis.get(key)));
+      expect(new Set(left)).toEqual(new Set(['waiting']));
+    } finally {
+      redis.disconnect();
+    }
+    expect(await as(a, names)).toEqual(['changed', 'changed']);
+    expect(await as(b, names)).toEqual([b, b]);
   });
-  afterAll(() => server?.remove());
 
   it("gives each tenant its own entries, and removes one tenant's alone", async () => {
+    const options = await startRedis();
     const { a, b, start } = await fixture('row', 'schema');
     const { as, db } = await start({ entities: [Item], cache: { type: 'ioredis', options } });
     const names = () =>

@@ -8,6 +8,7 @@ import type { DataSource, QueryRunner } from 'typeorm';
 import { currentContext, outsideContext } from '../context/context';
 import type { PinnedDataSource } from '../sessions/pinned-data-source';
 import { hasRead, noteRead, versionOf } from './own-reads';
+import { isOnRedis, removeEntries } from './redis-entries';
 import type { RoutedQueryRunner } from './routed-query-runner';
 import { RunnerTransaction } from './runner-transaction';
 
@@ -145,7 +146,8 @@ export class TenantQueryCache implements Cache {
 
   clear(runner?: QueryRunner): Promise<void> {
     return this.#removing(runner, async (used, mark) => {
-      await this.cache.clear(used);
+      if (isOnRedis(this.dataSource)) await removeEntries(this.cache, prefixOf(used.pinned));
+      else await this.cache.clear(used);
       await mark();
     });
   }
