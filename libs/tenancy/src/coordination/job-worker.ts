@@ -34,7 +34,7 @@ export class JobWorker {
   readonly #calledAt = performance.now();
   readonly #started = new Map<string, boolean>();
   readonly #running = new Set<Promise<void>>();
-  #tenants: ReturnType<TenantRegistry['all']> | undefined;
+  #tenants: ReturnType<TenantRegistry['every']> | undefined;
   #upcoming: string[] = [];
   #hasSeenAll = false;
   #cursor = '';
@@ -116,7 +116,7 @@ export class JobWorker {
     this.#upcoming = this.#upcoming.filter((key) => key > this.#cursor);
     try {
       while (!this.#hasSeenAll && this.#upcoming.length < this.#capacity + READ_AHEAD) {
-        this.#tenants ??= this.registry.all({ status: 'active', byId: true });
+        this.#tenants ??= this.registry.every({ status: 'active', byId: true });
         const { done, value } = await this.#tenants.next();
         if (done) this.#hasSeenAll = true;
         else if (value.key > (this.#upcoming.at(-1) ?? this.#cursor))

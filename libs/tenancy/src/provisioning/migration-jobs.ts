@@ -3,6 +3,7 @@
 
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
 import { keyOfId } from '../tenants/tenant-id';
+import { UnreadableTenant } from '../tenants/tenant-pages';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import {
   isNewTo,
@@ -34,8 +35,8 @@ async function created(registry: TenantRegistry, key: string): Promise<TenantSna
 
 async function* selected(registry: TenantRegistry, ids: readonly string[] | undefined) {
   if (!ids) {
-    for await (const snapshot of registry.all())
-      if (snapshot.tenant.status !== 'provisioning') yield snapshot;
+    for await (const each of registry.every())
+      if (each instanceof UnreadableTenant || each.tenant.status !== 'provisioning') yield each;
   }
   for (const key of new Set(ids?.map(keyOfId))) {
     const snapshot = await created(registry, key);
@@ -55,8 +56,14 @@ class SourceJobs {
     private readonly service: string,
   ) {}
 
-  add(snapshot: TenantSnapshot): void {
-    if (!this.source.isolated) return;
+  add(snapshot: TenantSnapshot | UnreadableTenant): void {
+    const { source } = this;
+    if (!source.isolated) return;
+    if (snapshot instanceof UnreadableTenant) {
+      // Its job reads the record again, and reports the failure.
+      const target = this.#targetOf(snapshot.key, undefined);
+      return void this.#jobs.push({ source, tenantIds: [snapshot.id], target });
+    }
     const id = this.#rowPlacementOf(snapshot);
     if (id === undefined) return void this.#jobs.push(this.#ownJob(snapshot));
     const job = this.#ofRows.get(id) ?? this.#addRowJob(id, snapshot);

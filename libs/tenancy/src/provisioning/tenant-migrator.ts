@@ -4,7 +4,7 @@
 import { IsBoolean, IsOptional, IsString } from 'class-validator';
 import { DEFAULT_SOURCE, outsideContext } from '../context/context';
 import type { Coordination } from '../coordination/coordination';
-import { TenancyError } from '../errors';
+import { describeError, TenancyError } from '../errors';
 import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { problemsOf, throwIfProblems } from '../tenants/validation';
@@ -130,7 +130,11 @@ export class TenantMigrator {
             .map((job) => async () => (await job.target())?.pinned);
     let reason = 'It has no tenant. Create one';
     for (const candidate of candidates) {
-      const pinned = await outsideContext(async () => candidate());
+      const pinned = await outsideContext(async () => candidate()).catch((error: unknown) => {
+        // Any other tenant will do.
+        if (tenant !== undefined) throw error;
+        reason = describeError(error).replace(/\.$/, '');
+      });
       if (!pinned) continue;
       const { pending, isAhead } = await outsideContext(() =>
         migrationState(pinned, { sharedOnly }),

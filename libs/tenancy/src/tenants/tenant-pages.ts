@@ -4,12 +4,24 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { TenantRecord } from './tenant';
 import { keyOfId } from './tenant-id';
-import type { TenantPageQuery, TenantRecordPage, TenantStore } from './tenant-store';
+import type { TenantPageQuery, TenantStore } from './tenant-store';
 
 /** Small enough that checking one page's records does not stall the event loop. */
 const STREAM_PAGE_SIZE = 200;
 
 export type TenantFilter = Pick<TenantPageQuery, 'search' | 'status'>;
+
+/** A tenant whose record the store has, and cannot read. */
+export class UnreadableTenant {
+  readonly key: string;
+
+  constructor(
+    readonly id: string,
+    readonly error: unknown,
+  ) {
+    this.key = keyOfId(id);
+  }
+}
 
 function matches(record: TenantRecord, { search = '', status }: TenantFilter): boolean {
   const texts = [record.id, record.name ?? ''];
@@ -23,7 +35,7 @@ function normalized({ search, status }: TenantFilter): TenantFilter {
   return { search: search?.trim().toLowerCase() || undefined, status };
 }
 
-function byKey(records: TenantRecord[]): TenantRecord[] {
+function byKey<T extends { id: string }>(records: T[]): T[] {
   return records
     .map((record) => ({ record, key: keyOfId(record.id) }))
     .sort((a, b) => (a.key < b.key ? -1 : 1))
@@ -33,7 +45,7 @@ function byKey(records: TenantRecord[]): TenantRecord[] {
 export async function readPage(
   store: TenantStore,
   { offset = 0, limit, ...given }: Omit<TenantPageQuery, 'after'>,
-): Promise<Required<TenantRecordPage>> {
+): Promise<{ records: TenantRecord[]; total: number }> {
   const filter = normalized(given);
   if (store.listPage) {
     const { records, total = 0 } = await store.listPage({ ...filter, offset, limit });
@@ -50,7 +62,7 @@ export async function readPage(
 export async function* streamPages(
   store: TenantStore,
   { byId, ...given }: TenantFilter & { byId?: boolean },
-): AsyncGenerator<TenantRecord[], void> {
+): AsyncGenerator<(TenantRecord | UnreadableTenant)[], void> {
   const filter = normalized(given);
   if (!store.listPage) {
     const found = (await store.list()).filter((record) => matches(record, filter));
@@ -62,7 +74,9 @@ export async function* streamPages(
     return;
   }
   for (let after = ''; ;) {
-    const { records } = await store.listPage({ ...filter, after, limit: STREAM_PAGE_SIZE });
+    const page = await store.listPage({ ...filter, after, limit: STREAM_PAGE_SIZE });
+    const unreadable = page.unreadable?.map(({ id, error }) => new UnreadableTenant(id, error));
+    const records = unreadable ? byKey([...page.records, ...unreadable]) : page.records;
     const last = records.at(-1);
     if (!last) return;
     // A store that ignores `after` would give its first page for ever.

@@ -12,7 +12,7 @@ import { andThen, type MaybePromise } from '../maybe-promise';
 import { CONFIRMED_MS, isForEarlierTenant, type Provenance } from './creation';
 import type { TenantRecord } from './tenant';
 import { keyOfId } from './tenant-id';
-import { readPage, streamPages, type TenantFilter } from './tenant-pages';
+import { readPage, streamPages, type TenantFilter, UnreadableTenant } from './tenant-pages';
 import {
   isSameTenant,
   replacedTenant,
@@ -196,11 +196,20 @@ export class TenantRegistry implements SnapshotRegistry {
 
   /** Streams the store's tenants. It holds one page at a time, and caches none. */
   async *all(filter: TenantFilter & { byId?: boolean } = {}): AsyncGenerator<TenantSnapshot, void> {
+    for await (const each of this.every(filter))
+      if (!(each instanceof UnreadableTenant)) yield each;
+  }
+
+  /** Like `all`, with the tenants that cannot be read, for work that must report them. */
+  async *every(
+    filter: TenantFilter & { byId?: boolean } = {},
+  ): AsyncGenerator<TenantSnapshot | UnreadableTenant, void> {
     const pages = streamPages(this.store, filter);
     for (;;) {
       const page = await this.detach(() => pages.next());
       if (page.done) return;
-      for (const record of page.value) yield this.#snapshotFor(record);
+      for (const each of page.value)
+        yield each instanceof UnreadableTenant ? each : this.#snapshotFor(each);
     }
   }
 

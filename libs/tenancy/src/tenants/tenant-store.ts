@@ -32,6 +32,11 @@ export interface TenantRecordPage {
   records: TenantRecord[];
   /** How many tenants match `search` and `status`. It may be left out when `after` is given. */
   total?: number;
+  /**
+   * The tenants that are left out of `records`, since they cannot be read.
+   * @internal
+   */
+  unreadable?: { id: string; error: unknown }[];
 }
 
 /**

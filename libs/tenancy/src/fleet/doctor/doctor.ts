@@ -11,6 +11,7 @@ import { pinnedToSource } from '../../provisioning/placement-setup';
 import { NOT_SET_UP } from '../../provisioning/tenant-faults';
 import { requireUnused } from '../../provisioning/vacancy';
 import type { NamedDataSource, Pinned } from '../../sources/named-data-source';
+import { UnreadableTenant } from '../../tenants/tenant-pages';
 import { isNewTo, type TenantSnapshot } from '../../tenants/tenant-snapshot';
 import type { Fleet } from '../fleet';
 import { Examination } from './examination';
@@ -68,9 +69,9 @@ class Doctor {
     };
     const { total } = await registry.page({ limit: 0 });
     let done = 0;
-    for await (const snapshot of registry.all()) {
+    for await (const tenant of registry.every()) {
       this.options.signal?.throwIfAborted();
-      yield* (await this.#examineTenant(snapshot)).filter(isNew);
+      yield* (await this.#examineTenant(tenant)).filter(isNew);
       this.options.onProgress('Examining', ++done, Math.max(done, total));
     }
     for (const source of sources.all()) {
@@ -81,8 +82,13 @@ class Doctor {
   }
 
   /** Resolves to the tenant's valid placements, and reports the others. */
-  async #examineTenant(snapshot: TenantSnapshot): Promise<Pinned[]> {
+  async #examineTenant(snapshot: TenantSnapshot | UnreadableTenant): Promise<Pinned[]> {
     const examination = this.#examination;
+    if (snapshot instanceof UnreadableTenant) {
+      const { id, error } = snapshot;
+      examination.note('tenants', { dataSource: null, tenantId: id }, 'failed', { error });
+      return [];
+    }
     const { id: tenantId, status } = snapshot.tenant;
     if (status === 'provisioning') {
       const advice =

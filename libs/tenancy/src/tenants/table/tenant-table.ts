@@ -119,7 +119,7 @@ class TableStore implements TenantTable, NoteTaker {
   async list(): Promise<TenantRecord[]> {
     const records: TenantRecord[] = [];
     for await (const page of this.#table.rows.pages())
-      records.push(...(await this.#readable(page)));
+      records.push(...(await this.#read(page)).records);
     return records;
   }
 
@@ -133,11 +133,12 @@ class TableStore implements TenantTable, NoteTaker {
     const { after, limit } = query;
     const total = after === undefined ? await rows.count(query) : undefined;
     const page = limit > 0 && total !== 0 ? await rows.page(query) : [];
-    const records = await this.#readable(page);
+    const { records, unreadable } = await this.#read(page);
+    if (unreadable.length === 0) return { records, total };
+    if (after === undefined || records.length > 0) return { records, total, unreadable };
     // An empty page would end work over all tenants.
-    if (after !== undefined && records.length === 0 && page.length > 0)
-      return this.listPage({ ...query, after: page.at(-1)?.id_key });
-    return { records, total };
+    const next = await this.listPage({ ...query, after: page.at(-1)?.id_key });
+    return { ...next, unreadable: [...unreadable, ...(next.unreadable ?? [])] };
   }
 
   async create(record: TenantRecord, note?: ChangeNote): Promise<void> {
@@ -233,8 +234,9 @@ class TableStore implements TenantTable, NoteTaker {
     );
   }
 
-  /** The records of these rows. A row that cannot be read is logged and left out. */
-  async #readable(rows: TenantRow[]): Promise<TenantRecord[]> {
+  /** The records of these rows. A row that cannot be read is logged and set apart. */
+  async #read(rows: TenantRow[]): Promise<Required<Omit<TenantRecordPage, 'total'>>> {
+    const unreadable: TenantRecordPage['unreadable'] = [];
     const limit = pLimit(PARALLEL_RESOLVES);
     const read = (row: TenantRow) =>
       this.#recordOf(row).catch((error: unknown) => {
@@ -244,10 +246,11 @@ class TableStore implements TenantTable, NoteTaker {
           throw error;
         }
         this.#logger.error(`${describeError(error)} The tenant is left out of the list.`);
+        unreadable.push({ id: row.id, error });
         return undefined;
       });
     const records = await Promise.all(rows.map((row) => limit(read, row)));
-    return records.filter((record) => record !== undefined);
+    return { records: records.filter((record) => record !== undefined), unreadable };
   }
 
   async #recordOf(row: TenantRow): Promise<TenantRecord> {
