@@ -30,8 +30,7 @@ describeWith('postgres', 'typeorm-transactional', () => {
   afterEach(() => test?.close());
 
   it.each([true, false])('is refused with the swap, with patch: %s', async (patch) => {
-    const { app, as, db, logs } = await start();
-    expect(logs.join()).not.toMatch(SWAP);
+    const { app, as, db } = await start();
     for (const dataSource of [await app.get(TenantDataSources).get('a'), db]) {
       expect(() => register(dataSource, patch)).toThrow(SWAP);
       // An app that catches the refusal gets it again from each of the package's transactions.
@@ -41,7 +40,7 @@ describeWith('postgres', 'typeorm-transactional', () => {
     expect(await as('a', () => db.manager.count(Item))).toBe(0);
   });
 
-  it('is warned of at boot when it is set up for some other DataSource', async () => {
+  it('stops the boot when it is set up for some other DataSource', async () => {
     // What `initializeTransactionalContext()` does to every repository.
     Object.defineProperty(Repository.prototype, 'manager', {
       configurable: true,
@@ -49,7 +48,7 @@ describeWith('postgres', 'typeorm-transactional', () => {
         Object.assign(this, { '@transactional/entity-manager': manager });
       },
     });
-    await start().finally(() => Reflect.deleteProperty(Repository.prototype, 'manager'));
-    expect(test.logs.join()).toMatch(SWAP);
+    const booting = start().finally(() => Reflect.deleteProperty(Repository.prototype, 'manager'));
+    await expect(booting).rejects.toThrow(SWAP);
   });
 });

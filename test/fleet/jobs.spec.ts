@@ -216,20 +216,10 @@ describeWith('postgres', 'a job that runs once', () => {
     const all = [await instance(options), await instance(options)];
     await Promise.all(all.map(({ run }) => run()));
     expect(allOf(...all)).toEqual(['Acme', 'globex', 'initech']);
-    expect(all[1]!.logs.join()).not.toContain('each instance');
   });
 });
 
 describe('the options of a job that runs once', () => {
-  it('warns where instances share nothing, and still runs', async () => {
-    const app = await instance({ tenants: [{ id: 'acme' }] });
-    await app.run();
-    expect(app.ran).toEqual(['acme']);
-    expect(app.logs.join()).toMatch(
-      /Nightly.run\(\) is to run once, but each instance will run it/,
-    );
-  });
-
   it('refuses two jobs with one name', async () => {
     const job = () => {
       @Injectable()

@@ -44,10 +44,6 @@ export class ForEachRunner implements ForEach {
       );
     }
     this.#jobs.add(name);
-    if (this.stores.isShared || this.stores.table) return;
-    logger.warn(
-      `${caller} is to run once, but each instance will run it, since they share no database. Use tenantTable(), or set fleetDataSource.`,
-    );
   }
 
   async run(
@@ -60,7 +56,7 @@ export class ForEachRunner implements ForEach {
     const runFor = (key: string) => inCallersScope(() => this.#runFor(key, caller, work, tally));
     if (once) await this.#share(caller, once, concurrency, runFor);
     else {
-      const active = this.registry.all({ status: 'active' });
+      const active = this.registry.every({ status: 'active' });
       await eachInParallel(active, concurrency, ({ key }) => runFor(key));
     }
     const { count, failures } = tally;

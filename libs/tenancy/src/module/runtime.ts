@@ -1,7 +1,6 @@
 // Builds every part of the library for one app, boots them in order, and closes them. All state
 // hangs off this object, so two apps in one process share none.
 
-import { Logger } from '@nestjs/common';
 import type { ModuleRef, ModulesContainer } from '@nestjs/core';
 import type { DataSource } from 'typeorm';
 import { TenantCarrier } from '../context/carrier';
@@ -19,7 +18,6 @@ import { type Authorize, TenantAuthorizer } from '../inbound/tenant-authorizer';
 import { PlacementOwners } from '../placement/placement-owners';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
 import { Pools } from '../pools/pools';
-import { HAS_OUTBOX_HANDLER } from '../provisioning/outbox-hooks';
 import { IdReuse } from '../provisioning/id-reuse';
 import { Provisioner } from '../provisioning/provisioner';
 import { TenantManager } from '../provisioning/tenant-manager';
@@ -31,14 +29,13 @@ import type { TenantRecord } from '../tenants/tenant';
 import { TenantRegistry } from '../tenants/tenant-registry';
 import type { TenantStore } from '../tenants/tenant-store';
 import { TenantTransfer } from '../transfer/tenant-transfer';
+import { refuseOutboxHandlers, refuseSharedTables, refuseUnsharedJobs } from './boot-refusals';
 import { checkOptions, recordProblems } from './check-options';
 import { bindReplies } from './client-replies';
 import { classesOf, featureEntities, instancesOf, onceMethodsOf, prepareClass } from './discovery';
 import { dropHookMethods } from './drop-hook-methods';
 import { ProviderWatcher } from './provider-watcher';
 import type { TenancyOptions } from './tenancy-options';
-
-const logger = new Logger('Tenancy');
 
 function prototypeOf(instance: object): object {
   return (Object.getPrototypeOf(instance) ?? Object.prototype) as object;
@@ -151,16 +148,11 @@ export class Runtime {
         this.coordination.forEach.declare(caller, once);
     // It throws for a hook that cannot work.
     dropHookMethods(this.modules);
+    if (!this.provisioner.placementSetup.outbox) refuseOutboxHandlers(this.modules);
+    refuseUnsharedJobs(this.modules, this.coordination.stores, this.sources.all());
     this.fleet.drops.start(this.options.followDrops === true);
     this.fleet.instances.start();
     this.provisioner.watch();
-    if (this.provisioner.placementSetup.outbox) return;
-    for (const prototype of classesOf(this.modules)) {
-      if (!Reflect.hasMetadata(HAS_OUTBOX_HANDLER, prototype)) continue;
-      logger.warn(
-        `${prototype.constructor.name} has an @OnOutbox() method that will never run. Import TenancyOutboxModule.forRoot().`,
-      );
-    }
   }
 
   /** The app's provider of a class, if it imports the module that has one. */
@@ -195,7 +187,7 @@ export class Runtime {
 
     const isolated = sources.all().filter((source) => source.isolated);
     if (this.options.resolvers && sources.has(DEFAULT_SOURCE) && isolated.length === 0) {
-      logger.warn('No data source has an isolation, so all tenants share all data.');
+      refuseSharedTables(sources.get(DEFAULT_SOURCE));
     }
     // Shared data sources boot first, since the tenant store may live in one.
     for (const source of sources.all()) if (!source.isolated) await provisioner.boot(source);

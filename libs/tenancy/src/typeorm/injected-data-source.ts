@@ -3,7 +3,7 @@
 
 import type { DataSource } from 'typeorm';
 import type { RoutedDataSource } from './routed-data-source';
-import { warnOfTypeormTransactional } from './typeorm-transactional';
+import { refuseOtherTransactions } from './typeorm-transactional';
 
 /** The properties that differ between the `RoutedDataSource`s of two data sources. */
 const OF_SOURCE = [
@@ -23,7 +23,7 @@ const OF_SOURCE = [
 
 /** A `DataSource` whose metadata and driver are, at each moment, those of `current()`. */
 export function followSource(first: RoutedDataSource, current: () => RoutedDataSource): DataSource {
-  warnOfTypeormTransactional(first.source.name);
+  refuseOtherTransactions(first.source.name);
   const injected = Object.create(first) as RoutedDataSource;
   for (const key of OF_SOURCE) {
     Object.defineProperty(injected, key, {

@@ -1,7 +1,6 @@
 // Refuses the package typeorm-transactional. It swaps each repository's manager for that of its own
 // transaction, whatever the current tenant is, and with `patch: false` raw SQL escapes its rollback.
 
-import { Logger } from '@nestjs/common';
 import { type DataSource, Repository } from 'typeorm';
 import { TenancyError } from '../errors';
 
@@ -34,11 +33,12 @@ export function refuseTypeormTransactional(dataSource: DataSource): void {
   });
 }
 
-/** Warns if the package is active. It may serve a plain DataSource, which no repository here joins. */
-export function warnOfTypeormTransactional(source: string): void {
+/** Throws if the package is active. No repository here would join its transactions. */
+export function refuseOtherTransactions(source: string): void {
   const probe = Object.assign(Object.create(Repository.prototype) as object, { manager: null });
   if (!(KEPT_MANAGER in probe)) return;
-  new Logger('Tenancy').warn(
-    `typeorm-transactional is set up, but its transactions do not cover the data source "${source}": a rollback will not undo what is written there. ${SWAP}`,
+  throw new TenancyError(
+    'OPTIONS_INVALID',
+    `typeorm-transactional is set up, but its transactions do not cover the data source "${source}": a rollback would not undo what is written there. ${SWAP}`,
   );
 }
