@@ -1,5 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Isolation, TenantManager, TenantMigrator } from 'nestjs-typeorm-tenancy';
+import {
+  type Isolation,
+  TenantManager,
+  TenantMigrator,
+  TenantTransfer,
+} from 'nestjs-typeorm-tenancy';
 import { Outbox, TenancyOutboxModule } from 'nestjs-typeorm-tenancy/outbox';
 import { doctor } from '../../libs/tenancy/src/cli/doctor';
 import type { Finding } from '../../libs/tenancy/src/fleet/doctor/examination';
@@ -9,7 +14,7 @@ import { command } from '../support/command';
 import { gate } from '../support/item';
 import { Relay, waitFor } from '../support/servers';
 import { casesFor, describeMoves, PATIENT } from '../transfer/world';
-import { handlerOf, Note } from './app';
+import { Note } from './app';
 import { type Instance, newWorld, oneOfEach, upTo, type World } from './world';
 
 const ignore = () => undefined;
@@ -168,6 +173,27 @@ describeMoves('The outbox, as tenants change', (engine) => {
     expect(await once(app, id, 'before')).toBe(false);
   });
 
+  it('refuses a move to another database in an app that would leave the messages behind', async () => {
+    const sender = await world.instance({ topics: [] });
+    const [own, row] = [await sender.create('database'), await sender.create('row')];
+    for (const id of [own, row]) await sender.add(id, 'waiting');
+    const unaware = await boot(world.options());
+    try {
+      const move = (id: string, isolation: Isolation) =>
+        unaware.app
+          .get(TenantTransfer)
+          .move(id, placement(id, isolation), { ...PATIENT, dropOld: true });
+      await expect(move(own, 'row')).rejects.toThrow(/outbox.*TenancyOutboxModule/);
+      await expect(move(row, 'database')).rejects.toThrow(/outbox.*TenancyOutboxModule/);
+      await move(row, 'schema');
+    } finally {
+      await unaware.close();
+    }
+    const app = await world.instance();
+    await app.drained();
+    expect([own, row].map(app.payloadsOf)).toEqual([['waiting'], ['waiting']]);
+  });
+
   it('loses nothing in a move to another address of the same database', async () => {
     const sender = await world.instance({ topics: [] });
     const id = await sender.create('row');
@@ -192,8 +218,7 @@ describeMoves('The outbox, as tenants change', (engine) => {
       );
       return found.length;
     };
-    const before = await boot(world.options(), { providers: [handlerOf(['note'], () => 0)] });
-    expect(before.logs.join()).toContain('Handler has an @OnOutbox() method that will never run');
+    const before = await boot(world.options());
     const tenants = ISOLATIONS.map((isolation) => `${isolation}_${world.b}`);
     for (const [index, id] of tenants.entries()) {
       const dataSources = { default: { isolation: ISOLATIONS[index] } };

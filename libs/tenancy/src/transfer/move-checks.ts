@@ -1,6 +1,7 @@
 // What must hold before a tenant moves. These checks leave nothing changed.
 
 import type { Encoding } from '../engines/inventory';
+import { outboxFor } from '../engines/outbox/outbox-for';
 import { nameOf } from '../engines/transfer/tables';
 import { unlessMissing, withAdminSession } from '../provisioning/admin-session';
 import { isThere, requireDroppable } from '../provisioning/drop';
@@ -100,6 +101,20 @@ function requireClosable({ own, sequences }: TenantData): void {
     );
 }
 
+/** Throws if the tenant would leave an outbox, which an app without the module cannot empty. */
+async function refuseLeavingOutbox({ from, to }: Ends): Promise<void> {
+  const { options, placements } = from.source;
+  const outbox = outboxFor(String(options.type));
+  const [old, next] = [from, to].map(({ placement }) =>
+    outbox?.databaseOf(placement, placements.sourcePlacement),
+  );
+  if (old === next && from.placement.primary.server === to.placement.primary.server) return;
+  if (!(await outbox?.isMade(sqlAs(from, from.placement.admin), old))) return;
+  throw refusal(
+    `The database "${old}" has an outbox, and this move would leave the messages of the tenant "${from.placement.tenantId}" there. Import TenancyOutboxModule.forRoot() in the app that moves it.`,
+  );
+}
+
 /** Makes a new schema or database to see what the migrations put there, and removes it again. */
 async function rehearse(
   old: OpenSession,
@@ -145,6 +160,7 @@ export async function checkMove(
   if (dropOld) requireDroppable(from, sources);
   await refuseRespelling(to);
   requireCurrent(from, await migrationState(from, {}), `The tenant "${placement.tenantId}"`);
+  if (!provisioner.placementSetup.outbox) await refuseLeavingOutbox({ from, to });
   // The admin role goes first. A pooler that is asked for a missing database turns the app away for a while.
   await unlessMissing(to, () =>
     sqlAs(to, to.placement.admin)('SELECT 1').then(() => requireLogin(to)),

@@ -1,7 +1,7 @@
 // What the outbox asks of an engine. One pair of tables serves all tenants of a physical database.
 // A tenant's connection can add rows to them, and only the relay's binding can read any.
 
-import type { AdminSession } from '../administration';
+import type { AdminSession, Sql } from '../administration';
 import type { BindingSettings } from '../connection';
 import type { Placement } from '../endpoint';
 import type { Claim, MessageRef, NewMessage, Queue, StoredMessage } from './rows';
@@ -63,6 +63,8 @@ export interface OutboxEngine {
   readonly findStrictIsolation?: string;
   /** The database whose tables serve a placement. */
   databaseOf(placement: Placement, ofSource: Placement): string | undefined;
+  /** Whether that database has the tables. `sql` runs in a placement that they serve. */
+  isMade(sql: Sql, database: string | undefined): Promise<boolean>;
   relaySettings(database: string | undefined): BindingSettings;
   /** A statement whose parameters are written as `?`, as the driver wants it. */
   forDriver(sql: string, parameters: unknown[]): DriverStatement;

@@ -135,6 +135,11 @@ function forDriver(sql: string, values: unknown[]): DriverStatement {
 export const mysqlOutbox: OutboxEngine = {
   databaseOf: ({ isolation, database }, ofSource) =>
     isolation === 'schema' ? (ofSource.database ?? DEFAULT_DATABASE) : database,
+  async isMade(sql, database) {
+    const find =
+      'SELECT 1 FROM information_schema.tables WHERE table_schema = ? AND table_name = ?';
+    return (await sql(find, [database, MESSAGES])).length > 0;
+  },
   relaySettings: (database) => ({ database: String(database) }),
   forDriver,
   dialect,

@@ -123,6 +123,7 @@ function insert(
 
 export const postgresOutbox: OutboxEngine = {
   databaseOf: ({ database }) => database,
+  isMade: async (sql) => (await sql(FIND_TABLE)).length > 0,
   relaySettings: () => RELAY_SETTINGS,
   forDriver,
   dialect,
