@@ -21,6 +21,8 @@ const replaceView = (where: string) => (f: Fixture) =>
   `CREATE OR REPLACE VIEW ${f.database}_rows.item AS SELECT * FROM item ${where.replace('TENANT', `${f.database}_rows.tenancy_tenant()`)}`;
 const granted = (name: string, create: string) => (f: Fixture) =>
   `${create}; GRANT SELECT ON ${name} TO ${f.role.user}`;
+const definer = (head: string, rest: string) => () =>
+  `CREATE FUNCTION ${head} SECURITY DEFINER ${rest}`;
 
 // prettier-ignore
 const DAMAGES: Record<string, Damage[]> = {
@@ -36,6 +38,9 @@ const DAMAGES: Record<string, Damage[]> = {
     ['disabled triggers', () => 'ALTER TABLE note DISABLE TRIGGER USER', /trigger .* on "note"/],
     ['a view', granted('report', 'CREATE VIEW report AS SELECT name FROM item'), /public.report.*security_invoker/],
     ['a materialized view', granted('totals', 'CREATE MATERIALIZED VIEW totals AS SELECT * FROM purchased_item'), /materialized view public.totals/],
+    ['a function that runs as a superuser', definer('names() RETURNS SETOF text LANGUAGE sql', "AS 'SELECT name FROM public.item'"), /routine names\(\) .*"item".*SECURITY INVOKER/],
+    ['one with a parsed body', definer('total() RETURNS bigint LANGUAGE sql', 'RETURN (SELECT count(*) FROM purchased_item)'), /routine total\(\) .*"purchased_item"/],
+    ['a trigger function that does', definer('numbered() RETURNS trigger LANGUAGE plpgsql', 'AS $$ BEGIN NEW.name = (SELECT count(*) FROM Item); RETURN NEW; END $$; REVOKE ALL ON FUNCTION numbered FROM PUBLIC'), /routine numbered\(\)/],
     ['a copy of a table', granted('backup', 'CREATE TABLE backup AS SELECT * FROM item'), /"backup" has a tenant column/],
     ['a table with no tenant column', () => 'ALTER TABLE item DROP "tenantId" CASCADE', /"item" lacks a column/],
   ],
@@ -237,5 +242,30 @@ describeWith('postgres', 'partitions under row isolation', () => {
       refusal('ISOLATION_UNSAFE', /"reading_2031"/),
     );
     await start({ ...options, migrationsRun: true });
+  });
+});
+
+describeWith('postgres', 'a routine that runs as its definer', () => {
+  const fixture = fixtures('postgres');
+
+  it('passes if it reads no other tenant, is out of reach, or says that it does', async () => {
+    const { a, b, start, admin, cluster } = await fixture('row');
+    const first = await start({ entities });
+    for (const id of [a, b]) await first.as(id, () => first.db.manager.save(Item, { name: id }));
+    const { user } = await cluster.createRole('owner');
+    const count = (name: string, clause = '', where = '') =>
+      `CREATE FUNCTION ${name}() RETURNS int LANGUAGE sql SECURITY DEFINER ${clause}
+       AS $$ SELECT count(*)::int FROM item ${where} $$;`;
+    await admin(`${count('of_all', 'SET row_security = off')}
+      ${count('filtered', '', `WHERE "tenantId" = current_setting('tenancy.tenant_id')`)}
+      ${count('bound')} ALTER FUNCTION bound OWNER TO ${user}; GRANT SELECT ON item TO ${user};
+      ${count('revoked')} REVOKE ALL ON FUNCTION revoked FROM PUBLIC;
+      CREATE FUNCTION logged() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN
+        IF NEW.item IS DISTINCT FROM OLD.item THEN INSERT INTO item (name) VALUES ('from item'); END IF;
+        RETURN NEW; END $$`);
+    const { as, db } = await start(RUNTIME_ONLY);
+    expect(await as(a, () => db.query('SELECT of_all(), filtered(), bound()'))).toEqual([
+      { of_all: 2, filtered: 1, bound: 1 },
+    ]);
   });
 });

@@ -5,6 +5,7 @@ import { type CatalogReader, REINSTALL } from '../administration';
 import { citusProblems } from './citus';
 import { presentTables, tablesIn, type TableState } from './row-catalog';
 import { ADMIN_POLICY, POLICY, type ProtectedTable, REPORTING_POLICY } from './row-policies';
+import { routineProblems } from './row-routines';
 import { viewsOverTenants } from './row-views';
 
 function protectionProblem(
@@ -75,5 +76,5 @@ export async function tableProblems(runtime: CatalogReader): Promise<string[]> {
         : `the view ${name} bypasses the policies. Run: ALTER VIEW ${name} SET (security_invoker = true). Or revoke it from the runtime role`,
     );
   }
-  return problems;
+  return [...problems, ...(await routineProblems(runtime))];
 }
