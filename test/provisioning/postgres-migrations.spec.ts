@@ -1,3 +1,4 @@
+import type { QueryRunner } from 'typeorm';
 import { ISOLATIONS } from '../support/app';
 import { describeWith, waitFor } from '../support/servers';
 import { AddStars, CreateNotes, migration, nameOf } from './schema';
@@ -54,6 +55,31 @@ describeWith('postgres', 'migrations on PostgreSQL', () => {
     };
     const apps = [await world.start([a], given), await world.start([a], given)];
     const results = (await Promise.all(apps.map(({ migrator }) => migrator.run()))).flat();
+    expect(results.map(({ status, error }) => error ?? status).sort()).toEqual([
+      'current',
+      'migrated',
+    ]);
+  });
+
+  it.each<[string, (runner: QueryRunner) => Promise<unknown>]>([
+    ['as SQL', (runner) => runner.query('COMMIT')],
+    ['by its runner', (runner) => runner.commitTransaction().then(() => runner.startTransaction())],
+  ])('run once in two processes, though one commits %s', async (_, commit) => {
+    const { a, ...world } = await newWorld('postgres', 'schema');
+    const asked = `SELECT max(query_start)::text AS at FROM pg_stat_activity
+      WHERE datname = current_database() AND query LIKE '%pg_try_advisory%' AND pid <> pg_backend_pid()`;
+    let runs = 0;
+    const Backfill = migration(2, async (runner) => {
+      if (++runs > 1) return;
+      await commit(runner);
+      const attempts = new Set<unknown>();
+      const asksThrice = async () => attempts.add((await world.sql(asked))[0]?.at).size > 3;
+      await waitFor('the other runner', async () => runs > 1 || (await asksThrice()));
+    });
+    const given = { migrationsRun: false, migrations: [CreateNotes, Backfill] };
+    const apps = [await world.start([a], given), await world.start([a], given)];
+    const results = (await Promise.all(apps.map(({ migrator }) => migrator.run()))).flat();
+    expect(runs).toBe(1);
     expect(results.map(({ status, error }) => error ?? status).sort()).toEqual([
       'current',
       'migrated',

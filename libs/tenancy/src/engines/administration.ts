@@ -31,6 +31,8 @@ export interface AdminSession extends CatalogReader {
   readonly reportingRole: string | undefined;
   /** Everything here happens in one transaction. */
   readonly atomic: boolean;
+  /** It is atomic, but a migration has committed by itself. */
+  hasCommitted?: boolean;
 }
 
 export interface UniqueKey {

@@ -25,6 +25,8 @@ export class PlacementOwners {
   readonly #owners = new Map<string, string>();
   /** By the id of a database: all owners of a placement in it. */
   readonly #residents = new Map<string, Set<string>>();
+  /** The ids of row tenants' placements. */
+  readonly #ofRows = new Set<string>();
 
   /** Throws `TENANT_EXISTS` if the placement is another tenant's. It records nothing. */
   check(source: string, key: string, placement: ResolvedPlacement): void {
@@ -50,6 +52,11 @@ export class PlacementOwners {
   /** The key of the schema or database tenant that has a placement. */
   ownerOf(id: string): string | undefined {
     return this.#owners.get(id) || undefined;
+  }
+
+  /** Whether a placement has a tenant's tables, or those of row tenants. */
+  holdsTenants(id: string): boolean {
+    return this.ownerOf(id) !== undefined || this.#ofRows.has(id);
   }
 
   /** Keeps schema and database tenants out of a placement, for good. */
@@ -78,8 +85,8 @@ export class PlacementOwners {
       database,
       (this.#residents.get(database) ?? new Set<string>()).add(tenantKey),
     );
-    if (tenantKey !== EVERYONE)
-      this.#byOwner.set(tenantKey, [ownership].concat(this.#byOwner.get(tenantKey) ?? []));
+    if (tenantKey === EVERYONE) this.#ofRows.add(id);
+    else this.#byOwner.set(tenantKey, [ownership].concat(this.#byOwner.get(tenantKey) ?? []));
   }
 }
 

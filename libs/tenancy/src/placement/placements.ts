@@ -216,3 +216,8 @@ export function placementId(
 function invalid(message: string): TenancyError {
   return new TenancyError('TENANT_INVALID', message);
 }
+
+/** The id of the schema `name` beside a placement. On MySQL, of the database. */
+export function idBeside({ primary, database, schema }: ResolvedPlacement, name: string): string {
+  return placementId(primary, schema ? { database, schema: name } : { database: name });
+}

@@ -6,7 +6,9 @@ import type { AdminSession } from '../engines/administration';
 import type { Endpoint } from '../engines/endpoint';
 import type { Encoding } from '../engines/inventory';
 import { TenancyError } from '../errors';
+import type { DirectSession } from '../sessions/direct-session';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
+import type { RoutedQueryRunner } from '../typeorm/routed-query-runner';
 import { withDirectSession } from './direct-session';
 import { granteeOf, sqlAs } from './roles';
 import { followSearchPath } from './search-paths';
@@ -178,6 +180,15 @@ export async function withAdminSession<T>(
       ),
     );
   }
+}
+
+/** Keeps the placement's lock past a commit that a migration makes by itself. */
+export async function keepLock(admin: PinnedAdminSession): Promise<void> {
+  if (!admin.atomic || admin.hasCommitted) return;
+  admin.hasCommitted = true;
+  // A pooler would leave the lock on a backend that it gives to others.
+  if (((admin.runner as RoutedQueryRunner).session as DirectSession).isBehindPooler) return;
+  await admin.pinned.source.engine.administration.lock({ ...admin, atomic: false });
 }
 
 /** Changes the session's data source to have only some of the entities, or other migrations. */

@@ -5,12 +5,15 @@ import { Logger } from '@nestjs/common';
 import type { MigrationRewriter } from '../engines/administration';
 import { captures, means, NAME, parameterColumns, unquoted } from '../engines/sql-names';
 import { TenancyError } from '../errors';
+import { idBeside } from '../placement/placements';
 import type { PinnedAdminSession } from './admin-session';
 import { tenantInAnyCase } from './name-case';
 
 /** The names after the words with which SQL chooses or changes a whole schema. */
 const WHOLE_SCHEMA = String.raw`(?:\b(?:schema|database|use)\s+(?:if\s+(?:not\s+)?exists\s+)?|\bsearch_path'?\s*(?:to|=|,)\s*)'?(${NAME})`;
 const LATER_ON_PATH = String.raw`,(?<=\bsearch_path\b[^;)]{0,400},)\s*'?(${NAME})`;
+/** The schema in which the statements that follow will look for their tables. */
+const ENTERED = String.raw`(?:(?:^|;)\s*use\s+|\bsearch_path'?\s*(?:to|=|,)\s*(?:'?"?(?:pg_catalog|\$user)"?'?\s*,\s*)*)'?(${NAME})`;
 /** Strings that the server reads as names or as SQL. */
 const BEFORE_CODE =
   /\b(?:execute(?:\s+immediate)?|(?:next|set|curr)val|to_regclass|set_config|format|do|as|prepare\s+\S+\s+from)\s*\(?\s*$|search_path'?\s*(?:to|=|,)\s*$/i;
@@ -77,6 +80,7 @@ export class MigrationGuard {
     ];
     for (const name of new Set(named.map(([name = '']) => name)))
       await this.#refuseOtherTenant(name);
+    for (const [name = ''] of captures(ENTERED, code)) this.#refuseRowTenants(name);
     return confined;
   }
 
@@ -140,6 +144,16 @@ export class MigrationGuard {
     }
     warned.add(source);
     return `${driver.escape(this.#own)}.${object}`;
+  }
+
+  #refuseRowTenants(written: string): void {
+    const { source, placement } = this.admin.pinned;
+    const name = this.#replaced.find((each) => means(written, each, this.admin.ignoresCase));
+    if (!name || !source.shared.owners.holdsTenants(idBeside(placement, name))) return;
+    throw new TenancyError(
+      'ISOLATION_UNSAFE',
+      `A tenant's migration would go on in ${written}, which holds the tables of row tenants. Take that statement out. For a PostgreSQL function, write SET search_path FROM CURRENT.`,
+    );
   }
 
   async #refuseOtherTenant(written: string): Promise<void> {

@@ -11,6 +11,8 @@ import { servicesIn, writeMarker } from './placement-marker';
 async function tryToMark(admin: PinnedAdminSession, marker: Marker): Promise<void> {
   const { sql, runner } = admin;
   const isInTransaction = runner.isTransactionActive;
+  // A migration's own COMMIT may have left none open. A second BEGIN does nothing.
+  if (isInTransaction && admin.hasCommitted) await sql('BEGIN');
   if (isInTransaction) await sql('SAVEPOINT tenancy_marker');
   await writeMarker(admin, marker).catch(async () => {
     if (isInTransaction) await sql('ROLLBACK TO SAVEPOINT tenancy_marker');

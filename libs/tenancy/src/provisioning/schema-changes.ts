@@ -196,7 +196,9 @@ export async function applyPlan(
     }
     if (plan.synchronize) {
       const build = () => pinned.driver.createSchemaBuilder().build();
-      await withWatchedStatements(admin, { rows: change, confined: false }, build);
+      const check = (text: string) =>
+        pinned.snapshot && pinned.source.strayTables?.check(pinned.placement, text);
+      await withWatchedStatements(admin, { rows: change, confined: false, check }, build);
     }
     if (!plan.sharedOnly) await dataSource.queryResultCache?.synchronize(runner);
   } catch (error) {

@@ -4,7 +4,7 @@
 import pLimit from 'p-limit';
 import type { QueryRunner } from 'typeorm';
 import type { RowChange } from '../engines/administration';
-import type { PinnedAdminSession } from './admin-session';
+import { keepLock, type PinnedAdminSession } from './admin-session';
 import { MigrationGuard } from './migration-guard';
 import { withOwnTenantId } from './seeded-rows';
 import { withSharedTableAdvice } from './shared-copies';
@@ -14,7 +14,7 @@ export interface Watchers {
   /** The statements are a tenant's migrations, and must stay in its schema. */
   readonly confined: boolean;
   /** Called before each statement. It may throw. */
-  readonly check?: (text: string) => Promise<void>;
+  readonly check?: (text: string) => unknown;
   /** Called before each commit, with the tables protected. It may throw. */
   readonly beforeCommit?: () => Promise<void>;
 }
@@ -35,6 +35,7 @@ export async function withWatchedStatements<T>(
     const text = guard ? withOwnTenantId(admin, await guard.confine(rewritten)) : rewritten;
     const parameters = guard?.confineParameters(text, values) ?? values;
     await check?.(text);
+    if (pinned.source.engine.dialect.controlsOf(text).includes('commit')) await keepLock(admin);
     const send = () => query(text, parameters, structured as true) as Promise<never>;
     return (rows ? rows.run(text, send) : send()).catch((error: unknown) => {
       throw guard ? withSharedTableAdvice(admin, text, error) : error;
@@ -48,7 +49,10 @@ export async function withWatchedStatements<T>(
       await rows?.secure();
       // A nested transaction only releases a savepoint.
       const { transactionDepth } = runner as unknown as { transactionDepth: number };
-      if (transactionDepth <= 1) await beforeCommit?.();
+      if (transactionDepth <= 1) {
+        await beforeCommit?.();
+        await keepLock(admin);
+      }
       return commitTransaction();
     },
   };

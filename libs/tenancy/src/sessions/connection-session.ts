@@ -91,6 +91,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     readOnly = false,
     tries = FIRST,
   ): Promise<unknown> {
+    this.checkNames(statement.sql);
     if (this.mode === 'splitRead' && this.#dialect.takesLocks(statement.sql)) this.moveToPrimary();
     const checked = this.#recovery.restart ?? this.recheckTenant(statement.sql);
     if (checked instanceof Promise) await checked;
@@ -134,6 +135,7 @@ export class ConnectionSession implements Session, RecoveringSession {
     tries = FIRST,
   ): Promise<Readable> {
     const { sql, parameters } = statement;
+    this.checkNames(sql);
     const checked = this.#recovery.restart ?? this.recheckTenant(sql);
     if (checked instanceof Promise) await checked;
     if (this.mode === 'splitRead' && this.#dialect.takesLocks(sql)) this.moveToPrimary();
@@ -262,6 +264,10 @@ export class ConnectionSession implements Session, RecoveringSession {
       failedReplica: this.#recovery.failedReplica,
       needsPrimary: this.#recovery.needsPrimary,
     });
+  }
+
+  protected checkNames(sql: string): void {
+    this.pinned.source.strayTables?.check(this.pinned.placement, sql);
   }
 
   /** Says so if a statement failed because its tenant is behind the migrations. */

@@ -22,6 +22,9 @@ export interface DirectAccess {
 }
 
 export class DirectSession extends ConnectionSession {
+  /** Its next transaction may reach another database session. */
+  isBehindPooler = false;
+
   constructor(
     pinned: PinnedDataSource,
     private readonly access: DirectAccess,
@@ -34,11 +37,14 @@ export class DirectSession extends ConnectionSession {
     const { endpoint, role, settings = {}, readOnly = false, fence } = this.access;
     const binding = { settings, readOnly, fence, tenantKey: '' };
     const pooled = await boundConnection(source, endpoint, role, binding);
+    this.isBehindPooler = pooled.connection.server?.backend === undefined;
     const lease = new Lease(pooled, { placement, binding, mode: this.mode });
     // An idle connection to each tenant's database would only crowd the server.
     const isKept = this.access.pooled || endpoint.tenant === undefined || endpoint.inProcess;
     return isKept ? lease : lease.discard();
   }
+
+  protected override checkNames(): void {}
 
   protected override explain(error: unknown): Promise<unknown> {
     return Promise.resolve(error);

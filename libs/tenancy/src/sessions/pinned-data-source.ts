@@ -9,6 +9,7 @@ import type { EntityLayout } from '../engines/entity-layout';
 import type { MaybePromise } from '../maybe-promise';
 import type { ResolvedPlacement } from '../placement/placements';
 import type { RoutingOptions } from '../placement/source-options';
+import type { StrayTables } from '../placement/stray-tables';
 import type { Pool } from '../pools/pool';
 import type { PoolRole } from '../pools/pool-options';
 import type { ReplicaSet } from '../pools/replica-set';
@@ -40,6 +41,8 @@ export interface SessionSource {
   readonly name: string;
   readonly engine: Engine;
   readonly layout: EntityLayout;
+  /** Absent in a data source that all tenants share. */
+  readonly strayTables: StrayTables | undefined;
   readonly options: Pick<RoutingOptions, 'whenNoReplica'> & { isolationLevel?: unknown };
   readonly replicas: ReplicaSet;
   /** How long a write is remembered. By then, every replica in the rotation has replayed it. */

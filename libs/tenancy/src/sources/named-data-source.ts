@@ -16,8 +16,9 @@ import type { MaybePromise } from '../maybe-promise';
 import { omit } from '../placement/endpoints';
 import { entityProblems, placementProblems } from '../placement/entity-rules';
 import type { PlacementOwners } from '../placement/placement-owners';
-import { placementId, Placements, type ResolvedPlacement } from '../placement/placements';
+import { idBeside, placementId, Placements, type ResolvedPlacement } from '../placement/placements';
 import { ROUTING_OPTIONS, type TenancyDataSourceOptions } from '../placement/source-options';
+import { StrayTables } from '../placement/stray-tables';
 import type { Pool } from '../pools/pool';
 import type { PoolRole, PoolSettings } from '../pools/pool-options';
 import type { Pools } from '../pools/pools';
@@ -81,6 +82,7 @@ export class NamedDataSource implements RoutedSource {
 
   readonly positionLifetimeMs: number;
   layout!: EntityLayout;
+  strayTables: StrayTables | undefined;
   removed = false;
 
   readonly #pinnedBySnapshot = new WeakMap<TenantSnapshot, Pinned>();
@@ -177,11 +179,8 @@ export class NamedDataSource implements RoutedSource {
   }
 
   /** The id of the tenant that has the schema `name` beside a placement. On MySQL, the database. */
-  async tenantAt(
-    { primary, database, schema }: ResolvedPlacement,
-    name: string,
-  ): Promise<string | undefined> {
-    const id = placementId(primary, schema ? { database, schema: name } : { database: name });
+  async tenantAt(placement: ResolvedPlacement, name: string): Promise<string | undefined> {
+    const id = idBeside(placement, name);
     // Another instance may have created a tenant that has not been here yet.
     const prefix = this.placements.defaultName('');
     const byName = name.startsWith(prefix)
@@ -315,6 +314,12 @@ export class NamedDataSource implements RoutedSource {
     const { sourcePlacement } = this.placements;
     this.layout.qualifyShared(sourcePlacement);
     if (this.layout.shared.size > 0) this.shared.owners.reserve(sourcePlacement.id);
+    this.strayTables = new StrayTables(
+      this.engine,
+      this.layout,
+      sourcePlacement,
+      this.shared.owners,
+    );
   }
 
   /** TypeORM's options for the routed DataSource. They hold no password, since it never connects. */

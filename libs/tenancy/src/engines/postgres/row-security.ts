@@ -42,14 +42,14 @@ export const postgresRowSecurity: RowSecurity = {
     return new PostgresRowChange(admin, await tablesIn(admin));
   },
 
-  async changedTables({ sql, atomic }) {
+  async changedTables({ sql, atomic, hasCommitted }) {
     const locks = await sql<{ name: string | null; isAdvisory: boolean }>(
       `SELECT DISTINCT relname AS name, locktype = 'advisory' AS "isAdvisory" FROM pg_locks
        LEFT JOIN pg_class c ON c.oid = coalesce(pg_partition_root(relation), relation)
        WHERE pid = pg_backend_pid() AND mode NOT IN ('AccessShareLock', 'RowShareLock')`,
     );
-    // An atomic session holds the placement's lock for as long as its transaction.
-    if (atomic && !locks.some(({ isAdvisory }) => isAdvisory)) return undefined;
+    // A migration has ended the atomic session's transaction, and with it the locks that it took.
+    if (hasCommitted || (atomic && !locks.some(({ isAdvisory }) => isAdvisory))) return undefined;
     return locks.flatMap(({ name }) => name ?? []);
   },
 
