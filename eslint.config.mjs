@@ -28,6 +28,7 @@ const LAYERS = [
   'transfer/',
   'fleet/',
   'inbound/',
+  'queues/',
   'module/',
   'tenancy.module.ts',
   'index.ts',

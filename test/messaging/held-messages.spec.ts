@@ -181,6 +181,80 @@ for (const transport of TRANSPORTS.filter((each) => each !== GRPC)) {
   });
 }
 
+for (const transport of TRANSPORTS.filter(({ name }) => name.startsWith('RabbitMQ'))) {
+  describeWith('rabbitmq', `with no hook, ${transport.name}`, () => {
+    const { state, receiver, sender, handled } = stage(transport);
+
+    it('keeps an event that cannot be handled in a queue, from which it can be sent again', async () => {
+      const { queue } = state.link.server as { queue: string };
+      const tenants = new Tenants();
+      const send = await sender(KEY);
+      const { logged } = await receiver({ tenants, signing: { keys: [KEY], required: true } });
+      await send('gone', 'early');
+      await logged(`was parked in the queue "${queue}.parked"`);
+      await send('a', 'other');
+      expect(await handled(1)).toEqual(['other as a']);
+
+      const connection = await connect(RABBITMQ_URL);
+      const channel = await connection.createChannel();
+      const parked = await channel.get(`${queue}.parked`, { noAck: true });
+      tenants.put({ id: 'gone' });
+      if (parked) channel.sendToQueue(queue, parked.content, parked.properties);
+      await channel.close().then(() => connection.close());
+      expect(parked && parked.properties.headers?.['x-tenancy-parked']).toBe('TENANT_UNKNOWN');
+      expect(await handled(2)).toEqual(['other as a', 'early as gone']);
+    });
+  });
+}
+
+describeWith('rabbitmq', 'a RabbitMQ queue whose parked events have no place', () => {
+  const { state, receiver, sender, handled } = stage(RABBITMQ);
+
+  it('holds them instead, and says why', async () => {
+    const { queue } = state.link.server as { queue: string };
+    const connection = await connect(RABBITMQ_URL);
+    // The broker refuses to declare it again with other arguments.
+    await (await connection.createChannel()).assertQueue(`${queue}.parked`, { expires: 600_000 });
+    await connection.close();
+    const tenants = new Tenants();
+    const send = await sender();
+    const { logged } = await receiver({ tenants });
+    await send('gone', 'early');
+    await logged('could not be parked and will be tried again');
+    await logged('Let this user declare and write to the queue');
+    tenants.put({ id: 'gone' });
+    expect(await handled(1)).toEqual(['early as gone']);
+  });
+});
+
+describeWith('kafka', 'with no hook, Kafka', () => {
+  const { state, receiver, sender, handled } = stage(KAFKA);
+
+  it('keeps an event that cannot be handled in a topic, as it was sent', async () => {
+    const send = await sender();
+    const { logged } = await receiver({ tenants: new Tenants() });
+    const text = '{ "id": 12345678901234567890 }';
+    await send('gone', text);
+    await send('a', 'other');
+    await logged(`was parked in the topic "${state.topic}.parked"`);
+    expect(await handled(1)).toEqual(['other as a']);
+
+    const { client } = state.link.server as { client: { brokers: string[] } };
+    const kafka = new Kafka({ ...client, logLevel: logLevel.NOTHING });
+    const consumer = kafka.consumer({ groupId: unique(), maxWaitTimeInMs: 50 });
+    const parked: string[][] = [];
+    await consumer.subscribe({ topic: `${state.topic}.parked`, fromBeginning: true });
+    await consumer.run({
+      eachMessage({ message: { value, headers = {} } }) {
+        parked.push([value, headers['x-tenant-id'], headers['x-tenancy-parked']].map(String));
+        return Promise.resolve();
+      },
+    });
+    await waitFor('the copy', () => parked.length > 0).finally(() => consumer.disconnect());
+    expect(parked).toEqual([[text, 'gone', 'TENANT_UNKNOWN']]);
+  });
+});
+
 describeWith('nats', 'events that wait in memory', () => {
   const { state, receiver, sender } = stage(TRANSPORTS.find(({ name }) => name === 'NATS')!);
 

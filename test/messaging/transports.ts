@@ -64,7 +64,7 @@ function openRabbit(noAck: boolean): Link {
       const connection = connect(options.urls);
       const channel = connection.createChannel();
       await channel.waitForConnect();
-      await channel.deleteQueue(options.queue);
+      for (const suffix of ['', '.parked']) await channel.deleteQueue(options.queue + suffix);
       await connection.close();
     },
   };

@@ -4,6 +4,7 @@ import { BROKER_PORTS, brokerIsRunning } from '../../scripts/servers/brokers';
 import { findPostgres } from '../../scripts/servers/find-postgres';
 import { findProgram, installationIn } from '../../scripts/servers/find-program';
 import { findMysql } from '../../scripts/servers/mysql';
+import { findRclone } from '../../scripts/servers/object-store';
 import { sqliteDriverLoads } from '../../scripts/sqlite-driver';
 import { hasRelease } from '../released/released-build';
 
@@ -64,6 +65,12 @@ export const REQUIREMENTS = {
     isMet: () => Boolean(process.env.CITUS_URL),
     suites: 'the cases on Citus',
     howToGet: 'set CITUS_URL to a coordinator with two workers, as CONTRIBUTING.md says',
+  },
+  objectStore: {
+    isMet: () => findRclone() !== undefined,
+    suites: 'the recipe for an object store',
+    howToGet:
+      "install rclone 1.65 or later, such as conda-forge's, and set RCLONE_DIR to its folder",
   },
   pgbouncer: debian('pgbouncer', ['pgbouncer'], 'the suites behind PgBouncer'),
   kafka: debian('kcat', ['kcat'], 'the suites on Kafka'),

@@ -22,6 +22,7 @@ import { IdReuse } from '../provisioning/id-reuse';
 import { Provisioner } from '../provisioning/provisioner';
 import { TenantManager } from '../provisioning/tenant-manager';
 import { TenantMigrator } from '../provisioning/tenant-migrator';
+import { Queues } from '../queues/queues';
 import { DataSourceRegistry } from '../sources/data-source-registry';
 import { TenantDataSources } from '../sources/tenant-data-sources';
 import { MemoryStore } from '../tenants/memory-store';
@@ -53,6 +54,7 @@ export class Runtime {
   readonly migrator: TenantMigrator;
   readonly transfer: TenantTransfer;
   readonly fleet: Fleet;
+  readonly queues: Queues;
   readonly carrier: TenantCarrier;
   readonly authorizer: TenantAuthorizer;
   readonly http: HttpTransportAdapter;
@@ -113,6 +115,7 @@ export class Runtime {
       options.authorize as Authorize | 'none',
       this.carrier,
     );
+    this.queues = new Queues(this, this.manager);
     this.http = new HttpTransportAdapter(this.authorizer, { ...options, resolvers }, service);
   }
 
@@ -131,6 +134,8 @@ export class Runtime {
       });
       if (this.options.tenants)
         for (const adapt of [bindReplies, notePublishers]) this.instances.forEachHeld(adapt);
+      if (this.options.tenants)
+        for (const scoping of this.queues.scopings) this.instances.scope(scoping);
       return this;
     } catch (error) {
       await this.close();

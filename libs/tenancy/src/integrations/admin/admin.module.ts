@@ -7,11 +7,13 @@ import {
   type DynamicModule,
   Module,
   type ModuleMetadata,
+  SetMetadata,
   type Type,
   UseGuards,
   UseInterceptors,
 } from '@nestjs/common';
 import { Fits, problemsOf, Rule, throwIfProblems } from '../../tenants/validation';
+import { ADMIN_ROUTE } from './admin-route';
 import { ADMIN_SETTINGS, AdminRoutes, type AdminSettings } from './admin.controller';
 import { consoleModule, ExportRoutes } from './console/console.module';
 import { SameOriginGuard } from './console/same-origin.guard';
@@ -91,6 +93,7 @@ export class TenancyAdminModule {
     const hasConsole = options.console === true;
     const guarded = applyDecorators(
       Controller(path),
+      SetMetadata(ADMIN_ROUTE, true),
       UseGuards(...(hasConsole ? [new SameOriginGuard()] : []), ...guards, NoTenantGuard),
       UseInterceptors(new FailureInterceptor()),
     );

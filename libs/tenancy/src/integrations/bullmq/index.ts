@@ -1,5 +1,5 @@
-// The `/bullmq` entry point: runs each BullMQ job as the tenant that added it.
+// The `/bullmq` entry point: the options of jobs, and a way to the queues that the boot cannot find.
 
-export type { DeliveryOptions as TenancyBullOptions } from '../delivery-rules';
+export type { DeliveryOptions as TenancyBullOptions } from '../../queues/delivery-rules';
 export { TenancyBullModule } from './tenancy-bull.module';
 export { TenantJobs } from './tenant-jobs';

@@ -1,33 +1,27 @@
-import { BullRegistrar, ProcessorDecoratorService } from '@nestjs/bullmq';
-import { type DynamicModule, Module, Optional } from '@nestjs/common';
-import { ModuleRef } from '@nestjs/core';
-import { FlowProducer, Queue } from 'bullmq';
+import { type DynamicModule, Module } from '@nestjs/common';
 import { Runtime } from '../../module/runtime';
-import { checkDeliveryOptions, type DeliveryOptions } from '../delivery-rules';
+import { checkDeliveryOptions, type DeliveryOptions } from '../../queues/delivery-rules';
 import { TenantJobs } from './tenant-jobs';
 
-/** Adds each job as the current tenant, and runs it as that tenant. */
+/** Sets the options of jobs, and provides `TenantJobs`. Jobs carry their tenant without it too. */
 @Module({})
 export class TenancyBullModule {
   /**
-   * Import it beside `TenancyModule.forRoot()`, in both the producer and the worker. It is global.
+   * Import it beside `TenancyModule.forRoot()`. It is global.
    *
    * @example
    * ```ts
-   * @Module({
-   *   imports: [BullModule.registerQueue({ name: 'invoices' }), TenancyBullModule.forRoot()],
-   * })
+   * @Module({ imports: [TenancyBullModule.forRoot({ retryDelayMs: 1_000 })] })
    * export class InvoicesModule {}
    * ```
    */
   static forRoot(options: DeliveryOptions = {}): DynamicModule {
     checkDeliveryOptions('TenancyBullModule.forRoot()', options);
-    const useFactory = (runtime: Runtime) => {
-      const jobs = new TenantJobs(runtime, options);
-      runtime.instances.forEachHeld((held) => {
-        if (held instanceof Queue || held instanceof FlowProducer) jobs.attach(held as Queue);
-      });
-      return jobs;
+    const useFactory = ({ queues, instances }: Runtime) => {
+      queues.runner.options = { ...queues.runner.options, ...options };
+      // An app with no tenants has not done so, and its jobs can still carry a consistency token.
+      for (const scoping of queues.scopings) instances.scope(scoping);
+      return new TenantJobs(queues);
     };
     return {
       module: TenancyBullModule,
@@ -35,18 +29,5 @@ export class TenancyBullModule {
       providers: [{ provide: TenantJobs, inject: [Runtime], useFactory }],
       exports: [TenantJobs],
     };
-  }
-
-  /** @internal */
-  constructor(
-    jobs: TenantJobs,
-    app: ModuleRef,
-    // Injected for its timing: the decorator service then exists, and no worker has started.
-    @Optional() registrar?: BullRegistrar,
-  ) {
-    if (!registrar) return;
-    const service = app.get(ProcessorDecoratorService, { strict: false });
-    const decorate = service.decorate.bind(service);
-    service.decorate = (processor) => jobs.processor(decorate(processor));
   }
 }

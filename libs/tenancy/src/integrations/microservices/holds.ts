@@ -3,7 +3,7 @@
 import { LRUCache } from 'lru-cache';
 import { TENANT_HEADER } from '../../context/carrier';
 import type { TenantRegistry } from '../../tenants/tenant-registry';
-import { backoff } from '../delivery-rules';
+import { backoff } from '../../queues/delivery-rules';
 import type { ParkedMessage } from './options';
 import type { Hold } from './receipt';
 

@@ -58,6 +58,7 @@ export class Batches {
   readonly #partitions = new Map<string, Partition>();
   /** Who asked for each pending seek. kafkajs keeps a seek across a rebalance. */
   readonly #seeks = new Map<string, 'app' | 'hold'>();
+  readonly #current = new Map<string, KafkaMessage>();
   readonly #seek: Consumer['seek'];
   readonly #offsets: GroupOffsets;
   /**
@@ -84,6 +85,11 @@ export class Batches {
       this.#partitions.clear();
       this.#offsets.forget();
     });
+  }
+
+  /** The message whose handler is running, as the broker gave it. Nest's context has a decoded copy. */
+  current(partition: TopicPartition): KafkaMessage | undefined {
+    return this.#current.get(keyOf(partition));
   }
 
   async consume(payload: EachBatchPayload): Promise<void> {
@@ -153,6 +159,7 @@ export class Batches {
     message: KafkaMessage,
   ): Promise<boolean> {
     const tenant = () => this.#tenantOf(partition, message) ?? '';
+    this.#current.set(keyOf(partition), message);
     try {
       await this.config.eachMessage({
         topic: partition.topic,
@@ -169,6 +176,8 @@ export class Batches {
       if (goesOn) void this.#releaseWhenDue(partition, tenant(), hold);
       else pausePartition(this.consumer, partition, hold);
       return goesOn;
+    } finally {
+      this.#current.delete(keyOf(partition));
     }
   }
 

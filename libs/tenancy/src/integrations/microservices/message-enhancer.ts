@@ -19,7 +19,7 @@ import { currentContext } from '../../context/context';
 import { logServerError } from '../../context/error-log';
 import { methodsOf } from '../../context/method-wrapper';
 import { TenancyError } from '../../errors';
-import { isPassing, isPermanent } from '../delivery-rules';
+import { isPassing, isPermanent } from '../../queues/delivery-rules';
 import { Delivery } from './delivery';
 import { grpcStatusOf } from './wire';
 

@@ -17,8 +17,8 @@ import type { TenancyError } from '../../errors';
 import type { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
 import type { TenantAuthorizer } from '../../inbound/tenant-authorizer';
 import type { TenantResolution } from '../../inbound/tenant-resolution';
-import { STORED_SIGNATURE_TTL_MS } from '../delivery-rules';
-import { continueTrace } from '../trace';
+import { STORED_SIGNATURE_TTL_MS } from '../../queues/delivery-rules';
+import { continueTrace } from '../../queues/trace';
 import { Delivery } from './delivery';
 import { consumeByTenant } from './kafka-consumer';
 import type { Parking } from './parking';
@@ -118,6 +118,7 @@ export class MessageTransportAdapter {
       headers,
       context: messageContext,
       receipt: this.#receipts.open(messageContext, server),
+      keep: () => this.#receipts.keep(messageContext, server),
       resolveTenant: () => this.authorizer.receive(headers, receiver),
       handle: async (resolution: TenantResolution) => {
         const delivery = new Delivery(messageContext, resolution, 'event', this.interceptor);

@@ -1,6 +1,6 @@
 import type { ModuleRef } from '@nestjs/core';
 import type { TenancyError } from '../../errors';
-import type { DeliveryOptions } from '../delivery-rules';
+import type { DeliveryOptions } from '../../queues/delivery-rules';
 
 /** An event that could not be handled for its tenant, as `onParked` receives it. */
 export interface ParkedMessage {
@@ -21,7 +21,8 @@ export interface TenancyMicroservicesOptions extends DeliveryOptions {
   /**
    * The dead-letter hook, for events that cannot be handled. It runs with no tenant and has 10
    * seconds. If it fails, a transport with acknowledgements keeps the message. Default: none, so an
-   * event is retried where possible, and otherwise logged and dropped.
+   * event is retried where possible. Otherwise Kafka and RabbitMQ keep it in `<topic or queue>.parked`,
+   * and on other transports it is logged and dropped.
    */
   onParked?: (message: ParkedMessage, app: ModuleRef) => unknown;
 }

@@ -1,6 +1,6 @@
 // Decides what becomes of an event that was not handled: it is held for another try, or parked,
-// which passes it to `onParked` or else drops it. With no hook, an event that may yet succeed is
-// never dropped if its transport can redeliver it.
+// which passes it to `onParked`. With no hook it is parked in its broker, and is dropped only if its
+// transport can keep nothing.
 
 import { Logger } from '@nestjs/common';
 import type { ModuleRef } from '@nestjs/core';
@@ -11,13 +11,13 @@ import { describeError, TenancyError } from '../../errors';
 import type { TenantResolution } from '../../inbound/tenant-resolution';
 import type { MaybePromise } from '../../maybe-promise';
 import type { Runtime } from '../../module/runtime';
-import { describeWork, isPassing, logOutcome, RETRY_DELAY_MS } from '../delivery-rules';
-import { Readiness } from '../readiness';
+import { describeWork, isPassing, logOutcome, RETRY_DELAY_MS } from '../../queues/delivery-rules';
+import { Readiness } from '../../queues/readiness';
 import { Holds, namedKey } from './holds';
 import type { ParkedMessage, TenancyMicroservicesOptions } from './options';
-import type { Hold, Receipt } from './receipt';
+import type { Hold, Keep, Receipt } from './receipt';
 
-const HOOK_TIMEOUT_MS = 10_000;
+const PARK_TIMEOUT_MS = 10_000;
 const MAX_IN_MEMORY = 10_000;
 const MAX_IN_MEMORY_PER_TENANT = 1_000;
 
@@ -28,6 +28,7 @@ export interface IncomingEvent extends Omit<ParkedMessage, 'error'> {
   /** Runs its handlers, and resolves to why they failed. */
   handle(resolution: TenantResolution): Promise<TenancyError | undefined>;
   receipt(): Receipt | undefined;
+  keep(): Keep | undefined;
 }
 
 export class Parking {
@@ -135,20 +136,31 @@ export class Parking {
   }
 
   async #park(event: IncomingEvent, error: TenancyError): Promise<void> {
-    const { pattern, data, headers, context } = event;
     const receipt = event.receipt();
+    let outcome: string;
     try {
-      const parked = this.options.onParked?.({ error, pattern, data, headers, context }, this.app);
-      await withDeadline(Promise.resolve(parked), HOOK_TIMEOUT_MS, () => {
-        throw new Error(`onParked gave no answer in ${HOOK_TIMEOUT_MS} ms`);
+      outcome = await withDeadline(this.#store(event, error), PARK_TIMEOUT_MS, () => {
+        const who = this.options.onParked ? 'onParked' : 'The broker';
+        throw new Error(`${who} gave no answer in ${PARK_TIMEOUT_MS} ms`);
       });
     } catch (failure) {
       const fate = receipt ? 'will be tried again' : 'is lost';
       logFailure(`${subjectOf(event)} could not be parked and ${fate}`, failure);
       return receipt?.redeliver(this.#holds.of(event, error, () => Promise.resolve(false)));
     }
-    logOutcome(`${subjectOf(event)} was ${this.options.onParked ? 'parked' : 'dropped'}`, error);
+    logOutcome(`${subjectOf(event)} was ${outcome}`, error);
     receipt?.discard();
+  }
+
+  /** Resolves to what became of the event, for the log. */
+  async #store(event: IncomingEvent, error: TenancyError): Promise<string> {
+    const { pattern, data, headers, context } = event;
+    if (this.options.onParked) {
+      await this.options.onParked({ error, pattern, data, headers, context }, this.app);
+      return 'parked';
+    }
+    const keep = event.keep();
+    return keep ? `parked in ${await keep(error.code)}` : 'dropped';
   }
 }
 

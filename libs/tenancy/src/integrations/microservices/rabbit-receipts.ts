@@ -1,19 +1,19 @@
 import type { RmqContext, Server } from '@nestjs/microservices';
-import { DelayQueues, type RmqMessage } from './rabbit-delay-queues';
-import { type Hold, type Receipt, unlessClosed } from './receipt';
+import { SideQueues, type RmqMessage } from './rabbit-side-queues';
+import { type Hold, type Keep, type Receipt, unlessClosed } from './receipt';
 
 type Settle = (message: RmqMessage, allUpTo?: boolean, requeue?: boolean) => void;
 type RmqChannel = Record<'ack' | 'nack' | 'reject', Settle>;
 
-/** The receipts of one RabbitMQ server whose handlers acknowledge. */
+/** The receipts of one RabbitMQ server. Only one whose handlers acknowledge has any to open. */
 export class RabbitReceipts {
   readonly #settled = new WeakSet<RmqMessage>();
   /** By channel, the last delivery tag that was settled together with all before it. */
   readonly #settledUpTo = new WeakMap<RmqChannel, number>();
-  readonly #delayQueues: DelayQueues;
+  readonly #sideQueues: SideQueues;
 
   constructor(server: Server) {
-    this.#delayQueues = new DelayQueues(server);
+    this.#sideQueues = new SideQueues(server);
   }
 
   open(context: RmqContext): () => Receipt | undefined {
@@ -21,12 +21,10 @@ export class RabbitReceipts {
     const message = context.getMessage() as RmqMessage;
     this.#watch(channel);
     // RabbitMQ closes a channel that settles a message twice.
-    const isOpen = () =>
-      !this.#settled.has(message) &&
-      message.fields.deliveryTag > (this.#settledUpTo.get(channel) ?? 0);
+    const isOpen = () => this.#isOpen(channel, message);
     const settle = (how: () => void) => unlessClosed(() => isOpen() && how());
     const redeliver = async (hold: Hold): Promise<void> => {
-      if (await this.#delayQueues.put(message, hold)) settle(() => channel.ack(message));
+      if (await this.#sideQueues.hold(message, hold)) settle(() => channel.ack(message));
       else if (await hold.ready()) settle(() => channel.nack(message, false, true));
     };
     const receipt: Receipt = {
@@ -34,6 +32,20 @@ export class RabbitReceipts {
       redeliver: (hold) => void redeliver(hold),
     };
     return () => (isOpen() ? receipt : undefined);
+  }
+
+  keep(context: RmqContext): Keep | undefined {
+    const queues = this.#sideQueues;
+    const message = context.getMessage() as RmqMessage;
+    // The rejection that follows takes it there.
+    if (queues.hasDeadLetters && this.#isOpen(context.getChannelRef() as RmqChannel, message))
+      return () => Promise.resolve("its queue's dead-letter exchange");
+    return queues.isLasting ? (code) => queues.park(message, code) : undefined;
+  }
+
+  #isOpen(channel: RmqChannel, message: RmqMessage): boolean {
+    const upTo = this.#settledUpTo.get(channel) ?? Infinity;
+    return !this.#settled.has(message) && message.fields.deliveryTag > upTo;
   }
 
   #watch(channel: RmqChannel): void {

@@ -15,6 +15,12 @@ export interface Receipt {
   redeliver(hold: Hold): void;
 }
 
+/** The header that says why a message was parked: the code of its error. */
+export const PARKED_HEADER = 'x-tenancy-parked';
+
+/** Stores a parked message in its broker, and resolves to where. Rejects if the broker did not confirm. */
+export type Keep = (code: string) => Promise<string>;
+
 /** Runs `work` and ignores its errors: a closed channel or consumer has returned its messages. */
 export function unlessClosed(work: () => unknown): void {
   try {

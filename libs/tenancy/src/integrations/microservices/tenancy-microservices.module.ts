@@ -4,7 +4,7 @@ import { ClientProxy, Server } from '@nestjs/microservices';
 import { TenancyError } from '../../errors';
 import { TenancyInterceptor } from '../../inbound/tenancy.interceptor';
 import { Runtime } from '../../module/runtime';
-import { checkDeliveryOptions } from '../delivery-rules';
+import { checkDeliveryOptions } from '../../queues/delivery-rules';
 import { enhanceHandlers } from './message-enhancer';
 import { MessageTransportAdapter } from './message-transport-adapter';
 import type { TenancyMicroservicesOptions } from './options';

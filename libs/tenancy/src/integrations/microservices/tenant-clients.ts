@@ -11,7 +11,7 @@ import { type Context, currentContext, newContext, outsideContext } from '../../
 import { callInContext } from '../../context/lazy-results';
 import { TenancyError } from '../../errors';
 import { bindReplies } from '../../module/client-replies';
-import { STORED_SIGNATURE_TTL_MS } from '../delivery-rules';
+import { STORED_SIGNATURE_TTL_MS } from '../../queues/delivery-rules';
 import { audienceOf, ENVELOPE_FIELD } from './wire';
 
 const OWNER = Symbol('tenancy.clients');

@@ -4,7 +4,7 @@
 import { MqttContext } from '@nestjs/microservices';
 import { type CarriedHeaders, isCarried } from '../../context/carrier';
 import type { TenancyError } from '../../errors';
-import { TRACE_HEADERS } from '../trace';
+import { TRACE_HEADERS } from '../../queues/trace';
 
 const GRPC_UNKNOWN = 2;
 const GRPC_INTERNAL = 13;

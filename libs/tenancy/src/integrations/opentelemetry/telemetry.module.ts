@@ -3,7 +3,7 @@ import { type MeterProvider, metrics, trace } from '@opentelemetry/api';
 import { Runtime } from '../../module/runtime';
 import type { TenancyStats } from '../../sources/tenant-data-sources';
 import { OutboxOperations } from '../outbox/outbox-operations';
-import { INSTRUMENTATION } from '../trace';
+import { INSTRUMENTATION } from '../../queues/trace';
 import { ROLE, SOURCE, TENANT } from './attributes';
 import { observeGauges } from './gauges';
 import { observeOutbox } from './outbox-gauges';

@@ -18,7 +18,7 @@ import type { NamedDataSource } from '../../sources/named-data-source';
 import { snapshotOf, type TenantSnapshot } from '../../tenants/tenant-snapshot';
 import { unfinishedMoves } from '../../tenants/unfinished-moves';
 import { pinAt } from '../../transfer/move-records';
-import { backoff } from '../delivery-rules';
+import { backoff } from '../../queues/delivery-rules';
 import { partsOf, stampOf } from './message-format';
 import type { OutboxDatabase, Tables } from './outbox-database';
 import type { OutboxDatabases } from './outbox-databases';

@@ -5,7 +5,7 @@ import { createHash, randomUUID } from 'node:crypto';
 import type { NewMessage, StoredMessage } from '../../engines/outbox/rows';
 import { describeError, TenancyError, withoutPasswords } from '../../errors';
 import type { TenantSnapshot } from '../../tenants/tenant-snapshot';
-import type { TraceHeaders } from '../trace';
+import type { TraceHeaders } from '../../queues/trace';
 
 export const MAX_PAYLOAD_BYTES = 256 * 1024;
 const MAX_NAME_LENGTH = 255;

@@ -2,7 +2,7 @@
 
 import { EntityManager } from 'typeorm';
 import { isObject } from '../../tenants/validation';
-import { activeTrace } from '../trace';
+import { activeTrace } from '../../queues/trace';
 import { nameOf, newMessage, refusal, stampOf, storedPayload, storedTopic } from './message-format';
 import type { Relays } from './relays';
 import { requireJoined, type Surroundings, type Writer } from './writer';

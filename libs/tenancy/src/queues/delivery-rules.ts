@@ -1,4 +1,4 @@
-// The rules that BullMQ jobs and microservice messages share: which failures are retried, how long
+// The rules that jobs and microservice messages share: which failures are retried, how long
 // to wait, and how long a signature lasts.
 
 import { Logger } from '@nestjs/common';

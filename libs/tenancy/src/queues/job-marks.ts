@@ -1,18 +1,17 @@
 // Marks a job with its tenant, in the job's options, and reads that mark back. It also prefixes job
 // ids and deduplication ids with the tenant's key, so that two tenants' ids never collide.
 
-import type { Job, JobSchedulerJson, JobsOptions } from 'bullmq';
+import type { JobSchedulerJson, JobsOptions } from 'bullmq';
 import {
   type CarriedHeaders,
   provenanceOf,
   SIGNATURE_HEADER,
   TENANT_HEADER,
-  type TenantCarrier,
-} from '../../context/carrier';
-import { currentContext } from '../../context/context';
-import { expiryOf } from '../../context/signature';
-import type { MaybePromise } from '../../maybe-promise';
-import { LONGEST_SIGNATURE_TTL_MS } from '../delivery-rules';
+} from '../context/carrier';
+import { currentContext } from '../context/context';
+import { expiryOf } from '../context/signature';
+import type { MaybePromise } from '../maybe-promise';
+import { LONGEST_SIGNATURE_TTL_MS } from './delivery-rules';
 
 /**
  * BullMQ stores a job's options as given, and copies them to retries and to a scheduler's jobs.
@@ -77,7 +76,7 @@ export function nextRunId({ key, next }: Pick<JobSchedulerJson, 'key' | 'next'>)
 }
 
 /** Leaves the signature out of a job's JSON, since an HTTP route may return the job to a client. */
-export function hideSignature<J extends Job | undefined>(job: J): J {
+export function hideSignature<J extends (Stored & { toJSON(): object }) | undefined>(job: J): J {
   const { [SIGNATURE_HEADER]: signature, ...tenancy } = headersOf(job?.opts);
   if (!job || signature === undefined) return job;
   const toJSON = job.toJSON.bind(job);
@@ -95,22 +94,20 @@ export function scopeJobId(id: string): string {
   return INTEGER.test(id) ? id : scopeName(id);
 }
 
-export interface Marking {
-  carrier: TenantCarrier;
-  queueName: string;
-  ttlMs: number;
-  defaults?: JobsOptions;
+/** Copies a job's options, and adds the current tenant's headers. */
+export function withHeaders<T extends object>(options: T | undefined, headers: object): T {
+  // Options that were copied from another job must not bring its tenant along.
+  const { tenancy: _copied, ...own } = (options ?? {}) as MarkedOptions;
+  return (Object.keys(headers).length > 0 ? { ...own, tenancy: headers } : own) as T;
 }
 
-/** Copies a job's options, adding the current tenant and prefixing its ids. */
-export function mark(options: JobsOptions | undefined, marking: Marking): JobsOptions {
-  const { carrier, queueName, ttlMs, defaults } = marking;
-  const marked: MarkedOptions = { ...options };
-  // Options that were copied from another job must not bring its tenant along.
-  delete marked.tenancy;
-  const headers = carrier.headers({ audience: queueName, ttlMs, kind: 'message' });
-  if (Object.keys(headers).length > 0) marked.tenancy = headers;
-
+/** Like `withHeaders`, and prefixes the job's ids. */
+export function mark(
+  options: JobsOptions | undefined,
+  headers: object,
+  defaults?: JobsOptions,
+): JobsOptions {
+  const marked: MarkedOptions = withHeaders(options, headers);
   if (marked.jobId) marked.jobId = scopeJobId(marked.jobId);
   const { deduplication, debounce }: MarkedOptions = { ...defaults, ...options };
   if (deduplication?.id)

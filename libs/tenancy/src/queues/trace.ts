@@ -12,10 +12,16 @@ export type TraceHeaders = Readonly<Record<string, string>>;
 
 const TRACEPARENT = /^00-([0-9a-f]{32})-([0-9a-f]{16})-([0-9a-f]{2})$/;
 
-const api = loadOptional<typeof Api>('@opentelemetry/api');
+let loaded: { api: typeof Api | undefined } | undefined;
+
+/** It is loaded at its first use, so that an app that traces nothing does not look for it. */
+function tracing(): typeof Api | undefined {
+  return (loaded ??= { api: loadOptional<typeof Api>('@opentelemetry/api') }).api;
+}
 
 /** The headers of the active span. Baggage is left out, since it may hold anything. */
 export function activeTrace(): TraceHeaders | undefined {
+  const api = tracing();
   const span = api?.trace.getActiveSpan()?.spanContext();
   if (!span || !api?.isSpanContextValid(span)) return undefined;
   const flags = span.traceFlags.toString(16).padStart(2, '0');
@@ -28,7 +34,9 @@ export function activeTrace(): TraceHeaders | undefined {
 
 /** Runs `work` in the trace that some headers name, unless the app's instrumentation already does. */
 export function continueTrace<T>({ traceparent, tracestate }: CarriedHeaders, work: () => T): T {
-  if (!api || typeof traceparent !== 'string') return work();
+  if (typeof traceparent !== 'string') return work();
+  const api = tracing();
+  if (!api) return work();
   const [, traceId, spanId = '', flags = ''] = TRACEPARENT.exec(traceparent) ?? [];
   if (!traceId || api.trace.getActiveSpan()?.spanContext().traceId === traceId) return work();
   const parent = {
@@ -48,6 +56,7 @@ export function inConsumerSpan(
   attributes: Record<string, string | undefined>,
   work: () => Promise<void>,
 ): Promise<void> {
+  const api = tracing();
   if (!api) return work();
   const options = { kind: api.SpanKind.CONSUMER, attributes };
   return continueTrace(headers, () =>

@@ -3,7 +3,7 @@
 
 import { randomUUID } from 'node:crypto';
 import type { FlowJob, FlowOpts, FlowProducer, JobNode, JobsOptions, Queue } from 'bullmq';
-import { currentContext, outsideContext } from '../../context/context';
+import { currentContext, outsideContext } from '../context/context';
 import { findOwn, hideSignature, isOwn, scopeName } from './job-marks';
 import { freeReusedIds, type QueueHandle } from './reused-ids';
 import type { Schedules } from './schedules';
@@ -15,13 +15,36 @@ export type Mark = (
 
 type ById = Record<string, ((id: string, ...rest: unknown[]) => unknown) | undefined>;
 
-const TAKE_JOB_ID = ['getJobState', 'getJobLogs', 'addJobLog', 'updateJobProgress', 'remove'];
+const TAKE_JOB_ID = [
+  'getJobState',
+  'getDependencies',
+  'getJobLogs',
+  'addJobLog',
+  'updateJobProgress',
+  'remove',
+];
 const TAKE_NAME = [
   'getDeduplicationJobId',
   'removeDeduplicationKey',
   'getDebounceJobId',
   'removeDebounceKey',
 ];
+
+/** What a queue may do under a tenant, in BullMQ 5 and 6. */
+export const ALLOWED = [
+  ...TAKE_JOB_ID,
+  ...TAKE_NAME,
+  // These are scoped too, or call those that are.
+  'add addBulk getJob getJobs getWaiting getWaitingChildren getActive getDelayed getPrioritized',
+  'getCompleted getFailed upsertJobScheduler getJobScheduler getJobSchedulers removeJobScheduler',
+  'getRepeatableJobs removeRepeatable removeRepeatableByKey',
+  // These touch no job.
+  'isPaused isMaxed getMeta getVersion getGlobalConcurrency getGlobalRateLimit getRateLimitTtl',
+  'waitUntilReady close disconnect',
+  // BullMQ calls these itself.
+  'addJob trace checkConnectionError getBackend createBackend createScripts setScripts toKey',
+  'base64Name clientName',
+].flatMap((names) => names.split(' '));
 
 export function scopeQueue(queue: Queue, schedules: Schedules, mark: Mark): void {
   const marked = (

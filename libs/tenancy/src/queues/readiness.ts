@@ -1,14 +1,21 @@
 import { LRUCache } from 'lru-cache';
 import { type Context, newContext, outsideContext, runInContext } from '../context/context';
 import { markLogged } from '../context/error-log';
+import type { TenantSettings } from '../context/tenant-settings';
 import { withDeadline } from '../deadline';
 import { hasCode, TenancyError } from '../errors';
-import type { Runtime } from '../module/runtime';
+import type { DataSourceRegistry } from '../sources/data-source-registry';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 
 const MAX_OUTAGES = 20_000;
 /** A consumer waits this long for a probe, and then goes on to other tenants' work. */
 const PROBE_WAIT_MS = 250;
+
+export interface ReadinessParts {
+  readonly sources: DataSourceRegistry;
+  readonly settings: TenantSettings<object>;
+  readonly options: { settings?: unknown };
+}
 
 interface Outage {
   readonly error: TenancyError;
@@ -28,7 +35,7 @@ export class Readiness {
   readonly #outages = new LRUCache<string, Outage>({ max: MAX_OUTAGES });
 
   constructor(
-    private readonly runtime: Runtime,
+    private readonly parts: ReadinessParts,
     private readonly probeIntervalMs: number,
   ) {}
 
@@ -52,7 +59,7 @@ export class Readiness {
   async obstacle(context: Context): Promise<TenancyError | undefined> {
     const { snapshot } = context;
     if (!snapshot) return undefined;
-    const { sources, settings, options } = this.runtime;
+    const { sources, settings, options } = this.parts;
     try {
       for (const source of sources.all()) if (source.isolated) source.pinnedFor(snapshot);
       if (options.settings) runInContext(context, () => settings.get());
@@ -69,9 +76,7 @@ export class Readiness {
   async #probe(key: string, snapshot: TenantSnapshot, outage: Outage): Promise<void> {
     outage.probeAt = Infinity;
     try {
-      const pinned = this.runtime.sources
-        .get(outage.source)
-        .pinnedIn({ ...newContext(), snapshot });
+      const pinned = this.parts.sources.get(outage.source).pinnedIn({ ...newContext(), snapshot });
       await outsideContext(() => pinned.query('SELECT 1'));
     } catch (error) {
       outage.probeAt = Date.now() + this.probeIntervalMs;

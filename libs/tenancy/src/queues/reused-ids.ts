@@ -2,8 +2,8 @@
 // added. BullMQ would otherwise ignore the job of a new tenant that has the same tenant id.
 
 import type { Job, JobsOptions } from 'bullmq';
-import { currentContext } from '../../context/context';
-import { TenancyError } from '../../errors';
+import { currentContext } from '../context/context';
+import { TenancyError } from '../errors';
 import { deduplicationOf, ownerOf } from './job-marks';
 import { readDeduplication } from './redis-scripts';
 

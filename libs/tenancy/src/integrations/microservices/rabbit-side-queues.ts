@@ -1,11 +1,12 @@
 // A held RabbitMQ message waits in a queue beside its own, which returns it when its time is up.
-// So it takes none of the consumer's prefetch, and counts against no delivery limit.
+// So it takes none of the consumer's prefetch, and counts against no delivery limit. A parked one
+// stays in another.
 
 import { Logger } from '@nestjs/common';
 import type { Server } from '@nestjs/microservices';
 import { answerWithin } from '../../deadline';
 import { describeError } from '../../errors';
-import type { Hold } from './receipt';
+import { type Hold, PARKED_HEADER } from './receipt';
 
 const PAUSES_HEADER = 'x-tenancy-pauses';
 const PUBLISH_TIMEOUT_MS = 10_000;
@@ -18,7 +19,7 @@ type Headers = Record<string, unknown>;
 export interface RmqMessage {
   content: Buffer;
   fields: { deliveryTag: number };
-  properties: { headers?: Headers; userId?: string };
+  properties: { headers?: Headers; userId?: string; expiration?: string };
 }
 
 // The parts of amqplib, which is optional and so not imported, and of Nest's server that are used.
@@ -36,7 +37,12 @@ interface ConfirmChannel {
 
 interface RmqServer {
   queue?: string;
-  queueOptions?: { exclusive?: boolean; autoDelete?: boolean; arguments?: Headers };
+  queueOptions?: {
+    exclusive?: boolean;
+    autoDelete?: boolean;
+    deadLetterExchange?: string;
+    arguments?: Headers;
+  };
   server?: { connection?: { createConfirmChannel(): Promise<ConfirmChannel> } };
 }
 
@@ -52,7 +58,7 @@ function headersToKeep(headers: Headers, delayQueuePrefix: string): Headers {
   return others.length > 0 ? { ...kept, 'x-death': others } : kept;
 }
 
-export class DelayQueues {
+export class SideQueues {
   readonly #server: RmqServer;
   /** A separate channel, because the broker closes a channel on which it refuses something. */
   #channel: Promise<ConfirmChannel> | undefined;
@@ -62,13 +68,45 @@ export class DelayQueues {
     this.#server = server as unknown as RmqServer;
   }
 
+  /** A temporary queue gets no others beside it. It may be gone when a message returns. */
+  get isLasting(): boolean {
+    const { queue, queueOptions: { exclusive, autoDelete } = {} } = this.#server;
+    return Boolean(queue) && !exclusive && !autoDelete;
+  }
+
+  get hasDeadLetters(): boolean {
+    const { deadLetterExchange, arguments: given } = this.#server.queueOptions ?? {};
+    return (deadLetterExchange ?? given?.['x-dead-letter-exchange']) !== undefined;
+  }
+
+  /** Copies a message to the queue for parked ones, where it does not expire. Resolves to its name. */
+  async park({ content, properties }: RmqMessage, code: string): Promise<string> {
+    const { queue } = this.#server;
+    const { userId: _sender, expiration: _ttl, ...kept } = properties;
+    const name = `${queue}.parked`;
+    const headers = {
+      ...headersToKeep(kept.headers ?? {}, `${queue}.held.`),
+      [PARKED_HEADER]: code,
+    };
+    const declared = this.#isQuorum ? { 'x-queue-type': 'quorum' } : {};
+    await this.#send(name, declared, content, { ...kept, headers, persistent: true }).catch(
+      (cause: unknown) => {
+        throw new Error(
+          `Let this user declare and write to the queue ${JSON.stringify(name)}, or give an onParked hook: ${describeError(cause)}`,
+          { cause },
+        );
+      },
+    );
+    return `the queue ${JSON.stringify(name)}`;
+  }
+
   /**
    * Copies a message to a delay queue. Resolves to whether the broker confirmed it. Never rejects.
    */
-  async put(message: RmqMessage, hold: Hold): Promise<boolean> {
-    const { queue, queueOptions: { exclusive, autoDelete } = {}, server } = this.#server;
-    // A temporary queue may be gone when the message returns. Only its sender may publish a userId.
-    const fits = queue && !exclusive && !autoDelete && message.properties.userId === undefined;
+  async hold(message: RmqMessage, hold: Hold): Promise<boolean> {
+    const { queue = '', server } = this.#server;
+    // Only its sender may publish a userId.
+    const fits = this.isLasting && message.properties.userId === undefined;
     if (!fits || !server?.connection || Date.now() < this.#unusableUntil) return false;
     try {
       await answerWithin(this.#publish(queue, message, hold), PUBLISH_TIMEOUT_MS);
@@ -86,31 +124,36 @@ export class DelayQueues {
     const pauses = Math.max(Math.trunc(Number(properties.headers?.[PAUSES_HEADER])) || 0, 0);
     const delayMs = hold.delayMs(pauses);
     const prefix = `${queue}.held.`;
-    const channel = await this.#open();
-    // Declare it each time, since nothing else keeps a queue with no consumer from expiring.
-    await channel.assertQueue(prefix + delayMs, {
-      durable: true,
-      arguments: this.#arguments(queue, delayMs),
-    });
     const headers = {
       ...headersToKeep(properties.headers ?? {}, prefix),
       [PAUSES_HEADER]: pauses + 1,
     };
+    await this.#send(prefix + delayMs, this.#arguments(queue, delayMs), content, {
+      ...properties,
+      headers,
+    });
+  }
+
+  async #send(name: string, declared: Headers, content: Buffer, options: object): Promise<void> {
+    const channel = await this.#open();
+    // Declare it each time, since nothing else keeps a queue with no consumer from expiring.
+    await channel.assertQueue(name, { durable: true, arguments: declared });
     await new Promise<void>((resolve, reject) =>
-      channel.sendToQueue(prefix + delayMs, content, { ...properties, headers }, (error) =>
-        error ? reject(error) : resolve(),
-      ),
+      channel.sendToQueue(name, content, options, (error) => (error ? reject(error) : resolve())),
     );
   }
 
+  get #isQuorum(): boolean {
+    return this.#server.queueOptions?.arguments?.['x-queue-type'] === 'quorum';
+  }
+
   #arguments(queue: string, delayMs: number): Headers {
-    const isQuorum = this.#server.queueOptions?.arguments?.['x-queue-type'] === 'quorum';
     return {
       'x-message-ttl': delayMs,
       'x-expires': delayMs + UNUSED_MS,
       'x-dead-letter-exchange': '',
       'x-dead-letter-routing-key': queue,
-      ...(isQuorum && {
+      ...(this.#isQuorum && {
         'x-queue-type': 'quorum',
         'x-dead-letter-strategy': 'at-least-once',
         'x-overflow': 'reject-publish',

@@ -1,8 +1,8 @@
 // What a worker does with the schedule behind a job that it cannot run.
 
 import type { Job, JobSchedulerJson } from 'bullmq';
-import { TENANT_HEADER } from '../../context/carrier';
-import { CREATION_HEADER } from '../../context/creation-header';
+import { TENANT_HEADER } from '../context/carrier';
+import { CREATION_HEADER } from '../context/creation-header';
 import { headersOf, nextRunId } from './job-marks';
 
 /** The worker that fetched a job. BullMQ keeps it in a protected field. */

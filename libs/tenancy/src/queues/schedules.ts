@@ -2,8 +2,8 @@
 
 import { createHash } from 'node:crypto';
 import type { JobSchedulerJson, JobsOptions, Queue } from 'bullmq';
-import { currentContext, outsideContext } from '../../context/context';
-import { CREATION_HEADER } from '../../context/creation-header';
+import { currentContext, outsideContext } from '../context/context';
+import { CREATION_HEADER } from '../context/creation-header';
 import {
   findOwn,
   headersOf,
