@@ -46,11 +46,14 @@ class Billing {
 describeWith('postgres', 'an app that serves tenants, and isolates no data source', () => {
   const serving: TenancyOptions = { tenants, resolvers: [fromHeader()], authorize: 'none' };
 
-  it('is refused before it makes a table', async () => {
+  it.each([
+    ['requests', serving],
+    ['signed calls', { tenants, signing: { keys: ['k'.repeat(32)] } }],
+  ])('is refused before it makes a table, if %s name them', async (_, options) => {
     const cluster = sharedCluster('postgres');
     const { source, database } = await sandbox(cluster);
     const dataSources = { default: source({ entities: [Account, Item] }) };
-    await expect(start({ ...serving, dataSources })).rejects.toMatchObject(
+    await expect(start({ ...options, dataSources })).rejects.toMatchObject(
       refusal('ISOLATION_UNSAFE', /would share the table of Item\..*isolation.*@SharedEntity/),
     );
     const tables = "SELECT FROM pg_tables WHERE schemaname = 'public'";

@@ -191,7 +191,11 @@ export class Runtime {
     for (const prototype of classesOf(this.modules)) this.#prepareClass(prototype);
 
     const isolated = sources.all().filter((source) => source.isolated);
-    if (this.options.resolvers && sources.has(DEFAULT_SOURCE) && isolated.length === 0) {
+    if (
+      (this.options.resolvers ?? this.options.signing) &&
+      sources.has(DEFAULT_SOURCE) &&
+      isolated.length === 0
+    ) {
       refuseSharedTables(sources.get(DEFAULT_SOURCE));
     }
     // Shared data sources boot first, since the tenant store may live in one.
