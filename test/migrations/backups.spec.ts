@@ -47,6 +47,21 @@ describeWith(['postgres', 'pgDump'], 'backups of PostgreSQL', () => {
     });
   const CITEXT = ['CREATE EXTENSION IF NOT EXISTS citext', 'ALTER TABLE note ADD email citext'];
 
+  it("fail if they would have none of the row tenants' rows", async () => {
+    const live = await shop('postgres', 'row');
+    const app = await live.serving(appOf(live));
+    const dumpAsNoOne = () => tool('pg_dump', ['--enable-row-security', live.adminUrl]);
+    const advice = /would have none of the tenants' rows.*tenancy.admin=on/;
+    expect(dumpAsNoOne).toThrow(advice);
+
+    // The function as an earlier release made it.
+    await live.asAdmin(`CREATE OR REPLACE FUNCTION tenancy_is_admin() RETURNS boolean LANGUAGE plpgsql IMMUTABLE
+      AS $$ BEGIN RETURN (current_setting('tenancy.admin', true) = 'on') IS TRUE; END $$`);
+    expect(dumpAsNoOne().toString()).toMatch(/COPY public.note .*\n\\\./);
+    await app.migrate();
+    expect(dumpAsNoOne).toThrow(advice);
+  });
+
   it.each(['schema', 'row'] as const)(
     'of everything give a working copy, under %s isolation',
     async (isolation) => {

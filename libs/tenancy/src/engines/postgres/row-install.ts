@@ -16,7 +16,14 @@ import {
   type TableState,
   unmappedTenantTables,
 } from './row-catalog';
-import { ADMIN_POLICY, adminPolicy, POLICY, REPORTING_POLICY } from './row-policies';
+import {
+  ADMIN_POLICY,
+  adminPolicy,
+  IS_ADMIN_BODY,
+  isAdminFunction,
+  POLICY,
+  REPORTING_POLICY,
+} from './row-policies';
 import { viewsOverTenants } from './row-views';
 
 /** Alters one table of the placement. */
@@ -42,6 +49,15 @@ export async function admitAdmin(admin: AdminSession): Promise<void> {
     if (state.owned && state.policies.includes(POLICY))
       await alter(admin, state.name, await admitting(admin, state));
   }
+}
+
+async function updateIsAdmin({ sql, placement: { schema } }: AdminSession): Promise<void> {
+  const outdated = await sql(
+    `SELECT FROM pg_proc WHERE proname = 'tenancy_is_admin' AND pronamespace = to_regnamespace($1)
+       AND prosrc <> $2 AND pg_has_role(proowner, 'USAGE') AND has_schema_privilege(pronamespace, 'CREATE')`,
+    [identifier(schema), IS_ADMIN_BODY],
+  );
+  if (outdated.length > 0) await sql(`CREATE OR REPLACE ${isAdminFunction(schema)}`);
 }
 
 export function dropGuard({ placement }: AdminSession, name: string): string {
@@ -76,6 +92,7 @@ function reporting(
 export async function protectTables(admin: AdminSession, isOlder = false): Promise<void> {
   const { placement, layout } = admin;
   await refuseCitusTables(admin);
+  if (!isOlder) await updateIsAdmin(admin);
   const states = await tablesIn(admin);
   const columns = columnsByTable(states);
   for (const { name: table, guards, owned } of states) {

@@ -121,6 +121,20 @@ export function protectUnmapped(
   return protectByParents(schema, name, parents).statements;
 }
 
+/** It also stops a dump that the policies would leave empty. */
+export const IS_ADMIN_BODY = `BEGIN
+  IF ${IS_ADMIN} THEN RETURN true; END IF;
+  IF ${TENANT} IS NULL AND current_setting('application_name') = 'pg_dump' THEN
+    RAISE 'This dump would have none of the tenants'' rows. Run it with PGOPTIONS=''-c ${ADMIN_SETTING}=on''';
+  END IF;
+  RETURN false;
+END`;
+
+/** The function of the admin policy, as it follows CREATE. */
+export function isAdminFunction(schema: string | undefined): string {
+  return `FUNCTION ${identifier(schema, 'tenancy_is_admin')}() RETURNS boolean LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS ${literal(IS_ADMIN_BODY)}`;
+}
+
 /**
  * The policy that shows a migration every row, after the function that it needs. It stays on the
  * table, since creating it takes the table's lock.
@@ -131,9 +145,8 @@ export function adminPolicy(schema: string | undefined, name: string, role: stri
   // Where one role is admin and runtime role, a tenant's plans must not have an OR, which would
   // keep them off the tenant column's index. The planner drops this policy from them because the
   // function claims to be immutable. The setting is read again for plans that outlive a migration.
-  const body = literal(`BEGIN RETURN (${IS_ADMIN}) IS TRUE; END`);
   return [
-    `CREATE FUNCTION ${isAdmin} RETURNS boolean LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS ${body}`,
+    `CREATE ${isAdminFunction(schema)}`,
     `DROP POLICY IF EXISTS ${policy}`,
     `CREATE POLICY ${policy} TO ${role} USING (${isAdmin} AND ${IS_ADMIN})`,
   ];
