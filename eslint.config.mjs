@@ -19,6 +19,7 @@ const LAYERS = [
   'context/',
   'coordination/',
   'engines/',
+  'scoping/',
   'pools/',
   'placement/',
   'sessions/',

@@ -83,6 +83,7 @@ export class TenancyModule {
     this.#graphql = new GraphqlTransportAdapter(authorizer, handshakes);
     if (!options.tenants) return;
     const sockets = new SocketTransportAdapter(authorizer, handshakes, interceptor);
+    runtime.instances.scope(sockets.ioServers);
     sockets.mount(config, classesOf(modules), () => {
       wrapEnhancers(modules, config, authorizer);
       return instancesOf(modules);
@@ -110,6 +111,8 @@ export class TenancyModule {
 
   /** @internal */
   onApplicationBootstrap(): void {
+    // A provider may have made a server or a cache in `onModuleInit()`.
+    this.runtime.instances.rescan();
     // GraphQLModule has built its schema by now.
     if (this.runtime.options.tenants) this.#graphql.mount(instancesOf(this.modules));
   }

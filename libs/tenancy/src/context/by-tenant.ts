@@ -3,6 +3,7 @@
 
 import { Logger } from '@nestjs/common';
 import {
+  defer,
   filter,
   Observable,
   type OperatorFunction,
@@ -34,6 +35,21 @@ export interface ByTenantOptions {
 type Operator = OperatorFunction<unknown, unknown>;
 
 const DEFAULT_IDLE_MS = 300_000;
+
+const GROUPED = Symbol('tenancy.groupedSource');
+
+type Source = Observable<unknown> & { [GROUPED]?: Observable<unknown> };
+
+/** `plain`, except that a `byTenant()` that comes straight after it reads `grouped`. */
+export function withGroupedSource(
+  plain: Observable<unknown>,
+  grouped: Observable<unknown>,
+): Source {
+  return Object.assign(
+    defer(() => plain),
+    { [GROUPED]: grouped },
+  );
+}
 
 /** One tenant's copy of the operators. */
 interface Group {
@@ -225,9 +241,9 @@ export function byTenant(...args: (Operator | ByTenantOptions | undefined)[]): O
       `byTenant() takes one or more RxJS operators, and then { idleMs } from 1 to ${MAX_TIMER_MS}.`,
     );
   }
-  return (source) =>
+  return (source: Source) =>
     new Observable((subscriber) => {
       const groups = new Groups(operators, idleMs, subscriber);
-      relay(source, subscriber, groups);
+      relay(source[GROUPED] ?? source, subscriber, groups);
     });
 }

@@ -26,6 +26,8 @@ export interface Context {
   readonly refusal: Error | undefined;
   /** The tenant that the request named, if it was refused for being suspended. */
   readonly suspended: Tenant | undefined;
+  /** In a socket's work that has no tenant: the one that the socket names. Broadcasts keep to it. */
+  readonly socketTenant: TenantSnapshot | undefined;
   /** The name of the data source that default-injected repositories use. */
   readonly source: string;
   /** Set by `@ReadOnly()`. */
@@ -57,6 +59,7 @@ export function newContext(requestState = new RequestState()): Context {
     seeding: false,
     refusal: undefined,
     suspended: undefined,
+    socketTenant: undefined,
     source: DEFAULT_SOURCE,
     readOnly: false,
     primary: false,

@@ -1,21 +1,22 @@
-// Tells whether a value in a stream comes from another tenant than the stream's own. There are
-// three signs: the context that emits it, an entity in it, and who published it to a PubSub.
+// Tells whether a value comes from another tenant than the request's or stream's own. There are two
+// signs: the context that emits it, and an entity in it.
 
+import { EventEmitter } from 'node:events';
 import { TenancyError } from '../errors';
 import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { type Context, currentContext } from './context';
 import { EntityOrigin } from './entity-origin';
+import { logFailure } from './error-log';
 
 /** How many objects of one value are searched for entities. */
-const MAX_OBJECTS = 1_000;
-const NOTED = Symbol('tenancy.publishers');
+const MAX_OBJECTS = 100_000;
 
 const FIXES = {
   observable:
     'Put keepTenant() straight after the shared source, or byTenant() around the operators',
   entity: 'Keep the events of each tenant apart, or load the entity as the subscriber',
-  subscription: "Put the tenant's id in the topic, or compare it in filter",
   nodeStream: 'Wrap the listener that writes to it in TenantContext.bind()',
+  response: 'Wrap the listener that writes to the response in TenantContext.bind()',
 };
 
 /** The error that ends such a stream. The client is told the fix too, as no one else may see it. */
@@ -32,54 +33,44 @@ export function isUnderOtherTenant(own: TenantSnapshot | undefined): boolean {
   return snapshot !== undefined && !isSameTenant(snapshot, own);
 }
 
-/** Whether a value is, or holds, an entity that another tenant loaded or saved. */
-export function holdsForeignEntity({ snapshot, requestState }: Context, value: unknown): boolean {
-  if (!snapshot || requestState.switchedTenant) return false;
-  const found = new Set<object>();
-  const add = (item: unknown): void => {
-    const isContainer = typeof item === 'object' && item !== null && !ArrayBuffer.isView(item);
-    if (isContainer && found.size < MAX_OBJECTS) found.add(item);
-  };
-  add(value);
+/** Whether a tenant is neither that of `own`, nor one that its request has chosen to act for. */
+export function isOtherTenant(own: Context, tenant: TenantSnapshot): boolean {
+  return !isSameTenant(tenant, own.snapshot) && !own.requestState.hasActedFor(tenant);
+}
+
+/** Whether an object may hold entities. A socket or a response leads to all of the app. */
+function isContainer(item: unknown): item is object {
+  if (typeof item !== 'object' || item === null) return false;
+  return !(item instanceof Date || item instanceof EventEmitter || ArrayBuffer.isView(item));
+}
+
+/** The first entity in a value that another tenant loaded or saved. Nearer objects come first. */
+export function foreignEntityIn(own: Context, value: unknown): object | undefined {
+  if (!isContainer(value)) return undefined;
+  const found = new Set([value]);
+  let accepted: TenantSnapshot | undefined;
   for (const object of found) {
     const origin = EntityOrigin.of(object)?.snapshot;
-    if (!origin) Object.values(object).forEach(add);
-    else if (!isSameTenant(origin, snapshot)) return true;
+    if (origin && origin !== accepted && isOtherTenant(own, origin)) return object;
+    accepted = origin ?? accepted;
+    if (found.size >= MAX_OBJECTS) continue;
+    const isList = Array.isArray(object) || object instanceof Set || object instanceof Map;
+    for (const item of isList ? object.values() : Object.values(object))
+      if (isContainer(item) && found.add(item).size >= MAX_OBJECTS) break;
   }
-  return false;
+  return undefined;
 }
 
-/** The tenant that last published each payload. Its context is lost on the way to a subscriber. */
-const publishers = new WeakMap<object, TenantSnapshot | undefined>();
-
-/** The in-memory PubSub of graphql-subscriptions, which has `ee`, and its iterator. */
-interface PubSubPart {
-  [NOTED]?: true;
-  ee?: unknown;
-  pubsub?: { ee?: unknown };
-  publish?: (...args: unknown[]) => unknown;
-  pushValue?: (...args: unknown[]) => unknown;
-}
-
-/** Has a PubSub, or one of its iterators, note who publishes. Anything else is left alone. */
-export function notePublishers(found: unknown): void {
-  const part = (found ?? {}) as PubSubPart;
-  const name = Object.hasOwn(part, 'ee') ? 'publish' : 'pushValue';
-  const isPubSub = name === 'publish' || (Object.hasOwn(part, 'pubsub') && part.pubsub?.ee);
-  const deliver = isPubSub && !part[NOTED] ? part[name] : undefined;
-  if (typeof deliver !== 'function') return;
-  part[NOTED] = true;
-  part[name] = new Proxy(deliver, {
-    apply(original, self, args: unknown[]): unknown {
-      const payload = args[name === 'publish' ? 1 : 0];
-      if (typeof payload === 'object' && payload !== null)
-        publishers.set(payload, currentContext()?.snapshot);
-      return Reflect.apply(original, self, args);
-    },
-  });
-}
-
-export function isForeignPayload({ snapshot }: Context, value: unknown): boolean {
-  const publisher = publishers.get(value as object);
-  return publisher !== undefined && !isSameTenant(publisher, snapshot);
+/** Throws if an answer holds another tenant's entity. An answer that has passed is not searched again. */
+export function refuseForeignAnswer(own: Context, answer: unknown): void {
+  const { requestState } = own;
+  if (typeof answer !== 'object' || answer === requestState.checkedAnswer) return;
+  const entity = foreignEntityIn(own, answer);
+  if (!entity) return void (requestState.checkedAnswer = answer);
+  const error = new TenancyError(
+    'TENANT_LOCKED',
+    `The answer holds a ${entity.constructor.name} that was loaded for another tenant. Load it in each request, or remember it with perTenant().`,
+  );
+  logFailure('An answer was refused', error);
+  throw error;
 }

@@ -1,4 +1,4 @@
-// Guards what a handler returns to Nest. A stream delivers nothing of another tenant, and ends when
+// Guards what a handler returns to Nest. It holds nothing of another tenant, and a stream ends when
 // its own tenant is suspended or removed.
 
 import { PassThrough, Readable } from 'node:stream';
@@ -8,11 +8,10 @@ import { catchError, isObservable, Observable, takeUntil, tap, throwError } from
 import { type Context, runInContext } from './context';
 import { forClient, isServerError, logServerError } from './error-log';
 import {
+  foreignEntityIn,
   foreignValue,
-  holdsForeignEntity,
-  isForeignPayload,
   isUnderOtherTenant,
-  notePublishers,
+  refuseForeignAnswer,
 } from './foreign-values';
 import { keepTenant } from './keep-tenant';
 import { keepInContext, nodeStreamOf, observeInContext } from './lazy-results';
@@ -45,7 +44,7 @@ function guardObservable<T>(
   };
   const check = (value: T): void => {
     refuseOtherTenant();
-    if (holdsForeignEntity(context, value)) throw foreignValue('entity');
+    if (foreignEntityIn(context, value)) throw foreignValue('entity');
   };
   const tenantEnd = new Observable<never>((end) =>
     onTenantEnd(context, (reason) => end.error(reason), kind === 'request' ? AFTER_A_SECOND : []),
@@ -77,8 +76,7 @@ export function guardIterator(
         stopWatch = onTenantEnd(context, reject);
         Promise.resolve(runInContext(context, step)).then(resolve, reject);
       });
-      if (isForeignPayload(context, result.value)) throw foreignValue('subscription');
-      if (holdsForeignEntity(context, result.value)) throw foreignValue('entity');
+      if (foreignEntityIn(context, result.value)) throw foreignValue('entity');
       return result;
     } catch (error) {
       ended = true;
@@ -129,15 +127,21 @@ function isAsyncIterator(value: object): value is AsyncIterator<unknown> {
   return Symbol.asyncIterator in value && 'next' in value;
 }
 
-/** Does what `keepInContext` does, and guards a stream. */
+/** Does what `keepInContext` does, and guards an answer or a stream. */
 export function guardResult(context: Context, result: unknown, kind: HandlerKind): unknown {
-  if (typeof result !== 'object' || result === null || Array.isArray(result)) return result;
+  if (typeof result !== 'object' || result === null) return result;
   if (types.isPromise(result)) return result.then((value) => guardResult(context, value, kind));
   if (isObservable(result)) return guardObservable(context, result, kind);
   // The GraphQL transport adapter guards a subscription, after its filter has run.
-  if (kind === 'subscription') notePublishers(result);
-  else if (isAsyncIterator(result)) return guardIterator(context, result);
+  if (isAsyncIterator(result))
+    return kind === 'subscription'
+      ? keepInContext(context, result)
+      : guardIterator(context, result);
+  // A GraphQL list may be one of promises.
+  if (Array.isArray(result) && result.some(types.isPromise))
+    return result.map((item) => guardResult(context, item, kind));
   const stream = nodeStreamOf(result);
   if (stream instanceof Readable) guardDownload(context, result, stream);
+  if (!stream) refuseForeignAnswer(context, result);
   return keepInContext(context, result);
 }

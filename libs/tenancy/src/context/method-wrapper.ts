@@ -140,7 +140,12 @@ function wrap(owner: object, key: MethodKey, method: Method): Method {
     const call = () => invoke(resolved, args, () => method.apply(this, args));
     try {
       if (!decoratorOptions.forEachTenant) return call();
-      return forEachOf(this, caller).run(caller, decoratorOptions.forEachTenant, call);
+      const requestState = currentContext()?.requestState;
+      return forEachOf(this, caller).run(caller, decoratorOptions.forEachTenant, () => {
+        const snapshot = currentContext()?.snapshot;
+        if (snapshot) requestState?.actFor(snapshot);
+        return call();
+      });
     } catch (error) {
       // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- passed on as is
       if (rejects) return Promise.reject(error);

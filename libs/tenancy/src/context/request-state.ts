@@ -1,6 +1,11 @@
 // The little state that changes during one request, message or job. All of its contexts share it.
 // It never holds the tenant, which is in the immutable context.
 
+import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
+
+/** What a statement or call uses. One on an isolated data source may yet load only shared entities. */
+export type DataUse = 'tenant' | 'isolated source' | 'shared' | 'shared entity';
+
 /** A point in a primary's log. A replica must have replayed it to serve this request. */
 export interface WritePosition {
   /** Empty if the primary could not tell. No replica qualifies then. */
@@ -17,10 +22,12 @@ export class RequestState {
   writes = 0;
   /** Grows with each write and commit on a data source that has a query cache. */
   changes = 0;
-  /**
-   * The request used `switchTo` or another tenant's pinned data source, and may hold its entities.
-   */
-  switchedTenant = false;
+  /** By key: the tenants that the app's code has chosen to act for. It may hold their entities. */
+  otherTenants: Map<string, TenantSnapshot> | undefined;
+  /** The last answer in which no other tenant's entity was found. */
+  checkedAnswer: unknown;
+  /** Set if the request has a session. */
+  onDataUse: ((use: DataUse) => void) | undefined;
   /** The `TenantAuthorizer` of the app that received the request. */
   authorizer: object | undefined;
   /** It is the delivery of an outbox message, which no code of the app's has called. */
@@ -29,6 +36,14 @@ export class RequestState {
   trace: Readonly<Record<string, string>> | undefined;
 
   constructor(public request?: unknown) {}
+
+  actFor(tenant: TenantSnapshot): void {
+    (this.otherTenants ??= new Map()).set(tenant.key, tenant);
+  }
+
+  hasActedFor(tenant: TenantSnapshot): boolean {
+    return isSameTenant(tenant, this.otherTenants?.get(tenant.key));
+  }
 
   wrote(server: string, position: WritePosition): void {
     (this.positions ??= new Map()).set(server, position);

@@ -27,8 +27,10 @@ export function sameOrFirstTenant(
 }
 
 function runAs<T>(snapshot: TenantSnapshot, work: () => T): T {
-  const parent = currentContext() ?? newContext();
+  const current = currentContext();
+  const parent = current ?? newContext();
   if (parent.seeding && parent.snapshot === snapshot) return work();
+  if (current && current.snapshot?.key !== snapshot.key) current.requestState.actFor(snapshot);
   return callInContext(asTenant(snapshot, parent), work);
 }
 
@@ -81,15 +83,15 @@ export class TenantContext {
     const key = keyOfId(id);
     const parent = currentContext();
     if (parent?.seeding && parent.snapshot?.key === key) return await work();
-    if (parent?.snapshot && parent.snapshot.key !== key) parent.requestState.switchedTenant = true;
     return await runAs(await this.registry.active(key), work);
   }
 
   /** Runs `work` with no tenant: for a cache entry, broadcast or queue operation meant for all. */
   runWithoutTenant<T>(work: () => T): T {
     const parent = currentContext() ?? newContext();
-    const none = { snapshot: undefined, refusal: undefined, suspended: undefined };
-    return callInContext({ ...parent, ...none, trusted: false, seeding: false }, work);
+    const { snapshot, trusted, seeding, refusal, suspended, socketTenant } = newContext();
+    const none = { snapshot, trusted, seeding, refusal, suspended, socketTenant };
+    return callInContext({ ...parent, ...none }, work);
   }
 
   /** Ties `fn` to the current tenant, or to none, whoever calls it later. */

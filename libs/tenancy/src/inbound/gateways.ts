@@ -6,6 +6,7 @@ import {
   type ExceptionFilter,
   type NestInterceptor,
 } from '@nestjs/common';
+import { outsideContext } from '../context/context';
 import { logServerError } from '../context/error-log';
 import { onTenantEnd } from '../context/tenant-end';
 import { TenancyError } from '../errors';
@@ -60,7 +61,7 @@ export function closeWithTenant(client: GatewayClient, snapshot: TenantSnapshot)
   if (!isOpen(client) || !client.once) return;
   const isSocketIo = client.readyState === undefined;
   const close = (reason: TenancyError): void => {
-    sendException(client, reason);
+    outsideContext(() => sendException(client, reason));
     if (isSocketIo) client.disconnect?.();
     else client.close?.(POLICY_VIOLATION, reason.code);
   };

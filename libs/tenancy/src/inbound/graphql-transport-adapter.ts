@@ -6,10 +6,10 @@ import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-hos
 import { ContextClsStoreMap } from 'nestjs-cls';
 import { type Context, currentStore, newContext, runInContext } from '../context/context';
 import { forClient } from '../context/error-log';
-import { notePublishers } from '../context/foreign-values';
 import { guardIterator } from '../context/handler-results';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
+import { scopePubSubOf } from '../scoping/pubsub';
 import { isObject } from '../tenants/validation';
 import {
   type Field,
@@ -66,7 +66,7 @@ class FinalError {
 function guardSubscription(context: Context, stream: unknown): unknown {
   const iterator = (stream as Partial<AsyncIterable<unknown>> | null)?.[Symbol.asyncIterator]?.();
   if (!iterator) return stream;
-  notePublishers(iterator);
+  scopePubSubOf(iterator);
   const guarded = guardIterator(context, iterator);
   const next = guarded.next.bind(guarded);
   guarded.next = () =>

@@ -23,6 +23,8 @@ export class Handshake {
   readonly request: TenantRequest;
   /** Called once for each tenant that the socket acts for. */
   onTenant: ((snapshot: TenantSnapshot) => void) | undefined;
+  /** Called each time that the socket's tenant is authorized. */
+  onAuthorized: ((snapshot: TenantSnapshot) => void) | undefined;
   readonly #opened: TenantResolution;
   readonly #tenants = new Map<string, TenantSnapshot>();
 
@@ -44,6 +46,7 @@ export class Handshake {
     }) as TenantRequest;
     this.#opened = authorizer.open(upgrade.headers, { audience: service, kind: 'request' });
     this.#opened.onTenant = (snapshot) => this.#stayWith(snapshot);
+    this.#opened.onAuthorized = (snapshot) => this.onAuthorized?.(snapshot);
   }
 
   /** Starts the resolution of one message, with a request state of its own. */

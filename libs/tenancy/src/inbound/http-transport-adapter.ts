@@ -9,6 +9,7 @@ import { currentContext, currentStore, runInContext } from '../context/context';
 import { andThen } from '../maybe-promise';
 import { HttpResponses, type ResponseOptions } from './http-response';
 import { cookieValues, type Stage, type TenantRequest } from './resolvers';
+import { guardResponse } from './response-guard';
 import type { TenantAuthorizer } from './tenant-authorizer';
 import type { TenantResolution } from './tenant-resolution';
 import { HeaderReads } from './vary';
@@ -64,7 +65,7 @@ export class HttpTransportAdapter {
 
   constructor(
     private readonly authorizer: TenantAuthorizer,
-    private readonly options: ResponseOptions,
+    private readonly options: ResponseOptions & { tenants?: unknown },
     private readonly service: string,
   ) {
     this.#responses = new HttpResponses(options);
@@ -134,9 +135,12 @@ export class HttpTransportAdapter {
 
   #enter(request: TenantRequest, response: unknown, stage: Stage, work: () => unknown): unknown {
     const resolution = this.#resolutionOf(request, response);
+    const reply = response as object;
     return inOwnStore(request, resolution, () =>
-      andThen(this.authorizer.resolveAt(resolution, request, stage), (context) =>
+      andThen(this.authorizer.resolveAt(resolution, request, stage, reply), (context) =>
         runInContext(context, () => {
+          if (stage === 'route' && this.options.tenants)
+            guardResponse(reply, rawOf(reply), resolution);
           // The store is kept for `inOwnStore`, and for the app's ClsGuard, which would start an
           // empty one.
           ContextClsStoreMap.setByRaw(rawOf(request), currentStore() ?? {});

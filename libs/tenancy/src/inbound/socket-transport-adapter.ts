@@ -10,6 +10,11 @@ import { callInContext } from '../context/lazy-results';
 import { resolveMethod } from '../context/method-wrapper';
 import type { RequestState } from '../context/request-state';
 import { andThen, type MaybePromise } from '../maybe-promise';
+import { channelPrefix } from '../scoping/key-prefix';
+import { applyScoping } from '../scoping/scoping';
+import { admitById, admitToRooms, type RoomAdapter } from '../scoping/socket-rooms';
+import { asSocket, tenantOfSocket, trackSocket } from '../scoping/socket-tenant';
+import { isSameTenant } from '../tenants/tenant-snapshot';
 import {
   closeWithTenant,
   enhanceGateway,
@@ -21,13 +26,27 @@ import {
 } from './gateways';
 import type { Handshakes, SocketLike } from './handshakes';
 import type { TenantRequest } from './resolvers';
+import { ioServerScoping, type OnConnection, wsServerScoping } from './socket-servers';
 import type { TenantAuthorizer } from './tenant-authorizer';
 import type { TenantResolution } from './tenant-resolution';
 
-type Client = GatewayClient & SocketLike & { readonly request?: TenantRequest };
+type Client = GatewayClient &
+  SocketLike & {
+    readonly request?: TenantRequest;
+    readonly id: string;
+    readonly nsp?: { readonly adapter: RoomAdapter };
+  };
 type Callback = (...args: unknown[]) => unknown;
 
 const CONNECTION_HOOKS = ['handleConnection', 'handleDisconnect'];
+
+/** What `authorize` is given as the handler of a connection hook. */
+function connectionHook(): void {}
+
+/** Keeps the broadcasts of a socket's work to the tenant that it names, even if that is refused. */
+function ofSocket(context: Context, client: Client): Context {
+  return context.snapshot ? context : { ...context, socketTenant: tenantOfSocket(client)?.named };
+}
 
 function logRejection(outcome: unknown): void {
   if (!(outcome instanceof Promise)) return;
@@ -41,6 +60,10 @@ export class SocketTransportAdapter {
   /** The context of each connection. All gateways that share a server are told of it. */
   readonly #connecting = new WeakMap<Client, MaybePromise<Context>>();
   readonly #hooked = new WeakSet<object>();
+  readonly #onConnection: OnConnection = (client: Client, rest, announce) =>
+    this.#connect(client, rest, () => asSocket(client, announce));
+  readonly #wsServers = wsServerScoping(this.#onConnection);
+  readonly ioServers = ioServerScoping(this.#onConnection);
 
   constructor(
     private readonly authorizer: TenantAuthorizer,
@@ -81,10 +104,17 @@ export class SocketTransportAdapter {
     const bindMessages = adapter.bindMessageHandlers.bind(adapter);
     const bindDisconnect = adapter.bindClientDisconnect?.bind(adapter);
 
-    adapter.bindClientConnect = (server, connect: Callback): unknown =>
-      bindConnect(server, (client: Client, ...rest: unknown[]) =>
-        logRejection(outsideContext(() => this.#connect(client, rest, connect))),
+    adapter.bindClientConnect = (server, connect: Callback): unknown => {
+      // A gateway with a namespace is given that, and not the server.
+      const { server: whole = server } = server as { server?: unknown };
+      applyScoping(this.ioServers, whole as object);
+      applyScoping(this.#wsServers, server as object);
+      return bindConnect(server, (client: Client, ...rest: unknown[]) =>
+        this.#connect(client, rest, (context) =>
+          runInContext(context, () => connect(client, ...rest)),
+        ),
       );
+    };
     adapter.bindMessageHandlers = (client, handlers, transform): unknown => {
       const routed = handlers.map((handler) => ({
         ...handler,
@@ -97,7 +127,7 @@ export class SocketTransportAdapter {
     adapter.bindClientDisconnect = (client, disconnect: Callback): unknown =>
       bindDisconnect(client, (...args: unknown[]) =>
         outsideContext(() => {
-          const authorized = this.#authorizeHook(client, disconnect);
+          const authorized = this.#authorizeHook(client);
           logRejection(
             andThen(authorized, (context) => runInContext(context, () => disconnect(...args))),
           );
@@ -105,20 +135,41 @@ export class SocketTransportAdapter {
       );
   }
 
-  #connect(client: Client, rest: unknown[], connect: Callback): unknown {
-    let authorized = this.#connecting.get(client);
-    if (!authorized) {
-      client[INTERCEPTOR] = this.interceptor;
-      const upgrade = client.request ?? (rest[0] as TenantRequest | undefined);
-      this.handshakes.of(client, upgrade).onTenant = (snapshot) =>
-        closeWithTenant(client, snapshot);
-      this.#connecting.set(client, (authorized = this.#authorizeHook(client, connect)));
-      // Messages wait one tick longer, until every gateway has bound its handlers.
-      if (authorized instanceof Promise) holdMessages(client, authorized.then());
-    }
+  /** Authorizes a new connection, once for all the listeners of its server. */
+  #open(client: Client, rest: unknown[]): MaybePromise<Context> {
+    const known = this.#connecting.get(client);
+    if (known) return known;
+    client[INTERCEPTOR] = this.interceptor;
+    const handshake = this.handshakes.of(client, client.request ?? (rest[0] as TenantRequest));
+    const tenant = trackSocket(client, handshake.request);
+    handshake.onTenant = (snapshot) => {
+      tenant.named = snapshot;
+      closeWithTenant(client, snapshot);
+      if (client.nsp && isOpen(client))
+        admitById(client.nsp.adapter, client.id, channelPrefix(snapshot));
+    };
+    handshake.onAuthorized = (snapshot) => {
+      if (isSameTenant(snapshot, tenant.authorized) || !isOpen(client)) return;
+      tenant.named = tenant.authorized = snapshot;
+      if (client.nsp) admitToRooms(client.nsp.adapter, client.id, channelPrefix(snapshot));
+    };
+    const authorized = this.#authorizeHook(client);
+    this.#connecting.set(client, authorized);
+    if (!(authorized instanceof Promise)) return authorized;
+    const settled = authorized.then((context) => this.#connecting.set(client, context));
+    // Messages wait one tick longer, until every listener has been told of the connection.
+    holdMessages(client, settled);
+    return authorized;
+  }
+
+  /** Tells a server's listeners of a connection once it is authorized or refused. */
+  #connect(client: Client, rest: unknown[], announce: (context: Context) => unknown): void {
+    const authorized = outsideContext(() => this.#open(client, rest));
     const waited = authorized instanceof Promise;
-    return andThen(authorized, (context) =>
-      waited && !isOpen(client) ? undefined : runInContext(context, () => connect(client, ...rest)),
+    logRejection(
+      andThen(authorized, (context) =>
+        waited && !isOpen(client) ? undefined : outsideContext(() => announce(context)),
+      ),
     );
   }
 
@@ -127,7 +178,7 @@ export class SocketTransportAdapter {
     const resolution = handshake.newResolution();
     this.#resolutions.set(resolution.context.requestState, resolution);
     return andThen(this.authorizer.resolveAt(resolution, handshake.request, 'route'), (context) =>
-      callInContext(context, handle),
+      callInContext(ofSocket(context, client), handle),
     );
   }
 
@@ -135,23 +186,30 @@ export class SocketTransportAdapter {
    * Authorizes a connection hook. Nest runs no guard or interceptor before one, and it may send
    * data.
    */
-  #authorizeHook(client: Client, hook: Callback): MaybePromise<Context> {
+  #authorizeHook(client: Client): MaybePromise<Context> {
     const handshake = this.handshakes.of(client);
     const resolution = handshake.newResolution();
-    const executionContext = new ExecutionContextHost([client], client.constructor as Type, hook);
+    const executionContext = new ExecutionContextHost(
+      [client],
+      client.constructor as Type,
+      connectionHook,
+    );
     executionContext.setType('ws');
     return andThen(
       this.authorizer.resolveAt(resolution, handshake.request, 'route'),
       (resolved) => {
         this.#resolved.set(resolved.requestState, resolved);
-        return this.authorizer.resolveAndAuthorize(resolution, handshake.request, executionContext);
+        return andThen(
+          this.authorizer.resolveAndAuthorize(resolution, handshake.request, executionContext),
+          (context) => ofSocket(context, client),
+        );
       },
     );
   }
 
   /**
    * Gives a hook with `{ authorize: false }` the tenant that its socket names, as a log-in route
-   * gets.
+   * gets. `handleConnection` may sign the user in, so a refused socket is authorized again after it.
    */
   #hookGateway(gateway: object): void {
     if (this.#hooked.has(gateway)) return;
@@ -159,15 +217,24 @@ export class SocketTransportAdapter {
     const hooks = gateway as Record<string, Callback | undefined>;
     for (const name of CONNECTION_HOOKS) {
       const hook = hooks[name];
+      if (!hook) continue;
       const { decoratorOptions } = resolveMethod(Object.getPrototypeOf(gateway) as object, name);
-      if (!hook || decoratorOptions.tenant?.authorize !== false) continue;
-      const inResolvedContext: Callback = (...args) => {
-        const requestState = currentContext()?.requestState;
-        const context = (requestState && this.#resolved.get(requestState)) ?? currentContext();
-        return runInContext(context, () => hook.apply(gateway, args));
+      const skipsAuthorize = decoratorOptions.tenant?.authorize === false;
+      const wrapper: Callback = (...args) => {
+        const current = currentContext();
+        const resolved = skipsAuthorize && current && this.#resolved.get(current.requestState);
+        const result = runInContext(resolved || current, () => hook.apply(gateway, args));
+        if (name !== 'handleConnection') return result;
+        return andThen(result, (value) => (this.#authorizeAgain(args[0] as Client), value));
       };
       // Nest finds the hook's filters through the prototype chain.
-      hooks[name] = Object.setPrototypeOf(inResolvedContext, hook) as Callback;
+      hooks[name] = Object.setPrototypeOf(wrapper, hook) as Callback;
     }
+  }
+
+  #authorizeAgain(client: Client): void {
+    const tenant = tenantOfSocket(client);
+    if (tenant && !tenant.authorized && isOpen(client))
+      logRejection(outsideContext(() => this.#authorizeHook(client)));
   }
 }

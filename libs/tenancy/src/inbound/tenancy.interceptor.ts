@@ -8,7 +8,7 @@ import {
   type NestInterceptor,
 } from '@nestjs/common';
 import { ContextClsStoreMap } from 'nestjs-cls';
-import { defer, Observable } from 'rxjs';
+import { defer, Observable, tap } from 'rxjs';
 import {
   type Context,
   currentContext,
@@ -17,10 +17,12 @@ import {
   runInContext,
 } from '../context/context';
 import { type DecoratorOptions, deriveContext } from '../context/decorator-options';
+import { refuseForeignAnswer } from '../context/foreign-values';
 import { type ResolvedMethod, resolveHandler } from '../context/method-wrapper';
 import type { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
+import { scopePubSubOf } from '../scoping/pubsub';
 import { isObject } from '../tenants/validation';
 import { TenantAuthorizer } from './tenant-authorizer';
 
@@ -71,13 +73,19 @@ export class TenancyInterceptor implements NestInterceptor {
     // The app has bound this interceptor a second time.
     if (call[AUTHORIZED] && call[AUTHORIZED] === currentContext()?.requestState)
       return next.handle();
-    const { decoratorOptions, caller } = this.#resolve(context);
+    const { decoratorOptions, caller, handler } = this.#resolve(context);
     return andThen(this.#authorize(context, decoratorOptions), (authorized) => {
       const admitted = deriveContext(authorized, decoratorOptions, caller);
       return runInContext(admitted, () => {
         this.authorizer.onAuthorized?.(admitted);
         call[AUTHORIZED] = admitted.requestState;
-        const handled = shareStore(context, next.handle());
+        const shared = shareStore(context, next.handle());
+        // An interceptor may answer in the handler's place. An HTTP response has a guard of its own.
+        const check = (answer: unknown) =>
+          handler === 'subscription'
+            ? scopePubSubOf(answer)
+            : refuseForeignAnswer(admitted, answer);
+        const handled = context.getType() === 'http' ? shared : shared.pipe(tap(check));
         // Nest 11 subscribes to a later interceptor's Observable in the subscriber's context.
         return new Observable((subscriber) =>
           runInContext(admitted, () => handled.subscribe(subscriber)),
@@ -96,17 +104,12 @@ export class TenancyInterceptor implements NestInterceptor {
     // A call of an unknown type has no tenant. It must not inherit its socket's or consumer's
     // context.
     if (!incoming) return newContext();
-    const { resolution, user } = incoming;
     const authorize = tenant?.authorize !== false;
     return andThen(this.authorizer.resolveAfterGuards(incoming), (context) => {
       // The refusal stays in the context, and is thrown if the handler uses tenant data after all.
       const optsOut = !authorize && tenant?.optional && context.refusal instanceof TenancyError;
       if (context.refusal && !optsOut) throw context.refusal;
-      if (!authorize) return context;
-      return andThen(
-        this.authorizer.authorizeTenant(context, user, executionContext),
-        (authorized) => (resolution.context = authorized),
-      );
+      return this.authorizer.admit(incoming, context, executionContext, authorize);
     });
   }
 

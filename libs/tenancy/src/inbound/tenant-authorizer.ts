@@ -24,6 +24,7 @@ import {
   type TenantRequest,
   type TenantResolver,
 } from './resolvers';
+import { SessionCheck } from './session-check';
 import { type IncomingCall, TenantResolution, type TransportAdapter } from './tenant-resolution';
 
 /** The second argument of `authorize`. */
@@ -68,6 +69,7 @@ export class TenantAuthorizer {
     private readonly resolvers: readonly TenantResolver[],
     private readonly authorize: Authorize | 'none' | undefined,
     private readonly carrier: TenantCarrier,
+    private readonly checksSessions: boolean,
   ) {
     // An app's own resolver has no stage, and may read the user.
     this.readsUser = resolvers.some(({ stage = 'user' }) => stage === 'user');
@@ -115,8 +117,11 @@ export class TenantAuthorizer {
     resolution: TenantResolution,
     request: TenantRequest,
     stage: Stage,
+    reply?: object,
   ): MaybePromise<Context> {
-    return catchRefusal(resolution, () => this.#runResolvers(resolution, request, stage, 0));
+    const found = catchRefusal(resolution, () => this.#runResolvers(resolution, request, stage, 0));
+    const session = this.checksSessions && SessionCheck.of(request, reply);
+    return session ? andThen(found, (context) => (session.step(context, stage), context)) : found;
   }
 
   /** Runs the remaining resolvers. After the guards, all of them can run. */
@@ -129,14 +134,18 @@ export class TenantAuthorizer {
     context: Context,
     user: unknown,
     executionContext: ExecutionContext,
+    session?: SessionCheck,
+    isRequired = true,
   ): MaybePromise<Context> {
-    const { snapshot } = context;
-    if (!snapshot || context.trusted) return context;
+    const { snapshot, trusted } = context;
+    const isOptional = trusted || !isRequired;
+    if (!snapshot || (isOptional && !session)) return context;
     const { authorize } = this;
     const { tenant, creation } = snapshot;
-    const verdict =
-      authorize === 'none' || authorize?.(tenant, { user, executionContext, creation });
-    return andThen(verdict, (authorized) => {
+    const ask = (given: Tenant) =>
+      authorize === 'none' || authorize?.(given, { user, executionContext, creation });
+    return andThen(session ? session.admit(tenant, ask, isOptional) : ask(tenant), (authorized) => {
+      if (isOptional) return context;
       if (authorized === true) return asTenant(snapshot, context);
       const ifPublic = user
         ? ''
@@ -148,6 +157,21 @@ export class TenantAuthorizer {
     });
   }
 
+  /** The last step of a call, which also settles its session. Throws as `authorizeTenant` does. */
+  admit(
+    { resolution, request, user }: IncomingCall,
+    context: Context,
+    executionContext: ExecutionContext,
+    isRequired: boolean,
+  ): MaybePromise<Context> {
+    const session = request && this.checksSessions ? SessionCheck.of(request) : undefined;
+    const admitted = this.authorizeTenant(context, user, executionContext, session, isRequired);
+    return andThen(admitted, (result) => {
+      if (result.trusted && result.snapshot) resolution.onAuthorized?.(result.snapshot);
+      return (resolution.context = result);
+    });
+  }
+
   /** All three steps at once, for code that no guard or interceptor precedes. */
   resolveAndAuthorize(
     resolution: TenantResolution,
@@ -155,10 +179,9 @@ export class TenantAuthorizer {
     executionContext: ExecutionContext,
   ): MaybePromise<Context> {
     return catchRefusal(resolution, () =>
-      andThen(this.#runResolvers(resolution, request, 'user', 0), (context) =>
-        andThen(
-          this.authorizeTenant(context, request.user, executionContext),
-          (authorized) => (resolution.context = authorized),
+      andThen(this.resolveAt(resolution, request, 'route'), () =>
+        andThen(this.resolveAt(resolution, request, 'user'), (context) =>
+          this.admit({ resolution, request, user: request.user }, context, executionContext, true),
         ),
       ),
     );

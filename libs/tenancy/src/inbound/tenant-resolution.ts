@@ -26,6 +26,8 @@ export class TenantResolution {
   headerReads: HeaderReads | undefined;
   /** On a socket: called with the tenant that was found, and may throw to refuse it. */
   onTenant: ((snapshot: TenantSnapshot) => void) | undefined;
+  /** On a socket: called with each tenant that is authorized. */
+  onAuthorized: ((snapshot: TenantSnapshot) => void) | undefined;
 
   constructor(requestState: RequestState) {
     this.context = newContext(requestState);
@@ -41,6 +43,7 @@ export class TenantResolution {
     copy.provenance = this.provenance;
     copy.headerReads = this.headerReads;
     copy.onTenant = this.onTenant;
+    copy.onAuthorized = this.onAuthorized;
     copy.context = { ...this.context, requestState };
     for (const resolver of this.finishedResolvers) copy.finishedResolvers.add(resolver);
     return copy;

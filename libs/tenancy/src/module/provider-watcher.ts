@@ -1,9 +1,9 @@
 // Finds an app's providers and controllers as Nest makes them, before anything can inject them.
 
 import { types } from 'node:util';
-import type { ModulesContainer } from '@nestjs/core';
+import { LazyModuleLoader, type ModulesContainer } from '@nestjs/core';
 import { STATIC_CONTEXT } from '@nestjs/core/injector/constants.js';
-import { applyScoping, type Scoping } from '../scoping/scoping';
+import { applyScoping, around, onAssignment, type Scoping } from '../scoping/scoping';
 import { wrappersOf } from './discovery';
 
 /** Nest's metadata on a `@Client()` field. @nestjs/microservices is optional, so it is not imported. */
@@ -15,30 +15,22 @@ function isObject(value: unknown): value is object {
   return typeof value === 'object' && value !== null;
 }
 
-/** Calls `onSet` with each value that a property is given from now on. */
-function onAssignment(target: object, key: string, onSet: (value: unknown) => void): void {
-  let value: unknown = Reflect.get(target, key);
-  Object.defineProperty(target, key, {
-    configurable: true,
-    enumerable: true,
-    get: () => value,
-    set: (given: unknown) => onSet((value = given)),
-  });
-}
-
 /** A listener may be called with one object several times. */
 export class ProviderWatcher {
   readonly #made = new Set<object>();
   readonly #ofInstances: Listener[] = [];
   readonly #ofHeld: Listener[] = [];
 
-  constructor(modules: ModulesContainer) {
-    for (const wrapper of wrappersOf(modules)) {
-      const host = wrapper.getInstanceByContextId(STATIC_CONTEXT);
-      // Until it is resolved, the instance is a placeholder.
-      if (host.isResolved) this.#add(host.instance);
-      else onAssignment(host, 'instance', (instance) => this.#add(instance));
-    }
+  constructor(private readonly modules: ModulesContainer) {
+    this.#watch();
+    this.forEach((instance) => {
+      if (!(instance instanceof LazyModuleLoader)) return;
+      around(instance, 'load', async (proceed, ...args: unknown[]) => {
+        const loaded = await proceed(...args);
+        this.#watch();
+        return loaded;
+      });
+    });
   }
 
   /** Calls `listener` with each provider and controller: those that exist, and those to come. */
@@ -61,6 +53,15 @@ export class ProviderWatcher {
   /** Looks through all fields again, for those that were set after their object was made. */
   rescan(): void {
     this.#made.forEach((instance) => this.#announceHeld(instance, this.#ofHeld));
+  }
+
+  #watch(): void {
+    for (const wrapper of wrappersOf(this.modules)) {
+      const host = wrapper.getInstanceByContextId(STATIC_CONTEXT);
+      // Until it is resolved, the instance is a placeholder.
+      if (host.isResolved) this.#add(host.instance);
+      else onAssignment(host, 'instance', (instance) => this.#add(instance));
+    }
   }
 
   #add(instance: unknown): void {

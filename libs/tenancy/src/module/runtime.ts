@@ -5,7 +5,6 @@ import type { ModuleRef, ModulesContainer } from '@nestjs/core';
 import type { DataSource } from 'typeorm';
 import { TenantCarrier } from '../context/carrier';
 import { DEFAULT_SOURCE, outsideContext } from '../context/context';
-import { notePublishers } from '../context/foreign-values';
 import { attachForEach, wrapClass, wrapHandlers } from '../context/method-wrapper';
 import { TenantContext } from '../context/tenant-context';
 import { TenantSettings } from '../context/tenant-settings';
@@ -36,6 +35,7 @@ import { bindReplies } from './client-replies';
 import { classesOf, featureEntities, instancesOf, onceMethodsOf, prepareClass } from './discovery';
 import { dropHookMethods } from './drop-hook-methods';
 import { ProviderWatcher } from './provider-watcher';
+import { requireScopedCaches, scopePackages } from './scope-packages';
 import type { TenancyOptions } from './tenancy-options';
 
 function prototypeOf(instance: object): object {
@@ -114,6 +114,7 @@ export class Runtime {
       resolvers,
       options.authorize as Authorize | 'none',
       this.carrier,
+      options.tenants !== undefined && options.sharedSessions !== true,
     );
     this.queues = new Queues(this, this.manager);
     this.http = new HttpTransportAdapter(this.authorizer, { ...options, resolvers }, service);
@@ -132,10 +133,11 @@ export class Runtime {
         attachForEach(instance, this.coordination.forEach);
         wrapClass(prototypeOf(instance));
       });
-      if (this.options.tenants)
-        for (const adapt of [bindReplies, notePublishers]) this.instances.forEachHeld(adapt);
-      if (this.options.tenants)
+      if (this.options.tenants) {
+        this.instances.forEachHeld(bindReplies);
         for (const scoping of this.queues.scopings) this.instances.scope(scoping);
+        scopePackages(this.instances);
+      }
       return this;
     } catch (error) {
       await this.close();
@@ -146,6 +148,7 @@ export class Runtime {
   /** Finishes the boot, once every provider exists. */
   start(): void {
     this.instances.rescan();
+    if (this.options.tenants) requireScopedCaches(this.modules);
     for (const instance of instancesOf(this.modules))
       this.#prepareClass(Object.getPrototypeOf(instance) as object | null);
     for (const prototype of new Set(instancesOf(this.modules).map(prototypeOf)))

@@ -15,7 +15,7 @@ export interface Scoping<T extends object = object> {
 
 /** Wraps `found` if it matches, once. Throws if that fails, so that nothing goes on unprotected. */
 export function applyScoping<T extends object>(scoping: Scoping<T>, found: object): void {
-  if (Object.hasOwn(found, SCOPED) || !scoping.matches(found)) return;
+  if (isScoped(found) || !scoping.matches(found)) return;
   try {
     scoping.wrap(found);
     Object.defineProperty(found, SCOPED, { value: true });
@@ -28,16 +28,36 @@ export function applyScoping<T extends object>(scoping: Scoping<T>, found: objec
   }
 }
 
-/** Puts `wrapper` around a method of one object. Throws if there is no such method. */
+/**
+ * Puts `wrapper` around a method of one object. Throws if there is no such method. The method keeps
+ * its members, as a test's mock needs.
+ */
 export function around<A extends unknown[]>(
   target: object,
   name: string,
-  wrapper: (proceed: (...args: unknown[]) => unknown, ...args: A) => unknown,
+  wrapper: (this: never, proceed: (...args: unknown[]) => unknown, ...args: A) => unknown,
 ): void {
   const method: unknown = Reflect.get(target, name);
   if (typeof method !== 'function') throw new Error(`it has no method ${name}()`);
-  function value(this: unknown, ...args: A): unknown {
-    return wrapper((...given) => Reflect.apply(method as () => unknown, this, given), ...args);
+  function value(this: never, ...args: A): unknown {
+    const proceed = (...given: unknown[]) => Reflect.apply(method as () => unknown, this, given);
+    return wrapper.call(this, proceed, ...args);
   }
+  if (Object.keys(method).length > 0) Object.setPrototypeOf(value, method);
   Object.defineProperty(target, name, { value, writable: true, configurable: true });
+}
+
+export function isScoped(found: object): boolean {
+  return Object.hasOwn(found, SCOPED);
+}
+
+/** Calls `onSet` with each value that a property is given from now on. */
+export function onAssignment(target: object, key: string, onSet: (value: unknown) => void): void {
+  let value: unknown = Reflect.get(target, key);
+  Object.defineProperty(target, key, {
+    configurable: true,
+    enumerable: true,
+    get: () => value,
+    set: (given: unknown) => onSet((value = given)),
+  });
 }

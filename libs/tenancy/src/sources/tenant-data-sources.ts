@@ -66,9 +66,10 @@ export class TenantDataSources {
       key,
       'TenantDataSources.get()',
     );
-    return this.sources
+    const pinned = this.sources
       .get(String(source), 'TenantDataSources.get()')
       .pinnedIn({ ...newContext(), snapshot });
+    return Object.assign(pinned, { isHandedOut: true });
   }
 
   /** `@UseDataSource(name)` for one function. */

@@ -151,7 +151,10 @@ export function afterLoad(
   metadata: EntityMetadata,
   entities: unknown[],
 ): void {
-  if (!holdsTenantRows(pinned, metadata)) return;
+  const isTenants = holdsTenantRows(pinned, metadata);
+  if (pinned.snapshot && entities.length > 0)
+    currentContext()?.requestState.onDataUse?.(isTenants ? 'tenant' : 'shared entity');
+  if (!isTenants) return;
   for (const entity of entities) if (isEntity(entity)) EntityOrigin.set(entity, pinned);
 }
 

@@ -76,6 +76,8 @@ export class RoutedDataSource extends DataSource implements Pinnable {
   declare readonly placement: ResolvedPlacement | undefined;
   declare readonly snapshot: TenantSnapshot | undefined;
   declare readonly role: ContextRole | undefined;
+  /** `TenantDataSources.get()` has given it to the app, for use under any tenant. */
+  declare readonly isHandedOut: true | undefined;
   /** For a variant with a role, the data source that it was made from. */
   declare readonly withoutRole: RoutedDataSource | undefined;
   declare readonly sharedMigrations: DataSource['migrations'];
@@ -173,8 +175,10 @@ export class RoutedDataSource extends DataSource implements Pinnable {
     if (!context && this !== this.source.dataSource && this.lacksTenant())
       throw runnerNeedsTenant(this.source);
     const pinned = this.pinToContext();
-    if (context?.snapshot && pinned.snapshot && pinned.snapshot.key !== context.snapshot.key)
-      context.requestState.switchedTenant = true;
+    const { snapshot, isHandedOut } = pinned;
+    if (snapshot && isHandedOut && snapshot.key !== context?.snapshot?.key)
+      context?.requestState.actFor(snapshot);
+    context?.requestState.onDataUse?.(snapshot ? 'isolated source' : 'shared');
     const role = combineRoles(this.role, context);
     const session = openSession(pinned, mode, role);
     return pinned.newRunner(pinned, session, mode === BY_STATEMENT ? 'slave' : mode, role);

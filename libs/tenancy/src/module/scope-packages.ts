@@ -1,0 +1,32 @@
+// Applies the scoping of caches, sagas, PubSubs and emitters to an app's providers.
+
+import type { ModulesContainer } from '@nestjs/core';
+import { TenancyError } from '../errors';
+import { anyCacheScoping, cacheScoping } from '../scoping/cache';
+import { pubSubScoping, scopePubSubClasses } from '../scoping/pubsub';
+import { sagaScoping } from '../scoping/sagas';
+import { applyScoping } from '../scoping/scoping';
+import { emitterScoping } from '../scoping/socket-emitter';
+import { wrappersOf } from './discovery';
+import type { ProviderWatcher } from './provider-watcher';
+
+export function scopePackages(instances: ProviderWatcher): void {
+  scopePubSubClasses();
+  instances.scope(cacheScoping);
+  instances.scope(sagaScoping);
+  instances.scope(pubSubScoping);
+  instances.scope(emitterScoping);
+}
+
+/** Wraps whatever is provided as `CACHE_MANAGER`, or throws. Call it once all providers exist. */
+export function requireScopedCaches(modules: ModulesContainer): void {
+  for (const wrapper of wrappersOf(modules).filter(({ token }) => token === 'CACHE_MANAGER')) {
+    if (!wrapper.isDependencyTreeStatic()) {
+      throw new TenancyError(
+        'OPTIONS_INVALID',
+        'CACHE_MANAGER is made anew for each request, so it cannot be kept apart by tenant. Register it with no request-scoped provider: each tenant then gets its own entries.',
+      );
+    }
+    if (wrapper.instance) applyScoping(anyCacheScoping, wrapper.instance as object);
+  }
+}

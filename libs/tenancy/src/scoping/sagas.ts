@@ -1,0 +1,72 @@
+// Runs each saga of @nestjs/cqrs as if it were inside `byTenant()`. The copy that Nest starts at
+// boot gets the events that have no tenant, and each tenant that publishes gets a copy of its own.
+
+import {
+  AsyncSubject,
+  defer,
+  EMPTY,
+  filter,
+  isObservable,
+  merge,
+  mergeMap,
+  Observable,
+} from 'rxjs';
+import { byTenant, withGroupedSource } from '../context/by-tenant';
+import { relay } from '../context/keep-tenant';
+import { currentTenant } from '../context/tenant-context';
+import { MAX_TIMER_MS } from '../deadline';
+import { around, type Scoping } from './scoping';
+
+type Events = Observable<unknown>;
+type Saga = (events: Events) => Events;
+
+/** The `EventBus`. It is an Observable of the events in `source`. */
+interface Bus {
+  source: Events;
+}
+
+/** Gives `events` also to a saga that ignores its argument, and subscribes to the injected bus. */
+function subscribingTo(bus: Bus, events: Events, output: Events): Events {
+  return new Observable((subscriber) => {
+    const { source } = bus;
+    bus.source = events;
+    try {
+      relay(output, subscriber, subscriber);
+    } finally {
+      bus.source = source;
+    }
+  });
+}
+
+function forEachTenant(bus: Bus, saga: Saga): Events {
+  const all = bus.source;
+  // A saga that takes all of its events through `byTenant()`, or takes none, needs no copies.
+  const needsCopies = new AsyncSubject<void>();
+  const withoutTenant = defer(() => {
+    needsCopies.next();
+    needsCopies.complete();
+    return all.pipe(filter(() => !currentTenant()));
+  });
+  const first = saga(withGroupedSource(withoutTenant, all));
+  if (!isObservable(first)) return first;
+  const copy = (own: Events) => subscribingTo(bus, own, saga(withGroupedSource(own, EMPTY)));
+  // A copy does not end when it is idle, as the saga may be waiting for a second event.
+  const copies = all.pipe(
+    filter(() => currentTenant() !== undefined),
+    byTenant(copy, { idleMs: MAX_TIMER_MS }),
+  );
+  return merge(needsCopies.pipe(mergeMap(() => copies)), subscribingTo(bus, withoutTenant, first));
+}
+
+export const sagaScoping: Scoping<Bus> = {
+  subject: 'The sagas of the EventBus',
+  matches: (found): found is Bus => isObservable(found) && 'registerSagas' in found,
+  wrap(bus) {
+    if (!isObservable(bus.source)) throw new Error('it has no source of events');
+    around(bus, 'registerSaga', (proceed, saga: Saga) => {
+      if (typeof saga !== 'function') return proceed(saga);
+      const scoped = () => forEachTenant(bus, saga);
+      return proceed(Object.defineProperty(scoped, 'name', { value: saga.name }));
+    });
+  },
+};
