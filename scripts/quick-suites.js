@@ -26,6 +26,7 @@ const QUICK = {
   'test/provisioning/': POSTGRES,
   'test/provisioning/processes.spec.ts': 'none',
   'test/replicas/': POSTGRES,
+  'test/scoping/': POSTGRES,
   'test/tenants/ownership.spec.ts': POSTGRES,
   'test/transactions/': AND_MARIADB,
   'test/transfer/archives.spec.ts': POSTGRES,

@@ -14,8 +14,6 @@ import { feedOptions, Feeds } from './feeds';
 
 const emitter = new EventEmitter();
 const pubSub = new PubSub({ eventEmitter: emitter });
-/** Only one that a provider holds is known behind the app's own iterators. */
-const heldPubSub = new PubSub({ eventEmitter: emitter });
 
 interface Added {
   tenant?: string;
@@ -26,8 +24,6 @@ const textOf = ({ text }: Added) => text;
 
 @Resolver()
 class FeedsResolver {
-  private readonly held = heldPubSub;
-
   constructor(
     private readonly feeds: Feeds,
     private readonly db: DataSource,
@@ -46,6 +42,10 @@ class FeedsResolver {
     return pubSub.asyncIterableIterator('added');
   }
 
+  @Subscription(() => String, { resolve: (text: string) => text }) text() {
+    return this.unfiltered();
+  }
+
   @Subscription(() => String, { resolve: textOf, filter: () => true }) byAnythingElse() {
     return this.unfiltered();
   }
@@ -62,13 +62,13 @@ class FeedsResolver {
 
   @Subscription(() => String, { resolve: textOf }) wrapped() {
     return withFilter(
-      () => this.held.asyncIterableIterator('added'),
+      () => pubSub.asyncIterableIterator('added'),
       () => true,
     )();
   }
 
   @Subscription(() => String, { resolve: textOf }) async *generated() {
-    yield* this.held.asyncIterableIterator('added');
+    yield* pubSub.asyncIterableIterator('added');
   }
 
   @Subscription(() => String, { resolve: ([memo]: [Memo]) => memo.owner }) entities() {
@@ -92,11 +92,13 @@ describeWith('postgres', 'a stream over GraphQL', () => {
     const url = `${test.url.replace('http', 'ws')}/graphql`;
     const client = createClient({ url, webSocketImpl: WithTenant, lazy: false });
     clients.push(client);
-    /** Resolves, once the operation has ended, to each result's value or error. */
-    return async (query: string) => {
+    /** Resolves, once the operation has ended or has `count` results, to each one's value or error. */
+    return async (query: string, count = Infinity) => {
       const results: string[] = [];
-      for await (const { data, errors } of client.iterate({ query }))
+      for await (const { data, errors } of client.iterate({ query })) {
         results.push(errors?.[0]?.message ?? Object.values(data ?? {}).join());
+        if (results.length === count) break;
+      }
       return results;
     };
   }
@@ -130,29 +132,17 @@ describeWith('postgres', 'a stream over GraphQL', () => {
 
   afterAll(() => test?.close());
 
-  it.each(['unfiltered', 'byAnythingElse'])(
-    'passes its own events and announcements, and ends with the fix at those of another: %s',
+  it.each(['unfiltered', 'byAnythingElse', 'wrapped', 'generated', 'text'])(
+    "gets its own events and announcements, and no other tenant's: %s",
     async (field) => {
-      const results = connect(a)(`subscription { ${field} }`);
+      const send = (text: string) => pubSub.publish('added', field === 'text' ? text : { text });
+      const results = connect(a)(`subscription { ${field} }`, 3);
       await subscribed();
-      await publish(a, 'own');
-      await pubSub.publish('added', { text: 'announcement' });
-      await publish('b', 'secret');
-      expect(await results).toEqual([
-        'own',
-        'announcement',
-        expect.stringMatching(/^TENANT_LOCKED: .*in the topic, or compare it in filter/),
-      ]);
-    },
-  );
-
-  it.each(['wrapped', 'generated'])(
-    "ends at another's event behind an iterator: %s",
-    async (field) => {
-      const results = connect(a)(`subscription { ${field} }`);
-      await subscribed();
-      for (const id of [a, 'b']) await test.as(id, () => heldPubSub.publish('added', { text: id }));
-      expect(await results).toEqual([a, startingWith('TENANT_LOCKED')]);
+      await test.as(a, () => send('own'));
+      await test.as('b', () => send('secret'));
+      await send('announcement');
+      await test.as('b', () => test.app.get(TenantContext).runWithoutTenant(() => send('of b')));
+      expect(await results).toEqual(['own', 'announcement', 'of b']);
     },
   );
 

@@ -1,0 +1,316 @@
+import fastifyCookie from '@fastify/cookie';
+import fastifySession from '@fastify/session';
+import {
+  type CanActivate,
+  Controller,
+  type ExecutionContext,
+  Get,
+  Inject,
+  Injectable,
+  type MiddlewareConsumer,
+  Module,
+  Query,
+  Req,
+  UseGuards,
+} from '@nestjs/common';
+import type { NestFastifyApplication } from '@nestjs/platform-fastify';
+import { SubscribeMessage, WebSocketGateway, WebSocketServer } from '@nestjs/websockets';
+import expressSession from 'express-session';
+import {
+  fromHeader,
+  SharedEntity,
+  type TenancyOptions,
+  TenantScoped,
+} from 'nestjs-typeorm-tenancy';
+import type { Server, Socket } from 'socket.io';
+import { io } from 'socket.io-client';
+import { Column, DataSource, Entity, PrimaryColumn } from 'typeorm';
+import { boot, sandbox, type TestApp } from '../support/app';
+import { describeWith, sharedCluster } from '../support/servers';
+
+/* eslint-disable @typescript-eslint/no-explicit-any, @typescript-eslint/no-require-imports */
+const cookieSession = require('cookie-session');
+const { Passport } = require('passport');
+
+@Entity()
+class Member {
+  @PrimaryColumn() id: number;
+  @Column() name: string;
+}
+
+@Entity()
+@SharedEntity()
+class Account {
+  @PrimaryColumn() id: number;
+  @Column() name: string;
+  @Column('simple-array') tenantIds: string[];
+}
+
+/** How an app signs a user in: what the session stores, and the user that this gives. */
+interface Scheme {
+  store: (db: DataSource) => unknown;
+  load?: (db: DataSource, stored: any) => unknown;
+  authorize?: TenancyOptions<any>['authorize'];
+}
+
+const member = (db: DataSource, id = 1) => db.manager.findOneByOrFail(Member, { id });
+const account = (db: DataSource, id = 1) => db.manager.findOneByOrFail(Account, { id });
+const isMember: Scheme['authorize'] = ({ id }, { user }) => user?.tenantIds.includes(id);
+const hasUser: Scheme['authorize'] = (_, { user }) => Boolean(user);
+
+const PER_TENANT: Record<string, Scheme> = {
+  'an id': { store: () => 1, load: member },
+  'an id that raw SQL loads': {
+    store: () => 1,
+    load: async (db, id) => (await db.query('SELECT name FROM member WHERE id = $1', [id]))[0],
+  },
+  'an id that leads to a shared row': {
+    store: () => 1,
+    load: async (db, id) => account(db, (await member(db, id)).id),
+    authorize: isMember,
+  },
+  'a whole user': { store: async (db) => ({ ...(await member(db)) }), load: (_, user) => user },
+  'a user from elsewhere': { store: () => ({ name: 'user of a' }), load: (_, user) => user },
+  'an id that only the handler reads': { store: () => 1, authorize: 'none' },
+};
+
+const CENTRAL: Record<string, Scheme> = {
+  'an id': { store: () => 1, load: account, authorize: isMember },
+  "an id, though the log-in uses the tenant's data": {
+    store: async (db) => (await member(db)).id,
+    load: account,
+    authorize: isMember,
+  },
+  'a whole user': {
+    store: async (db) => ({ ...(await account(db)) }),
+    load: (_, user) => user,
+    authorize: isMember,
+  },
+};
+
+let scheme: Scheme;
+
+@Injectable()
+class SignedIn implements CanActivate {
+  constructor(@Inject(DataSource) private readonly db: DataSource) {}
+
+  async canActivate(context: ExecutionContext) {
+    const holder = context.getArgByIndex(0);
+    if (holder.logIn || !scheme.load) return !scheme.load || Boolean(holder.user);
+    const { stored } = (holder.nsp ? holder.request : holder).session;
+    return Boolean(stored && (holder.user = await scheme.load(this.db, stored)));
+  }
+}
+
+@Controller()
+class Routes {
+  constructor(private readonly db: DataSource) {}
+
+  @Get('login') @TenantScoped({ authorize: false }) async logIn(@Req() request: any) {
+    const stored = await scheme.store(this.db);
+    if (request.logIn) await new Promise((done) => request.logIn(stored, done));
+    else request.session.stored = stored;
+  }
+  @Get('logout') @TenantScoped({ authorize: false }) logOut(@Req() request: any) {
+    delete request.session.stored;
+  }
+  @Get('visit') @TenantScoped({ optional: true, authorize: false }) visit(
+    @Req() { session }: any,
+    @Query('touch') touch?: string,
+  ) {
+    if (touch && typeof session.stored === 'object') session.stored.seen = Date.now();
+    return String((session.visits = (session.visits ?? 0) + 1));
+  }
+  @Get('me') @UseGuards(SignedIn) async me(@Req() { user, session }: any) {
+    return (user ?? (session.stored && (await member(this.db, session.stored))))?.name ?? 'no one';
+  }
+}
+
+@WebSocketGateway()
+class Gateway {
+  @WebSocketServer() server: Server;
+
+  @SubscribeMessage('me') @UseGuards(SignedIn) me({ user }: Socket & { user: Member }) {
+    return user.name;
+  }
+}
+
+const STACKS = ['express-session', '@fastify/session', 'cookie-session', 'passport'] as const;
+const secret = 'a secret that is at least 32 characters long';
+
+describeWith('postgres', 'a session', () => {
+  let test: TestApp;
+  let source: object;
+  let store: expressSession.MemoryStore;
+  let jar: Map<string, string>;
+
+  async function start(stack: string, given: Scheme, more: TenancyOptions = {}) {
+    [scheme, jar, store] = [given, new Map(), new expressSession.MemoryStore()];
+    const sessions = expressSession({ secret, store, resave: false, saveUninitialized: false });
+    const passport = new Passport();
+    passport.serializeUser((stored: unknown, done: any) => done(null, stored));
+    passport.deserializeUser((stored: unknown, done: any) => {
+      Promise.resolve(scheme.load?.(test.db, stored) ?? false).then(
+        (user) => done(null, user),
+        done,
+      );
+    });
+    @Module({})
+    class Middleware {
+      configure(consumer: MiddlewareConsumer) {
+        if (stack === 'passport')
+          consumer.apply(sessions, passport.initialize(), passport.session()).forRoutes('*all');
+      }
+    }
+    test = await boot(
+      {
+        tenants: [{ id: 'a' }, { id: 'b' }, { id: 'c' }],
+        resolvers: [fromHeader()],
+        authorize: scheme.authorize ?? hasUser,
+        dataSources: { default: source },
+        ...more,
+      },
+      {
+        listen: stack === '@fastify/session' ? 'fastify' : 'express',
+        imports: [Middleware],
+        controllers: [Routes],
+        providers: [Gateway],
+        async configure(app) {
+          if (stack === 'express-session') app.use(sessions);
+          if (stack === 'early passport')
+            app.use(sessions, passport.initialize(), passport.session());
+          if (stack === 'cookie-session') app.use(cookieSession({ secret }));
+          if (stack !== '@fastify/session') return;
+          await (app as NestFastifyApplication).register(fastifyCookie);
+          await (app as NestFastifyApplication).register(fastifySession, {
+            secret,
+            cookie: { secure: false },
+          });
+        },
+      },
+    );
+    test.app.get(Gateway).server.engine.use(sessions);
+  }
+
+  const headersFor = (tenant: string) => ({
+    'x-tenant-id': tenant,
+    cookie: [...jar.values()].join('; '),
+  });
+
+  async function get(path: string, tenant: string) {
+    const response = await fetch(`${test.url}/${path}`, { headers: headersFor(tenant) });
+    for (const cookie of response.headers.getSetCookie())
+      jar.set(cookie.split('=')[0]!, cookie.split(';')[0]!);
+    const text = await response.text();
+    return response.status === 403 ? 'no one' : text;
+  }
+
+  async function overSocket(tenant: string) {
+    const socket = io(test.url, {
+      extraHeaders: headersFor(tenant),
+      transports: ['websocket'],
+      forceNew: true,
+    });
+    const refused = new Promise((resolve) => socket.on('exception', () => resolve('no one')));
+    return Promise.race([socket.emitWithAck('me').catch(() => undefined), refused]).finally(() =>
+      socket.close(),
+    );
+  }
+
+  beforeAll(async () => {
+    const box = await sandbox(sharedCluster('postgres'));
+    source = box.source({ isolation: 'schema', entities: [Member, Account] });
+    await start('express-session', PER_TENANT['an id']!);
+    for (const id of ['a', 'b', 'c'])
+      await test.as(id, () => test.db.manager.insert(Member, { id: 1, name: `user of ${id}` }));
+    await test.as('a', () =>
+      test.db.manager.insert(Account, { id: 1, name: 'central', tenantIds: ['a', 'b'] }),
+    );
+    await test.close();
+  });
+  afterEach(() => test.close());
+
+  describe.each(STACKS)('of %s', (stack) => {
+    const schemes = Object.entries(PER_TENANT).filter(
+      ([, { load }]) => load ?? stack !== 'passport',
+    );
+
+    it.each(schemes)('that holds %s signs in no one under another tenant', async (_, given) => {
+      await start(stack, given);
+      await get('login', 'a');
+      const own = await get('me', 'a');
+      expect(own).toMatch(/^(user of a|central)$/);
+      for (const tenant of ['', 'unknown', 'b']) await get('visit?touch=1', tenant);
+      expect([await get('me', 'b'), await get('me', 'b'), await get('me', 'a')]).toEqual([
+        'no one',
+        'no one',
+        own,
+      ]);
+    });
+
+    it('lets its browser log in to another tenant', async () => {
+      await start(stack, PER_TENANT['an id']!);
+      await get('login', 'a');
+      await get('login', 'b');
+      expect([await get('me', 'b'), await get('me', 'a')]).toEqual(['user of b', 'no one']);
+    });
+
+    it.each(Object.entries(CENTRAL))(
+      'that holds %s of a central account works in its tenants',
+      async (_, given) => {
+        await start(stack, given);
+        await get('login', 'a');
+        const seen = [];
+        for (const tenant of ['b', 'c', 'a', 'b']) {
+          await get('visit', tenant);
+          seen.push(await get('me', tenant));
+        }
+        expect(seen).toEqual(['central', 'no one', 'central', 'central']);
+        if (stack === 'passport') return;
+        await get('logout', 'b');
+        expect(await get('me', 'a')).toBe('no one');
+      },
+    );
+  });
+
+  it.each([
+    [PER_TENANT['a whole user']!, 'no one'],
+    [CENTRAL['a whole user']!, 'central'],
+  ])('is checked if Passport runs before there is a tenant (%#)', async (given, expected) => {
+    await start('early passport', given);
+    await get('login', 'a');
+    expect([await get('me', 'b'), await get('me', 'a')]).toEqual([
+      expected,
+      expect.stringMatching(/of a|central/),
+    ]);
+  });
+
+  it.each([
+    [PER_TENANT['an id']!, 'user of a', 'no one'],
+    [PER_TENANT['a whole user']!, 'user of a', 'no one'],
+    [CENTRAL['an id']!, 'central', 'central'],
+  ])('is checked on a socket (%#)', async (given, ...expected) => {
+    await start('express-session', given);
+    await get('login', 'a');
+    expect([await overSocket('a'), await overSocket('b')]).toEqual(expected);
+  });
+
+  it.each([
+    [PER_TENANT['an id']!, 'no one'],
+    [CENTRAL['an id']!, 'central'],
+  ])('that has no marks signs in only a central account (%#)', async (given, expected) => {
+    await start('express-session', given);
+    await get('login', 'a');
+    const { sessions } = store as unknown as { sessions: Record<string, string> };
+    for (const [id, text] of Object.entries(sessions))
+      sessions[id] = JSON.stringify({ ...JSON.parse(text), tenancy: undefined });
+    await get('visit', '');
+    expect([await get('me', 'b'), await get('me', 'a')]).toEqual([expected, expected]);
+  });
+
+  it('is valid under every tenant with sharedSessions', async () => {
+    await start('express-session', PER_TENANT['an id']!, { sharedSessions: true });
+    await get('login', 'a');
+    expect(await get('me', 'b')).toBe('user of b');
+  });
+});
