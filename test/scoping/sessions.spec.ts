@@ -98,7 +98,11 @@ class SignedIn implements CanActivate {
     const holder = context.getArgByIndex(0);
     if (holder.logIn || !scheme.load) return !scheme.load || Boolean(holder.user);
     const { stored } = (holder.nsp ? holder.request : holder).session;
-    return Boolean(stored && (holder.user = await scheme.load(this.db, stored)));
+    if (!stored) return false;
+    holder.user = await scheme.load(this.db, stored);
+    // As a later guard does that adds to the user.
+    holder.user = { ...holder.user };
+    return true;
   }
 }
 

@@ -143,6 +143,8 @@ describeWith('postgres', 'a stream over GraphQL', () => {
       await send('announcement');
       await test.as('b', () => test.app.get(TenantContext).runWithoutTenant(() => send('of b')));
       expect(await results).toEqual(['own', 'announcement', 'of b']);
+      // A generator closes only at its next value.
+      await waitFor('the end', () => send('more').then(() => emitter.listenerCount('added') === 0));
     },
   );
 

@@ -28,6 +28,8 @@ export interface Context {
   readonly suspended: Tenant | undefined;
   /** In a socket's work that has no tenant: the one that the socket names. Broadcasts keep to it. */
   readonly socketTenant: TenantSnapshot | undefined;
+  /** The request's session shows no value that was written under another tenant. */
+  readonly hidesSession: boolean;
   /** The name of the data source that default-injected repositories use. */
   readonly source: string;
   /** Set by `@ReadOnly()`. */
@@ -60,6 +62,7 @@ export function newContext(requestState = new RequestState()): Context {
     refusal: undefined,
     suspended: undefined,
     socketTenant: undefined,
+    hidesSession: false,
     source: DEFAULT_SOURCE,
     readOnly: false,
     primary: false,

@@ -3,7 +3,7 @@
 // the user was loaded from shared data; the log-in used no tenant data; `authorize` looked at the
 // tenant and accepted it. It takes two of them, and no tenant data may have gone into the user.
 
-import type { Context } from '../context/context';
+import { type Context, currentContext } from '../context/context';
 import { EntityOrigin } from '../context/entity-origin';
 import type { DataUse, RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
@@ -13,6 +13,7 @@ import type { Tenant } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { isObject } from '../tenants/validation';
 import type { Stage, TenantRequest } from './resolvers';
+import { UsedData } from './used-data';
 import { type Mark, type Session, SessionMarks } from './session-marks';
 
 const CHECK = Symbol('tenancy.session');
@@ -30,25 +31,6 @@ interface SessionRequest {
   user?: unknown;
 }
 
-/** Which kinds of data some work has used. */
-class UsedData {
-  shared = false;
-  #tenant = false;
-  /** A statement on an isolated data source counts as the tenant's, unless it loads shared entities. */
-  #unexplained = false;
-
-  get tenant(): boolean {
-    return this.#tenant || this.#unexplained;
-  }
-
-  add(use: DataUse): void {
-    if (use === 'tenant' || (use === 'isolated source' && this.#unexplained)) this.#tenant = true;
-    if (use === 'shared' || use === 'shared entity') this.shared = true;
-    if (use === 'isolated source' || use === 'shared entity')
-      this.#unexplained = use === 'isolated source';
-  }
-}
-
 const nameOf = ({ key, creation }: TenantSnapshot): string => `${key}@${creation}`;
 
 function isNew({ session, sessionID, headers }: SessionRequest): boolean {
@@ -57,19 +39,25 @@ function isNew({ session, sessionID, headers }: SessionRequest): boolean {
   return ![id, encodeURIComponent(id)].some((text) => headers.cookie?.includes(text));
 }
 
+/** What went into the user: the keys of other tenants' values, and the data used since their read. */
+interface SignIn {
+  readonly keys: string[];
+  readonly usedShared: boolean;
+  readonly usedTenant: boolean;
+}
+
 export class SessionCheck {
   readonly #marks: SessionMarks;
   readonly #ofRequest = new UsedData();
-  /** From the first read of another tenant's value until there is a user. */
-  readonly #ofSignIn = new UsedData();
-  /** The keys of other tenants' values that were read before there was a user. */
+  readonly #sinceRead = new UsedData();
+  /** The keys of other tenants' values that have been read, and how often any was. */
   readonly #read = new Set<string>();
   #reads = 0;
+  #readsAt = { signIn: 0, route: Infinity };
   #state: 'unchecked' | 'watching' | 'settled' | 'refused' = 'unchecked';
   #user: unknown;
-  /** A guard or handler may have acted on what was read. Until then, hiding it is enough. */
-  #isRouted = false;
-  #readsWhenRouted = 0;
+  #signIn: SignIn | undefined;
+  #hasAdmitted = false;
   #context: Context | undefined;
 
   private constructor(
@@ -100,24 +88,24 @@ export class SessionCheck {
   /** Call it before each step of a request, with what is known of the tenant by then. */
   step(context: Context, stage: Stage): void {
     if (context.snapshot ?? !this.#context?.snapshot) this.#context = context;
-    context.requestState.onDataUse = (use) => {
-      this.#ofRequest.add(use);
-      if (this.#read.size > 0 && !this.#user) this.#ofSignIn.add(use);
-    };
+    context.requestState.onDataUse = this.#onDataUse;
     // A tenant that is first known after the guards has come from the user.
     if (this.#state === 'unchecked' && context.snapshot && stage !== 'user')
       this.#watch(context.snapshot);
     if (this.#state !== 'watching') return;
-    this.#user ??= this.request.user;
-    if (!this.#isRouted && this.#user && this.#signs(true) < 2 && this.#signOut())
-      this.#settle(false);
-    if (stage === 'request' || this.#isRouted) return;
-    this.#isRouted = true;
-    this.#readsWhenRouted = this.#user && this.#read.size > 0 ? -1 : this.#reads;
+    this.#noteUser(this.request.user);
+    if (this.#readsAt.route !== Infinity) return;
+    // No guard has seen the user yet, so it can be taken back.
+    const isForeign = this.#signIn && this.#signs(this.#signIn, true) < 2;
+    if (isForeign && Reflect.set(this.request, 'user', undefined)) {
+      this.#state = 'settled';
+      this.#marks.forgetReads();
+    }
+    if (stage !== 'request') this.#readsAt.route = this.#reads;
   }
 
   /**
-   * Settles the check around `authorize`. Throws if a guard has acted on another tenant's session.
+   * Asks `authorize`, and throws if it or a guard has acted on another tenant's session.
    * @param isOptional The route skips `authorize`, which is then asked only for a sign.
    */
   admit(
@@ -126,88 +114,96 @@ export class SessionCheck {
     isOptional: boolean,
   ): MaybePromise<unknown> {
     if (this.#state === 'refused') throw refusal(tenant);
-    if (this.#state !== 'watching') return isOptional || authorize(tenant);
-    const wasUsed = this.#reads > this.#readsWhenRouted && this.request.user === this.#user;
+    if (this.#state !== 'watching' || (isOptional && !this.#signIn))
+      return isOptional || authorize(tenant);
     const readsBefore = this.#reads;
     let looked = false;
     const watched = new Proxy(tenant, {
       get: (_, name): unknown => ((looked = true), Reflect.get(tenant, name)),
     });
-    return andThen(
-      isOptional && !(wasUsed && this.#user) ? false : authorize(watched),
-      (verdict) => {
-        const wasRead = wasUsed || this.#reads > readsBefore;
-        const hasUser = this.#user !== undefined || this.#reads > readsBefore;
-        const isCentral = hasUser && this.#signs(looked && verdict === true) >= 2;
-        if (this.#state === 'watching') this.#settle(isCentral);
-        // An `authorize` that refuses the user needs no help.
-        if (isCentral || !wasRead || (looked && verdict !== true)) return isOptional || verdict;
-        for (const key of this.#read) this.#marks.markLocal(key);
-        this.#state = 'refused';
-        throw refusal(tenant);
-      },
-    );
+    return andThen(authorize(watched), (verdict) => {
+      const signIn = this.#signIn ?? (this.#reads > readsBefore ? this.#soFar() : undefined);
+      if (signIn && this.#signs(signIn, looked && verdict === true) >= 2) {
+        this.#state = 'settled';
+        this.#marks.show();
+        return verdict;
+      }
+      // An `authorize` that tells tenants apart and refuses needs no help.
+      if (looked && verdict !== true) return verdict;
+      if (!signIn && this.#reads <= this.#readsAt.route) return verdict;
+      if (this.#user) this.#refuseFromNowOn();
+      throw refusal(tenant);
+    });
+  }
+
+  /** The context for an admitted call. It sees no value of another tenant that is still in doubt. */
+  admitted(context: Context): Context {
+    this.#hasAdmitted = true;
+    return this.#state === 'watching' ? { ...context, hidesSession: true } : context;
+  }
+
+  readonly #onDataUse = (use: DataUse): void => {
+    this.#ofRequest.add(use);
+    if (this.#read.size > 0) this.#sinceRead.add(use);
+  };
+
+  /** Notes a read of another tenant's value. Returns whether the reader may have it. */
+  #mayRead(key: string): boolean {
+    const context = currentContext();
+    const isOwn = context?.requestState.onDataUse === this.#onDataUse;
+    if (this.#state !== 'watching' || (isOwn ? context.hidesSession : this.#hasAdmitted))
+      return false;
+    this.#read.add(key);
+    this.#reads++;
+    return true;
   }
 
   #watch(snapshot: TenantSnapshot): void {
     const foreign = [...this.#marks.marks].filter(([, { tenant }]) => tenant !== nameOf(snapshot));
     this.#state = foreign.length > 0 ? 'watching' : 'settled';
+    for (const [key, { local }] of foreign)
+      this.#marks.watch(key, () => !local && this.#mayRead(key));
     if (foreign.length === 0) return;
-    const keys = foreign.map(([key]) => key);
-    for (const key of keys) {
-      this.#marks.watch(key, () => {
-        if (this.#user ?? this.request.user) return;
-        this.#read.add(key);
-        this.#reads++;
-      });
-    }
-    this.#marks.hide(foreign.filter(([, { local }]) => local).map(([key]) => key));
-    const { user } = this.request;
-    if (!user) return this.#watchUser();
-    // Middleware has signed the user in before there was a tenant. A session holds no class instance.
-    const isPassport = 'passport' in this.#marks.session;
-    for (const key of keys) if (key === 'passport' || !isPassport) this.#read.add(key);
-    this.#ofSignIn.shared = isObject(user) && user.constructor !== Object;
-  }
-
-  /** Notes the moment at which a user is signed in. A socket's user is noted at the next step. */
-  #watchUser(): void {
-    if (Object.getOwnPropertyDescriptor(this.request, 'user')?.configurable === false) return;
     let { user } = this.request;
-    Object.defineProperty(this.request, 'user', {
-      configurable: true,
-      enumerable: true,
-      get: () => user,
-      set: (given: unknown) => {
-        user = given;
-        this.#user ??= given ?? undefined;
-      },
-    });
+    if (user) {
+      // Middleware has signed the user in before there was a tenant.
+      const isPassport = 'passport' in this.#marks.session;
+      for (const [key] of foreign) if (key === 'passport' || !isPassport) this.#mayRead(key);
+      // A session holds no instance of a class.
+      if (isObject(user) && user.constructor !== Object) this.#sinceRead.add('shared');
+    }
+    const set = (given: unknown): void => this.#noteUser((user = given));
+    // A socket's user is not the request's own, and is noted at the next step.
+    const property = { get: () => user, set, enumerable: true, configurable: true };
+    Reflect.defineProperty(this.request, 'user', property);
   }
 
-  /** How many signs there are that the values which were read belong to a central account. */
-  #signs(isAuthorized: boolean): number {
-    const marks = [...this.#read].map((key) => this.#marks.marks.get(key));
+  #soFar(): SignIn {
+    const { shared: usedShared, tenant: usedTenant } = this.#sinceRead;
+    return { keys: [...this.#read], usedShared, usedTenant };
+  }
+
+  #noteUser(user: unknown): void {
+    if (!user || user === this.#user) return;
+    this.#user = user;
+    // A guard that only adds to the user has read nothing more.
+    if (this.#reads > this.#readsAt.signIn) this.#signIn = this.#soFar();
+    this.#readsAt.signIn = this.#reads;
+  }
+
+  /** How many signs there are that a sign-in is that of a central account. */
+  #signs({ keys, usedShared, usedTenant }: SignIn, isAuthorized: boolean): number {
+    const marks = keys.map((key) => this.#marks.marks.get(key));
     const isTenants = isObject(this.#user) && EntityOrigin.of(this.#user) !== undefined;
-    if (marks.length === 0 || isTenants || this.#ofSignIn.tenant) return 0;
-    if (marks.some((mark) => mark?.local)) return 0;
-    const signs = [
-      this.#ofSignIn.shared,
-      !marks.some((mark) => mark?.usedTenantData),
-      isAuthorized,
-    ];
+    if (usedTenant || isTenants || marks.some((mark) => mark?.local)) return 0;
+    const signs = [usedShared, !marks.some((mark) => mark?.usedTenantData), isAuthorized];
     return signs.filter(Boolean).length;
   }
 
-  /** Takes back a user that came from the values which were read. Returns whether it could. */
-  #signOut(): boolean {
-    return this.#read.size === 0 || Reflect.set(this.request, 'user', undefined);
-  }
-
-  #settle(isCentral: boolean): void {
-    this.#state = 'settled';
-    if (isCentral) this.#marks.show();
-    else this.#marks.hide();
+  /** Later requests find the values hidden from the start, so that their user can log in. */
+  #refuseFromNowOn(): void {
+    this.#state = 'refused';
+    for (const key of this.#read) this.#marks.markLocal(key);
   }
 
   #stampBefore(target: object, method: string, isLast: boolean): void {

@@ -20,9 +20,14 @@ export interface Mark {
 
 export type Session = Record<string, unknown>;
 
+/** The app's values as JSON. A watched one is not read. The package's own members are fixed. */
 function textsOf(session: Session): Map<string, string | undefined> {
-  const keys = Object.keys(session).filter((key) => !NO_DATA.has(key));
-  return new Map(keys.map((key) => [key, JSON.stringify(session[key])]));
+  const texts = new Map<string, string | undefined>();
+  for (const key of Object.keys(session)) {
+    const property = Object.getOwnPropertyDescriptor(session, key);
+    if (property?.configurable && !NO_DATA.has(key)) texts.set(key, JSON.stringify(property.value));
+  }
+  return texts;
 }
 
 function define(session: Session, key: string, value: unknown): void {
@@ -39,8 +44,8 @@ export class SessionMarks {
   readonly marks: Map<string, Mark>;
   /** Each value as JSON, as it was loaded. */
   readonly #loaded: Map<string, string | undefined>;
-  /** The values that are watched or hidden. They keep their marks. */
-  readonly #held = new Map<string, { value: unknown; isHidden: boolean }>();
+  /** The values that are watched. They keep their marks. */
+  readonly #held = new Map<string, { value: unknown; wasRead: boolean }>();
   #hasChanged = false;
 
   /** @param isNew No cookie has brought the session, so its values are from this request. */
@@ -56,18 +61,17 @@ export class SessionMarks {
     this.#hasChanged = isNew && this.#loaded.size > 0;
   }
 
-  /** Calls `onRead` whenever the app reads the value, until it is shown or hidden. */
-  watch(key: string, onRead: () => void): void {
-    const held = { value: this.session[key], isHidden: false };
-    let wasRead = false;
+  /** Has a value look unset to each reader whom `mayRead` refuses. It stays stored. */
+  watch(key: string, mayRead: () => boolean): void {
+    const held = { value: this.session[key], wasRead: false };
     this.#held.set(key, held);
     Object.defineProperty(this.session, key, {
       configurable: true,
       enumerable: true,
-      get: () => (held.isHidden ? undefined : ((wasRead = true), onRead(), held.value)),
+      get: () => (mayRead() ? ((held.wasRead = true), held.value) : undefined),
       set: (value: unknown) => {
-        // What replaces a value that was read may be a copy of it.
-        if (wasRead && !held.isHidden) return void (held.value = value);
+        // What a reader of the value puts in its place may be a copy of it.
+        if (held.wasRead && mayRead()) return void (held.value = value);
         this.#held.delete(key);
         this.#loaded.delete(key);
         define(this.session, key, value);
@@ -75,23 +79,18 @@ export class SessionMarks {
     });
   }
 
-  /** Makes the watched values look unset, though they stay stored. */
-  hide(keys: Iterable<string> = this.#held.keys()): void {
-    for (const key of keys) {
-      const held = this.#held.get(key);
-      if (!held || !Object.hasOwn(this.session, key)) continue;
-      held.isHidden = true;
-      Object.defineProperty(this.session, key, { enumerable: false });
-    }
-  }
-
-  /** Gives the app the watched values that are not hidden, as ordinary ones. */
+  /** Gives the app the watched values as ordinary ones, except those that are marked as local. */
   show(): void {
-    for (const [key, { value, isHidden }] of this.#held) {
-      if (isHidden) continue;
+    for (const [key, { value }] of this.#held) {
+      if (this.marks.get(key)?.local) continue;
       if (Object.hasOwn(this.session, key)) define(this.session, key, value);
       this.#held.delete(key);
     }
+  }
+
+  /** What was read has been taken back, so what is written from now on is no copy of it. */
+  forgetReads(): void {
+    for (const held of this.#held.values()) held.wasRead = false;
   }
 
   markLocal(key: string): void {
@@ -111,8 +110,9 @@ export class SessionMarks {
     const texts = textsOf(session);
     for (const [key, text] of texts) {
       const isHeld = session === this.session && this.#held.has(key);
-      const isOfHidden = this.#held.get(key)?.isHidden && !isHeld;
-      if (isHeld || (text === this.#loaded.get(key) && !isOfHidden)) continue;
+      // A new session may have a copy of a value that was read, but not of one that was hidden.
+      const mayBeCopy = this.#held.get(key)?.wasRead !== false;
+      if (isHeld || (mayBeCopy && text === this.#loaded.get(key))) continue;
       this.#hasChanged = true;
       const before = this.marks.get(key);
       // A change of one field does not make a tenant's user central.

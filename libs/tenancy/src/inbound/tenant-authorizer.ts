@@ -168,7 +168,7 @@ export class TenantAuthorizer {
     const admitted = this.authorizeTenant(context, user, executionContext, session, isRequired);
     return andThen(admitted, (result) => {
       if (result.trusted && result.snapshot) resolution.onAuthorized?.(result.snapshot);
-      return (resolution.context = result);
+      return (resolution.context = session?.admitted(result) ?? result);
     });
   }
 
