@@ -158,6 +158,13 @@ describe('CACHE_MANAGER', () => {
     expect(await each(shared)).toEqual(['acme', 'acme']);
   });
 
+  it("loses a dropped tenant's entries", async () => {
+    const cache = await open({ imports: [CacheModule.register()] });
+    await each((id) => cache.set('a', id));
+    await test.app.get(TenantManager).remove('acme', { drop: true });
+    expect(await cache.mget(['tenant:acme:a', 'tenant:acme-2:a'])).toEqual([undefined, 'acme-2']);
+  });
+
   it('clears only the current tenant, in memory', async () => {
     await clearsOnlyItsOwn(await open({ imports: [CacheModule.register()] }));
   });
@@ -186,7 +193,7 @@ describe('CACHE_MANAGER', () => {
 
   it('refuses to clear a store that cannot list its keys, and deletes nothing', async () => {
     const map = new Map();
-    const [get, set, remove] = [map.get, map.set, map.delete].map((each) => each.bind(map));
+    const [get, set, remove] = [map.get.bind(map), map.set.bind(map), map.delete.bind(map)];
     const store = new Keyv({ store: { get, set, delete: remove, clear: () => map.clear() } });
     const cache = await open({ imports: [CacheModule.register({ stores: [new Keyv(), store] })] });
     await each((id) => cache.set('a', id));

@@ -154,7 +154,7 @@ describeWith('postgres', 'a session', () => {
     const passport = new Passport();
     passport.serializeUser((stored: unknown, done: any) => done(null, stored));
     passport.deserializeUser((stored: unknown, done: any) => {
-      Promise.resolve(scheme.load?.(test.db, stored) ?? false).then(
+      void Promise.resolve(scheme.load?.(test.db, stored) ?? false).then(
         (user) => done(null, user),
         done,
       );

@@ -34,9 +34,10 @@ interface SessionRequest {
 const nameOf = ({ key, creation }: TenantSnapshot): string => `${key}@${creation}`;
 
 function isNew({ session, sessionID, headers }: SessionRequest): boolean {
-  const id = sessionID ?? (session?.sessionId as string | undefined);
-  if (id === undefined) return session?.isNew === true;
-  return ![id, encodeURIComponent(id)].some((text) => headers.cookie?.includes(text));
+  if (sessionID) return !headers.cookie?.includes(encodeURIComponent(sessionID));
+  const signedId = session?.encryptedSessionId;
+  if (typeof signedId !== 'string') return session?.isNew === true;
+  return ![signedId, encodeURIComponent(signedId)].some((id) => headers.cookie?.includes(id));
 }
 
 /** What went into the user: the keys of other tenants' values, and the data used since their read. */

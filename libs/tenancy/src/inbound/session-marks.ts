@@ -55,9 +55,11 @@ export class SessionMarks {
   ) {
     this.#loaded = textsOf(session);
     const stored = session[MARKS];
-    const unknown = [...this.#loaded.keys()].map((key) => [key, { tenant: UNKNOWN }] as const);
-    const marks = isObject(stored) ? Object.entries(stored as Record<string, Mark>) : unknown;
-    this.marks = new Map<string, Mark>(isNew ? [] : marks.filter(([key]) => this.#loaded.has(key)));
+    const unknown = isNew ? [] : [...this.#loaded.keys()];
+    const marks = isObject(stored)
+      ? Object.entries(stored as Record<string, Mark>)
+      : unknown.map((key): [string, Mark] => [key, { tenant: UNKNOWN }]);
+    this.marks = new Map(marks.filter(([key]) => this.#loaded.has(key)));
     this.#hasChanged = isNew && this.#loaded.size > 0;
   }
 

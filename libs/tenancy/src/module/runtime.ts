@@ -136,7 +136,7 @@ export class Runtime {
       if (this.options.tenants) {
         this.instances.forEachHeld(bindReplies);
         for (const scoping of this.queues.scopings) this.instances.scope(scoping);
-        scopePackages(this.instances);
+        scopePackages(this.instances, this.provisioner.dropHooks);
       }
       return this;
     } catch (error) {

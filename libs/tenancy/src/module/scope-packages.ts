@@ -2,7 +2,8 @@
 
 import type { ModulesContainer } from '@nestjs/core';
 import { TenancyError } from '../errors';
-import { anyCacheScoping, cacheScoping } from '../scoping/cache';
+import type { DropHooks } from '../provisioning/drop-hooks';
+import { anyCacheScoping, cacheScoping, clearListable, type ScopedCache } from '../scoping/cache';
 import { pubSubScoping, scopePubSubClasses } from '../scoping/pubsub';
 import { sagaScoping } from '../scoping/sagas';
 import { applyScoping } from '../scoping/scoping';
@@ -10,9 +11,15 @@ import { emitterScoping } from '../scoping/socket-emitter';
 import { wrappersOf } from './discovery';
 import type { ProviderWatcher } from './provider-watcher';
 
-export function scopePackages(instances: ProviderWatcher): void {
+export function scopePackages(instances: ProviderWatcher, dropHooks: DropHooks): void {
   scopePubSubClasses();
   instances.scope(cacheScoping);
+  const caches = new Set<ScopedCache>();
+  instances.forEach((instance) => cacheScoping.matches(instance) && caches.add(instance));
+  dropHooks.add({
+    name: 'Clearing the cache',
+    run: () => Promise.all([...caches].map(clearListable)),
+  });
   instances.scope(sagaScoping);
   instances.scope(pubSubScoping);
   instances.scope(emitterScoping);
@@ -27,6 +34,6 @@ export function requireScopedCaches(modules: ModulesContainer): void {
         'CACHE_MANAGER is made anew for each request, so it cannot be kept apart by tenant. Register it with no request-scoped provider: each tenant then gets its own entries.',
       );
     }
-    if (wrapper.instance) applyScoping(anyCacheScoping, wrapper.instance as object);
+    if (wrapper.instance) applyScoping(anyCacheScoping, wrapper.instance);
   }
 }

@@ -13,11 +13,11 @@ interface Store {
     Map<string, unknown> | { iterator?(namespace?: string): AsyncIterable<[string]> };
   get(key: string): Promise<unknown>;
   delete(key: string): Promise<unknown>;
+  clear(): Promise<unknown>;
 }
 
 export interface ScopedCache {
   stores?: Store[];
-  clear?(): Promise<unknown>;
 }
 
 /** The methods, of a cache or a store, whose first argument is a key, keys or entries. */
@@ -100,6 +100,12 @@ function viewOf(store: Store): Store {
       return (...args: unknown[]) => call(name, [store], proceed, args);
     },
   });
+}
+
+/** Deletes the current tenant's entries from the stores that can list their keys. */
+export async function clearListable({ stores = [] }: ScopedCache): Promise<void> {
+  for (const each of stores)
+    if (each.store instanceof Map || each.store?.iterator) await each.clear();
 }
 
 export const cacheScoping: Scoping<ScopedCache> = {

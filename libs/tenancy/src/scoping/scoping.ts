@@ -40,7 +40,8 @@ export function around<A extends unknown[]>(
   const method: unknown = Reflect.get(target, name);
   if (typeof method !== 'function') throw new Error(`it has no method ${name}()`);
   function value(this: never, ...args: A): unknown {
-    const proceed = (...given: unknown[]) => Reflect.apply(method as () => unknown, this, given);
+    const proceed = (...given: unknown[]): unknown =>
+      Reflect.apply(method as () => unknown, this, given);
     return wrapper.call(this, proceed, ...args);
   }
   if (Object.keys(method).length > 0) Object.setPrototypeOf(value, method);
