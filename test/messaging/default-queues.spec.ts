@@ -4,6 +4,7 @@ import { BullModule, getQueueToken, OnWorkerEvent, Processor, WorkerHost } from 
 import { Injectable, Scope } from '@nestjs/common';
 import { type Job, Queue, Worker } from 'bullmq';
 import { currentTenant, TenantContext } from 'nestjs-typeorm-tenancy';
+import { TenancyBullModule, TenantJobs } from 'nestjs-typeorm-tenancy/bullmq';
 import { boot, type BootOptions, codeOf, type TestApp } from '../support/app';
 import { BROKER_PORTS, describeWith, waitFor } from '../support/servers';
 import { unique } from './transports';
@@ -101,6 +102,29 @@ describeWith('redis', 'BullMQ with no TenancyBullModule', () => {
     const context = test.app.get(TenantContext);
     await test.as('a', () => context.runWithoutTenant(() => queue.drain()));
     expect(await queue.count()).toBe(0);
+  });
+
+  it('says at boot that the processors option has no tenant, unless it is wrapped', async () => {
+    const work = (job: Job) => Promise.resolve(note(job.name));
+    for (const isWrapped of [false, true]) {
+      const queues = BullModule.registerQueueAsync({
+        name,
+        inject: [TenantJobs],
+        useFactory: (jobs: TenantJobs) => ({
+          connection,
+          processors: [isWrapped ? jobs.processor(work) : work],
+        }),
+      });
+      test = await boot(
+        { tenants: [{ id: 'a' }] },
+        { imports: [TenancyBullModule.forRoot(), queues] },
+      );
+      seen = [];
+      await test.as('a', () => test.app.get<Queue>(getQueueToken(name)).add('a', {}));
+      expect(await seenAll(1)).toEqual([isWrapped ? 'a as a' : 'a as undefined']);
+      expect(test.logs.join().includes('runs its jobs with no tenant')).toBe(!isWrapped);
+      if (!isWrapped) await test.close();
+    }
   });
 
   it('stops the boot for a queue that it cannot wrap', async () => {

@@ -1,7 +1,7 @@
 import { BullModule, getQueueToken } from '@nestjs/bullmq';
 import { Injectable, Module } from '@nestjs/common';
 import { ScheduleModule, Timeout } from '@nestjs/schedule';
-import { TenancyModule, TenantColumn, tenantTable } from 'nestjs-typeorm-tenancy';
+import { BeforeTenantDrop, TenancyModule, TenantColumn, tenantTable } from 'nestjs-typeorm-tenancy';
 import { TenancyBullModule } from 'nestjs-typeorm-tenancy/bullmq';
 import { Outbox, TenancyOutboxModule } from 'nestjs-typeorm-tenancy/outbox';
 import { Column, DataSource, Entity, PrimaryColumn, type QueryRunner } from 'typeorm';
@@ -46,13 +46,19 @@ class Stars1700000000001 {
 
 @Injectable()
 class Jobs {
-  constructor() {
+  constructor(private readonly db: DataSource) {
     console.log('the app prints this');
     setInterval(() => undefined, 1_000);
   }
 
   onModuleInit() {
     console.log('a consumer has started');
+  }
+
+  @BeforeTenantDrop()
+  async archive() {
+    const notes = await this.db.manager.find(Note);
+    console.log(`archived ${notes.map(({ text }) => text).join()}`);
   }
 
   @Timeout(0) tick() {

@@ -254,10 +254,14 @@ describeWith('postgres', 'the tenancy command', () => {
     const id = box.id('acme');
     await run(`create ${id}`);
     await cli.run(billing, 'migrate');
-    await run(`remove ${id} --drop --yes`);
+    const archived = expect.stringContaining(`archived ${id}`);
+    expect(await run(`remove ${id} --drop --yes`)).toMatchObject({ code: 0, stderr: archived });
     expect((await run('leftovers')).stdout).toMatch(new RegExp(`${id} .* billing`));
     expect((await cli.run(billing, 'leftovers --drop')).code).toBe(2);
-    expect((await cli.run(billing, 'leftovers --drop --yes')).stdout).toContain(`data of ${id}.`);
+    expect(await cli.run(billing, 'leftovers --drop --yes')).toMatchObject({
+      stdout: expect.stringContaining(`data of ${id}.`),
+      stderr: archived,
+    });
     await run(`create ${id}2`);
     await cli.run(billing, 'migrate');
     await run(`remove ${id}2 --drop --yes`);

@@ -1,5 +1,6 @@
 // Finds BullMQ's queues, flow producers and workers, and makes them carry the tenant.
 
+import { Logger } from '@nestjs/common';
 import type { FlowProducer, Job, Queue } from 'bullmq';
 import { logFailure } from '../context/error-log';
 import { answerWithin } from '../deadline';
@@ -30,12 +31,14 @@ function having<T extends object>(...members: string[]): (found: object) => foun
 
 export class Bullmq {
   readonly #schedules = new Set<WeakRef<Schedules>>();
+  readonly #processors = new WeakSet<object>();
 
   readonly #queue: Scoping<Queue> = {
     subject: 'A queue of BullMQ',
     matches: having('qualifiedName', 'addBulk', 'drain'),
     wrap: (queue) => {
       refuseWholeQueue(queue, ALLOWED);
+      this.#checkProcessors(queue);
       const schedules = new Schedules(queue);
       scopeQueue(queue, schedules, this.#mark);
       for (const known of this.#schedules) if (!known.deref()) this.#schedules.delete(known);
@@ -86,6 +89,7 @@ export class Bullmq {
   ): Processor<J, Rest, Promise<Awaited<R>>> {
     const processor = (job: J, ...rest: Rest) =>
       this.runner.run(bullmqAttempt(this.runner, job, work), () => work(job, ...rest));
+    this.#processors.add(processor);
     // BullMQ passes an abort signal only to a processor that declares it.
     return Object.defineProperty(processor, 'length', { value: work.length });
   }
@@ -102,6 +106,15 @@ export class Bullmq {
     } catch (error) {
       logFailure('Could not remove the schedules', error, id);
     }
+  }
+
+  /** @nestjs/bullmq starts the workers of its `processors` option with the queue, and shows them to no one. */
+  #checkProcessors({ name, opts }: Queue): void {
+    const { processors = [] } = opts as { processors?: { callback?: object }[] };
+    if (processors.every((each) => this.#processors.has(each.callback ?? each))) return;
+    new Logger('Tenancy').warn(
+      `The processors option of the queue "${name}" runs its jobs with no tenant. Use a @Processor() class, or wrap each function in TenantJobs.processor().`,
+    );
   }
 
   readonly #mark: Mark = (options, { queueName, defaults, repeats }) => {
