@@ -312,8 +312,8 @@ describeWith('postgres', 'a session', () => {
     expect([await get('me', 'b'), await get('me', 'a')]).toEqual([expected, expected]);
   });
 
-  it('is valid under every tenant with sharedSessions', async () => {
-    await start('express-session', PER_TENANT['an id']!, { sharedSessions: true });
+  it('is valid under every tenant with sharedAccounts', async () => {
+    await start('express-session', PER_TENANT['an id']!, { sharedAccounts: true });
     await get('login', 'a');
     expect(await get('me', 'b')).toBe('user of b');
   });

@@ -122,7 +122,7 @@ export class TenantCarrier {
     if (token) headers[CONSISTENCY_HEADER] = token;
     if (!context?.snapshot) return headers;
     const { snapshot } = context;
-    context.requestState.onDataUse?.('tenant');
+    context.requestState.use('tenant');
     headers[TENANT_HEADER] = snapshot.tenant.id;
     // A signature vouches for the tenant, so a tenant that is not authorized gets none.
     const key = context.trusted ? this.#signing?.keys[0] : undefined;

@@ -2,9 +2,7 @@
 // It never holds the tenant, which is in the immutable context.
 
 import { isSameTenant, type TenantSnapshot } from '../tenants/tenant-snapshot';
-
-/** What a statement or call uses. One on an isolated data source may yet load only shared entities. */
-export type DataUse = 'tenant' | 'isolated source' | 'shared' | 'shared entity';
+import { type DataUse, UsedData } from './used-data';
 
 /** A point in a primary's log. A replica must have replayed it to serve this request. */
 export interface WritePosition {
@@ -26,6 +24,7 @@ export class RequestState {
   otherTenants: Map<string, TenantSnapshot> | undefined;
   /** The last answer in which no other tenant's entity was found. */
   checkedAnswer: unknown;
+  readonly used = new UsedData();
   /** Set if the request has a session. */
   onDataUse: ((use: DataUse) => void) | undefined;
   /** The `TenantAuthorizer` of the app that received the request. */
@@ -36,6 +35,11 @@ export class RequestState {
   trace: Readonly<Record<string, string>> | undefined;
 
   constructor(public request?: unknown) {}
+
+  use(data: DataUse): void {
+    this.used.add(data);
+    this.onDataUse?.(data);
+  }
 
   actFor(tenant: TenantSnapshot): void {
     (this.otherTenants ??= new Map()).set(tenant.key, tenant);

@@ -5,7 +5,8 @@
 
 import { type Context, currentContext } from '../context/context';
 import { EntityOrigin } from '../context/entity-origin';
-import type { DataUse, RequestState } from '../context/request-state';
+import type { RequestState } from '../context/request-state';
+import { type DataUse, UsedData } from '../context/used-data';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
 import { around } from '../scoping/scoping';
@@ -13,7 +14,6 @@ import type { Tenant } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { isObject } from '../tenants/validation';
 import type { Stage, TenantRequest } from './resolvers';
-import { UsedData } from './used-data';
 import { type Mark, type Session, SessionMarks } from './session-marks';
 
 const CHECK = Symbol('tenancy.session');
@@ -49,7 +49,6 @@ interface SignIn {
 
 export class SessionCheck {
   readonly #marks: SessionMarks;
-  readonly #ofRequest = new UsedData();
   readonly #sinceRead = new UsedData();
   /** The keys of other tenants' values that have been read, and how often any was. */
   readonly #read = new Set<string>();
@@ -144,7 +143,6 @@ export class SessionCheck {
   }
 
   readonly #onDataUse = (use: DataUse): void => {
-    this.#ofRequest.add(use);
     if (this.#read.size > 0) this.#sinceRead.add(use);
   };
 
@@ -219,7 +217,7 @@ export class SessionCheck {
   #mark(): Mark | undefined {
     const { snapshot, requestState } = this.#context ?? {};
     const tenant = snapshot ?? onlyTenantOf(requestState);
-    const used = this.#ofRequest.tenant && { usedTenantData: true as const };
+    const used = requestState?.used.tenant && { usedTenantData: true as const };
     return tenant && { tenant: nameOf(tenant), ...used };
   }
 }
@@ -232,6 +230,6 @@ function onlyTenantOf(requestState: RequestState | undefined): TenantSnapshot | 
 function refusal({ id }: Tenant): TenancyError {
   return new TenancyError(
     'TENANT_FORBIDDEN',
-    `The session was signed in under another tenant. Sign in to "${id}". If all tenants share the app's accounts, set sharedSessions.`,
+    `The session was signed in under another tenant. Sign in to "${id}". If all tenants share the app's accounts, set sharedAccounts.`,
   );
 }

@@ -13,6 +13,7 @@ import { asTenant, type Context } from '../context/context';
 import { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import { andThen, type MaybePromise, orElse } from '../maybe-promise';
+import { refuseForeignTokens } from '../scoping/jwt';
 import type { Tenant } from '../tenants/tenant';
 import { keyOfId } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
@@ -69,7 +70,7 @@ export class TenantAuthorizer {
     private readonly resolvers: readonly TenantResolver[],
     private readonly authorize: Authorize | 'none' | undefined,
     private readonly carrier: TenantCarrier,
-    private readonly checksSessions: boolean,
+    private readonly checksAccounts: boolean,
   ) {
     // An app's own resolver has no stage, and may read the user.
     this.readsUser = resolvers.some(({ stage = 'user' }) => stage === 'user');
@@ -120,7 +121,7 @@ export class TenantAuthorizer {
     reply?: object,
   ): MaybePromise<Context> {
     const found = catchRefusal(resolution, () => this.#runResolvers(resolution, request, stage, 0));
-    const session = this.checksSessions && SessionCheck.of(request, reply);
+    const session = this.checksAccounts && SessionCheck.of(request, reply);
     return session ? andThen(found, (context) => (session.step(context, stage), context)) : found;
   }
 
@@ -164,9 +165,11 @@ export class TenantAuthorizer {
     executionContext: ExecutionContext,
     isRequired: boolean,
   ): MaybePromise<Context> {
-    const session = request && this.checksSessions ? SessionCheck.of(request) : undefined;
+    const session = request && this.checksAccounts ? SessionCheck.of(request) : undefined;
     const admitted = this.authorizeTenant(context, user, executionContext, session, isRequired);
     return andThen(admitted, (result) => {
+      if (request && user && this.checksAccounts)
+        refuseForeignTokens(result, credentialsOf(request, isRequired));
       if (result.trusted && result.snapshot) resolution.onAuthorized?.(result.snapshot);
       return (resolution.context = session?.admitted(result) ?? result);
     });
@@ -251,6 +254,13 @@ function recordIds(resolution: TenantResolution, named: TenantClaim): boolean {
     found = true;
   }
   return found;
+}
+
+/** Where a guard may have found a token. A browser sends an old cookie to a log-in route too. */
+function credentialsOf({ headers, connectionParams }: TenantRequest, withCookies: boolean): string {
+  const ofSocket = connectionParams && JSON.stringify(connectionParams);
+  const given = [headers.authorization, ofSocket].join(' ');
+  return withCookies && !given.includes('eyJ') ? String(headers.cookie) : given;
 }
 
 function refuse(resolution: TenantResolution, error: unknown): Context {

@@ -62,7 +62,7 @@ class OptionsSchema {
   @Count(0) shutdownTimeoutMs?: unknown;
   @IsOptional() @Matches(/^[\w-]{1,64}$/) consistencyCookie?: unknown;
   @IsOptional() @Matches(/^[\w.-]{1,64}$/) service?: unknown;
-  @IsOptional() @IsBoolean() sharedSessions?: unknown;
+  @IsOptional() @IsBoolean() sharedAccounts?: unknown;
   @IsOptional() @IsBoolean() followDrops?: unknown;
   @IsOptional() @IsString() fleetDataSource?: unknown;
   @Fits(isFunction, 'must be a function') actor?: unknown;

@@ -114,7 +114,7 @@ export class Runtime {
       resolvers,
       options.authorize as Authorize | 'none',
       this.carrier,
-      options.tenants !== undefined && options.sharedSessions !== true,
+      options.tenants !== undefined && options.sharedAccounts !== true,
     );
     this.queues = new Queues(this, this.manager);
     this.http = new HttpTransportAdapter(this.authorizer, { ...options, resolvers }, service);
@@ -136,7 +136,7 @@ export class Runtime {
       if (this.options.tenants) {
         this.instances.forEachHeld(bindReplies);
         for (const scoping of this.queues.scopings) this.instances.scope(scoping);
-        scopePackages(this.instances, this.provisioner.dropHooks);
+        scopePackages(this.instances, this.provisioner.dropHooks, this.options);
       }
       return this;
     } catch (error) {

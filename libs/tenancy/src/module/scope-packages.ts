@@ -1,17 +1,23 @@
-// Applies the scoping of caches, sagas, PubSubs and emitters to an app's providers.
+// Applies the scoping of caches, sagas, PubSubs, emitters and tokens to an app's providers.
 
 import type { ModulesContainer } from '@nestjs/core';
 import { TenancyError } from '../errors';
 import type { DropHooks } from '../provisioning/drop-hooks';
 import { anyCacheScoping, cacheScoping, clearListable, type ScopedCache } from '../scoping/cache';
+import { jwtScoping } from '../scoping/jwt';
 import { pubSubScoping, scopePubSubClasses } from '../scoping/pubsub';
 import { sagaScoping } from '../scoping/sagas';
 import { applyScoping } from '../scoping/scoping';
 import { emitterScoping } from '../scoping/socket-emitter';
 import { wrappersOf } from './discovery';
 import type { ProviderWatcher } from './provider-watcher';
+import type { TenancyOptions } from './tenancy-options';
 
-export function scopePackages(instances: ProviderWatcher, dropHooks: DropHooks): void {
+export function scopePackages(
+  instances: ProviderWatcher,
+  dropHooks: DropHooks,
+  { sharedAccounts }: TenancyOptions<never>,
+): void {
   scopePubSubClasses();
   instances.scope(cacheScoping);
   const caches = new Set<ScopedCache>();
@@ -23,6 +29,7 @@ export function scopePackages(instances: ProviderWatcher, dropHooks: DropHooks):
   instances.scope(sagaScoping);
   instances.scope(pubSubScoping);
   instances.scope(emitterScoping);
+  if (!sharedAccounts) instances.scope(jwtScoping);
 }
 
 /** Wraps whatever is provided as `CACHE_MANAGER`, or throws. Call it once all providers exist. */

@@ -69,10 +69,10 @@ export interface TenancyOptions<User = TenancyUser> {
    */
   actor?: (request: TenantRequest) => string | undefined;
   /**
-   * Says that all tenants share the app's accounts, so a session is valid under each. Only `authorize`
-   * then keeps a user out. Default: `false`, and central accounts are told by how they are loaded.
+   * Says that all tenants share the app's accounts, so a session or token is valid under each. Only
+   * `authorize` then keeps a user out. Default: `false`; central accounts are then told by their data.
    */
-  sharedSessions?: boolean;
+  sharedAccounts?: boolean;
   /** Chooses a new tenant's placements. What the tenant states itself wins. */
   place?: (tenant: NewTenant) => TenantRecord['dataSources'] | Promise<TenantRecord['dataSources']>;
   /** Fills a new tenant's tables. It runs as the tenant, before traffic is let in. */

@@ -153,7 +153,7 @@ export function afterLoad(
 ): void {
   const isTenants = holdsTenantRows(pinned, metadata);
   if (pinned.snapshot && entities.length > 0)
-    currentContext()?.requestState.onDataUse?.(isTenants ? 'tenant' : 'shared entity');
+    currentContext()?.requestState.use(isTenants ? 'tenant' : 'shared entity');
   if (!isTenants) return;
   for (const entity of entities) if (isEntity(entity)) EntityOrigin.set(entity, pinned);
 }

@@ -178,7 +178,7 @@ export class RoutedDataSource extends DataSource implements Pinnable {
     const { snapshot, isHandedOut } = pinned;
     if (snapshot && isHandedOut && snapshot.key !== context?.snapshot?.key)
       context?.requestState.actFor(snapshot);
-    context?.requestState.onDataUse?.(snapshot ? 'isolated source' : 'shared');
+    context?.requestState.use(snapshot ? 'isolated source' : 'shared');
     const role = combineRoles(this.role, context);
     const session = openSession(pinned, mode, role);
     return pinned.newRunner(pinned, session, mode === BY_STATEMENT ? 'slave' : mode, role);

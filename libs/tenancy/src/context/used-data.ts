@@ -1,4 +1,5 @@
-import type { DataUse } from '../context/request-state';
+/** What a statement or call uses. One on an isolated data source may yet load only shared entities. */
+export type DataUse = 'tenant' | 'isolated source' | 'shared' | 'shared entity';
 
 /** Which kinds of data some work has used. */
 export class UsedData {
@@ -9,6 +10,10 @@ export class UsedData {
 
   get tenant(): boolean {
     return this.#tenant || this.#unexplained;
+  }
+
+  get onlyTenant(): boolean {
+    return this.tenant && !this.shared;
   }
 
   add(use: DataUse): void {
