@@ -6,11 +6,11 @@ import { roomScoping } from '../scoping/socket-rooms';
 /** Called in place of a server's own listeners, which `announce` calls. */
 export type OnConnection = (client: never, rest: unknown[], announce: () => unknown) => unknown;
 
-interface Namespace {
+export interface Namespace {
   readonly adapter: object;
 }
 
-interface IoServer {
+export interface IoServer {
   readonly _nsps: Map<string, Namespace>;
   readonly sockets: { on(event: 'new_namespace', listener: (added: Namespace) => void): void };
 }
