@@ -61,6 +61,19 @@ export async function dropDatabase(
   );
 }
 
+/**
+ * What may go with a schema: its objects, their parts, casts of its types, and views. A view's rule
+ * stands for the view.
+ */
+const DROPPED = `WITH RECURSIVE dropped (classid, objid) AS (
+  SELECT 'pg_namespace'::regclass::oid, to_regnamespace($1)::oid
+  UNION
+  SELECT CASE WHEN ev_class IS NULL THEN d.classid ELSE 'pg_class'::regclass::oid END, coalesce(ev_class, d.objid)
+  FROM dropped JOIN pg_depend d ON (d.refclassid, d.refobjid) = (dropped.classid, dropped.objid)
+  LEFT JOIN pg_rewrite r ON d.classid = 'pg_rewrite'::regclass AND r.oid = d.objid AND rulename = '_RETURN' AND deptype = 'n'
+  WHERE deptype <> 'n' OR ev_class IS NOT NULL OR d.refclassid = 'pg_namespace'::regclass
+    OR (d.classid = 'pg_cast'::regclass AND d.refclassid = 'pg_type'::regclass))`;
+
 export async function requireNoDependents(admin: AdminSession): Promise<void> {
   const { sql, placement } = admin;
   const { schema, isolation } = placement;
@@ -72,22 +85,19 @@ export async function requireNoDependents(admin: AdminSession): Promise<void> {
       `The schema "${schema}" holds the extension ${extension.name}, which other tenants would lose with it. First run: ALTER EXTENSION ${identifier(extension.name)} SET SCHEMA ${SUPPORT_SCHEMA}`,
     );
   }
-  const [other] = await sql<{ name: string }>(
-    `SELECT c.oid::regclass::text AS name FROM pg_depend member
-     JOIN pg_depend d ON (d.refclassid, d.refobjid) = (member.classid, member.objid)
-     LEFT JOIN pg_constraint k ON k.oid = d.objid AND d.classid = 'pg_constraint'::regclass
-     LEFT JOIN pg_attrdef a ON a.oid = d.objid AND d.classid = 'pg_attrdef'::regclass
-     LEFT JOIN pg_trigger g ON g.oid = d.objid AND d.classid = 'pg_trigger'::regclass
-     LEFT JOIN pg_index ON indexrelid = d.objid AND d.classid = 'pg_class'::regclass
-     JOIN pg_class c ON c.oid = coalesce(conrelid, adrelid, tgrelid, indrelid, CASE WHEN d.classid = 'pg_class'::regclass THEN d.objid END)
-     WHERE member.refclassid = 'pg_namespace'::regclass AND member.refobjid = to_regnamespace($1)
-       AND c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relnamespace <> member.refobjid LIMIT 1`,
+  const [other] = await sql<{ type: string; name: string; table: string | null }>(
+    `${DROPPED}
+     SELECT o.type, o.identity AS name, (SELECT c.oid::regclass::text FROM pg_depend up JOIN pg_class c ON c.oid = up.refobjid
+       WHERE (up.classid, up.objid) = (d.classid, d.objid) AND up.refclassid = 'pg_class'::regclass AND up.deptype = 'a' LIMIT 1) AS table
+     FROM (SELECT d.classid, d.objid FROM dropped JOIN pg_depend d ON (d.refclassid, d.refobjid) = (dropped.classid, dropped.objid)
+       EXCEPT SELECT * FROM dropped LIMIT 1) d, pg_identify_object(d.classid, d.objid, 0) o`,
     [identifier(schema)],
   );
   if (other) {
+    const subject = other.table ? `table ${other.table}` : `${other.type} ${other.name}`;
     throw new TenancyError(
       'TENANT_INVALID',
-      `The table ${other.name} refers to a table, or uses a type, a sequence or a function, of the schema "${schema}", and would lose a key, a column, a default, an index or a trigger with it. Drop or change that table first.`,
+      `The ${subject} refers to a table, or uses a type, a sequence or a function, of the schema "${schema}", and all or part of it would be dropped with it. Drop or change that first.`,
     );
   }
 }
@@ -97,11 +107,9 @@ export async function dropSchema(admin: AdminSession): Promise<void> {
   const { schema } = admin.placement;
   await requireNoDependents(admin);
   const views = await sql<{ name: string }>(
-    `SELECT DISTINCT v.oid::regclass::text AS name FROM pg_depend member
-     JOIN pg_depend d ON (d.refclassid, d.refobjid) = (member.classid, member.objid)
-     JOIN pg_rewrite r ON r.oid = d.objid AND d.classid = 'pg_rewrite'::regclass
-     JOIN pg_class v ON v.oid = ev_class AND v.relnamespace <> member.refobjid
-     WHERE member.refclassid = 'pg_namespace'::regclass AND member.refobjid = to_regnamespace($1)`,
+    `${DROPPED}
+     SELECT v.oid::regclass::text AS name FROM dropped JOIN pg_class v ON classid = 'pg_class'::regclass AND v.oid = objid
+     WHERE relkind IN ('v', 'm') AND relnamespace <> to_regnamespace($1)`,
     [identifier(schema)],
   );
   const drop = `DROP SCHEMA IF EXISTS ${identifier(schema)} CASCADE`;
