@@ -89,6 +89,10 @@ describeEachEngine('@BeforeTenantDrop()', (engine) => {
       const options = () => fleet.options({ service: 'orders', followDrops: true });
       const first = await start(options(), { providers: [Archive] });
       await gateway.manager.create({ id: a });
+      await waitFor(
+        'the other service',
+        async () => (await first.manager.get(a))?.status === 'active',
+      );
       await first.write(a);
       const prefix = await first.as(a, () => tenantKey());
       first.app.get(Archive).isBroken = true;
