@@ -73,6 +73,22 @@ describeWith('redis', 'Bull', () => {
     ]);
   });
 
+  it("runs global listeners, and those of a job's start, as the job's tenant", async () => {
+    await open();
+    const subscribed = new Promise((resolve) => queue.once('registered:global:completed', resolve));
+    queue.on('global:completed', () => note('end'));
+    queue.on('active', ({ data }) => note(`start of ${data.join()}`));
+    await subscribed;
+    void queue.process(() => Promise.resolve());
+    await both((id) => queue.add([id]));
+    expect(await seenAll(4)).toEqual([
+      'end as a',
+      'end as b',
+      'start of a as a',
+      'start of b as b',
+    ]);
+  });
+
   it('gives no job the tenant whose call started the processor', async () => {
     await open();
     await test.as('a', () => void queue.process(work));
@@ -88,6 +104,9 @@ describeWith('redis', 'Bull', () => {
     await test.as('a', async () => {
       expect((await queue.getJob('same'))?.data).toEqual(['a']);
       expect(await queue.getJob(ofB.id)).toBeNull();
+      await (await queue.getJob('same'))?.log('own');
+      expect((await queue.getJobLogs('same')).logs).toEqual(['own']);
+      expect(await queue.isPaused()).toBe(false);
       const waiting = await queue.getWaiting();
       expect(waiting.flatMap(({ data }) => data)).toEqual(['a']);
       expect(JSON.stringify(waiting)).not.toContain('signature');

@@ -1,10 +1,22 @@
 // BullMQ in an app that imports only TenancyModule.
 
-import { BullModule, getQueueToken, OnWorkerEvent, Processor, WorkerHost } from '@nestjs/bullmq';
-import { Injectable, Scope } from '@nestjs/common';
+import {
+  BullModule,
+  getQueueToken,
+  OnQueueEvent,
+  OnWorkerEvent,
+  Processor,
+  QueueEventsHost,
+  QueueEventsListener,
+  WorkerHost,
+} from '@nestjs/bullmq';
+import { Injectable, Module, Scope } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
 import { type Job, Queue, Worker } from 'bullmq';
-import { currentTenant, TenantContext } from 'nestjs-typeorm-tenancy';
+import { currentTenant, TenancyModule, TenantContext } from 'nestjs-typeorm-tenancy';
 import { TenancyBullModule, TenantJobs } from 'nestjs-typeorm-tenancy/bullmq';
+import { currentContext } from '../../libs/tenancy/src/context/context';
+import { audienceOf } from '../../libs/tenancy/src/scoping/key-prefix';
 import { boot, type BootOptions, codeOf, type TestApp } from '../support/app';
 import { BROKER_PORTS, describeWith, waitFor } from '../support/servers';
 import { unique } from './transports';
@@ -17,6 +29,8 @@ describeWith('redis', 'BullMQ with no TenancyBullModule', () => {
   let test: TestApp;
   let queue: Queue;
   const note = (what: string) => void seen.push(`${what} as ${currentTenant()?.id}`);
+  const noteAudience = (what: string) =>
+    void seen.push(`${what} to ${audienceOf(currentContext()) ?? 'all'}`);
   const seenAll = (count: number) =>
     waitFor('the jobs', () => seen.length >= count).then(() => seen.sort());
 
@@ -104,27 +118,100 @@ describeWith('redis', 'BullMQ with no TenancyBullModule', () => {
     expect(await queue.count()).toBe(0);
   });
 
-  it('says at boot that the processors option has no tenant, unless it is wrapped', async () => {
-    const work = (job: Job) => Promise.resolve(note(job.name));
-    for (const isWrapped of [false, true]) {
-      const queues = BullModule.registerQueueAsync({
-        name,
-        inject: [TenantJobs],
-        useFactory: (jobs: TenantJobs) => ({
-          connection,
-          processors: [isWrapped ? jobs.processor(work) : work],
-        }),
-      });
-      test = await boot(
-        { tenants: [{ id: 'a' }] },
-        { imports: [TenancyBullModule.forRoot(), queues] },
-      );
-      seen = [];
-      await test.as('a', () => test.app.get<Queue>(getQueueToken(name)).add('a', {}));
-      expect(await seenAll(1)).toEqual([isWrapped ? 'a as a' : 'a as undefined']);
-      expect(test.logs.join().includes('runs its jobs with no tenant')).toBe(!isWrapped);
-      if (!isWrapped) await test.close();
+  it("runs a queue's listeners as each job's tenant, or else for no one", async () => {
+    @QueueEventsListener(name, { lastEventId: '0' })
+    class Events extends QueueEventsHost {
+      @OnQueueEvent('added')
+      added(event: { name: string }) {
+        noteAudience(event.name);
+      }
     }
+    const outsider = new Queue(name, { connection });
+    await (await outsider.add('gone', {})).remove();
+    await outsider.add('none', {}).finally(() => outsider.close());
+    await open([Events]);
+    await waitFor('the events', () => seen.length >= 4);
+    expect(seen).toEqual([
+      'gone to @tenant::',
+      'none to all',
+      'a to @tenant:a@:',
+      'b to @tenant:b@:',
+    ]);
+  });
+
+  it("runs a worker's listeners so too, before a job starts and when it is refused", async () => {
+    @Processor(name)
+    class Jobs extends WorkerHost {
+      process = () => Promise.resolve();
+
+      @OnWorkerEvent('active')
+      active(job: Job) {
+        noteAudience(`start of ${job.name}`);
+      }
+
+      @OnWorkerEvent('failed')
+      failed(job: Job) {
+        noteAudience(`failure of ${job.name}`);
+      }
+
+      @OnWorkerEvent('stalled')
+      stalled(id: string) {
+        noteAudience(`stall of ${id}`);
+      }
+    }
+    const outsider = new Queue(name, { connection });
+    const options = { tenancy: { 'x-tenant-id': 'removed' } } as object;
+    await outsider.add('removed', {}, options).finally(() => outsider.close());
+    await open([Jobs]);
+    test.app.get(Jobs).worker.emit('stalled', 'b~same', 'active');
+    expect(await seenAll(5)).toEqual([
+      'failure of removed to @tenant::',
+      'stall of b~same to @tenant:b@:',
+      'start of a to @tenant:a@:',
+      'start of b to @tenant:b@:',
+      'start of removed to @tenant::',
+    ]);
+  });
+
+  it('gives its tenant to a job that a worker takes before the library has its options', async () => {
+    await open();
+    await test.close();
+    const outsider = new Queue(name, { connection });
+    const useFactory = async () => {
+      await waitFor('a job', async () => (await outsider.getWaitingCount()) < 2);
+      return { tenants: [{ id: 'a' }, { id: 'b' }] };
+    };
+    @Injectable()
+    class Jobs {
+      readonly worker = new Worker(name, (job) => Promise.resolve(note(job.name)), { connection });
+      onModuleDestroy = () => this.worker.close();
+    }
+    @Module({ imports: [TenancyModule.forRootAsync({ useFactory })], providers: [Jobs] })
+    class Early {}
+    const app = await NestFactory.createApplicationContext(Early, {
+      logger: false,
+      abortOnError: false,
+    });
+    const found = await seenAll(2).finally(() => Promise.all([outsider.close(), app.close()]));
+    expect(found).toEqual(['a as a', 'b as b']);
+  });
+
+  it('refuses the processors option, unless it is wrapped', async () => {
+    await open();
+    await test.close();
+    const work = (job: Job) => Promise.resolve(note(job.name));
+    const tenants = [{ id: 'a' }, { id: 'b' }];
+    const plain = BullModule.registerQueue({ name, connection, processors: [work] });
+    await expect(boot({ tenants }, { imports: [plain] })).rejects.toThrow(
+      /OPTIONS_INVALID: The processors option/,
+    );
+    const wrapped = BullModule.registerQueueAsync({
+      name,
+      inject: [TenantJobs],
+      useFactory: (jobs: TenantJobs) => ({ connection, processors: [jobs.processor(work)] }),
+    });
+    test = await boot({ tenants }, { imports: [TenancyBullModule.forRoot(), wrapped] });
+    expect(await seenAll(2)).toEqual(['a as a', 'b as b']);
   });
 
   it('stops the boot for a queue that it cannot wrap', async () => {

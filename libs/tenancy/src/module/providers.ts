@@ -12,9 +12,11 @@ import { TenancyInterceptor } from '../inbound/tenancy.interceptor';
 import { TenantAuthorizer } from '../inbound/tenant-authorizer';
 import { TenantManager } from '../provisioning/tenant-manager';
 import { TenantMigrator } from '../provisioning/tenant-migrator';
+import { EarlyWorkers } from '../queues/early-workers';
 import { TenantDataSources } from '../sources/tenant-data-sources';
 import { TenantRegistry } from '../tenants/tenant-registry';
 import { TenantTransfer } from '../transfer/tenant-transfer';
+import { ProviderWatcher } from './provider-watcher';
 import { Runtime } from './runtime';
 import { MANUAL_BOOT, TENANCY_OPTIONS, type TenancyOptions } from './tenancy-options';
 
@@ -36,20 +38,35 @@ function sourceProviders(name: string): Provider[] {
 
 export function runtimeProviders(sourceNames: readonly string[]): Provider[] {
   return [
+    // These two need no options, which `forRootAsync()` may take a while to give.
+    { provide: EarlyWorkers, useFactory: () => new EarlyWorkers() },
+    {
+      provide: ProviderWatcher,
+      inject: [ModulesContainer, EarlyWorkers],
+      useFactory: (modules: ModulesContainer, workers: EarlyWorkers) => {
+        const instances = new ProviderWatcher(modules);
+        instances.forEachHeld((held) => workers.hold(held));
+        return instances;
+      },
+    },
     {
       provide: Runtime,
       inject: [
         TENANCY_OPTIONS,
         ModulesContainer,
         ModuleRef,
+        ProviderWatcher,
+        EarlyWorkers,
         { token: MANUAL_BOOT, optional: true },
       ],
       useFactory: (
         options: TenancyOptions<never>,
         modules: ModulesContainer,
         app: ModuleRef,
+        instances: ProviderWatcher,
+        workers: EarlyWorkers,
         manual?: boolean,
-      ) => new Runtime(options, modules, app, manual === true).open(),
+      ) => new Runtime(options, modules, app, instances, manual === true).open(workers),
     },
     part(TenantRegistry, ({ registry }) => registry),
     part(TenantContext, ({ tenantContext }) => tenantContext),

@@ -21,6 +21,7 @@ import { IdReuse } from '../provisioning/id-reuse';
 import { Provisioner } from '../provisioning/provisioner';
 import { TenantManager } from '../provisioning/tenant-manager';
 import { TenantMigrator } from '../provisioning/tenant-migrator';
+import type { EarlyWorkers } from '../queues/early-workers';
 import { Queues } from '../queues/queues';
 import { DataSourceRegistry } from '../sources/data-source-registry';
 import { TenantDataSources } from '../sources/tenant-data-sources';
@@ -34,7 +35,7 @@ import { checkOptions, recordProblems } from './check-options';
 import { bindReplies } from './client-replies';
 import { classesOf, featureEntities, instancesOf, onceMethodsOf, prepareClass } from './discovery';
 import { dropHookMethods } from './drop-hook-methods';
-import { ProviderWatcher } from './provider-watcher';
+import type { ProviderWatcher } from './provider-watcher';
 import { requireScopedCaches, scopePackages } from './scope-packages';
 import type { TenancyOptions } from './tenancy-options';
 
@@ -58,7 +59,6 @@ export class Runtime {
   readonly carrier: TenantCarrier;
   readonly authorizer: TenantAuthorizer;
   readonly http: HttpTransportAdapter;
-  readonly instances: ProviderWatcher;
 
   readonly #pools: Pools;
   readonly #prepared = new WeakSet<object>();
@@ -68,10 +68,10 @@ export class Runtime {
     readonly options: TenancyOptions<never>,
     private readonly modules: ModulesContainer,
     app: ModuleRef,
+    readonly instances: ProviderWatcher,
     manual: boolean,
   ) {
     checkOptions(options);
-    this.instances = new ProviderWatcher(modules);
     const { tenants = [], resolvers = [], service = 'default', seed, place, actor } = options;
     const store = Array.isArray(tenants)
       ? new MemoryStore(tenants as TenantRecord[])
@@ -125,8 +125,12 @@ export class Runtime {
   }
 
   /** Boots the data sources and the tenant store. It runs before any repository is injected. */
-  async open(): Promise<this> {
+  async open(workers: EarlyWorkers): Promise<this> {
     try {
+      this.queues.runner.booted = workers.released;
+      // A queue that is refused must not have run jobs while the data sources booted.
+      if (this.options.tenants)
+        for (const scoping of this.queues.scopings) this.instances.scope(scoping);
       await outsideContext(() => this.#boot());
       // Work can start before any lifecycle hook: in a factory, or in a hybrid app's consumer.
       this.instances.forEach((instance) => {
@@ -135,9 +139,9 @@ export class Runtime {
       });
       if (this.options.tenants) {
         this.instances.forEachHeld(bindReplies);
-        for (const scoping of this.queues.scopings) this.instances.scope(scoping);
         scopePackages(this.instances, this.provisioner.dropHooks, this.options);
       }
+      workers.release();
       return this;
     } catch (error) {
       await this.close();

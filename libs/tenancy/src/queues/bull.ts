@@ -6,6 +6,7 @@ import { currentContext, outsideContext } from '../context/context';
 import { tenantKey } from '../context/tenant-key';
 import { around, type Scoping } from '../scoping/scoping';
 import { bullAttempt } from './bull-attempt';
+import { asJob, scopeEvents } from './job-events';
 import { hideSignature, isOwn, withHeaders } from './job-marks';
 import type { JobRunner } from './job-runner';
 import { refuseWholeQueue } from './whole-queue';
@@ -71,9 +72,12 @@ function scopeLookUps(queue: BullQueue): void {
     const jobs = (await outsideContext(() => getJobs(...range))) as (Job | undefined)[];
     return jobs.filter(isOwn).map(hideSignature);
   });
-  around(queue, 'getJobLogs', async (getLogs, id: JobId, ...range: unknown[]) =>
-    getLogs(hasTenant() ? ((await queue.getJob(id))?.id ?? scopeId(id)) : id, ...range),
-  );
+  // These two call `multi()`, which a tenant is refused.
+  around(queue, 'getJobLogs', async (getLogs, id: JobId, ...range: unknown[]) => {
+    const stored = hasTenant() ? ((await queue.getJob(id))?.id ?? scopeId(id)) : id;
+    return outsideContext(() => getLogs(stored, ...range));
+  });
+  around(queue, 'isPaused', (ask, ...args: unknown[]) => outsideContext(() => ask(...args)));
 }
 
 function scopeRepeatables(queue: BullQueue): void {
@@ -108,7 +112,11 @@ function scopeProcessing(queue: BullQueue, runner: JobRunner): void {
   // These are about the connection, which outlives the call.
   for (const name of ['process', 'close', 'updateDelayTimer'])
     around(queue, name, (proceed, ...args: unknown[]) => outsideContext(() => proceed(...args)));
-  runner.scopeEvents(queue);
+  scopeEvents(runner, queue, {
+    name: queue.name,
+    jobOf: (_event, first) => (typeof first === 'string' ? first : asJob(first)),
+    find: (id) => queue.getJob(id),
+  });
 }
 
 export function bullScoping(runner: JobRunner): Scoping<BullQueue> {

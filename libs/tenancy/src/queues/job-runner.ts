@@ -5,7 +5,6 @@ import { TENANT_HEADER, type TenantCarrier } from '../context/carrier';
 import { asTenant, type Context, outsideContext, runInContext } from '../context/context';
 import { TenancyError } from '../errors';
 import type { TenantAuthorizer } from '../inbound/tenant-authorizer';
-import { around } from '../scoping/scoping';
 import {
   backoff,
   type DeliveryOptions,
@@ -46,6 +45,8 @@ export function describeJob({ job, queueName }: Pick<Attempt, 'job' | 'queueName
 
 export class JobRunner {
   options: DeliveryOptions = {};
+  /** No tenant can be looked up before this. */
+  booted: Promise<void> | undefined;
 
   readonly #contexts = new WeakMap<object, Context>();
   readonly #running = new WeakSet<object>();
@@ -81,12 +82,27 @@ export class JobRunner {
     }
   }
 
-  /** Runs the listeners of an event about a job as its tenant, once that is authorized, and others with none. */
-  scopeEvents(emitter: object): void {
-    around(emitter, 'emit', (emit, ...event: unknown[]) => {
-      const context = this.#contexts.get(event[1] as object);
-      return outsideContext(() => runInContext(context, () => emit(...event)));
-    });
+  /** The context that a job has run in, if its processor has started. */
+  contextOf(job: object): Context | undefined {
+    return this.#contexts.get(job);
+  }
+
+  /** The context for a listener of a job that has not run here. It may hold a refusal. */
+  async listenerContext(job: Stored, queueName: string): Promise<Context> {
+    await this.booted;
+    const context = await this.#receive(job, queueName);
+    if (!context.snapshot || context.trusted) return context;
+    if (!this.parts.options.signing) return asTenant(context.snapshot, context);
+    const refusal = new TenancyError(
+      'TENANT_FORBIDDEN',
+      `An event of the queue "${queueName}" has no tenant, because its job is not signed. Give the job's producer the signing keys.`,
+    );
+    return { ...context, snapshot: undefined, refusal };
+  }
+
+  async #receive(job: Stored, queueName: string): Promise<Context> {
+    const receiver = { audience: queueName, storedAt: storedAtOf(job) };
+    return (await this.parts.authorizer.receive(headersOf(job.opts), receiver)).context;
   }
 
   async #runAsTenant<R>(attempt: Attempt, work: () => R): Promise<Awaited<R>> {
@@ -117,8 +133,7 @@ export class JobRunner {
     readiness: Readiness,
   ): Promise<Context> {
     const { authorizer, options } = this.parts;
-    const receiver = { audience: queueName, storedAt: storedAtOf(job) };
-    const { context } = await authorizer.receive(headersOf(job.opts), receiver);
+    const context = await this.#receive(job, queueName);
     if (context.refusal) throw context.refusal;
     const executionContext = new ExecutionContextHost([job], JobRunner as never, handler);
     executionContext.setType(type);

@@ -20,6 +20,7 @@ export function applyScoping<T extends object>(scoping: Scoping<T>, found: objec
     scoping.wrap(found);
     Object.defineProperty(found, SCOPED, { value: true });
   } catch (cause) {
+    if (cause instanceof TenancyError) throw cause;
     throw new TenancyError(
       'OPTIONS_INVALID',
       `${scoping.subject} cannot be kept apart by tenant: ${(cause as Error).message}. Use a supported version of its package, and do not freeze the object.`,

@@ -1,4 +1,4 @@
-import type { FlowProducer, Job, Queue } from 'bullmq';
+import type { FlowProducer, Job, Queue, QueueEvents, Worker } from 'bullmq';
 import type { Queues } from '../../queues/queues';
 import { applyScoping } from '../../scoping/scoping';
 
@@ -15,14 +15,18 @@ export class TenantJobs {
   }
 
   /**
-   * Makes a queue or flow producer that was created after boot carry the tenant too. Returns it.
+   * Makes a queue, flow producer, worker or `QueueEvents` that was created after boot carry the
+   * tenant too. Returns it.
    *
    * @example
    * ```ts
    * const queue = jobs.attach(new Queue('reports', { connection }));
    * ```
    */
-  attach<T extends Pick<Queue, 'upsertJobScheduler'> | FlowProducer>(producer: T): T {
+  attach<
+    T extends
+      Pick<Queue, 'upsertJobScheduler'> | FlowProducer | Pick<Worker, 'isRunning'> | QueueEvents,
+  >(producer: T): T {
     for (const scoping of this.#queues.scopings) applyScoping(scoping, producer);
     return producer;
   }
