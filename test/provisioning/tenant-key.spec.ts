@@ -68,6 +68,25 @@ describeEachEngine('tenantKey()', (engine) => {
       }
     });
   });
+
+  it('follows the rows of a listed tenant that has createdAt, and of one that a restart forgot', async () => {
+    const { options, a, b, ...world } = await newFleet(engine, 'row');
+    const c = world.id('c');
+    const list = await world.start([], {}, { tenants: [{ id: a, createdAt: new Date(1) }] });
+    for (const id of [b, c]) await list.manager.create({ id });
+    const ids = [a, b, c];
+    for (const id of ids) await list.write(id);
+    const prefixes = await Promise.all(ids.map((id) => prefixIn(list, id)));
+    await list.manager.remove(b);
+    // A create that is refused must not claim the rows.
+    expect(await codeOf(() => list.manager.create({ id: b }))).toBe('TENANT_EXISTS');
+    await list.close();
+
+    for (const app of [await world.start([]), await start(options())]) {
+      for (const id of ids) await app.manager.create({ id }, { adopt: true });
+      expect(await Promise.all(ids.map((id) => prefixIn(app, id)))).toEqual(prefixes);
+    }
+  });
 });
 
 describeWith('postgres', 'tenantKey()', () => {
@@ -85,6 +104,16 @@ describeWith('postgres', 'tenantKey()', () => {
     await app.manager.remove(a);
     await app.manager.create({ id: a, dataSources }, { adopt: true });
     expect([seeded, await prefixIn(app, a)]).toEqual([first, first]);
+  });
+
+  it('is found again in a schema that was marked before its tenant had createdAt', async () => {
+    const { options, a, ...world } = await newFleet('postgres', 'schema');
+    await (await world.start([a])).close();
+    const list = await world.start([], {}, { tenants: [{ id: a, createdAt: new Date(1) }] });
+    const prefix = await prefixIn(list, a);
+    const app = await start(options());
+    await app.manager.create({ id: a }, { adopt: true });
+    expect(await prefixIn(app, a)).toBe(prefix);
   });
 
   it.each(['schema', 'row'] as const)(

@@ -27,8 +27,9 @@ export interface Departures {
   /**
    * The names of the notes that row tenants with this id have left, one for each creation. They outlast
    * `letIn`. It resolves to nothing if the place for them does not exist.
+   * @param prefix Finds the notes whose names start with this instead.
    */
-  rowTombstones(sql: Sql, placement: Placement): Promise<string[] | undefined>;
+  rowTombstones(sql: Sql, placement: Placement, prefix?: string): Promise<string[] | undefined>;
   setRowTombstone(sql: Sql, placement: Placement, name: string, isSet: boolean): Promise<void>;
   /**
    * A query for the runtime role. It gives one row, with the column `marker`, unless the placement is

@@ -12,6 +12,8 @@ export interface Marker {
   key: string;
   /** The creation hash of the tenant that it was made for. Absent once it has been adopted. */
   creation?: string;
+  /** The origin of its tenant's keys and files, where the other fields would tell another. */
+  origin?: string;
   /** `create` made the database or schema. If false, it found that there, and empty. */
   made: boolean;
   /** The set-up has finished, so the placement may hold real data. */

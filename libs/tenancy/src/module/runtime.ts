@@ -18,6 +18,7 @@ import { PlacementOwners } from '../placement/placement-owners';
 import type { TenancyDataSourceOptions } from '../placement/source-options';
 import { Pools } from '../pools/pools';
 import { IdReuse } from '../provisioning/id-reuse';
+import { OriginNotes } from '../provisioning/origin-notes';
 import { Provisioner } from '../provisioning/provisioner';
 import { TenantManager } from '../provisioning/tenant-manager';
 import { TenantMigrator } from '../provisioning/tenant-migrator';
@@ -86,6 +87,7 @@ export class Runtime {
       concurrency: options.provisioningConcurrency ?? 4,
       seed: (tenant) => seed?.(tenant, app),
       idReuse: new IdReuse(store, coordination),
+      originNotes: new OriginNotes(service, () => coordination.stores.isShared),
       otherServices: async () =>
         coordination.stores.isShared ? this.fleet.services.others() : undefined,
       manual,

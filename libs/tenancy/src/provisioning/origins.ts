@@ -1,17 +1,16 @@
 // Tells whose data a new tenant adopts, so that it keeps that one's keys and files, and gets no other's.
-// A marker says so for a schema or database. For rows, the note of the id's last removal does.
+// A marker says so for a schema or database. For rows, a note beside them or of the id's last removal does.
 
 import type { Coordination } from '../coordination/coordination';
-import type { Marker } from '../engines/marker';
 import type { NamedDataSource, Pinned } from '../sources/named-data-source';
-import { creationOfKey } from '../tenants/creation';
-import { NO_CREATION, originInKey, originOf } from '../tenants/origin';
+import { NO_CREATION, originOf } from '../tenants/origin';
 import type { TenantRecord } from '../tenants/tenant';
 import { snapshotOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { statedPlacement } from '../tenants/unfinished-moves';
 import { unlessMissing, withAdminSession } from './admin-session';
 import { hasLeftRows } from './departure';
-import { markerOf } from './placement-marker';
+import type { OriginNotes } from './origin-notes';
+import { markerOf, originInMarker } from './placement-marker';
 import { hasRows } from './vacancy';
 
 /** The last removal of an id. After a drop it has no origin. */
@@ -31,20 +30,21 @@ function placeOf(source: NamedDataSource, snapshot: TenantSnapshot): string {
   return [source.name, isolation, primary.server, database, schema].join(' ');
 }
 
-function originInMarker({ adopter, key, creation }: Marker): string | undefined {
-  if (adopter) return originInKey(adopter.key) ?? creationOfKey(adopter.key);
-  return originInKey(key) ?? creation;
-}
-
 /** The origin of the data in one placement. Nothing, if it has none or that cannot be told. */
-async function originIn(pinned: Pinned, last: Removal | undefined): Promise<string | undefined> {
+async function originIn(
+  pinned: Pinned,
+  last: Removal | undefined,
+  notes: OriginNotes,
+): Promise<string | undefined> {
   const { source, placement } = pinned;
   const snapshot = pinned.snapshot as TenantSnapshot;
   const noted = last?.places.includes(placeOf(source, snapshot)) ? last.origin : undefined;
   if (placement.isolation === 'row') {
-    // With no removal on record, only a listed tenant can have had the id.
-    const origin = last ? noted : NO_CREATION;
-    const mayBeGone = last !== undefined || (await hasLeftRows(pinned));
+    const beside = await notes.read(pinned);
+    if (beside.length > 1) return undefined;
+    // With neither on record, only a tenant with no creation can have had the id.
+    const origin = beside[0] ?? (last ? noted : NO_CREATION);
+    const mayBeGone = beside.length > 0 || last !== undefined || (await hasLeftRows(pinned));
     return origin && (!mayBeGone || (await hasRows(pinned).catch(orFenced(pinned))))
       ? origin
       : undefined;
@@ -71,6 +71,7 @@ export class Origins {
     private readonly store: object,
     private readonly isolated: () => NamedDataSource[],
     private readonly coordination: Coordination,
+    private readonly notes: OriginNotes,
   ) {}
 
   async noteRemoval(snapshot: TenantSnapshot, drop: boolean): Promise<void> {
@@ -97,7 +98,7 @@ export class Origins {
     const found = new Set<string>();
     for (const source of sources) {
       const pinned = source.pinTo(source.checkPlacement(snapshot), snapshot);
-      const origin = await originIn(pinned, entry?.value);
+      const origin = await originIn(pinned, entry?.value, this.notes);
       if (origin) found.add(origin);
     }
     // A marker knows better than the lack of a note.

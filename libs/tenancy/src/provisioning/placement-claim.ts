@@ -5,7 +5,7 @@ import type { Pinned } from '../sources/named-data-source';
 import { isMissingDatabase, type PinnedAdminSession, withAdminSession } from './admin-session';
 import { hasLeft, requireWanted } from './departure';
 import { type Marker, markerIn } from '../engines/marker';
-import { servicesIn, writeMarker } from './placement-marker';
+import { servicesIn, withOrigin, writeMarker } from './placement-marker';
 
 /** An admin role that does not own the placement may not mark it, and can still migrate it. */
 async function tryToMark(admin: PinnedAdminSession, marker: Marker): Promise<void> {
@@ -27,6 +27,9 @@ export async function withClaim<T>(
 ): Promise<T> {
   const { source, snapshot } = pinned;
   const { administration, departures } = source.engine;
+  // An instance that has not heard of a drop may meet a later tenant's marker.
+  const isOwn = ({ adopter, key, service: maker }: Marker) =>
+    !adopter && maker === service && key === (snapshot?.record.provisioning?.key ?? '');
   let hasBegun = false;
   const enter = (create: boolean) =>
     withAdminSession(pinned, { create, exclusive: true }, async (admin) => {
@@ -42,6 +45,8 @@ export async function withClaim<T>(
       const value = await work(admin);
       if (marker && !servicesIn(marker).includes(service))
         await tryToMark(admin, { ...marker, others: [...(marker.others ?? []), service] });
+      else if (marker && isOwn(marker) && withOrigin(marker, pinned) !== marker)
+        await tryToMark(admin, withOrigin(marker, pinned));
       // Tables or a comment that were there first are not the library's to mark.
       if (isVacant && comment === undefined) {
         const [tenant, key] = [String(snapshot?.key), snapshot?.record.provisioning?.key ?? ''];

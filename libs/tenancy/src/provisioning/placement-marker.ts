@@ -3,10 +3,25 @@
 
 import { type Marker, markerIn, markerText } from '../engines/marker';
 import type { Pinned } from '../sources/named-data-source';
+import { creationOfKey } from '../tenants/creation';
+import { NO_CREATION, originInKey, originOf } from '../tenants/origin';
 import { type PinnedAdminSession, unlessMissing, withAdminSession } from './admin-session';
 
 export function servicesIn({ service, others = [] }: Marker): string[] {
   return [service, ...others];
+}
+
+export function originInMarker({ origin, adopter, key, creation }: Marker): string | undefined {
+  if (origin) return origin;
+  if (adopter) return originInKey(adopter.key) ?? creationOfKey(adopter.key);
+  return originInKey(key) ?? creation;
+}
+
+/** A marker that tells its tenant's origin. It is the same object if that needs no change. */
+export function withOrigin(marker: Marker, { snapshot }: Pinned): Marker {
+  if (!snapshot || (marker.adopter ?? marker).tenant !== snapshot.key) return marker;
+  const origin = originOf(snapshot);
+  return (originInMarker(marker) ?? NO_CREATION) === origin ? marker : { ...marker, origin };
 }
 
 export async function readMarker(admin: PinnedAdminSession): Promise<Marker | undefined> {

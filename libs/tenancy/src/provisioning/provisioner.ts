@@ -278,6 +278,7 @@ export class Provisioner implements Preparer {
         throw error;
       });
       if (snapshot) this.faults.clear(snapshot, source);
+      if (!this.options.manual) await this.options.originNotes.ensure(pinned);
       pinned.placement.ready = true;
     } catch (error) {
       this.#report(pinned, error);

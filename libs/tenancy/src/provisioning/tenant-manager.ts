@@ -117,7 +117,12 @@ export class TenantManager {
     this.events = coordination.events.own.asObservable();
     this.fleetEvents = coordination.events.all;
     this.records = new TenantRecords(registry, provisioner, coordination);
-    this.#origins = new Origins(registry.store, () => this.#isolated(), coordination);
+    this.#origins = new Origins(
+      registry.store,
+      () => this.#isolated(),
+      coordination,
+      provisioner.options.originNotes,
+    );
   }
 
   /** One tenant, whatever its status. */

@@ -15,6 +15,7 @@ import { dropPlacement, emptyPlacement, requireDroppable, requireNothingInTheWay
 import type { IdReuse } from './id-reuse';
 import { openFence } from './moves-in-the-way';
 import { refuseRespelling } from './name-case';
+import type { OriginNotes } from './origin-notes';
 import type { Ownership } from './ownership';
 import { markDone, markerOf, readMarker, writeMarker } from './placement-marker';
 import { pinnedToSource, type PlacementSetup, planOf } from './placement-setup';
@@ -29,6 +30,7 @@ export interface SetupOptions {
   service: string;
   seed: (tenant: Tenant) => unknown;
   idReuse: IdReuse;
+  originNotes: OriginNotes;
 }
 
 type Attempt = Pick<TenantProvisioning, 'key' | 'adopt'> & { encoding?: Encoding };
@@ -86,6 +88,7 @@ export class TenantSetup {
       await this.undo(snapshot).catch(() => undefined);
       throw error;
     }
+    for (const pinned of allPinned) await this.options.originNotes.write(pinned);
     await this.#recordProgress(snapshot, 'ready');
   }
 
@@ -146,6 +149,9 @@ export class TenantSetup {
 
   /** Marks the tenant's data as finished, so that no later `create` removes it as left over. */
   async keep(snapshot: TenantSnapshot): Promise<void> {
+    if (!isNewTo(this.options.service, snapshot))
+      for (const pinned of this.#validlyPinned(snapshot))
+        await this.options.originNotes.write(pinned);
     for (const pinned of withOwnPlacement(this.#validlyPinned(snapshot))) {
       this.placementSetup.forget(pinned);
       // A tenant from `create` is marked already. A server that is gone must not block the removal.
@@ -212,6 +218,7 @@ export class TenantSetup {
           done: true,
           left: undefined,
           creation: undefined,
+          origin: undefined,
           adopter: { tenant, key },
         };
         return marker && writeMarker(admin, { ...marker, ...adopted });

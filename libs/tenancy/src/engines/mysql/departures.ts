@@ -121,13 +121,13 @@ export const mysqlDepartures: Departures = {
   },
 
   // The runtime account sees only the routines that are beside the views.
-  async rowTombstones(sql, placement) {
+  async rowTombstones(sql, placement, prefix = rowTombstonePrefix(placement)) {
     const here = literal(viewDatabase(placement.database));
     const there = `SELECT 1 FROM information_schema.SCHEMATA WHERE SCHEMA_NAME = ${here}`;
     if ((await sql(there)).length === 0) return undefined;
     return names(
       sql,
-      `SELECT ROUTINE_NAME AS name FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ${here} AND ROUTINE_NAME LIKE '${rowTombstonePrefix(placement)}%'`,
+      `SELECT ROUTINE_NAME AS name FROM information_schema.ROUTINES WHERE ROUTINE_SCHEMA = ${here} AND ROUTINE_NAME LIKE '${prefix}%'`,
     );
   },
 

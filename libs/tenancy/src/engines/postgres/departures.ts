@@ -83,9 +83,9 @@ export const postgresDepartures: Departures = {
     return (await sql(found)).length > 0;
   },
 
-  async rowTombstones(sql, placement) {
+  async rowTombstones(sql, placement, prefix = rowTombstonePrefix(placement)) {
     const rows = await sql<{ name: string | null }>(
-      `SELECT typname::text AS name FROM pg_namespace n LEFT JOIN pg_type ON typnamespace = n.oid AND typname ~ '^${rowTombstonePrefix(placement)}'
+      `SELECT typname::text AS name FROM pg_namespace n LEFT JOIN pg_type ON typnamespace = n.oid AND typname ~ '^${prefix}'
        WHERE nspname = ${literal(placement.schema ?? '')}`,
     );
     return rows.length > 0 ? rows.flatMap(({ name }) => name ?? []) : undefined;
