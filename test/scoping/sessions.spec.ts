@@ -16,6 +16,7 @@ import {
 import type { NestFastifyApplication } from '@nestjs/platform-fastify';
 import { SubscribeMessage, WebSocketGateway, WebSocketServer } from '@nestjs/websockets';
 import expressSession from 'express-session';
+import type { FastifyInstance } from 'fastify';
 import {
   fromHeader,
   SharedEntity,
@@ -26,7 +27,7 @@ import type { Server, Socket } from 'socket.io';
 import { io } from 'socket.io-client';
 import { Column, DataSource, Entity, PrimaryColumn } from 'typeorm';
 import { boot, sandbox, type TestApp } from '../support/app';
-import { describeWith, sharedCluster } from '../support/servers';
+import { describeWith, sharedCluster, waitFor } from '../support/servers';
 
 /* eslint-disable @typescript-eslint/no-explicit-any, @typescript-eslint/no-require-imports */
 const cookieSession = require('cookie-session');
@@ -51,12 +52,23 @@ interface Scheme {
   store: (db: DataSource) => unknown;
   load?: (db: DataSource, stored: any) => unknown;
   authorize?: TenancyOptions<any>['authorize'];
+  /** Runs after the session's own. */
+  middleware?: (request: any, response: any, next: () => void) => unknown;
+  /** The guard reloads the session first. */
+  reloads?: true;
 }
 
 const member = (db: DataSource, id = 1) => db.manager.findOneByOrFail(Member, { id });
 const account = (db: DataSource, id = 1) => db.manager.findOneByOrFail(Account, { id });
 const isMember: Scheme['authorize'] = ({ id }, { user }) => user?.tenantIds.includes(id);
 const hasUser: Scheme['authorize'] = (_, { user }) => Boolean(user);
+
+class Profile {
+  constructor(
+    readonly name: string,
+    readonly tenantIds: unknown[],
+  ) {}
+}
 
 const PER_TENANT: Record<string, Scheme> = {
   'an id': { store: () => 1, load: member },
@@ -97,7 +109,9 @@ class SignedIn implements CanActivate {
   async canActivate(context: ExecutionContext) {
     const holder = context.getArgByIndex(0);
     if (holder.logIn || !scheme.load) return !scheme.load || Boolean(holder.user);
-    const { stored } = (holder.nsp ? holder.request : holder).session;
+    const request = holder.nsp ? holder.request : holder;
+    if (scheme.reloads) await new Promise((done) => request.session.reload(done));
+    const { stored } = request.session;
     if (!stored) return false;
     holder.user = await scheme.load(this.db, stored);
     // As a later guard does that adds to the user.
@@ -114,6 +128,13 @@ class Routes {
     const stored = await scheme.store(this.db);
     if (request.logIn) await new Promise((done) => request.logIn(stored, done));
     else request.session.stored = stored;
+  }
+  @Get('afresh') @TenantScoped({ authorize: false }) afresh(@Req() { session }: any) {
+    delete session.stored;
+    session.stored = 1;
+  }
+  @Get('current') current(@Req() { currentUser }: any) {
+    return currentUser?.name ?? 'no one';
   }
   @Get('logout') @TenantScoped({ authorize: false }) logOut(@Req() request: any) {
     delete request.session.stored;
@@ -139,8 +160,50 @@ class Gateway {
   }
 }
 
-const STACKS = ['express-session', '@fastify/session', 'cookie-session', 'passport'] as const;
+@WebSocketGateway({ namespace: 'second' })
+class SecondGateway {
+  @SubscribeMessage('me') @UseGuards(SignedIn) me({ user }: Socket & { user: Member }) {
+    return user.name;
+  }
+}
+
+const STACKS = [
+  'express-session',
+  '@fastify/session',
+  'cookie-session',
+  'passport',
+  '@fastify/secure-session',
+] as const;
 const secret = 'a secret that is at least 32 characters long';
+
+/** Holds a session as @fastify/secure-session does, but with no encryption. */
+function secureSessions(fastify: FastifyInstance) {
+  const values = Symbol('object');
+  fastify.decorate('decodeSecureSession', JSON.parse);
+  fastify.addHook('onRequest', (request: any, _, done) => {
+    const text = decodeURIComponent(request.headers.cookie.slice('session='.length));
+    request.session = new Proxy<any>(
+      { [values]: JSON.parse(text || '{}'), changed: false },
+      {
+        get: (own, key) => own[key] ?? own[values][key],
+        set: (own, key, value) => (
+          (own.changed = true),
+          key in own || Reflect.set(own[values], key, value)
+        ),
+        deleteProperty: (own, key) => (
+          (own.changed = true),
+          Reflect.deleteProperty(own[values], key)
+        ),
+      },
+    );
+    done();
+  });
+  fastify.addHook('onSend', ({ session }: any, reply, _, done) => {
+    if (session.changed)
+      reply.header('set-cookie', `session=${encodeURIComponent(JSON.stringify(session[values]))}`);
+    done();
+  });
+}
 
 describeWith('postgres', 'a session', () => {
   let test: TestApp;
@@ -164,6 +227,7 @@ describeWith('postgres', 'a session', () => {
       configure(consumer: MiddlewareConsumer) {
         if (stack === 'passport')
           consumer.apply(sessions, passport.initialize(), passport.session()).forRoutes('*all');
+        if (scheme.middleware) consumer.apply(scheme.middleware).forRoutes('*all');
       }
     }
     test = await boot(
@@ -175,15 +239,17 @@ describeWith('postgres', 'a session', () => {
         ...more,
       },
       {
-        listen: stack === '@fastify/session' ? 'fastify' : 'express',
+        listen: stack.startsWith('@fastify') ? 'fastify' : 'express',
         imports: [Middleware],
         controllers: [Routes],
-        providers: [Gateway],
+        providers: [Gateway, SecondGateway],
         async configure(app) {
           if (stack === 'express-session') app.use(sessions);
           if (stack === 'early passport')
             app.use(sessions, passport.initialize(), passport.session());
           if (stack === 'cookie-session') app.use(cookieSession({ secret }));
+          if (stack === '@fastify/secure-session')
+            secureSessions(app.getHttpAdapter().getInstance());
           if (stack !== '@fastify/session') return;
           await (app as NestFastifyApplication).register(fastifyCookie);
           await (app as NestFastifyApplication).register(fastifySession, {
@@ -277,6 +343,49 @@ describeWith('postgres', 'a session', () => {
     );
   });
 
+  it('lets a log-in clear it first', async () => {
+    await start('express-session', PER_TENANT['an id']!);
+    await get('login', 'a');
+    await get('afresh', 'b');
+    expect([await get('me', 'b'), await get('me', 'a')]).toEqual(['user of b', 'no one']);
+  });
+
+  it("is marked each time that Passport's log-in stores it", async () => {
+    await start('passport', PER_TENANT['an id']!);
+    const stored: string[][] = [];
+    const set = store.set.bind(store);
+    store.set = (id, session, done) => (stored.push(Object.keys(session)), set(id, session, done));
+    await get('login', 'a');
+    expect(stored[0]).toEqual(['cookie', 'passport', 'tenancy']);
+  });
+
+  it('signs in no one through middleware that keeps its user under another name', async () => {
+    const middleware: Scheme['middleware'] = async (request, _, next) => {
+      if (request.session.stored) request.currentUser = await member(test.db);
+      next();
+    };
+    await start('express-session', { store: () => 1, authorize: 'none', middleware });
+    await get('login', 'a');
+    expect([await get('current', 'b'), await get('current', 'a')]).toEqual(['no one', 'user of a']);
+    await get('login', 'b');
+    expect(await get('current', 'b')).toBe('user of b');
+  });
+
+  it.each([
+    [PER_TENANT['an id']!, 'no one'],
+    [CENTRAL['an id']!, 'central'],
+  ])('is checked after reload() (%#)', async (given, expected) => {
+    const seen = [];
+    for (const stack of ['@fastify/session', 'express-session']) {
+      await start(stack, { ...given, reloads: true });
+      await get('login', 'a');
+      if (stack === 'express-session') seen.push(await overSocket('b'));
+      seen.push(await get('me', 'b'));
+      if (stack !== 'express-session') await test.close();
+    }
+    expect(seen).toEqual([expected, expected, expected]);
+  });
+
   it.each([
     [PER_TENANT['a whole user']!, 'no one'],
     [CENTRAL['a whole user']!, 'central'],
@@ -289,6 +398,26 @@ describeWith('postgres', 'a session', () => {
     ]);
   });
 
+  it("takes no copy of a tenant's user for a central one, if Passport runs that early", async () => {
+    let named = 'a';
+    const load: Scheme['load'] = (db, id) =>
+      test.as(named, async () => new Profile((await member(db, id)).name, [named]));
+    const store: Scheme['store'] = async (db) => (await member(db)).id;
+    await start('early passport', { store, load, authorize: isMember });
+    await get('login', 'a');
+    expect(await get('me', 'a')).toBe('user of a');
+    named = 'b';
+    expect(await get('me', 'b')).toBe('no one');
+  });
+
+  it('keeps a central entity signed in, if Passport runs that early', async () => {
+    const load = () => Object.assign(new Account(), { name: 'central', tenantIds: ['a', 'b'] });
+    const store: Scheme['store'] = async (db) => (await member(db)).id;
+    await start('early passport', { store, load, authorize: isMember });
+    await get('login', 'a');
+    expect(await get('me', 'b')).toBe('central');
+  });
+
   it.each([
     [PER_TENANT['an id']!, 'user of a', 'no one'],
     [PER_TENANT['a whole user']!, 'user of a', 'no one'],
@@ -297,6 +426,26 @@ describeWith('postgres', 'a session', () => {
     await start('express-session', given);
     await get('login', 'a');
     expect([await overSocket('a'), await overSocket('b')]).toEqual(expected);
+  });
+
+  it.each([
+    [PER_TENANT['an id']!, 'no one'],
+    [CENTRAL['an id']!, 'central'],
+  ])('is checked in each namespace of one connection (%#)', async (given, expected) => {
+    await start('express-session', given);
+    await get('login', 'a');
+    const first = io(test.url, { extraHeaders: headersFor('b'), forceNew: true });
+    const sockets = [first, first.io.socket('/second').connect()];
+    await waitFor('both', () => sockets.every(({ connected }) => connected));
+    const seen = [];
+    for (const socket of [...sockets, first])
+      seen.push(
+        await new Promise((done) =>
+          socket.once('exception', () => done('no one')).emit('me', done),
+        ),
+      );
+    for (const socket of sockets) socket.close();
+    expect(seen).toEqual([expected, expected, expected]);
   });
 
   it.each([

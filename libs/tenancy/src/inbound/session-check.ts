@@ -3,6 +3,7 @@
 // the user was loaded from shared data; the log-in used no tenant data; `authorize` looked at the
 // tenant and accepted it. It takes two of them, and no tenant data may have gone into the user.
 
+import { getMetadataArgsStorage } from 'typeorm';
 import { type Context, currentContext } from '../context/context';
 import { EntityOrigin } from '../context/entity-origin';
 import type { RequestState } from '../context/request-state';
@@ -27,11 +28,26 @@ interface SessionRequest {
   readonly sessionStore?: unknown;
   /** Set by cookie-session. */
   readonly sessionOptions?: unknown;
+  /** Fastify's instance. */
+  readonly server?: object;
   readonly res?: object;
   user?: unknown;
 }
 
 const nameOf = ({ key, creation }: TenantSnapshot): string => `${key}@${creation}`;
+
+/** The object that holds a session's values. @fastify/secure-session keeps it behind a proxy. */
+function sessionOf(request: SessionRequest): Session | null | undefined {
+  if (request.sessionStore ?? request.sessionOptions) return request.session;
+  const { server, session } = request;
+  if (!session || !server || !('decodeSecureSession' in server)) return undefined;
+  const values = Object.getOwnPropertySymbols(session).find((key) => key.description === 'object');
+  if (values) return Reflect.get(session, values) as Session;
+  throw new TenancyError(
+    'OPTIONS_INVALID',
+    'The sessions of this version of @fastify/secure-session cannot be kept apart by tenant. Use version 8.',
+  );
+}
 
 function isNew({ session, sessionID, headers }: SessionRequest): boolean {
   if (sessionID) return !headers.cookie?.includes(encodeURIComponent(sessionID));
@@ -48,8 +64,8 @@ interface SignIn {
 }
 
 export class SessionCheck {
-  readonly #marks: SessionMarks;
-  readonly #sinceRead = new UsedData();
+  #marks: SessionMarks;
+  #sinceRead = new UsedData();
   /** The keys of other tenants' values that have been read, and how often any was. */
   readonly #read = new Set<string>();
   #reads = 0;
@@ -58,6 +74,7 @@ export class SessionCheck {
   #user: unknown;
   #signIn: SignIn | undefined;
   #hasAdmitted = false;
+  #isCentral = false;
   #context: Context | undefined;
 
   private constructor(
@@ -66,7 +83,7 @@ export class SessionCheck {
     response: object | undefined,
   ) {
     this.#marks = new SessionMarks(session, isNew(request));
-    if (typeof session.save === 'function') this.#stampBefore(session, 'save', false);
+    this.#follow(session);
     // These are where Fastify, express-session and cookie-session store a session.
     const method =
       response && 'raw' in response ? 'send' : request.sessionStore ? 'end' : 'writeHead';
@@ -76,10 +93,10 @@ export class SessionCheck {
   /** The check of a request's session, if it has one by now. */
   static of(given: TenantRequest, reply?: object): SessionCheck | undefined {
     const request = given as SessionRequest;
-    if (!request.sessionStore && !request.sessionOptions) return undefined;
-    const { session } = request;
+    const session = sessionOf(request);
+    if (session === undefined && !request.sessionStore) return undefined;
     const known = Object.hasOwn(request, CHECK) ? request[CHECK] : undefined;
-    // A socket's session is replaced by `reload()`. A response's is stamped whichever it is then.
+    // A socket's session is replaced by `regenerate()`. A response's is stamped whichever it is then.
     if (!session || (known && (known.#marks.session === session || (reply ?? request.res))))
       return known;
     return (request[CHECK] = new SessionCheck(request, session, reply ?? request.res));
@@ -101,7 +118,8 @@ export class SessionCheck {
       this.#state = 'settled';
       this.#marks.forgetReads();
     }
-    if (stage !== 'request') this.#readsAt.route = this.#reads;
+    // Middleware may read a value, such as a CSRF secret, unless it goes on to load tenant data.
+    if (stage !== 'request') this.#readsAt.route = this.#sinceRead.tenant ? 0 : this.#reads;
   }
 
   /**
@@ -125,13 +143,14 @@ export class SessionCheck {
       const signIn = this.#signIn ?? (this.#reads > readsBefore ? this.#soFar() : undefined);
       if (signIn && this.#signs(signIn, looked && verdict === true) >= 2) {
         this.#state = 'settled';
+        this.#isCentral = true;
         this.#marks.show();
         return verdict;
       }
       // An `authorize` that tells tenants apart and refuses needs no help.
       if (looked && verdict !== true) return verdict;
       if (!signIn && this.#reads <= this.#readsAt.route) return verdict;
-      if (this.#user) this.#refuseFromNowOn();
+      if (this.#user ?? this.#sinceRead.tenant) this.#refuseFromNowOn();
       throw refusal(tenant);
     });
   }
@@ -139,7 +158,9 @@ export class SessionCheck {
   /** The context for an admitted call. It sees no value of another tenant that is still in doubt. */
   admitted(context: Context): Context {
     this.#hasAdmitted = true;
-    return this.#state === 'watching' ? { ...context, hidesSession: true } : context;
+    if (this.#state !== 'watching') return context;
+    if (sessionOf(this.request) === this.#marks.session) this.#marks.forgetReads();
+    return { ...context, hidesSession: true };
   }
 
   readonly #onDataUse = (use: DataUse): void => {
@@ -157,19 +178,25 @@ export class SessionCheck {
     return true;
   }
 
-  #watch(snapshot: TenantSnapshot): void {
+  /** Watches other tenants' values, and returns their keys. */
+  #watchValues(snapshot: TenantSnapshot): string[] {
     const foreign = [...this.#marks.marks].filter(([, { tenant }]) => tenant !== nameOf(snapshot));
-    this.#state = foreign.length > 0 ? 'watching' : 'settled';
     for (const [key, { local }] of foreign)
       this.#marks.watch(key, () => !local && this.#mayRead(key));
+    return foreign.map(([key]) => key);
+  }
+
+  #watch(snapshot: TenantSnapshot): void {
+    const foreign = this.#watchValues(snapshot);
+    this.#state = foreign.length > 0 ? 'watching' : 'settled';
     if (foreign.length === 0) return;
     let { user } = this.request;
     if (user) {
       // Middleware has signed the user in before there was a tenant.
       const isPassport = 'passport' in this.#marks.session;
-      for (const [key] of foreign) if (key === 'passport' || !isPassport) this.#mayRead(key);
-      // A session holds no instance of a class.
-      if (isObject(user) && user.constructor !== Object) this.#sinceRead.add('shared');
+      for (const key of foreign) if (key === 'passport' || !isPassport) this.#mayRead(key);
+      // An entity has been loaded. If it is a tenant's, its origin says so.
+      if (isEntity(user)) this.#sinceRead.add('shared');
     }
     const set = (given: unknown): void => this.#noteUser((user = given));
     // A socket's user is not the request's own, and is noted at the next step.
@@ -203,11 +230,39 @@ export class SessionCheck {
   #refuseFromNowOn(): void {
     this.#state = 'refused';
     for (const key of this.#read) this.#marks.markLocal(key);
+    // @fastify/secure-session stores only a session that it knows to have changed.
+    const { session } = this.request;
+    if (session && !this.request.sessionStore && this.request.server) session.changed = true;
+  }
+
+  /** Has a session stamped when it is saved, and so each that takes its place. */
+  #follow(session: Session): void {
+    if (typeof session.save === 'function') this.#stampBefore(session, 'save', false);
+    for (const name of ['regenerate', 'reload']) {
+      // Passport gives cookie-session a regenerate() that does nothing.
+      if (!this.request.sessionStore || typeof session[name] !== 'function') continue;
+      after(session, name, () => {
+        const next = this.request.session;
+        if (!next || next === session) return;
+        this.#follow(next);
+        if (name === 'reload') this.#onReload(next);
+      });
+    }
+  }
+
+  #onReload(session: Session): void {
+    this.#marks = new SessionMarks(session, false);
+    this.#sinceRead = new UsedData();
+    this.#read.clear();
+    const snapshot = this.#context?.snapshot;
+    if (!snapshot || this.#state === 'unchecked') return;
+    if (this.#watchValues(snapshot).length > 0 && this.#isCentral && this.#state === 'settled')
+      this.#state = 'watching';
   }
 
   #stampBefore(target: object, method: string, isLast: boolean): void {
     around(target, method, (proceed, ...args: unknown[]) => {
-      const { session } = this.request;
+      const session = sessionOf(this.request);
       if (session) this.#marks.stamp(session, this.#mark(), isLast);
       return proceed(...args);
     });
@@ -220,6 +275,23 @@ export class SessionCheck {
     const used = requestState?.used.tenant && { usedTenantData: true as const };
     return tenant && { tenant: nameOf(tenant), ...used };
   }
+}
+
+/** Calls `done` when a method that takes a callback, or else returns a promise, has finished. */
+function after(target: object, method: string, done: () => void): void {
+  around(target, method, (proceed, ...args: unknown[]) => {
+    const callback = args.at(-1);
+    if (typeof callback !== 'function') return andThen(proceed(...args), done);
+    return proceed(...args.slice(0, -1), (...given: unknown[]): unknown => {
+      done();
+      return Reflect.apply(callback, undefined, given) as unknown;
+    });
+  });
+}
+
+function isEntity(user: unknown): boolean {
+  const { tables } = getMetadataArgsStorage();
+  return isObject(user) && tables.some(({ target }) => target === user.constructor);
 }
 
 function onlyTenantOf(requestState: RequestState | undefined): TenantSnapshot | undefined {

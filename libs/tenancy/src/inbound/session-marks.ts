@@ -1,11 +1,11 @@
 // Stores, in a session, which tenant each of its values was written under, and hides other tenants'
-// values for one request. It works with express-session, @fastify/session and cookie-session.
+// values for one request. It works with express-session, cookie-session and Fastify's two plugins.
 
 import { isObject } from '../tenants/validation';
 
 /** The session's key for the marks. */
 const MARKS = 'tenancy';
-const NO_DATA = new Set([MARKS, 'cookie']);
+const NO_DATA = new Set([MARKS, 'cookie', '__ts']);
 /** The tenant of a value that was stored before the session had marks. */
 const UNKNOWN = '?';
 
@@ -47,6 +47,8 @@ export class SessionMarks {
   /** The values that are watched. They keep their marks. */
   readonly #held = new Map<string, { value: unknown; wasRead: boolean }>();
   #hasChanged = false;
+  /** The watched values are back in, for the store. */
+  #isRestored = false;
 
   /** @param isNew No cookie has brought the session, so its values are from this request. */
   constructor(
@@ -83,6 +85,7 @@ export class SessionMarks {
 
   /** Gives the app the watched values as ordinary ones, except those that are marked as local. */
   show(): void {
+    this.#releaseReplaced();
     for (const [key, { value }] of this.#held) {
       if (this.marks.get(key)?.local) continue;
       if (Object.hasOwn(this.session, key)) define(this.session, key, value);
@@ -107,8 +110,12 @@ export class SessionMarks {
    * @param isLast Hidden values go back in, since the session is about to be stored for the last time.
    */
   stamp(session: Session, mark: Mark | undefined, isLast: boolean): void {
-    for (const [key, { value }] of isLast && session === this.session ? this.#held : [])
-      if (Object.hasOwn(session, key)) define(session, key, value);
+    this.#releaseReplaced();
+    if (isLast && session === this.session && !this.#isRestored) {
+      this.#isRestored = true;
+      for (const [key, { value }] of this.#held)
+        if (Object.hasOwn(session, key)) define(session, key, value);
+    }
     const texts = textsOf(session);
     for (const [key, text] of texts) {
       const isHeld = session === this.session && this.#held.has(key);
@@ -123,5 +130,14 @@ export class SessionMarks {
     if (texts.size === 0) delete session[MARKS];
     else if (this.#hasChanged || session !== this.session)
       session[MARKS] = Object.fromEntries([...this.marks].filter(([key]) => texts.has(key)));
+  }
+
+  /** A value that was deleted and then set anew has bypassed its watch. */
+  #releaseReplaced(): void {
+    for (const [key, { wasRead }] of this.#isRestored ? [] : this.#held) {
+      if (!Object.getOwnPropertyDescriptor(this.session, key)?.writable) continue;
+      this.#held.delete(key);
+      if (!wasRead) this.#loaded.delete(key);
+    }
   }
 }
