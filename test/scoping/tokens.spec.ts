@@ -1,4 +1,5 @@
 import {
+  All,
   type CanActivate,
   Controller,
   type ExecutionContext,
@@ -38,6 +39,14 @@ class Guard implements CanActivate {
   }
 }
 
+/** Stands for a guard that has found a valid token, wherever that was. */
+class AnyGuard implements CanActivate {
+  canActivate(context: ExecutionContext) {
+    context.switchToHttp().getRequest().user = { sub: 1 };
+    return true;
+  }
+}
+
 @Controller()
 class Routes {
   constructor(
@@ -60,6 +69,9 @@ class Routes {
     return this.jwt.sign({ sub: (await this.jwt.verifyAsync(token)).sub });
   }
   @Get('me') @UseGuards(Guard) me() {
+    return 'accepted';
+  }
+  @All('any') @UseGuards(AnyGuard) any() {
     return 'accepted';
   }
 }
@@ -114,6 +126,28 @@ describeWith('postgres', 'a token of a plain JwtModule', () => {
       'TENANT_FORBIDDEN',
       'accepted',
     ]);
+  });
+
+  it('is found wherever a guard may take it from', async () => {
+    await start();
+    const [token, ofB] = [await ask('a', 'login'), await ask('b', 'login')];
+    const json = { 'content-type': 'application/json' };
+    const ways: Record<string, { query?: string; headers?: object; body?: string }> = {
+      'a signed cookie': { headers: { cookie: `jwt=s%3A${token}.signature` } },
+      'a header': { headers: { 'x-access-token': token } },
+      'the query': { query: `?token=${token}` },
+      'the body': { headers: json, body: JSON.stringify({ refreshToken: token }) },
+      'beside another': { headers: { authorization: `Bearer ${token} ${ofB}` } },
+      'behind another': { headers: { authorization: 'eyJ', cookie: `jwt=${token}` } },
+    };
+    const accepted = [];
+    for (const [way, { query = '', headers, body }] of Object.entries(ways)) {
+      const init = { method: 'POST', headers: { 'x-tenant-id': 'b', ...headers }, body };
+      if ((await fetch(`${test.url}/any${query}`, init)).status !== 403) accepted.push(way);
+    }
+    expect(accepted).toEqual([]);
+    const referer = `http://a.example/?token=${token}`;
+    expect(await ask('b', 'any', { authorization: `Bearer ${ofB}`, referer })).toBe('accepted');
   });
 
   it.each([

@@ -2,6 +2,7 @@
 // read it, the registry looks it up, and `authorize` accepts it. Every transport uses these steps.
 // A tenant is trusted only after the last, or with another service's signature.
 
+import { unescape } from 'node:querystring';
 import type { ExecutionContext } from '@nestjs/common';
 import {
   type CarriedHeaders,
@@ -18,6 +19,7 @@ import type { Tenant } from '../tenants/tenant';
 import { keyOfId } from '../tenants/tenant-id';
 import type { TenantRegistry } from '../tenants/tenant-registry';
 import { requireActive } from '../tenants/tenant-snapshot';
+import { isObject } from '../tenants/validation';
 import {
   type Stage,
   STAGES,
@@ -257,10 +259,16 @@ function recordIds(resolution: TenantResolution, named: TenantClaim): boolean {
 }
 
 /** Where a guard may have found a token. A browser sends an old cookie to a log-in route too. */
-function credentialsOf({ headers, connectionParams }: TenantRequest, withCookies: boolean): string {
-  const ofSocket = connectionParams && JSON.stringify(connectionParams);
-  const given = [headers.authorization, ofSocket].join(' ');
-  return withCookies && !given.includes('eyJ') ? String(headers.cookie) : given;
+function credentialsOf(request: TenantRequest & { body?: unknown }, withCookies: boolean): string {
+  const { headers, url, body, connectionParams } = request;
+  const found = [url, connectionParams && JSON.stringify(connectionParams)];
+  for (const [name, value] of Object.entries(headers))
+    if (name !== 'referer' && (withCookies || name !== 'cookie')) found.push(String(value));
+  if (isObject(body) && !Array.isArray(body) && !ArrayBuffer.isView(body)) {
+    for (const value of Object.values(body))
+      if (typeof value === 'string' && value.startsWith('eyJ')) found.push(value);
+  }
+  return found.map((text) => (text?.includes('%') ? unescape(text) : text)).join(' ');
 }
 
 function refuse(resolution: TenantResolution, error: unknown): Context {

@@ -27,8 +27,8 @@ function decode(part = ''): Record<string, unknown> {
 }
 
 /**
- * Throws if the text has tokens that are tied to a tenant, and none to the current one. No signature
- * is checked, so this can only refuse.
+ * Throws if the text has a token that is tied to another tenant. No signature is checked, so a token
+ * of the current tenant beside it proves nothing.
  */
 export function refuseForeignTokens({ snapshot, requestState }: Context, text: string): void {
   if (!snapshot) return;
@@ -42,14 +42,14 @@ export function refuseForeignTokens({ snapshot, requestState }: Context, text: s
     const madeAt = Number(decode(payload).iat) * 1000 || undefined;
     return !snapshot.registry?.predates({ creation, madeAt }, snapshot);
   });
-  // A token that is signed in exchange for this one is the tenant's too.
-  if (areOwn.includes(true)) requestState.use('tenant');
-  else if (areOwn.length > 0) {
+  if (areOwn.includes(false)) {
     throw new TenancyError(
       'TENANT_FORBIDDEN',
       `The token was issued to a user of another tenant. Sign in to "${snapshot.tenant.id}". If all tenants share the app's accounts, set sharedAccounts.`,
     );
   }
+  // A token that is signed in exchange for this one is the tenant's too.
+  if (areOwn.length > 0) requestState.use('tenant');
 }
 
 function check(token: unknown): void {
