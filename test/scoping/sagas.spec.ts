@@ -113,6 +113,20 @@ describe('a saga', () => {
     await expectSaved('a: a');
   });
 
+  it('inside byTenant() gets a second event from its argument too', async () => {
+    await start((events) =>
+      events.pipe(
+        byTenant(
+          ofType(Placed),
+          mergeMap(() => events.pipe(ofType(Paid), first())),
+          map(({ by }) => new Save(by)),
+        ),
+      ),
+    );
+    await publish(new Placed('a'), new Paid('b'), new Paid('none'), new Paid('a'));
+    await expectSaved('a: a');
+  });
+
   it.each([
     ['takes no events', (_: Events, ticks: Observable<Save>) => ticks],
     [

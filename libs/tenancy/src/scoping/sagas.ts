@@ -12,6 +12,8 @@ import {
   Observable,
 } from 'rxjs';
 import { byTenant, withGroupedSource } from '../context/by-tenant';
+import { currentContext } from '../context/context';
+import { isUnderOtherTenant } from '../context/foreign-values';
 import { relay } from '../context/keep-tenant';
 import { currentTenant } from '../context/tenant-context';
 import { MAX_TIMER_MS } from '../deadline';
@@ -43,6 +45,10 @@ function forEachTenant(bus: Bus, saga: Saga): Events {
   // A saga that takes all of its events through `byTenant()`, or takes none, needs no copies.
   const needsCopies = new AsyncSubject<void>();
   const withoutTenant = defer(() => {
+    // Inside the saga's own `byTenant()`, this is one tenant's wait for a second event.
+    const own = currentContext()?.snapshot;
+    if (own)
+      return all.pipe(filter(() => currentTenant() !== undefined && !isUnderOtherTenant(own)));
     needsCopies.next();
     needsCopies.complete();
     return all.pipe(filter(() => !currentTenant()));
