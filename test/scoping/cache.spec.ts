@@ -3,6 +3,7 @@ import { CACHE_MANAGER, CacheInterceptor, CacheKey, CacheModule } from '@nestjs/
 import { Controller, Get, Module, type ModuleMetadata, type Type } from '@nestjs/common';
 import { APP_INTERCEPTOR, LazyModuleLoader, REQUEST } from '@nestjs/core';
 import type { Cache } from 'cache-manager';
+import { CacheableMemory, KeyvCacheableMemory } from 'cacheable';
 import { Keyv } from 'keyv';
 import {
   CurrentTenant,
@@ -169,6 +170,14 @@ describe('CACHE_MANAGER', () => {
     await clearsOnlyItsOwn(await open({ imports: [CacheModule.register()] }));
   });
 
+  it.each([CacheableMemory, KeyvCacheableMemory])(
+    'clears only the current tenant in a %p',
+    async (type) => {
+      const store = new Keyv({ store: new type({ lruSize: 50 }) });
+      await clearsOnlyItsOwn(await open({ imports: [CacheModule.register({ stores: [store] })] }));
+    },
+  );
+
   describeWith('redis', 'on Redis', () => {
     it('clears only the current tenant', async () => {
       const namespace = `test-${Math.random()}`;
@@ -217,6 +226,18 @@ describe('CACHE_MANAGER', () => {
     expect(await test.as('acme', () => useValue.get('a'))).toBe(1);
     expect(useValue.get.mock.calls).toEqual([['tenant:acme:a']]);
     expect(await codeOf(() => test.as('acme', () => useValue.reset()))).toBe('TENANT_LOCKED');
+  });
+
+  it('takes a mock that makes up each member', async () => {
+    const useValue = new Proxy<Record<string, unknown>>(
+      {},
+      {
+        get: (own, name: string) => (name === 'then' ? undefined : (own[name] ??= jest.fn())),
+      },
+    );
+    expect(
+      (await open({ providers: [{ provide: CACHE_MANAGER, useValue }] })) === (useValue as unknown),
+    ).toBe(true);
   });
 
   it.each([

@@ -1,13 +1,16 @@
 import { once } from 'node:events';
-import type { INestApplication } from '@nestjs/common';
+import { CACHE_MANAGER, CacheModule } from '@nestjs/cache-manager';
+import { type INestApplication, Inject } from '@nestjs/common';
 import { IoAdapter } from '@nestjs/platform-socket.io';
 import { WsAdapter } from '@nestjs/platform-ws';
 import { SubscribeMessage, WebSocketGateway, WebSocketServer } from '@nestjs/websockets';
 import { createAdapter } from '@socket.io/redis-adapter';
 import { Emitter } from '@socket.io/redis-emitter';
+import type { Cache } from 'cache-manager';
 import { Redis } from 'ioredis';
 import {
   fromQuery,
+  fromUser,
   type TenancyOptions,
   TenantContext,
   TenantManager,
@@ -148,6 +151,12 @@ describe('socket.io', () => {
     expect(await heardBy(test.server, a, b)).toEqual([['of a'], []]);
   });
 
+  it('sends to no one from the listener of a socket whose tenant is unknown', async () => {
+    const { socket } = await connect(test, { tenant: 'unknown' });
+    await socket.emit('relay', 'of no one').emitWithAck('join', 'lobby');
+    expect(await heardBy(test.server, a, b)).toEqual([[], []]);
+  });
+
   it('tells no other tenant that a suspended tenant has left', async () => {
     const { socket } = await connect(test, { tenant: 'a', loud: '1' });
     await test.app.get(TenantManager).suspend('a');
@@ -210,6 +219,44 @@ describe('socket.io', () => {
     await a.socket.connect().emitWithAck('join', 'lobby');
     await emit('a', 'orders');
     expect([a.socket.recovered, await heardBy(test.server, a)]).toEqual([true, [['a', 'a']]]);
+  });
+});
+
+describe('a gateway that signs its user in when a socket connects', () => {
+  @WebSocketGateway()
+  class Chat {
+    @WebSocketServer() server: Server;
+
+    constructor(@Inject(CACHE_MANAGER) private readonly cache: Cache) {}
+
+    async handleConnection(client: Socket) {
+      const { tenant } = client.handshake.query;
+      client.data.user = { tenant };
+      await client.join('chat');
+      this.server.to('chat').emit('news', `${String(tenant)} joined`);
+      await this.cache.set('last', tenant);
+      client.on('join', (_, done: () => void) => done());
+    }
+  }
+
+  it.each([
+    ['its user', fromUser('tenant')],
+    ['its handshake', fromQuery('tenant')],
+  ])('broadcasts and caches for the tenant of %s', async (_, resolver) => {
+    const test = await boot(
+      { ...options, resolvers: [resolver], authorize: (_, { user }) => user !== undefined },
+      { listen: 'express', imports: [CacheModule.register()], providers: [Chat] },
+    );
+    closers.push(test.close);
+    const clients = [];
+    for (const tenant of ['a', 'b', 'unknown']) clients.push(await connect(test, { tenant }));
+    expect(await heardBy(test.app.get(Chat).server, ...clients)).toEqual([
+      ['a joined'],
+      ['b joined'],
+      [],
+    ]);
+    const cache = test.app.get<Cache>(CACHE_MANAGER);
+    expect(await test.as('a', () => cache.get('last'))).toBe('a');
   });
 });
 

@@ -6,6 +6,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { ClsServiceManager } from 'nestjs-cls';
 import { TenancyError } from '../errors';
+import type { MaybePromise } from '../maybe-promise';
 import type { Tenant } from '../tenants/tenant';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
 import { RequestState } from './request-state';
@@ -26,8 +27,8 @@ export interface Context {
   readonly refusal: Error | undefined;
   /** The tenant that the request named, if it was refused for being suspended. */
   readonly suspended: Tenant | undefined;
-  /** In a socket's work that has no tenant: the one that the socket names. Broadcasts keep to it. */
-  readonly socketTenant: TenantSnapshot | undefined;
+  /** In a socket's work that has no tenant: gives the socket's. Broadcasts and caches keep to it. */
+  readonly socketTenant: (() => MaybePromise<Owner>) | undefined;
   /** The request's session shows no value that was written under another tenant. */
   readonly hidesSession: boolean;
   /** The name of the data source that default-injected repositories use. */
@@ -45,6 +46,9 @@ export interface Context {
   /** The nearest decorated method, for error messages. */
   readonly caller: string | undefined;
 }
+
+/** The tenant that some work names, or why it was refused. */
+export type Owner = Partial<Pick<Context, 'snapshot' | 'refusal'>>;
 
 type Store = Record<symbol, unknown>;
 

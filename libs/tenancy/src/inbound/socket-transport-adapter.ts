@@ -13,7 +13,7 @@ import { andThen, type MaybePromise } from '../maybe-promise';
 import { channelPrefix } from '../scoping/key-prefix';
 import { applyScoping } from '../scoping/scoping';
 import { admitById, admitToRooms, type RoomAdapter } from '../scoping/socket-rooms';
-import { asSocket, tenantOfSocket, trackSocket } from '../scoping/socket-tenant';
+import { asSocket, ownerOfSocket, tenantOfSocket, trackSocket } from '../scoping/socket-tenant';
 import { isSameTenant } from '../tenants/tenant-snapshot';
 import {
   closeWithTenant,
@@ -45,7 +45,7 @@ function connectionHook(): void {}
 
 /** Keeps the broadcasts of a socket's work to the tenant that it names, even if that is refused. */
 function ofSocket(context: Context, client: Client): Context {
-  return context.snapshot ? context : { ...context, socketTenant: tenantOfSocket(client)?.named };
+  return context.snapshot ? context : { ...context, socketTenant: () => ownerOfSocket(client) };
 }
 
 function logRejection(outcome: unknown): void {
@@ -201,7 +201,11 @@ export class SocketTransportAdapter {
         this.#resolved.set(resolved.requestState, resolved);
         return andThen(
           this.authorizer.resolveAndAuthorize(resolution, handshake.request, executionContext),
-          (context) => ofSocket(context, client),
+          (context) => {
+            const tenant = tenantOfSocket(client);
+            if (tenant) tenant.refusal = context.refusal;
+            return ofSocket(context, client);
+          },
         );
       },
     );
@@ -223,18 +227,44 @@ export class SocketTransportAdapter {
       const wrapper: Callback = (...args) => {
         const current = currentContext();
         const resolved = skipsAuthorize && current && this.#resolved.get(current.requestState);
-        const result = runInContext(resolved || current, () => hook.apply(gateway, args));
-        if (name !== 'handleConnection') return result;
-        return andThen(result, (value) => (this.#authorizeAgain(args[0] as Client), value));
+        const call = () => hook.apply(gateway, args);
+        if (name !== 'handleConnection') return runInContext(resolved || current, call);
+        const client = args[0] as Client;
+        const result = runInContext(this.#followingUser(client, resolved || current), call);
+        return andThen(result, (value) => {
+          if (isOpen(client)) void this.#authorizeAgain(client);
+          return value;
+        });
       };
       // Nest finds the hook's filters through the prototype chain.
       hooks[name] = Object.setPrototypeOf(wrapper, hook) as Callback;
     }
   }
 
-  #authorizeAgain(client: Client): void {
+  /** Once `handleConnection` has signed a user in, its broadcasts keep to that user's tenant. */
+  #followingUser(client: Client, context: Context | undefined): Context | undefined {
+    if (!context || context.snapshot) return context;
+    const { request } = this.handshakes.of(client);
+    let { user } = request;
+    let pending: Promise<unknown> | undefined;
+    const socketTenant = () => {
+      if (request.user !== user) {
+        user = request.user;
+        const authorized = this.#authorizeAgain(client);
+        const settle = () => (pending = undefined);
+        if (authorized instanceof Promise) pending = authorized.then(settle, settle);
+      }
+      const owner = ownerOfSocket(client);
+      return pending && !owner.snapshot ? pending.then(() => ownerOfSocket(client)) : owner;
+    };
+    return { ...context, socketTenant };
+  }
+
+  #authorizeAgain(client: Client): MaybePromise<Context> | undefined {
     const tenant = tenantOfSocket(client);
-    if (tenant && !tenant.authorized && isOpen(client))
-      logRejection(outsideContext(() => this.#authorizeHook(client)));
+    if (!tenant || tenant.authorized) return undefined;
+    const authorized = outsideContext(() => this.#authorizeHook(client));
+    logRejection(authorized);
+    return authorized;
   }
 }

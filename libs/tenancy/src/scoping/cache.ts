@@ -3,17 +3,25 @@
 
 import { currentContext } from '../context/context';
 import { TenancyError } from '../errors';
-import { keyPrefix } from './key-prefix';
+import { andThen } from '../maybe-promise';
+import { keyPrefix, ownerOf } from './key-prefix';
 import { around, type Scoping } from './scoping';
 
 /** The members of a Keyv store that are used here. */
 interface Store {
   readonly namespace?: string;
-  readonly store?:
-    Map<string, unknown> | { iterator?(namespace?: string): AsyncIterable<[string]> };
+  readonly store?: Map<string, unknown> | Backend;
   get(key: string): Promise<unknown>;
   delete(key: string): Promise<unknown>;
   clear(): Promise<unknown>;
+}
+
+interface Backend {
+  iterator?(namespace?: string): AsyncIterable<[string]>;
+  /** Of `CacheableMemory`. */
+  readonly items?: Iterable<{ key: string }>;
+  /** Of `KeyvCacheableMemory`. */
+  readonly store?: Backend;
 }
 
 export interface ScopedCache {
@@ -28,11 +36,6 @@ const KEYED = new Set([
 /** The methods that touch no entry. */
 const KEYLESS = /^(on|off|once|disconnect|cacheId|constructor|(on|before)(Module|Application)\w+)$/;
 
-function currentPrefix(): string | undefined {
-  const snapshot = currentContext()?.snapshot;
-  return snapshot && keyPrefix(snapshot);
-}
-
 function withPrefix(prefix: string, keys: unknown): unknown {
   if (Array.isArray(keys)) return keys.map((key) => withPrefix(prefix, key));
   const isEntry = typeof keys === 'object' && keys !== null && 'key' in keys;
@@ -46,9 +49,21 @@ function refusal(what: string): TenancyError {
   );
 }
 
+/** A store's entries, if it can list them. */
+function listOf({
+  namespace,
+  store,
+}: Store): Iterable<[string, unknown?]> | AsyncIterable<[string]> | undefined {
+  if (store instanceof Map) return store;
+  if (store?.iterator) return store.iterator(namespace);
+  const items = store?.items ?? store?.store?.items;
+  return items && Array.from(items, ({ key }): [string] => [key]);
+}
+
 /** A tenant's keys in one store, with the prefix. It reads all of the store's keys to find them. */
-async function keysIn({ namespace, store }: Store, prefix: string): Promise<string[]> {
-  const entries = store instanceof Map ? store : store?.iterator?.(namespace);
+async function keysIn(store: Store, prefix: string): Promise<string[]> {
+  const { namespace } = store;
+  const entries = listOf(store);
   if (!entries) throw refusal('The call needs a list of keys that this cache store cannot give');
   const keys: string[] = [];
   for await (const [stored] of entries) {
@@ -79,14 +94,16 @@ function call(
   proceed: (...args: unknown[]) => unknown,
   args: unknown[],
 ): unknown {
-  const prefix = currentPrefix();
-  if (prefix === undefined) return proceed(...args);
-  const [keys, ...rest] = args;
-  if (name === 'mset') return Promise.resolve(proceed(withPrefix(prefix, keys))).then(() => keys);
-  if (KEYED.has(name)) return proceed(withPrefix(prefix, keys), ...rest);
-  if (name === 'clear') return clear(stores, prefix);
-  if (name === 'iterator' && stores?.[0]) return entriesIn(stores[0], prefix);
-  throw refusal(`The cache's ${name}() is not known to keep to one tenant`);
+  return andThen(ownerOf(currentContext()), ({ snapshot }) => {
+    if (!snapshot) return proceed(...args);
+    const prefix = keyPrefix(snapshot);
+    const [keys, ...rest] = args;
+    if (name === 'mset') return Promise.resolve(proceed(withPrefix(prefix, keys))).then(() => keys);
+    if (KEYED.has(name)) return proceed(withPrefix(prefix, keys), ...rest);
+    if (name === 'clear') return clear(stores, prefix);
+    if (name === 'iterator' && stores?.[0]) return entriesIn(stores[0], prefix);
+    throw refusal(`The cache's ${name}() is not known to keep to one tenant`);
+  });
 }
 
 /** What the app gets in `cache.stores`. The cache itself goes on using the store. */
@@ -104,8 +121,7 @@ function viewOf(store: Store): Store {
 
 /** Deletes the current tenant's entries from the stores that can list their keys. */
 export async function clearListable({ stores = [] }: ScopedCache): Promise<void> {
-  for (const each of stores)
-    if (each.store instanceof Map || each.store?.iterator) await each.clear();
+  for (const each of stores) if (listOf(each)) await each.clear();
 }
 
 export const cacheScoping: Scoping<ScopedCache> = {
@@ -121,7 +137,7 @@ export const cacheScoping: Scoping<ScopedCache> = {
       if (typeof member !== 'function' || KEYLESS.test(name)) continue;
       around(cache, name, (proceed, ...args) => call(name, stores, proceed, args));
     }
-    if (stores) cache.stores = stores.map(viewOf);
+    if (Array.isArray(stores)) cache.stores = stores.map(viewOf);
   },
 };
 

@@ -3,7 +3,8 @@
 // carries them to other instances like any room.
 
 import { currentContext } from '../context/context';
-import { audienceOf, CHANNEL_MARK, channelPrefix } from './key-prefix';
+import { andThen } from '../maybe-promise';
+import { audienceOf, CHANNEL_MARK, channelPrefix, ownerOf } from './key-prefix';
 import { around, type Scoping } from './scoping';
 import { type SocketTenant, tenantOfSocket } from './socket-tenant';
 
@@ -106,7 +107,10 @@ export const roomScoping: Scoping<RoomAdapter> = {
     for (const [name, index] of Object.entries(SELECTING)) {
       around(adapter, name, (proceed, ...args: unknown[]) => {
         const selection = args[index] as Selection;
-        return proceed(...args.with(index, { ...selection, rooms: ownRooms(selection.rooms) }));
+        // A socket's tenant may still be being looked up.
+        return andThen(ownerOf(currentContext()), () =>
+          proceed(...args.with(index, { ...selection, rooms: ownRooms(selection.rooms) })),
+        );
       });
     }
     around(adapter, 'sockets', (proceed, rooms: Set<Room>) => proceed(ownRooms(rooms)));

@@ -1,6 +1,12 @@
 // What is known of the tenant of each socket.io or ws socket, and the check on what is sent to one.
 
-import { currentContext, newContext, outsideContext, runInContext } from '../context/context';
+import {
+  currentContext,
+  newContext,
+  outsideContext,
+  type Owner,
+  runInContext,
+} from '../context/context';
 import { RequestState } from '../context/request-state';
 import { TenancyError } from '../errors';
 import type { TenantSnapshot } from '../tenants/tenant-snapshot';
@@ -16,24 +22,32 @@ export interface SocketTenant {
   named?: TenantSnapshot;
   /** The tenant that `authorize` has accepted it for. */
   authorized?: TenantSnapshot;
+  /** Why it has no tenant, if it has named one. */
+  refusal?: Error;
 }
 
 export function tenantOfSocket(socket: object | undefined): SocketTenant | undefined {
   return (socket as { [TENANT]?: SocketTenant } | undefined)?.[TENANT];
 }
 
+export function ownerOfSocket(socket: object): Owner {
+  const { named, refusal } = tenantOfSocket(socket) ?? {};
+  return { snapshot: named, refusal };
+}
+
 /** Whether the current work may send to a socket. */
 function reaches({ request, authorized }: SocketTenant): boolean {
   const context = currentContext();
+  if (context?.requestState.request === request) return true;
   const audience = audienceOf(context);
-  if (audience === undefined || context?.requestState.request === request) return true;
+  if (audience === undefined) return true;
   return authorized !== undefined && audience === channelPrefix(authorized);
 }
 
 /** Runs the app's own listeners with no tenant, but so that they broadcast only to the socket's. */
 export function asSocket<T>(socket: object, work: () => T): T {
-  const { request, named } = tenantOfSocket(socket) ?? {};
-  const context = { ...newContext(new RequestState(request)), socketTenant: named };
+  const requestState = new RequestState(tenantOfSocket(socket)?.request);
+  const context = { ...newContext(requestState), socketTenant: () => ownerOfSocket(socket) };
   return outsideContext(() => runInContext(context, work));
 }
 
