@@ -1,4 +1,4 @@
-import { Injectable } from '@nestjs/common';
+import { Controller, Get, Injectable } from '@nestjs/common';
 import {
   CommandHandler,
   CqrsModule,
@@ -7,7 +7,7 @@ import {
   Saga,
   UnhandledExceptionBus,
 } from '@nestjs/cqrs';
-import { byTenant, currentTenant } from 'nestjs-typeorm-tenancy';
+import { byTenant, currentTenant, fromHeader, TenantScoped } from 'nestjs-typeorm-tenancy';
 import {
   bufferCount,
   concatMap,
@@ -31,6 +31,15 @@ class Save {
   constructor(readonly text: string) {}
 }
 
+@Controller()
+class SignUp {
+  constructor(private readonly bus: EventBus) {}
+
+  @Get() @TenantScoped({ authorize: false }) signUp() {
+    this.bus.publish(new Placed('a stranger'));
+  }
+}
+
 type Events = Observable<object>;
 
 let test: TestApp;
@@ -47,8 +56,13 @@ async function start(saga: (events: Events, bus: EventBus) => Observable<unknown
     execute = ({ text }: Save) => Promise.resolve(saved.push(`${currentTenant()?.id}: ${text}`));
   }
   test = await boot(
-    { tenants: [{ id: 'a' }, { id: 'b' }] },
-    { imports: [CqrsModule.forRoot()], providers: [Sagas] },
+    { tenants: [{ id: 'a' }, { id: 'b' }], resolvers: [fromHeader()], authorize: () => false },
+    {
+      listen: 'express',
+      imports: [CqrsModule.forRoot()],
+      providers: [Sagas],
+      controllers: [SignUp],
+    },
   );
 }
 
@@ -140,6 +154,19 @@ describe('a saga', () => {
     await publish(new Placed('a'), new Placed('b'));
     ticks.next(new Save('tick'));
     await expectSaved('undefined: tick');
+  });
+
+  it('pairs the event of a route that skips authorize with a later one', async () => {
+    await start((events) =>
+      events.pipe(
+        ofType(Placed),
+        bufferCount(2),
+        map((pair) => new Save(pair.map(({ by }) => by).join())),
+      ),
+    );
+    await fetch(test.url, { headers: { 'x-tenant-id': 'a' } });
+    await publish(new Placed('a'));
+    await expectSaved('a: a stranger,a');
   });
 
   it('reports its error under its own name', async () => {

@@ -12,7 +12,7 @@ import {
   Observable,
 } from 'rxjs';
 import { byTenant, withGroupedSource } from '../context/by-tenant';
-import { currentContext } from '../context/context';
+import { asTenant, currentContext, runInContext } from '../context/context';
 import { isUnderOtherTenant } from '../context/foreign-values';
 import { relay } from '../context/keep-tenant';
 import { currentTenant } from '../context/tenant-context';
@@ -40,6 +40,26 @@ function subscribingTo(bus: Bus, events: Events, output: Events): Events {
   });
 }
 
+/**
+ * The events that have a tenant. A saga acts for it as `TenantContext.run()` would, so that one copy
+ * gets the event of a sign-up, which skips `authorize`, and the events that follow it.
+ */
+function ofTenants(all: Events): Events {
+  return new Observable((subscriber) =>
+    relay(all, subscriber, {
+      next(event) {
+        const context = currentContext();
+        if (!context?.snapshot) return;
+        runInContext(asTenant(context.snapshot, context, context.seeding), () =>
+          subscriber.next(event),
+        );
+      },
+      error: (error) => subscriber.error(error),
+      complete: () => subscriber.complete(),
+    }),
+  );
+}
+
 function forEachTenant(bus: Bus, saga: Saga): Events {
   const all = bus.source;
   // A saga that takes all of its events through `byTenant()`, or takes none, needs no copies.
@@ -57,10 +77,7 @@ function forEachTenant(bus: Bus, saga: Saga): Events {
   if (!isObservable(first)) return first;
   const copy = (own: Events) => subscribingTo(bus, own, saga(withGroupedSource(own, EMPTY)));
   // A copy does not end when it is idle, as the saga may be waiting for a second event.
-  const copies = all.pipe(
-    filter(() => currentTenant() !== undefined),
-    byTenant(copy, { idleMs: MAX_TIMER_MS }),
-  );
+  const copies = ofTenants(all).pipe(byTenant(copy, { idleMs: MAX_TIMER_MS }));
   return merge(needsCopies.pipe(mergeMap(() => copies)), subscribingTo(bus, withoutTenant, first));
 }
 
