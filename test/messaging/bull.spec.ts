@@ -119,7 +119,9 @@ describeWith('redis', 'Bull', () => {
         () => queue.getNextJob(),
       ])
         await expect(call()).rejects.toThrow(/TENANT_LOCKED.*runWithoutTenant\(\)/);
-      expect(await test.app.get(TenantContext).runWithoutTenant(() => queue.count())).toBe(3);
+      expect(await queue.count()).toBe(3);
+      const context = test.app.get(TenantContext);
+      expect(await context.runWithoutTenant(() => queue.getWaiting())).toHaveLength(3);
     });
 
     tenants.put({ id: 'a', createdAt: new Date() });

@@ -102,15 +102,18 @@ describeWith('redis', 'BullMQ with no TenancyBullModule', () => {
       () => queue.retryJobs(),
       () => queue.promoteJobs(),
       () => queue.trimEvents(0),
-      () => queue.rateLimit(60_000),
       () => queue.setGlobalConcurrency(1),
-      () => queue.getJobCounts(),
       () => queue.getRanges(['waiting']),
     ];
     for (const call of calls)
       await expect(test.as('a', call)).rejects.toThrow(/TENANT_LOCKED.*runWithoutTenant\(\)/);
     const own = await test.as('a', () => queue.getWaiting());
-    expect([own.map((job) => job.name), await queue.count()]).toEqual([['a'], 2]);
+    expect([own.map((job) => job.name), await test.as('a', () => queue.count())]).toEqual([
+      ['a'],
+      2,
+    ]);
+    await test.as('a', () => queue.rateLimit(60_000));
+    expect(await queue.getRateLimitTtl()).toBeGreaterThan(0);
     expect(await test.as('a', () => queue.isPaused())).toBe(false);
 
     const context = test.app.get(TenantContext);

@@ -1,10 +1,13 @@
 // A queue is all tenants'. Under a tenant, each method that is not known to be safe is refused.
 
 import { EventEmitter } from 'node:events';
-import { currentContext } from '../context/context';
+import { currentContext, outsideContext } from '../context/context';
 import { lineageOf } from '../context/decorator-options';
 import { TenancyError } from '../errors';
 import { around } from '../scoping/scoping';
+
+/** These cover all tenants, but show no job and change none. A processor calls `rateLimit()`. */
+const HARMLESS = /^(count|get\w*Count(s|ByTypes|sPerPriority)?|rateLimit)$/;
 
 /** The methods of the package's class. Those that the app's subclass adds only call these. */
 function methodsOfPackage(queue: object): Set<string> {
@@ -26,6 +29,7 @@ export function refuseWholeQueue(queue: { name: string }, allowed: readonly stri
     around(queue, name, (proceed, ...args: unknown[]) => {
       const snapshot = currentContext()?.snapshot;
       if (!snapshot) return proceed(...args);
+      if (HARMLESS.test(name)) return outsideContext(() => proceed(...args));
       return Promise.reject(
         new TenancyError(
           'TENANT_LOCKED',
