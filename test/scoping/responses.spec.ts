@@ -8,6 +8,7 @@ import {
   TenantContext,
   TenantDataSources,
 } from 'nestjs-typeorm-tenancy';
+import session from 'express-session';
 import { of } from 'rxjs';
 import { DataSource, Entity, PrimaryColumn } from 'typeorm';
 import { boot, sandbox, type TestApp } from '../support/app';
@@ -32,6 +33,10 @@ const SHAPES: Record<string, (own: Item) => unknown> = {
   relation: (own) => Object.assign(own, { related: [ofA.item] }),
   map: () => new Map([[1, new Set([ofA.item])]]),
   last: () => [...Array.from({ length: 20_000 }, () => ({})), ofA.item],
+  cycle: (own) => {
+    const node = { own, item: ofA.item, toJSON: () => ofA.item };
+    return Object.assign(node, { self: [node] });
+  },
   builder: () => ofA.query(),
 };
 
@@ -88,7 +93,7 @@ class Routes {
 }
 
 describeWith('postgres', 'a response', () => {
-  describe.each(['express', 'fastify'] as const)('on %s', (listen) => {
+  describe.each(['express', 'express with sessions', 'fastify'])('on %s', (stack) => {
     let test: TestApp;
 
     async function get(path: string, tenant = '') {
@@ -105,7 +110,13 @@ describeWith('postgres', 'a response', () => {
           authorize: 'none',
           dataSources: { default: box.source({ isolation: 'row', entities: [Item, Plan] }) },
         },
-        { listen, controllers: [Routes] },
+        {
+          listen: stack === 'fastify' ? stack : 'express',
+          controllers: [Routes],
+          configure: (app) =>
+            stack.endsWith('sessions') &&
+            app.use(session({ secret: 's', resave: true, saveUninitialized: true })),
+        },
       );
       const { manager } = test.db;
       for (const id of ['a', 'b', 'c', 'template'])

@@ -38,25 +38,35 @@ export function isOtherTenant(own: Context, tenant: TenantSnapshot): boolean {
   return !isSameTenant(tenant, own.snapshot) && !own.requestState.hasActedFor(tenant);
 }
 
-/** Whether an object may hold entities. A socket or a response leads to all of the app. */
 function isContainer(item: unknown): item is object {
-  if (typeof item !== 'object' || item === null) return false;
-  return !(item instanceof Date || item instanceof EventEmitter || ArrayBuffer.isView(item));
+  return typeof item === 'object' && item !== null && !(item instanceof Date);
+}
+
+/** What an object holds. A socket or a response is not opened, as it leads to all of the app. */
+function itemsOf(object: object): Iterable<unknown> {
+  if (Array.isArray(object) || object instanceof Set || object instanceof Map)
+    return object.values();
+  return object instanceof EventEmitter || ArrayBuffer.isView(object) ? [] : Object.values(object);
 }
 
 /** The first entity in a value that another tenant loaded or saved. Nearer objects come first. */
 export function foreignEntityIn(own: Context, value: unknown): object | undefined {
   if (!isContainer(value)) return undefined;
-  const found = new Set([value]);
+  const found = [value];
+  // Only objects that hold others can be in a cycle, and most rows hold none.
+  const opened = new Set<object>();
   let accepted: TenantSnapshot | undefined;
   for (const object of found) {
     const origin = EntityOrigin.of(object)?.snapshot;
     if (origin && origin !== accepted && isOtherTenant(own, origin)) return object;
     accepted = origin ?? accepted;
-    if (found.size >= MAX_OBJECTS) continue;
-    const isList = Array.isArray(object) || object instanceof Set || object instanceof Map;
-    for (const item of isList ? object.values() : Object.values(object))
-      if (isContainer(item) && found.add(item).size >= MAX_OBJECTS) break;
+    const before = found.length;
+    if (before >= MAX_OBJECTS) continue;
+    for (const item of origin ? Object.values(object) : itemsOf(object)) {
+      if (!isContainer(item)) continue;
+      if (found.length === before && opened.size === opened.add(object).size) break;
+      if (found.push(item) >= MAX_OBJECTS) break;
+    }
   }
   return undefined;
 }

@@ -9,7 +9,7 @@ import { currentContext, currentStore, runInContext } from '../context/context';
 import { andThen } from '../maybe-promise';
 import { HttpResponses, type ResponseOptions } from './http-response';
 import { cookieValues, type Stage, type TenantRequest } from './resolvers';
-import { guardResponse } from './response-guard';
+import { guardExpressApp, guardResponse } from './response-guard';
 import type { TenantAuthorizer } from './tenant-authorizer';
 import type { TenantResolution } from './tenant-resolution';
 import { HeaderReads } from './vary';
@@ -106,6 +106,8 @@ export class HttpTransportAdapter {
       );
       return;
     }
+    if (this.options.tenants)
+      guardExpressApp(adapter.getInstance(), ({ req }) => (req as RawRequest)[RESOLUTION]);
     const verbs = adapter as unknown as Record<
       string,
       ((...args: unknown[]) => unknown) | undefined

@@ -2,25 +2,30 @@
 // against another tenant's entities in its body.
 
 import type { ServerResponse } from 'node:http';
-import { currentContext } from '../context/context';
+import { type Context, currentContext } from '../context/context';
 import { logFailure } from '../context/error-log';
 import { foreignValue, isOtherTenant, refuseForeignAnswer } from '../context/foreign-values';
 import type { TenantResolution } from './tenant-resolution';
 
 const GUARDED = Symbol('tenancy.response');
-/** The methods that take a body before it is text. Express's `send` passes an object on to `json`. */
-const BODY_METHODS = { express: ['json', 'jsonp', 'render'], fastify: ['send'] };
+const WRITES = ['write', 'end'];
 
-type Methods = Record<string, (...args: unknown[]) => unknown>;
+type Method = (this: object, ...args: unknown[]) => unknown;
+/** Gives the resolution that a response is checked against, if it is checked. */
+type ResolutionOf = (response: never) => TenantResolution | undefined;
+
+function ownContext({ context, ofUser }: TenantResolution): Context {
+  return context.snapshot ? context : (ofUser ?? context);
+}
 
 /**
  * Closes the connection if the current work is another tenant's. Nothing is thrown, since the writer
  * is often a listener whose error would end the process.
  */
-function refusesWrite(raw: ServerResponse, { context, ofUser }: TenantResolution): boolean {
+function refusesWrite(raw: ServerResponse, resolution: TenantResolution): boolean {
+  const own = ownContext(resolution);
   const writer = currentContext();
-  if (!writer?.snapshot || writer.requestState === context.requestState) return false;
-  const own = context.snapshot ? context : (ofUser ?? context);
+  if (!writer?.snapshot || writer.requestState === own.requestState) return false;
   // A piped stream's bytes come from sockets, whose context does not say whose they are.
   if (!isOtherTenant(own, writer.snapshot) || raw.listenerCount('unpipe') > 0) return false;
   if (!raw.destroyed && !raw.writableEnded) {
@@ -30,9 +35,42 @@ function refusesWrite(raw: ServerResponse, { context, ofUser }: TenantResolution
   return true;
 }
 
+/** Guards methods of `target`. Those that are no plain writes take a body before it is text. */
+function guard(target: object, names: string[], resolutionOf: ResolutionOf): void {
+  const methods = target as Record<string, Method>;
+  for (const name of names) {
+    const method = methods[name] as Method;
+    const takesBody = !WRITES.includes(name);
+    methods[name] = function (...args) {
+      const resolution = resolutionOf(this as never);
+      if (!resolution) return method.apply(this, args);
+      const { raw = this } = this as { raw?: object };
+      if (refusesWrite(raw as ServerResponse, resolution)) return name !== 'write' && this;
+      if (takesBody) for (const arg of args) refuseForeignAnswer(ownContext(resolution), arg);
+      return method.apply(this, args);
+    };
+  }
+}
+
+const hasOwnWrites = (response: object): boolean => Object.hasOwn(response, 'end');
+
 /**
- * Call it after all middleware. Middleware such as a session's then ends the response from its own
- * callbacks, unchecked.
+ * Guards all responses of one Express app. A property on each response would cost a tenth of a
+ * small request's time. `send` passes an object on to `json`.
+ */
+export function guardExpressApp(
+  { response }: { response: object },
+  resolutionOf: (response: ServerResponse) => TenantResolution | undefined,
+): void {
+  guard(response, ['json', 'jsonp', 'render'], resolutionOf);
+  guard(response, WRITES, (own: ServerResponse) =>
+    hasOwnWrites(own) ? undefined : resolutionOf(own),
+  );
+}
+
+/**
+ * Guards one response, after all middleware. Middleware that has wrapped its writes, as a session's
+ * does, then ends it from its own callbacks, unchecked.
  * @param reply Fastify's reply, or Express's response.
  */
 export function guardResponse(
@@ -40,23 +78,9 @@ export function guardResponse(
   raw: ServerResponse & { [GUARDED]?: true },
   resolution: TenantResolution,
 ): void {
-  if (raw[GUARDED]) return;
+  const isExpress = reply === raw;
+  if ((isExpress && !hasOwnWrites(raw)) || raw[GUARDED]) return;
   raw[GUARDED] = true;
-  const { write, end } = raw as unknown as Required<Methods> & Record<'write' | 'end', Methods['']>;
-  raw.write = (...args: unknown[]) =>
-    !refusesWrite(raw, resolution) && (write.apply(raw, args) as boolean);
-  raw.end = (...args: unknown[]) =>
-    (refusesWrite(raw, resolution) ? raw : end.apply(raw, args)) as ServerResponse;
-  const methods = reply as Methods;
-  for (const name of reply === raw ? BODY_METHODS.express : BODY_METHODS.fastify) {
-    const send = methods[name];
-    if (!send) continue;
-    methods[name] = (...args) => {
-      if (refusesWrite(raw, resolution)) return reply;
-      const { context, ofUser } = resolution;
-      for (const arg of args)
-        refuseForeignAnswer(context.snapshot ? context : (ofUser ?? context), arg);
-      return send.apply(reply, args);
-    };
-  }
+  guard(raw, WRITES, () => resolution);
+  if (!isExpress) guard(reply, ['send'], () => resolution);
 }
