@@ -46,7 +46,8 @@ function isContainer(item: unknown): item is object {
 function itemsOf(object: object): Iterable<unknown> {
   if (Array.isArray(object) || object instanceof Set || object instanceof Map)
     return object.values();
-  return object instanceof EventEmitter || ArrayBuffer.isView(object) ? [] : Object.values(object);
+  if (object instanceof EventEmitter || ArrayBuffer.isView(object)) return [];
+  return Object.values(object) as unknown[];
 }
 
 /** The first entity in a value that another tenant loaded or saved. Nearer objects come first. */
