@@ -63,13 +63,18 @@ export class OriginNotes {
     const { source, placement } = pinned;
     if (placement.isolation !== 'row') return;
     const wanted = this.#wanted(pinned);
-    const set = (name: string, isSet: boolean) =>
-      source.engine.departures?.setRowTombstone(
-        sqlAs(pinned, placement.admin),
+    const set = (name: string, isSet: boolean) => {
+      const { admin, primary } = placement;
+      // Only on PostgreSQL can the runtime role own the tables.
+      if (source.options.type !== 'postgres' && admin.options.username === primary.options.username)
+        throw new Error('The data source has no adminUrl.');
+      return source.engine.departures?.setRowTombstone(
+        sqlAs(pinned, admin),
         placement,
         name,
         isSet,
       );
+    };
     const attempt = async () => {
       const names = await namesIn(pinned, this.#prefixOf(pinned));
       if (wanted && !names.includes(wanted)) await set(wanted, true);
