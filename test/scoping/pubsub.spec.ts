@@ -29,6 +29,18 @@ class OwnEngine extends PubSubEngine {
   }
 }
 
+/** It publishes through a broker, and inherits the listeners of the class in memory. */
+class Relayed extends PubSub {
+  readonly #sent: [string, unknown][] = [];
+  readonly timer = setInterval(() => {
+    for (const [topic, payload] of this.#sent.splice(0)) this.ee.emit(topic, payload);
+  }, 5);
+
+  override publish(topic: string, payload: unknown) {
+    return Promise.resolve(void this.#sent.push([topic, payload]));
+  }
+}
+
 let test: TestApp;
 const tenants = [{ id: 'a' }, { id: 'b' }];
 const topic = `orders-${Math.random()}`;
@@ -70,6 +82,12 @@ describe('a PubSub', () => {
     test = await boot({ tenants }, { providers: [{ provide: 'PUB_SUB', useValue: { engine } }] });
     await keepsApart(engine, engine).finally(() => engine.close());
     expect(engine.listeners.size).toBe(0);
+  });
+
+  it('of a subclass that publishes through a broker keeps tenants apart', async () => {
+    const useValue = new Relayed();
+    test = await boot({ tenants }, { providers: [{ provide: 'PUB_SUB', useValue }] });
+    await keepsApart(useValue, useValue).finally(() => clearInterval(useValue.timer));
   });
 
   describeWith('redis', 'on Redis', () => {

@@ -124,7 +124,6 @@ export const pubSubScoping: Scoping<Engine> = {
     // Its class may have been wrapped. A subclass of the one in memory may publish to a broker.
     const scoped = lineageOf(engine).find(isScoped);
     if (scoped && (isInMemory || scoped.constructor.name !== 'PubSub')) return;
-    if (scoped && !Object.hasOwn(publisher ?? {}, 'subscribe')) return;
     if (isInMemory) checkDeliveries(engine);
     else prefixTopics(engine);
     for (const name of ITERATORS) if (name in engine) around(engine, name, bindIterator);
