@@ -12,7 +12,7 @@ import { TenancyError } from '../errors';
 import { andThen, type MaybePromise } from '../maybe-promise';
 import { around } from '../scoping/scoping';
 import type { Tenant } from '../tenants/tenant';
-import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import { identityOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
 import { isObject } from '../tenants/validation';
 import type { Stage, TenantRequest } from './resolvers';
 import { type Mark, type Session, SessionMarks } from './session-marks';
@@ -33,8 +33,6 @@ interface SessionRequest {
   readonly res?: object;
   user?: unknown;
 }
-
-const nameOf = ({ key, creation }: TenantSnapshot): string => `${key}@${creation}`;
 
 /** The object that holds a session's values. @fastify/secure-session keeps it behind a proxy. */
 function sessionOf(request: SessionRequest): Session | null | undefined {
@@ -180,7 +178,9 @@ export class SessionCheck {
 
   /** Watches other tenants' values, and returns their keys. */
   #watchValues(snapshot: TenantSnapshot): string[] {
-    const foreign = [...this.#marks.marks].filter(([, { tenant }]) => tenant !== nameOf(snapshot));
+    const foreign = [...this.#marks.marks].filter(
+      ([, { tenant }]) => tenant !== identityOf(snapshot),
+    );
     for (const [key, { local }] of foreign)
       this.#marks.watch(key, () => !local && this.#mayRead(key));
     return foreign.map(([key]) => key);
@@ -273,7 +273,7 @@ export class SessionCheck {
     const { snapshot, requestState } = this.#context ?? {};
     const tenant = snapshot ?? onlyTenantOf(requestState);
     const used = requestState?.used.tenant && { usedTenantData: true as const };
-    return tenant && { tenant: nameOf(tenant), ...used };
+    return tenant && { tenant: identityOf(tenant), ...used };
   }
 }
 

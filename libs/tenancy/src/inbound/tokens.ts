@@ -3,6 +3,7 @@
 
 import { currentContext, missingTenant } from '../context/context';
 import { TenancyError } from '../errors';
+import { decodeJwtPart } from '../scoping/jwt';
 import { isObject } from '../tenants/validation';
 import type { Authorize } from './tenant-authorizer';
 
@@ -69,13 +70,8 @@ function audiencesIn(claims: unknown): unknown[] {
 function presentedAudiences(): unknown[] {
   const request = currentContext()?.requestState.request as
     { headers?: { authorization?: string } } | undefined;
-  const payload = JWT.exec(request?.headers?.authorization ?? '')?.[1] ?? '';
-  try {
-    const claims: unknown = JSON.parse(Buffer.from(payload, 'base64url').toString());
-    return audiencesIn(claims).filter((audience) => String(audience).startsWith(PREFIX));
-  } catch {
-    return [];
-  }
+  const claims = decodeJwtPart(JWT.exec(request?.headers?.authorization ?? '')?.[1]);
+  return audiencesIn(claims).filter((audience) => String(audience).startsWith(PREFIX));
 }
 
 /**

@@ -5,7 +5,7 @@ import type { FleetStores } from '../coordination/fleet-stores';
 import { TenancyError } from '../errors';
 import { HAS_OUTBOX_HANDLER } from '../provisioning/outbox-hooks';
 import type { NamedDataSource } from '../sources/named-data-source';
-import { classesOf, instancesOf, onceMethodsOf } from './discovery';
+import { classesOf, instancesOf, onceMethodsOf, prototypeOf } from './discovery';
 
 /** @param source The default data source, of an app that serves tenants and isolates none. */
 export function refuseSharedTables({ name, layout }: NamedDataSource): void {
@@ -37,7 +37,7 @@ export function refuseUnsharedJobs(
   const inProcess = sources.map(({ placements }) => placements.sourcePlacement.primary.inProcess);
   if (isShared || table || (inProcess.length > 0 && inProcess.every(Boolean))) return;
   for (const instance of instancesOf(modules)) {
-    const [job] = onceMethodsOf(Reflect.getPrototypeOf(instance) ?? Object.prototype);
+    const [job] = onceMethodsOf(prototypeOf(instance));
     if (!job) continue;
     throw new TenancyError(
       'OPTIONS_INVALID',

@@ -21,6 +21,10 @@ export function classesOf(modules: ModulesContainer): object[] {
   );
 }
 
+export function prototypeOf(instance: object): object {
+  return (Object.getPrototypeOf(instance) ?? Object.prototype) as object;
+}
+
 export function instancesOf(modules: ModulesContainer): object[] {
   return wrappersOf(modules).flatMap(({ instance }): object[] =>
     typeof instance === 'object' && instance !== null ? [instance] : [],

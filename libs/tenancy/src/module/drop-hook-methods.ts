@@ -7,13 +7,13 @@ import { resolveMethod } from '../context/method-wrapper';
 import { TenancyError } from '../errors';
 import type { DropHook } from '../provisioning/drop-hooks';
 import type { Tenant } from '../tenants/tenant';
-import { wrappersOf } from './discovery';
+import { prototypeOf, wrappersOf } from './discovery';
 
 type Wrapper = ReturnType<typeof wrappersOf>[number];
 type Methods = Record<string | symbol, (tenant: Tenant) => unknown>;
 
 function hooksOf(wrapper: Wrapper, instance: object): DropHook[] {
-  const prototype = (Object.getPrototypeOf(instance) ?? Object.prototype) as object;
+  const prototype = prototypeOf(instance);
   return dropHooksOf(prototype).map((key) => {
     const name = describeMethod(prototype, key);
     const refusal = (why: string) =>

@@ -34,15 +34,18 @@ import { TenantTransfer } from '../transfer/tenant-transfer';
 import { refuseOutboxHandlers, refuseSharedTables, refuseUnsharedJobs } from './boot-refusals';
 import { checkOptions, recordProblems } from './check-options';
 import { bindReplies } from './client-replies';
-import { classesOf, featureEntities, instancesOf, onceMethodsOf, prepareClass } from './discovery';
+import {
+  classesOf,
+  featureEntities,
+  instancesOf,
+  onceMethodsOf,
+  prepareClass,
+  prototypeOf,
+} from './discovery';
 import { dropHookMethods } from './drop-hook-methods';
 import type { ProviderWatcher } from './provider-watcher';
 import { requireScopedCaches, scopePackages } from './scope-packages';
 import type { TenancyOptions } from './tenancy-options';
-
-function prototypeOf(instance: object): object {
-  return (Object.getPrototypeOf(instance) ?? Object.prototype) as object;
-}
 
 export class Runtime {
   readonly registry: TenantRegistry;

@@ -3,6 +3,7 @@
 
 import { type Context, currentContext } from '../context/context';
 import { TenancyError } from '../errors';
+import { identityOf } from '../tenants/tenant-snapshot';
 import { isObject } from '../tenants/validation';
 import { around, type Scoping } from './scoping';
 
@@ -17,7 +18,8 @@ interface JwtService {
   readonly options?: { readonly signOptions?: SignOptions };
 }
 
-function decode(part = ''): Record<string, unknown> {
+/** The header or payload of a JWT, unverified. It is empty if the text is neither. */
+export function decodeJwtPart(part = ''): Record<string, unknown> {
   try {
     const value: unknown = JSON.parse(Buffer.from(part, 'base64url').toString());
     return isObject(value) ? value : {};
@@ -33,13 +35,13 @@ function decode(part = ''): Record<string, unknown> {
 export function refuseForeignTokens({ snapshot, requestState }: Context, text: string): void {
   if (!snapshot) return;
   const areOwn = [...text.matchAll(JWTS)].flatMap(([, header, payload]) => {
-    const { tenant } = decode(header);
+    const { tenant } = decodeJwtPart(header);
     if (typeof tenant !== 'string' || !tenant.includes('@')) return [];
     const [key, creation] = tenant.split('@');
     if (key !== snapshot.key) return false;
     if (creation === snapshot.creation) return true;
     // A service with a registry of its own has another creation for the same tenant.
-    const madeAt = Number(decode(payload).iat) * 1000 || undefined;
+    const madeAt = Number(decodeJwtPart(payload).iat) * 1000 || undefined;
     return !snapshot.registry?.predates({ creation, madeAt }, snapshot);
   });
   if (areOwn.includes(false)) {
@@ -69,7 +71,7 @@ export const jwtScoping: Scoping<JwtService> = {
         if (!snapshot || !requestState?.used.onlyTenant || typeof payload === 'string')
           return proceed(...args);
         const own = options?.header ?? service.options?.signOptions?.header;
-        const header = { ...own, tenant: `${snapshot.key}@${snapshot.creation}` };
+        const header = { ...own, tenant: identityOf(snapshot) };
         return proceed(payload, { ...options, header });
       });
     }

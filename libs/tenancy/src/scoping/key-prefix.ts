@@ -1,7 +1,7 @@
 import { Logger } from '@nestjs/common';
 import type { Context, Owner } from '../context/context';
 import type { MaybePromise } from '../maybe-promise';
-import type { TenantSnapshot } from '../tenants/tenant-snapshot';
+import { identityOf, type TenantSnapshot } from '../tenants/tenant-snapshot';
 
 /** Starts the name of each room and topic that the library makes for a tenant. */
 export const CHANNEL_MARK = '@tenant:';
@@ -16,8 +16,8 @@ export function keyPrefix({ key, creation, record }: TenantSnapshot): string {
 }
 
 /** The prefix of a tenant's rooms and topics. */
-export function channelPrefix({ key, creation }: TenantSnapshot): string {
-  return `${CHANNEL_MARK}${key}@${creation}:`;
+export function channelPrefix(snapshot: TenantSnapshot): string {
+  return `${CHANNEL_MARK}${identityOf(snapshot)}:`;
 }
 
 /** Whose work this is: that of its own tenant, or else of its socket's. */

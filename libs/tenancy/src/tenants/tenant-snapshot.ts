@@ -42,6 +42,11 @@ export function isSameTenant(a: TenantSnapshot, b: TenantSnapshot | undefined): 
   return a.key === b?.key && a.creation === b.creation;
 }
 
+/** A tenant as stored values name it: `<id>@<creation>`. */
+export function identityOf({ key, creation }: TenantSnapshot): string {
+  return `${key}@${creation}`;
+}
+
 export type NewSnapshot = TenantSnapshot & { record: { provisioning: TenantProvisioning } };
 
 /** Whether a service has yet to set up its part of a tenant. */
